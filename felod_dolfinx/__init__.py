@@ -1,0 +1,27 @@
+"""FE-LOD for FEniCSx: rough diffusion problems with wells, corners and channels."""
+
+try:
+    from mpi4py import MPI as _MPI  # noqa: F401, I001  (some DOLFINx builds need it first)
+    import dolfinx as _dolfinx  # noqa: F401
+    import petsc4py as _petsc4py  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"felod_dolfinx needs DOLFINx 0.11 with petsc4py, and '{error.name}' is missing. Install "
+        "DOLFINx from conda-forge, Spack or its Docker image, or get a binary build by installing "
+        "this package with its extra: pip install '.[dolfinx]' in its source folder."
+    ) from error
+
+from felod_dolfinx.mesh.regions import Region, around, in_boxes
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.boundary import FixedFlux, FixedValue
+from felod_dolfinx.problem.channels import around_channels
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.functions import coarse_cell_function
+from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.random_field import lognormal_field
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.results.errors import relative_errors
+from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
+from felod_dolfinx.solvers.felod import FELOD
+from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
+from felod_dolfinx.solvers.solution import Solution

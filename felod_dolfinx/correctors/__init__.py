@@ -1,0 +1,1 @@
+"""Patches, and the constrained solves on them that give the correctors."""

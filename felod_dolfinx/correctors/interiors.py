@@ -1,0 +1,232 @@
+"""Sparse Cholesky factors of the unknowns inside each coarse cell.
+
+All cells share one sparsity, so the pattern is found once and a cell's factor is a row of values.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from felod_dolfinx.correctors.clement import cell_weights
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.mesh.lattice import Lattice
+from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.exceptions import SolverError
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+
+class Pattern(NamedTuple):
+    """The pattern of the lattice's matrix, and that of the factor L of its interior block.
+
+    L is stored by columns, each led by the reciprocal of its diagonal entry.
+    """
+
+    indptr: Array
+    indices: Array
+    column_starts: Array
+    rows: Array
+    row_starts: Array
+    row_columns: Array
+    row_entries: Array
+
+
+@functools.lru_cache(maxsize=8)
+def pattern_of(lattice: Lattice) -> Pattern:
+    """Factorise the lattice's interior block symbolically."""
+    size = lattice.interior
+    inherited: list[set[int]] = [set() for _ in range(size)]
+    columns = []
+    for node in range(size):
+        linked = lattice.indices[lattice.indptr[node] : lattice.indptr[node + 1]].tolist()
+        column = sorted(inherited[node].union(other for other in linked if node <= other < size))
+        if len(column) > 1:
+            inherited[column[1]].update(column[1:])
+        columns.append(column)
+    counts = np.array([len(column) for column in columns], dtype=int)
+    rows = np.array([row for column in columns for row in column], dtype=int)
+    by_rows = np.argsort(rows, kind="stable")
+    arrays = (
+        lattice.indptr,
+        lattice.indices,
+        offsets_of(counts),
+        rows,
+        offsets_of(np.bincount(rows, minlength=size)),
+        np.repeat(np.arange(size), counts)[by_rows],
+        by_rows,
+    )
+    return Pattern(*(array.astype(np.uint32) for array in arrays))
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _factorise(p: Pattern, stencils: Array, cells: Array, factors: Array) -> bool:
+    size = len(p.column_starts) - 1
+    work = np.zeros(len(p.indptr))
+    for cell in cells:
+        stencil, factor = stencils[cell], factors[cell]
+        for row in range(size):
+            for entry in range(p.indptr[row], p.indptr[row + 1]):
+                if p.indices[entry] <= row:
+                    work[p.indices[entry]] = stencil[entry]
+            pivot, work[row] = work[row], 0.0
+            for at in range(p.row_starts[row], np.uint32(p.row_starts[row + 1] - 1)):
+                column, own = p.row_columns[at], p.row_entries[at]
+                value = work[column] * factor[p.column_starts[column]]
+                work[column] = 0.0
+                for entry in range(np.uint32(p.column_starts[column] + 1), own):
+                    work[p.rows[entry]] -= factor[entry] * value
+                factor[own] = value
+                pivot -= value * value
+            if not pivot > 0:
+                return False
+            factor[p.column_starts[row]] = 1 / np.sqrt(pivot)
+    return True
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _solve_one(p: Pattern, factor: Array, x: Array) -> None:
+    size = len(p.column_starts) - 1
+    for column in range(size):
+        value = x[column] * factor[p.column_starts[column]]
+        x[column] = value
+        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
+            x[p.rows[entry]] -= factor[entry] * value
+    for column in range(size - 1, -1, -1):
+        value = x[column]
+        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
+            value -= factor[entry] * x[p.rows[entry]]
+        x[column] = value * factor[p.column_starts[column]]
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
+    """Overwrite the leading rows of `x` with A_II⁻¹ times them."""
+    size, width = len(p.column_starts) - 1, x.shape[1]
+    if width == 1:
+        _solve_one(p, factor, x.reshape(-1))
+        return
+    for row in range(size):
+        target = x[row]
+        for at in range(p.row_starts[row], np.uint32(p.row_starts[row + 1] - 1)):
+            value, source = factor[p.row_entries[at]], x[p.row_columns[at]]
+            for j in range(width):
+                target[j] -= value * source[j]
+        value = factor[p.column_starts[row]]
+        for j in range(width):
+            target[j] *= value
+    for column in range(size - 1, -1, -1):
+        target = x[column]
+        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
+            value, source = factor[entry], x[p.rows[entry]]
+            for j in range(width):
+                target[j] -= value * source[j]
+        value = factor[p.column_starts[column]]
+        for j in range(width):
+            target[j] *= value
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _sweep(
+    p: Pattern,
+    stencils: Array,
+    factors: Array,
+    dofs: Array,
+    moments: Array,
+    weights: Array,
+    load: Array,
+    state: Array,
+    transposed: bool,
+) -> None:
+    """Fill the interiors of `state`, or with `transposed` move their load to its other rows."""
+    size, width, corners = len(p.column_starts) - 1, state.shape[1], len(moments)
+    x = np.empty((size, width))
+    for cell in range(len(dofs)):
+        stencil, nodes = stencils[cell], dofs[cell]
+        first = len(state) - corners * (len(dofs) - cell)
+        for j in range(width):
+            for node in range(size):
+                x[node, j] = load[np.uint32(nodes[node]), j]
+        if transposed:
+            solve_rows(p, factors[cell], x)
+        for j in range(width):
+            for node in range(size, len(nodes)):
+                value = 0.0 if transposed else state[nodes[node], j]
+                for entry in range(p.indptr[node], p.indptr[node + 1]):
+                    if p.indices[entry] < size and transposed:
+                        value += stencil[entry] * x[p.indices[entry], j]
+                    elif p.indices[entry] < size:
+                        x[p.indices[entry], j] -= stencil[entry] * value
+                if transposed:
+                    state[nodes[node], j] -= value
+            for corner in range(corners):
+                value = 0.0 if transposed else weights[cell] * state[first + corner, j]
+                if transposed:
+                    for node in range(size):
+                        value += moments[corner, node] * x[node, j]
+                    state[first + corner, j] -= weights[cell] * value
+                else:
+                    for node in range(size):
+                        x[node, j] -= moments[corner, node] * value
+        if not transposed:
+            solve_rows(p, factors[cell], x)
+        for j in range(width):
+            for node in range(size):
+                state[np.uint32(nodes[node]), j] = x[node, j]
+
+
+class Interiors:
+    """Eliminates and restores the unknowns inside the owned coarse cells of Ω₂.
+
+    A condensed vector has a row for each local unknown, those inside the cells being unused, and
+    then one for each corner of each cell, which holds its multiplier μ. Inside a cell, the
+    function solves A u + Cᵀμ = load.
+
+    Args:
+        system: The fine problem.
+        previous: The factors of the system that it was made from, to keep where nothing changed.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(self, system: FineSystem, previous: "Interiors | None" = None) -> None:
+        self._mesh = mesh = system.mesh
+        self.pattern = pattern_of(mesh.lattice)
+        self.stencils = system.stiffness.stencils
+        self.size = mesh.dofs.size + len(mesh.outer) * (mesh.dim + 1)
+        self._weights = cell_weights(mesh)[mesh.outer]
+        if previous is None:
+            self.factors = np.empty((len(mesh.outer), len(self.pattern.rows)))
+        else:
+            self.factors = previous.factors.copy() if len(system.changed) else previous.factors
+        cells = np.searchsorted(mesh.outer, mesh.outer if previous is None else system.changed)
+        with on_all_ranks(mesh.comm):
+            if not _factorise(self.pattern, self.stencils, cells, self.factors):
+                raise SolverError("A coarse cell's matrix is singular. Lower the contrast of A.")
+        # The flux term couples Γ to the first interior nodes next to it.
+        coupling = system.stiffness.interface.tocoo()
+        inside = mesh.is_interior(coupling.row)
+        self._near, self._far = coupling.row[inside], coupling.col[inside]
+        self._coupling = coupling.data[inside, None]
+
+    def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
+        mesh = self._mesh
+        arrays = self.stencils, self.factors, mesh.outer_dofs, mesh.lattice.moments, self._weights
+        _sweep(self.pattern, *arrays, load, state, transposed)
+
+    def extend(self, condensed: Array, load: Array | None = None) -> Array:
+        """Fill in the interiors of condensed columns, in place, and return the fine values."""
+        shape = self._mesh.dofs.size, condensed.shape[1]
+        load = np.zeros(shape) if load is None else np.array(load, order="C")
+        np.subtract.at(load, self._near, self._coupling * condensed[self._far])
+        self._sweep(load, condensed, False)
+        return condensed[: shape[0]]
+
+    def condense(self, load: Array) -> Array:
+        """Apply the transpose of `extend` to loads. The interior rows are left with no meaning."""
+        condensed = np.zeros((self.size, load.shape[1]))
+        condensed[: len(load)] = load
+        self._sweep(condensed, condensed, True)
+        np.subtract.at(condensed, self._far, self._coupling * condensed[self._near])
+        return condensed

@@ -1,0 +1,1 @@
+"""The fine IPCDG problem: its UFL forms, its matrix and its loads."""

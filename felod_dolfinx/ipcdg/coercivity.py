@@ -1,0 +1,57 @@
+"""Detecting a penalty that is too small for the coefficient."""
+
+import numpy as np
+import scipy.sparse.linalg
+
+from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.ipcdg.piece import Piece
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import warn
+from felod_dolfinx.runtime.parallel import from_root
+
+#: Negative modes cling to Γ, so the test looks at the nodes within this many fine cells of it.
+_BAND = 3
+
+
+def is_surely_coercive(problem: DiffusionProblem, penalty: Penalty) -> bool:
+    """Tell whether the form is coercive whatever the coefficient is."""
+    inside = problem.mesh.inside
+    no_interface = inside.all() or not inside.any()
+    return bool(
+        no_interface or (penalty.preset == "default" and penalty.gamma > problem.mesh.dim + 1)
+    )
+
+
+def warn_if_indefinite(problem: DiffusionProblem, penalty: Penalty, fixed: Array) -> bool:
+    """Count the negative pivots of the matrix near Γ, and warn and tell if any. Collective."""
+    mesh = problem.mesh
+    band, cells = np.zeros(mesh.dofs.size), mesh.interface.cells.ravel()
+    for _ in range(_BAND):
+        band[mesh.cells[cells]] = 1
+        band = mesh.with_ghosts(mesh.summed(band))
+        cells = np.flatnonzero(band[mesh.cells[: mesh.cell_index.owned]].any(axis=1))
+    free = (band > 0) & ~fixed
+    numbers = mesh.dofs.numbers_of(np.flatnonzero(free))
+    parts = mesh.comm.gather((Piece.around(problem, free), numbers))
+
+    def negative_pivots() -> int:
+        pieces, numbers = zip(*parts or [], strict=True)
+        piece = Piece.join(list(pieces))
+        dofs = np.unique(piece.dofs)
+        kept = np.isin(dofs, np.concatenate(numbers))
+        if not kept.any():
+            return 0
+        matrix = piece.matrix(penalty, dofs)[kept][:, kept].tocsc()
+        options = {"SymmetricMode": True}
+        factor = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options)
+        return int((factor.U.diagonal() < -1e-9 * np.abs(matrix.diagonal()).min()).sum())
+
+    if count := from_root(mesh.comm, negative_pivots):
+        remedy = "Use the default preset, whose penalty scales with the coefficient, or raise it."
+        warn(
+            f"The penalty {penalty.gamma:g} of the '{penalty.preset}' preset is too small for this "
+            f"coefficient: the matrix is not positive definite ({count} negative pivots near the "
+            f"interface), so the form is not coercive and the results cannot be trusted. {remedy}"
+        )
+    return count > 0

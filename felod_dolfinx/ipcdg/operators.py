@@ -1,0 +1,145 @@
+"""Fine matrices, kept by coarse cell.
+
+Every coarse cell of Ω₂ has the same sparsity, so its matrix is one row of values. A matrix here is
+a rank's own part of the sum: it maps values at the local unknowns to this rank's part of a load.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.coefficient import unit_tensors
+from felod_dolfinx.runtime.arrays import Array
+
+#: Maps simplices' corners and a number of components to the local matrix of each component.
+Element = Callable[[Array, int], Array]
+
+
+def stiffness_element(corners: Array, components: int) -> Array:
+    """Return the matrices of (A∇u, ∇v) for each simplex and each entry of A."""
+    slopes = simplex.gradients(corners)[:, None]
+    products = slopes @ unit_tensors(components, corners.shape[2]) @ slopes.mT
+    return products * simplex.volumes(corners)[:, None, None, None]
+
+
+def mass_element(corners: Array, components: int) -> Array:
+    """Return the matrices of (u, v) for each simplex."""
+    count = corners.shape[1]
+    pattern = np.tile((1 + np.eye(count)) / (count * (count + 1)), (components, 1, 1))
+    return pattern * simplex.volumes(corners)[:, None, None, None]
+
+
+def sum_blocks(blocks: Array, dofs: Array, size: int) -> Any:
+    """Add small dense matrices into a sparse one."""
+    rows, columns = np.repeat(dofs, dofs.shape[1], axis=1), np.tile(dofs, dofs.shape[1])
+    return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
+
+
+def assemble_cells(element: Element, corners: Array, values: Array, dofs: Array, size: int) -> Any:
+    """Assemble a sparse matrix over any simplices."""
+    blocks = np.empty((len(dofs), dofs.shape[1], dofs.shape[1]))
+    for start in range(0, len(dofs), 2**16):
+        part = slice(start, start + 2**16)
+        local = element(corners[part], values.shape[1])
+        blocks[part] = np.einsum("ck,ckij->cij", values[part], local)
+    return sum_blocks(blocks, dofs, size)
+
+
+@numba.njit(cache=True)
+def _accumulate(
+    values: Array, first: Array, tables: Array, shape_of: Array, slots: Array, stencils: Array
+) -> None:
+    for cell in range(len(first)):
+        stencil = stencils[cell]
+        for child in range(len(shape_of)):
+            for component in range(values.shape[1]):
+                value = values[first[cell] + child, component]
+                table = tables[cell, shape_of[child], component]
+                for entry in range(slots.shape[1]):
+                    stencil[np.uint32(slots[child, entry])] += value * table[entry]
+
+
+def lattice_stencils(mesh: TwoScaleMesh, element: Element, values: Array, cells: Array) -> Array:
+    """Return the entries of the lattice's matrix in some owned coarse cells of Ω₂."""
+    lattice, dim = mesh.lattice, mesh.dim
+    stencils = np.zeros((len(cells), len(lattice.indices)))
+    first = mesh.children.offsets[cells] - mesh.cell_index.first
+    slots = lattice.slots.reshape(len(lattice.cells), -1)
+    for start in range(0, len(cells), 4096):
+        part = slice(start, start + 4096)
+        corners = mesh.topology.corners[cells[part]]
+        shapes = (lattice.shapes @ (corners - corners[:, :1])[:, None]).reshape(-1, dim + 1, dim)
+        tables = element(shapes, values.shape[1]).reshape(
+            len(corners), -1, values.shape[1], (dim + 1) ** 2
+        )
+        _accumulate(values, first[part], tables, lattice.shape_of, slots, stencils[part])
+    return stencils
+
+
+def inner_matrix(mesh: TwoScaleMesh, element: Element, values: Array) -> Any:
+    """Assemble the volume term over the owned cells of Ω₁."""
+    cells = mesh.fine_cells_of(mesh.owned[mesh.inside[mesh.owned]])
+    dofs = mesh.cells[cells]
+    return assemble_cells(element, mesh.x[dofs], values[cells], dofs, mesh.dofs.size)
+
+
+@numba.njit(cache=True)
+def _multiply(
+    indptr: Array, indices: Array, stencils: Array, dofs: Array, x: Array, result: Array
+) -> None:
+    local = np.empty(dofs.shape[1])
+    for cell in range(len(dofs)):
+        stencil = stencils[cell]
+        for column in range(x.shape[1]):
+            for node in range(len(local)):
+                local[node] = x[dofs[cell, node], column]
+            for node in range(len(local)):
+                value = 0.0
+                for entry in range(np.uint32(indptr[node]), np.uint32(indptr[node + 1])):
+                    value += stencil[entry] * local[np.uint32(indices[entry])]
+                result[dofs[cell, node], column] += value
+
+
+@dataclass(frozen=True)
+class FineOperator:
+    """The sum of the lattice matrices in Ω₂, the volume term in Ω₁, and the terms on Γ."""
+
+    mesh: TwoScaleMesh
+    stencils: Array
+    inner: Any
+    interface: Any = None
+
+    @classmethod
+    def of_volume(cls, mesh: TwoScaleMesh, element: Element, values: Array) -> "FineOperator":
+        """Assemble a volume term with one row of `values` for each fine cell."""
+        stencils = lattice_stencils(mesh, element, values, mesh.outer)
+        return cls(mesh, stencils, inner_matrix(mesh, element, values))
+
+    def __matmul__(self, x: Array) -> Array:
+        """Apply the operator to each column of `x`."""
+        x, lattice = np.ascontiguousarray(x), self.mesh.lattice
+        result = self.inner @ x
+        if self.interface is not None:
+            result += self.interface @ x
+        _multiply(lattice.indptr, lattice.indices, self.stencils, self.mesh.outer_dofs, x, result)
+        return result
+
+    def diagonal(self) -> Array:
+        """Return this rank's part of the volume term's diagonal."""
+        lattice = self.mesh.lattice
+        own = lattice.indices == np.repeat(np.arange(lattice.size), np.diff(lattice.indptr))
+        entries = self.mesh.outer_dofs.ravel(), self.stencils[:, own].ravel()
+        return self.inner.diagonal() + np.bincount(*entries, minlength=self.mesh.dofs.size)
+
+    def to_sparse(self) -> Any:
+        """Return this rank's part as a SciPy CSR matrix."""
+        lattice, dofs = self.mesh.lattice, self.mesh.outer_dofs
+        at = dofs.repeat(np.diff(lattice.indptr), axis=1).ravel(), dofs[:, lattice.indices].ravel()
+        volume = self.inner + scipy.sparse.csr_array((self.stencils.ravel(), at), self.inner.shape)
+        return volume if self.interface is None else volume + self.interface

@@ -1,0 +1,1 @@
+"""The two-scale mesh: a replicated coarse mesh and its distributed refinement."""

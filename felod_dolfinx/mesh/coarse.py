@@ -1,0 +1,190 @@
+"""The coarse mesh, held whole by every rank in an order that does not depend on the ranks."""
+
+import functools
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.bisection import bisect
+from felod_dolfinx.runtime.arrays import Array, label_rows
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+
+def _check(mesh: Any) -> None:
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError(f"The coarse mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+    kind = mesh.topology.cell_type.name
+    if kind not in ("triangle", "tetrahedron"):
+        raise InputError(
+            f"The cell type '{kind}' is not supported. Give a mesh of triangles or tetrahedra."
+        )
+    if mesh.ufl_domain().ufl_coordinate_element().degree != 1:
+        raise InputError("The mesh has curved cells. Give one with a geometry of degree 1.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
+
+
+class CoarseMesh:
+    """The topology and geometry of a DOLFINx simplex mesh, gathered from all ranks.
+
+    A sub-simplex of a cell is named by a subset: a bit mask of the cell's corners.
+
+    Attributes:
+        x: Vertex coordinates, sorted by position.
+        cells: Each cell's vertices in ascending order. Neighbours in space are close in order.
+        entities: The number of each cell's sub-simplices, by subset. A vertex keeps its own.
+        neighbours: The cell across the facet opposite each corner, or -1 on the boundary.
+        from_local: The number here of each local cell of the DOLFINx mesh, ghosts included.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
+        _check(mesh)
+        self.source = mesh
+        self.comm = mesh.comm
+        self.dim = dim = mesh.topology.dim
+        local = mesh.topology.connectivity(dim, 0).array
+        names = mesh.topology.index_map(0).local_to_global(local).reshape(-1, dim + 1)
+        cell_map = mesh.topology.index_map(dim)
+        owned = cell_map.size_local
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
+        parts = self.comm.allgather((names[:owned], corners))
+        names, corners = (np.concatenate(part) for part in zip(*parts, strict=True))
+        cells = self._number_vertices(names, corners)
+
+        order = np.lexsort(cells.T[::-1])
+        boxes = self.x[cells[order]]
+        order = order[bisect(boxes.min(axis=1), boxes.max(axis=1), 1.0, True)[0]]
+        self.cells = cells[order]
+        here = np.arange(owned + cell_map.num_ghosts, dtype=np.int32)
+        self.from_local = np.argsort(order)[cell_map.local_to_global(here)]
+
+        self.corners = self.x[self.cells]
+        self.lower, self.upper = self.corners.min(axis=1), self.corners.max(axis=1)
+        self.volumes = simplex.volumes(self.corners)
+        flat = self.volumes <= 1e-12 * (self.upper - self.lower).prod(axis=1)
+        if flat.any():
+            where = self.corners[flat][0].mean(axis=0)
+            raise InputError(f"The coarse cell at {where} has no volume. Repair the mesh.")
+        self._number_entities()
+
+    def _number_vertices(self, names: Array, corners: Array) -> Array:
+        if len(names) == 0 or not np.isfinite(corners).all():
+            raise InputError("The coarse mesh has no cells, or coordinates that are not finite.")
+        _, first, inverse = np.unique(names, return_index=True, return_inverse=True)
+        x = corners.reshape(-1, 3)[first]
+        extent = np.ptp(x, axis=0)
+        if self.dim == 2 and extent[2] > 1e-10 * extent.max():
+            raise InputError(
+                "The triangles do not lie in one plane z = constant. Flatten the mesh."
+            )
+        #: The constant z of a planar mesh that was given with a z column.
+        self.height = float(x[0, 2]) if self.dim == 2 else 0.0
+        x, extent = x[:, : self.dim], extent[: self.dim]
+        keys = np.round((x - x.min(axis=0)) / np.where(extent > 0, extent, 1) * 2**30)
+        order = np.lexsort(keys.T)
+        self.x = x[order]
+        return np.sort(np.argsort(order)[inverse].reshape(names.shape), axis=1)
+
+    def _number_entities(self) -> None:
+        count, corners = self.cells.shape
+        self.entities = np.zeros((count, 2**corners), dtype=np.int64)
+        dimensions = []
+        for size in range(1, corners + 1):
+            subsets = [s for s in range(2**corners) if s.bit_count() == size]
+            members = [[i for i in range(corners) if s >> i & 1] for s in subsets]
+            labels, found = label_rows(self.cells[:, members].reshape(-1, size))
+            self.entities[:, subsets] = len(dimensions) + labels.reshape(count, -1)
+            dimensions += [size - 1] * found
+        self.entity_dims = np.array(dimensions)
+        #: The entity of the facet opposite each corner.
+        self.facets = self.entities[:, [2**corners - 1 - 2**i for i in range(corners)]]
+        sharing = np.bincount(self.facets.ravel())[self.facets]
+        if sharing.max() > 2:
+            raise InputError("A facet of the coarse mesh has more than two cells. Repair the mesh.")
+        own = np.repeat(np.arange(count), corners)
+        both = np.bincount(self.facets.ravel(), own).astype(np.int64)[self.facets]
+        self.neighbours = np.where(sharing == 2, both - own.reshape(count, -1), -1)
+
+    @functools.cached_property
+    def incidence(self) -> Any:
+        """The sparse boolean matrix of cells by vertices."""
+        indptr = np.arange(0, self.cells.size + 1, self.dim + 1)
+        entries = np.ones(self.cells.size, dtype=bool), self.cells.ravel(), indptr
+        return scipy.sparse.csr_array(entries, shape=(len(self.cells), len(self.x)))
+
+    @functools.cached_property
+    def bounds(self) -> Array:
+        """The lower and the upper corner of the bounding box."""
+        return np.array([self.x.min(axis=0), self.x.max(axis=0)])
+
+    def points(self, x: Array) -> Array:
+        """Turn rows of coordinates into the (3, n) array that DOLFINx passes to functions."""
+        result = np.full((3, len(x)), self.height)
+        result[: self.dim] = x.T
+        return result
+
+    def grow(self, chosen: Array, layers: int) -> Array:
+        """Add to a mask of cells those that share a vertex with them, `layers` times."""
+        for _ in range(min(layers, len(self.cells))):
+            chosen = self.incidence @ (self.incidence.T @ chosen)
+        return chosen
+
+    def meeting(self, start: Array, end: Array) -> Array:
+        """Return the cells that a segment or a point touches."""
+        margin = 1e-6 * (self.upper - self.lower)
+        above = (self.upper + margin >= np.minimum(start, end)).all(axis=1)
+        near = np.flatnonzero(above & (self.lower - margin <= np.maximum(start, end)).all(axis=1))
+        low, high = simplex.clip(self.corners[near], start, end)
+        return near[low <= high]
+
+    def closure(self, facets: Array) -> Array:
+        """Turn a mask of (cell, corner) facets into the mask of the entities in them."""
+        result = np.zeros(len(self.entity_dims), dtype=bool)
+        for corner in range(self.dim + 1):
+            subsets = [s for s in range(1, self.entities.shape[1]) if not s >> corner & 1]
+            result[self.entities[facets[:, corner]][:, subsets]] = True
+        return result
+
+    def pieces(self) -> Array:
+        """Label the cells by the piece of the domain, joined through facets, that holds them."""
+        cells, corners = np.nonzero(self.neighbours >= 0)
+        links = np.ones(len(cells)), (cells, self.neighbours[cells, corners])
+        graph = scipy.sparse.coo_array(links, shape=(len(self.cells),) * 2)
+        return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def cell_mask(self, local_cells: Any) -> Array:
+        """Return the mask of the cells that any rank names by their local index. Collective."""
+        with on_all_ranks(self.comm):
+            cells = np.asarray(local_cells)
+            whole = (
+                cells.dtype.kind in "iu" and ((cells >= 0) & (cells < len(self.from_local))).all()
+            )
+            if cells.ndim != 1 or (cells.size and not whole):
+                raise InputError(
+                    "Cell indices must be whole numbers below this rank's count of coarse cells "
+                    f"({len(self.from_local)}), as dolfinx.mesh.locate_entities returns them."
+                )
+        mask = np.zeros(len(self.cells), dtype=bool)
+        mask[np.concatenate(self.comm.allgather(self.from_local[cells.astype(int)]))] = True
+        return mask
+
+    def facet_mask(self, local_facets: Array) -> Array:
+        """Return the (cell, corner) mask of the facets that any rank names. Collective."""
+        topology = self.source.topology
+        topology.create_connectivity(self.dim, self.dim - 1)
+        of_cells = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, self.dim + 1)
+        cells, corners = np.nonzero(np.isin(of_cells, local_facets))
+        opposite = self.source.geometry.x[self.source.geometry.dofmaps[0][cells, corners]]
+        cells = self.from_local[cells]
+        corners = (self.corners[cells] == opposite[:, None, : self.dim]).all(axis=2).argmax(axis=1)
+        return np.isin(
+            self.facets, np.concatenate(self.comm.allgather(self.facets[cells, corners]))
+        )

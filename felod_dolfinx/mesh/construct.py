@@ -1,0 +1,83 @@
+"""DOLFINx meshes and spaces made straight from numbered arrays.
+
+``dolfinx.mesh.create_mesh`` would partition and renumber. Here the numbering is already final,
+and keeping it makes a function's array the solver's vector.
+"""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from felod_dolfinx.mesh.numbering import LocalIndex
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import owners_of
+
+CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
+
+
+def _index_map(comm: MPI.Comm, index: LocalIndex) -> Any:
+    if comm.size == 1:
+        return dolfinx.common.IndexMap(comm, index.owned)
+    owners = owners_of(index.ranges, index.ghosts).astype(np.int32)
+    return dolfinx.common.IndexMap(comm, index.owned, index.ghosts, owners, 1101)
+
+
+def coordinate_domain(dim: int) -> ufl.Mesh:
+    """Return a new UFL domain of straight simplices."""
+    return ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[dim], 1, shape=(dim,)))
+
+
+def distributed_mesh(
+    comm: MPI.Comm, x: Array, cells: Array, vertex_index: LocalIndex, cell_index: LocalIndex
+) -> dolfinx.mesh.Mesh:
+    """Make a mesh from local vertices and cells, ghosts last. Collective."""
+    dim = x.shape[1]
+    kind = dolfinx.mesh.to_type(CELL_NAMES[dim])
+    vertex_map = _index_map(comm, vertex_index)
+    cells = np.ascontiguousarray(cells, dtype=np.int32)
+    topology = dolfinx.cpp.mesh.Topology(
+        kind,
+        vertex_map,
+        _index_map(comm, cell_index),
+        dolfinx.cpp.graph.AdjacencyList_int32(cells),
+        cell_index.numbers(),
+    )
+    element = dolfinx.fem.coordinate_element(kind, 1)
+    geometry = dolfinx.mesh.create_geometry(vertex_map, cells, element, x, vertex_index.numbers())
+    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return dolfinx.mesh.Mesh(mesh, coordinate_domain(dim))
+
+
+def serial_mesh(x: Array, cells: Array) -> dolfinx.mesh.Mesh:
+    """Make a mesh on this rank alone."""
+    vertices, whole = (LocalIndex(np.array([0, len(a)]), 0, np.empty(0, int)) for a in (x, cells))
+    return distributed_mesh(MPI.COMM_SELF, x, cells, vertices, whole)
+
+
+def linear_space(mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex) -> Any:
+    """Make the P1 space whose cells have the given local unknowns. Collective."""
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
+    compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)
+    dofmap = dolfinx.cpp.fem.DofMap(
+        mesh.geometry.cmaps[0].create_dof_layout(),
+        _index_map(mesh.comm, index),
+        1,
+        dolfinx.cpp.graph.AdjacencyList_int32(dofs),
+        1,
+    )
+    space = dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, compiled._cpp_object, dofmap)
+    return dolfinx.fem.FunctionSpace(mesh, element, space)
+
+
+def cellwise_function(mesh: dolfinx.mesh.Mesh, values: Array) -> Any:
+    """Make the piecewise constant function with one row of `values` for each local cell."""
+    shape = values.shape[1:]
+    space = dolfinx.fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))
+    function = dolfinx.fem.Function(space)
+    function.x.array.reshape(-1, *shape)[space.dofmap.list[:, 0]] = values
+    return function

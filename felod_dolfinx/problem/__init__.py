@@ -1,0 +1,1 @@
+"""Descriptions of a problem: coefficient, source, boundary data and wells."""

@@ -1,0 +1,134 @@
+"""Boundary conditions, and the split of the boundary into named parts."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.regions import marked, tagged
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, suggestion
+
+SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+
+
+@dataclass(frozen=True)
+class FixedValue:
+    """A Dirichlet condition.
+
+    Args:
+        value: A number, a function of x or a Function.
+        where: A marker function that holds at all vertices of the part's coarse facets, or
+            ``(facet_tags, value)``. Not needed for the names xmin … zmax and "default".
+    """
+
+    value: Any = 0.0
+    _: KW_ONLY
+    where: Any = None
+
+
+@dataclass(frozen=True)
+class FixedFlux:
+    """A Neumann condition. Zero closes the boundary.
+
+    Args:
+        value: The outflow per unit area, -A∇u·n: a number, a function of x or a Function.
+        where: As for `FixedValue`.
+    """
+
+    value: Any = 0.0
+    _: KW_ONLY
+    where: Any = None
+
+
+Condition = FixedValue | FixedFlux
+
+
+@dataclass(frozen=True)
+class BoundaryPart:
+    """A condition on a (cell, corner) mask of coarse facets."""
+
+    name: str
+    condition: Condition
+    facets: Array
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the value is given here."""
+        return isinstance(self.condition, FixedValue)
+
+
+def _all_vertices(coarse: CoarseMesh, vertices: Array) -> Array:
+    """Return the mask of the facets whose vertices are all in a mask."""
+    chosen = vertices[coarse.cells]
+    return chosen.sum(axis=1, keepdims=True) - chosen == coarse.dim
+
+
+def _side(coarse: CoarseMesh, name: str) -> Array:
+    axis, end = divmod(SIDES.index(name), 2)
+    ends = coarse.bounds[:, axis]
+    return _all_vertices(coarse, np.abs(coarse.x[:, axis] - ends[end]) < 1e-9 * np.ptp(ends))
+
+
+def _facets(coarse: CoarseMesh, name: str, where: Any) -> Array:
+    sides, label = SIDES[: 2 * coarse.dim], f"boundary.{name}"
+    if where is None and name in sides:
+        return _side(coarse, name)
+    if callable(where):
+        return _all_vertices(coarse, marked(coarse, where, coarse.x, label))
+    if (local := tagged(coarse, where, coarse.dim - 1, label)) is not None:
+        return coarse.facet_mask(local)
+    raise InputError(
+        f"{label} is not a side, and has no marker or (facet_tags, value) as `where`. "
+        + suggestion(str(name), [*sides, "default"])
+    )
+
+
+def split_boundary(coarse: CoarseMesh, conditions: Mapping[str, Condition]) -> list[BoundaryPart]:
+    """Give every boundary facet one part. Collective.
+
+    Facets that no condition names take the default one, under the name of their side of the
+    bounding box, or else under "default".
+    """
+    kinds = isinstance(conditions, Mapping) and conditions.values()
+    if kinds is False or not all(isinstance(kind, FixedValue | FixedFlux) for kind in kinds):
+        raise InputError("boundary must map names to FixedValue(...) or FixedFlux(...).")
+    default = conditions.get("default", FixedValue())
+    if default.where is not None:
+        raise InputError("boundary.default takes all that is left, so it cannot have `where`.")
+    boundary = coarse.neighbours < 0
+    left, parts = boundary.copy(), list[BoundaryPart]()
+    for name, condition in conditions.items():
+        if name == "default":
+            continue
+        facets = _facets(coarse, name, condition.where) & boundary
+        if not facets.any():
+            raise InputError(f"boundary.{name} holds no whole boundary facet of the coarse mesh.")
+        for other in parts:
+            if (other.facets & facets).any():
+                raise InputError(f"boundary.{name} overlaps boundary.{other.name}. Separate them.")
+        parts.append(BoundaryPart(name, condition, facets))
+        left &= ~facets
+    for name in [*(side for side in SIDES[: 2 * coarse.dim] if side not in conditions), "default"]:
+        facets = left.copy() if name == "default" else left & _side(coarse, name)
+        if facets.any():
+            parts.append(BoundaryPart(name, default, facets))
+            left &= ~facets
+    _require_anchored(coarse, parts)
+    return parts
+
+
+def _require_anchored(coarse: CoarseMesh, parts: list[BoundaryPart]) -> None:
+    pieces = coarse.pieces()
+    floating = np.ones(pieces.max() + 1, dtype=bool)
+    for part in parts:
+        floating[pieces[part.facets.any(axis=1) & part.is_fixed]] = False
+    if len(floating) > 1 and floating.any():
+        where = coarse.corners[floating[pieces]][0].mean(axis=0)
+        raise InputError(
+            f"The domain is in {len(floating)} pieces, and the piece that holds {where} has no "
+            "fixed value, so its solution is not determined. Fix a value on its boundary, or "
+            "solve it as a mesh of its own."
+        )

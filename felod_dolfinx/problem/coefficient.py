@@ -1,0 +1,76 @@
+"""The coefficient on the fine cells: one row each, with 1, d or d² entries."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.sampling import on_cells
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+#: An inactive cell gets this fraction of the smallest active value.
+INACTIVE_FRACTION = 1e-8
+
+
+def unit_tensors(components: int, dim: int) -> Array:
+    """Return the tensors that the entries of a row multiply."""
+    if components == 1:
+        return np.eye(dim)[None]
+    every = np.eye(dim * dim).reshape(-1, dim, dim)
+    return every[:: dim + 1] if components == dim else every
+
+
+def as_tensors(values: Array, dim: int) -> Array:
+    """Turn rows of the coefficient into full tensors."""
+    return np.tensordot(values, unit_tensors(values.shape[1], dim), 1)
+
+
+def magnitudes(values: Array, dim: int) -> Array:
+    """Return the mean of the diagonal for each row of the coefficient."""
+    return values @ np.einsum("kii->k", unit_tensors(values.shape[1], dim)) / dim
+
+
+def _admissible(values: Array, dim: int) -> Array:
+    if values.shape[1] <= dim:
+        return ((values > 1e-150) & (values < 1e150)).all(axis=1)
+    tensors = values.reshape(-1, dim, dim)
+    diagonal = values[:, :: dim + 1]
+    with np.errstate(all="ignore"):
+        scaled = tensors / np.sqrt(diagonal[:, :, None] * diagonal[:, None])
+        good = _admissible(diagonal, dim) & (np.abs(scaled - scaled.mT) < 1e-10).all(axis=(1, 2))
+        for size in range(2, dim + 1):
+            good &= np.linalg.det(scaled[:, :size, :size]) > 1e-14
+    return good
+
+
+def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | None]:
+    """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
+    values, active = on_cells(mesh, field, "coefficient")
+    dim, components = mesh.dim, values.shape[1]
+    with on_all_ranks(mesh.comm):
+        if components not in (1, dim, dim * dim):
+            raise InputError(
+                f"The coefficient has {components} components; in {dim}D it needs 1, {dim} "
+                f"(a diagonal) or {dim * dim} (a tensor)."
+            )
+        good = _admissible(values, dim)
+        if not (good if active is None else good | ~active).all():
+            cell = (good if active is None else good | ~active).argmin()
+            hint = " or mark such cells as inactive" if not values[cell].any() else ""
+            raise InputError(
+                "The coefficient must be finite, symmetric and positive definite, but at "
+                f"{mesh.midpoints[:dim, cell]} it is {values[cell].squeeze()}. Correct it{hint}."
+            )
+    if active is not None:
+        diagonal = values[:, :: dim + 1] if components > dim else values
+        least = mesh.comm.allreduce(diagonal[active].min(initial=np.inf), op=MPI.MIN)
+        if least == np.inf:
+            raise InputError("Every cell of the coefficient is inactive. Check its data.")
+        identity = np.eye(dim).ravel() if components > dim else 1.0
+        values[~active] = INACTIVE_FRACTION * least * identity
+        active = mesh.with_ghost_cells(active)
+    return mesh.with_ghost_cells(np.ascontiguousarray(values, dtype=np.float64)), active

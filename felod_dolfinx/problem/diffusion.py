@@ -1,0 +1,92 @@
+"""The description of a diffusion problem."""
+
+import copy
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.boundary import Condition, split_boundary
+from felod_dolfinx.problem.coefficient import sample_coefficient
+from felod_dolfinx.problem.sampling import scalar_on_cells
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+
+class DiffusionProblem:
+    """The problem -∇·(A∇u) = f, with wells and boundary data.
+
+    A and f are taken at the midpoints of the fine cells, once, when the problem is made.
+
+    Args:
+        mesh: The two-scale mesh.
+        coefficient: A: a number, a function of x, a UFL expression, a Function on any mesh that
+            covers the domain, or a `Grid`. It is a scalar, a diagonal or a symmetric tensor.
+        source: f, a scalar in any of those forms.
+        wells: The wells, the same on every rank.
+        boundary: Conditions by name: xmin … zmax, "default", or any name if the condition has
+            `where`. The rest of the boundary has the value zero.
+
+    Attributes:
+        mesh: The two-scale mesh.
+        wells: The wells, as a tuple.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(
+        self,
+        mesh: TwoScaleMesh,
+        coefficient: Any,
+        source: Any = 0.0,
+        *,
+        wells: Iterable[Well] = (),
+        boundary: Mapping[str, Condition] | None = None,
+    ) -> None:
+        if not isinstance(mesh, TwoScaleMesh):
+            raise InputError(
+                "A DiffusionProblem needs a TwoScaleMesh: wrap the coarse mesh in one."
+            )
+        self.mesh = mesh
+        self.wells = _checked_wells(mesh, wells)
+        self.boundary = boundary if boundary is not None else {}
+        self.parts = split_boundary(mesh.topology, self.boundary)
+        #: Whether no value is fixed anywhere, as in a closed reservoir.
+        self.closed = not any(part.is_fixed for part in self.parts)
+        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
+        self.source = source
+        self.source_values = self.sample_source(source)
+
+    def sample_source(self, source: Any) -> Array | None:
+        """Return a source on the owned fine cells, or None for the number zero. Collective."""
+        if isinstance(source, numbers.Real) and source == 0:
+            return None
+        values = scalar_on_cells(self.mesh, source, "source")
+        return values if self.active is None else values * self.active[: len(values)]
+
+    def with_coefficient(self, coefficient: Any) -> "DiffusionProblem":
+        """Return the same problem with another coefficient. Collective."""
+        other = copy.copy(self)
+        other.coefficient_values, other.active = sample_coefficient(self.mesh, coefficient)
+        if self.active is not None or other.active is not None:
+            other.source_values = other.sample_source(self.source)
+        return other
+
+
+def _checked_wells(mesh: TwoScaleMesh, wells: Iterable[Well]) -> tuple[Well, ...]:
+    with on_all_ranks(mesh.comm):
+        listed = tuple(wells) if isinstance(wells, Iterable) else (None,)
+        checked = tuple(well for well in listed if isinstance(well, Well))
+        if len(checked) < len(listed):
+            raise InputError("wells must be a list of Well objects.")
+    if any(other != checked for other in mesh.comm.allgather(checked)):
+        raise InputError("The wells differ between the ranks. Give every rank the whole list.")
+    names = [well.name for well in checked]
+    for well in checked:
+        if names.count(well.name) > 1:
+            raise InputError(f"Two wells have the name '{well.name}'. Give each its own.")
+        well.segment(mesh.topology)
+    return checked

@@ -1,0 +1,151 @@
+"""Values of DOLFINx functions and UFL expressions that live on other meshes."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from felod_dolfinx.mesh.construct import cellwise_function
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.jit import compiling
+from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
+
+
+def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: Any) -> dolfinx.fem.Function:
+    """Make a piecewise constant function from values in the order of the mesh's file.
+
+    DOLFINx renumbers and distributes the cells that it is given. This undoes both.
+
+    Args:
+        coarse: The mesh.
+        values: On every rank, one number, diagonal or tensor for each cell of the whole mesh.
+    """
+    cells = coarse.topology.index_map(coarse.topology.dim)
+    with on_all_ranks(coarse.comm):
+        values = np.asarray(values, dtype=np.float64)
+        if values.shape[:1] != (cells.size_global,):
+            raise InputError(f"The mesh has {cells.size_global} cells, the values {values.shape}.")
+    function = cellwise_function(coarse, values[coarse.topology.original_cell_index])
+    function.x.scatter_forward()
+    return function
+
+
+def _evaluate_here(function: Any, tree: Any, points: Array) -> tuple[Array, Array]:
+    """Return which of the points lie in this rank's cells, and the values there."""
+    mesh = function.function_space.mesh
+    points = np.ascontiguousarray(points, dtype=mesh.geometry.x.dtype)
+    candidates = dolfinx.geometry.compute_collisions_points(tree, points)
+    hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
+    found = np.flatnonzero(np.diff(hits.offsets))
+    size = int(np.prod(function.ufl_shape))
+    if len(found) == 0:
+        return found, np.empty((0, size))
+    return found, function.eval(points[found], hits.array[hits.offsets[found]]).reshape(-1, size)
+
+
+def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Array:
+    """Evaluate a function on any mesh at points of shape (3, n). Collective."""
+    mesh = function.function_space.mesh
+    x, points = mesh.geometry.x, points.T
+    box = np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
+    padding = 1e-10 * float(np.ptp(x, axis=0).max()) if len(x) else 0.0
+    tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
+    asked = {}
+    for rank, (lower, upper) in enumerate(comm.allgather(box + [[-padding], [padding]])):
+        near = np.flatnonzero(((points >= lower) & (points <= upper)).all(axis=1))
+        if len(near) and (mesh.comm.size > 1 or rank == comm.rank):
+            asked[rank] = near
+    questions = exchange(comm, {rank: points[near] for rank, near in asked.items()})
+    with on_all_ranks(comm):
+        answers = {rank: _evaluate_here(function, tree, at) for rank, at in questions.items()}
+    values = np.empty((len(points), int(np.prod(function.ufl_shape))))
+    missing = np.ones(len(points), dtype=bool)
+    for rank, (found, part) in exchange(comm, answers).items():
+        values[asked[rank][found]], missing[asked[rank][found]] = part, False
+    with on_all_ranks(comm):
+        if missing.any():
+            raise InputError(
+                f"The mesh of the {name} does not cover the point {points[missing][0]}. "
+                "Give a Function on a mesh that covers the domain."
+            )
+    return values
+
+
+def function_on_cells(mesh: TwoScaleMesh, function: Any, name: str) -> Array:
+    """Evaluate a function at the midpoints of the owned fine cells. Collective."""
+    space, owned = function.function_space, mesh.cell_index.owned
+    if function.x.array.dtype.kind != "f":
+        raise InputError(f"The {name} must be real.")
+    element = space.ufl_element()
+    if space.mesh is mesh.fine:
+        return _at_midpoints(mesh, function)
+    if space.mesh is mesh.coarse and element.embedded_superdegree == 0 and not element.is_symmetric:
+        count = mesh.coarse.topology.index_map(mesh.dim).size_local
+        values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[:count, 0]]
+        table = np.empty((len(mesh.inside), space.dofmap.bs))
+        for cells, part in mesh.comm.allgather((mesh.topology.from_local[:count], values)):
+            table[cells] = part
+        return table[mesh.parent[:owned]]
+    return function_at(mesh.comm, function, mesh.midpoints, name)
+
+
+def _at_midpoints(mesh: TwoScaleMesh, expression: Any) -> Array:
+    centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
+    with compiling(mesh.comm) as options:
+        compiled = dolfinx.fem.Expression(expression, centre, mesh.comm, jit_options=options)
+    cells = np.arange(mesh.cell_index.owned, dtype=np.int32)
+    return compiled.eval(mesh.fine, cells).reshape(len(cells), int(np.prod(expression.ufl_shape)))
+
+
+def expression_on_cells(mesh: TwoScaleMesh, expression: Any, name: str) -> Array:
+    """Evaluate a UFL expression on any mesh at the fine midpoints. Collective.
+
+    The expression moves to the fine mesh leaf by leaf, so that it keeps its fine-scale detail.
+    """
+    if ufl.algorithms.extract_arguments(expression):
+        raise InputError(f"The {name} must not contain test or trial functions.")
+    expression = apply_derivatives(apply_algebra_lowering(expression))
+    moved: dict[Any, Any] = {}
+    waiting, seen = [expression], set()
+    while waiting:
+        node = waiting.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, ufl.classes.SpatialCoordinate):
+            x = ufl.SpatialCoordinate(mesh.fine)
+            moved[node] = x if len(node) == mesh.dim else ufl.as_vector([*x, mesh.topology.height])
+        elif isinstance(node, dolfinx.fem.Constant):
+            moved[node] = dolfinx.fem.Constant(mesh.fine, np.array(node.value, dtype=np.float64))
+        elif isinstance(node, ufl.Coefficient | ufl.classes.Grad | ufl.classes.GeometricQuantity):
+            values = mesh.with_ghost_cells(function_on_cells(mesh, _as_function(node), name))
+            moved[node] = cellwise_function(mesh.fine, values.reshape(-1, *node.ufl_shape))
+        else:
+            waiting += node.ufl_operands
+    return _at_midpoints(mesh, ufl.replace(expression, moved))
+
+
+def _as_function(node: Any) -> Any:
+    """Turn a derivative of a function, or a geometric quantity, into a function on its mesh."""
+    if isinstance(node, dolfinx.fem.Function):
+        return node
+    functions = ufl.algorithms.extract_coefficients(node)
+    if not functions:
+        raise InputError(f"{node} cannot move to the fine mesh. Interpolate it into a Function.")
+    source = functions[0].function_space
+    degree = source.ufl_element().embedded_superdegree
+    space = dolfinx.fem.functionspace(source.mesh, ("DG", degree, node.ufl_shape))
+    with compiling(source.mesh.comm) as options:
+        compiled = dolfinx.fem.Expression(
+            node, space.element.interpolation_points, jit_options=options
+        )
+    function = dolfinx.fem.Function(space)
+    function.interpolate(compiled)
+    return function

@@ -1,0 +1,118 @@
+"""Data on a rectilinear grid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
+
+
+class Grid:
+    """Values on the cells of a rectilinear grid, as a coefficient or a source.
+
+    Args:
+        values: Indexed ``[i, j]`` or ``[i, j, k]``, which ascend with x, y and z.
+        diagonal: Whether a further, last axis holds a diagonal tensor's entries.
+        widths: For each axis, the cells' widths. Only their ratios count. Default: equal.
+        active: False for the cells that carry no flow. Their values are ignored.
+        bounds: The grid's lower and upper corner. Default: the mesh's bounding box.
+
+    Attributes:
+        values: The values as floats.
+        shape: The number of cells along each axis.
+        widths: The cells' widths along each axis.
+        active: The mask of the cells that carry flow.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        diagonal: bool = False,
+        widths: Sequence[Any] | None = None,
+        active: Any = None,
+        bounds: Any = None,
+    ) -> None:
+        if np.asarray(values).dtype.kind not in "biuf":
+            raise InputError("A Grid needs an array of real numbers.")
+        self.values = np.asarray(values, dtype=np.float64)
+        self.diagonal = diagonal
+        self.shape = self.values.shape[:-1] if diagonal else self.values.shape
+        dim = len(self.shape)
+        if (
+            dim not in (2, 3)
+            or self.values.size == 0
+            or (diagonal and self.values.shape[-1] != dim)
+        ):
+            raise InputError(
+                "A Grid needs 2 or 3 axes, and with diagonal=True a further one of that length; "
+                f"got the shape {self.values.shape}."
+            )
+        given = [np.ones(count) for count in self.shape] if widths is None else widths
+        self.widths = tuple(np.asarray(width, dtype=np.float64) for width in given)
+        fitting = [width.shape for width in self.widths] == [(count,) for count in self.shape]
+        if not fitting or not all((np.isfinite(w) & (w > 0)).all() for w in self.widths):
+            raise InputError(
+                f"A Grid of shape {self.shape} needs one positive width for each cell."
+            )
+        self.active = np.ones(self.shape, bool) if active is None else np.asarray(active, bool)
+        if self.active.shape != self.shape:
+            raise InputError(f"active has the shape {self.active.shape}, the Grid {self.shape}.")
+        self.bounds = None if bounds is None else np.asarray(bounds, dtype=np.float64)
+        if self.bounds is not None and not (
+            self.bounds.shape == (2, dim) and (self.bounds[0] < self.bounds[1]).all()
+        ):
+            raise InputError(f"bounds must be a lower and an upper corner of {dim} numbers each.")
+
+    def layer(self, number: int) -> "Grid":
+        """Return one layer, counted from 1, as a 2D grid."""
+        require_whole("layer", number, 1, self.shape[2] if len(self.shape) == 3 else 1)
+        return self._slice(2, number - 1) if len(self.shape) == 3 else self
+
+    def scaled(self, factor: float) -> "Grid":
+        """Return the grid with its values multiplied, as for a change of units."""
+        return Grid(
+            self.values * require_number("scale", factor, positive=True),
+            diagonal=self.diagonal,
+            widths=self.widths,
+            active=self.active,
+            bounds=self.bounds,
+        )
+
+    def _slice(self, axis: int, index: int) -> "Grid":
+        kept = [other for other in range(3) if other != axis]
+        values = self.values.take(index, axis=axis)
+        return Grid(
+            values[..., kept] if self.diagonal else values,
+            diagonal=self.diagonal,
+            widths=[self.widths[other] for other in kept],
+            active=self.active.take(index, axis=axis),
+            bounds=None if self.bounds is None else self.bounds[:, kept],
+        )
+
+    def in_dimension(self, dim: int) -> "Grid":
+        """Fit the grid to a mesh: a 3D grid that is one cell thick also serves in 2D."""
+        if len(self.shape) == dim:
+            return self
+        if dim == 2 and 1 in self.shape:
+            return self._slice(2 - self.shape[::-1].index(1), 0)
+        remedy = "Choose a layer." if dim == 2 else "Give data with 3 axes."
+        raise InputError(f"The data has the shape {self.shape}, but the mesh is {dim}D. {remedy}")
+
+    def edges(self, mesh_bounds: Array) -> list[Array]:
+        """Return the positions of the cells' faces along each axis."""
+        lower, upper = mesh_bounds if self.bounds is None else self.bounds
+        ends = [np.append(0.0, np.cumsum(width)) for width in self.widths]
+        return [a + (b - a) * end / end[-1] for a, b, end in zip(lower, upper, ends, strict=True)]
+
+    def cells_at(self, points: Array, mesh_bounds: Array) -> Array:
+        """Return the flat index of the cell at each of the points, which have shape (3, n)."""
+        flat = np.zeros(points.shape[1], dtype=np.int64)
+        for x, edges in zip(points, self.edges(mesh_bounds), strict=False):
+            if len(x) and (x.min() < edges[0] or x.max() > edges[-1]):
+                raise InputError("The mesh reaches beyond the Grid's bounds. Widen them.")
+            nudge = 1e-9 * np.diff(edges).min()  # round-off must not decide a point on a face
+            flat = flat * (len(edges) - 1) + np.searchsorted(edges[1:-1] - nudge, x)
+        return flat

@@ -1,0 +1,1 @@
+"""What is derived from a solution: errors, fluxes and effective permeability."""

@@ -1,0 +1,82 @@
+"""Errors against another solution."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from felod_dolfinx.ipcdg.operators import stiffness_element
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, warn
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solvers.solution import Solution
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Relative errors. The energy norm has no jump term, and inactive cells do not count.
+
+    Attributes:
+        energy: In the norm of A^½ ∇u.
+        l2: In L².
+        linf: In L∞.
+        fine_region: The same on Ω₁, relative to the norms there; None if Ω₁ is empty.
+    """
+
+    energy: float
+    l2: float
+    linf: float
+    fine_region: "Errors | None" = None
+
+
+def cell_energies(problem: DiffusionProblem, *functions: Array) -> Array:
+    """Return ∫ A∇u·∇u over each owned fine cell, for functions given at the cells' corners."""
+    mesh, values = problem.mesh, problem.coefficient_values
+    result = np.empty((len(functions), mesh.cell_index.owned))
+    for start in range(0, mesh.cell_index.owned, 2**14):
+        part = slice(start, min(start + 2**14, mesh.cell_index.owned))
+        local = stiffness_element(mesh.x[mesh.cells[part]], values.shape[1])[:, :, 1:, 1:]
+        matrices = np.einsum("ck,ckij->cij", values[part], local)
+        for row, function in enumerate(functions):
+            rises = function[part, 1:] - function[part, :1]
+            result[row, part] = np.einsum("ci,cij,cj->c", rises, matrices, rises)
+    return np.maximum(result, 0.0)
+
+
+def relative_errors(solution: Solution, reference: Solution) -> Errors:
+    """Return the errors of a solution against a reference on the same fine mesh. Collective."""
+    problem, mesh = reference.problem, reference.problem.mesh
+    other = solution.problem.mesh
+    if other is not mesh and not (
+        np.array_equal(other.topology.corners, mesh.topology.corners)
+        and np.array_equal(other.children.counts, mesh.children.counts)
+        and other.comm.size == mesh.comm.size
+    ):
+        raise InputError("The two solutions are on different fine meshes. Solve both on one.")
+    penalties = solution.state.engine.system.penalty, reference.state.engine.system.penalty
+    if penalties[0] != penalties[1] and other.inside.any() and not other.inside.all():
+        warn("The two solutions have different interface terms. Give both one preset and penalty.")
+    exact = reference.state.corner_values()
+    pair = solution.state.corner_values() - exact, exact
+    owned = mesh.cell_index.owned
+    weights = mesh.volumes[:owned] / ((mesh.dim + 1) * (mesh.dim + 2))
+    squares = [weights * (np.einsum("ci,ci->c", v, v) + v.sum(axis=1) ** 2) for v in pair]
+    sums = np.array([cell_energies(problem, *pair), squares])
+    peaks = np.array([np.abs(values).max(axis=1) for values in pair])
+    active = np.ones(owned, dtype=bool) if problem.active is None else problem.active[:owned]
+
+    def measure(cells: Array) -> list[float]:
+        largest = peaks.max(axis=1, where=cells, initial=0.0)
+        mesh.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        norms = [*np.sqrt(total(mesh.comm, sums @ cells)), largest]
+        return [
+            float(error / size) if size else 0.0 if error == 0 else np.inf for error, size in norms
+        ]
+
+    inner = (
+        Errors(*measure(active & mesh.inside[mesh.parent[:owned]])) if mesh.inside.any() else None
+    )
+    energy, l2, linf = measure(active)
+    return Errors(energy, l2, linf, inner)

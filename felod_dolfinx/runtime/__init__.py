@@ -1,0 +1,1 @@
+"""What every layer needs: errors, MPI, PETSc solvers, compilers and limits."""

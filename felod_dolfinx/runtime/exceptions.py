@@ -1,0 +1,74 @@
+"""The errors and the warning of the package, and checks of plain arguments."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+
+class FelodError(Exception):
+    """Base of the package's errors. Collective calls raise them on every rank."""
+
+
+class InputError(FelodError, ValueError):
+    """An argument or a file cannot be used. The message gives the cause and the remedy."""
+
+
+class SolverError(FelodError, RuntimeError):
+    """A linear or eigenvalue solver did not converge."""
+
+
+class FelodWarning(UserWarning):
+    """The result was computed, but may be less accurate than expected."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FelodWarning` that points at the caller outside this package."""
+    package = str(Path(__file__).parents[1])
+    warnings.warn(message, FelodWarning, skip_file_prefixes=(package,), stacklevel=2)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that names the nearest known word, or else all of them."""
+    words = list(known)
+    nearest = difflib.get_close_matches(word, words, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {', '.join(words)}." if words else "There are none."
+
+
+def require_choice(name: str, value: Any, known: Iterable[str]) -> str:
+    """Return `value` if it is one of the known words."""
+    words = list(known)
+    if not isinstance(value, str) or value not in words:
+        raise InputError(f"{name}: {value!r} is not known. {suggestion(str(value), words)}")
+    return value
+
+
+def require_whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """Return `value` if it is a whole number within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}, above the limit of {most}.")
+    return int(value)
+
+
+def require_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Return `value` as a float if it is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if positive and not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def require_point(name: str, value: Any, lengths: tuple[int, ...] = (2, 3)) -> tuple[float, ...]:
+    """Return `value` as a tuple of floats if it has one of the lengths."""
+    if isinstance(value, str | dict) or not hasattr(value, "__len__") or len(value) not in lengths:
+        count = " or ".join(map(str, lengths))
+        raise InputError(f"{name} must be a list of {count} numbers, not {value!r}.")
+    return tuple(require_number(name, entry) for entry in value)

@@ -1,0 +1,36 @@
+"""Form compilation that a killed process cannot block."""
+
+import contextlib
+import fcntl
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx.jit
+
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+
+@contextlib.contextmanager
+def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+    """Give the JIT options for compilations inside the block. Collective.
+
+    FFCx marks a compilation as running by its C file, so one that is killed blocks all later
+    ones. The package compiles in a folder of its own under a lock that dies with its process.
+    Whoever holds that lock knows that every unfinished C file there is stale.
+    """
+    folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "felod_dolfinx"
+    comm.barrier()  # a rank that still compiles by itself must not wait for this lock
+    with contextlib.ExitStack() as stack:
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = stack.enter_context((folder / "lock").open("w"))
+                with contextlib.suppress(OSError):  # some network file systems have no locks
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    for source in folder.glob("*.c"):
+                        if not source.with_suffix(".c.cached").exists():
+                            source.unlink()
+        yield {"cache_dir": folder}

@@ -1,0 +1,171 @@
+"""MPI patterns: errors on all ranks, messages by destination, and ghost exchanges."""
+
+import contextlib
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import FelodError
+
+
+def _portable(error: Exception) -> Exception:
+    """Return the error, or a plain copy of it if it would not survive the trip to other ranks."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return FelodError(f"{type(error).__name__}: {error}")
+    return error
+
+
+@contextlib.contextmanager
+def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any.
+
+    Note:
+        Collective. The block itself must not communicate.
+    """
+    try:
+        yield
+    except Exception as error:
+        comm.allreduce(True, op=MPI.LOR)
+        comm.allgather(_portable(error))
+        raise
+    if comm.allreduce(False, op=MPI.LOR):
+        raise next(error for error in comm.allgather(None) if error is not None)
+
+
+def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do the work on rank 0, and give its result or its error to all. Collective."""
+    with on_all_ranks(comm):
+        result = work() if comm.rank == 0 else None
+    return pkl5.Intracomm(comm).bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def exchange[T](comm: MPI.Comm, outgoing: Mapping[int, T]) -> dict[int, T]:
+    """Send each value to the rank that is its key; return what arrives, by sender. Collective."""
+    senders = comm.alltoall([rank in outgoing for rank in range(comm.size)])
+    large = pkl5.Intracomm(comm)
+    requests = [large.isend(item, int(to)) for to, item in outgoing.items() if to != comm.rank]
+    incoming = {
+        sender: outgoing[sender] if sender == comm.rank else large.recv(source=sender)
+        for sender in np.flatnonzero(senders).tolist()
+    }
+    pkl5.Request.waitall(requests)
+    return incoming
+
+
+def in_turn[T](comm: MPI.Comm, item: T, consume: Callable[[T], None]) -> None:
+    """Let rank 0 consume every rank's item, holding one at a time. Collective."""
+    large = pkl5.Intracomm(comm)
+    for rank in range(comm.size):
+        if comm.rank == rank > 0:
+            large.send(item, 0)
+        arrived = large.recv(source=rank) if comm.rank == 0 < rank else item
+        with on_all_ranks(comm):
+            if comm.rank == 0:
+                consume(arrived)
+
+
+def total(comm: MPI.Comm, values: Any) -> Array:
+    """Sum an array of floats over the ranks. Collective."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def owners_of(ranges: Array, indices: Array) -> Array:
+    """Return the rank whose range holds each global index."""
+    return np.searchsorted(ranges, indices, side="right") - 1
+
+
+class Halo:
+    """Moves rows between their owners and a rank's own selection of them.
+
+    Args:
+        comm: The ranks.
+        ranges: Rank r owns the rows from ``ranges[r]`` to ``ranges[r + 1]``.
+        wanted: The global rows that this rank selects, in its own order, none twice.
+
+    Note:
+        The constructor and all methods are collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranges: Array, wanted: Array) -> None:
+        self.comm = comm
+        self.size = len(wanted)
+        self.owned_size = int(ranges[comm.rank + 1] - ranges[comm.rank])
+        owners = owners_of(ranges, wanted)
+        self._selected = {
+            rank: np.flatnonzero(owners == rank)
+            for rank in np.flatnonzero(np.bincount(owners)).tolist()
+        }
+        requests = {rank: wanted[at] - ranges[rank] for rank, at in self._selected.items()}
+        self._served = exchange(comm, requests)
+
+    def _swap(self, values: Array, out: dict[int, Array], back: dict[int, Array]) -> list[Array]:
+        sent = [np.ascontiguousarray(values[rows]) for rows in out.values()]
+        received = [
+            np.empty((len(rows), *values.shape[1:]), values.dtype) for rows in back.values()
+        ]
+        requests = [self.comm.Irecv(into, rank) for rank, into in zip(back, received, strict=True)]
+        requests += [self.comm.Isend(data, rank) for rank, data in zip(out, sent, strict=True)]
+        MPI.Request.Waitall(requests)
+        return received
+
+    def fetch(self, owned: Array) -> Array:
+        """Return the selected rows of a distributed array."""
+        result = np.empty((self.size, *owned.shape[1:]), owned.dtype)
+        parts = self._swap(owned, self._served, self._selected)
+        for rows, part in zip(self._selected.values(), parts, strict=True):
+            result[rows] = part
+        return result
+
+    def add(self, selected: Array, owned: Array | None = None) -> Array:
+        """Add every rank's selected rows to their owners' rows, which default to zero."""
+        if owned is None:
+            owned = np.zeros((self.owned_size, *selected.shape[1:]))
+        parts = self._swap(selected, self._selected, self._served)
+        for rows, part in zip(self._served.values(), parts, strict=True):
+            owned[rows] += part
+        return owned
+
+
+def sum_rows(comm: MPI.Comm, local: Any, indices: Array, ranges: Array) -> Any:
+    """Sum the ranks' sparse matrices into one whose rows are distributed. Collective.
+
+    Args:
+        comm: The ranks.
+        local: This rank's square CSR matrix.
+        indices: The global index of each of its rows and columns.
+        ranges: The ranks' ranges of global rows.
+
+    Returns:
+        The owned rows as a CSR matrix with global columns.
+    """
+    size = int(ranges[-1])
+    columns = indices.astype(np.int32 if size < 2**31 else np.int64)[local.indices]
+    wide = scipy.sparse.csr_array((local.data, columns, local.indptr), (len(indices), size))
+    owners = owners_of(ranges, indices)
+    outgoing = {}
+    for rank in np.flatnonzero(np.bincount(owners)).tolist():
+        rows = np.flatnonzero(owners == rank)
+        rows = rows[np.argsort(indices[rows], kind="stable")]
+        outgoing[rank] = (indices[rows] - ranges[rank], wide[rows])
+    del wide, columns
+    owned_size = int(ranges[comm.rank + 1] - ranges[comm.rank])
+    result = scipy.sparse.csr_array((owned_size, size))
+    for rows, part in exchange(comm, outgoing).values():
+        indptr = np.zeros(owned_size + 1, dtype=part.indptr.dtype)
+        indptr[rows + 1] = np.diff(part.indptr)
+        np.cumsum(indptr, out=indptr)
+        spread = scipy.sparse.csr_array((part.data, part.indices, indptr), result.shape)
+        spread.sort_indices()
+        result = result + spread if result.nnz else spread
+    return result

@@ -1,0 +1,106 @@
+"""What a solver asks of a method: the fine field for given loads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from felod_dolfinx.ipcdg.operators import FineOperator
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.wells.model import WellModel
+
+
+@dataclass(frozen=True)
+class Load:
+    """Right-hand sides, one column each.
+
+    Attributes:
+        rates: The rate of each well segment.
+        boundary: 1 where the problem's boundary data applies, else 0.
+        own: The same for the problem's source.
+        other: This rank's part of the loads of other sources, or None.
+    """
+
+    rates: Array
+    boundary: Array
+    own: Array
+    other: Array | None = None
+
+    def sources(self, system: FineSystem) -> Array | None:
+        """Return this rank's part of the loads of all sources, or None if there are none."""
+        if not self.own.any() or system.problem.source_values is None:
+            return self.other
+        own = np.outer(system.load, self.own)
+        return own if self.other is None else own + self.other
+
+    def vectors(self, system: FineSystem, wells: WellModel) -> Array:
+        """Return this rank's part of the whole loads."""
+        result = np.ascontiguousarray(wells.loads @ self.rates)
+        if not system.boundary.is_zero:
+            result += np.outer(system.boundary.load, self.boundary)
+        sources = self.sources(system)
+        return result if sources is None else result + sources
+
+
+@dataclass(frozen=True)
+class Field:
+    """The solutions for a `Load`. The functions are collective.
+
+    Attributes:
+        samples: The value at each well segment, and last the mean if the domain is closed.
+        values: Gives the values at the local unknowns. A method that is discontinuous between
+            coarse cells gives them at the corners of the owned fine cells, one axis more.
+        outflows: Gives the outflow through each fixed part of the boundary.
+        iterations: The number of iterations towards the fine solution.
+    """
+
+    samples: Array
+    values: Callable[[], Array]
+    outflows: Callable[[], Array]
+    iterations: int = 0
+
+
+class Engine(Protocol):
+    """A method that is ready to solve. In a closed domain it may return any constant shift.
+
+    Attributes:
+        system: The fine problem.
+        wells: Its wells.
+        is_cheap: Whether one solve for each well segment costs little.
+    """
+
+    system: FineSystem
+    wells: WellModel
+    is_cheap: bool
+
+    def solve(self, load: Load) -> Field:
+        """Solve for all columns. Collective."""
+
+
+@runtime_checkable
+class GalerkinEngine(Engine, Protocol):
+    """A method with a basis B, on which time and eigenvalue problems can be posed too."""
+
+    def stiffness_rows(self) -> Any:
+        """Return the owned rows of BᵀAB."""
+
+    def volume_rows(self, operator: FineOperator) -> Any:
+        """Return the owned rows of BᵀMB."""
+
+    def expand(self, coefficients: Array) -> Array:
+        """Apply B to owned rows."""
+
+    def restrict(self, load: Array) -> Array:
+        """Apply Bᵀ to this rank's part of loads."""
+
+    def lifted(self) -> Array:
+        """Return one column that has the problem's fixed values."""
+
+
+def samples_of(system: FineSystem, wells: WellModel, values: Array) -> Array:
+    """Return a `Field`'s samples from fine values. Collective."""
+    mean = system.mean @ values if system.problem.closed else np.zeros(values.shape[1])
+    return total(system.comm, np.vstack([wells.loads.T @ values, mean]))

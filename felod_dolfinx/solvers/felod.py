@@ -1,0 +1,211 @@
+"""The FE-LOD solver."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.correctors.compute import Correctors, Progress
+from felod_dolfinx.correctors.patches import Layout
+from felod_dolfinx.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import InputError, require_point, warn
+from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.solvers.fine import IdealEngine
+from felod_dolfinx.solvers.iteration import IteratedEngine, Preconditioner, TwoLevel
+from felod_dolfinx.solvers.multiscale import MultiscaleEngine, particulars_for
+from felod_dolfinx.solvers.settings import Settings, resolve_sizes
+from felod_dolfinx.solvers.solution import as_function
+from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.space import storage
+from felod_dolfinx.space.multiscale import MultiscaleSpace
+from felod_dolfinx.space.operator import basis_operator, nearest_function
+from felod_dolfinx.wells.model import WellModel
+
+#: The settings that a stored offline stage depends on.
+_STORED = ("preset", "layers", "cluster_size", "penalty")
+
+
+class FELOD(Solver):
+    """Fine finite elements in Ω₁ and LOD elsewhere. The constructor is the offline stage.
+
+    Args:
+        problem: The problem.
+        preset: "default", or "paper" for the method exactly as published.
+        layers: L, the rings of coarse cells around each cluster, or "ideal" for no localisation.
+            Default: chosen from H and h.
+        cluster_size: The width of a cluster in coarse cells; 0 gives each cell its own patch.
+        penalty: γ₀.
+        patch_solver: "condensed", or "submesh" to assemble the UFL forms on each patch.
+        source_correctors: Correct the source too, which leaves only the localisation error.
+            Each new source then costs a pass over the patches.
+        tolerance: Iterate until the relative energy error against the fine solution is below this.
+        well_model: "green" for the local Green function, or "peaceman" for the classical model.
+        petsc_options: KSP options. A name that starts with ``patch_``, ``coarse_`` or
+            ``reference_`` goes to that solver alone.
+        progress: Called as ``progress(done, total)`` after each of this rank's patches.
+
+    Attributes:
+        settings: The settings in force, as a dict.
+        dofs: The numbers of free "fine" and "coarse" unknowns.
+        patches_solved: How many patch problems it took to make this solver.
+
+    Note:
+        The constructor and all methods are collective.
+    """
+
+    def __init__(
+        self,
+        problem: DiffusionProblem,
+        *,
+        preset: str = "default",
+        layers: int | str | None = None,
+        cluster_size: int | None = None,
+        penalty: float = 10.0,
+        patch_solver: str = "condensed",
+        source_correctors: bool = False,
+        tolerance: float | None = None,
+        well_model: str = "green",
+        petsc_options: Options | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        system = FineSystem(problem, Penalty(preset, penalty))
+        sizes = resolve_sizes(problem.mesh, preset, layers, cluster_size)
+        rest = penalty, patch_solver, source_correctors, tolerance, well_model
+        self._settings, self._options = Settings(preset, *sizes, *rest), petsc_options
+        with one_blas_thread():
+            wells, corrected = self._wells_of(system), self._settings.corrected
+            if sizes[0] == "ideal":
+                ideal = IdealEngine(
+                    system, wells, options_for("reference", petsc_options), corrected
+                )
+                self._start(ideal, ideal.index.size, 0)
+                return
+            particulars = particulars_for(system, wells, corrected)
+            self._start_on(
+                MultiscaleSpace.build(system, self._correctors(system), particulars, progress),
+                wells,
+            )
+
+    def _wells_of(self, system: FineSystem) -> WellModel:
+        wells = WellModel(system, self._settings.well_model)
+        names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
+        if names and self._settings.tolerance is None:
+            warn(
+                f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
+                "Their bore pressures are less accurate; extend the fine region around them."
+            )
+        return wells
+
+    def _correctors(self, system: FineSystem) -> Correctors:
+        layout = Layout(system.mesh, system.boundary.fixed_entities, self._settings.localization)
+        return Correctors(layout, self._settings.patch_solver, options_for("patch", self._options))
+
+    def _start(self, engine: Any, coarse_size: int, solved: int) -> None:
+        super().__init__(engine)
+        self.settings = dataclasses.asdict(self._settings)
+        self.dofs = {"fine": engine.system.free_size, "coarse": coarse_size}
+        self.patches_solved = solved
+
+    def _start_on(self, space: MultiscaleSpace, wells: WellModel) -> None:
+        options, tolerance = options_for("coarse", self._options), self._settings.tolerance
+        engine = MultiscaleEngine(space, wells, options, self._settings.corrected)
+        final = engine if tolerance is None else IteratedEngine(TwoLevel(engine), tolerance)
+        self._start(final, space.basis.index.size, space.solved)
+        if tolerance is None:
+            self.well_response()
+
+    @functools.cached_property
+    def _levels(self) -> TwoLevel:
+        return two_level_of(self.engine)
+
+    def _sibling(self) -> "FELOD":
+        other = object.__new__(FELOD)
+        other._settings, other._options = self._settings, self._options
+        return other
+
+    @property
+    def coarse_matrix(self) -> PETSc.Mat:
+        """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
+        return self._levels.engine.solver.matrix
+
+    @property
+    def basis(self) -> PETSc.Mat:
+        """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
+        return basis_operator(self._levels.engine.space.basis)
+
+    @functools.cached_property
+    def forms(self) -> Forms:
+        """The UFL forms of the fine problem, on the submeshes of Ω₁ and Ω₂."""
+        return self.engine.system.forms()
+
+    def basis_function(self, point: Any) -> dolfinx.fem.Function:
+        """Return the basis function whose node is nearest to a point."""
+        basis, mesh = self._levels.engine.space.basis, self.problem.mesh
+        nearest = nearest_function(basis, np.array(require_point("point", point, (mesh.dim,))))
+        return as_function(mesh, nearest, "basis_function")
+
+    def set_preconditioner(self, pc: PETSc.PC) -> None:
+        """Make a PETSc PC apply the two-level preconditioner, for a matrix on the mesh's `space`."""
+        pc.setType("python")
+        pc.setPythonContext(Preconditioner(self._levels))
+
+    def with_coefficient(self, coefficient: Any) -> "FELOD":
+        """Return the solver for another coefficient, solving only the patches that see a change."""
+        old, other = self._levels.engine, self._sibling()
+        problem = self.problem.with_coefficient(coefficient)
+        with one_blas_thread():
+            system = FineSystem(problem, old.system.penalty, old.system)
+            wells = WellModel(system, self._settings.well_model, old.wells)
+            particulars = old.space.basis.particulars
+            if system.boundary is not old.system.boundary or wells.outside.any():
+                particulars = particulars_for(system, wells, self._settings.corrected)
+            other._start_on(old.space.updated(system, particulars), wells)
+        return other
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the offline stage to one file, which any number of ranks can load."""
+        storage.save(path, self._levels.engine.space, {key: self.settings[key] for key in _STORED})
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], problem: DiffusionProblem, **options: Any
+    ) -> "FELOD":
+        """Make a solver from a saved offline stage.
+
+        Args:
+            path: The file.
+            problem: A problem with the same mesh, coefficient and fixed parts of the boundary.
+            **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`
+                and `penalty`; one that is given here must agree with it.
+        """
+        solver = object.__new__(cls)
+        stored = storage.read_method(path, problem.mesh.comm, {k: options.get(k) for k in _STORED})
+        solver._options = options.pop("petsc_options", None)
+        options.pop("progress", None)
+        defaults = {"patch_solver": "condensed", "source_correctors": False, "well_model": "green"}
+        solver._settings = Settings(**({"tolerance": None} | defaults | options | stored))
+        with one_blas_thread():
+            system = FineSystem(problem, Penalty(stored["preset"], stored["penalty"]))
+            wells = solver._wells_of(system)
+            particulars = particulars_for(system, wells, solver._settings.corrected)
+            solver._start_on(
+                storage.load(path, system, solver._correctors(system), particulars), wells
+            )
+        return solver
+
+
+def two_level_of(engine: Any) -> TwoLevel:
+    """Return the two-level preconditioner of a localised FE-LOD method."""
+    if isinstance(engine, IteratedEngine):
+        return engine.levels
+    if not isinstance(engine, MultiscaleEngine):
+        raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
+    return TwoLevel(engine)

@@ -1,0 +1,123 @@
+"""The fine IPCDG problem, and the ideal method, which follows from it."""
+
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.correctors.clement import constraint_matrix
+from felod_dolfinx.correctors.functions import CoarseIndex
+from felod_dolfinx.ipcdg.operators import FineOperator
+from felod_dolfinx.ipcdg.system import FineSystem, pinned_matrix
+from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix, saddle_point_matrix
+from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.solvers.engine import Field, Load, samples_of
+from felod_dolfinx.wells.model import WellModel
+
+
+class FineEngine:
+    """Solves the fine problem, assembled from the UFL forms on the two submeshes."""
+
+    is_cheap = False
+
+    def __init__(self, system: FineSystem, wells: WellModel, options: Options) -> None:
+        self.system, self.wells = system, wells
+        mesh = system.mesh
+        self.local = system.forms().assemble(mesh.cells, mesh.dofs.size)
+        matrix = pinned_matrix(system.comm, self.stiffness_rows(), system.problem.closed)
+        self.solver = LinearSolver(
+            matrix, name="the reference problem", options=options, definite=system.definite
+        )
+
+    def stiffness_rows(self) -> Any:
+        """Return the owned rows of the matrix; those of fixed unknowns hold the diagonal alone."""
+        return self.system.constrained_rows(self.local)
+
+    def volume_rows(self, operator: FineOperator) -> Any:
+        """Return the owned rows of a volume term; those of fixed unknowns are empty."""
+        return self.system.constrained_rows(operator.to_sparse(), diagonal=0.0)
+
+    def expand(self, coefficients: Array) -> Array:
+        """Return the values at the local unknowns."""
+        return self.system.mesh.with_ghosts(coefficients) * ~self.system.boundary.fixed[:, None]
+
+    def restrict(self, load: Array) -> Array:
+        """Return the owned rows of loads, zero at the fixed unknowns."""
+        return self.system.mesh.summed(load * ~self.system.boundary.fixed[:, None])
+
+    def lifted(self) -> Array:
+        """Return the fixed values."""
+        return self.system.boundary.values[:, None]
+
+    def solve(self, load: Load) -> Field:
+        """Solve for all columns."""
+        system = self.system
+        vectors, values = load.vectors(system, self.wells), self.lifted() * load.boundary
+        values += self.expand(self.solver.solve(self.restrict(vectors - self.local @ values)))
+        outflows = total(system.comm, system.boundary.shares.T @ (vectors - self.local @ values))
+        return Field(samples_of(system, self.wells, values), lambda: values, lambda: outflows)
+
+
+class IdealEngine:
+    """The ideal method: the reference minus the solution in W for the uncorrected loads.
+
+    Args:
+        system: The fine problem.
+        wells: Its wells.
+        options: PETSc options.
+        corrected: Whether the sources, and whether the wells, have correctors.
+    """
+
+    is_cheap = False
+
+    def __init__(
+        self, system: FineSystem, wells: WellModel, options: Options, corrected: tuple[bool, bool]
+    ) -> None:
+        self.system, self.wells, self._corrected = system, wells, corrected
+        self._fine = FineEngine(system, wells, options)
+        mesh, self.index = system.mesh, CoarseIndex(system)
+        self._free = (mesh.dof_keys % 2 == 0) & ~system.boundary.fixed
+        free = np.flatnonzero(self._free)
+        corners = mesh.outer_dofs[:, mesh.lattice.corners]
+        vertices = np.unique(corners[self._free[corners]])
+        rows = np.where(self._free[corners], np.searchsorted(vertices, corners), -1)
+        shape = len(vertices), mesh.dofs.size
+        clement = constraint_matrix(mesh, mesh.outer, rows, mesh.outer_dofs, shape)[:, free]
+        # A rank's rows are its free unknowns of Ω₂, then a multiplier for each vertex among them.
+        members = [free, vertices]
+        counts = [int((dofs < mesh.dofs.owned).sum()) for dofs in members]
+        ranges = offsets_of(np.array(system.comm.allgather(sum(counts))))
+        numbers = np.zeros((mesh.dofs.owned, 2), dtype=np.int64)
+        owned = ranges[system.comm.rank] + np.arange(sum(counts))
+        numbers[free[: counts[0]], 0], numbers[vertices[: counts[1]], 1] = np.split(
+            owned, counts[:1]
+        )
+        numbers = mesh.with_ghosts(numbers)
+        diagonal = mesh.with_ghosts(mesh.summed(self._fine.local.diagonal()))[free]
+        local = saddle_point_matrix(self._fine.local[free][:, free], clement, diagonal=diagonal)
+        rows = sum_rows(
+            system.comm, local, np.append(numbers[free, 0], numbers[vertices, 1]), ranges
+        )
+        self._multipliers = counts[1]
+        self._solver = LinearSolver(
+            petsc_matrix(system.comm, rows),
+            name="the ideal method",
+            options=options,
+            definite=False,
+        )
+
+    def solve(self, load: Load) -> Field:
+        """Solve for all columns."""
+        mesh, reference = self.system.mesh, self._fine.solve(load)
+        vectors = self.wells.loads @ (load.rates * (not self._corrected[1]))
+        if not self._corrected[0] and (sources := load.sources(self.system)) is not None:
+            vectors += sources
+        owned, free = mesh.summed(vectors), self._free[: mesh.dofs.owned]
+        rhs = np.vstack([owned[free], np.zeros((self._multipliers, owned.shape[1]))])
+        error = np.zeros(owned.shape)
+        error[free] = self._solver.solve(rhs)[: free.sum()]
+        values = reference.values() - mesh.with_ghosts(error)
+        # The error is orthogonal to the corrected boundary functions, so the flows are exact.
+        return Field(
+            samples_of(self.system, self.wells, values), lambda: values, reference.outflows
+        )

@@ -1,0 +1,145 @@
+"""The online stage: Galerkin solves in the multiscale space."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.correctors.functions import Particulars
+from felod_dolfinx.ipcdg.operators import FineOperator
+from felod_dolfinx.ipcdg.system import FineSystem, pinned_matrix
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.ksp import LinearSolver, Options
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solvers.engine import Field, Load, samples_of
+from felod_dolfinx.space.multiscale import MultiscaleSpace
+from felod_dolfinx.wells.model import WellModel
+
+
+def particulars_for(
+    system: FineSystem, wells: WellModel, corrected: tuple[bool, bool]
+) -> Particulars:
+    """Return the particular functions of a problem. Collective.
+
+    They are, in order: the indicator of each fixed boundary part, which measures its flow; the
+    boundary data; the source; and the well segments that load Ω₂.
+
+    Args:
+        system: The fine problem.
+        wells: Its wells.
+        corrected: Whether the source, and whether the wells, get correctors.
+    """
+    boundary = system.boundary
+    columns: list[tuple[Any, Any]] = [(boundary.lift(boundary.shares), None)]
+    if not boundary.is_zero:
+        columns.append((boundary.lift(boundary.values[:, None]), boundary.load[:, None]))
+    if corrected[0] and system.problem.source_values is not None:
+        columns.append((None, system.load[:, None]))
+    if corrected[1]:
+        columns.append((None, wells.loads[:, wells.outside]))
+    return Particulars.of(system.mesh, columns)
+
+
+class MultiscaleEngine:
+    """Solves with the factorised coarse matrix.
+
+    Args:
+        space: The multiscale space, with the particular functions of `particulars_for`.
+        wells: The wells.
+        options: PETSc options of the coarse solver.
+        corrected: Whether the sources, and whether the wells, have correctors.
+    """
+
+    is_cheap = True
+
+    def __init__(
+        self,
+        space: MultiscaleSpace,
+        wells: WellModel,
+        options: Options,
+        corrected: tuple[bool, bool],
+    ) -> None:
+        self.space, self.wells, self._corrected = space, wells, corrected
+        self.system = system = space.system
+        self._basis = basis = space.basis
+        matrix = pinned_matrix(system.comm, space.stiffness_rows(), system.problem.closed)
+        self.solver = LinearSolver(
+            matrix, name="the coarse problem", options=options, definite=system.definite
+        )
+        #: Bᵀ times the wells' loads, and last times the load of the mean.
+        self._sampler = np.pad(basis.restrict_inner(wells.loads), ((0, 0), (0, 1)))
+        outside = np.flatnonzero(wells.outside)
+        for start in range(0, len(outside), 16):
+            chosen = outside[start : start + 16]
+            self._sampler[:, chosen] = self.restrict(wells.loads[:, chosen].toarray())
+        if system.problem.closed:
+            self._sampler[:, -1:] = self.restrict(system.mean[:, None])
+
+    def stiffness_rows(self) -> Any:
+        """Return the owned rows of the coarse matrix."""
+        return self.space.stiffness_rows()
+
+    def volume_rows(self, operator: FineOperator) -> Any:
+        """Return the owned rows of the Galerkin matrix of a volume term."""
+        return self.space.volume_rows(operator)
+
+    def expand(self, coefficients: Array) -> Array:
+        """Apply the basis."""
+        return self._basis.expand(coefficients)
+
+    def restrict(self, load: Array) -> Array:
+        """Apply its transpose."""
+        return self._basis.restrict(load)[0]
+
+    def lifted(self) -> Array:
+        """Return the corrected boundary data."""
+        load = Load(np.zeros((len(self.wells.well_of), 1)), np.ones(1), np.zeros(1))
+        values = self._particular(load)
+        return np.zeros((self.system.mesh.dofs.size, 1)) if values is None else values
+
+    def correction(self, residual: Array) -> Array:
+        """Return the Galerkin solution for this rank's part of a residual."""
+        return self.expand(self.solver.solve(self.restrict(residual)))
+
+    def outflows(self, load: Load, values: Array) -> Array:
+        """Return the flows through the fixed parts: the residual on their corrected indicators."""
+        residual = load.vectors(self.system, self.wells) - self.system.stiffness @ values
+        return self._basis.restrict(residual)[1][: len(self.system.boundary.fixed_parts)]
+
+    def _particular(self, load: Load) -> Array | None:
+        system = self.system
+        rows = [np.zeros((len(system.boundary.fixed_parts), len(load.own)))]
+        if not system.boundary.is_zero:
+            rows.append(load.boundary)
+        if self._corrected[0] and system.problem.source_values is not None:
+            rows.append(load.own)
+        if self._corrected[1]:
+            rows.append(load.rates[self.wells.outside])
+        weights = np.vstack(rows)
+        values = self._basis.expand(None, weights) if weights.any() else None
+        if self._corrected[0] and load.other is not None:
+            basis = self.space.particular_basis(Particulars.of(system.mesh, [(None, load.other)]))
+            other = basis.expand(None, np.eye(len(load.own)))
+            return other if values is None else values + other
+        return values
+
+    def solve(self, load: Load) -> Field:
+        """Solve for all columns. The fine field is built when it is asked for."""
+        system = self.system
+        rhs = self._sampler[:, :-1] @ load.rates
+        rest, particular, samples = load.sources(system), self._particular(load), 0.0
+        if particular is not None:
+            given = np.outer(system.boundary.load, load.boundary) - system.stiffness @ particular
+            rest = given if rest is None else rest + given
+            samples = samples_of(system, self.wells, particular)
+        if rest is not None:
+            rhs += self.restrict(rest)
+        coefficients = self.solver.solve(rhs)
+        samples = samples + total(system.comm, self._sampler.T @ coefficients)
+
+        @functools.cache
+        def values() -> Array:
+            fine = self.expand(coefficients)
+            return fine if particular is None else fine + particular
+
+        return Field(samples, values, functools.cache(lambda: self.outflows(load, values())))

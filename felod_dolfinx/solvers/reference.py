@@ -1,0 +1,52 @@
+"""The reference solver: IPCDG on the fine mesh."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.solvers.fine import FineEngine
+from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.wells.model import WellModel
+
+
+class ReferenceSolver(Solver):
+    """Solves the fine IPCDG problem, and keeps its factorisation for further right-hand sides.
+
+    Args:
+        problem: The problem.
+        preset: The interface terms, "default" or "paper". Use that of the solver to compare with.
+        penalty: γ₀.
+        well_model: "green" or "peaceman".
+        petsc_options: Options of the KSP. The default is a direct solver.
+    """
+
+    def __init__(
+        self,
+        problem: DiffusionProblem,
+        *,
+        preset: str = "default",
+        penalty: float = 10.0,
+        well_model: str = "green",
+        petsc_options: Options | None = None,
+    ) -> None:
+        with one_blas_thread():
+            system = FineSystem(problem, Penalty(preset, penalty))
+            options = options_for("reference", petsc_options)
+            self._fine = FineEngine(system, WellModel(system, well_model), options)
+        super().__init__(self._fine)
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The matrix on the mesh's `space`. The rows of fixed unknowns hold the diagonal alone."""
+        return self._fine.solver.matrix
+
+
+def solve_reference(problem: DiffusionProblem, **options: Any) -> Solution:
+    """Solve the fine IPCDG problem once, with the options of `ReferenceSolver`. Collective."""
+    return ReferenceSolver(problem, **options).solve()

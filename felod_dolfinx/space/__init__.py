@@ -1,0 +1,1 @@
+"""The multiscale space: its basis, its Galerkin matrices and its file."""

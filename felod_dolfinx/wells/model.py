@@ -1,0 +1,123 @@
+"""All wells of a problem on the fine mesh."""
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.exceptions import InputError, require_choice
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
+from felod_dolfinx.wells import bore
+from felod_dolfinx.wells.completion import Completion
+
+WELL_MODELS = ("green", "peaceman")
+
+
+class WellModel:
+    """The wells' segments, numbered one well after the other.
+
+    Args:
+        system: The fine problem.
+        kind: "green" for the local Green function, or "peaceman" for the classical 2D model.
+        previous: The model for another coefficient, to keep the wells that see no change.
+
+    Attributes:
+        loads: This rank's part of the load of a unit rate, as one sparse column for each
+            segment. The same column takes the value of u at the segment.
+        well_of: The well of each segment.
+        resistances: (Bore pressure - u at the segment) / the segment's rate.
+        outside: Whether each segment loads unknowns of Ω₂.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(self, system: FineSystem, kind: str, previous: "WellModel | None" = None) -> None:
+        self.kind = require_choice("well_model", kind, WELL_MODELS)
+        self._mesh = mesh = system.mesh
+        if kind == "peaceman" and mesh.dim != 2:
+            raise InputError("well_model 'peaceman' is for 2D. Use 'green'.")
+        wells = system.problem.wells
+        kept = [
+            previous is not None and not previous._sees_change(i, system) for i in range(len(wells))
+        ]
+        self._problem = system.problem
+        self.completions: list[Completion] = []
+        self._cells: list[Array] = []
+        self._resistances: list[Array] = []
+        for index, well in enumerate(wells):
+            if previous is not None and kept[index]:
+                found = (
+                    previous.completions[index],
+                    previous._cells[index],
+                    previous._resistances[index],
+                )
+            else:
+                found = self._complete(system, well, index % mesh.comm.size)
+            for collected, item in zip(
+                (self.completions, self._cells, self._resistances), found, strict=True
+            ):
+                collected.append(item)
+        counts = np.array([len(part.strengths) for part in self.completions], dtype=int)
+        self.well_of = np.repeat(np.arange(len(counts)), counts)
+        self._offsets = offsets_of(counts)
+        columns = [scipy.sparse.csc_array((mesh.dofs.size, 0))]
+        for part in self.completions:
+            owned, cells = self._owned_contacts(part)
+            columns.append(part.matrix(mesh.cells[cells], mesh.dofs.size, owned))
+        self.loads = scipy.sparse.hstack(columns, format="csc")
+
+        entries = self.loads.tocoo()
+        fixed = system.boundary.fixed[entries.row]
+        outer = (mesh.dof_keys[entries.row] % 2 == 0) & ~fixed
+        segments = len(self.well_of)
+        self.outside = total(mesh.comm, np.bincount(entries.col, outer, segments)) > 0
+        self.resistances = np.concatenate([np.empty(0), *self._resistances])
+
+    def _owned_contacts(self, part: Completion) -> tuple[Array, Array]:
+        cells = part.cell - self._mesh.cell_index.first
+        owned = (cells >= 0) & (cells < self._mesh.cell_index.owned)
+        return owned, cells[owned]
+
+    def _complete(
+        self, system: FineSystem, well: Well, root: int
+    ) -> tuple[Completion, Array, Array]:
+        """Return a well's completion, the local cells that it depends on, and its resistances."""
+        part, comm = Completion(system.problem, well), system.comm
+        _require_off_fixed_boundary(system, part)
+        cells, share = bore.neighbourhood(system, part)
+        if self.kind == "peaceman":
+            return part, cells, bore.peaceman_resistances(part)
+        shares = comm.gather(share, root=root)
+        with on_all_ranks(comm):
+            found = bore.resistances(part, shares, system.penalty) if shares else None
+        return part, cells, comm.bcast(found, root=root)
+
+    def _sees_change(self, index: int, system: FineSystem) -> bool:
+        cells = self._cells[index]
+        old, new = (
+            problem.coefficient_values[cells] for problem in (self._problem, system.problem)
+        )
+        return bool(total(system.comm, not np.array_equal(old, new)))
+
+    def cell_rates(self, rates: Array) -> Array:
+        """Return the inflow into each owned fine cell, given the segments' rates."""
+        result = np.zeros(self._mesh.cell_index.owned)
+        for first, part in zip(self._offsets, self.completions, strict=False):
+            owned, cells = self._owned_contacts(part)
+            np.add.at(result, cells, (rates[first + part.segment] * part.share)[owned])
+        return result
+
+
+def _require_off_fixed_boundary(system: FineSystem, part: Completion) -> None:
+    coarse, middle = system.mesh.topology, part.ends.mean(axis=0)
+    cell = coarse.meeting(middle, middle)[:1]
+    weights = simplex.barycentric(coarse.corners[cell], middle)
+    subset = (weights > 10 * simplex.TOLERANCE) @ 2 ** np.arange(coarse.dim + 1)
+    if system.boundary.fixed_entities[coarse.entities[cell, subset]].any():
+        raise InputError(
+            f"Well '{part.well.name}' lies on a boundary with a fixed value, which would take all "
+            "its flow. Move it inside, or close that boundary with a flux of zero."
+        )
