@@ -20,8 +20,44 @@ from felod_dolfinx.problem.functions import coarse_cell_function
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.random_field import lognormal_field
 from felod_dolfinx.problem.well import Well
+from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.errors import relative_errors
+from felod_dolfinx.results.estimate import estimate_error
+from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
+from felod_dolfinx.solvers.eigen import lowest_eigenpairs
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solvers.transient import solve_transient
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DiffusionProblem",
+    "FELOD",
+    "FelodError",
+    "FelodWarning",
+    "FixedFlux",
+    "FixedValue",
+    "Grid",
+    "InputError",
+    "ReferenceSolver",
+    "Region",
+    "Solution",
+    "SolverError",
+    "TwoScaleMesh",
+    "Well",
+    "around",
+    "around_channels",
+    "coarse_cell_function",
+    "darcy_flux",
+    "effective_permeability",
+    "estimate_error",
+    "in_boxes",
+    "lognormal_field",
+    "lowest_eigenpairs",
+    "relative_errors",
+    "solve_reference",
+    "solve_transient",
+]

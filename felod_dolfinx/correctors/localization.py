@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.runtime.exceptions import require_whole
+from felod_dolfinx.problem.coefficient import outer_contrast
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 
 _CLUSTER_SIZES = {2: 4, 3: 3}
 
@@ -33,17 +34,22 @@ def paper_layers(mesh: TwoScaleMesh, factor: float = 1.0) -> int:
     return max(1, math.ceil(factor * abs(math.log10(width / math.sqrt(mesh.refinement))) - 1e-9))
 
 
-def localization_for(
-    mesh: TwoScaleMesh, preset: str, layers: int | None, cluster_size: int | None
-) -> Localization:
-    """Complete the user's choices with the preset's."""
-    paper = preset == "paper"
-    if layers is None:
-        layers = paper_layers(mesh) if paper else 2 if mesh.dim == 2 else 1
-    if cluster_size is None:
-        cluster_size = 0 if paper else _CLUSTER_SIZES[mesh.dim]
-    return Localization(
-        require_whole('layers, unless "ideal",', layers, 1),
-        require_whole("cluster_size", cluster_size, 0),
-        paper,
-    )
+def default_layers(problem: DiffusionProblem, preset: str) -> int:
+    """Return the preset's L. Collective.
+
+    Clusters reach the paper's accuracy with fewer layers. Correctors decay more slowly along
+    channels, so in 2D the default adds a layer for each factor of 200 in the contrast, up to
+    three. In 3D a layer costs too much to add unasked.
+    """
+    mesh = problem.mesh
+    if preset == "paper":
+        return paper_layers(mesh)
+    if mesh.dim == 3:
+        return max(1, paper_layers(mesh) - 1)
+    contrast = outer_contrast(mesh, problem.coefficient_values, problem.active)
+    return max(2, paper_layers(mesh) - 1) + min(3, int(math.log(contrast, 200) + 1e-6))
+
+
+def default_cluster_size(mesh: TwoScaleMesh, preset: str) -> int:
+    """Return the preset's width of a cluster."""
+    return 0 if preset == "paper" else _CLUSTER_SIZES[mesh.dim]

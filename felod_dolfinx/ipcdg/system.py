@@ -16,8 +16,9 @@ from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
 from felod_dolfinx.ipcdg.operators import FineOperator, stiffness_element
 from felod_dolfinx.ipcdg.piece import facet_matrices
-from felod_dolfinx.problem.coefficient import as_tensors
+from felod_dolfinx.problem.coefficient import INACTIVE_FRACTION, as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.ksp import petsc_matrix
@@ -117,6 +118,15 @@ class FineSystem:
     def free_size(self) -> int:
         """The number of unknowns that have no fixed value."""
         return int(total(self.comm, (~self.boundary.fixed[: self.mesh.dofs.owned]).sum()))
+
+    def capacity(self, field: Any) -> Array:
+        """Return a positive capacity c on the owned fine cells, next to nothing where inactive."""
+        values, active = scalar_on_cells(self.mesh, field, "capacity"), self.problem.active
+        active = np.ones(len(values), dtype=bool) if active is None else active[: len(values)]
+        least = self.comm.allreduce(values.min(where=active, initial=np.inf), op=MPI.MIN)
+        if least <= 0:
+            raise InputError(f"The capacity must be positive, but falls to {least:g}.")
+        return np.where(active, values, INACTIVE_FRACTION**2 * least)
 
     def forms(self) -> Forms:
         """Make the UFL forms on the submeshes of the whole fine mesh."""

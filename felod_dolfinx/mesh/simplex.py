@@ -11,16 +11,38 @@ from felod_dolfinx.runtime.arrays import Array
 TOLERANCE = 1e-8
 
 
+@numba.njit(cache=True, error_model="numpy")
+def _cofactors(corners: Array) -> tuple[Array, Array]:
+    """Return the barycentric gradients and the determinants of the edge matrices."""
+    count, dim = len(corners), corners.shape[2]
+    slopes, determinants = np.zeros((count, dim + 1, dim)), np.empty(count)
+    e = np.eye(3)
+    for cell in range(count):
+        for i in range(dim):
+            for j in range(dim):
+                e[i, j] = corners[cell, i + 1, j] - corners[cell, 0, j]
+        determinant = 0.0
+        for i in range(dim):
+            for j in range(dim):
+                a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+                slopes[cell, i + 1, j] = e[a, c] * e[b, d] - e[a, d] * e[b, c]
+            determinant += e[i, 0] * slopes[cell, i + 1, 0]
+        for i in range(dim):
+            for j in range(dim):
+                slopes[cell, i + 1, j] /= determinant
+                slopes[cell, 0, j] -= slopes[cell, i + 1, j]
+        determinants[cell] = determinant
+    return slopes, determinants
+
+
 def volumes(corners: Array) -> Array:
     """Return the simplices' volumes."""
-    edges = corners[:, 1:] - corners[:, :1]
-    return np.abs(np.linalg.det(edges)) / math.factorial(corners.shape[2])
+    return np.abs(_cofactors(np.ascontiguousarray(corners))[1]) / math.factorial(corners.shape[2])
 
 
 def gradients(corners: Array) -> Array:
     """Return the gradients of the barycentric coordinates, shaped like `corners`."""
-    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
+    return _cofactors(np.ascontiguousarray(corners))[0]
 
 
 def barycentric(corners: Array, point: Array) -> Array:

@@ -6,7 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.functions import Sites
 from felod_dolfinx.problem.sampling import on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -49,7 +51,7 @@ def _admissible(values: Array, dim: int) -> Array:
 
 def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | None]:
     """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
-    values, active = on_cells(mesh, field, "coefficient")
+    values, active = on_cells(mesh, field, Sites.midpoints(mesh), "coefficient")
     dim, components = mesh.dim, values.shape[1]
     with on_all_ranks(mesh.comm):
         if components not in (1, dim, dim * dim):
@@ -74,3 +76,30 @@ def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | N
         values[~active] = INACTIVE_FRACTION * least * identity
         active = mesh.with_ghost_cells(active)
     return mesh.with_ghost_cells(np.ascontiguousarray(values, dtype=np.float64)), active
+
+
+def sample_at_well(
+    mesh: TwoScaleMesh, field: Any, values: Array, ends: Array
+) -> tuple[Array, Array]:
+    """Return the owned cells that a well touches, and the coefficient at the well in each.
+
+    For a point that is the limit from within the cell. A smooth A differs from its midpoint value
+    by O(h), which the bore pressure would multiply by ln(h/r). A line takes the cells' `values`.
+    Collective.
+    """
+    cells = cells_meeting(mesh, ends[0], ends[1])
+    if (ends[0] != ends[1]).any():
+        return cells, values[cells]
+    x = ends[0] + 1e-4 * (mesh.midpoints[: mesh.dim, cells].T - ends[0])
+    near, _ = on_cells(mesh, field, Sites(cells, mesh.topology.points(x)), "coefficient")
+    return cells, np.where(_admissible(near, mesh.dim)[:, None], near, values[cells])
+
+
+def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> float:
+    """Return the ratio of the largest to the smallest active coefficient in Ω₂. Collective."""
+    counted = ~mesh.inside[mesh.parent] if active is None else ~mesh.inside[mesh.parent] & active
+    sizes = values[:, 0] if values.shape[1] == 1 else magnitudes(values, mesh.dim)
+    largest = mesh.comm.allreduce(sizes.max(where=counted, initial=0.0), op=MPI.MAX)
+    return max(
+        1.0, largest / mesh.comm.allreduce(sizes.min(where=counted, initial=np.inf), op=MPI.MIN)
+    )

@@ -7,7 +7,7 @@ from typing import Any
 
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.boundary import Condition, split_boundary
-from felod_dolfinx.problem.coefficient import sample_coefficient
+from felod_dolfinx.problem.coefficient import sample_at_well, sample_coefficient
 from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
@@ -56,9 +56,19 @@ class DiffusionProblem:
         self.parts = split_boundary(mesh.topology, self.boundary)
         #: Whether no value is fixed anywhere, as in a closed reservoir.
         self.closed = not any(part.is_fixed for part in self.parts)
-        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
+        self._sample(coefficient)
         self.source = source
         self.source_values = self.sample_source(source)
+
+    def _sample(self, coefficient: Any) -> None:
+        mesh = self.mesh
+        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
+        self.at_wells = {
+            well.name: sample_at_well(
+                mesh, coefficient, self.coefficient_values, well.segment(mesh.topology)
+            )
+            for well in self.wells
+        }
 
     def sample_source(self, source: Any) -> Array | None:
         """Return a source on the owned fine cells, or None for the number zero. Collective."""
@@ -70,7 +80,7 @@ class DiffusionProblem:
     def with_coefficient(self, coefficient: Any) -> "DiffusionProblem":
         """Return the same problem with another coefficient. Collective."""
         other = copy.copy(self)
-        other.coefficient_values, other.active = sample_coefficient(self.mesh, coefficient)
+        other._sample(coefficient)
         if self.active is not None or other.active is not None:
             other.source_values = other.sample_source(self.source)
         return other

@@ -1,5 +1,6 @@
 """Values of DOLFINx functions and UFL expressions that live on other meshes."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +17,19 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.jit import compiling
 from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Points of shape (3, n), each in the owned fine cell of the same place in `cells`."""
+
+    cells: Array | slice
+    points: Array
+
+    @classmethod
+    def midpoints(cls, mesh: TwoScaleMesh) -> "Sites":
+        """Return the midpoints of all owned cells."""
+        return cls(slice(mesh.cell_index.owned), mesh.midpoints)
 
 
 def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: Any) -> dolfinx.fem.Function:
@@ -44,10 +58,12 @@ def _evaluate_here(function: Any, tree: Any, points: Array) -> tuple[Array, Arra
     candidates = dolfinx.geometry.compute_collisions_points(tree, points)
     hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
     found = np.flatnonzero(np.diff(hits.offsets))
-    size = int(np.prod(function.ufl_shape))
-    if len(found) == 0:
-        return found, np.empty((0, size))
-    return found, function.eval(points[found], hits.array[hits.offsets[found]]).reshape(-1, size)
+    return found, _evaluate(function, points[found], hits.array[hits.offsets[found]])
+
+
+def _evaluate(function: Any, points: Array, cells: Array) -> Array:
+    values = function.eval(points, cells) if len(cells) else np.empty(0)
+    return values.reshape(len(cells), int(np.prod(function.ufl_shape)))
 
 
 def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Array:
@@ -78,34 +94,35 @@ def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Arra
     return values
 
 
-def function_on_cells(mesh: TwoScaleMesh, function: Any, name: str) -> Array:
-    """Evaluate a function at the midpoints of the owned fine cells. Collective."""
-    space, owned = function.function_space, mesh.cell_index.owned
+def function_on_cells(mesh: TwoScaleMesh, function: Any, sites: Sites, name: str) -> Array:
+    """Evaluate a function at the sites. Collective."""
+    space = function.function_space
     if function.x.array.dtype.kind != "f":
         raise InputError(f"The {name} must be real.")
-    element = space.ufl_element()
+    element, cells = (
+        space.ufl_element(),
+        np.arange(mesh.cell_index.owned, dtype=np.int32)[sites.cells],
+    )
     if space.mesh is mesh.fine:
-        return _at_midpoints(mesh, function)
+        return _evaluate(function, sites.points.T * [1, 1, mesh.dim - 2], cells)
     if space.mesh is mesh.coarse and element.embedded_superdegree == 0 and not element.is_symmetric:
         count = mesh.coarse.topology.index_map(mesh.dim).size_local
         values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[:count, 0]]
         table = np.empty((len(mesh.inside), space.dofmap.bs))
-        for cells, part in mesh.comm.allgather((mesh.topology.from_local[:count], values)):
-            table[cells] = part
-        return table[mesh.parent[:owned]]
-    return function_at(mesh.comm, function, mesh.midpoints, name)
+        for parents, part in mesh.comm.allgather((mesh.topology.from_local[:count], values)):
+            table[parents] = part
+        return table[mesh.parent[cells]]
+    return function_at(mesh.comm, function, sites.points, name)
 
 
-def _at_midpoints(mesh: TwoScaleMesh, expression: Any) -> Array:
-    centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
-    with compiling(mesh.comm) as options:
-        compiled = dolfinx.fem.Expression(expression, centre, mesh.comm, jit_options=options)
-    cells = np.arange(mesh.cell_index.owned, dtype=np.int32)
-    return compiled.eval(mesh.fine, cells).reshape(len(cells), int(np.prod(expression.ufl_shape)))
+def _on_fine_mesh(mesh: TwoScaleMesh, sites: Sites, values: Array, shape: tuple[int, ...]) -> Any:
+    everywhere = np.zeros((mesh.cell_index.size, *shape))
+    everywhere[sites.cells] = values.reshape(-1, *shape)
+    return cellwise_function(mesh.fine, everywhere)
 
 
-def expression_on_cells(mesh: TwoScaleMesh, expression: Any, name: str) -> Array:
-    """Evaluate a UFL expression on any mesh at the fine midpoints. Collective.
+def expression_on_cells(mesh: TwoScaleMesh, expression: Any, sites: Sites, name: str) -> Array:
+    """Evaluate a UFL expression on any mesh at the sites. Collective.
 
     The expression moves to the fine mesh leaf by leaf, so that it keeps its fine-scale detail.
     """
@@ -120,16 +137,21 @@ def expression_on_cells(mesh: TwoScaleMesh, expression: Any, name: str) -> Array
             continue
         seen.add(node)
         if isinstance(node, ufl.classes.SpatialCoordinate):
-            x = ufl.SpatialCoordinate(mesh.fine)
-            moved[node] = x if len(node) == mesh.dim else ufl.as_vector([*x, mesh.topology.height])
+            moved[node] = _on_fine_mesh(mesh, sites, sites.points[: len(node)].T, node.ufl_shape)
         elif isinstance(node, dolfinx.fem.Constant):
             moved[node] = dolfinx.fem.Constant(mesh.fine, np.array(node.value, dtype=np.float64))
         elif isinstance(node, ufl.Coefficient | ufl.classes.Grad | ufl.classes.GeometricQuantity):
-            values = mesh.with_ghost_cells(function_on_cells(mesh, _as_function(node), name))
-            moved[node] = cellwise_function(mesh.fine, values.reshape(-1, *node.ufl_shape))
+            values = function_on_cells(mesh, _as_function(node), sites, name)
+            moved[node] = _on_fine_mesh(mesh, sites, values, node.ufl_shape)
         else:
             waiting += node.ufl_operands
-    return _at_midpoints(mesh, ufl.replace(expression, moved))
+    centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
+    with compiling(mesh.comm) as options:
+        compiled = dolfinx.fem.Expression(
+            ufl.replace(expression, moved), centre, mesh.comm, jit_options=options, dtype=np.float64
+        )
+    cells = np.arange(mesh.cell_index.owned, dtype=np.int32)[sites.cells]
+    return compiled.eval(mesh.fine, cells).reshape(len(cells), int(np.prod(expression.ufl_shape)))
 
 
 def _as_function(node: Any) -> Any:

@@ -8,7 +8,12 @@ import numpy as np
 import ufl
 
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.problem.functions import expression_on_cells, function_at, function_on_cells
+from felod_dolfinx.problem.functions import (
+    Sites,
+    expression_on_cells,
+    function_at,
+    function_on_cells,
+)
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, warn
@@ -46,46 +51,48 @@ def _call_in_chunks(mesh: TwoScaleMesh, function: Any, points: Array, name: str)
     return values.reshape(points.shape[1], max(1, *mesh.comm.allgather(values.shape[1])))
 
 
-def _from_grid(mesh: TwoScaleMesh, grid: Grid, name: str) -> tuple[Array, Array | None]:
+def _from_grid(
+    mesh: TwoScaleMesh, grid: Grid, sites: Sites, name: str
+) -> tuple[Array, Array | None]:
     topology = mesh.topology
     grid = grid.in_dimension(mesh.dim)
     fine = (topology.upper - topology.lower).max(axis=0) / mesh.refinement
     for axis, edges in enumerate(grid.edges(topology.bounds)):
         ratio = fine[axis] / np.diff(edges).min()
-        if ratio > 1 + 1e-6 and len(edges) > 2:
+        if ratio > 1 + 1e-6 and len(edges) > 2 and isinstance(sites.cells, slice):
             warn(
                 f"The fine mesh does not resolve the {name}'s data: along {'xyz'[axis]} its cells "
                 f"are {ratio:.3g} times as wide as the data's thinnest. Raise the refinement."
             )
             break
     with on_all_ranks(mesh.comm):
-        cells = grid.cells_at(mesh.midpoints, topology.bounds)
+        cells = grid.cells_at(sites.points, topology.bounds)
     values = grid.values.reshape(grid.active.size, -1)[cells]
     return values, None if grid.active.all() else grid.active.ravel()[cells]
 
 
-def on_cells(mesh: TwoScaleMesh, field: Any, name: str) -> tuple[Array, Array | None]:
-    """Evaluate a field at the midpoints of the owned fine cells. Collective.
+def on_cells(mesh: TwoScaleMesh, field: Any, sites: Sites, name: str) -> tuple[Array, Array | None]:
+    """Evaluate a field at sites in the owned fine cells. Collective.
 
     Returns:
         One row for each cell, and the mask of the active cells if there are inactive ones.
     """
     if isinstance(field, Grid):
-        return _from_grid(mesh, field, name)
+        return _from_grid(mesh, field, sites, name)
     if isinstance(field, dolfinx.fem.Constant):
         field = field.value
     if isinstance(field, dolfinx.fem.Function):
-        return function_on_cells(mesh, field, name), None
+        return function_on_cells(mesh, field, sites, name), None
     if isinstance(field, ufl.core.expr.Expr):
-        return expression_on_cells(mesh, field, name), None
+        return expression_on_cells(mesh, field, sites, name), None
     if callable(field):
-        return _call_in_chunks(mesh, field, mesh.midpoints, name), None
+        return _call_in_chunks(mesh, field, sites.points, name), None
     if isinstance(field, np.ndarray) and field.size <= 9:
         field = field.tolist()
     if isinstance(field, numbers.Real) and not isinstance(field, bool):
-        return np.full((mesh.cell_index.owned, 1), float(field)), None
+        return np.full((sites.points.shape[1], 1), float(field)), None
     if isinstance(field, list | tuple) and len(field) == mesh.dim:
-        parts = [on_cells(mesh, entry, name) for entry in field]
+        parts = [on_cells(mesh, entry, sites, name) for entry in field]
         if len({values.shape[1] for values, _ in parts}) == 1:
             masks = [mask for _, mask in parts if mask is not None]
             return np.hstack([values for values, _ in parts]), np.all(masks, 0) if masks else None
@@ -108,7 +115,7 @@ def _require_finite_scalar(mesh: TwoScaleMesh, values: Array, points: Array, nam
 
 def scalar_on_cells(mesh: TwoScaleMesh, field: Any, name: str) -> Array:
     """Evaluate a finite scalar field on the owned fine cells, zero where inactive. Collective."""
-    values, active = on_cells(mesh, field, name)
+    values, active = on_cells(mesh, field, Sites.midpoints(mesh), name)
     if active is not None:
         values = np.where(active[:, None], values, 0.0)
     return _require_finite_scalar(mesh, values, mesh.midpoints, name)

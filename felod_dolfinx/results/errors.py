@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.ipcdg.operators import stiffness_element
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, warn
@@ -33,16 +34,16 @@ class Errors:
 
 def cell_energies(problem: DiffusionProblem, *functions: Array) -> Array:
     """Return ∫ A∇u·∇u over each owned fine cell, for functions given at the cells' corners."""
-    mesh, values = problem.mesh, problem.coefficient_values
+    mesh = problem.mesh
     result = np.empty((len(functions), mesh.cell_index.owned))
     for start in range(0, mesh.cell_index.owned, 2**14):
         part = slice(start, min(start + 2**14, mesh.cell_index.owned))
-        local = stiffness_element(mesh.x[mesh.cells[part]], values.shape[1])[:, :, 1:, 1:]
-        matrices = np.einsum("ck,ckij->cij", values[part], local)
+        slopes = simplex.gradients(mesh.x[mesh.cells[part]])[:, 1:]
+        tensors = as_tensors(problem.coefficient_values[part], mesh.dim)
         for row, function in enumerate(functions):
-            rises = function[part, 1:] - function[part, :1]
-            result[row, part] = np.einsum("ci,cij,cj->c", rises, matrices, rises)
-    return np.maximum(result, 0.0)
+            gradient = np.einsum("ci,cid->cd", function[part, 1:] - function[part, :1], slopes)
+            result[row, part] = np.einsum("cd,cde,ce->c", gradient, tensors, gradient)
+    return result * mesh.volumes[: mesh.cell_index.owned]
 
 
 def relative_errors(solution: Solution, reference: Solution) -> Errors:

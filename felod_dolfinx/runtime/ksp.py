@@ -134,7 +134,7 @@ class LinearSolver:
         settings = _settings(options, definite, self._comm.size, preconditioner is not None)
         database = PETSc.Options(prefix)
         try:
-            with self._reporting():
+            with self.reporting():
                 for key, value in settings.items():
                     database[key] = value
                 self.ksp.setFromOptions()
@@ -145,7 +145,8 @@ class LinearSolver:
                 del database[key]
 
     @contextlib.contextmanager
-    def _reporting(self) -> Iterator[None]:
+    def reporting(self) -> Iterator[None]:
+        """Turn the errors that PETSc raises in the block into `SolverError`."""
         try:
             yield
         except PETSc.Error as error:
@@ -194,7 +195,7 @@ class LinearSolver:
 
     def _run(self, method: Any, right: Any, result: Any) -> None:
         try:
-            with self._reporting():
+            with self.reporting():
                 method(right, result)
         finally:
             _destroy(right, result)

@@ -20,11 +20,19 @@ class Controls:
     by_pressure: Array
 
     @classmethod
-    def of(cls, wells: Sequence[Well], rates: Any = None, pressures: Any = None) -> "Controls":
-        """Take the wells' own controls, except for those named in `rates` or `pressures`."""
+    def of(
+        cls,
+        wells: Sequence[Well],
+        rates: Any = None,
+        pressures: Any = None,
+        base: "Controls | None" = None,
+    ) -> "Controls":
+        """Take the wells' own controls, or `base`, except for those in `rates` or `pressures`."""
         names = [well.name for well in wells]
         by_pressure = np.array([well.rate is None for well in wells], dtype=bool)
         values = np.array([w.pressure if w.rate is None else w.rate for w in wells], dtype=float)
+        if base is not None:
+            values, by_pressure = base.values.copy(), base.by_pressure.copy()
         named = set()
         for kind, given in (("rates", rates), ("pressures", pressures)):
             if given is None:

@@ -9,6 +9,7 @@ import numpy as np
 from felod_dolfinx.ipcdg.operators import FineOperator
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.model import WellModel
 
@@ -98,6 +99,19 @@ class GalerkinEngine(Engine, Protocol):
 
     def lifted(self) -> Array:
         """Return one column that has the problem's fixed values."""
+
+    def outflows(self, load: Load, values: Array) -> Array:
+        """Return the flows through the fixed parts of the boundary for a Galerkin solution."""
+
+
+def galerkin_engine(engine: Engine) -> GalerkinEngine:
+    """Return the engine if it has a basis."""
+    if not isinstance(engine, GalerkinEngine):
+        raise InputError(
+            "Time steps and eigenpairs need a basis: give a ReferenceSolver, or a FELOD with a "
+            'number of layers (not "ideal") and no tolerance.'
+        )
+    return engine
 
 
 def samples_of(system: FineSystem, wells: WellModel, values: Array) -> Array:

@@ -11,6 +11,7 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.correctors.compute import Correctors, Progress
+from felod_dolfinx.correctors.localization import default_cluster_size, default_layers
 from felod_dolfinx.correctors.patches import Layout
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.ipcdg.system import FineSystem
@@ -21,7 +22,7 @@ from felod_dolfinx.runtime.ksp import Options, options_for
 from felod_dolfinx.solvers.fine import IdealEngine
 from felod_dolfinx.solvers.iteration import IteratedEngine, Preconditioner, TwoLevel
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine, particulars_for
-from felod_dolfinx.solvers.settings import Settings, resolve_sizes
+from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.solvers.solution import as_function
 from felod_dolfinx.solvers.solver import Solver
 from felod_dolfinx.space import storage
@@ -40,7 +41,7 @@ class FELOD(Solver):
         problem: The problem.
         preset: "default", or "paper" for the method exactly as published.
         layers: L, the rings of coarse cells around each cluster, or "ideal" for no localisation.
-            Default: chosen from H and h.
+            Default: chosen from H, h and the contrast of A.
         cluster_size: The width of a cluster in coarse cells; 0 gives each cell its own patch.
         penalty: γ₀.
         patch_solver: "condensed", or "submesh" to assemble the UFL forms on each patch.
@@ -77,7 +78,11 @@ class FELOD(Solver):
         progress: Progress | None = None,
     ) -> None:
         system = FineSystem(problem, Penalty(preset, penalty))
-        sizes = resolve_sizes(problem.mesh, preset, layers, cluster_size)
+        self._own_layers = layers is None
+        sizes = (
+            default_layers(problem, preset) if layers is None else layers,
+            default_cluster_size(problem.mesh, preset) if cluster_size is None else cluster_size,
+        )
         rest = penalty, patch_solver, source_correctors, tolerance, well_model
         self._settings, self._options = Settings(preset, *sizes, *rest), petsc_options
         with one_blas_thread():
@@ -122,14 +127,9 @@ class FELOD(Solver):
         if tolerance is None:
             self.well_response()
 
-    @functools.cached_property
+    @property
     def _levels(self) -> TwoLevel:
         return two_level_of(self.engine)
-
-    def _sibling(self) -> "FELOD":
-        other = object.__new__(FELOD)
-        other._settings, other._options = self._settings, self._options
-        return other
 
     @property
     def coarse_matrix(self) -> PETSc.Mat:
@@ -159,10 +159,20 @@ class FELOD(Solver):
 
     def with_coefficient(self, coefficient: Any) -> "FELOD":
         """Return the solver for another coefficient, solving only the patches that see a change."""
-        old, other = self._levels.engine, self._sibling()
+        old, other = self._levels.engine, object.__new__(FELOD)
+        other._settings, other._options, other._own_layers = (
+            self._settings,
+            self._options,
+            self._own_layers,
+        )
         problem = self.problem.with_coefficient(coefficient)
         with one_blas_thread():
             system = FineSystem(problem, old.system.penalty, old.system)
+            rechoose = self._own_layers and problem.mesh.comm.allreduce(len(system.changed))
+            if rechoose and default_layers(problem, self._settings.preset) != self._settings.layers:
+                return FELOD(
+                    problem, **self.settings | {"layers": None}, petsc_options=self._options
+                )
             wells = WellModel(system, self._settings.well_model, old.wells)
             particulars = old.space.basis.particulars
             if system.boundary is not old.system.boundary or wells.outside.any():
@@ -189,6 +199,7 @@ class FELOD(Solver):
         solver = object.__new__(cls)
         stored = storage.read_method(path, problem.mesh.comm, {k: options.get(k) for k in _STORED})
         solver._options = options.pop("petsc_options", None)
+        solver._own_layers = False
         options.pop("progress", None)
         defaults = {"patch_solver": "condensed", "source_correctors": False, "well_model": "green"}
         solver._settings = Settings(**({"tolerance": None} | defaults | options | stored))

@@ -49,12 +49,17 @@ class FineEngine:
         """Return the fixed values."""
         return self.system.boundary.values[:, None]
 
+    def outflows(self, load: Load, values: Array) -> Array:
+        """Return the flows through the fixed parts: the residual at their unknowns."""
+        residual = load.vectors(self.system, self.wells) - self.local @ values
+        return total(self.system.comm, self.system.boundary.shares.T @ residual)
+
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         system = self.system
         vectors, values = load.vectors(system, self.wells), self.lifted() * load.boundary
         values += self.expand(self.solver.solve(self.restrict(vectors - self.local @ values)))
-        outflows = total(system.comm, system.boundary.shares.T @ (vectors - self.local @ values))
+        outflows = self.outflows(load, values)
         return Field(samples_of(system, self.wells, values), lambda: values, lambda: outflows)
 
 
@@ -74,7 +79,7 @@ class IdealEngine:
         self, system: FineSystem, wells: WellModel, options: Options, corrected: tuple[bool, bool]
     ) -> None:
         self.system, self.wells, self._corrected = system, wells, corrected
-        self._fine = FineEngine(system, wells, options)
+        self.fine = FineEngine(system, wells, options)
         mesh, self.index = system.mesh, CoarseIndex(system)
         self._free = (mesh.dof_keys % 2 == 0) & ~system.boundary.fixed
         free = np.flatnonzero(self._free)
@@ -93,8 +98,8 @@ class IdealEngine:
             owned, counts[:1]
         )
         numbers = mesh.with_ghosts(numbers)
-        diagonal = mesh.with_ghosts(mesh.summed(self._fine.local.diagonal()))[free]
-        local = saddle_point_matrix(self._fine.local[free][:, free], clement, diagonal=diagonal)
+        diagonal = mesh.with_ghosts(mesh.summed(self.fine.local.diagonal()))[free]
+        local = saddle_point_matrix(self.fine.local[free][:, free], clement, diagonal=diagonal)
         rows = sum_rows(
             system.comm, local, np.append(numbers[free, 0], numbers[vertices, 1]), ranges
         )
@@ -108,7 +113,7 @@ class IdealEngine:
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
-        mesh, reference = self.system.mesh, self._fine.solve(load)
+        mesh, reference = self.system.mesh, self.fine.solve(load)
         vectors = self.wells.loads @ (load.rates * (not self._corrected[1]))
         if not self._corrected[0] and (sources := load.sources(self.system)) is not None:
             vectors += sources

@@ -24,12 +24,13 @@ _SAFETY = 3.0
 
 @dataclass(frozen=True)
 class Iterate:
-    """Values after some steps, with their energy and an estimate of their error's, per column."""
+    """Values after some steps, and energies: theirs, their error's, and that of the steps."""
 
     step: int
     values: Array
     energy: Array
     error: Array
+    gained: Array
 
 
 class TwoLevel:
@@ -84,12 +85,13 @@ class TwoLevel:
         residual, energy = self._balanced(load - image), self._dot(values, image)
         direction = self._smooth(residual)
         product = self._dot(direction, residual)
-        steps, ratios = list[Array](), list[Array]()
+        steps, ratios, gained = list[Array](), list[Array](), np.zeros(len(product))
         for step in range(MAX_ITERATIONS + 1):
             error = np.abs(product) / _smallest_ritz_values(steps, ratios)
-            yield Iterate(step, values, energy, error)
+            yield Iterate(step, values, energy, error, gained)
             image = stiffness @ direction
             length = _quotient(product, self._dot(direction, image))
+            gained = gained + length * product
             energy = energy + length * (2 * self._dot(values, image) + product)
             values, residual = (
                 values + length * direction,

@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 from felod_dolfinx.correctors.compute import PATCH_SOLVERS
-from felod_dolfinx.correctors.localization import Localization, localization_for
+from felod_dolfinx.correctors.localization import Localization
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_choice,
+    require_number,
+    require_whole,
+)
 from felod_dolfinx.wells.model import WELL_MODELS
 
 
@@ -26,6 +30,13 @@ class Settings:
     def __post_init__(self) -> None:
         """Check the fields."""
         Penalty(self.preset, self.penalty)
+        if not (isinstance(self.layers, str) and self.layers == "ideal"):
+            object.__setattr__(
+                self, "layers", require_whole('layers, unless "ideal",', self.layers, 1)
+            )
+        object.__setattr__(
+            self, "cluster_size", require_whole("cluster_size", self.cluster_size, 0)
+        )
         require_choice("patch_solver", self.patch_solver, PATCH_SOLVERS)
         require_choice("well_model", self.well_model, WELL_MODELS)
         if not isinstance(self.source_correctors, bool):
@@ -47,12 +58,3 @@ class Settings:
     def localization(self) -> Localization:
         """The shape of the patch problems, for a whole number of layers."""
         return Localization(int(self.layers), self.cluster_size, self.preset == "paper")
-
-
-def resolve_sizes(
-    mesh: TwoScaleMesh, preset: str, layers: int | str | None, cluster_size: int | None
-) -> tuple[int | str, int]:
-    """Return the layers and the cluster size, with the preset's in place of None."""
-    ideal = isinstance(layers, str) and layers == "ideal"
-    chosen = localization_for(mesh, preset, None if ideal else layers, cluster_size)  # type: ignore[arg-type]
-    return "ideal" if ideal else chosen.layers, chosen.cluster_size

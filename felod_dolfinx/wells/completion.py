@@ -7,7 +7,6 @@ import scipy.sparse
 
 from felod_dolfinx.ipcdg.piece import Piece
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.well import Well
@@ -40,16 +39,17 @@ class Completion:
         mesh = problem.mesh
         self.well = well
         self.ends = start, end = well.segment(mesh.topology)
-        met = cells_meeting(mesh, start, end)
+        met, values = problem.at_wells[well.name]
         if problem.active is not None:
-            met = met[problem.active[met]]
+            met, values = met[problem.active[met]], values[problem.active[met]]
         self.piece = Piece.join(mesh.comm.allgather(Piece.cut(problem, met, np.empty(0, int))))
+        values = np.concatenate(mesh.comm.allgather(values))
         if len(self.piece.numbers) == 0:
             raise InputError(f"Well '{well.name}' lies in inactive cells only. Move it.")
         self.cells, position, length, segment = self._cut(self.piece.corners, start, end)
 
         corners = self.piece.corners[self.cells]
-        tensors = as_tensors(self.piece.coefficient[self.cells], mesh.dim)
+        tensors = as_tensors(values[self.cells], mesh.dim)
         self.weights = simplex.barycentric(corners, start + position[:, None] * (end - start))
         slopes = simplex.gradients(corners)
         plain = length * simplex.angle_fractions(slopes, self.weights, np.eye(mesh.dim))

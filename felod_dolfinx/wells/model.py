@@ -96,19 +96,29 @@ class WellModel:
         return part, cells, comm.bcast(found, root=root)
 
     def _sees_change(self, index: int, system: FineSystem) -> bool:
-        cells = self._cells[index]
+        name = system.problem.wells[index].name
         old, new = (
-            problem.coefficient_values[cells] for problem in (self._problem, system.problem)
+            np.append(problem.coefficient_values[self._cells[index]], problem.at_wells[name][1])
+            for problem in (self._problem, system.problem)
         )
         return bool(total(system.comm, not np.array_equal(old, new)))
 
-    def cell_rates(self, rates: Array) -> Array:
-        """Return the inflow into each owned fine cell, given the segments' rates."""
-        result = np.zeros(self._mesh.cell_index.owned)
+    def contacts(self) -> tuple[Array, Array, Array]:
+        """Return the contacts in owned cells: the cells, the segments, and the corners' shares."""
+        found = [(np.empty(0, int), np.empty(0, int), np.empty((0, self._mesh.dim + 1)))]
         for first, part in zip(self._offsets, self.completions, strict=False):
             owned, cells = self._owned_contacts(part)
-            np.add.at(result, cells, (rates[first + part.segment] * part.share)[owned])
-        return result
+            found.append(
+                (cells, first + part.segment[owned], (part.share[:, None] * part.weights)[owned])
+            )
+        cells, segments, shares = (np.concatenate(column) for column in zip(*found, strict=True))
+        return cells, segments, shares
+
+    def cell_rates(self, rates: Array) -> Array:
+        """Return the inflow into each owned fine cell, given the segments' rates."""
+        cells, segments, shares = self.contacts()
+        inflows = rates[segments] * shares.sum(axis=1)
+        return np.bincount(cells, inflows, self._mesh.cell_index.owned).astype(float)
 
 
 def _require_off_fixed_boundary(system: FineSystem, part: Completion) -> None:

@@ -1,0 +1,190 @@
+"""From a case file to a problem."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.command.expression import parse_expression
+from felod_dolfinx.command.schema import one_of, read_case, required
+from felod_dolfinx.io import MeshFile, read_grid, read_mesh
+from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
+from felod_dolfinx.problem.boundary import SIDES, Condition, FixedFlux, FixedValue
+from felod_dolfinx.problem.channels import around_channels
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_choice,
+    require_number,
+    require_point,
+    require_whole,
+)
+from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
+
+_FILE_KEYS = ("shape", "layer", "format", "variable", "facies", "inactive")
+
+
+@contextlib.contextmanager
+def under(key: str) -> Iterator[None]:
+    """Name the key of the case file in the block's errors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
+
+
+def field(value: Any, key: str, scale: float = 1.0) -> Any:
+    """Turn a number, an expression or nested lists of them into what the library takes."""
+    if isinstance(value, list):
+        return [field(entry, key, scale) for entry in value]
+    if isinstance(value, str):
+        function = parse_expression(value, key)
+        return function if scale == 1 else lambda x: scale * function(x)
+    return scale * require_number(key, value)
+
+
+class Case:
+    """A checked case file.
+
+    Attributes:
+        tables: Its content.
+        wells: Its wells.
+
+    Note:
+        The constructor and the methods that build something are collective.
+    """
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self.comm, self._folder = comm, path.parent
+        self.tables = from_root(comm, lambda: read_case(path))
+        self.wells = []
+        for number, entry in enumerate(self.tables.get("wells", []), start=1):
+            for key in ("name", "position", "radius"):
+                required(entry, f"wells[{number}]", key)
+            with under("wells"):
+                self.wells.append(Well(**entry))
+        self.refinement = require_whole(
+            "mesh.refinement", required(self["mesh"], "mesh", "refinement"), 2
+        )
+
+    def __getitem__(self, section: str) -> dict[str, Any]:
+        """Return a table, which is empty if the file lacks it."""
+        return self.tables.get(section, {})  # type: ignore[no-any-return]
+
+    def path(self, name: Any) -> Path:
+        """Return a path that the case file gives."""
+        return self._folder / str(name)
+
+    def coarse_mesh(self) -> MeshFile:
+        """Read or make the coarse mesh."""
+        table = self["mesh"]
+        if one_of(table, "mesh", ("file", "cells")) == "file":
+            if extra := {"size", "diagonal"} & set(table):
+                raise InputError(f"mesh.{min(extra)} cannot go with mesh.file. Remove one.")
+            with under("mesh.file"):
+                return read_mesh(self.path(table["file"]), self.comm)
+        size = require_point("mesh.size", required(table, "mesh", "size"))
+        cells = [require_whole("mesh.cells", count, 1) for count in table["cells"]]
+        if len(cells) != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
+            raise InputError(
+                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
+            )
+        diagonal = require_choice(
+            "mesh.diagonal", table.get("diagonal", "right"), ("right", "left")
+        )
+        with under("mesh"):
+            require_room(
+                self.comm, len(size), math.prod(cells) * math.factorial(len(size)), self.refinement
+            )
+        corners = [np.zeros(len(size)), np.array(size)]
+        if len(size) == 2:
+            kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
+            return MeshFile(
+                dolfinx.mesh.create_rectangle(self.comm, corners, cells, diagonal=kind), {}, {}
+            )
+        if diagonal != "right":
+            raise InputError("mesh.diagonal is for 2D. Remove it.")
+        return MeshFile(dolfinx.mesh.create_box(self.comm, corners, cells), {}, {})
+
+    def coefficient(self, coarse: MeshFile) -> Any:
+        """Read or parse the coefficient."""
+        table = self["coefficient"]
+        kind = one_of(table, "coefficient", ("value", "expression", "file", "groups"))
+        key, given = f"coefficient.{kind}", table[kind]
+        scale = require_number("coefficient.scale", table.get("scale", 1.0), positive=True)
+        options = {name: table[name] for name in _FILE_KEYS if name in table}
+        if options and kind != "file":
+            raise InputError(f"coefficient.{min(options)} goes with coefficient.file. Remove it.")
+        if kind in ("value", "expression"):
+            return field(given, key, scale)
+
+        def read(name: Any) -> Any:
+            if isinstance(name, list):
+                return [read(entry) for entry in name]
+            with on_all_ranks(self.comm):
+                return read_grid(self.path(name), scale=scale, **options)
+
+        with under(key):
+            if kind == "file":
+                return read(given)
+            return coarse.by_group(
+                {name: field(value, key, scale) for name, value in given.items()}
+            )
+
+    def two_scale_mesh(self, coarse: MeshFile, coefficient: Any) -> TwoScaleMesh:
+        """Choose the fine region and refine."""
+        table = self["fine_region"]
+        chosen = {"boxes", "around", "groups"} & set(table)
+        features = table.get("around", [] if chosen else ["wells"])
+        for feature in features:
+            require_choice("fine_region.around", feature, ("wells", "corners", "channels"))
+        targets = [
+            *(self.wells if "wells" in features else []),
+            *(["corners"] if "corners" in features else []),
+        ]
+        with under("fine_region"):
+            layers = {"layers": table["layers"]} if "layers" in table else {}
+            region = in_boxes(table.get("boxes", [])) | around(targets, **layers)
+            if "channels" in features:
+                region |= around_channels(coefficient, self.refinement, **layers)
+            for name in table.get("groups", []):
+                group = coarse.cell_groups[require_choice("groups", str(name), coarse.cell_groups)]
+                region |= Region(lambda mesh, group=group: select_cells(mesh, group))  # type: ignore[misc]
+            levels = require_whole("extra_levels", table.get("extra_levels", 0), 0, 20)
+        graded = (targets if "around" in table else [*self.wells]) if levels else []
+        return TwoScaleMesh(
+            coarse.mesh, self.refinement, region, refine_towards=graded, extra_levels=levels
+        )
+
+    def boundary(self, coarse: MeshFile) -> dict[str, Condition]:
+        """Return the boundary conditions."""
+        conditions, sides = dict[str, Condition](), SIDES[: 2 * coarse.mesh.topology.dim]
+        for name, entry in self["boundary"].items():
+            key = f"boundary.{name}"
+            kind, where = one_of(entry, key, ("value", "flux")), coarse.facet_groups.get(name)
+            if "where" in entry:
+                marker = parse_expression(entry["where"], f"{key}.where")
+                where = lambda x, marker=marker: marker(x) > 0  # type: ignore[assignment]  # noqa: E731
+            elif where is None:
+                require_choice("boundary", name, [*coarse.facet_groups, *sides, "default"])
+            value = field(entry[kind], f"{key}.{kind}")
+            conditions[name] = (FixedValue if kind == "value" else FixedFlux)(value, where=where)
+        return conditions
+
+    def problem(self, coarse: MeshFile, mesh: TwoScaleMesh, coefficient: Any) -> DiffusionProblem:
+        """Put the problem together."""
+        kind = (
+            one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
+        )
+        source = field(self["source"].get(kind, 0.0), f"source.{kind}")
+        return DiffusionProblem(
+            mesh, coefficient, source, wells=self.wells, boundary=self.boundary(coarse)
+        )

@@ -1,0 +1,124 @@
+"""The `felod` command."""
+
+import argparse
+import contextlib
+import importlib.resources
+import io
+import itertools
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import felod_dolfinx
+from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.report import table, write_results
+from felod_dolfinx.command.run import Run
+from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.runtime.environment import require_real_petsc
+from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError
+from felod_dolfinx.runtime.parallel import from_root
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="felod", description="Solve rough diffusion problems by FE-LOD."
+    )
+    parser.add_argument("--version", action="version", version=felod_dolfinx.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve the problem of a case file")
+    run.add_argument("case", type=Path, metavar="CASE.toml")
+    demo = commands.add_parser(
+        "demo", help="solve a packaged two-well case, and leave its file to edit"
+    )
+    for command in (run, demo):
+        command.add_argument(
+            "--out",
+            type=Path,
+            default=Path("felod-results"),
+            metavar="DIR",
+            help="the folder for the results (default: %(default)s)",
+        )
+        command.add_argument(
+            "--reference",
+            action="store_true",
+            help="also solve the fine problem, and report the errors",
+        )
+    return parser
+
+
+def _place_demo(folder: Path) -> Path:
+    """Copy the packaged case into the folder, beside any copy that the user has edited."""
+    text = (importlib.resources.files(__package__) / "demo.toml").read_bytes()
+    paths = (folder / (f"demo-{n}.toml" if n > 1 else "demo.toml") for n in itertools.count(1))
+    path = next(path for path in paths if not path.exists() or path.read_bytes() == text)
+    with staged(MPI.COMM_SELF, folder) as scratch:
+        (scratch / path.name).write_bytes(text)
+    return path
+
+
+def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
+    notes: list[str] = []
+
+    def show(message: Any, category: type, *_: Any) -> None:
+        if str(message) not in notes and issubclass(category, FelodWarning):
+            notes.append(str(message))
+            if comm.rank == 0:
+                print(f"felod: warning: {message}", file=sys.stderr, flush=True)
+
+    require_real_petsc()
+    with warnings.catch_warnings(action="always", category=FelodWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        demo = arguments.command == "demo"
+        path = from_root(comm, lambda: _place_demo(arguments.out)) if demo else arguments.case
+        case = Case(path, comm)
+        with staged(comm, arguments.out):  # a folder that cannot be written is better found now
+            pass
+        run = Run(case, reference=arguments.reference)
+        run.summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
+        write_results(run, arguments.out)
+    if comm.rank == 0:
+        print(table(run.summary))
+        print(f"\nResults are in {arguments.out}: see solution.png and summary.json.")
+        if demo:
+            print(f"Edit {path}, then: felod run {path}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command; return 0, 2 for bad input, or 3 if a solver fails."""
+    comm = MPI.COMM_WORLD
+    with contextlib.ExitStack() as stack:
+        if comm.rank > 0:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        arguments = _parser().parse_args(argv)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if comm.size == 1 else None
+    try:
+        _execute(arguments, comm)
+    except FelodError as error:
+        if comm.rank == 0:
+            print(f"felod: error: {error}", file=sys.stderr, flush=True)
+        comm.barrier()
+        return 2 if isinstance(error, InputError) else 3
+    except (KeyboardInterrupt, Exception) as error:  # this rank may be alone in it
+        interrupted = isinstance(error, KeyboardInterrupt)
+        cause = (
+            "interrupted"
+            if interrupted
+            else "out of memory"
+            if isinstance(error, MemoryError)
+            else traceback.format_exc()
+        )
+        print(f"felod: {cause}", file=sys.stderr, flush=True)
+        if comm.size > 1:
+            comm.Abort(130 if interrupted else 1)
+        return 130 if interrupted else 1
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,212 @@
+"""Running a case: the solves that it asks for, and their summary."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import tqdm
+
+from felod_dolfinx.command.case import Case, field, under
+from felod_dolfinx.command.schema import required
+from felod_dolfinx.io import read_scenarios
+from felod_dolfinx.mesh.locate import probe_matrix
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.results.darcy import darcy_flux
+from felod_dolfinx.results.errors import relative_errors
+from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
+from felod_dolfinx.results.permeability import effective_permeability
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_number,
+    require_point,
+    require_whole,
+)
+from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.solvers.eigen import lowest_eigenpairs
+from felod_dolfinx.solvers.felod import FELOD
+from felod_dolfinx.solvers.reference import ReferenceSolver
+from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.solvers.transient import History, solve_transient
+
+SUMMARY_FORMAT = 1
+MAX_STEPS = 10_000_000
+
+
+class Run:
+    """Does all that a case asks for, and holds the results.
+
+    Attributes:
+        summary: The content of summary.json.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(self, case: Case, *, reference: bool) -> None:
+        self._case, self._output = case, case["output"]
+        self._options = dict(case["method"])
+        self._offline_file = self._options.pop("offline_file", None)
+        self._probes, self._seconds = self._output.get("probes", []), dict[str, float]()
+        self.reference: Solution | None = None
+        self.estimate: ErrorEstimate | None = None
+        self.flux = self.basis_function = None
+        self.scenarios: dict[str, Solution] = {}
+
+        with self._timed("mesh"):
+            coarse = case.coarse_mesh()
+        with self._timed("data"):
+            coefficient = case.coefficient(coarse)
+        with self._timed("mesh"):
+            mesh = case.two_scale_mesh(coarse, coefficient)
+        with self._timed("offline"):
+            self.problem = case.problem(coarse, mesh, coefficient)
+            scenarios = self._check_requests(self.problem)
+            solver = self._offline(self.problem)
+        with self._timed("solve"):
+            self.solution, self.history = self._solve(solver)
+            self.solution.u  # noqa: B018  (building the fine field is part of the solve)
+        self.summary: dict[str, Any] = {"format": SUMMARY_FORMAT, "dofs": solver.dofs}
+        self.summary |= self._results_of(self.solution) | {"seconds": self._seconds}
+        self._derive(solver, scenarios, coefficient)
+        self.summary["settings"] = self._settings(solver)
+        if reference:
+            self._compare(solver.settings)
+
+    @contextlib.contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._case.comm.barrier()
+        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
+
+    def _check_requests(self, problem: DiffusionProblem) -> dict[str, Any]:
+        """Check what is needed late before the offline stage, and return the scenarios."""
+        case, table = self._case, self._case["time"]
+        with under("output.probes"):
+            probe_matrix(problem.mesh, self._probes)
+        if "basis_function" in self._output:
+            require_point(
+                "output.basis_function", self._output["basis_function"], (problem.mesh.dim,)
+            )
+        if "time" in case.tables:
+            step = require_number("time.step", required(table, "time", "step"), positive=True)
+            steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
+            self._times = step * np.arange(1, steps + 1)
+        if "scenarios" not in self._output:
+            return {}
+        if "time" in case.tables:
+            raise InputError("output.scenarios is for steady runs. Remove it or the time table.")
+        with under("output.scenarios"):
+            return from_root(
+                case.comm, lambda: read_scenarios(case.path(self._output["scenarios"]), case.wells)
+            )
+
+    def _offline(self, problem: DiffusionProblem) -> FELOD:
+        comm = self._case.comm
+        path = None if self._offline_file is None else self._case.path(self._offline_file)
+        if path is not None and from_root(comm, lambda: os.path.exists(path)):
+            with under("method.offline_file"):
+                return FELOD.load(path, problem, **{"preset": "default"} | self._options)
+        # mpirun hides the terminal from its ranks, so ./run tells them of it.
+        visible = comm.rank == 0 and (sys.stderr.isatty() or "FELOD_TERMINAL" in os.environ)
+        with tqdm.tqdm(desc="correctors", unit=" patches", leave=False, disable=not visible) as bar:
+
+            def progress(done: int, count: int) -> None:
+                bar.total = count
+                bar.update(done - bar.n)
+
+            with under("method"):
+                solver = FELOD(problem, progress=progress, **self._options)
+        if path is not None:
+            solver.save(path)
+        return solver
+
+    def _solve(self, solver: Solver) -> tuple[Solution, History | None]:
+        if "time" not in self._case.tables:
+            return solver.solve(), None
+        table = self._case["time"]
+        with under("time"):
+            history = solve_transient(
+                solver,
+                self._times,
+                capacity=field(table.get("capacity", 1.0), "time.capacity"),
+                initial=field(table.get("initial", 0.0), "time.initial"),
+                schedule=table.get("schedule", ()),
+                probes=self._probes,
+                petsc_options=self._options.get("petsc_options"),
+            )
+        return history.final, history
+
+    def _results_of(self, solution: Solution) -> dict[str, Any]:
+        return {
+            "wells": [dataclasses.asdict(well) for well in solution.wells.values()],
+            "probes": solution.probe(self._probes).tolist() if self._probes else [],
+            "boundary_flux": solution.boundary_flux,
+        }
+
+    def _derive(self, solver: FELOD, scenarios: dict[str, Any], coefficient: Any) -> None:
+        output, summary = self._output, self.summary
+        if solver.settings["tolerance"] is not None:
+            summary["iterations"] = self.solution.iterations
+        if scenarios:
+            with self._timed("scenarios"), under("output.scenarios"):
+                self.scenarios = dict(
+                    zip(scenarios, solver.solve_many(scenarios.values()), strict=True)
+                )
+        if output.get("estimate", True) and not solver.engine.system.indefinite:
+            with self._timed("estimate"):
+                self.estimate = estimate_error(self.solution)
+            summary["error_estimate"] = {"energy": self.estimate.energy}
+        if output.get("darcy_flux"):
+            with self._timed("darcy_flux"):
+                self.flux = darcy_flux(self.solution)
+        if output.get("effective_permeability"):
+            with under("output.effective_permeability"):
+                found = effective_permeability(self.problem.mesh, coefficient, **self._options)
+            summary["effective_permeability"] = found.tolist()
+        if "eigenvalues" in output:
+            capacity = field(self._case["time"].get("capacity", 1.0), "time.capacity")
+            with under("output.eigenvalues"):
+                summary["eigenvalues"] = lowest_eigenpairs(
+                    solver, output["eigenvalues"], capacity=capacity
+                )[0].tolist()
+        if "basis_function" in output:
+            with under("output.basis_function"):
+                self.basis_function = solver.basis_function(output["basis_function"])
+
+    def _compare(self, settings: dict[str, Any]) -> None:
+        shared = {key: settings[key] for key in ("preset", "penalty", "well_model")}
+        with self._timed("reference"):
+            solver = ReferenceSolver(
+                self.problem, **shared, petsc_options=self._options.get("petsc_options")
+            )
+            self.reference, _ = self._solve(solver)
+            self.summary["reference"] = self._results_of(self.reference)
+        errors = dataclasses.asdict(relative_errors(self.solution, self.reference))
+        if errors["fine_region"] is not None:
+            del errors["fine_region"]["fine_region"]
+        self.summary["errors"] = errors
+
+    def _settings(self, solver: FELOD) -> dict[str, Any]:
+        """Return the case's tables with the defaults filled in."""
+        case, mesh = self._case, self.problem.mesh
+        box = {"diagonal": "right"} if mesh.dim == 2 and "cells" in case["mesh"] else {}
+        chosen = {"boxes", "around", "groups"} & set(case["fine_region"])
+        region = {"extra_levels": 0} | ({} if chosen else {"around": ["wells"], "layers": 1})
+        return case.tables | {
+            "mesh": box | case["mesh"],
+            "coefficient": {"scale": 1.0} | case["coefficient"],
+            "source": case["source"] or {"value": 0.0},
+            "boundary": {"default": {"value": 0.0}} | case["boundary"],
+            "fine_region": region | case["fine_region"] | {"coarse_cells": int(mesh.inside.sum())},
+            "wells": [dataclasses.asdict(well) for well in case.wells],
+            "method": {"petsc_options": {}} | case["method"] | solver.settings,
+            "output": {"probes": [], "estimate": True} | self._output,
+            "ranks": case.comm.size,
+        }

@@ -1,0 +1,157 @@
+"""The keys of a case file, and their types."""
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from felod_dolfinx.io.text import read_text
+from felod_dolfinx.runtime.exceptions import InputError, suggestion
+
+MAX_CASE_BYTES = 1_000_000
+_NUMBER = (int, float)
+_FIELD = (int, float, str)
+_NAMES = {
+    int: "a whole number",
+    float: "a number",
+    str: "a text",
+    list: "a list",
+    dict: "a table",
+    bool: "true or false",
+}
+
+#: A dict stands for a table, with "*" for any key; a list for an array of tables.
+SCHEMA: dict[str, Any] = {
+    "mesh": {"size": list, "cells": list, "diagonal": str, "file": str, "refinement": int},
+    "coefficient": {
+        "value": (*_NUMBER, list),
+        "expression": (*_FIELD, list),
+        "file": (str, list),
+        "groups": dict,
+        "shape": list,
+        "layer": int,
+        "scale": _NUMBER,
+        "format": str,
+        "variable": str,
+        "facies": dict,
+        "inactive": _NUMBER,
+    },
+    "source": {"value": _NUMBER, "expression": _FIELD},
+    "boundary": {"*": {"value": _FIELD, "flux": _FIELD, "where": str}},
+    "fine_region": {
+        "boxes": list,
+        "around": list,
+        "groups": list,
+        "layers": int,
+        "extra_levels": int,
+    },
+    "wells": [
+        {
+            "name": str,
+            "position": list,
+            "radius": _NUMBER,
+            "rate": _NUMBER,
+            "pressure": _NUMBER,
+            "skin": _NUMBER,
+            "interval": list,
+            "end": list,
+        }
+    ],
+    "method": {
+        "preset": str,
+        "layers": (int, str),
+        "cluster_size": int,
+        "penalty": _NUMBER,
+        "patch_solver": str,
+        "tolerance": _NUMBER,
+        "source_correctors": bool,
+        "well_model": str,
+        "offline_file": str,
+        "petsc_options": {"*": (*_FIELD, bool)},
+    },
+    "time": {
+        "step": _NUMBER,
+        "steps": int,
+        "capacity": _FIELD,
+        "initial": _FIELD,
+        "schedule": [{"start": _NUMBER, "rates": dict, "pressures": dict}],
+    },
+    "output": {
+        "probes": list,
+        "scenarios": str,
+        "estimate": bool,
+        "darcy_flux": bool,
+        "effective_permeability": bool,
+        "eigenvalues": int,
+        "basis_function": list,
+    },
+}
+
+
+def _check(value: Any, rule: Any, key: str) -> None:
+    kinds = rule if isinstance(rule, tuple) else (rule if isinstance(rule, type) else type(rule),)
+    if type(value) not in kinds:
+        wanted = " or ".join(
+            _NAMES[kind] for kind in kinds if kind is not int or float not in kinds
+        )
+        hint = f" Write each as [[{key}]]." if isinstance(rule, list) else ""
+        raise InputError(f"{key} must be {wanted}, not {str(value)[:60]!r}.{hint}")
+    if isinstance(rule, list):
+        for number, entry in enumerate(value, start=1):
+            _check(entry, rule[0], f"{key}[{number}]")
+    elif isinstance(rule, dict):
+        for name, entry in value.items():
+            inner = f"{key}.{name}".lstrip(".")
+            if name not in rule and "*" not in rule:
+                raise InputError(
+                    f"The key '{inner}' is not known. {suggestion(name.lower(), rule)}"
+                )
+            _check(entry, rule.get(name, rule.get("*")), inner)
+    elif _depth(value) > 3:
+        raise InputError(f"{key} is nested deeper than the limit of 3 lists or tables.")
+
+
+def _depth(value: Any) -> int:
+    depth, level = 0, [value]
+    while level := [item for item in level if isinstance(item, list | dict)]:
+        depth += 1
+        level = [
+            entry for item in level for entry in (item.values() if isinstance(item, dict) else item)
+        ]
+    return depth
+
+
+def read_case(path: Path) -> dict[str, Any]:
+    """Read a case file, and check its keys and their types."""
+    text = read_text(path, names_matter=True)
+    if len(text) > MAX_CASE_BYTES:
+        raise InputError(
+            f"{path} is longer than the limit of {MAX_CASE_BYTES} characters. Put data in a data file."
+        )
+    try:
+        case = tomllib.loads(text)
+        _check(case, SCHEMA, "")
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply; the limit is 3 lists or tables.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct that line.") from None
+    return case
+
+
+def one_of(table: dict[str, Any], section: str, keys: tuple[str, ...]) -> str:
+    """Return which of some keys a table has, given that it must have exactly one."""
+    found = [key for key in keys if key in table]
+    if len(found) != 1:
+        listed = ", ".join(f"{section}.{key}" for key in keys)
+        raise InputError(
+            f"Give exactly one of {listed}; the case has {' and '.join(found) or 'none'}."
+        )
+    return found[0]
+
+
+def required(table: dict[str, Any], section: str, key: str) -> Any:
+    """Return the value of a key that has no default."""
+    if key not in table:
+        raise InputError(f"{section}.{key} is missing. Add it.")
+    return table[key]

@@ -1,0 +1,99 @@
+"""FE-OMsPGM: fine elements in Ω₁ joined to Petrov-Galerkin MsFEM with oversampling in Ω₂."""
+
+import numpy as np
+
+from felod_dolfinx.comparison.oversampling import (
+    CoarseProblem,
+    broken_field,
+    oversampled_basis,
+    stiffness_times,
+    without_fine_region,
+)
+from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.solvers.engine import Field, Load
+from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.wells.model import WellModel
+
+
+class _Engine:
+    is_cheap = False
+
+    def __init__(
+        self, system: FineSystem, wells: WellModel, layers: int, options: Options | None
+    ) -> None:
+        self.system, self.wells = system, wells
+        mesh, lattice = system.mesh, system.mesh.lattice
+        basis = oversampled_basis(
+            without_fine_region(system), layers, options_for("patch", options)
+        )
+        self.basis = basis = basis[~mesh.inside[mesh.owned]]
+        vertices, positions = mesh.outer_dofs[:, lattice.corners], np.arange(len(mesh.outer))
+        volume = lattice.weights.T @ stiffness_times(system, positions, basis)
+        blocks = [(volume, vertices), self._interface_blocks(vertices)]
+        self._coarse = CoarseProblem(system, basis, blocks, options_for("coarse", options))
+        self._hats = mesh.hats(positions)
+
+    def _interface_blocks(self, vertices: Array) -> tuple[Array, Array]:
+        """Take the IPCDG terms of each facet between the hats and the oversampled functions."""
+        mesh = self.system.mesh
+        inner, outer = mesh.interface.cells.T
+        position = np.searchsorted(mesh.outer, mesh.interface.parent)
+        nodes = mesh.lattice.cells[
+            outer + mesh.cell_index.first - mesh.children.offsets[mesh.interface.parent]
+        ]
+        test, trial = np.tile(np.eye(6), (2, len(inner), 1, 1))
+        test[:, 3:, 3:], trial[:, 3:, 3:] = (
+            mesh.lattice.weights[nodes],
+            self.basis[position[:, None], nodes],
+        )
+        return test.mT @ self.system.facet_matrices @ trial, np.hstack(
+            [mesh.cells[inner], vertices[position]]
+        )
+
+    def solve(self, load: Load) -> Field:
+        fine = load.vectors(self.system, self.wells)
+        in_fine_region = self.system.mesh.dof_keys[:, None] % 2
+        nodal = self._coarse.solve(self._hats.T @ fine + in_fine_region * fine)
+        return broken_field(
+            self.system, self.wells, lambda cells: self._coarse.corner_values(nodal, cells)
+        )
+
+
+class FEOMsPGM(Solver):
+    """The paper's FE-OMsPGM, for 2D problems with zero boundary data.
+
+    In Ω₂ the trial functions are oversampled MsFEM functions and the test functions coarse hats.
+    The interface terms are those of the IPCDG form.
+
+    Args:
+        problem: The problem.
+        oversampling: The rings of coarse cells around a cell on which its functions are computed.
+        preset: The interface terms, "default" or "paper".
+        penalty: γ₀.
+        well_model: "peaceman", as in the paper, or "green".
+        petsc_options: As for `FELOD`.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(
+        self,
+        problem: DiffusionProblem,
+        *,
+        oversampling: int = 1,
+        preset: str = "default",
+        penalty: float = 10.0,
+        well_model: str = "peaceman",
+        petsc_options: Options | None = None,
+    ) -> None:
+        with one_blas_thread():
+            system = FineSystem(problem, Penalty(preset, penalty))
+            super().__init__(
+                _Engine(system, WellModel(system, well_model), oversampling, petsc_options)
+            )

@@ -1,0 +1,120 @@
+"""G-MsFEM: local Green functions at the wells, and oversampled MsFEM for the rest."""
+
+import numpy as np
+
+from felod_dolfinx.comparison.oversampling import (
+    CoarseProblem,
+    broken_field,
+    oversampled_basis,
+    stiffness_times,
+    without_fine_region,
+)
+from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.ksp import LinearSolver, Options, options_for, petsc_matrix
+from felod_dolfinx.runtime.parallel import Halo, sum_rows, total
+from felod_dolfinx.solvers.engine import Field, Load
+from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.wells.model import WellModel
+
+
+class _Engine:
+    """Works on the mesh with Ω₁ empty; `region` marks the cells of the Green functions."""
+
+    is_cheap = False
+
+    def __init__(
+        self,
+        system: FineSystem,
+        wells: WellModel,
+        region: Array,
+        layers: int,
+        options: Options | None,
+    ) -> None:
+        self.system, self.wells = system, wells
+        mesh = system.mesh
+        self.basis = oversampled_basis(system, layers, options_for("patch", options))
+        self._vertices = mesh.outer_dofs[:, mesh.lattice.corners]
+        volume = self.basis.mT @ stiffness_times(system, np.arange(len(mesh.outer)), self.basis)
+        self._coarse = CoarseProblem(
+            system, self.basis, [(volume, self._vertices)], options_for("coarse", options)
+        )
+
+        within = ~system.boundary.fixed_entities
+        within[mesh.topology.entities[~region, 1:]] = False
+        free = within.repeat(2)[mesh.dof_keys]
+        if total(mesh.comm, wells.loads[~free & ~system.boundary.fixed].nnz):
+            raise InputError("G-MsFEM needs every well inside the fine region. Extend it.")
+        self._green = self._green_functions(within.repeat(2), np.flatnonzero(free), options)
+        positions = np.flatnonzero(region[mesh.outer])
+        dofs = mesh.outer_dofs[positions]
+        fluxes = -stiffness_times(system, positions, self._green[dofs]) * ~free[dofs][:, :, None]
+        self._flux_loads = np.zeros(self._green.shape)
+        np.add.at(self._flux_loads, self._vertices[positions], self.basis[positions].mT @ fluxes)
+
+    def _green_functions(self, chosen: Array, dofs: Array, options: Options | None) -> Array:
+        """Solve for a unit rate at each well, on the fine unknowns inside the region."""
+        mesh = self.system.mesh
+        ranges = mesh.numbering.count_before(chosen, mesh.dofs.ranges)
+        numbers = mesh.numbering.count_before(chosen, mesh.dofs.numbers_of(dofs))
+        rows = sum_rows(
+            mesh.comm, self.system.stiffness.to_sparse()[dofs][:, dofs], numbers, ranges
+        )
+        solver = LinearSolver(
+            petsc_matrix(mesh.comm, rows),
+            name="the Green functions",
+            options=options_for("patch", options),
+        )
+        halo, values = Halo(mesh.comm, ranges, numbers), np.zeros(self.wells.loads.shape)
+        values[dofs] = halo.fetch(solver.solve(halo.add(self.wells.loads[dofs].toarray())))
+        return values
+
+    def solve(self, load: Load) -> Field:
+        mesh = self.system.mesh
+        rhs, green = self._flux_loads @ load.rates, self._green @ load.rates
+        if (sources := load.sources(self.system)) is not None:
+            sharing = np.bincount(mesh.outer_dofs.ravel())[mesh.outer_dofs, None]
+            np.add.at(rhs, self._vertices, self.basis.mT @ (sources[mesh.outer_dofs] / sharing))
+        nodal = self._coarse.solve(rhs)
+        return broken_field(
+            self.system,
+            self.wells,
+            lambda cells: self._coarse.corner_values(nodal, cells) + green[mesh.cells[cells]],
+        )
+
+
+class GMsFEM(Solver):
+    """The paper's G-MsFEM, for 2D problems with zero boundary data.
+
+    Each well's Green function is computed on the fine mesh of the problem's fine region, with
+    zero on its rim. The rest of u is found by oversampled MsFEM on the whole coarse mesh, loaded
+    with those functions' fluxes through the rim.
+
+    Args:
+        problem: The problem. Its wells lie inside the fine region.
+        oversampling: The rings of coarse cells around a cell on which its functions are computed.
+        well_model: "green", as in the paper, or "peaceman".
+        petsc_options: As for `FELOD`.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(
+        self,
+        problem: DiffusionProblem,
+        *,
+        oversampling: int = 1,
+        well_model: str = "green",
+        petsc_options: Options | None = None,
+    ) -> None:
+        with one_blas_thread():
+            plain = without_fine_region(FineSystem(problem, Penalty()))
+            wells = WellModel(plain, well_model)
+            super().__init__(
+                _Engine(plain, wells, problem.mesh.inside, oversampling, petsc_options)
+            )

@@ -1,0 +1,147 @@
+"""Oversampled MsFEM basis functions, and the Galerkin machinery that both methods share."""
+
+import copy
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.correctors.condensation import CondensedCells, Condenser
+from felod_dolfinx.correctors.condensed import patch_ksp
+from felod_dolfinx.correctors.functions import CoarseIndex
+from felod_dolfinx.correctors.interiors import Interiors
+from felod_dolfinx.correctors.localization import Localization
+from felod_dolfinx.correctors.patches import Layout
+from felod_dolfinx.ipcdg.operators import sum_blocks
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix
+from felod_dolfinx.runtime.parallel import Halo, on_all_ranks, sum_rows, total
+from felod_dolfinx.solvers.engine import Field
+from felod_dolfinx.wells.model import WellModel
+
+
+def without_fine_region(system: FineSystem) -> FineSystem:
+    """Return the same problem on the same fine cells with Ω₁ empty. Collective."""
+    mesh = system.mesh
+    if mesh.dim != 2 or mesh.children.is_graded.any():
+        raise InputError("The comparison methods are for 2D meshes with no grading.")
+    if system.problem.closed or not system.boundary.is_zero:
+        raise InputError("The comparison methods need zero boundary data, with a value somewhere.")
+    problem = copy.copy(system.problem)
+    problem.mesh = TwoScaleMesh(mesh.coarse, mesh.refinement)
+    return FineSystem(problem, system.penalty)
+
+
+def oversampled_basis(plain: FineSystem, layers: int, options: Options) -> Array:
+    """Return each owned coarse cell's three basis functions at its lattice's nodes. Collective.
+
+    On the cell and `layers` rings around it, each function solves ∇·(A∇ψ) = 0 and equals one of
+    the cell's barycentric coordinates on the rim. Only its part on the cell is kept.
+    """
+    mesh, coarse, lattice = plain.mesh, plain.mesh.topology, plain.mesh.lattice
+    shape = Localization(require_whole("oversampling", layers, 1), 0, False)
+    layout = Layout(mesh, coarse.closure(coarse.neighbours < 0), shape)
+    condenser = Condenser(plain, Interiors(plain))
+    cells = CondensedCells(condenser, mesh.owned, layout.cells_of(mesh.owned))
+    rim, count = lattice.weights[lattice.interior :], condenser.skeleton
+    basis = np.empty((len(mesh.owned), lattice.size, 3))
+    with on_all_ranks(mesh.comm):
+        for position, cell in enumerate(mesh.owned.tolist()):
+            patch = layout.patch(cell, constrained=False)
+            vertices = coarse.corners[patch.cells].reshape(-1, 2)
+            at_vertices = simplex.barycentric(coarse.corners[[cell] * len(vertices)], vertices)
+            loads = cells.matrices[cells.slots[patch.cells], :count, :count] @ (
+                rim @ at_vertices.reshape(-1, 3, 3)
+            )
+            rhs = np.zeros((patch.size + 1, 3))  # the last row takes index -1
+            np.add.at(rhs, patch.index[:, :count], loads)
+            if patch.size:
+                rhs[:-1] = patch_ksp(cells, patch, options).solve(rhs[:-1])
+            rhs[-1] = 0.0
+            skeleton = rim - rhs[patch.index[np.searchsorted(patch.cells, cell), :count]]
+            basis[position] = np.vstack(
+                [-condenser.condense(position)[1][:, :count] @ skeleton, skeleton]
+            )
+    return basis
+
+
+def stiffness_times(system: FineSystem, positions: Array, values: Array) -> Array:
+    """Apply the matrices of some cells of Ω₂ to columns at their lattices' nodes."""
+    lattice, result = system.mesh.lattice, np.empty(values.shape)
+    for row, position in enumerate(positions):
+        entries = system.stiffness.stencils[position], lattice.indices, lattice.indptr
+        result[row] = scipy.sparse.csr_array(entries) @ values[row]
+    return result
+
+
+class CoarseProblem:
+    """A system on the functions of V_hH, with `basis` in place of the hats in each cell of Ω₂.
+
+    Args:
+        system: The fine problem.
+        basis: The trial functions of the owned cells of Ω₂.
+        blocks: Pairs of stacked dense matrices and the local unknowns that name their rows.
+        options: PETSc options.
+    """
+
+    def __init__(
+        self, system: FineSystem, basis: Array, blocks: list[tuple[Array, Array]], options: Options
+    ) -> None:
+        self._mesh, self._basis = system.mesh, basis
+        mesh, index = system.mesh, CoarseIndex(system)
+        self._dofs = np.flatnonzero(index.of_dofs >= 0)
+        numbers = index.of_dofs[self._dofs].astype(np.int64)
+        local = sum(sum_blocks(matrices, dofs, mesh.dofs.size) for matrices, dofs in blocks)
+        local = (local + system.stiffness.inner)[self._dofs][:, self._dofs]
+        self._halo, self.size = Halo(mesh.comm, index.ranges, numbers), index.size
+        matrix = petsc_matrix(mesh.comm, sum_rows(mesh.comm, local, numbers, index.ranges))
+        self._solver = LinearSolver(
+            matrix, name="the coarse problem", options=options, definite=False
+        )
+
+    def solve(self, load: Array) -> Array:
+        """Solve for loads that sit at the local unknowns of Ω₁ and of the coarse vertices."""
+        result = np.zeros(load.shape)
+        result[self._dofs] = self._halo.fetch(self._solver.solve(self._halo.add(load[self._dofs])))
+        return result
+
+    def corner_values(self, nodal: Array, cells: Array) -> Array:
+        """Return solutions at the corners of owned fine cells."""
+        mesh, lattice = self._mesh, self._mesh.lattice
+        values = nodal[mesh.cells[cells]]
+        outer = np.flatnonzero(~mesh.inside[mesh.parent[cells]])
+        for part in np.array_split(outer, len(outer) // 2**16 + 1):
+            parents = mesh.parent[cells[part]]
+            nodes = lattice.cells[
+                cells[part] + mesh.cell_index.first - mesh.children.offsets[parents]
+            ]
+            position = np.searchsorted(mesh.outer, parents)[:, None]
+            values[part] = (
+                self._basis[position, nodes] @ nodal[mesh.outer_dofs[position, lattice.corners]]
+            )
+        return values
+
+
+def broken_field(
+    system: FineSystem, wells: WellModel, corner_values: Callable[[Array], Array]
+) -> Field:
+    """Make the `Field` of solutions that are given at the corners of any owned fine cells."""
+    cells, segments, weights = wells.contacts()
+    parts = np.einsum("ci,cik->ck", weights, corner_values(cells))
+    samples = np.zeros((len(wells.well_of) + 1, parts.shape[1]))
+    np.add.at(samples, segments, parts)
+    everywhere = np.arange(system.mesh.cell_index.owned)
+    return Field(
+        total(system.comm, samples),
+        functools.cache(lambda: corner_values(everywhere)),
+        _no_outflows,
+    )
+
+
+def _no_outflows() -> Array:
+    raise InputError("The comparison methods give no boundary flows. Use FELOD for them.")

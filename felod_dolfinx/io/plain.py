@@ -1,0 +1,94 @@
+"""Plain arrays of numbers: free format, MODFLOW and CSV."""
+
+import csv
+import re
+from pathlib import Path
+
+from felod_dolfinx.io.text import as_number, to_numbers
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+
+_COMMENT = re.compile(r"(#|!|--(?!\d)).*")
+
+
+def split_fields(line: str, delimiter: str, where: str) -> list[str]:
+    """Split a line of a delimited table, and drop the empty fields at its end."""
+    try:
+        fields = [
+            field.strip()
+            for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
+    except csv.Error as error:
+        raise InputError(f"{where}: {error}.") from None
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def with_decimal_points(rows: list[list[str]], where: str) -> list[list[str]]:
+    """Turn decimal commas into points, unless the words also have points."""
+    comma = next((word for row in rows for word in row if "," in word), None)
+    if comma is None:
+        return rows
+    if point := next((word for row in rows for word in row if "." in word), None):
+        raise InputError(
+            f"{where} has numbers with a comma ('{comma}') and with a point ('{point}'), so one may "
+            "be a thousands separator. Save it with one decimal mark and no separators."
+        )
+    return [[word.replace(",", ".") for word in row] for row in rows]
+
+
+def _is_title(line: str) -> bool:
+    """Tell a title or a header from a row of data, which may hold a misprint."""
+    words = [word for word in re.split(r"[\s,;\"']+", line) if word]
+    numeric = [as_number(word.rpartition("*")[2]) is not None for word in words]
+    lettered = [word for word in words if re.search(r"[^\W\d]{2}|^[^\W\d]", word)]
+    return bool(lettered) and not all(numeric) and (not numeric[0] or 2 * sum(numeric) < len(words))
+
+
+def _split_rows(lines: list[str], path: Path) -> list[list[str]]:
+    body = "\n".join(lines)
+    spaced = "," in body and re.search(r"\d[ \t]+[-+\d]", body) is not None
+    if ";" in body or (spaced and "\t" in body):
+        delimiter = ";" if ";" in body else "\t"
+    elif "," in body and not (spaced and re.search(r"\d,\d", body)):
+        if spaced:
+            return [line.replace(",", " ").split() for line in lines]
+        delimiter = ","
+    else:
+        rows = [
+            line.split() for line in (body.replace('"', " ").split("\n") if '"' in body else lines)
+        ]
+        return with_decimal_points(rows, str(path)) if spaced else rows
+    rows = [split_fields(line, delimiter, str(path)) for line in lines]
+    while all(row and not row[0] for row in rows):  # a table that does not start in column A
+        rows = [row[1:] for row in rows]
+    for number, row in enumerate(rows, start=1):
+        if "" in row:
+            raise InputError(f"{path}: row {number} of the data has an empty field. Fill it in.")
+    return with_decimal_points(rows, str(path))
+
+
+def read_plain(text: str, path: Path) -> tuple[Array, list[int], bool]:
+    """Read numbers in the order of the file.
+
+    Returns:
+        The numbers; how many words each row has; and whether the rows may just as well be single
+        numbers with a decimal comma.
+    """
+    lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip(' \t,;"\xa0')]
+    start = next((number for number, line in enumerate(lines) if not _is_title(line)), None)
+    if start is None:
+        raise InputError(f"{path} holds no rows of numbers. Check the file and its format.")
+    rows = _split_rows(lines[start:], path)
+    if start and len(rows[0]) > 1:
+        words = re.split(r"[\s,;]+", lines[start - 1].strip())
+        if len(words) == len(rows[0]) and all(as_number(word) is not None for word in words[1:]):
+            raise InputError(
+                f"{path}: '{words[0]}' starts a row of numbers and is none. Remove or correct it."
+            )
+    doubtful = all(
+        re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line) for line in lines[start:]
+    )
+    values = to_numbers([word for row in rows for word in row], str(path))
+    return values, [len(row) for row in rows], doubtful and max(map(len, rows)) == 2

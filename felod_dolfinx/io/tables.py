@@ -1,0 +1,137 @@
+"""Well tables as CSV: scenarios in, results out."""
+
+import csv
+import math
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from felod_dolfinx.io.plain import split_fields, with_decimal_points
+from felod_dolfinx.io.text import as_number, read_text
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.runtime.exceptions import InputError, suggestion
+from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.solvers.solution import Solution
+
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NOT_TEXT = re.compile(
+    rf"[\W\d].*|true|false|({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[\W\d]+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def as_text(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would take as a formula, number or date."""
+    return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
+
+
+def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV file on this rank, keeping every string text."""
+    table = [
+        [as_text(item) if isinstance(item, str) else item for item in row]
+        for row in (header, *rows)
+    ]
+    plain = all(item.isascii() for row in table for item in row if isinstance(item, str))
+    with path.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as stream:
+        csv.writer(stream).writerows(table)
+
+
+def write_wells(path: str | os.PathLike[str], solutions: Solution | Mapping[str, Solution]) -> None:
+    """Write the wells' rates and bore pressures of a solution, or of named scenarios. Collective."""
+    named = {"": solutions} if isinstance(solutions, Solution) else solutions
+    if not named:
+        raise InputError("There are no solutions to write.")
+    first, path = int(isinstance(solutions, Solution)), Path(path)
+    header = ("scenario", "name", "rate", "pressure")[first:]
+    rows = [
+        (key, w.name, w.rate, w.pressure)[first:]
+        for key, s in named.items()
+        for w in s.wells.values()
+    ]
+    comm = next(iter(named.values())).problem.mesh.comm
+    with staged(comm, path.parent) as scratch:
+        from_root(comm, lambda: write_rows(scratch / path.name, header, rows))
+
+
+def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:
+    """Return, for each heading that a table may have, the argument of `solve` and the well."""
+    columns = {
+        well.name: ("rates" if well.pressure is None else "pressures", well.name) for well in wells
+    }
+    for well in wells:
+        for control in ("rate", "pressure"):
+            columns.setdefault(f"{well.name}.{control}", (f"{control}s", well.name))
+    return columns
+
+
+def _heading(word: str, columns: Mapping[str, Any]) -> str | None:
+    word = word if word in columns else word.removeprefix("'")
+    twins = [name for name in columns if name.casefold() == word.casefold()]
+    return word if word in columns else twins[0] if len(twins) == 1 else None
+
+
+def read_scenarios(
+    path: str | os.PathLike[str], wells: Sequence[Well]
+) -> dict[str, dict[str, Any]]:
+    """Read a table of well controls; return each row, by name, as `solve_many` takes it.
+
+    The headings are "scenario" (optional), and ``NAME.rate``, ``NAME.pressure``, or a well's name
+    alone for its own kind of control. An empty cell leaves the well as it is.
+    """
+    path, columns = Path(path), {"scenario": ("", "")} | _columns(wells)
+    lines = read_text(path, names_matter=True).split("\n")
+    splits = [
+        (
+            sum(
+                _heading(word, columns) is not None for word in split_fields(line, mark, str(path))
+            ),
+            -number,
+            mark,
+        )
+        for number, line in enumerate(lines[:20])
+        for mark in ";\t,"
+    ]
+    found, start, mark = max(splits, key=lambda split: split[:2])
+    if not found:
+        raise InputError(f"{path} has no header with wells' names. {suggestion('', columns)}")
+    header, *rest = (
+        split_fields(line, mark, str(path)) for line in lines[-start:] if not line.startswith("#")
+    )
+    for word in filter(None, header):
+        if _heading(word, columns) is None:
+            raise InputError(f"{path}: the column '{word}' is no well. {suggestion(word, columns)}")
+    keys = [columns[_heading(word, columns) or ""] if word else None for word in header]
+    if len(set(filter(None, keys))) < len(list(filter(None, keys))):
+        raise InputError(f"{path} has two columns for one control. Remove one.")
+    rows = [row for row in rest if row]
+    for row in rows:
+        if len(row) > len(keys) or any(
+            word and key is None for word, key in zip(row, keys, strict=False)
+        ):
+            raise InputError(f"{path}: the row '{mark.join(row)}' has more cells than headings.")
+    named = keys.index(("", "")) if ("", "") in keys else None
+    names = [row[named] if named is not None and row[named:] else "" for row in rows]
+    numbers = [["" if i == named else word for i, word in enumerate(row)] for row in rows]
+    if doubtful := [
+        w for row in numbers for w in row if mark == "," and re.fullmatch(r"-?\d+,\d{3}", w)
+    ]:
+        raise InputError(
+            f"{path}: the comma in '{doubtful[0]}' may separate thousands. Use decimal points."
+        )
+    scenarios: dict[str, dict[str, Any]] = {}
+    for name, row in zip(names, with_decimal_points(numbers, str(path)), strict=True):
+        name = name.removeprefix("'") or str(len(scenarios) + 1)
+        if name in scenarios:
+            raise InputError(f"{path} has two scenarios named '{name}'. Rename one.")
+        scenarios[name] = {"rates": {}, "pressures": {}}
+        for word, key in zip(row, keys, strict=False):
+            if word and key:
+                if (value := as_number(word)) is None or not math.isfinite(value):
+                    raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
+                scenarios[name][key[0]][key[1]] = value
+    if not scenarios:
+        raise InputError(f"{path} has no rows below its header.")
+    return scenarios

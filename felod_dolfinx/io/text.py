@@ -1,0 +1,119 @@
+"""The one place where text files are opened and decoded, and where their numbers are read."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+
+MAX_BYTES = 2**30
+MAX_VALUES = 100_000_000
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "_": "?"})
+_BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the E before three digits
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is gzipped."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"Cannot read {path}: it is not a regular file.")
+        with path.open("rb") as raw:
+            packed = raw.read(2) == b"\x1f\x8b"
+            raw.seek(0)
+            stream, parts = gzip.GzipFile(fileobj=raw) if packed else raw, list[bytes]()
+            while part := stream.read(2**24):
+                parts.append(part)
+                if len(parts) * 2**24 > MAX_BYTES:
+                    raise InputError(f"{path} is larger than the limit of 1 GiB. Use a .npy file.")
+    except InputError:
+        raise
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path} is a truncated or damaged gzip file ({error}).") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"Cannot read {path}: {cause}. Check the path.") from None
+    return b"".join(parts)
+
+
+def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
+    """Decode UTF-8, -16 or -32 and end all lines with a line feed.
+
+    Other code pages agree on digits and keywords, so they pass unless `names_matter`.
+    """
+    encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if names_matter or encoding != "utf-8-sig":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: the text is not UTF-8. Save it as UTF-8."
+            ) from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file, not text. Save it as text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
+
+
+def read_text(path: Path, *, names_matter: bool = False) -> str:
+    """Return a text file's content; see `decode`."""
+    return decode(read_bytes(path), path, names_matter=names_matter)
+
+
+def as_number(word: str) -> float | None:
+    """Return the number that a word spells, Fortran's exponents included, or None."""
+    try:
+        return float(_BARE_EXPONENT.sub(r"\1e\2", word.translate(_SPELLINGS)))
+    except ValueError:
+        return None
+
+
+def repeat_of(word: str, where: str, most: int = MAX_VALUES) -> tuple[int, str]:
+    """Split ``count*value`` into its parts; a plain word has the count 1."""
+    count, star, value = word.partition("*")
+    if not star:
+        return 1, word
+    if not (count.isascii() and count.isdigit()) or not count.strip("0"):
+        raise InputError(f"{where}: '{word[:40]}' is not a number or a repeat such as 100*0.5.")
+    if len(count) > 12 or int(count) > most:
+        raise InputError(
+            f"{where}: the repeat count {count[:40]} is above the limit of {most} values."
+        )
+    return int(count), value
+
+
+def to_numbers(words: list[str], where: str) -> Array:
+    """Turn words into numbers, expanding repeats."""
+    try:
+        if not any("_" in word for word in words):
+            return np.array(words, dtype=np.float64)
+    except ValueError:
+        pass
+    counts, values = np.empty(len(words), dtype=np.int64), np.empty(len(words))
+    for index, word in enumerate(words):
+        counts[index], rest = repeat_of(word, where)
+        if (value := as_number(rest)) is None:
+            cause = (
+                "leaves values to a default, and there is none" if not rest else "is not a number"
+            )
+            raise InputError(f"{where}: entry {index + 1}, '{word[:40]}', {cause}. Correct it.")
+        values[index] = value
+    if counts.sum() > MAX_VALUES:
+        raise InputError(
+            f"{where}: the repeats give {counts.sum()} values; the limit is {MAX_VALUES}."
+        )
+    return np.repeat(values, counts)

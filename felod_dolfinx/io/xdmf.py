@@ -1,0 +1,117 @@
+"""The solution as XDMF with HDF5, for ParaView.
+
+All fields share one grid, whose points are the unknowns of the fine space, so a jump across Γ
+shows. Rank 0 writes the ranks' parts in turn: a full disk is then an error, not a hang in MPI-IO.
+"""
+
+import os
+import xml.etree.ElementTree as tree
+from collections.abc import Mapping
+from pathlib import Path
+
+import dolfinx
+import h5py
+import numpy as np
+
+from felod_dolfinx.problem.coefficient import as_tensors
+from felod_dolfinx.results.darcy import cell_velocities
+from felod_dolfinx.results.estimate import ErrorEstimate
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import from_root, in_turn
+from felod_dolfinx.solvers.solution import Solution
+
+#: For each dataset: whether its rows are "Node" or "Cell", and this rank's rows.
+Datasets = Mapping[str, tuple[str, Array]]
+
+
+def _in_3d(values: Array) -> Array:
+    return np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]]).reshape(
+        len(values), 3 ** (values.ndim - 1)
+    )
+
+
+def _append(path: Path, datasets: Datasets) -> None:
+    # HDF5 reports a failed write only on closing, and leaves its file open; Python's files do not.
+    with (
+        path.open("r+b" if path.exists() else "w+b", buffering=0) as stream,
+        h5py.File(stream, "a") as file,
+    ):
+        for name, (_, rows) in datasets.items():
+            if name not in file:
+                shape = rows.shape[1:]
+                file.create_dataset(
+                    name, (0, *shape), rows.dtype, maxshape=(None, *shape), chunks=(4096, *shape)
+                )
+            file[name].resize(len(file[name]) + len(rows), axis=0)
+            file[name][len(file[name]) - len(rows) :] = rows
+
+
+def _describe(path: Path, datasets: Datasets, counts: Mapping[str, int], dim: int) -> None:
+    root = tree.Element("Xdmf", Version="3.0")
+    grid = tree.SubElement(tree.SubElement(root, "Domain"), "Grid", Name="solution")
+    for name, (centre, rows) in datasets.items():
+        if name == "cells":
+            kind = "Triangle" if dim == 2 else "Tetrahedron"
+            parent = tree.SubElement(
+                grid, "Topology", TopologyType=kind, NumberOfElements=str(counts[centre])
+            )
+        elif name == "points":
+            parent = tree.SubElement(grid, "Geometry", GeometryType="XYZ")
+        else:
+            kind = "Scalar" if rows.ndim == 1 else "Vector" if rows.shape[1] == 3 else "Tensor"
+            parent = tree.SubElement(
+                grid, "Attribute", Name=name, AttributeType=kind, Center=centre
+            )
+        item = tree.SubElement(parent, "DataItem", Format="HDF", Precision=str(rows.itemsize))
+        item.set("DataType", "Float" if rows.dtype.kind == "f" else "Int")
+        item.set("Dimensions", " ".join(map(str, (counts[centre], *rows.shape[1:]))))
+        item.text = f"{path.stem}.h5:/{name}"
+    tree.indent(root)
+    tree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def write_solution(
+    path: str | os.PathLike[str],
+    solution: Solution,
+    *,
+    flux: dolfinx.fem.Function | None = None,
+    estimate: ErrorEstimate | None = None,
+) -> None:
+    """Write u, the coefficient and the fine region to PATH.xdmf and PATH.h5. Collective.
+
+    Args:
+        path: The .xdmf file.
+        solution: The solution.
+        flux: A result of `darcy_flux`, written at the cells' midpoints.
+        estimate: A result of `estimate_error`, whose map is written.
+    """
+    path, problem, mesh = Path(path).with_suffix(".xdmf"), solution.problem, solution.problem.mesh
+    values, nodes, cells = solution.state.values(), mesh.dofs.owned, mesh.cell_index.owned
+    if values.ndim > 1:
+        raise InputError("This solution jumps between coarse cells. Write its `u` with DOLFINx.")
+    coefficient = problem.coefficient_values[:cells]
+    if coefficient.shape[1] > mesh.dim:
+        coefficient = as_tensors(coefficient, mesh.dim)
+    numbers = mesh.dofs.numbers_of(mesh.cells[:cells])
+    datasets = {
+        "cells": ("Cell", numbers.astype(np.int32) if mesh.numbering.size < 2**31 else numbers),
+        "points": ("Node", mesh.topology.points(mesh.x[:nodes]).T),
+        "u": ("Node", values[:nodes]),
+        "coefficient": (
+            "Cell",
+            coefficient[:, 0] if coefficient.shape[1] == 1 else _in_3d(coefficient),
+        ),
+        "fine_region": ("Cell", mesh.inside[mesh.parent[:cells]].astype(np.int32)),
+    }
+    if problem.active is not None:
+        datasets["active"] = "Cell", problem.active[:cells].astype(np.int32)
+    if flux is not None:
+        datasets["darcy_flux"] = "Cell", _in_3d(cell_velocities(mesh, flux))
+    if estimate is not None:
+        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent[:cells]]
+    counts = {"Node": mesh.numbering.size, "Cell": int(mesh.cell_index.ranges[-1])}
+    with staged(mesh.comm, path.parent, last=path.name) as scratch:
+        in_turn(mesh.comm, datasets, lambda part: _append(scratch / f"{path.stem}.h5", part))
+        from_root(mesh.comm, lambda: _describe(scratch / path.name, datasets, counts, mesh.dim))

@@ -1,0 +1,111 @@
+"""A Darcy flux that conserves mass in every fine cell."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+import ufl
+
+from felod_dolfinx.ipcdg.loads import facet_outflows
+from felod_dolfinx.ipcdg.system import pinned_matrix
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.coefficient import as_tensors
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.jit import compiling
+from felod_dolfinx.runtime.ksp import LinearSolver, Options, options_for
+from felod_dolfinx.runtime.parallel import Halo
+from felod_dolfinx.solvers.solution import Solution
+
+#: From this many tetrahedra on, the balance is solved by multigrid.
+_LARGE = 300_000
+
+
+def _outflow_per_unknown(mesh: TwoScaleMesh, space: Any) -> Array:
+    """Return what a unit Raviart-Thomas unknown lets out of each owned cell through each facet."""
+    constants = dolfinx.fem.functionspace(mesh.fine, ("DG", 0))
+    divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(constants) * ufl.dx
+    with compiling(mesh.comm) as options:
+        form = dolfinx.fem.form(divergence, jit_options=options)
+    matrix, owned = dolfinx.fem.assemble_matrix(form), mesh.cell_index.owned
+    at = matrix.indptr[constants.dofmap.list[:owned]] + np.arange(mesh.dim + 1)
+    matching = matrix.indices[at][:, None] == space.dofmap.list[:owned, :, None]
+    return (matrix.data[at][:, None] * matching).sum(axis=2)
+
+
+def darcy_flux(solution: Solution, *, petsc_options: Options | None = None) -> dolfinx.fem.Function:
+    """Return -A∇u as a lowest-order Raviart-Thomas function on the fine mesh.
+
+    The outflow of every fine cell equals its source and well rates, and flux boundaries get
+    exactly their data. The facets' mean fluxes are corrected by the smallest flow, weighted by
+    the resistances, that restores this balance. That takes one solve with an unknown for each
+    fine cell, to which `petsc_options` go.
+
+    Note:
+        Collective.
+    """
+    problem, mesh, state = solution.problem, solution.problem.mesh, solution.state
+    owned, dim = mesh.cell_index.owned, mesh.dim
+    space = dolfinx.fem.functionspace(mesh.fine, ("RT", 1))
+    unit, facets = _outflow_per_unknown(mesh, space), space.dofmap.list[:owned]
+    index = space.dofmap.index_map
+    numbers = index.local_to_global(np.arange(index.size_local + index.num_ghosts, dtype=np.int32))
+    halo = Halo(mesh.comm, np.cumsum([0, *mesh.comm.allgather(index.size_local)]), numbers)
+
+    def both_sides(values: Array) -> Array:
+        """Sum values on (cell, facet) over the cells of each facet."""
+        parts = np.bincount(
+            facets.ravel(), np.broadcast_to(values, facets.shape).ravel(), len(numbers)
+        )
+        return halo.fetch(halo.add(parts.astype(float)))
+
+    slopes = simplex.gradients(mesh.x[mesh.cells[:owned]])
+    conormals = (
+        dim
+        * mesh.volumes[:owned, None, None]
+        * slopes
+        @ as_tensors(problem.coefficient_values[:owned], dim)
+    )
+    one_sided = np.einsum(
+        "cid,cd->ci", conormals, np.einsum("ci,cid->cd", state.corner_values(), slopes)
+    )
+    resistance = 1 / np.einsum("cid,cid->ci", conormals, slopes)
+    sign, conductance = np.sign(unit), 1 / both_sides(resistance)[facets]
+    outflow = sign * conductance * both_sides(sign * resistance * one_sided)[facets]
+    for part in problem.parts:
+        if not part.is_fixed:
+            cells, corners, flows = facet_outflows(problem, part)
+            outflow[cells, corners], conductance[cells, corners] = flows, 0.0
+
+    inflow = state.engine.wells.cell_rates(state.load.rates[:, 0])
+    if state.source is not None:
+        inflow += state.source * mesh.volumes[:owned]
+    own = mesh.cell_index.first + np.arange(owned)[:, None]
+    across = np.rint(both_sides(own + 1.0)[facets]).astype(np.int64) - own - 2  # -1 on the boundary
+    cells, corners = np.nonzero(across >= 0)
+    entries = np.concatenate([conductance.sum(axis=1), -conductance[cells, corners]])
+    at = np.append(np.arange(owned), cells), np.append(own, across[cells, corners])
+    rows = scipy.sparse.csr_array((entries, at), (owned, int(mesh.cell_index.ranges[-1])))
+    options = options_for("reference", petsc_options)
+    if dim == 3 and rows.shape[1] > _LARGE:
+        options = {"pc_type": "gamg"} | options
+    balance = LinearSolver(
+        pinned_matrix(mesh.comm, rows, problem.closed), name="the flux balance", options=options
+    )
+    for _ in range(2):  # the second pass removes the round-off of the first
+        potential = balance.solve((inflow - outflow.sum(axis=1))[:, None])
+        outflow += sign * conductance * both_sides(sign * potential)[facets]
+
+    flux = dolfinx.fem.Function(space, name="darcy_flux")
+    flux.x.array[:] = both_sides(outflow / unit) / both_sides(np.ones(1))
+    return flux
+
+
+def cell_velocities(mesh: TwoScaleMesh, flux: dolfinx.fem.Function) -> Array:
+    """Return a flux at the midpoints of the owned fine cells. Collective."""
+    owned, space = mesh.cell_index.owned, flux.function_space
+    outflow = _outflow_per_unknown(mesh, space) * flux.x.array[space.dofmap.list[:owned]]
+    corners = mesh.x[mesh.cells[:owned]]
+    moments = np.einsum("ci,cid->cd", outflow, corners.mean(axis=1, keepdims=True) - corners)
+    return moments / (mesh.dim * mesh.volumes[:owned, None])

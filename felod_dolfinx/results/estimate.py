@@ -1,0 +1,82 @@
+"""The error against the fine solution, estimated without it."""
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.mesh.construct import cellwise_function
+from felod_dolfinx.results.errors import cell_energies
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import warn
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solvers.felod import two_level_of
+from felod_dolfinx.solvers.fine import IdealEngine
+from felod_dolfinx.solvers.solution import Solution
+
+_MOST_STEPS = 12
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """An estimate of the relative energy error against the fine solution.
+
+    Attributes:
+        energy: The estimate.
+        map: Its part in each cell of the coarse mesh. The squares add up to that of `energy`.
+        cells: The same for all coarse cells, in the order of the two-scale mesh's `topology`.
+    """
+
+    energy: float
+    map: dolfinx.fem.Function
+    cells: Array
+
+
+def _closer_values(solution: Solution) -> Array:
+    """Return a field whose distance from the solution is most of the solution's error."""
+    engine, load = solution.state.engine, solution.state.load
+    if isinstance(engine, IdealEngine):
+        return engine.fine.solve(load).values()[:, 0]
+    levels, start = two_level_of(engine), solution.state.values()[:, None]
+    noise = levels.noise(start)
+    for iterate in levels.iterates(load.vectors(engine.system, engine.wells), start):
+        if iterate.step >= _MOST_STEPS or (
+            iterate.step >= 2 and iterate.error <= iterate.gained / 2 + noise
+        ):
+            break
+    return iterate.values[:, 0]
+
+
+def estimate_error(solution: Solution, *, warn_above: float = 0.05) -> ErrorEstimate:
+    """Estimate the error of an FE-LOD solution by a few steps of CG towards the fine one.
+
+    Args:
+        solution: A solution of `FELOD`.
+        warn_above: A larger estimate gives a warning that says which setting to change.
+
+    Note:
+        Collective. It costs about as much as the offline stage.
+    """
+    mesh = solution.problem.mesh
+    with one_blas_thread():
+        closer = _closer_values(solution)
+    cells = mesh.cells[: mesh.cell_index.owned]
+    errors, sizes = cell_energies(
+        solution.problem, (closer - solution.state.values())[cells], closer[cells]
+    )
+    squares = total(mesh.comm, np.bincount(mesh.parent[: len(cells)], errors, len(mesh.inside)))
+    parts = np.sqrt(squares / (float(total(mesh.comm, sizes.sum())) or 1.0))
+    energy = float(np.linalg.norm(parts))
+    if energy > warn_above:
+        worst = mesh.topology.corners[parts.argmax()].mean(axis=0)
+        advice = "Raise `layers`"
+        if solution.state.source is not None:
+            advice = "Turn on `source_correctors` if it is off, as the source drives an error of order H; then raise `layers`"
+        warn(
+            f"The estimated energy error is {energy:.1%}, and largest near {np.round(worst, 6).tolist()}. "
+            f"{advice}, extend the fine region there, or set a `tolerance`."
+        )
+    return ErrorEstimate(
+        energy, cellwise_function(mesh.coarse, parts[mesh.topology.from_local]), parts
+    )
