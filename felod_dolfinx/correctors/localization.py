@@ -1,13 +1,13 @@
 """How far the correctors reach, and what the two presets choose."""
 
 import math
+import numbers
 from dataclasses import dataclass
 
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import outer_contrast
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 
-_CLUSTER_SIZES = {2: 4, 3: 3}
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,9 @@ def default_layers(problem: DiffusionProblem, preset: str) -> int:
     return max(2, paper_layers(mesh) - 1) + min(3, int(math.log(contrast, 200) + 1e-6))
 
 
-def default_cluster_size(mesh: TwoScaleMesh, preset: str) -> int:
-    """Return the preset's width of a cluster."""
-    return 0 if preset == "paper" else _CLUSTER_SIZES[mesh.dim]
+def default_cluster_size(mesh: TwoScaleMesh, preset: str, layers: object) -> int:
+    """Return the preset's width of a cluster. Wide patches are shared by more cells."""
+    if preset == "paper":
+        return 0
+    rings = layers if isinstance(layers, numbers.Integral) else 0
+    return 3 if mesh.dim == 3 else min(8, max(4, 2 * (int(rings) - 1)))

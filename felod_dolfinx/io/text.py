@@ -99,7 +99,7 @@ def repeat_of(word: str, where: str, most: int = MAX_VALUES) -> tuple[int, str]:
 def to_numbers(words: list[str], where: str) -> Array:
     """Turn words into numbers, expanding repeats."""
     try:
-        if not any("_" in word for word in words):
+        if "_" not in "".join(words):
             return np.array(words, dtype=np.float64)
     except ValueError:
         pass

@@ -28,7 +28,11 @@ _HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 @dataclass(frozen=True)
 class _Panel:
-    """A field to draw: `values` maps owned fine cells to their values or their corners' values."""
+    """A field to draw: `values` maps owned fine cells to their values or their corners' values.
+
+    The `scale` is "linear", "log", "centred" on zero, or "clipped" so that the peaks at wells do
+    not take all the colours.
+    """
 
     title: str
     values: Callable[[Array], Array]
@@ -45,7 +49,8 @@ def _norm(scale: str, images: list[Array]) -> Any:
         return matplotlib.colors.Normalize(-largest, largest)
     if scale == "log" and values.min() < largest / 10:
         return matplotlib.colors.LogNorm(max(values[values > 0].min(), 1e-9 * largest), largest)
-    return matplotlib.colors.Normalize(values.min(), values.max())
+    low, high = np.percentile(values, [0.3, 99.7] if scale == "clipped" else [0, 100])
+    return matplotlib.colors.Normalize(*((low, high) if low < high else (values.min(), values.max())))
 
 
 def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Array) -> None:
@@ -133,7 +138,7 @@ def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], throu
                     ylabel="xyz"[raster.axes[1]],
                     facecolor="0.85",
                 )
-            figure.colorbar(shown, ax=list(column), shrink=0.85)
+            figure.colorbar(shown, ax=list(column), shrink=0.85, extend="both" if panel.scale == "clipped" else "neither")
         figure.savefig(scratch / path.name, dpi=110, format=path.suffix[1:] or "png")
 
     with staged(mesh.comm, path.parent) as scratch:
@@ -163,7 +168,7 @@ def plot_solution(path: PathLike, solution: Solution, *, through: Any = None) ->
     _draw(
         path,
         problem,
-        [coefficient, _Panel("solution", _of_solution(solution), "RdYlBu_r")],
+        [coefficient, _Panel("solution", _of_solution(solution), "RdYlBu_r", "clipped")],
         through,
     )
 

@@ -145,6 +145,7 @@ def expression_on_cells(mesh: TwoScaleMesh, expression: Any, sites: Sites, name:
             moved[node] = _on_fine_mesh(mesh, sites, values, node.ufl_shape)
         else:
             waiting += node.ufl_operands
+    expression *= dolfinx.fem.Constant(mesh.fine, 1.0)  # ties one made of numbers alone to a mesh
     centre = np.full((1, mesh.dim), 1 / (mesh.dim + 1))
     with compiling(mesh.comm) as options:
         compiled = dolfinx.fem.Expression(

@@ -78,11 +78,12 @@ class FELOD(Solver):
         progress: Progress | None = None,
     ) -> None:
         system = FineSystem(problem, Penalty(preset, penalty))
-        self._own_layers = layers is None
-        sizes = (
-            default_layers(problem, preset) if layers is None else layers,
-            default_cluster_size(problem.mesh, preset) if cluster_size is None else cluster_size,
-        )
+        #: The settings that follow the coefficient's contrast, as the user left them open.
+        self._open = {} if layers is not None else {"layers": None, "cluster_size": cluster_size}
+        layers = default_layers(problem, preset) if layers is None else layers
+        if cluster_size is None:
+            cluster_size = default_cluster_size(problem.mesh, preset, layers)
+        sizes = layers, cluster_size
         rest = penalty, patch_solver, source_correctors, tolerance, well_model
         self._settings, self._options = Settings(preset, *sizes, *rest), petsc_options
         with one_blas_thread():
@@ -160,18 +161,18 @@ class FELOD(Solver):
     def with_coefficient(self, coefficient: Any) -> "FELOD":
         """Return the solver for another coefficient, solving only the patches that see a change."""
         old, other = self._levels.engine, object.__new__(FELOD)
-        other._settings, other._options, other._own_layers = (
+        other._settings, other._options, other._open = (
             self._settings,
             self._options,
-            self._own_layers,
+            self._open,
         )
         problem = self.problem.with_coefficient(coefficient)
         with one_blas_thread():
             system = FineSystem(problem, old.system.penalty, old.system)
-            rechoose = self._own_layers and problem.mesh.comm.allreduce(len(system.changed))
+            rechoose = self._open and problem.mesh.comm.allreduce(len(system.changed))
             if rechoose and default_layers(problem, self._settings.preset) != self._settings.layers:
                 return FELOD(
-                    problem, **self.settings | {"layers": None}, petsc_options=self._options
+                    problem, **self.settings | self._open, petsc_options=self._options
                 )
             wells = WellModel(system, self._settings.well_model, old.wells)
             particulars = old.space.basis.particulars
@@ -199,7 +200,7 @@ class FELOD(Solver):
         solver = object.__new__(cls)
         stored = storage.read_method(path, problem.mesh.comm, {k: options.get(k) for k in _STORED})
         solver._options = options.pop("petsc_options", None)
-        solver._own_layers = False
+        solver._open = {}
         options.pop("progress", None)
         defaults = {"patch_solver": "condensed", "source_correctors": False, "well_model": "green"}
         solver._settings = Settings(**({"tolerance": None} | defaults | options | stored))

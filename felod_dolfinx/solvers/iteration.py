@@ -10,7 +10,7 @@ import scipy.linalg
 
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import SolverError
+from felod_dolfinx.runtime.exceptions import SolverError, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine
@@ -103,6 +103,14 @@ class TwoLevel:
             ratios.append(_quotient(product, previous))
             direction = correction + ratios[-1] * direction
 
+    def round_off(self, values: Array) -> Array:
+        """Return the energy of the error that the rounding of the matrix's entries causes.
+
+        Its rows should sum to zero. At high contrast, what is left acts as a source.
+        """
+        defect = self._balanced((self._system.stiffness @ np.ones((len(values), 1))) * values)
+        return np.abs(self._dot(self.engine.correction(defect), defect))
+
     def noise(self, values: Array) -> Array:
         """Return the energy below which round-off in the values hides all else."""
         return _ROUND_OFF**2 * self._dot(values**2, self._system.stiffness.diagonal()[:, None])
@@ -149,6 +157,12 @@ class IteratedEngine:
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         values = iterate.values
+        floor = np.sqrt(_quotient(self.levels.round_off(values), np.where(iterate.energy > 1e6 * noise, iterate.energy, 0)).max())
+        if floor > self._tolerance:
+            warn(
+                f"At this contrast, round-off leaves the fine solution itself uncertain by about "
+                f"{floor:.0e}, more than the tolerance {self._tolerance:g}."
+            )
         outflows = functools.cache(lambda: engine.outflows(load, values))
         return Field(
             samples_of(self.system, self.wells, values), lambda: values, outflows, iterate.step

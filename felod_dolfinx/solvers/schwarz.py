@@ -31,8 +31,8 @@ class Schwarz:
         system = space.system
         self._mesh = mesh = system.mesh
         self._interiors, self._options = space.basis.interiors, space.correctors.options
-        given = space.correctors.layout.localization
-        localization = Localization(given.layers, max(given.cluster_size, 3), False)
+        # Wider patches overlap more of each other, which costs iterations instead of saving them.
+        localization = Localization(2, 4, False) if mesh.dim == 2 else Localization(1, 3, False)
         layout = Layout(mesh, system.boundary.fixed_entities, localization)
         own = layout.assign(np.arange(len(layout)), mesh.comm.size)[mesh.comm.rank]
         self._cells = CondensedCells(

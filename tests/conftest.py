@@ -1,0 +1,7 @@
+import hypothesis
+import pytest
+
+pytest.register_assert_rewrite("support")
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")

@@ -1,0 +1,129 @@
+"""Saving and loading the offline stage, and local changes of the coefficient."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import box, close, quiet, rough, unstructured
+
+import felod_dolfinx as felod
+
+STORED = Path(__file__).parent / "stored" / "format_1.npz"
+WELLS = [felod.Well("w", (0.2, 0.3), 1e-3, rate=1.0)]
+
+
+def make_problem(coarse=None, refinement=4, coefficient=rough, region=None, value=1.0, boundary=None):
+    mesh = felod.TwoScaleMesh(coarse or box([6, 6]), refinement, region or felod.around(WELLS, layers=0))
+    boundary = boundary or {"xmax": felod.FixedValue(value), "ymax": felod.FixedFlux(0.5)}
+    return felod.DiffusionProblem(mesh, coefficient, 1.0, wells=WELLS, boundary=boundary)
+
+
+def same(first, second):
+    one, other = first.solve(), second.solve()
+    close(one.u.x.array, other.u.x.array)
+    close(list(one.boundary_flux.values()), list(other.boundary_flux.values()))
+    assert one.wells["w"].pressure == pytest.approx(other.wells["w"].pressure, rel=1e-9)
+
+
+def test_stored_file_of_format_1_opens():
+    problem = make_problem()
+    loaded = felod.FELOD.load(STORED, problem)
+    assert loaded.patches_solved == 0
+    same(loaded, felod.FELOD(problem, layers=1, cluster_size=2))
+
+
+@quiet
+@pytest.mark.parametrize("dim", [2, 3])
+def test_round_trip(tmp_path, dim):
+    problem = make_problem(unstructured(dim, 12 - 3 * dim))
+    solver = felod.FELOD(problem, source_correctors=True)
+    solver.save(tmp_path / "stage")
+    assert [path.name for path in tmp_path.iterdir()] == ["stage"]
+    loaded = felod.FELOD.load(tmp_path / "stage", problem, source_correctors=True)
+    assert loaded.patches_solved == 0
+    same(loaded, solver)
+
+
+def test_other_boundary_values_get_new_correctors(tmp_path):
+    problem = make_problem(value=lambda x: np.sin(9 * x[1]))
+    loaded = felod.FELOD.load(STORED, problem)
+    same(loaded, felod.FELOD(problem, layers=1, cluster_size=2))
+    loaded.save(tmp_path / "again")
+    same(felod.FELOD.load(tmp_path / "again", problem), loaded)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "cause"),
+    [
+        ({"refinement": 5}, {}, "another mesh"),
+        ({"coarse": box([6, 6], [1.0, 1.001])}, {}, "another mesh"),
+        ({"region": felod.around(WELLS)}, {}, "another fine region"),
+        ({"coefficient": lambda x: rough(x) * (1 + 1e-7 * (x[0] + x[1] > 1.9))}, {}, "another coefficient"),
+        ({"boundary": {"xmin": felod.FixedFlux()}}, {}, "another fixed boundary"),
+        ({}, {"layers": 2}, "another method: its layers is 1, not 2"),
+        ({}, {"preset": "paper"}, "another method"),
+    ],
+)
+def test_file_for_another_problem_is_refused(changes, options, cause):
+    with pytest.raises(felod.InputError, match=cause):
+        felod.FELOD.load(STORED, make_problem(**changes), **options)
+
+
+@settings(max_examples=25)
+@given(place=st.floats(0, 0.999), truncate=st.booleans())
+def test_damaged_file_is_refused_or_harmless(tmp_path_factory, place, truncate):
+    data, path = bytearray(STORED.read_bytes()), tmp_path_factory.mktemp("damaged") / "stage"
+    at, problem = int(place * len(data)), make_problem()
+    data[at] ^= 0x55
+    path.write_bytes(data[:at] if truncate else data)
+    try:
+        loaded = felod.FELOD.load(path, problem)
+    except felod.InputError as error:
+        assert "damaged" in str(error) or "not a saved" in str(error)
+    else:
+        assert not truncate
+        same(loaded, felod.FELOD.load(STORED, problem))
+
+
+def test_newer_format_is_refused(tmp_path):
+    members = dict(np.load(STORED))
+    header = json.loads(members["header"].tobytes()) | {"format": 2}
+    np.savez(tmp_path / "new.npz", **members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    with pytest.raises(felod.InputError, match="format 2"):
+        felod.FELOD.load(tmp_path / "new.npz", make_problem())
+
+
+def spot(centre, radius, factor):
+    return lambda x: rough(x) * np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, factor, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("change", "solved"),
+    [
+        (spot((0.2, 0.3), 0.015, 50.0), range(1)),  # inside Ω₁, at the well
+        (spot((0.9, 0.9), 0.03, 20.0), range(1, 10)),
+        (spot((0.9, 0.9), 0.1, 1e-7), range(1, 20)),
+        (spot((0.2, 0.3), 0.12, 3.0), range(1, 30)),  # across Γ
+        (lambda x: np.array([rough(x), spot((0.9, 0.1), 0.03, 2.0)(x)]), range(1, 10)),
+    ],
+)
+def test_local_change_equals_a_fresh_build(change, solved):
+    problem = make_problem(box([24, 24]), region=felod.around(WELLS))
+    options = {"layers": 1, "cluster_size": 3, "source_correctors": True}
+    solver = felod.FELOD(problem, **options)
+    before = solver.solve()
+    changed = solver.with_coefficient(change)
+    assert changed.patches_solved in solved
+    same(changed, felod.FELOD(problem.with_coefficient(change), **options))
+    same(changed.with_coefficient(rough), solver)
+    close(before.u.x.array, felod.FELOD(problem, **options).solve().u.x.array)
+
+
+def test_change_of_contrast_chooses_the_layers_anew():
+    problem, change = make_problem(), spot((0.8, 0.8), 0.1, 1e5)
+    changed, fresh = felod.FELOD(problem).with_coefficient(change), felod.FELOD(problem.with_coefficient(change))
+    assert changed.settings == fresh.settings != felod.FELOD(problem).settings
+    same(changed, fresh)
