@@ -1,3 +1,5 @@
+import mpi4py.MPI  # noqa: F401  (some DOLFINx builds need it first)
+
 import hypothesis
 import pytest
 

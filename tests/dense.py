@@ -14,7 +14,9 @@ class Dense:
         self.mesh, dim, size = mesh, mesh.dim, mesh.dofs.size
         x, cells, inside = mesh.x, mesh.cells, mesh.inside[mesh.parent]
         values = coefficient(np.pad(x[cells].mean(axis=1), ((0, 0), (0, 3 - dim))).T)
-        tensors = values[:, None, None] * np.eye(dim) if values.ndim == 1 else np.moveaxis(values, -1, 0)
+        tensors = (
+            values[:, None, None] * np.eye(dim) if values.ndim == 1 else np.moveaxis(values, -1, 0)
+        )
         affine = np.concatenate([np.ones((len(cells), dim + 1, 1)), x[cells]], axis=2)
         slopes = np.linalg.inv(affine)[:, 1:].transpose(0, 2, 1)
         volumes = np.abs(np.linalg.det(affine)) / math.factorial(dim)
@@ -23,8 +25,12 @@ class Dense:
         self.mass, self.load = np.zeros((size, size)), np.zeros(size)
         facets = {}
         for t, dofs in enumerate(cells):
-            self.terms[mesh.parent[t]].append((dofs, volumes[t] * slopes[t] @ tensors[t] @ slopes[t].T))
-            self.mass[np.ix_(dofs, dofs)] += volumes[t] * (1 + np.eye(dim + 1)) / (dim + 1) / (dim + 2)
+            self.terms[mesh.parent[t]].append(
+                (dofs, volumes[t] * slopes[t] @ tensors[t] @ slopes[t].T)
+            )
+            self.mass[np.ix_(dofs, dofs)] += (
+                volumes[t] * (1 + np.eye(dim + 1)) / (dim + 1) / (dim + 2)
+            )
             self.load[dofs] += volumes[t] / (dim + 1)
             for i in range(dim + 1):
                 key = tuple(sorted(map(tuple, np.round(x[np.delete(dofs, i)], 9))))
@@ -41,12 +47,18 @@ class Dense:
                 sigma = 10 / (area if dim == 2 else np.sqrt(2 * area))
                 if preset != "paper":
                     sigma = 10 * area * (w**2 * k / volumes[[t, s]]).sum()
-                flux = np.concatenate([w[j] * slopes[c] @ tensors[c] @ normal for j, c in enumerate((t, s))])
+                flux = np.concatenate(
+                    [w[j] * slopes[c] @ tensors[c] @ normal for j, c in enumerate((t, s))]
+                )
                 nodes = np.delete(affine[t], i, axis=0)
-                jump = np.hstack([nodes @ np.linalg.inv(affine[t]), -nodes @ np.linalg.inv(affine[s])])
+                jump = np.hstack(
+                    [nodes @ np.linalg.inv(affine[t]), -nodes @ np.linalg.inv(affine[s])]
+                )
                 cross = area * np.outer(jump.mean(axis=0), flux)
                 penalty = sigma * area * jump.T @ (1 + np.eye(dim)) @ jump / dim / (dim + 1)
-                self.terms[mesh.parent[s]].append((np.append(cells[t], cells[s]), penalty - cross - cross.T))
+                self.terms[mesh.parent[s]].append(
+                    (np.append(cells[t], cells[s]), penalty - cross - cross.T)
+                )
         self.matrix = self.sum_of(self.terms)
         self.inner = np.isin(np.arange(size), cells[inside])
         self.hats = np.zeros((size, len(mesh.topology.x)))
@@ -71,7 +83,9 @@ class Dense:
 
     def basis(self, clusters, layers, all_constraints):
         mesh, coarse = self.mesh, self.mesh.topology.cells
-        plain = np.hstack([self.hats[:, self.vertices], np.eye(len(self.free))[:, self.inner & self.free]])
+        plain = np.hstack(
+            [self.hats[:, self.vertices], np.eye(len(self.free))[:, self.inner & self.free]]
+        )
         basis = plain.copy()
         for cluster in clusters:
             patch = np.isin(np.arange(len(coarse)), cluster)
@@ -84,5 +98,7 @@ class Dense:
                 vertices = np.setdiff1d(vertices, coarse[~patch & ~mesh.inside])
             kernel = scipy.linalg.null_space(self.hats[:, vertices].T @ self.mass[:, dofs], 1e-11)
             local = kernel.T @ self.matrix[np.ix_(dofs, dofs)] @ kernel
-            basis[dofs] -= kernel @ np.linalg.solve(local, kernel.T @ self.sum_of(cluster)[dofs] @ plain)
+            basis[dofs] -= kernel @ np.linalg.solve(
+                local, kernel.T @ self.sum_of(cluster)[dofs] @ plain
+            )
         return basis

@@ -16,8 +16,12 @@ def streaks(contrast):
 
 def make_problem(contrast=1e4, dim=2, **options):
     wells = [felod.Well("w", (0.3, 0.6), 1e-4, rate=0.2)]
-    mesh = felod.TwoScaleMesh(box([16, 16] if dim == 2 else [6, 6, 3]), 12 - 3 * dim, felod.around(wells))
-    return felod.DiffusionProblem(mesh, streaks(contrast) if dim == 2 else rough, 1.0, wells=wells, **options)
+    mesh = felod.TwoScaleMesh(
+        box([16, 16] if dim == 2 else [6, 6, 3]), 12 - 3 * dim, felod.around(wells)
+    )
+    return felod.DiffusionProblem(
+        mesh, streaks(contrast) if dim == 2 else rough, 1.0, wells=wells, **options
+    )
 
 
 @pytest.mark.parametrize(("contrast", "dim"), [(1.0, 2), (1e3, 2), (1e6, 2), (1.0, 3)])
@@ -53,13 +57,20 @@ def test_preconditioner_serves_a_users_ksp():
     close(found.array, exact.array, 1e-7)
 
 
-@pytest.mark.parametrize("options", [{}, {"layers": 1}, {"layers": "ideal"}, {"source_correctors": True}, {"tolerance": 1e-4}])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"layers": 1}, {"layers": "ideal"}, {"source_correctors": True}, {"tolerance": 1e-4}],
+)
 @pytest.mark.parametrize("contrast", [1.0, 1e6])
 def test_estimate_is_near_the_true_error(contrast, options):
     problem = make_problem(contrast)
     solution = felod.FELOD(problem, **options).solve()
     estimate = felod.estimate_error(solution, warn_above=1)
-    assert 0.7 < estimate.energy / felod.relative_errors(solution, felod.solve_reference(problem)).energy < 1.3
+    assert (
+        0.7
+        < estimate.energy / felod.relative_errors(solution, felod.solve_reference(problem)).energy
+        < 1.3
+    )
     assert np.linalg.norm(estimate.map.x.array) == pytest.approx(estimate.energy)
 
 
@@ -72,7 +83,9 @@ def test_large_estimate_names_a_setting():
 def test_eigenvalues_converge_like_h_to_the_fourth():
     counts, errors = np.array([4, 8, 16]), []
     for count in counts:
-        mesh = felod.TwoScaleMesh(box([count, count]), 64 // count, felod.in_boxes([[[0.25] * 2, [0.5] * 2]]))
+        mesh = felod.TwoScaleMesh(
+            box([count, count]), 64 // count, felod.in_boxes([[[0.25] * 2, [0.5] * 2]])
+        )
         problem = felod.DiffusionProblem(mesh, rough)
         fine, _ = felod.lowest_eigenpairs(felod.ReferenceSolver(problem), 3)
         found, _ = felod.lowest_eigenpairs(felod.FELOD(problem, layers=6), 3)
@@ -83,7 +96,9 @@ def test_eigenvalues_converge_like_h_to_the_fourth():
 
 def test_eigenpairs_of_the_square():
     mesh = felod.TwoScaleMesh(box([8, 8]), 8)
-    values, modes = felod.lowest_eigenpairs(felod.FELOD(felod.DiffusionProblem(mesh, 3e-15)), 3, capacity=1e-9)
+    values, modes = felod.lowest_eigenpairs(
+        felod.FELOD(felod.DiffusionProblem(mesh, 3e-15)), 3, capacity=1e-9
+    )
     close(values, 3e-6 * np.pi**2 * np.array([2, 5, 5]), 5e-3)
     close(np.abs(modes[0].x.array), 2 * np.sin(np.pi * mesh.x).prod(axis=1) / np.sqrt(1e-9), 0.02)
     closed = felod.DiffusionProblem(mesh, 1.0, boundary={"default": felod.FixedFlux()})
@@ -92,14 +107,25 @@ def test_eigenpairs_of_the_square():
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim):
-    wells = [felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0), felod.Well("b", (0.7, 0.6), 1e-3, pressure=0.5)]
-    mesh = felod.TwoScaleMesh(unstructured(2, 8) if dim == 2 else box([6, 6, 1]), 4, felod.around(wells))
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, pressure=0.5),
+    ]
+    mesh = felod.TwoScaleMesh(
+        unstructured(2, 8) if dim == 2 else box([6, 6, 1]), 4, felod.around(wells)
+    )
     boundary = {"xmin": felod.FixedValue(1.0), "default": felod.FixedFlux(0.1)}
     problem = felod.DiffusionProblem(mesh, rough, 0.3, wells=wells, boundary=boundary)
     times = np.append(np.linspace(0.01, 0.2, 20), [1.0, 1e3, 1e6, 1e9])
-    options = {"capacity": lambda x: 1 + x[0], "initial": 1.0, "schedule": [{"start": 0.1, "rates": {"a": 2.0}}]}
+    options = {
+        "capacity": lambda x: 1 + x[0],
+        "initial": 1.0,
+        "schedule": [{"start": 0.1, "rates": {"a": 2.0}}],
+    }
     solver = felod.FELOD(problem, layers=2)
-    found, fine = (felod.solve_transient(s, times, **options) for s in (solver, felod.ReferenceSolver(problem)))
+    found, fine = (
+        felod.solve_transient(s, times, **options) for s in (solver, felod.ReferenceSolver(problem))
+    )
     close(found.pressures["a"], fine.pressures["a"], 2e-3)
     close(found.rates["b"], fine.rates["b"], 2e-3)
     assert found.rates["a"][[9, 10]].tolist() == [1.0, 2.0]

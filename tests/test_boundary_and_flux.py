@@ -17,15 +17,24 @@ def corner(x):
     return x[0] + x[1] < 0.7
 
 
-@pytest.mark.parametrize("options", [{"layers": 99}, {"layers": "ideal"}, {"layers": 99, "patch_solver": "submesh"}])
+@pytest.mark.parametrize(
+    "options", [{"layers": 99}, {"layers": "ideal"}, {"layers": 99, "patch_solver": "submesh"}]
+)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_linear_solution_is_exact(dim, options):
     def exact(x):
         return 1 + 2 * x[0] - 3 * x[1]
 
     mesh = felod.TwoScaleMesh(unstructured(dim, 3), 3, corner)
-    boundary = {"xmin": FixedValue(exact), "ymin": FixedValue(exact), "xmax": FixedFlux(-4.0), "ymax": FixedFlux(6.0)}
-    solution = felod.FELOD(felod.DiffusionProblem(mesh, 2.0, boundary=boundary | CLOSED), **options).solve()
+    boundary = {
+        "xmin": FixedValue(exact),
+        "ymin": FixedValue(exact),
+        "xmax": FixedFlux(-4.0),
+        "ymax": FixedFlux(6.0),
+    }
+    solution = felod.FELOD(
+        felod.DiffusionProblem(mesh, 2.0, boundary=boundary | CLOSED), **options
+    ).solve()
     close(solution.u.x.array, exact(mesh.x.T))
     close(solution.probe([[0.3, 0.4, 0.5][:dim]]), [0.4])
     flux = felod.darcy_flux(solution)
@@ -35,12 +44,17 @@ def test_linear_solution_is_exact(dim, options):
 
 def test_rough_boundary_data_loses_no_accuracy():
     mesh = felod.TwoScaleMesh(box([12, 12]), 6)
-    boundary = {"xmin": FixedValue(lambda x: np.sin(60 * x[1])), "xmax": FixedFlux(lambda x: 50 * np.cos(70 * x[1]))}
+    boundary = {
+        "xmin": FixedValue(lambda x: np.sin(60 * x[1])),
+        "xmax": FixedFlux(lambda x: 50 * np.cos(70 * x[1])),
+    }
     smooth = {"xmin": FixedValue(lambda x: np.sin(np.pi * x[1]))}
 
     def error(conditions, layers):
         problem = felod.DiffusionProblem(mesh, rough, boundary=conditions)
-        return felod.relative_errors(felod.FELOD(problem, layers=layers).solve(), felod.solve_reference(problem)).energy
+        return felod.relative_errors(
+            felod.FELOD(problem, layers=layers).solve(), felod.solve_reference(problem)
+        ).energy
 
     assert error(boundary, 2) < 2 * error(smooth, 2)
     assert error(boundary, 5) < error(boundary, 2) / 20
@@ -53,7 +67,9 @@ def test_sides_markers_and_tags_agree():
     def left(x):
         return np.isclose(x[0], 0)
 
-    tags = dolfinx.mesh.meshtags(coarse, 1, np.sort(dolfinx.mesh.locate_entities_boundary(coarse, 1, left)), 5)
+    tags = dolfinx.mesh.meshtags(
+        coarse, 1, np.sort(dolfinx.mesh.locate_entities_boundary(coarse, 1, left)), 5
+    )
     flows = []
     for name, where in (("xmin", None), ("inlet", left), ("inlet", (tags, 5))):
         problem = felod.DiffusionProblem(mesh, rough, boundary={name: FixedValue(1.0, where=where)})
@@ -77,11 +93,15 @@ def test_layered_media_give_the_arithmetic_and_harmonic_means(dim):
     close(found, [layers.mean()] * (dim - 1) + [1 / (1 / layers).mean()])
 
 
-@pytest.mark.parametrize("options", [{"layers": 1}, {"layers": 99}, {"layers": "ideal"}, {"tolerance": 1e-6}])
+@pytest.mark.parametrize(
+    "options", [{"layers": 1}, {"layers": 99}, {"layers": "ideal"}, {"tolerance": 1e-6}]
+)
 @pytest.mark.parametrize("region", [None, corner])
 def test_closed_reservoir(options, region):
     mesh = felod.TwoScaleMesh(box([8, 8]), 6, region)
-    problem = felod.DiffusionProblem(mesh, 1.0, lambda x: np.pi**2 * np.cos(np.pi * x[0]), boundary=CLOSED)
+    problem = felod.DiffusionProblem(
+        mesh, 1.0, lambda x: np.pi**2 * np.cos(np.pi * x[0]), boundary=CLOSED
+    )
     solver = felod.FELOD(problem, **options)
     u = solver.solve().u
     close(u.x.array, np.cos(np.pi * mesh.x[:, 0]), 0.01)
@@ -94,13 +114,20 @@ def test_closed_reservoir(options, region):
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_mass_is_conserved(dim, closed):
-    wells = [felod.Well("a", (0.21, 0.23), 1e-3, rate=2.0), felod.Well("b", (0.7, 0.6), 1e-3, pressure=0.0)]
+    wells = [
+        felod.Well("a", (0.21, 0.23), 1e-3, rate=2.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, pressure=0.0),
+    ]
     mesh = felod.TwoScaleMesh(unstructured(dim, 12 - 3 * dim), 3, corner)
-    boundary = {"xmax": FixedFlux(lambda x: x[1])} | (CLOSED if closed else {"ymin": FixedValue(1.0)})
+    boundary = {"xmax": FixedFlux(lambda x: x[1])} | (
+        CLOSED if closed else {"ymin": FixedValue(1.0)}
+    )
     problem = felod.DiffusionProblem(mesh, tensor(dim), 3.0, wells=wells, boundary=boundary)
     solution = felod.FELOD(problem, layers=1, cluster_size=2).solve()
     assert solution.boundary_flux["xmax"] == pytest.approx(0.5)
-    assert sum(solution.boundary_flux.values()) == pytest.approx(5 + solution.wells["b"].rate, abs=1e-9)
+    assert sum(solution.boundary_flux.values()) == pytest.approx(
+        5 + solution.wells["b"].rate, abs=1e-9
+    )
 
     cells = dolfinx.fem.functionspace(mesh.fine, ("DG", 0))
     excess = (ufl.div(felod.darcy_flux(solution)) - 3.0) * ufl.TestFunction(cells) * ufl.dx
@@ -119,17 +146,28 @@ def test_inactive_cells_act_as_a_hole():
     boundary = {"xmin": FixedValue(1.0), "xmax": FixedValue(0.0)} | CLOSED
     x, cells = arrays_of(box([8, 8]))
     holed = from_arrays(x, cells[active[tuple((8 * x[cells].mean(axis=1)).astype(int).T)]])
-    exact = felod.solve_reference(felod.DiffusionProblem(felod.TwoScaleMesh(holed, 4), 2.0, 1.0, boundary=boundary))
-    grid, mesh = felod.Grid(np.where(active, 2.0, np.nan), active=active), felod.TwoScaleMesh(box([4, 4]), 8)
-    solution = felod.FELOD(felod.DiffusionProblem(mesh, grid, 1.0, boundary=boundary), tolerance=1e-7).solve()
+    exact = felod.solve_reference(
+        felod.DiffusionProblem(felod.TwoScaleMesh(holed, 4), 2.0, 1.0, boundary=boundary)
+    )
+    grid, mesh = (
+        felod.Grid(np.where(active, 2.0, np.nan), active=active),
+        felod.TwoScaleMesh(box([4, 4]), 8),
+    )
+    solution = felod.FELOD(
+        felod.DiffusionProblem(mesh, grid, 1.0, boundary=boundary), tolerance=1e-7
+    ).solve()
     assert solution.boundary_flux["xmax"] == pytest.approx(exact.boundary_flux["xmax"], rel=1e-6)
     with pytest.raises(felod.InputError, match="inactive"):
-        felod.FELOD(felod.DiffusionProblem(mesh, grid, wells=[felod.Well("w", (0.4, 0.8), 1e-3, rate=1.0)]))
+        felod.FELOD(
+            felod.DiffusionProblem(mesh, grid, wells=[felod.Well("w", (0.4, 0.8), 1e-3, rate=1.0)])
+        )
 
 
 def test_domain_in_two_pieces():
     x, cells = arrays_of(box([5, 2]))
-    mesh = felod.TwoScaleMesh(from_arrays(x, cells[np.abs(x[cells].mean(axis=1)[:, 0] - 0.5) > 0.1]), 3)
+    mesh = felod.TwoScaleMesh(
+        from_arrays(x, cells[np.abs(x[cells].mean(axis=1)[:, 0] - 0.5) > 0.1]), 3
+    )
     boundary = {"xmin": FixedValue(1.0), "xmax": FixedValue(2.0)} | CLOSED
     solution = felod.FELOD(felod.DiffusionProblem(mesh, rough, boundary=boundary)).solve()
     close(solution.u.x.array, 1.0 + (mesh.x[:, 0] > 0.5))

@@ -26,7 +26,9 @@ def check(mesh, coefficient, preset, **options):
     assert solver.dofs == {"fine": dense.free.sum(), "coarse": basis.shape[1]}
     close(solver.solve().u.x.array, dense.galerkin(basis))
     ideal = dense.basis([np.flatnonzero(~mesh.inside)], 0, True)
-    close(felod.FELOD(problem, preset=preset, layers="ideal").solve().u.x.array, dense.galerkin(ideal))
+    close(
+        felod.FELOD(problem, preset=preset, layers="ideal").solve().u.x.array, dense.galerkin(ideal)
+    )
 
 
 @pytest.mark.parametrize("patch_solver", ["condensed", "submesh"])
@@ -55,7 +57,13 @@ def test_any_mesh_region_and_coefficient(seed, shape, share, layers, cluster_siz
     coarse = unstructured(dim, count, seed)
     cells = np.random.default_rng(seed).random(coarse.topology.index_map(dim).size_local) < share
     mesh = felod.TwoScaleMesh(coarse, refinement, np.flatnonzero(cells))
-    check(mesh, lambda x: rough(x + seed) ** spread, "default", layers=layers, cluster_size=cluster_size)
+    check(
+        mesh,
+        lambda x: rough(x + seed) ** spread,
+        "default",
+        layers=layers,
+        cluster_size=cluster_size,
+    )
 
 
 def test_graded_fine_region():
@@ -82,9 +90,15 @@ def test_public_matrix_basis_and_forms():
     close(coarse.array, basis.T @ fine.array)
 
     forms = solver.forms
-    a, load = (dolfinx.fem.form(ufl.extract_blocks(f), entity_maps=forms.entity_maps) for f in (forms.a, forms.L))
+    a, load = (
+        dolfinx.fem.form(ufl.extract_blocks(f), entity_maps=forms.entity_maps)
+        for f in (forms.a, forms.L)
+    )
     matrix = dolfinx.fem.petsc.assemble_matrix(a)
     matrix.assemble()
-    close(np.linalg.eigvalsh(matrix.convert("dense").getDenseArray()), np.linalg.eigvalsh(dense.matrix))
+    close(
+        np.linalg.eigvalsh(matrix.convert("dense").getDenseArray()),
+        np.linalg.eigvalsh(dense.matrix),
+    )
     close(np.sort(dolfinx.fem.petsc.assemble_vector(load).array), np.sort(dense.load))
     assert solver.basis_function((0.75, 0.75)).x.array.max() > 0.5

@@ -34,7 +34,12 @@ def test_functions_and_expressions_on_any_mesh(mesh):
         function, x = interpolated(domain), ufl.SpatialCoordinate(domain)
         close(sampled(mesh, function), expected)
         close(sampled(mesh, linear(x)), expected)
-        mixed = function * ufl.grad(function)[1] * ufl.exp(ufl.sin(40 * x[0])) * dolfinx.fem.Constant(domain, 0.5)
+        mixed = (
+            function
+            * ufl.grad(function)[1]
+            * ufl.exp(ufl.sin(40 * x[0]))
+            * dolfinx.fem.Constant(domain, 0.5)
+        )
         close(sampled(mesh, mixed), expected * np.exp(np.sin(40 * mesh.midpoints[0]))[:, None])
     with pytest.raises(felod.InputError, match="does not cover"):
         sampled(mesh, interpolated(box([2, 2], [0.9, 1.0])))
@@ -72,7 +77,16 @@ def test_grid_orientation_widths_and_resolution():
 
 @pytest.mark.parametrize(
     "field",
-    [0.0, -1.0, np.nan, np.inf, [1.0, 0.0], [[1.0, 2.0], [2.0, 1.0]], [[1.0, 0.5], [0.0, 1.0]], lambda x: x[0] - 0.01 - x[1]],
+    [
+        0.0,
+        -1.0,
+        np.nan,
+        np.inf,
+        [1.0, 0.0],
+        [[1.0, 2.0], [2.0, 1.0]],
+        [[1.0, 0.5], [0.0, 1.0]],
+        lambda x: x[0] - 0.01 - x[1],
+    ],
 )
 def test_coefficient_must_be_positive_definite(mesh, field):
     with pytest.raises(felod.InputError, match="finite, symmetric and positive definite"):
@@ -81,7 +95,13 @@ def test_coefficient_must_be_positive_definite(mesh, field):
 
 @pytest.mark.parametrize(
     ("field", "cause"),
-    [(lambda x: 1 / 0, "ZeroDivisionError"), (lambda x: x[0][:3], "shape"), (lambda x: 1j + x[0], "real"), ("1", "must be a number"), (lambda x: 1 + x, "3 components")],
+    [
+        (lambda x: 1 / 0, "ZeroDivisionError"),
+        (lambda x: x[0][:3], "shape"),
+        (lambda x: 1j + x[0], "real"),
+        ("1", "must be a number"),
+        (lambda x: 1 + x, "3 components"),
+    ],
 )
 def test_malformed_coefficient(mesh, field, cause):
     with pytest.raises(felod.InputError, match=cause):

@@ -19,11 +19,22 @@ def measure(mesh, kind):
 
 
 @settings(max_examples=15)
-@given(dim=st.sampled_from([2, 3]), refinement=st.integers(2, 7), seed=st.integers(0, 999), graded=st.booleans())
+@given(
+    dim=st.sampled_from([2, 3]),
+    refinement=st.integers(2, 7),
+    seed=st.integers(0, 999),
+    graded=st.booleans(),
+)
 def test_fine_mesh_is_conforming_and_nested(dim, refinement, seed, graded):
     point = [np.random.default_rng(seed).random(dim)]
     targets = point if graded and refinement > 3 else []
-    mesh = felod.TwoScaleMesh(unstructured(dim, 3, seed), refinement, felod.around(point), refine_towards=targets, extra_levels=2)
+    mesh = felod.TwoScaleMesh(
+        unstructured(dim, 3, seed),
+        refinement,
+        felod.around(point),
+        refine_towards=targets,
+        extra_levels=2,
+    )
     assert measure(mesh.fine, ufl.dx) == pytest.approx(1)
     assert measure(mesh.fine, ufl.ds) == pytest.approx(2 * dim)  # a hanging node would add to it
     close(np.bincount(mesh.parent, mesh.volumes), mesh.topology.volumes)
@@ -40,7 +51,12 @@ def test_all_forms_of_the_fine_region_agree():
     for region in forms:
         mesh = felod.TwoScaleMesh(coarse, 2, region)
         assert (mesh.inside == (mesh.topology.corners.mean(axis=1)[:, 0] < 0.4)).all()
-    for bad, cause in ((tags, "with a value"), ((tags, 8), "tag 8"), ([50], "indices"), (lambda x: x, "boolean")):
+    for bad, cause in (
+        (tags, "with a value"),
+        ((tags, 8), "tag 8"),
+        ([50], "indices"),
+        (lambda x: x, "boolean"),
+    ):
         with pytest.raises(felod.InputError, match=cause):
             felod.TwoScaleMesh(coarse, 2, bad)
 
@@ -70,7 +86,9 @@ def test_planar_mesh_with_a_z_column():
     x, cells = arrays_of(box([3, 3]))
     results = []
     for points in (x, np.column_stack([x, np.full(len(x), 5.0)])):
-        problem = felod.DiffusionProblem(felod.TwoScaleMesh(from_arrays(points, cells), 3), 1.0, 1.0)
+        problem = felod.DiffusionProblem(
+            felod.TwoScaleMesh(from_arrays(points, cells), 3), 1.0, 1.0
+        )
         results.append(felod.FELOD(problem).solve().u.x.array)
     close(*results)
 
@@ -97,7 +115,9 @@ def test_unsupported_meshes(make, cause):
         felod.TwoScaleMesh(make(), 2)
 
 
-@pytest.mark.parametrize(("refinement", "cause"), [(1, "from 2"), (2.5, "whole"), (10**6, "GB of memory")])
+@pytest.mark.parametrize(
+    ("refinement", "cause"), [(1, "from 2"), (2.5, "whole"), (10**6, "GB of memory")]
+)
 def test_bad_refinement(refinement, cause):
     with pytest.raises(felod.InputError, match=cause):
         felod.TwoScaleMesh(box([2, 2]), refinement)

@@ -15,8 +15,12 @@ STORED = Path(__file__).parent / "stored" / "format_1.npz"
 WELLS = [felod.Well("w", (0.2, 0.3), 1e-3, rate=1.0)]
 
 
-def make_problem(coarse=None, refinement=4, coefficient=rough, region=None, value=1.0, boundary=None):
-    mesh = felod.TwoScaleMesh(coarse or box([6, 6]), refinement, region or felod.around(WELLS, layers=0))
+def make_problem(
+    coarse=None, refinement=4, coefficient=rough, region=None, value=1.0, boundary=None
+):
+    mesh = felod.TwoScaleMesh(
+        coarse or box([6, 6]), refinement, region or felod.around(WELLS, layers=0)
+    )
     boundary = boundary or {"xmax": felod.FixedValue(value), "ymax": felod.FixedFlux(0.5)}
     return felod.DiffusionProblem(mesh, coefficient, 1.0, wells=WELLS, boundary=boundary)
 
@@ -61,7 +65,11 @@ def test_other_boundary_values_get_new_correctors(tmp_path):
         ({"refinement": 5}, {}, "another mesh"),
         ({"coarse": box([6, 6], [1.0, 1.001])}, {}, "another mesh"),
         ({"region": felod.around(WELLS)}, {}, "another fine region"),
-        ({"coefficient": lambda x: rough(x) * (1 + 1e-7 * (x[0] + x[1] > 1.9))}, {}, "another coefficient"),
+        (
+            {"coefficient": lambda x: rough(x) * (1 + 1e-7 * (x[0] + x[1] > 1.9))},
+            {},
+            "another coefficient",
+        ),
         ({"boundary": {"xmin": felod.FixedFlux()}}, {}, "another fixed boundary"),
         ({}, {"layers": 2}, "another method: its layers is 1, not 2"),
         ({}, {"preset": "paper"}, "another method"),
@@ -91,13 +99,18 @@ def test_damaged_file_is_refused_or_harmless(tmp_path_factory, place, truncate):
 def test_newer_format_is_refused(tmp_path):
     members = dict(np.load(STORED))
     header = json.loads(members["header"].tobytes()) | {"format": 2}
-    np.savez(tmp_path / "new.npz", **members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+    np.savez(
+        tmp_path / "new.npz",
+        **members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
+    )
     with pytest.raises(felod.InputError, match="format 2"):
         felod.FELOD.load(tmp_path / "new.npz", make_problem())
 
 
 def spot(centre, radius, factor):
-    return lambda x: rough(x) * np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, factor, 1.0)
+    return lambda x: (
+        rough(x) * np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, factor, 1.0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -124,6 +137,18 @@ def test_local_change_equals_a_fresh_build(change, solved):
 
 def test_change_of_contrast_chooses_the_layers_anew():
     problem, change = make_problem(), spot((0.8, 0.8), 0.1, 1e5)
-    changed, fresh = felod.FELOD(problem).with_coefficient(change), felod.FELOD(problem.with_coefficient(change))
+    changed, fresh = (
+        felod.FELOD(problem).with_coefficient(change),
+        felod.FELOD(problem.with_coefficient(change)),
+    )
     assert changed.settings == fresh.settings != felod.FELOD(problem).settings
     same(changed, fresh)
+
+
+def test_change_within_a_region():
+    problem, options = make_problem(box([12, 12]), region=felod.around(WELLS)), {"layers": 1}
+    changed = felod.FELOD(problem, **options).with_coefficient(
+        [2.0, 3.0], within=lambda x: x[0] < 0.25
+    )
+    merged = problem.with_coefficient(lambda x: np.where(x[0] < 0.25, [[2.0], [3.0]], rough(x)))
+    same(changed, felod.FELOD(merged, **options))

@@ -25,7 +25,9 @@ def coefficient(x):
 
 def make_problem(boxes=([[0.25, 0.25], [0.375, 0.375]],)):
     coarse = box([8, 8], diagonal=dolfinx.mesh.DiagonalType.left)
-    return felod.DiffusionProblem(felod.TwoScaleMesh(coarse, 16, felod.in_boxes(boxes)), coefficient, 1.0)
+    return felod.DiffusionProblem(
+        felod.TwoScaleMesh(coarse, 16, felod.in_boxes(boxes)), coefficient, 1.0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,9 @@ def test_rows(reference, layers):
     assert solver.dofs == {"fine": 16193, "coarse": 338}
 
 
-@pytest.mark.parametrize(("layers", "expected"), [(2, (0.0800446, 0.0123783)), ("ideal", (0.0553876, 0.00866903))])
+@pytest.mark.parametrize(
+    ("layers", "expected"), [(2, (0.0800446, 0.0123783)), ("ideal", (0.0553876, 0.00866903))]
+)
 def test_plain_lod(layers, expected):
     problem = make_problem([])
     solution = felod.FELOD(problem, preset="paper", layers=layers).solve()
@@ -60,8 +64,13 @@ def test_plain_lod(layers, expected):
 def test_source_correctors_leave_an_error_that_falls_exponentially():
     problem = make_problem()
     reference = felod.solve_reference(problem)
-    solvers = [felod.FELOD(problem, layers=n, cluster_size=0, source_correctors=True) for n in (1, 3, 5, 7, 9, 13)]
-    errors = np.array([felod.relative_errors(solver.solve(), reference).energy for solver in solvers])
+    solvers = [
+        felod.FELOD(problem, layers=n, cluster_size=0, source_correctors=True)
+        for n in (1, 3, 5, 7, 9, 13)
+    ]
+    errors = np.array(
+        [felod.relative_errors(solver.solve(), reference).energy for solver in solvers]
+    )
     assert (errors[1:] < errors[:-1] / 4).all()
     assert errors[-1] < 1e-6
     again = solvers[1].solve(source=lambda x: 1 + 0 * x[0])

@@ -25,14 +25,18 @@ def test_reference_converges_at_the_optimal_rates(dim, refinements, preset):
     def manufactured(mesh):
         x = ufl.SpatialCoordinate(mesh)
         skew = ufl.as_matrix(np.eye(dim) + 0.3 * np.ones((dim, dim)))
-        return np.prod([ufl.sin(np.pi * x[i]) for i in range(dim)]), (0.5 + 0.2 * x[0] * x[1]) * skew
+        return np.prod([ufl.sin(np.pi * x[i]) for i in range(dim)]), (
+            0.5 + 0.2 * x[0] * x[1]
+        ) * skew
 
     coarse, errors = unstructured(dim, 5 - dim), []
     exact, coefficient = manufactured(coarse)
     for refinement in refinements:
         mesh = felod.TwoScaleMesh(coarse, refinement, corner)
         problem = felod.DiffusionProblem(mesh, coefficient, -ufl.div(coefficient * ufl.grad(exact)))
-        errors.append(norms(felod.solve_reference(problem, preset=preset).u, manufactured(mesh.fine)[0]))
+        errors.append(
+            norms(felod.solve_reference(problem, preset=preset).u, manufactured(mesh.fine)[0])
+        )
     energy, l2 = slope(1 / np.array(refinements), errors)
     assert energy > 0.95
     assert l2 > 1.85
@@ -52,9 +56,13 @@ def test_ideal_solution_equals_the_reference_in_the_fine_region(dim):
 def test_ideal_errors_fall_like_h_and_h_squared():
     counts, errors = np.array([4, 8, 16]), []
     for count in counts:
-        mesh = felod.TwoScaleMesh(box([count, count]), 96 // count, felod.in_boxes([[[0.25] * 2, [0.5] * 2]]))
+        mesh = felod.TwoScaleMesh(
+            box([count, count]), 96 // count, felod.in_boxes([[[0.25] * 2, [0.5] * 2]])
+        )
         problem = felod.DiffusionProblem(mesh, rough, 1.0)
-        found = felod.relative_errors(felod.FELOD(problem, layers="ideal").solve(), felod.solve_reference(problem))
+        found = felod.relative_errors(
+            felod.FELOD(problem, layers="ideal").solve(), felod.solve_reference(problem)
+        )
         errors.append((found.energy, found.l2))
     assert (slope(1 / counts, errors) > [1, 2]).all()
 
@@ -69,18 +77,28 @@ def test_units_change_no_relative_error(dim):
         coarse = box([12, 9] if dim == 2 else [6, 6, 1], [length] * dim)
         mesh = felod.TwoScaleMesh(coarse, 4, felod.around(wells))
         boundary = {"xmin": felod.FixedFlux(), "ymax": felod.FixedFlux()}
-        problem = felod.DiffusionProblem(mesh, lambda x: factor * rough(x / length) ** 3, wells=wells, boundary=boundary)
+        problem = felod.DiffusionProblem(
+            mesh, lambda x: factor * rough(x / length) ** 3, wells=wells, boundary=boundary
+        )
         solution = felod.FELOD(problem, layers=1).solve()
         errors = felod.relative_errors(solution, felod.solve_reference(problem))
         pressure = solution.wells["a"].pressure * factor * length ** (dim - 2)
-        return errors.energy, errors.l2, errors.linf, felod.estimate_error(solution, warn_above=1).energy, pressure
+        return (
+            errors.energy,
+            errors.l2,
+            errors.linf,
+            felod.estimate_error(solution, warn_above=1).energy,
+            pressure,
+        )
 
     assert results(1.0, 1e-15) == pytest.approx(results(1.0, 1.0), rel=1e-7)
     assert results(1000.0, 1.0) == pytest.approx(results(1.0, 1.0), rel=1e-7)
 
 
 def test_fine_region_everywhere_is_plain_fem():
-    problem = felod.DiffusionProblem(felod.TwoScaleMesh(box([3, 3]), 4, lambda x: x[0] > -1), rough, 1.0)
+    problem = felod.DiffusionProblem(
+        felod.TwoScaleMesh(box([3, 3]), 4, lambda x: x[0] > -1), rough, 1.0
+    )
     solution = felod.FELOD(problem).solve()
     close(solution.u.x.array, felod.solve_reference(problem).u.x.array)
     assert felod.estimate_error(solution).energy < 1e-10
@@ -103,6 +121,9 @@ def test_paper_penalty_that_is_too_small_is_reported():
     mesh = felod.TwoScaleMesh(box([4, 4]), 4, corner)
     problem = felod.DiffusionProblem(mesh, lambda x: 100 * rough(x), 1.0)
     with pytest.warns(felod.FelodWarning, match="penalty .* not positive definite"):
-        solutions = [felod.FELOD(problem, preset="paper", patch_solver=kind).solve() for kind in ("condensed", "submesh")]
+        solutions = [
+            felod.FELOD(problem, preset="paper", patch_solver=kind).solve()
+            for kind in ("condensed", "submesh")
+        ]
     close(solutions[0].u.x.array, solutions[1].u.x.array, 1e-8)
     felod.FELOD(problem).solve()

@@ -25,9 +25,15 @@ def exact_pressure(point, radius=RADIUS, width=1.0):
     return own + strip(shifts[shifts != 0]).sum() - strip(shifts + 2 * x).sum()
 
 
-def solver_for(wells, coarse=None, refinement=16, coefficient=1.0, region=None, boundary=None, **options):
-    mesh = felod.TwoScaleMesh(coarse or box([8, 8]), refinement, felod.around(wells) if region is None else region)
-    return felod.FELOD(felod.DiffusionProblem(mesh, coefficient, wells=wells, boundary=boundary), **options)
+def solver_for(
+    wells, coarse=None, refinement=16, coefficient=1.0, region=None, boundary=None, **options
+):
+    mesh = felod.TwoScaleMesh(
+        coarse or box([8, 8]), refinement, felod.around(wells) if region is None else region
+    )
+    return felod.FELOD(
+        felod.DiffusionProblem(mesh, coefficient, wells=wells, boundary=boundary), **options
+    )
 
 
 def pressure(well, **options):
@@ -39,13 +45,17 @@ def unit_well(position, radius=RADIUS, **options):
 
 
 def test_the_closed_form_is_the_centre_wells():
-    assert exact_pressure((0.5, 0.5)) == pytest.approx(np.log(0.5393526 / RADIUS) / (2 * np.pi), rel=1e-7)
+    assert exact_pressure((0.5, 0.5)) == pytest.approx(
+        np.log(0.5393526 / RADIUS) / (2 * np.pi), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("position", [(0.5, 0.5), (0.503, 0.498), (0.5, 0.504), (0.31, 0.62)])
 @pytest.mark.parametrize("coarse", [box([8, 8]), box([7, 9]), unstructured(2, 8)])
 def test_bore_pressure(position, coarse):
-    assert pressure(unit_well(position), coarse=coarse) == pytest.approx(exact_pressure(position), rel=1e-3)
+    assert pressure(unit_well(position), coarse=coarse) == pytest.approx(
+        exact_pressure(position), rel=1e-3
+    )
 
 
 @quiet
@@ -61,11 +71,15 @@ def test_well_outside_the_fine_region_warns():
 
 
 def test_peaceman_model():
-    assert pressure(unit_well((0.5, 0.5)), well_model="peaceman") == pytest.approx(exact_pressure((0.5, 0.5)), rel=1e-3)
+    assert pressure(unit_well((0.5, 0.5)), well_model="peaceman") == pytest.approx(
+        exact_pressure((0.5, 0.5)), rel=1e-3
+    )
 
 
 def test_well_in_a_closed_corner_is_a_quarter_of_the_centre_well():
-    found = pressure(unit_well((0, 0)), coarse=box([4, 4], [0.5, 0.5]), boundary={"xmin": CLOSED, "ymin": CLOSED})
+    found = pressure(
+        unit_well((0, 0)), coarse=box([4, 4], [0.5, 0.5]), boundary={"xmin": CLOSED, "ymin": CLOSED}
+    )
     assert found == pytest.approx(4 * exact_pressure((0.5, 0.5)), rel=1e-3)
 
 
@@ -86,20 +100,36 @@ def test_grading_resolves_a_ring_smaller_than_h():
         return np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.004, 0.2, 1.0)
 
     well = unit_well((0.5, 0.5))
-    mesh = felod.TwoScaleMesh(box([8, 8]), 8, felod.around([well]), refine_towards=[well], extra_levels=8)
-    found = felod.FELOD(felod.DiffusionProblem(mesh, coefficient, wells=[well])).solve().wells["w"].pressure
-    assert found == pytest.approx(exact_pressure((0.5, 0.5)) + 4 * np.log(0.004 / RADIUS) / (2 * np.pi), rel=0.02)
+    mesh = felod.TwoScaleMesh(
+        box([8, 8]), 8, felod.around([well]), refine_towards=[well], extra_levels=8
+    )
+    found = (
+        felod.FELOD(felod.DiffusionProblem(mesh, coefficient, wells=[well]))
+        .solve()
+        .wells["w"]
+        .pressure
+    )
+    assert found == pytest.approx(
+        exact_pressure((0.5, 0.5)) + 4 * np.log(0.004 / RADIUS) / (2 * np.pi), rel=0.02
+    )
 
 
 @pytest.mark.parametrize("position", [(0.5, 0.5), (0.43, 0.52)])
 def test_full_length_well_in_a_slab_gives_the_2d_pressure(position):
-    found = pressure(unit_well(position), coarse=box([6, 6, 2], [1, 1, 0.25]), refinement=6, boundary=SLAB)
+    found = pressure(
+        unit_well(position), coarse=box([6, 6, 2], [1, 1, 0.25]), refinement=6, boundary=SLAB
+    )
     assert 0.25 * found == pytest.approx(exact_pressure(position), rel=1e-3)
 
 
 def test_layers_take_flow_in_proportion_to_their_permeability():
     layers = felod.Grid([[[1.0, 100.0, 10.0, 1.0]]])
-    options = {"coarse": box([6, 6, 1], [1, 1, 0.25]), "refinement": 4, "boundary": SLAB, "layers": 2}
+    options = {
+        "coarse": box([6, 6, 1], [1, 1, 0.25]),
+        "refinement": 4,
+        "boundary": SLAB,
+        "layers": 2,
+    }
     found = pressure(unit_well((0.5, 0.5)), coefficient=layers, **options)
     assert 0.25 * 28 * found == pytest.approx(exact_pressure((0.5, 0.5)), rel=1e-3)
 
@@ -110,7 +140,11 @@ def test_short_wells_in_open_space():
     def far_field(x):
         return 1 / (4 * np.pi * np.linalg.norm(x - 0.5, axis=0))
 
-    options = {"coarse": box([4, 4, 4]), "refinement": 6, "boundary": {"default": felod.FixedValue(far_field)}}
+    options = {
+        "coarse": box([4, 4, 4]),
+        "refinement": 6,
+        "boundary": {"default": felod.FixedValue(far_field)},
+    }
     sphere = pressure(unit_well((0.5, 0.5, 0.5), radius=0.05), **options)
     assert sphere == pytest.approx(1 / (4 * np.pi * 0.05), rel=5e-3)
     half = 1 / 6
@@ -141,8 +175,13 @@ def test_controls_are_consistent(dim, boundary):
 
 
 def test_a_block_equals_single_solves():
-    wells = [felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0), felod.Well("b", (0.7, 0.6), 1e-3, rate=0.5)]
-    solver = solver_for(wells, refinement=4, coefficient=rough, boundary={"xmin": felod.FixedValue(1.0)})
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, rate=0.5),
+    ]
+    solver = solver_for(
+        wells, refinement=4, coefficient=rough, boundary={"xmin": felod.FixedValue(1.0)}
+    )
     sources = [{"source": lambda x, k=k: np.sin(k * x[0])} for k in range(20)]
     scenarios = [{}, {"rates": [2.0, 0.0]}, *sources, {"source": 2.0, "pressures": {"b": 1.0}}]
     for scenario, solution in zip(scenarios, solver.solve_many(scenarios), strict=True):
@@ -156,7 +195,13 @@ def test_theis_drawdown():
     well = unit_well((0.5, 0.5), radius=1e-3)
     solver = solver_for([well], box([16, 16]), 16, 2.0, boundary={"default": CLOSED})
     times = np.linspace(0, 0.01, 401)[1:]
-    history = felod.solve_transient(solver, times, capacity=5.0, probes=[(0.55, 0.5)], schedule=[{"start": 0.005, "rates": {"w": 0.0}}])
+    history = felod.solve_transient(
+        solver,
+        times,
+        capacity=5.0,
+        probes=[(0.55, 0.5)],
+        schedule=[{"start": 0.005, "rates": {"w": 0.0}}],
+    )
 
     def theis(r, t):
         return scipy.special.exp1(r**2 * 5 / (4 * 2 * np.maximum(t, 1e-300))) / (4 * np.pi * 2)

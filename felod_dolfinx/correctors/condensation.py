@@ -10,6 +10,7 @@ import numba
 import numpy as np
 
 from felod_dolfinx.correctors.clement import cell_weights
+from felod_dolfinx.correctors.frontal import Workspace
 from felod_dolfinx.correctors.functions import CellFunctions, Functions, combined_elements
 from felod_dolfinx.correctors.interiors import Interiors, Pattern, solve_rows
 from felod_dolfinx.ipcdg.system import FineSystem
@@ -62,19 +63,19 @@ def _condense(
     for node in range(size, nodes):
         for entry in range(p.indptr[node], p.indptr[node + 1]):
             if p.indices[entry] < size:
-                _subtract(matrix[node - size], stencil[entry], response[p.indices[entry]])
-    for corner in range(len(moments)):
-        for node in range(size):
-            _subtract(matrix[nodes - size + corner], moments[corner, node], response[node])
+                _subtract(matrix, node - size, stencil[entry], response, p.indices[entry])
+    for node in range(size):
+        for corner in range(len(moments)):
+            _subtract(matrix, nodes - size + corner, moments[corner, node], response, node)
     for entry in range(len(entries)):
         if at[0, entry] >= 0 > at[1, entry]:
-            _subtract(matrix[at[0, entry]], entries[entry], response[at[1, entry] + size])
+            _subtract(matrix, at[0, entry], entries[entry], response, at[1, entry] + size)
 
 
 @numba.njit(cache=True, fastmath={"contract"}, inline="always")
-def _subtract(target: Array, factor: float, source: Array) -> None:
-    for j in range(len(target)):
-        target[j] -= factor * source[j]
+def _subtract(target: Array, row: int, factor: float, source: Array, other: int) -> None:
+    for j in range(np.uint64(target.shape[1])):
+        target[np.uint64(row), j] -= factor * source[np.uint64(other), j]
 
 
 class Condenser:
@@ -183,6 +184,7 @@ class CondensedCells:
         self.slots[np.concatenate([own, foreign])] = np.arange(len(own) + len(foreign))
         self.matrices = np.empty((len(own) + len(foreign), core, core))
         self.right_hand_sides: dict[int, tuple[Array, Array]] = {}
+        self.workspace = Workspace()
         self._whole = {}
         for cell, position in zip(
             own.tolist(), np.searchsorted(mesh.outer, own).tolist(), strict=True

@@ -54,14 +54,19 @@ def _assembled(matrices: Array, patch: Patch) -> Any:
     return saddle_point_matrix(matrix[:fine, :fine], matrix[fine:, :fine], matrix[fine:, fine:])
 
 
-def patch_ksp(cells: CondensedCells, patch: Patch, options: Options) -> LinearSolver:
-    """Set up the KSP of a patch, with nested dissection as its PC unless the user chose one."""
+def patch_ksp(
+    cells: CondensedCells, patch: Patch, options: Options, *, keep: bool = False
+) -> LinearSolver:
+    """Set up the KSP of a patch, with nested dissection as its PC unless the user chose one.
+
+    Without `keep` it is valid until the next one is set up on the same cells.
+    """
     coarse, slots = cells.condenser.mesh.topology, cells.slots[patch.cells]
     name = f"the patch of cluster {patch.cluster}"
     if "pc_type" not in options and not patch.floating:
         boxes = coarse.lower[patch.cells], coarse.upper[patch.cells]
         fronts = analyse(*boxes, patch.index, len(patch.dofs), patch.size)
-        factor = FrontalFactor(fronts, cells.matrices, slots)
+        factor = FrontalFactor(fronts, cells.matrices, slots, cells.workspace, keep)
         if factor.definite:
             shell = _CellSum(cells.matrices, slots, patch.index)
             matrix = PETSc.Mat().createPython((patch.size,) * 2, shell, comm=PETSc.COMM_SELF)

@@ -31,12 +31,13 @@ def _add_child(
     Entry i of the child, whose matrix is `width` wide, is its row `rows[i]` and the front's row
     `columns[i]`; the latter ascend. The `target` starts at the front's entry (low, low).
     """
-    for j in range(len(columns)):
+    count = np.uint64(len(columns))
+    for j in range(count):
         if low <= columns[j] < high:
-            column = source[rows[j] * width :]
+            start = np.uint64(rows[j] * width)
             shift = np.uint64((columns[j] - low) * height - low)
-            for i in range(np.uint32(j), np.uint32(len(columns))):
-                target[shift + columns[i]] += column[rows[i]]
+            for i in range(j, count):
+                target[shift + columns[i]] += source[start + rows[i]]
 
 
 @numba.njit(cache=True)
@@ -123,20 +124,34 @@ def _substitute(
                 blas.multiply(
                     ints, True, width, others, own, pivots, top + 8 * own, height, 0.0, spare
                 )
-            for i in range(others):
-                target, source = x[updates[i]], work[i]
-                for j in range(width):
-                    target[j] += source[j]
+            for i in range(np.uint64(others)):
+                row = updates[i]
+                for j in range(np.uint64(width)):
+                    x[row, j] += work[i, j]
         else:
-            for i in range(others):
-                target, source = work[i], x[updates[i]]
-                for j in range(width):
-                    target[j] = source[j]
+            for i in range(np.uint64(others)):
+                row = updates[i]
+                for j in range(np.uint64(width)):
+                    work[i, j] = x[row, j]
             if others:
                 blas.multiply(
                     ints, False, width, own, others, spare, top + 8 * own, height, 1.0, pivots
                 )
             blas.divide(ints, False, width, own, top, height, pivots, width)
+
+
+class Workspace:
+    """Memory that one factorisation after another uses, as fresh pages cost more than the work."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0)
+
+    def take(self, size: int) -> Array:
+        """Return so many numbers. What was taken before is lost."""
+        if size > len(self._memory):
+            self._memory = np.empty(0)
+            self._memory = np.empty(size)
+        return self._memory[:size]
 
 
 class FrontalFactor:
@@ -146,6 +161,8 @@ class FrontalFactor:
         fronts: The plan of the elimination.
         matrices: Cell matrices.
         slots: The matrix of each of the patch's cells.
+        workspace: Holds the temporaries, and the factor too unless it is to be kept.
+        keep: Whether the factor must outlast the workspace's next use.
 
     Attributes:
         definite: False if the block of the fine unknowns is not positive definite. The object
@@ -153,11 +170,15 @@ class FrontalFactor:
         nbytes: The memory that the factor takes.
     """
 
-    def __init__(self, fronts: Fronts, matrices: Array, slots: Array) -> None:
+    def __init__(
+        self, fronts: Fronts, matrices: Array, slots: Array, workspace: Workspace, keep: bool
+    ) -> None:
         self._fronts, self._ints = fronts, blas.scratch()
-        self._factor = np.empty(fronts.panels[-1])
+        size, stack = int(fronts.panels[-1]), int(fronts.stack[-1])
+        memory = workspace.take(2 * stack + (0 if keep else size))
+        stacks = memory[: 2 * stack].reshape(2, stack)
+        self._factor = np.empty(size) if keep else memory[2 * stack :]
         self.nbytes = self._factor.nbytes
-        stacks = np.empty((2, fronts.stack[-1]))
         self.definite = _factorise(fronts, matrices, slots, self._factor, stacks, self._ints)
         self._root = np.empty((0, 0))
         if self.definite and (count := int(fronts.starts[-1] - fronts.starts[-2])):

@@ -99,31 +99,42 @@ def _solve_one(p: Pattern, factor: Array, x: Array) -> None:
         x[column] = value * factor[p.column_starts[column]]
 
 
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
+def _eliminate(x: Array, row: int, rows: Array, values: Array, count: int, scale: float) -> None:
+    """Subtract multiples of other rows from a row, four in one pass, and scale it."""
+    for at in range(0, count, 4):
+        a, b, c, d = rows[at], rows[at + 1], rows[at + 2], rows[at + 3]
+        first, second, third, fourth = values[at], values[at + 1], values[at + 2], values[at + 3]
+        factor = scale if at + 4 >= count else 1.0
+        for j in range(np.uint64(x.shape[1])):
+            others = first * x[a, j] + second * x[b, j] + third * x[c, j] + fourth * x[d, j]
+            x[np.uint64(row), j] = factor * (x[np.uint64(row), j] - others)
+    if count == 0:
+        for j in range(np.uint64(x.shape[1])):
+            x[np.uint64(row), j] *= scale
+
+
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})
 def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
     """Overwrite the leading rows of `x` with A_II⁻¹ times them."""
-    size, width = len(p.column_starts) - 1, x.shape[1]
-    if width == 1:
+    size = len(p.column_starts) - 1
+    if x.shape[1] == 1:
         _solve_one(p, factor, x.reshape(-1))
         return
-    for row in range(size):
-        target = x[row]
-        for at in range(p.row_starts[row], np.uint32(p.row_starts[row + 1] - 1)):
-            value, source = factor[p.row_entries[at]], x[p.row_columns[at]]
-            for j in range(width):
-                target[j] -= value * source[j]
-        value = factor[p.column_starts[row]]
-        for j in range(width):
-            target[j] *= value
-    for column in range(size - 1, -1, -1):
-        target = x[column]
-        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
-            value, source = factor[entry], x[p.rows[entry]]
-            for j in range(width):
-                target[j] -= value * source[j]
-        value = factor[p.column_starts[column]]
-        for j in range(width):
-            target[j] *= value
+    rows, values = np.empty(size + 4, dtype=np.uint32), np.empty(size + 4)
+    for step in range(2 * size):
+        row, count = step if step < size else 2 * size - 1 - step, 0
+        if step < size:
+            for at in range(p.row_starts[row], np.uint32(p.row_starts[row + 1] - 1)):
+                rows[count], values[count] = p.row_columns[at], factor[p.row_entries[at]]
+                count += 1
+        else:
+            for at in range(np.uint32(p.column_starts[row] + 1), p.column_starts[row + 1]):
+                rows[count], values[count] = p.rows[at], factor[at]
+                count += 1
+        for at in range(count, count + 3):
+            rows[at], values[at] = rows[0], 0.0
+        _eliminate(x, row, rows, values, count, factor[p.column_starts[row]])
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})

@@ -9,7 +9,6 @@ from felod_dolfinx.problem.coefficient import outer_contrast
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 
 
-
 @dataclass(frozen=True)
 class Localization:
     """The shape of the patch problems.

@@ -76,7 +76,11 @@ def read_plain(text: str, path: Path) -> tuple[Array, list[int], bool]:
         The numbers; how many words each row has; and whether the rows may just as well be single
         numbers with a decimal comma.
     """
-    if text.isascii() and not text.encode().translate(None, b"0123456789.eE+- \t\n") and "--" not in text:
+    if (
+        text.isascii()
+        and not text.encode().translate(None, b"0123456789.eE+- \t\n")
+        and "--" not in text
+    ):
         widths = [len(line.split()) for line in text.split("\n") if line.strip()]
         if widths and not _is_title(text.lstrip().partition("\n")[0]):
             return to_numbers(text.split(), str(path)), widths, False

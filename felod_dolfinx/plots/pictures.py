@@ -50,7 +50,9 @@ def _norm(scale: str, images: list[Array]) -> Any:
     if scale == "log" and values.min() < largest / 10:
         return matplotlib.colors.LogNorm(max(values[values > 0].min(), 1e-9 * largest), largest)
     low, high = np.percentile(values, [0.3, 99.7] if scale == "clipped" else [0, 100])
-    return matplotlib.colors.Normalize(*((low, high) if low < high else (values.min(), values.max())))
+    return matplotlib.colors.Normalize(
+        *((low, high) if low < high else (values.min(), values.max()))
+    )
 
 
 def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Array) -> None:
@@ -138,7 +140,12 @@ def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], throu
                     ylabel="xyz"[raster.axes[1]],
                     facecolor="0.85",
                 )
-            figure.colorbar(shown, ax=list(column), shrink=0.85, extend="both" if panel.scale == "clipped" else "neither")
+            figure.colorbar(
+                shown,
+                ax=list(column),
+                shrink=0.85,
+                extend="both" if panel.scale == "clipped" else "neither",
+            )
         figure.savefig(scratch / path.name, dpi=110, format=path.suffix[1:] or "png")
 
     with staged(mesh.comm, path.parent) as scratch:

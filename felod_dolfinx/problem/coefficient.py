@@ -49,9 +49,8 @@ def _admissible(values: Array, dim: int) -> Array:
     return good
 
 
-def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | None]:
-    """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
-    values, active = on_cells(mesh, field, Sites.midpoints(mesh), "coefficient")
+def _checked(mesh: TwoScaleMesh, field: Any, sites: Sites) -> tuple[Array, Array | None]:
+    values, active = on_cells(mesh, field, sites, "coefficient")
     dim, components = mesh.dim, values.shape[1]
     with on_all_ranks(mesh.comm):
         if components not in (1, dim, dim * dim):
@@ -59,40 +58,73 @@ def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | N
                 f"The coefficient has {components} components; in {dim}D it needs 1, {dim} "
                 f"(a diagonal) or {dim * dim} (a tensor)."
             )
-        good = _admissible(values, dim)
-        if not (good if active is None else good | ~active).all():
-            cell = (good if active is None else good | ~active).argmin()
-            hint = " or mark such cells as inactive" if not values[cell].any() else ""
+        good = _admissible(values, dim) if active is None else _admissible(values, dim) | ~active
+        if not good.all():
+            cell = good.argmin()
+            hint = "" if values[cell].any() else " or mark such cells as inactive"
             raise InputError(
                 "The coefficient must be finite, symmetric and positive definite, but at "
-                f"{mesh.midpoints[:dim, cell]} it is {values[cell].squeeze()}. Correct it{hint}."
+                f"{sites.points[:dim, cell]} it is {values[cell].squeeze()}. Correct it{hint}."
             )
+    return values, active
+
+
+def _completed(
+    mesh: TwoScaleMesh, values: Array, active: Array | None
+) -> tuple[Array, Array | None]:
+    """Give the inactive cells their value, and add the ghost cells."""
     if active is not None:
-        diagonal = values[:, :: dim + 1] if components > dim else values
+        full = values.shape[1] > mesh.dim
+        diagonal = values[:, :: mesh.dim + 1] if full else values
         least = mesh.comm.allreduce(diagonal[active].min(initial=np.inf), op=MPI.MIN)
         if least == np.inf:
             raise InputError("Every cell of the coefficient is inactive. Check its data.")
-        identity = np.eye(dim).ravel() if components > dim else 1.0
-        values[~active] = INACTIVE_FRACTION * least * identity
+        values[~active] = INACTIVE_FRACTION * least * (np.eye(mesh.dim).ravel() if full else 1.0)
         active = mesh.with_ghost_cells(active)
     return mesh.with_ghost_cells(np.ascontiguousarray(values, dtype=np.float64)), active
+
+
+def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | None]:
+    """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
+    return _completed(mesh, *_checked(mesh, field, Sites.midpoints(mesh)))
+
+
+def resample_coefficient(
+    mesh: TwoScaleMesh, field: Any, region: Array, values: Array, active: Array | None
+) -> tuple[Array, Array | None]:
+    """Do the same in a mask of coarse cells, and keep the given result elsewhere. Collective."""
+    cells, owned = mesh.fine_cells_of(mesh.owned[region[mesh.owned]]), mesh.cell_index.owned
+    fresh, fresh_active = _checked(mesh, field, Sites(cells, mesh.midpoints[:, cells]))
+    values = values[:owned].copy()
+    if fresh.shape[1] != values.shape[1]:
+        values, fresh = (
+            as_tensors(v, mesh.dim).reshape(len(v), mesh.dim**2) for v in (values, fresh)
+        )
+    values[cells] = fresh
+    if active is not None or fresh_active is not None:
+        active = np.ones(owned, dtype=bool) if active is None else active[:owned].copy()
+        active[cells] = True if fresh_active is None else fresh_active
+    return _completed(mesh, values, active)
 
 
 def sample_at_well(
     mesh: TwoScaleMesh, field: Any, values: Array, ends: Array
 ) -> tuple[Array, Array]:
-    """Return the owned cells that a well touches, and the coefficient at the well in each.
+    """Return the owned cells that a well touches, and the tensor A at the well in each.
 
     For a point that is the limit from within the cell. A smooth A differs from its midpoint value
     by O(h), which the bore pressure would multiply by ln(h/r). A line takes the cells' `values`.
     Collective.
     """
     cells = cells_meeting(mesh, ends[0], ends[1])
+    own = as_tensors(values[cells], mesh.dim)
     if (ends[0] != ends[1]).any():
-        return cells, values[cells]
+        return cells, own
     x = ends[0] + 1e-4 * (mesh.midpoints[: mesh.dim, cells].T - ends[0])
     near, _ = on_cells(mesh, field, Sites(cells, mesh.topology.points(x)), "coefficient")
-    return cells, np.where(_admissible(near, mesh.dim)[:, None], near, values[cells])
+    return cells, np.where(
+        _admissible(near, mesh.dim)[:, None, None], as_tensors(near, mesh.dim), own
+    )
 
 
 def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> float:

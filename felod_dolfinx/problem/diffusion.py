@@ -5,9 +5,16 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
+from felod_dolfinx.mesh.regions import select_cells
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.boundary import Condition, split_boundary
-from felod_dolfinx.problem.coefficient import sample_at_well, sample_coefficient
+from felod_dolfinx.problem.coefficient import (
+    resample_coefficient,
+    sample_at_well,
+    sample_coefficient,
+)
 from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
@@ -56,18 +63,16 @@ class DiffusionProblem:
         self.parts = split_boundary(mesh.topology, self.boundary)
         #: Whether no value is fixed anywhere, as in a closed reservoir.
         self.closed = not any(part.is_fixed for part in self.parts)
-        self._sample(coefficient)
+        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
+        self.at_wells = self._at_wells(coefficient)
         self.source = source
         self.source_values = self.sample_source(source)
 
-    def _sample(self, coefficient: Any) -> None:
-        mesh = self.mesh
-        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
-        self.at_wells = {
-            well.name: sample_at_well(
-                mesh, coefficient, self.coefficient_values, well.segment(mesh.topology)
-            )
-            for well in self.wells
+    def _at_wells(self, coefficient: Any) -> dict[str, tuple[Array, Array]]:
+        mesh, values = self.mesh, self.coefficient_values
+        return {
+            w.name: sample_at_well(mesh, coefficient, values, w.segment(mesh.topology))
+            for w in self.wells
         }
 
     def sample_source(self, source: Any) -> Array | None:
@@ -77,10 +82,30 @@ class DiffusionProblem:
         values = scalar_on_cells(self.mesh, source, "source")
         return values if self.active is None else values * self.active[: len(values)]
 
-    def with_coefficient(self, coefficient: Any) -> "DiffusionProblem":
-        """Return the same problem with another coefficient. Collective."""
-        other = copy.copy(self)
-        other._sample(coefficient)
+    def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "DiffusionProblem":
+        """Return the same problem with another coefficient. Collective.
+
+        Args:
+            coefficient: The new one.
+            within: Coarse cells, in any form that `fine_region` takes. The new coefficient is
+                taken there alone, and the old one stays elsewhere. Default: everywhere.
+        """
+        other, mesh = copy.copy(self), self.mesh
+        if within is None:
+            other.coefficient_values, other.active = sample_coefficient(mesh, coefficient)
+            other.at_wells = other._at_wells(coefficient)
+        else:
+            region, old = (
+                select_cells(mesh.topology, within),
+                (self.coefficient_values, self.active),
+            )
+            other.coefficient_values, other.active = resample_coefficient(
+                mesh, coefficient, region, *old
+            )
+            other.at_wells = {}
+            for name, (cells, new) in other._at_wells(coefficient).items():
+                kept = ~region[mesh.parent[cells], None, None]
+                other.at_wells[name] = cells, np.where(kept, self.at_wells[name][1], new)
         if self.active is not None or other.active is not None:
             other.source_values = other.sample_source(self.source)
         return other

@@ -38,7 +38,7 @@ def _closer_values(solution: Solution) -> Array:
     engine, load = solution.state.engine, solution.state.load
     if isinstance(engine, IdealEngine):
         return engine.fine.solve(load).values()[:, 0]
-    levels, start = two_level_of(engine), solution.state.values()[:, None]
+    levels, start = two_level_of(engine, brief=True), solution.state.values()[:, None]
     noise = levels.noise(start)
     for iterate in levels.iterates(load.vectors(engine.system, engine.wells), start):
         if iterate.step >= _MOST_STEPS or (

@@ -158,22 +158,26 @@ class FELOD(Solver):
         pc.setType("python")
         pc.setPythonContext(Preconditioner(self._levels))
 
-    def with_coefficient(self, coefficient: Any) -> "FELOD":
-        """Return the solver for another coefficient, solving only the patches that see a change."""
+    def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "FELOD":
+        """Return the solver for another coefficient, solving only the patches that see a change.
+
+        Args:
+            coefficient: The new one.
+            within: Coarse cells, in any form that `fine_region` takes, outside which the old
+                coefficient stays. This spares evaluating the new one on the whole fine mesh.
+        """
         old, other = self._levels.engine, object.__new__(FELOD)
         other._settings, other._options, other._open = (
             self._settings,
             self._options,
             self._open,
         )
-        problem = self.problem.with_coefficient(coefficient)
+        problem = self.problem.with_coefficient(coefficient, within=within)
         with one_blas_thread():
             system = FineSystem(problem, old.system.penalty, old.system)
             rechoose = self._open and problem.mesh.comm.allreduce(len(system.changed))
             if rechoose and default_layers(problem, self._settings.preset) != self._settings.layers:
-                return FELOD(
-                    problem, **self.settings | self._open, petsc_options=self._options
-                )
+                return FELOD(problem, **self.settings | self._open, petsc_options=self._options)
             wells = WellModel(system, self._settings.well_model, old.wells)
             particulars = old.space.basis.particulars
             if system.boundary is not old.system.boundary or wells.outside.any():
@@ -214,10 +218,10 @@ class FELOD(Solver):
         return solver
 
 
-def two_level_of(engine: Any) -> TwoLevel:
+def two_level_of(engine: Any, *, brief: bool = False) -> TwoLevel:
     """Return the two-level preconditioner of a localised FE-LOD method."""
     if isinstance(engine, IteratedEngine):
         return engine.levels
     if not isinstance(engine, MultiscaleEngine):
         raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
-    return TwoLevel(engine)
+    return TwoLevel(engine, brief=brief)

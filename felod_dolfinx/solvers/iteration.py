@@ -36,13 +36,13 @@ class Iterate:
 class TwoLevel:
     """The two-level preconditioner, and the iteration that uses it. All methods are collective."""
 
-    def __init__(self, engine: MultiscaleEngine) -> None:
-        self.engine, self._system = engine, engine.system
+    def __init__(self, engine: MultiscaleEngine, *, brief: bool = False) -> None:
+        self.engine, self._system, self._brief = engine, engine.system, brief
 
     @functools.cached_property
     def schwarz(self) -> Schwarz:
         """The fine level, which is set up on first use."""
-        return Schwarz(self.engine.space)
+        return Schwarz(self.engine.space, brief=self._brief)
 
     def _dot(self, values: Array, load: Array) -> Array:
         return total(self._system.comm, np.einsum("ij,ij->j", values, load))
@@ -157,7 +157,12 @@ class IteratedEngine:
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         values = iterate.values
-        floor = np.sqrt(_quotient(self.levels.round_off(values), np.where(iterate.energy > 1e6 * noise, iterate.energy, 0)).max())
+        floor = np.sqrt(
+            _quotient(
+                self.levels.round_off(values),
+                np.where(iterate.energy > 1e6 * noise, iterate.energy, 0),
+            ).max()
+        )
         if floor > self._tolerance:
             warn(
                 f"At this contrast, round-off leaves the fine solution itself uncertain by about "

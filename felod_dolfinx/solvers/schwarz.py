@@ -16,6 +16,7 @@ from felod_dolfinx.space.multiscale import MultiscaleSpace
 
 #: The share of a rank's memory in which factors are kept; the others are made anew at each use.
 _KEPT_SHARE = 0.2
+_BRIEF_BYTES = 5e7
 
 
 class Schwarz:
@@ -23,16 +24,24 @@ class Schwarz:
 
     Ω₁ needs no patch, as all its unknowns are in the multiscale space.
 
+    Args:
+        space: Gives the problem and its condensed cells.
+        brief: Whether only a few applications will follow. It then spares memory.
+
     Note:
         The constructor and `apply` are collective.
     """
 
-    def __init__(self, space: MultiscaleSpace) -> None:
+    def __init__(self, space: MultiscaleSpace, *, brief: bool) -> None:
         system = space.system
         self._mesh = mesh = system.mesh
         self._interiors, self._options = space.basis.interiors, space.correctors.options
         # Wider patches overlap more of each other, which costs iterations instead of saving them.
-        localization = Localization(2, 4, False) if mesh.dim == 2 else Localization(1, 3, False)
+        localization = (
+            Localization(1 if brief else 2, 4, False)
+            if mesh.dim == 2
+            else Localization(1, 3, False)
+        )
         layout = Layout(mesh, system.boundary.fixed_entities, localization)
         own = layout.assign(np.arange(len(layout)), mesh.comm.size)[mesh.comm.rank]
         self._cells = CondensedCells(
@@ -43,15 +52,18 @@ class Schwarz:
         self._halo = Halo(mesh.comm, mesh.dofs.ranges, dofs)
         self._rows = [np.searchsorted(dofs, patch.dofs) for patch in self._patches]
         self._kept: dict[int, LinearSolver] = {}
-        self._room = _KEPT_SHARE * memory_per_rank(mesh.comm)
+        self._room = min(
+            _KEPT_SHARE * memory_per_rank(mesh.comm),
+            _BRIEF_BYTES / mesh.comm.size if brief else np.inf,
+        )
 
     def _solver(self, patch: Patch) -> LinearSolver:
         if patch.cluster in self._kept:
             return self._kept[patch.cluster]
-        solver = patch_ksp(self._cells, patch, self._options)
-        self._room -= solver.factor_bytes
+        solver = patch_ksp(self._cells, patch, self._options, keep=self._room > 0)
         if self._room > 0:
             self._kept[patch.cluster] = solver
+            self._room -= solver.factor_bytes
         return solver
 
     def apply(self, residual: Array) -> Array:

@@ -33,9 +33,9 @@ def _subtract_block(
             else:
                 at, step = at + 1, 1
         if at < size and block_rows[order[at]] == rows[i]:
-            target, source = dense[i], values[order[at]]
-            for j in range(len(columns)):
-                target[np.uint32(columns[j])] -= source[j]
+            row = np.uint64(order[at])
+            for j in range(np.uint64(len(columns))):
+                dense[np.uint64(i), np.uint64(columns[j])] -= values[row, j]
 
 
 @numba.njit(cache=True)
@@ -50,9 +50,9 @@ def _add_lifts(
 @numba.njit(cache=True)
 def _add_rows(rows: Array, values: Array, dense: Array) -> None:
     for i in range(len(rows)):
-        target, source = dense[rows[i]], values[i]
-        for j in range(len(source)):
-            target[j] += source[j]
+        row = np.uint64(rows[i])
+        for j in range(np.uint64(values.shape[1])):
+            dense[row, j] += values[np.uint64(i), j]
 
 
 @numba.njit(cache=True)

@@ -7,8 +7,9 @@ of ψ and G shows that G - ψ is the Ritz projection of φ, so one solve gives b
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-import scipy.sparse.linalg
 
 from felod_dolfinx.ipcdg.forms import Penalty
 from felod_dolfinx.ipcdg.operators import assemble_cells, stiffness_element
@@ -17,6 +18,7 @@ from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.wells.completion import Completion
 
 #: The radius of D in fine cell diameters; not a round number, so that no node lies on its rim.
@@ -52,11 +54,12 @@ def neighbourhood(system: FineSystem, completion: Completion) -> tuple[Array, tu
     return cells, (piece, mesh.dofs.numbers_of(np.unique(dofs[free])))
 
 
-def _solve(matrix: Any, free: Array, load: Array) -> Array:
+def _solve(matrix: Any, free: Array, load: Array, definite: bool) -> Array:
     result = np.zeros(load.shape)
     if free.any():
-        factor = scipy.sparse.linalg.splu(matrix[free][:, free].tocsc(), "MMD_AT_PLUS_A")
-        result[free] = factor.solve(load[free])
+        inner = petsc_matrix(MPI.COMM_SELF, matrix[free][:, free])
+        solver = LinearSolver(inner, name="a well's Green function", options={}, definite=definite)
+        result[free] = solver.solve(load[free])
     return result
 
 
@@ -86,14 +89,19 @@ def resistances(
     contacts = np.searchsorted(piece.numbers, completion.cell)
     sample = completion.matrix(cells[contacts], size)
     driven = sample @ completion.strengths
-    projection, green = _solve(matrix, free, np.stack([load - matrix @ rim, driven], axis=1)).T
+    projection, green = _solve(
+        matrix, free, np.stack([load - matrix @ rim, driven], axis=1), True
+    ).T
     drop = phi.on_bore(well.radius * np.exp(-well.skin)) - sample.T @ (projection + rim)
 
     if len(piece.facets):  # near Γ, G is that of the IPCDG form, as u is
         dofs, cells = np.unique(piece.dofs, return_inverse=True)
         broken = completion.matrix(cells[contacts], len(dofs))
         matrix, driven = piece.matrix(penalty, dofs), broken @ completion.strengths
-        drop += sample.T @ green - broken.T @ _solve(matrix, np.isin(dofs, inner), driven)
+        drop += (
+            sample.T @ green
+            - broken.T @ _solve(matrix, np.isin(dofs, inner), driven[:, None], False)[:, 0]
+        )
     return drop / completion.strengths
 
 

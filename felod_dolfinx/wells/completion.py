@@ -7,7 +7,6 @@ import scipy.sparse
 
 from felod_dolfinx.ipcdg.piece import Piece
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
@@ -49,7 +48,7 @@ class Completion:
         self.cells, position, length, segment = self._cut(self.piece.corners, start, end)
 
         corners = self.piece.corners[self.cells]
-        tensors = as_tensors(values[self.cells], mesh.dim)
+        tensors = values[self.cells]
         self.weights = simplex.barycentric(corners, start + position[:, None] * (end - start))
         slopes = simplex.gradients(corners)
         plain = length * simplex.angle_fractions(slopes, self.weights, np.eye(mesh.dim))

@@ -81,7 +81,9 @@ class Singularity:
         opposite = np.roll(points, 1, axis=1) - np.roll(points, 2, axis=1)
         apex = np.linalg.norm(opposite, axis=2).argmax(axis=1)
         tip, left, right = (points[np.arange(len(apex)), (apex + i) % 3] for i in range(3))
-        nodes, weights = scipy.special.roots_sh_legendre(_LINE_POINTS if self._planar else _POINT_POINTS)
+        nodes, weights = scipy.special.roots_sh_legendre(
+            _LINE_POINTS if self._planar else _POINT_POINTS
+        )
         means = np.zeros(len(points))
         for t, weight in zip(nodes, weights, strict=True):
             means += (

@@ -1,0 +1,158 @@
+"""Measurements of accuracy at full size, with the times that go with them."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+from harness import COMM, serve, timed
+
+import dolfinx
+import numpy as np
+from rivals import ksp_for
+from speed import million
+
+import felod_dolfinx as felod
+from felod_dolfinx.io import read_grid
+
+CLOSED = felod.FixedFlux()
+
+
+def error_against_time() -> list[dict[str, Any]]:
+    """Return the offline time and the energy errors of several settings on million.toml."""
+    problem = million()
+    reference = felod.ReferenceSolver(problem)
+    loads: dict[str, Any] = {"wells": {}, "source": {"source": 1.0, "rates": [0, 0]}}
+    exact = {name: reference.solve(**load) for name, load in loads.items()}
+    rows = []
+    for preset, layers in [("default", n) for n in (1, 2, 3, 4)] + [
+        ("paper", n) for n in (1, 2, 3)
+    ]:
+        if preset == "paper" and layers == 1:
+            reference = felod.ReferenceSolver(problem, preset="paper")
+            exact = {name: reference.solve(**load) for name, load in loads.items()}
+        seconds, solver = timed(lambda p=preset, n=layers: felod.FELOD(problem, preset=p, layers=n))
+        errors = {
+            name: felod.relative_errors(solver.solve(**load), exact[name]).energy
+            for name, load in loads.items()
+        }
+        bore = (
+            solver.solve().wells["producer"].pressure / exact["wells"].wells["producer"].pressure
+            - 1
+        )
+        rows.append(
+            {"preset": preset, "layers": layers, "offline": seconds, "bore": abs(bore)} | errors
+        )
+    return rows
+
+
+def _spe10(data: str) -> tuple[felod.Grid, dolfinx.mesh.Mesh]:
+    grid = read_grid(Path(data) / "spe10" / "spe_perm.dat.gz", shape=(60, 220, 85))
+    return grid, dolfinx.mesh.create_rectangle(COMM, [[0, 0], [1200, 2200]], [12, 44])
+
+
+def spe10_layers(data: str) -> dict[str, list[float]]:
+    """Return each layer's error in the flow under a pressure drop, and in the five-spot's rates."""
+    grid, coarse = _spe10(data)
+    corners = [(10, 5), (1190, 5), (1190, 2195), (10, 2195)]
+    wells = [felod.Well("I", (610, 1105), 0.25, rate=1000.0)]
+    wells += [
+        felod.Well(f"P{i}", corner, 0.25, pressure=0.0) for i, corner in enumerate(corners, 1)
+    ]
+    plain, around = (
+        felod.TwoScaleMesh(coarse, 10),
+        felod.TwoScaleMesh(coarse, 10, felod.around(wells)),
+    )
+    drop: dict[str, Any] = {"xmin": CLOSED, "xmax": CLOSED, "ymin": felod.FixedValue(1.0)}
+    result: dict[str, list[float]] = {"flow": [], "balance": [], "rates": []}
+    for layer in map(grid.layer, range(1, 86)):
+        problem = felod.DiffusionProblem(plain, layer, boundary=drop)
+        flows, exact = (
+            felod.FELOD(problem).solve().boundary_flux,
+            felod.solve_reference(problem).boundary_flux,
+        )
+        result["flow"].append(abs(flows["ymax"] / exact["ymax"] - 1))
+        result["balance"].append(abs(flows["ymin"] / flows["ymax"] + 1))
+        problem = felod.DiffusionProblem(around, layer, wells=wells, boundary={"default": CLOSED})
+        found, fine = felod.FELOD(problem).solve().wells, felod.solve_reference(problem).wells
+        result["rates"].append(max(abs(found[name].rate / fine[name].rate - 1) for name in fine))
+    return result
+
+
+def _iterate(name: str, problem: felod.DiffusionProblem) -> dict[str, Any]:
+    reference = felod.ReferenceSolver(problem)
+    exact, plain = reference.solve(), felod.FELOD(problem).solve()
+    row = {
+        "case": name,
+        "error": felod.relative_errors(plain, exact).energy,
+        "estimate": felod.estimate_error(plain).energy,
+    }
+    ratios = []
+    for tolerance in (1e-2, 1e-4, 1e-6, 1e-8):
+        first, solver = timed(
+            lambda t=tolerance: (made := felod.FELOD(problem, tolerance=t), made.solve())[0]
+        )
+        again, solution = timed(solver.solve)
+        ratios.append(felod.relative_errors(solution, exact).energy / tolerance)
+    ksp, (u, load) = ksp_for(reference.matrix, "gamg"), reference.matrix.createVecs()
+    u.array[:] = exact.u.x.array[: u.local_size]
+    reference.matrix.mult(u, load)
+    setup, each = timed(ksp.setUp)[0], timed(lambda: ksp.solve(load, u))[0]
+    gamg = {
+        "gamg_first": setup + each,
+        "gamg_again": each,
+        "gamg_iterations": ksp.getIterationNumber(),
+    }
+    return (
+        row
+        | {
+            "error_over_tolerance": ratios,
+            "iterations": solution.iterations,
+            "first": first,
+            "again": again,
+        }
+        | gamg
+    )
+
+
+def tolerance(data: str | None) -> list[dict[str, Any]]:
+    """Iterate on SPE10 layers, on the channel example, and on streaks of rising contrast."""
+    sys.path.append(str(Path(__file__).parents[1] / "demos"))
+    from paper import channel_field, channel_region
+
+    warnings.simplefilter("ignore", felod.FelodWarning)
+    rows = []
+    if data is not None:
+        grid, coarse = _spe10(data)
+        wells = [
+            felod.Well("I", (510, 405), 0.25, rate=1e3),
+            felod.Well("P", (910, 1725), 0.25, rate=-1e3),
+        ]
+        mesh = felod.TwoScaleMesh(coarse, 10, felod.around(wells))
+        for layer in (1, 36, 85):
+            problem = felod.DiffusionProblem(
+                mesh, grid.layer(layer), wells=wells, boundary={"xmin": CLOSED, "xmax": CLOSED}
+            )
+            rows.append(_iterate(f"SPE10 layer {layer}, wells", problem))
+            rows.append(
+                _iterate(
+                    f"SPE10 layer {layer}, f = 1",
+                    felod.DiffusionProblem(mesh, grid.layer(layer), 1.0),
+                )
+            )
+    square = dolfinx.mesh.create_unit_square(COMM, 32, 32)
+    mesh = felod.TwoScaleMesh(square, 32, channel_region(32))
+    rows.append(_iterate("channels, h = 2⁻¹⁰", felod.DiffusionProblem(mesh, channel_field(), 1.0)))
+    streaks = (
+        felod.lognormal_field((256, 256), variance=1, lengths=(0.1, 0.01), angle=0.4, seed=1).values
+        > 2.2
+    )
+    mesh = felod.TwoScaleMesh(square, 8)
+    for power in range(0, 9, 2):
+        problem = felod.DiffusionProblem(mesh, felod.Grid(np.where(streaks, 10.0**power, 1.0)), 1.0)
+        rows.append(_iterate(f"streaks, contrast 1e{power}", problem))
+    return rows
+
+
+if __name__ == "__main__":
+    serve(globals())

@@ -1,0 +1,68 @@
+"""The work and the bytes that each of many ranks would have, from the real partitioning code."""
+
+import types
+from typing import Any
+
+from harness import serve
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.correctors.compute import needed_bytes
+from felod_dolfinx.correctors.localization import Localization
+from felod_dolfinx.correctors.patches import Layout
+from felod_dolfinx.mesh.bisection import split_evenly
+from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.lattice import lattice_of
+from felod_dolfinx.mesh.regions import around
+
+
+def _bytes_of(*owners: Any) -> int:
+    arrays = [item for owner in owners for item in vars(owner).values()]
+    parts = [getattr(item, name, None) for item in arrays for name in ("indices", "indptr", "data")]
+    return sum(item.nbytes for item in arrays + parts if isinstance(item, np.ndarray))
+
+
+def count(dim: int, cells: int, refinement: int, ranks: list[int]) -> list[dict[str, float]]:
+    """Partition a box with two wells, without making its fine mesh."""
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    coarse = CoarseMesh(create(MPI.COMM_SELF, *[cells] * dim))
+    inside = around([[0.25, 0.75, 0.5][:dim], [0.75, 0.25, 0.5][:dim]], layers=0).select(coarse)
+    lattice = lattice_of(dim, refinement)
+    # A layout needs the coarse tables of the two-scale mesh alone.
+    mesh: Any = types.SimpleNamespace(
+        topology=coarse, inside=inside, lattice=lattice, dim=dim, refinement=refinement
+    )
+    shape = Localization(2, 4, False) if dim == 2 else Localization(1, 3, False)
+    layout = Layout(mesh, coarse.closure(coarse.neighbours < 0), shape)
+    numberings = 2 * coarse.entities.nbytes + 6 * coarse.entity_dims.nbytes
+    replicated = _bytes_of(coarse, layout) + numberings
+    matrix = 8 * (lattice.size - lattice.interior + dim + 1) ** 2
+    rows = []
+    for size in ranks:
+        ranges = split_evenly(np.full(len(inside), len(lattice.cells)), size)
+        work, held, fetched = np.zeros((3, size))
+        for rank, clusters in enumerate(layout.assign(np.arange(len(layout)), size)):
+            needed = layout.cells_of(clusters)
+            foreign = ((needed < ranges[rank]) | (needed >= ranges[rank + 1])).sum()
+            work[rank], fetched[rank] = layout.costs[clusters].sum(), matrix * foreign
+            held[rank] = needed_bytes(layout, clusters, foreign + ranges[rank + 1] - ranges[rank])
+        rows.append(
+            {
+                "case": f"{cells}^{dim} cells, H/h = {refinement}",
+                "ranks": size,
+                "clusters": len(layout),
+                "cell_imbalance": np.diff(ranges).max() * size / len(inside),
+                "patch_imbalance": work.max() / work.mean(),
+                "offline_mb": held.max() / 1e6,
+                "fetched_mb": fetched.max() / 1e6,
+                "replicated_mb": replicated / 1e6,
+                "replicated_bytes_per_cell": replicated / len(inside),
+            }
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    serve({"count": count})

@@ -1,0 +1,62 @@
+"""What a FEniCSx user would do without this package: conforming P1, with MUMPS or with GAMG."""
+
+from typing import Any
+
+from harness import COMM, peak_gb, periodic, serve, timed
+from petsc4py import PETSc
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+
+
+def _assembled(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
+    """Return the time to make the mesh, the stiffness and mass forms, and the boundary condition."""
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    seconds, mesh = timed(lambda: create(COMM, *[cells] * dim))
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    coefficient = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    coefficient.interpolate(periodic(dim, cells))
+    rim = dolfinx.fem.locate_dofs_geometrical(
+        space, lambda x: np.minimum(x, 1 - x)[:dim].min(0) < 1e-9
+    )
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    stiffness = coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    return seconds, stiffness, u * v * ufl.dx, dolfinx.fem.dirichletbc(0.0, rim, space)
+
+
+def _matrix(form: Any, condition: Any) -> PETSc.Mat:
+    matrix = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form), bcs=[condition])
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def ksp_for(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
+    """Return MUMPS Cholesky, or CG with GAMG to a relative residual of 1e-8."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setErrorIfNotConverged(True)
+    ksp.setType("preonly" if kind == "mumps" else "cg")
+    ksp.pc.setType("cholesky" if kind == "mumps" else "gamg")
+    if kind == "mumps":
+        ksp.pc.setFactorSolverType("mumps")
+    ksp.setTolerances(rtol=1e-8)
+    return ksp
+
+
+def solve(kind: str, dim: int, cells: int) -> dict[str, float]:
+    """Time the set-up and each further solve for f = 1. Assembly is not counted."""
+    mesh_seconds, stiffness, mass, condition = _assembled(dim, cells)
+    matrix = _matrix(stiffness, condition)
+    load = dolfinx.fem.petsc.assemble_vector(dolfinx.fem.form(mass.arguments()[0] * ufl.dx))
+    load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    dolfinx.fem.petsc.set_bc(load, [condition])
+    ksp, u = ksp_for(matrix, kind), load.duplicate()
+    setup, each = timed(ksp.setUp)[0], timed(lambda: ksp.solve(load, u), 4)[0]
+    return {"mesh": mesh_seconds, "setup": setup, "solve": each, "memory": peak_gb()}
+
+
+if __name__ == "__main__":
+    serve({"solve": solve})

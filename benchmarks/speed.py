@@ -1,0 +1,179 @@
+"""Measurements of FE-LOD's speed and memory."""
+
+import contextlib
+import io
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from harness import COMM, HERE, peak_gb, periodic, serve, timed
+
+import dolfinx
+import numpy as np
+import scipy.spatial
+
+import felod_dolfinx as felod
+from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.main import main
+from felod_dolfinx.correctors.functions import Functions
+from felod_dolfinx.correctors.submesh import SubmeshPatchSolver
+from felod_dolfinx.mesh.construct import coordinate_domain
+
+MILLION = HERE / "cases" / "million.toml"
+
+
+def million() -> felod.DiffusionProblem:
+    """Return the problem of million.toml, after a small run that loads the compiled kernels."""
+    case = Case(MILLION, COMM)
+    coarse = case.coarse_mesh()
+    coefficient = case.coefficient(coarse)
+    _warm_up(2)
+    return case.problem(coarse, case.two_scale_mesh(coarse, coefficient), coefficient)
+
+
+def _warm_up(dim: int) -> None:
+    wells = [felod.Well("w", (0.5, 0.5), 1e-5, rate=1.0)]
+    mesh = felod.TwoScaleMesh(_coarse(dim, 4), 4, felod.around(wells, layers=0))
+    felod.FELOD(felod.DiffusionProblem(mesh, 1.0, 1.0, wells=wells)).solve().u  # noqa: B018
+
+
+def _coarse(dim: int, cells: int, unstructured: bool = False) -> dolfinx.mesh.Mesh:
+    if not unstructured:
+        create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+        return create(COMM, *[cells] * dim)
+    x = np.indices((cells + 1, cells + 1)).reshape(2, -1).T / cells
+    x += (np.minimum(x, 1 - x) > 0) * np.random.default_rng(0).uniform(-0.4, 0.4, x.shape) / cells
+    kept = slice(None if COMM.rank == 0 else 0)
+    return dolfinx.mesh.create_mesh(
+        COMM, scipy.spatial.Delaunay(x).simplices[kept], coordinate_domain(2), x[kept]
+    )
+
+
+def stages() -> dict[str, float]:
+    """Time each stage on million.toml. The offline stage includes sampling the coefficient."""
+    problem, coefficient = million(), periodic(2, 1024)
+    region = felod.Region(lambda _: problem.mesh.inside)
+    result = {"mesh": timed(lambda: felod.TwoScaleMesh(_coarse(2, 32), 32, region).midpoints, 2)[0]}
+    result["offline"], solver = timed(
+        lambda: felod.FELOD(felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells)),
+        3,
+    )
+    result["rates"] = timed(
+        lambda: solver.solve(rates=[2.0, -0.5]).wells["producer"].pressure, 100
+    )[0]
+    result["source"] = timed(lambda: solver.solve(source=lambda x: x[0] * x[1]).u, 5)[0]
+    block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
+    result["block"] = (
+        timed(lambda: [solution.u for solution in solver.solve_many(block)], 2)[0] / 16
+    )
+    return result
+
+
+def reuse() -> dict[str, float]:
+    """Time loading, and updates after a change in Ω₁ and in Ω₂, beside a rebuild."""
+    problem, coefficient = million(), periodic(2, 1024)
+
+    def changed(centre: tuple[float, float]) -> Any:
+        return lambda x: (
+            coefficient(x)
+            * (1 + 9 * ((abs(x[0] - centre[0]) < 0.01) & (abs(x[1] - centre[1]) < 0.01)))
+        )
+
+    result = {}
+    result["rebuild"], solver = timed(lambda: felod.FELOD(problem.with_coefficient(coefficient)), 3)
+    result["compute"] = timed(lambda: felod.FELOD(problem), 3)[0]
+    for name, centre in (("inner", (0.25, 0.75)), ("outer", (0.52, 0.52))):
+        field, box = (
+            changed(centre),
+            felod.in_boxes([[np.subtract(centre, 0.04), np.add(centre, 0.04)]]),
+        )
+        result[name] = timed(lambda f=field: solver.with_coefficient(f), 3)[0]
+        result[f"{name}_within"] = timed(
+            lambda f=field, b=box: solver.with_coefficient(f, within=b), 3
+        )[0]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(COMM.bcast(folder)) / "stage"
+        solver.save(path)
+        result |= {
+            "load": timed(lambda: felod.FELOD.load(path, problem), 3)[0],
+            "file_gb": path.stat().st_size / 1e9,
+        }
+    return result
+
+
+def command(case: str = str(MILLION), reference: bool = False) -> dict[str, Any]:
+    """Run `felod run` whole, with its estimate, files and pictures."""
+    with tempfile.TemporaryDirectory() as own, contextlib.redirect_stdout(io.StringIO()):
+        folder = COMM.bcast(own)
+        seconds, status = timed(
+            lambda: main(["run", case, "--out", folder] + ["--reference"] * reference)
+        )
+        if status:
+            raise RuntimeError(f"felod run failed on {case}")
+        summary = json.loads((Path(folder) / "summary.json").read_text())
+        COMM.barrier()
+    return summary | {"wall": seconds, "memory": peak_gb()}
+
+
+def size(
+    dim: int,
+    cells: int,
+    refinement: int,
+    unstructured: bool = False,
+    error: bool = False,
+    **options: Any,
+) -> dict[str, float]:
+    """Time the offline stage and one solve for f = 1 with Ω₁ empty."""
+    _warm_up(dim)
+    idle = peak_gb()
+    mesh = felod.TwoScaleMesh(_coarse(dim, cells, unstructured), refinement)
+    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0)
+    offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
+    each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
+    result = {"offline": offline, "solve": each, "memory": peak_gb(), "idle": idle} | solver.dofs
+    if error:
+        reference = felod.solve_reference(
+            problem, petsc_options={"pc_type": "gamg", "ksp_rtol": 1e-8}
+        )
+        result["error"] = felod.relative_errors(solution, reference).energy
+    return result
+
+
+def submesh(samples: int = 24) -> dict[str, float]:
+    """Time the paper's preset with condensed patches, and a sample of them with `submesh`."""
+    problem = million()
+    seconds, solver = timed(lambda: felod.FELOD(problem, preset="paper", layers=3))
+    space, mesh = solver.engine.space, problem.mesh
+    layout = space.correctors.layout
+    chosen = np.random.default_rng(0).choice(len(layout), samples, replace=False)
+    functions = Functions(mesh, space.basis.index, space.basis.particulars)
+    patches = SubmeshPatchSolver(space.system, functions, layout.cells_of(chosen), {})
+    patches.solve(layout.patch(chosen[0]))
+    sampled = timed(lambda: [patches.solve(layout.patch(cluster))[0] for cluster in chosen])[0]
+    return {
+        "condensed": seconds,
+        "submesh": sampled * len(layout) / samples,
+        "samples": samples,
+        "patches": len(layout),
+    }
+
+
+def transient(steps: int = 1000) -> dict[str, float]:
+    """Step both FE-LOD and the fine problem; each time includes the set-up."""
+    problem = million()
+    times, schedule = 1e-3 * np.arange(1, steps + 1), [{"start": 0.5, "rates": {"producer": -2.0}}]
+    result, pressures = {}, []
+    for name, method in (("felod", felod.FELOD), ("fine", felod.ReferenceSolver)):
+        setup, solver = timed(lambda m=method: m(problem))
+        seconds, history = timed(
+            lambda s=solver: felod.solve_transient(s, times, schedule=schedule)
+        )
+        # The fine solver's steady factorisation is of no use to its steps, and is not counted.
+        result[name] = seconds + (setup if name == "felod" else 0)
+        pressures.append(np.array(list(history.pressures.values())))
+    return result | {"difference": float(np.abs(pressures[0] / pressures[1] - 1).max())}
+
+
+if __name__ == "__main__":
+    serve(globals())

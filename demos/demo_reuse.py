@@ -1,0 +1,40 @@
+"""Pay for the offline stage once: save it, scan the wells' controls, and change A locally."""
+
+import numpy as np
+from paper import options, table, unit_square
+
+import felod_dolfinx as felod
+
+given = options(__doc__)
+wells = [
+    felod.Well("producer", (0.25, 0.75), radius=1e-4, rate=-1.0),
+    felod.Well("injector", (0.75, 0.25), radius=1e-4, rate=1.0),
+]
+mesh = felod.TwoScaleMesh(unit_square(32), 32 if given.full else 4, felod.around(wells))
+problem = felod.DiffusionProblem(
+    mesh, lambda x: np.exp(np.sin(40 * x[0]) * np.cos(55 * x[1])), wells=wells
+)
+
+first = felod.FELOD(problem)
+first.save(given.out / "offline.npz")
+solver = felod.FELOD.load(given.out / "offline.npz", problem)  # on any number of ranks
+
+scan = solver.solve_many({"pressures": {"producer": p}} for p in (-1.0, -2.0, -3.0))
+table(
+    "The producer on pressure control",
+    ["pressure", "rate"],
+    [[s.wells["producer"].pressure, s.wells["producer"].rate] for s in scan],
+)
+
+solvers = {
+    "computed": first,
+    "loaded": solver,
+    "stimulated well": solver.with_coefficient(10.0, within=felod.around(wells[:1], layers=0)),
+    "barrier in the middle": solver.with_coefficient(
+        0.1, within=felod.in_boxes([[[0.52, 0.52], [0.6, 0.6]]])
+    ),
+}
+rows = [
+    [name, s.patches_solved, s.solve().wells["producer"].pressure] for name, s in solvers.items()
+]
+table("Work done, and the result", ["solver", "patches solved", "producer's pressure"], rows)

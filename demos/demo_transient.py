@@ -1,0 +1,47 @@
+"""Time steps and eigenvalues on the multiscale basis: a drawdown test against Theis's solution."""
+
+import numpy as np
+import scipy.special
+from paper import options, oscillating, table, unit_square
+
+import felod_dolfinx as felod
+
+given = options(__doc__)
+count, refinement = (32, 16) if given.full else (16, 8)
+
+# A well pumps from a closed, uniform aquifer and is shut in at t = 0.01.
+well = felod.Well("pump", (0.5, 0.5), radius=1e-3, rate=-1.0)
+mesh = felod.TwoScaleMesh(unit_square(count), refinement, felod.around([well]))
+solver = felod.FELOD(
+    felod.DiffusionProblem(mesh, 1.0, wells=[well], boundary={"default": felod.FixedFlux(0.0)})
+)
+times = np.linspace(0, 0.02, 401)[1:]
+history = felod.solve_transient(
+    solver, times, capacity=1.0, schedule=[{"start": 0.01, "rates": {"pump": 0.0}}]
+)
+
+
+def theis(t: float) -> float:
+    """Return the bore pressure of a unit rate that began a time t ago."""
+    return float(scipy.special.exp1(well.radius**2 / (4 * t)) / (4 * np.pi)) if t > 1e-12 else 0.0
+
+
+rows = [
+    [times[i], history.pressures["pump"][i], theis(times[i] - 0.01) - theis(times[i])]
+    for i in (19, 99, 199, 299, 399)
+]
+table("Drawdown and recovery", ["t", "bore pressure", "Theis"], rows)
+
+# The eigenvalues' error falls like H⁴.
+rows = []
+for cells in (4, 8, 16):
+    mesh = felod.TwoScaleMesh(unit_square(cells), count * refinement // cells)
+    problem = felod.DiffusionProblem(mesh, oscillating(1 / 5))
+    fine, _ = felod.lowest_eigenpairs(felod.ReferenceSolver(problem), 3)
+    values, _ = felod.lowest_eigenpairs(felod.FELOD(problem, layers=5), 3)
+    rows.append([f"1/{cells}", values[0], *(values / fine - 1)])
+table(
+    "The lowest eigenvalues against the fine ones",
+    ["H", "λ₁", "error of λ₁", "of λ₂", "of λ₃"],
+    rows,
+)

@@ -1,0 +1,28 @@
+"""Solves two tiny problems, so that an install and not a user's first run compiles the kernels."""
+
+from mpi4py import MPI
+
+import dolfinx
+
+import felod_dolfinx as felod
+from felod_dolfinx.plots.raster import Raster
+
+
+def warm_up() -> None:
+    """Run the default path in 2D and 3D."""
+    comm = MPI.COMM_SELF
+    for coarse in (
+        dolfinx.mesh.create_unit_square(comm, 4, 4),
+        dolfinx.mesh.create_unit_cube(comm, 3, 3, 1),
+    ):
+        wells = [felod.Well("well", (0.5, 0.5), 1e-3, rate=1.0)]
+        mesh = felod.TwoScaleMesh(coarse, 4, felod.around(wells, layers=0))
+        solution = felod.FELOD(
+            felod.DiffusionProblem(mesh, 1.0, 1.0, wells=wells), tolerance=0.1
+        ).solve()
+        felod.estimate_error(solution, warn_above=1.0)
+        Raster(mesh)
+
+
+if __name__ == "__main__":
+    warm_up()
