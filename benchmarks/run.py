@@ -36,7 +36,9 @@ def measure(script: str, name: str, ranks: int = 1, **arguments: Any) -> Any:
         json.dumps(arguments),
     ]
     threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | threads)
+    output = subprocess.run(
+        command, stdout=subprocess.PIPE, check=True, timeout=3600, env=os.environ | threads
+    )
     return json.loads(output.stdout.splitlines()[-1])
 
 

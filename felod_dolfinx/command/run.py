@@ -198,7 +198,9 @@ class Run:
         case, mesh = self._case, self.problem.mesh
         box = {"diagonal": "right"} if mesh.dim == 2 and "cells" in case["mesh"] else {}
         chosen = {"boxes", "around", "groups"} & set(case["fine_region"])
-        region = {"extra_levels": 0} | ({} if chosen else {"around": ["wells"], "layers": 1})
+        region = {"extra_levels": 0} | (
+            {} if chosen else {"around": ["wells"], "layers": 3 - mesh.dim}
+        )
         return case.tables | {
             "mesh": box | case["mesh"],
             "coefficient": {"scale": 1.0} | case["coefficient"],

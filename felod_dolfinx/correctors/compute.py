@@ -98,9 +98,10 @@ class Correctors:
         mesh, layout = system.mesh, self.layout
         own = layout.assign(clusters, mesh.comm.size)[mesh.comm.rank]
         active, needed = layout.cells_of(clusters), layout.cells_of(own)
+        matrix = 50 * layout.matrix_entries() / mesh.comm.size  # with its copies and its factor
         remedy = "Lower the layers, the refinement or the size of the fine region, or add machines."
         require_memory(
-            mesh.comm, needed_bytes(layout, own, len(needed)), "The offline stage", remedy
+            mesh.comm, needed_bytes(layout, own, len(needed)) + matrix, "The offline stage", remedy
         )
         solver: PatchSolver
         if self.patch_solver == "condensed":

@@ -90,13 +90,11 @@ class Layout:
 
         facet = mesh.refinement ** (mesh.dim - 1)
         cells = np.diff(self.patches.indptr).astype(float)
-        self.columns = (
-            np.diff((self.clusters @ touching).indptr)
-            + mesh.dim
-            * facet
-            * (self.clusters @ self._on_interface.sum(axis=1))
-            / (mesh.dim - 1) ** 2
+        self._interface_columns = (
+            2 * facet * (self.clusters @ self._on_interface.sum(axis=1)) / (mesh.dim - 1)
         )
+        self._hat_columns = np.diff((self.clusters @ touching).indptr)
+        self.columns = self._hat_columns + self._interface_columns
         self.sizes = cells * (lattice.size - lattice.interior) / mesh.dim
         separator = facet * cells ** (1 - 1 / mesh.dim)  # the unknowns on a cut through the patch
         self.costs = separator**2 * (separator + 4 * self.columns) + 1e6
@@ -104,6 +102,14 @@ class Layout:
     def __len__(self) -> int:
         """Return the number of clusters."""
         return int(self.clusters.shape[0])
+
+    def matrix_entries(self) -> float:
+        """Return about how many entries the coarse matrix has: those of overlapping patches."""
+        shared = len(self.mesh.topology.x) / max(1, self._hat_columns.sum())
+        functions = min(1.0, shared) * self._hat_columns + self._interface_columns
+        sample = slice(None, None, len(self) // 1000 + 1)
+        partners = (self.patches[sample] @ self.patches.T) @ functions
+        return float(functions[sample] @ partners) * len(self) / max(1, len(partners))
 
     def assign(self, clusters: Array, ranks: int) -> list[Array]:
         """Deal clusters to the ranks in runs of about equal cost."""

@@ -12,7 +12,7 @@ from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.bisection import bisect
 from felod_dolfinx.runtime.arrays import Array, label_rows
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
 
 
 def _check(mesh: Any) -> None:
@@ -48,7 +48,7 @@ class CoarseMesh:
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
         _check(mesh)
         self.source = mesh
-        self.comm = mesh.comm
+        self.comm = own_communicator(mesh.comm)
         self.dim = dim = mesh.topology.dim
         local = mesh.topology.connectivity(dim, 0).array
         names = mesh.topology.index_map(0).local_to_global(local).reshape(-1, dim + 1)

@@ -40,15 +40,17 @@ def segments_of(targets: Iterable[Any], coarse: CoarseMesh) -> Array:
     return np.concatenate(found)
 
 
-def around(targets: Iterable[Any], *, layers: int = 1) -> Region:
+def around(targets: Iterable[Any], *, layers: int | None = None) -> Region:
     """Pick the coarse cells that touch wells or points, and some layers of cells around them.
 
     Args:
         targets: Wells and points. The word "corners" stands for all re-entrant corners.
-        layers: How many rings of cells to add.
+        layers: How many rings of cells to add. Default: 1 in 2D; 0 in 3D, where each unknown on
+            the fine region's large surface costs a corrector.
     """
     listed = [targets] if isinstance(targets, str) or hasattr(targets, "segment") else list(targets)
-    require_whole("layers", layers, 0)
+    if layers is not None:
+        require_whole("layers", layers, 0)
 
     def select(coarse: CoarseMesh) -> Array:
         chosen = np.zeros(len(coarse.cells), dtype=bool)
@@ -57,7 +59,7 @@ def around(targets: Iterable[Any], *, layers: int = 1) -> Region:
             if len(cells) == 0:
                 raise InputError(f"The point {start} of the fine region is outside the domain.")
             chosen[cells] = True
-        return coarse.grow(chosen, layers)
+        return coarse.grow(chosen, 3 - coarse.dim if layers is None else layers)
 
     return Region(select)
 

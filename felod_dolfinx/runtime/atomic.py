@@ -1,6 +1,7 @@
 """Files that appear whole or not at all."""
 
 import contextlib
+import fcntl
 import os
 import shutil
 import tempfile
@@ -11,6 +12,19 @@ from mpi4py import MPI
 
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root
+
+
+_PREFIX = ".felod-unfinished-"
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 @contextlib.contextmanager
@@ -25,7 +39,13 @@ def staged(comm: MPI.Comm, folder: Path, last: str = "") -> Iterator[Path]:
 
     def begin() -> Path:
         folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=".felod-unfinished-", dir=folder))
+        for stale in folder.glob(f"{_PREFIX}*"):  # what a killed process left has no lock
+            with contextlib.suppress(OSError), _locked(stale):
+                shutil.rmtree(stale)
+        scratch = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=folder))
+        with contextlib.suppress(OSError):  # some network file systems have no locks
+            stack.enter_context(_locked(scratch))
+        return scratch
 
     def finish() -> None:
         files = sorted(scratch.iterdir(), key=lambda path: path.name == last)
@@ -35,6 +55,7 @@ def staged(comm: MPI.Comm, folder: Path, last: str = "") -> Iterator[Path]:
         for path in files:
             path.replace(folder / path.name)
 
+    stack = contextlib.ExitStack()
     try:
         scratch = from_root(comm, begin)
         try:
@@ -43,6 +64,7 @@ def staged(comm: MPI.Comm, folder: Path, last: str = "") -> Iterator[Path]:
         finally:
             if comm.rank == 0:
                 shutil.rmtree(scratch, ignore_errors=True)
+            stack.close()
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror or error}. Earlier files there are "

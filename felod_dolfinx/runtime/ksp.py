@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -93,10 +92,10 @@ def saddle_point_matrix(
 
 
 class LinearSolver:
-    """A KSP that owns its matrix and raises `SolverError` unless it has converged.
+    """A KSP that raises `SolverError` unless it has converged.
 
     Args:
-        matrix: The operator, which is destroyed with this object.
+        matrix: The operator.
         name: What the error message calls the system.
         options: PETSc options with no prefix. The default is a direct solver.
         definite: Whether the matrix is symmetric positive definite.
@@ -117,9 +116,11 @@ class LinearSolver:
     ) -> None:
         self._name = name
         self._comm = matrix.comm.tompi4py()
+        # Destroying a parallel factor is collective, and the ranks may drop an object at different
+        # times. So petsc4py only sets it aside, and here all ranks free what all have dropped.
+        if self._comm.size > 1:
+            PETSc.garbage_cleanup(matrix.comm)
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.destroy = weakref.finalize(self, _destroy, self.ksp, matrix)
-        self.destroy.atexit = False
         self._matrix = matrix
         shell = matrix.getType() == "python"
         self._norm = matrix.getPythonContext().norm_bound if shell else matrix.norm(3)

@@ -15,6 +15,22 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import FelodError
 
 
+_own_communicators: list[MPI.Comm] = []
+
+
+def own_communicator(comm: MPI.Comm) -> MPI.Comm:
+    """Return the package's one communicator for the ranks of `comm`. Collective.
+
+    Every DOLFINx mesh has a communicator of its own, which dies with it. PETSc can only free
+    dropped objects on one that lives on.
+    """
+    for known in _own_communicators:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _own_communicators.append(comm.Dup())
+    return _own_communicators[-1]
+
+
 def _portable(error: Exception) -> Exception:
     """Return the error, or a plain copy of it if it would not survive the trip to other ranks."""
     try:

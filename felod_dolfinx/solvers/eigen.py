@@ -61,7 +61,7 @@ def lowest_eigenpairs(
         )
         weights, search = petsc_matrix(comm, mass), SLEPc.EPS().create(comm)
         vector = weights.createVecRight()
-        for item in (inverse, weights, search, vector):
+        for item in (shifted, inverse.ksp, weights, search, vector):
             stack.callback(item.destroy)
         search.setOperators(shifted, weights)
         search.setProblemType(SLEPc.EPS.ProblemType.GHEP)

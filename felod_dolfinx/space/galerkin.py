@@ -57,13 +57,13 @@ def _add_rows(rows: Array, values: Array, dense: Array) -> None:
 
 @numba.njit(cache=True)
 def _add_upper(columns: Array, panel: Array, indptr: Array, indices: Array, data: Array) -> None:
-    """Add the upper triangle of a panel, whose rows are its first columns, to a CSR matrix."""
+    """Add a panel's upper triangle, with half its diagonal; its rows are its first columns."""
     for i in range(len(panel)):
         at = indptr[columns[i]]
         for j in range(i, len(columns)):
             while indices[at] < columns[j]:
                 at += 1
-            data[at] += panel[i, j]
+            data[at] += panel[i, j] if j > i else panel[i, j] / 2
 
 
 def _groups(basis: Basis, layout: Layout, cells: Array) -> list[tuple[list[int], list[int], Array]]:
@@ -95,7 +95,10 @@ def _upper_pattern(basis: Basis, layout: Layout, cells: Array) -> Any:
     functions = scipy.sparse.csr_array((np.ones(len(indices), bool), indices, indptr), shape)
     covered = layout.patches[[block.cluster for block in basis.blocks]][:, cells]
     pattern = functions.T.tocsr() @ ((covered @ covered.T) @ functions)
-    pattern = scipy.sparse.triu(pattern.T, format="csc").tocsr()
+    rows = np.arange(shape[1], dtype=pattern.indices.dtype).repeat(np.diff(pattern.indptr))
+    pattern.data = pattern.indices <= rows
+    pattern.eliminate_zeros()
+    pattern = pattern.T.tocsr()  # the transpose of the lower triangle comes out sorted
     return scipy.sparse.csr_array(
         (np.zeros(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
     )
@@ -146,7 +149,7 @@ def outer_rows(
         for start in range(0, count, _PANEL):
             panel = dense[:, start : min(start + _PANEL, count)].T @ image[:, start:count]
             _add_upper(columns[start:], panel, upper.indptr, upper.indices, upper.data)
-    whole = upper + scipy.sparse.triu(upper, 1, format="csc").T
+    whole = upper + upper.T
     del upper
     return sum_rows(mesh.comm, whole, basis.columns, basis.index.ranges)
 

@@ -1,0 +1,74 @@
+"""Run in processes of their own by test_faults.py, since a failure here aborts MPI."""
+
+import gc
+import resource
+import sys
+
+from mpi4py import MPI
+
+from support import box, rough
+
+import felod_dolfinx as felod
+from felod_dolfinx.runtime import ksp
+
+WELLS = [felod.Well("w", (0.5, 0.5), 1e-3, rate=1.0)]
+
+
+def make_problem(cells, refinement):
+    mesh = felod.TwoScaleMesh(
+        box([cells, cells], comm=MPI.COMM_WORLD), refinement, felod.around(WELLS, layers=0)
+    )
+    return felod.DiffusionProblem(mesh, rough, 1.0, wells=WELLS)
+
+
+def free_communicators():
+    made = []
+    try:
+        while len(made) < 3000:
+            made.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in made:
+        comm.Free()
+    return len(made)
+
+
+def many_solvers():
+    marks = []
+    for count in range(301):
+        problem = make_problem(4, 8)
+        solution = felod.FELOD(problem).solve()
+        assert solution.u.x.array.max() > 0
+        if MPI.COMM_WORLD.rank == 0:  # the ranks need not drop a solver at the same time
+            del solution
+        if count % 10 == 0:
+            assert felod.solve_reference(problem).u.x.array.max() > 0
+        if count in (50, 300):
+            gc.collect()
+            marks.append((free_communicators(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    assert marks[1][0] >= marks[0][0] - 20, marks
+    assert marks[1][1] < 1.1 * marks[0][1], marks
+
+
+def many_patches():
+    problem = make_problem(33, 2)
+    solvers = [
+        felod.FELOD(problem, preset="paper", layers=1, patch_solver=kind)
+        for kind in ("submesh", "condensed")
+    ]
+    assert solvers[0].patches_solved > 2048
+    assert felod.relative_errors(solvers[0].solve(), solvers[1].solve()).energy < 1e-9
+
+
+def no_mumps():
+    problem = make_problem(6, 4)
+    kinds = [{}, {"patch_solver": "submesh"}, {"layers": "ideal"}, {"preset": "paper"}]
+    expected = [felod.FELOD(problem, **options).solve() for options in kinds]
+    ksp.has_mumps = lambda: False
+    for options, solution in zip(kinds, expected, strict=True):
+        assert (
+            felod.relative_errors(felod.FELOD(problem, **options).solve(), solution).energy < 1e-8
+        )
+
+
+globals()[sys.argv[1]]()
