@@ -12,7 +12,7 @@ import ufl
 
 
 def _assembled(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
-    """Return the time to make the mesh, the stiffness and mass forms, and the boundary condition."""
+    """Return the time to make the mesh, the forms for f = 1, and the boundary condition."""
     create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
     seconds, mesh = timed(lambda: create(COMM, *[cells] * dim))
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
@@ -23,7 +23,7 @@ def _assembled(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
     )
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     stiffness = coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return seconds, stiffness, u * v * ufl.dx, dolfinx.fem.dirichletbc(0.0, rim, space)
+    return seconds, stiffness, v * ufl.dx, dolfinx.fem.dirichletbc(0.0, rim, space)
 
 
 def _matrix(form: Any, condition: Any) -> PETSc.Mat:
@@ -48,9 +48,9 @@ def ksp_for(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
 
 def solve(kind: str, dim: int, cells: int) -> dict[str, float]:
     """Time the set-up and each further solve for f = 1. Assembly is not counted."""
-    mesh_seconds, stiffness, mass, condition = _assembled(dim, cells)
+    mesh_seconds, stiffness, source, condition = _assembled(dim, cells)
     matrix = _matrix(stiffness, condition)
-    load = dolfinx.fem.petsc.assemble_vector(dolfinx.fem.form(mass.arguments()[0] * ufl.dx))
+    load = dolfinx.fem.petsc.assemble_vector(dolfinx.fem.form(source))
     load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     dolfinx.fem.petsc.set_bc(load, [condition])
     ksp, u = ksp_for(matrix, kind), load.duplicate()

@@ -140,12 +140,12 @@ def patches(_: argparse.Namespace) -> Rows:
 def scaling(_: argparse.Namespace) -> Rows:
     """Ten times the coarse cells, and an unstructured coarse mesh."""
     fixed = {"dim": 2, "refinement": 32, "layers": 2}
-    small, large = (measure("speed.py", "size", cells=cells, **fixed) for cells in (20, 63))
+    small, large = (measure("speed.py", "size", cells=cells, **fixed) for cells in (20, 64))
     regular, irregular = (
         measure("speed.py", "size", cells=32, unstructured=kind, **fixed) for kind in (False, True)
     )
     return [
-        _ratio("offline, 4.1 ÷ 0.41 million unknowns", large["offline"], small["offline"], "≤ 12"),
+        _ratio("offline, 4.2 ÷ 0.41 million unknowns", large["offline"], small["offline"], "≤ 12"),
         _ratio("GB, the same", large["memory"], small["memory"], "≤ 12"),
         _ratio(
             "offline, unstructured ÷ structured", irregular["offline"], regular["offline"], "≤ 1.5"

@@ -77,7 +77,7 @@ def reuse() -> dict[str, float]:
     def changed(centre: tuple[float, float]) -> Any:
         return lambda x: (
             coefficient(x)
-            * (1 + 9 * ((abs(x[0] - centre[0]) < 0.01) & (abs(x[1] - centre[1]) < 0.01)))
+            * (1 + 2 * ((abs(x[0] - centre[0]) < 0.01) & (abs(x[1] - centre[1]) < 0.01)))
         )
 
     result = {}
@@ -124,14 +124,16 @@ def size(
     error: bool = False,
     **options: Any,
 ) -> dict[str, float]:
-    """Time the offline stage and one solve for f = 1 with Ω₁ empty."""
+    """Time the offline stage and one solve for f = 1, in 2D with the wells of million.toml."""
     _warm_up(dim)
-    idle = peak_gb()
-    mesh = felod.TwoScaleMesh(_coarse(dim, cells, unstructured), refinement)
-    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0)
+    wells = Case(MILLION, COMM).wells if dim == 2 else []
+    mesh = felod.TwoScaleMesh(
+        _coarse(dim, cells, unstructured), refinement, felod.around(wells, layers=0)
+    )
+    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0, wells=wells)
     offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
     each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
-    result = {"offline": offline, "solve": each, "memory": peak_gb(), "idle": idle} | solver.dofs
+    result = {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs
     if error:
         reference = felod.solve_reference(
             problem, petsc_options={"pc_type": "gamg", "ksp_rtol": 1e-8}

@@ -132,7 +132,7 @@ def without_fine_region(
 def compare_methods(
     problem: felod.DiffusionProblem, coefficient: Any, picture: Path
 ) -> dict[str, Any]:
-    """Return the errors of the paper's three methods, and of the default, against the fine solution."""
+    """Return the errors of the paper's three methods and of the default."""
     reference, plain = felod.solve_reference(problem), without_fine_region(problem, coefficient)
     solution = felod.FELOD(problem).solve()
     plot_solution(picture, solution)

@@ -216,11 +216,11 @@ KEYS = """mesh.size mesh.cells mesh.diagonal coefficient.value coefficient.scale
     boundary.xmin boundary.xmin.value boundary.top.where fine_region.boxes fine_region.around
     fine_region.groups fine_region.layers method.layers method.penalty method.tolerance
     method.cluster_size output.probes output.basis_function output.eigenvalues output.scenarios
-    time time.schedule time.capacity wells""".split()
+    time time.schedule time.capacity wells"""
 
 
 @settings(max_examples=120)
-@given(key=st.sampled_from(KEYS), value=st.sampled_from(JUNK))
+@given(key=st.sampled_from(KEYS.split()), value=st.sampled_from(JUNK))
 def test_any_value_ends_in_a_result_or_in_our_error(tmp_path_factory, key, value):
     entries = {
         "mesh.size": "[1, 1]",

@@ -48,7 +48,8 @@ def test_full_disk(finished, ranks):
 def test_signal_while_writing(finished, number):
     arguments, out = finished
     before = contents(out)
-    pause = "import time, felod_dolfinx.command.report as r; r.write_wells = lambda *a: (print(flush=True), time.sleep(500))"
+    pause = "import time, felod_dolfinx.command.report as report; "
+    pause += "report.write_wells = lambda *a: (print(flush=True), time.sleep(500))"
     with subprocess.Popen(
         command("-c", RUN.format(pause), *arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE
     ) as process:
@@ -63,7 +64,8 @@ def test_signal_while_writing(finished, number):
 
 
 def test_crash_on_one_rank_ends_all(finished):
-    crash = "import felod_dolfinx.command.run as r; from mpi4py import MPI; r.estimate_error = [r.estimate_error, None][MPI.COMM_WORLD.rank]"
+    crash = "import felod_dolfinx.command.run as run; from mpi4py import MPI; "
+    crash += "run.estimate_error = [run.estimate_error, None][MPI.COMM_WORLD.rank]"
     result = launch("-c", RUN.format(crash), *finished[0], ranks=2, check=False)
     assert result.returncode != 0
     assert "TypeError" in result.stderr

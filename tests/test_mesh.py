@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
+import h5py
 import numpy as np
 import pytest
 import ufl
@@ -121,3 +122,19 @@ def test_unsupported_meshes(make, cause):
 def test_bad_refinement(refinement, cause):
     with pytest.raises(felod.InputError, match=cause):
         felod.TwoScaleMesh(box([2, 2]), refinement)
+
+
+def test_solution_works_with_the_tools_of_dolfinx(tmp_path):
+    mesh = felod.TwoScaleMesh(box([3, 3]), 4, lambda x: x[0] < 0.4)
+    boundary = {"default": felod.FixedValue(lambda x: x[0] + 2 * x[1])}
+    u = felod.FELOD(felod.DiffusionProblem(mesh, 1.0, boundary=boundary)).solve().u
+    quadratic = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.fine, ("Lagrange", 2)))
+    quadratic.interpolate(u)
+    close(quadratic.x.array, quadratic.function_space.tabulate_dof_coordinates() @ [1, 2, 0])
+    with dolfinx.io.XDMFFile(mesh.comm, tmp_path / "u.xdmf", "w") as file:
+        file.write_mesh(mesh.fine)
+        file.write_function(u)
+    with h5py.File(tmp_path / "u.h5") as file:
+        close(file["Function/u/0"][:, 0], file["Mesh/mesh/geometry"][:] @ [1, 2])
+    with dolfinx.io.VTXWriter(mesh.comm, tmp_path / "u.bp", [u]) as file:
+        file.write(0.0)

@@ -135,14 +135,11 @@ def test_local_change_equals_a_fresh_build(change, solved):
     close(before.u.x.array, felod.FELOD(problem, **options).solve().u.x.array)
 
 
-def test_change_of_contrast_chooses_the_layers_anew():
-    problem, change = make_problem(), spot((0.8, 0.8), 0.1, 1e5)
-    changed, fresh = (
-        felod.FELOD(problem).with_coefficient(change),
-        felod.FELOD(problem.with_coefficient(change)),
-    )
-    assert changed.settings == fresh.settings != felod.FELOD(problem).settings
-    same(changed, fresh)
+def test_rise_in_contrast_keeps_the_settings_and_warns():
+    solver = felod.FELOD(make_problem())
+    with pytest.warns(felod.FelodWarning, match="would take 4 layers"):
+        changed = solver.with_coefficient(spot((0.8, 0.8), 0.1, 1e5))
+    same(changed, felod.FELOD(changed.problem, **solver.settings))
 
 
 def test_change_within_a_region():

@@ -13,7 +13,7 @@ SLAB = {"zmin": CLOSED, "zmax": CLOSED}
 
 
 def exact_pressure(point, radius=RADIUS, width=1.0):
-    """The bore pressure of a unit rate in (0, width) x (0, 1), by images of a strip's Green function."""
+    """The bore pressure of a unit rate in (0, width) x (0, 1), by the method of images."""
     x, y = point
     own = np.log(2 * np.sin(np.pi * y) / (np.pi * radius)) / (2 * np.pi)
 

@@ -16,7 +16,8 @@ MAX_DEPTH = 100
 
 Expression = Callable[[Array], Any]
 
-_UNARY = "sin cos tan sinh cosh tanh exp log log2 log10 sqrt abs floor ceil sign".split()
+_UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log2", "log10"]
+_UNARY += ["sqrt", "abs", "floor", "ceil", "sign"]
 _INVERSES = {f"{p}{name}": f"arc{name}" for p in ("a", "arc") for name in ("sin", "cos", "tan")}
 _FUNCTIONS: dict[str, tuple[Any, int]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY},
@@ -101,7 +102,7 @@ def _build(node: ast.expr, key: str, depth: int) -> Expression:
                 )
             return _applied(_FUNCTIONS[name][0], *map(build, arguments))
     raise InputError(
-        f"{key}: this is not arithmetic ({type(node).__name__} at character {node.col_offset + 1}). "
+        f"{key}: this is not arithmetic (at character {node.col_offset + 1}). "
         "Use numbers, x, y, z, pi, + - * / **, < and >, and functions such as sin."
     )
 

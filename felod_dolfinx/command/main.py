@@ -17,7 +17,6 @@ from mpi4py import MPI
 
 import felod_dolfinx
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.report import table, write_results
 from felod_dolfinx.command.run import Run
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.environment import require_real_petsc
@@ -81,6 +80,9 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
             pass
         run = Run(case, reference=arguments.reference)
         run.summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
+        # Matplotlib is loaded only now, which keeps it out of the peak of memory.
+        from felod_dolfinx.command.report import table, write_results
+
         write_results(run, arguments.out)
     if comm.rank == 0:
         print(table(run.summary))
@@ -92,6 +94,8 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return 0, 2 for bad input, or 3 if a solver fails."""
     comm = MPI.COMM_WORLD
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a well's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     with contextlib.ExitStack() as stack:
         if comm.rank > 0:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))

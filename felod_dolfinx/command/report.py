@@ -74,9 +74,8 @@ def write_results(run: Run, folder: Path) -> None:
 def table(summary: dict[str, Any]) -> str:
     """Return the main results as a few lines of text."""
     dofs, method, wells = summary["dofs"], summary["settings"]["method"], summary["wells"]
-    lines = [
-        f"{dofs['fine']} fine unknowns, {dofs['coarse']} coarse; preset {method['preset']}, layers {method['layers']}"
-    ]
+    sizes = f"{dofs['fine']} fine unknowns, {dofs['coarse']} coarse"
+    lines = [f"{sizes}; preset {method['preset']}, layers {method['layers']}"]
     if wells:
         width, others = (
             max(4, *(len(w["name"]) for w in wells)),

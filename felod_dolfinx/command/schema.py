@@ -125,7 +125,7 @@ def read_case(path: Path) -> dict[str, Any]:
     text = read_text(path, names_matter=True)
     if len(text) > MAX_CASE_BYTES:
         raise InputError(
-            f"{path} is longer than the limit of {MAX_CASE_BYTES} characters. Put data in a data file."
+            f"{path} is longer than the limit of {MAX_CASE_BYTES} characters. Use a data file."
         )
     try:
         case = tomllib.loads(text)

@@ -77,7 +77,7 @@ class _Engine:
         mesh = self.system.mesh
         rhs, green = self._flux_loads @ load.rates, self._green @ load.rates
         if (sources := load.sources(self.system)) is not None:
-            # Each cell takes an equal share of the load on a node that it has in common with others.
+            # Each cell takes an equal share of the load on a node that it shares with others.
             sharing = np.bincount(mesh.outer_dofs.ravel(), minlength=mesh.dofs.size)[:, None] * 1.0
             shares = mesh.with_ghosts(mesh.summed(sources) / mesh.summed(sharing))
             np.add.at(rhs, self._vertices, self.basis.mT @ shares[mesh.outer_dofs])

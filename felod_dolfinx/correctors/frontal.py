@@ -63,7 +63,7 @@ def _factorise(
                     rows[side, count - 1] = count - 1
                     columns[side, count - 1] = where[f.updates[f.starts[child] + count - 1]]
             elif child != NONE:
-                for node, unknown in enumerate(f.index[-1 - child]):
+                for node, unknown in enumerate(f.unknowns[-1 - child]):
                     if unknown >= 0:
                         node_at[where[unknown]] = node
                 for i in range(height):

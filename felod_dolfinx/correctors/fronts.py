@@ -14,7 +14,7 @@ class Fronts(NamedTuple):
 
     Attributes:
         position: Each unknown's place in the order of elimination.
-        index: The patch's `index` in terms of those places.
+        unknowns: The patch's `index` in terms of those places.
         children: Each front's two children: a front, or ``-1 - cell``, or `NONE`.
         parity: Its depth modulo 2, which picks the stack for its update matrix.
         pivots: The place of its first pivot; the last entry is the number of all pivots.
@@ -25,7 +25,7 @@ class Fronts(NamedTuple):
     """
 
     position: Array
-    index: Array
+    unknowns: Array
     children: Array
     parity: Array
     pivots: Array

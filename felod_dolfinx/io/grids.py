@@ -177,7 +177,8 @@ def read_grid(
             )
         if counts and stated and [n for n in counts if n > 1] != [n for n in stated if n > 1]:
             raise InputError(
-                f"{path} has the shape {stated} ({math.prod(stated)} values), not {list(counts)} ({math.prod(counts)})."
+                f"{path} has the shape {stated} ({math.prod(stated)} values), not "
+                f"{list(counts)} ({math.prod(counts)}). Correct the shape."
             )
         grid = _arranged(values, counts or tuple(stated), path)
     else:

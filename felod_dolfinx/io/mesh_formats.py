@@ -98,7 +98,7 @@ def _read_xdmf(path: Path) -> MeshArrays:
                 f"{path} has an unsupported cell type. Use straight triangles or tetrahedra."
             )
         mesh.topology.create_connectivity(dim - 1, dim)
-        members = {}
+        members: dict[tuple[str, int], Array] = {}
         for grid in (grid for grid in grids[1:] if grid.get("GridType") != "Collection"):
             tags = file.read_meshtags(mesh, grid.attrib["Name"])
             if tags.dim >= dim - 1:

@@ -68,7 +68,7 @@ def _checked(path: Path) -> MeshArrays:
     extent = np.ptp(arrays.points[cells.ravel()], axis=0)
     if len(extent) < dim or (len(extent) > dim and extent[2] > 1e-10 * extent.max()):
         raise InputError(
-            f"{path}: the triangles do not lie in a plane z = constant, and there are no tetrahedra."
+            f"{path}: there are no tetrahedra, and the triangles are not in a plane z = const."
         )
     points = np.ascontiguousarray(arrays.points[:, :dim], dtype=np.float64)
     facets = np.vstack([np.delete(np.sort(cells, axis=1), i, axis=1) for i in range(dim + 1)])

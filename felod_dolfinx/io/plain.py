@@ -8,21 +8,21 @@ from felod_dolfinx.io.text import as_number, to_numbers
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 
-_COMMENT = re.compile(r"(#|!|--(?!\d)).*")
+# A spreadsheet's errors, such as #DIV/0! and #N/A, are not comments.
+_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|NV\b|#+[,;])|(?<!\S)!|--(?!\d)).*")
 
 
-def split_fields(line: str, delimiter: str, where: str) -> list[str]:
-    """Split a line of a delimited table, and drop the empty fields at its end."""
+def split_rows(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
+    """Split the lines of a delimited table, and drop the empty fields at each row's end."""
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
     try:
-        fields = [
-            field.strip()
-            for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        rows = [[field.strip() for field in row] for row in reader]
     except csv.Error as error:
-        raise InputError(f"{where}: {error}.") from None
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
+        raise InputError(f"{path}: {error}.") from None
+    for row in rows:
+        while row and not row[-1]:
+            row.pop()
+    return rows
 
 
 def with_decimal_points(rows: list[list[str]], where: str) -> list[list[str]]:
@@ -32,8 +32,8 @@ def with_decimal_points(rows: list[list[str]], where: str) -> list[list[str]]:
         return rows
     if point := next((word for row in rows for word in row if "." in word), None):
         raise InputError(
-            f"{where} has numbers with a comma ('{comma}') and with a point ('{point}'), so one may "
-            "be a thousands separator. Save it with one decimal mark and no separators."
+            f"{where} has numbers with a comma ('{comma}') and with a point ('{point}'), so one "
+            "may be a thousands separator. Save it with one decimal mark and no separators."
         )
     return [[word.replace(",", ".") for word in row] for row in rows]
 
@@ -46,7 +46,7 @@ def _is_title(line: str) -> bool:
     return bool(lettered) and not all(numeric) and (not numeric[0] or 2 * sum(numeric) < len(words))
 
 
-def _split_rows(lines: list[str], path: Path) -> list[list[str]]:
+def _words(lines: list[str], path: Path) -> list[list[str]]:
     body = "\n".join(lines)
     spaced = "," in body and re.search(r"\d[ \t]+[-+\d]", body) is not None
     if ";" in body or (spaced and "\t" in body):
@@ -60,7 +60,7 @@ def _split_rows(lines: list[str], path: Path) -> list[list[str]]:
             line.split() for line in (body.replace('"', " ").split("\n") if '"' in body else lines)
         ]
         return with_decimal_points(rows, str(path)) if spaced else rows
-    rows = [split_fields(line, delimiter, str(path)) for line in lines]
+    rows = split_rows(lines, delimiter, path)
     while all(row and not row[0] for row in rows):  # a table that does not start in column A
         rows = [row[1:] for row in rows]
     for number, row in enumerate(rows, start=1):
@@ -88,12 +88,12 @@ def read_plain(text: str, path: Path) -> tuple[Array, list[int], bool]:
     start = next((number for number, line in enumerate(lines) if not _is_title(line)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Check the file and its format.")
-    rows = _split_rows(lines[start:], path)
-    if start and len(rows[0]) > 1:
-        words = re.split(r"[\s,;]+", lines[start - 1].strip())
-        if len(words) == len(rows[0]) and all(as_number(word) is not None for word in words[1:]):
+    rows = _words(lines[start:], path)
+    for title in lines[:start]:  # a row with one bad entry must not pass for a title
+        numbers = [word for word in re.split(r"[\s,;]+", title) if as_number(word) is not None]
+        if len(numbers) >= len(rows[0]) - 1 > 1:
             raise InputError(
-                f"{path}: '{words[0]}' starts a row of numbers and is none. Remove or correct it."
+                f"{path}: '{title.strip()[:60]}' is neither a title nor all numbers. Correct it."
             )
     doubtful = all(
         re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line) for line in lines[start:]

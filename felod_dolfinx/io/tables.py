@@ -1,6 +1,7 @@
 """Well tables as CSV: scenarios in, results out."""
 
 import csv
+import itertools
 import math
 import os
 import re
@@ -8,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from felod_dolfinx.io.plain import split_fields, with_decimal_points
+from felod_dolfinx.io.plain import split_rows, with_decimal_points
 from felod_dolfinx.io.text import as_number, read_text
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import staged
@@ -24,7 +25,7 @@ _NOT_TEXT = re.compile(
 
 
 def as_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would take as a formula, number or date."""
+    """Put an apostrophe before what a spreadsheet would take as a formula, number or date."""
     return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
 
 
@@ -40,7 +41,7 @@ def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
 
 
 def write_wells(path: str | os.PathLike[str], solutions: Solution | Mapping[str, Solution]) -> None:
-    """Write the wells' rates and bore pressures of a solution, or of named scenarios. Collective."""
+    """Write the rates and bore pressures of a solution, or of named scenarios. Collective."""
     named = {"": solutions} if isinstance(solutions, Solution) else solutions
     if not named:
         raise InputError("There are no solutions to write.")
@@ -73,65 +74,59 @@ def _heading(word: str, columns: Mapping[str, Any]) -> str | None:
     return word if word in columns else twins[0] if len(twins) == 1 else None
 
 
+def _table(path: Path, columns: Mapping[str, Any]) -> tuple[list[str], list[list[str]], str]:
+    """Return the header, which is the line with most known headings; the rows; the delimiter."""
+    lines = [line for line in read_text(path, names_matter=True).split("\n") if line[:2] != "# "]
+    found, start, mark = 0, 0, ","
+    for number, delimiter in itertools.product(range(min(20, len(lines))), ";\t,"):
+        words = split_rows([lines[number]], delimiter, path)[0]
+        if (count := sum(_heading(word, columns) is not None for word in words)) > found:
+            found, start, mark = count, number, delimiter
+    if not found:
+        raise InputError(f"{path} has no header with wells' names. {suggestion('', columns)}")
+    header, *rows = filter(None, split_rows(lines[start:], mark, path))
+    if not rows:
+        raise InputError(f"{path} has no rows below its header.")
+    for row in rows:
+        if any(word and not name for word, name in itertools.zip_longest(row, header)):
+            raise InputError(f"{path}: the row '{mark.join(row)}' has more cells than headings.")
+    return header, [row + [""] * (len(header) - len(row)) for row in rows], mark
+
+
 def read_scenarios(
     path: str | os.PathLike[str], wells: Sequence[Well]
 ) -> dict[str, dict[str, Any]]:
     """Read a table of well controls; return each row, by name, as `solve_many` takes it.
 
     The headings are "scenario" (optional), and ``NAME.rate``, ``NAME.pressure``, or a well's name
-    alone for its own kind of control. An empty cell leaves the well as it is.
+    alone for its own kind of control. An empty cell leaves the well as it is. A column "notes",
+    "remarks" or "comment" is ignored.
     """
-    path, columns = Path(path), {"scenario": ("", "")} | _columns(wells)
-    lines = read_text(path, names_matter=True).split("\n")
-    splits = [
-        (
-            sum(
-                _heading(word, columns) is not None for word in split_fields(line, mark, str(path))
-            ),
-            -number,
-            mark,
-        )
-        for number, line in enumerate(lines[:20])
-        for mark in ";\t,"
-    ]
-    found, start, mark = max(splits, key=lambda split: split[:2])
-    if not found:
-        raise InputError(f"{path} has no header with wells' names. {suggestion('', columns)}")
-    header, *rest = (
-        split_fields(line, mark, str(path)) for line in lines[-start:] if not line.startswith("#")
-    )
-    for word in filter(None, header):
-        if _heading(word, columns) is None:
-            raise InputError(f"{path}: the column '{word}' is no well. {suggestion(word, columns)}")
-    keys = [columns[_heading(word, columns) or ""] if word else None for word in header]
-    if len(set(filter(None, keys))) < len(list(filter(None, keys))):
+    path, controls = Path(path), _columns(wells)
+    known = dict.fromkeys(("scenario", "notes", "remarks", "comment")) | controls
+    header, rows, mark = _table(path, known)
+    headings = [_heading(word, known) for word in header]
+    for word, heading in zip(header, headings, strict=True):
+        if word and heading is None:
+            raise InputError(f"{path}: the column '{word}' is no well. {suggestion(word, known)}")
+    used = {at: controls[heading] for at, heading in enumerate(headings) if heading in controls}
+    if len(set(used.values())) < len(used):
         raise InputError(f"{path} has two columns for one control. Remove one.")
-    rows = [row for row in rest if row]
-    for row in rows:
-        if len(row) > len(keys) or any(
-            word and key is None for word, key in zip(row, keys, strict=False)
-        ):
-            raise InputError(f"{path}: the row '{mark.join(row)}' has more cells than headings.")
-    named = keys.index(("", "")) if ("", "") in keys else None
-    names = [row[named] if named is not None and row[named:] else "" for row in rows]
-    numbers = [["" if i == named else word for i, word in enumerate(row)] for row in rows]
-    if doubtful := [
-        w for row in numbers for w in row if mark == "," and re.fullmatch(r"-?\d+,\d{3}", w)
-    ]:
-        raise InputError(
-            f"{path}: the comma in '{doubtful[0]}' may separate thousands. Use decimal points."
-        )
+    numbers = [[row[at] for at in used] for row in rows]
+    for word in itertools.chain(*numbers):
+        if mark == "," and re.fullmatch(r"-?\d+,\d{3}", word):
+            raise InputError(f"{path}: the comma in '{word}' may separate thousands. Remove it.")
     scenarios: dict[str, dict[str, Any]] = {}
-    for name, row in zip(names, with_decimal_points(numbers, str(path)), strict=True):
-        name = name.removeprefix("'") or str(len(scenarios) + 1)
+    for row, words in zip(rows, with_decimal_points(numbers, str(path)), strict=True):
+        name = row[headings.index("scenario")].removeprefix("'") if "scenario" in headings else ""
+        name = name or str(len(scenarios) + 1)
         if name in scenarios:
             raise InputError(f"{path} has two scenarios named '{name}'. Rename one.")
         scenarios[name] = {"rates": {}, "pressures": {}}
-        for word, key in zip(row, keys, strict=False):
-            if word and key:
-                if (value := as_number(word)) is None or not math.isfinite(value):
-                    raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
-                scenarios[name][key[0]][key[1]] = value
-    if not scenarios:
-        raise InputError(f"{path} has no rows below its header.")
+        for word, (argument, well) in zip(words, used.values(), strict=True):
+            if not word:
+                continue
+            if (value := as_number(word)) is None or not math.isfinite(value):
+                raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
+            scenarios[name][argument][well] = value
     return scenarios

@@ -4,10 +4,12 @@ All fields share one grid, whose points are the unknowns of the fine space, so a
 shows. Rank 0 writes the ranks' parts in turn: a full disk is then an error, not a hang in MPI-IO.
 """
 
+import io
 import os
 import xml.etree.ElementTree as tree
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import dolfinx
 import h5py
@@ -32,11 +34,40 @@ def _in_3d(values: Array) -> Array:
     )
 
 
+class _PatientFile(io.FileIO):
+    """A file that holds a failed write back until it is closed, as HDF5 does not survive one."""
+
+    _error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        done = 0
+        try:
+            while done < len(view):
+                done += super().write(view[done:])
+        except OSError as error:
+            self._error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = error
+            return size or 0
+
+    def close(self) -> None:
+        super().close()
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+
+
 def _append(path: Path, datasets: Datasets) -> None:
-    # HDF5 reports a failed write only on closing, and leaves its file open; Python's files do not.
+    mode = "r+" if path.exists() else "w"
     with (
-        path.open("r+b" if path.exists() else "w+b", buffering=0) as stream,
-        h5py.File(stream, "a") as file,
+        _PatientFile(path, "r+" if mode == "r+" else "w+") as stream,
+        h5py.File(stream, mode) as file,
     ):
         for name, (_, rows) in datasets.items():
             if name not in file:

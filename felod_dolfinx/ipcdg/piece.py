@@ -65,7 +65,8 @@ class Piece:
         """Unite pieces that may share cells, but no facets."""
         columns = [np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(cls)]
         _, first = np.unique(columns[0], return_index=True)
-        return cls(*(column[first] for column in columns[:-1]), columns[-1])
+        columns[:-1] = [column[first] for column in columns[:-1]]
+        return cls(*columns)
 
     def matrix(self, penalty: Penalty, dofs: Array, *, volume: Array | None = None) -> Any:
         """Assemble the UFL forms on the piece's own mesh, as a SciPy CSR matrix.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -172,6 +173,6 @@ def _changed_cells(old: DiffusionProblem, new: DiffusionProblem) -> Array:
     mesh, before, after = new.mesh, old.coefficient_values, new.coefficient_values
     if before.shape != after.shape:
         before, after = as_tensors(before, mesh.dim), as_tensors(after, mesh.dim)
-    fine = np.unique(np.flatnonzero(before != after) // np.prod(before.shape[1:]))
+    fine = np.unique(np.flatnonzero(before != after) // math.prod(before.shape[1:]))
     across = mesh.interface.parent[np.isin(mesh.interface.cells[:, 0], fine)]
     return np.intersect1d(mesh.outer, np.concatenate([mesh.parent[fine], across]))

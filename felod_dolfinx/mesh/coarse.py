@@ -96,7 +96,7 @@ class CoarseMesh:
     def _number_entities(self) -> None:
         count, corners = self.cells.shape
         self.entities = np.zeros((count, 2**corners), dtype=np.int64)
-        dimensions = []
+        dimensions: list[int] = []
         for size in range(1, corners + 1):
             subsets = [s for s in range(2**corners) if s.bit_count() == size]
             members = [[i for i in range(corners) if s >> i & 1] for s in subsets]

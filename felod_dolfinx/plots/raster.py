@@ -75,7 +75,7 @@ class Raster:
         self.cells, self._weights = owner[self._found], weights[self._found]
 
     def image(self, values: Array) -> Array:
-        """Return the picture of values on `cells` or at their corners; NaN is outside. Collective."""
+        """Return the picture of values on `cells` or their corners, NaN outside. Collective."""
         image = np.full(self._found.shape, -np.inf)
         image[self._found] = values if values.ndim == 1 else (values * self._weights).sum(axis=1)
         self._comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)

@@ -1,6 +1,6 @@
 """Errors against another solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -68,16 +68,12 @@ def relative_errors(solution: Solution, reference: Solution) -> Errors:
     peaks = np.array([np.abs(values).max(axis=1) for values in pair])
     active = np.ones(owned, dtype=bool) if problem.active is None else problem.active[:owned]
 
-    def measure(cells: Array) -> list[float]:
+    def measure(cells: Array) -> Errors:
         largest = peaks.max(axis=1, where=cells, initial=0.0)
         mesh.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
         norms = [*np.sqrt(total(mesh.comm, sums @ cells)), largest]
-        return [
-            float(error / size) if size else 0.0 if error == 0 else np.inf for error, size in norms
-        ]
+        energy, l2, linf = (float(e / size) if size else np.inf if e else 0.0 for e, size in norms)
+        return Errors(energy, l2, linf)
 
-    inner = (
-        Errors(*measure(active & mesh.inside[mesh.parent[:owned]])) if mesh.inside.any() else None
-    )
-    energy, l2, linf = measure(active)
-    return Errors(energy, l2, linf, inner)
+    inner = measure(active & mesh.inside[mesh.parent[:owned]]) if mesh.inside.any() else None
+    return replace(measure(active), fine_region=inner)

@@ -71,11 +71,12 @@ def estimate_error(solution: Solution, *, warn_above: float = 0.05) -> ErrorEsti
     if energy > warn_above:
         worst = mesh.topology.corners[parts.argmax()].mean(axis=0)
         advice = "Raise `layers`"
-        if solution.state.source is not None:
-            advice = "Turn on `source_correctors` if it is off, as the source drives an error of order H; then raise `layers`"
+        if solution.state.source is not None:  # a source with no corrector leaves an error like H
+            advice = "Turn on `source_correctors` if it is off; else raise `layers`"
         warn(
-            f"The estimated energy error is {energy:.1%}, and largest near {np.round(worst, 6).tolist()}. "
-            f"{advice}, extend the fine region there, or set a `tolerance`."
+            f"The estimated energy error is {energy:.1%}, and largest near "
+            f"{np.round(worst, 6).tolist()}. {advice}, extend the fine region there, or set a "
+            "`tolerance`."
         )
     return ErrorEstimate(
         energy, cellwise_function(mesh.coarse, parts[mesh.topology.from_local]), parts

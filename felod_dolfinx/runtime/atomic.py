@@ -13,7 +13,6 @@ from mpi4py import MPI
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root
 
-
 _PREFIX = ".felod-unfinished-"
 
 
@@ -66,7 +65,8 @@ def staged(comm: MPI.Comm, folder: Path, last: str = "") -> Iterator[Path]:
                 shutil.rmtree(scratch, ignore_errors=True)
             stack.close()
     except OSError as error:
+        shown = folder.parent if folder.name.startswith(_PREFIX) else folder
         raise InputError(
-            f"Cannot write in {folder}: {error.strerror or error}. Earlier files there are "
+            f"Cannot write in {shown}: {error.strerror or error}. Earlier files there are "
             "unchanged. Free some space or choose another folder."
         ) from None

@@ -1,7 +1,6 @@
 """The errors and the warning of the package, and checks of plain arguments."""
 
 import difflib
-import math
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -59,9 +58,10 @@ def require_whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> i
 
 def require_number(name: str, value: Any, *, positive: bool = False) -> float:
     """Return `value` as a float if it is a finite number."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not -1e300 < value < 1e300:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not abs(value) < 1e300:
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    if positive and not 0 < float(value) < math.inf:
+    if positive and value <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return float(value)
 

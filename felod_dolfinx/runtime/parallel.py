@@ -14,7 +14,6 @@ import scipy.sparse
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import FelodError
 
-
 _own_communicators: list[MPI.Comm] = []
 
 

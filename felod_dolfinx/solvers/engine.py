@@ -30,6 +30,12 @@ class Load:
     own: Array
     other: Array | None = None
 
+    def column(self, index: int) -> "Load":
+        """Return one of the right-hand sides."""
+        at = slice(index, index + 1)
+        other = None if self.other is None or self.own[index] else self.other[:, at]
+        return Load(self.rates[:, at], self.boundary[at], self.own[at], other)
+
     def sources(self, system: FineSystem) -> Array | None:
         """Return this rank's part of the loads of all sources, or None if there are none."""
         if not self.own.any() or system.problem.source_values is None:

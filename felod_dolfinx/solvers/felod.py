@@ -78,17 +78,24 @@ class FELOD(Solver):
         progress: Progress | None = None,
     ) -> None:
         system = FineSystem(problem, Penalty(preset, penalty))
-        #: The settings that follow the coefficient's contrast, as the user left them open.
-        self._open = {} if layers is not None else {"layers": None, "cluster_size": cluster_size}
+        self._chose_layers = layers is None
         layers = default_layers(problem, preset) if layers is None else layers
         if cluster_size is None:
             cluster_size = default_cluster_size(problem.mesh, preset, layers)
-        sizes = layers, cluster_size
-        rest = penalty, patch_solver, source_correctors, tolerance, well_model
-        self._settings, self._options = Settings(preset, *sizes, *rest), petsc_options
+        self._options = petsc_options
+        self._settings = Settings(
+            preset,
+            layers,
+            cluster_size,
+            penalty,
+            patch_solver,
+            source_correctors,
+            tolerance,
+            well_model,
+        )
         with one_blas_thread():
             wells, corrected = self._wells_of(system), self._settings.corrected
-            if sizes[0] == "ideal":
+            if self._settings.layers == "ideal":
                 ideal = IdealEngine(
                     system, wells, options_for("reference", petsc_options), corrected
                 )
@@ -154,12 +161,14 @@ class FELOD(Solver):
         return as_function(mesh, nearest, "basis_function")
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make a PETSc PC apply the two-level preconditioner, for a matrix on the mesh's `space`."""
+        """Make a PC apply the two-level preconditioner, for a matrix on the mesh's `space`."""
         pc.setType("python")
         pc.setPythonContext(Preconditioner(self._levels))
 
     def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "FELOD":
         """Return the solver for another coefficient, solving only the patches that see a change.
+
+        The settings stay, and this solver and its solutions stay valid.
 
         Args:
             coefficient: The new one.
@@ -167,17 +176,21 @@ class FELOD(Solver):
                 coefficient stays. This spares evaluating the new one on the whole fine mesh.
         """
         old, other = self._levels.engine, object.__new__(FELOD)
-        other._settings, other._options, other._open = (
+        other._settings, other._options, other._chose_layers = (
             self._settings,
             self._options,
-            self._open,
+            self._chose_layers,
         )
         problem = self.problem.with_coefficient(coefficient, within=within)
         with one_blas_thread():
             system = FineSystem(problem, old.system.penalty, old.system)
-            rechoose = self._open and problem.mesh.comm.allreduce(len(system.changed))
-            if rechoose and default_layers(problem, self._settings.preset) != self._settings.layers:
-                return FELOD(problem, **self.settings | self._open, petsc_options=self._options)
+            if self._chose_layers and problem.mesh.comm.allreduce(len(system.changed)):
+                wanted = default_layers(problem, self._settings.preset)
+                if wanted > int(self._settings.layers):
+                    warn(
+                        f"The contrast has grown: a new FELOD would take {wanted} layers, and this "
+                        f"one keeps its {self._settings.layers}. Check with estimate_error."
+                    )
             wells = WellModel(system, self._settings.well_model, old.wells)
             particulars = old.space.basis.particulars
             if system.boundary is not old.system.boundary or wells.outside.any():
@@ -204,10 +217,9 @@ class FELOD(Solver):
         solver = object.__new__(cls)
         stored = storage.read_method(path, problem.mesh.comm, {k: options.get(k) for k in _STORED})
         solver._options = options.pop("petsc_options", None)
-        solver._open = {}
+        solver._chose_layers = False
         options.pop("progress", None)
-        defaults = {"patch_solver": "condensed", "source_correctors": False, "well_model": "green"}
-        solver._settings = Settings(**({"tolerance": None} | defaults | options | stored))
+        solver._settings = Settings(**options | stored)
         with one_blas_thread():
             system = FineSystem(problem, Penalty(stored["preset"], stored["penalty"]))
             wells = solver._wells_of(system)

@@ -127,7 +127,8 @@ class MultiscaleEngine:
         """Solve for all columns. The fine field is built when it is asked for."""
         system = self.system
         rhs = self._sampler[:, :-1] @ load.rates
-        rest, particular, samples = load.sources(system), self._particular(load), 0.0
+        rest, particular = load.sources(system), self._particular(load)
+        samples = np.zeros((len(load.rates) + 1, len(load.own)))
         if particular is not None:
             given = np.outer(system.boundary.load, load.boundary) - system.stiffness @ particular
             rest = given if rest is None else rest + given

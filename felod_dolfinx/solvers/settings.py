@@ -22,14 +22,15 @@ class Settings:
     layers: int | str
     cluster_size: int
     penalty: float
-    patch_solver: str
-    source_correctors: bool
-    tolerance: float | None
-    well_model: str
+    patch_solver: str = "condensed"
+    source_correctors: bool = False
+    tolerance: float | None = None
+    well_model: str = "green"
 
     def __post_init__(self) -> None:
         """Check the fields."""
         Penalty(self.preset, self.penalty)
+        object.__setattr__(self, "penalty", float(self.penalty))
         if not (isinstance(self.layers, str) and self.layers == "ideal"):
             object.__setattr__(
                 self, "layers", require_whole('layers, unless "ideal",', self.layers, 1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
-import numpy as np
 
 from felod_dolfinx.mesh.locate import probe_matrix
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,15 @@ from felod_dolfinx.solvers.solution import Solution, State, WellResult
 
 #: Right-hand sides in one block. More would gain little and cost a fine vector each.
 BLOCK = 16
+
+
+class _Scenario(NamedTuple):
+    """A checked right-hand side. `inflow` is what enters a closed domain other than by wells."""
+
+    controls: Controls
+    own: bool
+    source: Array | None
+    inflow: float | None
 
 
 class Solver:
@@ -92,62 +101,52 @@ class Solver:
     def _own_inflow(self) -> tuple[float, float]:
         return self._inflow(self.problem.source_values)
 
-    def _solve_block(self, scenarios: list[Mapping[str, Any]]) -> list[Solution]:
-        problem, engine, wells = self.problem, self.engine, self.engine.wells
-        controls = [
-            Controls.of(problem.wells, s.get("rates"), s.get("pressures")) for s in scenarios
-        ]
-        own = np.array([scenario.get("source") is None for scenario in scenarios], dtype=float)
-        sources = [
-            problem.source_values if mine else problem.sample_source(scenario["source"])
-            for mine, scenario in zip(own, scenarios, strict=True)
-        ]
-        inflows: list[float | None] = [None] * len(own)
-        for i, control in enumerate(controls if problem.closed else []):
-            inflows[i], scale = self._own_inflow if own[i] else self._inflow(sources[i])
-            _require_balance(control, inflows[i] or 0.0, scale)
-        other = None
-        if not own.all():
-            loads = [
-                source_load(problem.mesh, None if o else s)
-                for o, s in zip(own, sources, strict=True)
-            ]
-            other = np.stack(loads, axis=1) if len(loads) > 1 else loads[0][:, None]
+    def _parse(self, scenario: Mapping[str, Any]) -> _Scenario:
+        problem, own = self.problem, scenario.get("source") is None
+        controls = Controls.of(problem.wells, scenario.get("rates"), scenario.get("pressures"))
+        source = problem.source_values if own else problem.sample_source(scenario["source"])
+        if not problem.closed:
+            return _Scenario(controls, own, source, None)
+        inflow, scale = self._own_inflow if own else self._inflow(source)
+        _require_balance(controls, inflow, scale)
+        return _Scenario(controls, own, source, inflow)
 
-        ones, means = np.ones(len(own)), np.zeros(len(own))
-        known = len(wells.well_of) == len(problem.wells) and not any(
-            c.by_pressure.any() for c in controls
+    def _load(self, scenarios: list[_Scenario]) -> Load:
+        """Return the right-hand sides with no well flowing."""
+        own, other = np.array([scenario.own for scenario in scenarios], dtype=float), None
+        if not own.all():
+            loads = [source_load(self.problem.mesh, None if s.own else s.source) for s in scenarios]
+            other = np.stack(loads, axis=1) if len(loads) > 1 else loads[0][:, None]
+        return Load(
+            np.zeros((len(self.engine.wells.well_of), len(own))), np.ones(len(own)), own, other
         )
-        field = None
-        if known and not (engine.is_cheap and other is None):
-            rates = np.stack([control.values for control in controls], axis=1)
-            field = engine.solve(Load(rates, ones, own, other))
+
+    def _solve_block(self, given: list[Mapping[str, Any]]) -> list[Solution]:
+        engine, scenarios = self.engine, [self._parse(scenario) for scenario in given]
+        load, means, field = self._load(scenarios), np.zeros(len(scenarios)), None
+        points = len(load.rates) == len(self.problem.wells)
+        rates_known = points and not any(s.controls.by_pressure.any() for s in scenarios)
+        if rates_known and not (engine.is_cheap and load.other is None):
+            load.rates[:] = np.transpose([scenario.controls.values for scenario in scenarios])
+            field = engine.solve(load)
             samples = field.samples
-        else:
-            rates = np.zeros((len(wells.well_of), len(own)))
+        else:  # the wells' response gives rates and pressures, and the field can wait
             base = (
-                np.outer(self._base, ones)
-                if other is None
-                else engine.solve(Load(rates, ones, own, other)).samples
+                np.outer(self._base, load.own) if load.other is None else engine.solve(load).samples
             )
-            for i, control in enumerate(controls):
-                rates[:, i], means[i] = self._coupling.segment_rates(
-                    control, base[:, i], inflows[i]
-                )
-            samples = base + self._coupling.response @ rates
+            for i, scenario in enumerate(scenarios):
+                found = self._coupling.segment_rates(scenario.controls, base[:, i], scenario.inflow)
+                load.rates[:, i], means[i] = found
+            samples = base + self._coupling.response @ load.rates
 
         solutions = []
-        for i, control in enumerate(controls):
-            load = Load(
-                rates[:, [i]],
-                ones[:1],
-                own[[i]],
-                None if own[i] or other is None else other[:, i : i + 1],
+        for i, scenario in enumerate(scenarios):
+            column, shift = load.column(i), float(means[i] - samples[-1, i])
+            get = functools.cache(functools.partial(_field, engine, column, field))
+            state = State(engine, column, scenario.source, get, 0 if field is None else i, shift)
+            results = well_results(
+                engine, scenario.controls, load.rates[:, i], samples[:-1, i] + shift
             )
-            shift = float(means[i] - samples[-1, i])
-            get = functools.cache(functools.partial(_field, engine, load, field))
-            state = State(engine, load, sources[i], get, 0 if field is None else i, shift)
-            results = well_results(engine, control, rates[:, i], samples[:-1, i] + shift)
             solutions.append(Solution(state, results))
         return solutions
 

@@ -1,5 +1,7 @@
 """All wells of a problem on the fine mesh."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 
@@ -13,6 +15,14 @@ from felod_dolfinx.wells import bore
 from felod_dolfinx.wells.completion import Completion
 
 WELL_MODELS = ("green", "peaceman")
+
+
+class _Bore(NamedTuple):
+    """A well's completion, the local cells whose coefficient it depends on, and its resistances."""
+
+    completion: Completion
+    cells: Array
+    resistances: Array
 
 
 class WellModel:
@@ -39,27 +49,14 @@ class WellModel:
         self._mesh = mesh = system.mesh
         if kind == "peaceman" and mesh.dim != 2:
             raise InputError("well_model 'peaceman' is for 2D. Use 'green'.")
-        wells = system.problem.wells
-        kept = [
-            previous is not None and not previous._sees_change(i, system) for i in range(len(wells))
-        ]
         self._problem = system.problem
-        self.completions: list[Completion] = []
-        self._cells: list[Array] = []
-        self._resistances: list[Array] = []
-        for index, well in enumerate(wells):
-            if previous is not None and kept[index]:
-                found = (
-                    previous.completions[index],
-                    previous._cells[index],
-                    previous._resistances[index],
-                )
-            else:
-                found = self._complete(system, well, index % mesh.comm.size)
-            for collected, item in zip(
-                (self.completions, self._cells, self._resistances), found, strict=True
-            ):
-                collected.append(item)
+        self._bores: list[_Bore] = [
+            self._complete(system, well, root=index % mesh.comm.size)
+            if previous is None or previous._sees_change(index, system)
+            else previous._bores[index]
+            for index, well in enumerate(system.problem.wells)
+        ]
+        self.completions = [found.completion for found in self._bores]
         counts = np.array([len(part.strengths) for part in self.completions], dtype=int)
         self.well_of = np.repeat(np.arange(len(counts)), counts)
         self._offsets = offsets_of(counts)
@@ -74,31 +71,30 @@ class WellModel:
         outer = (mesh.dof_keys[entries.row] % 2 == 0) & ~fixed
         segments = len(self.well_of)
         self.outside = total(mesh.comm, np.bincount(entries.col, outer, segments)) > 0
-        self.resistances = np.concatenate([np.empty(0), *self._resistances])
+        self.resistances = np.concatenate([np.empty(0), *(b.resistances for b in self._bores)])
 
     def _owned_contacts(self, part: Completion) -> tuple[Array, Array]:
         cells = part.cell - self._mesh.cell_index.first
         owned = (cells >= 0) & (cells < self._mesh.cell_index.owned)
         return owned, cells[owned]
 
-    def _complete(
-        self, system: FineSystem, well: Well, root: int
-    ) -> tuple[Completion, Array, Array]:
-        """Return a well's completion, the local cells that it depends on, and its resistances."""
+    def _complete(self, system: FineSystem, well: Well, root: int) -> _Bore:
         part, comm = Completion(system.problem, well), system.comm
         _require_off_fixed_boundary(system, part)
         cells, share = bore.neighbourhood(system, part)
         if self.kind == "peaceman":
-            return part, cells, bore.peaceman_resistances(part)
+            return _Bore(part, cells, bore.peaceman_resistances(part))
         shares = comm.gather(share, root=root)
         with on_all_ranks(comm):
             found = bore.resistances(part, shares, system.penalty) if shares else None
-        return part, cells, comm.bcast(found, root=root)
+        return _Bore(part, cells, comm.bcast(found, root=root))
 
     def _sees_change(self, index: int, system: FineSystem) -> bool:
         name = system.problem.wells[index].name
         old, new = (
-            np.append(problem.coefficient_values[self._cells[index]], problem.at_wells[name][1])
+            np.append(
+                problem.coefficient_values[self._bores[index].cells], problem.at_wells[name][1]
+            )
             for problem in (self._problem, system.problem)
         )
         return bool(total(system.comm, not np.array_equal(old, new)))

@@ -45,7 +45,7 @@ class Singularity:
         """Return φ on a round bore of uniform pressure, which the stretch makes an ellipse."""
         semi_axes = radius / np.sqrt(self._permeabilities)
         capacity = semi_axes.mean() if self._planar else 1 / scipy.special.elliprf(*semi_axes**2)
-        return float(self._of_distance(capacity))
+        return float(self._of_distance(np.array(capacity)))
 
     def strengths(self, tensors: Array) -> Array:
         """Return the flow that φ drives in media of other tensors, relative to that in K."""
