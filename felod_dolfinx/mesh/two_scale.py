@@ -27,9 +27,14 @@ from felod_dolfinx.runtime.parallel import Halo
 
 
 def require_room(comm: MPI.Comm, dim: int, coarse_cells: int, refinement: int) -> None:
-    """Refuse a mesh that cannot fit in memory, before any of it is made. Collective."""
+    """Refuse a mesh too large to solve on, before any of it is made. Collective.
+
+    The bytes per fine and per coarse cell are a little below those of the leanest measured runs.
+    """
     fine_cells = float(coarse_cells) * refinement**dim
-    needed = 100.0 * dim * (fine_cells / comm.size + refinement**dim) + 500.0 * dim * coarse_cells
+    # Condensing a coarse cell takes its interior nodes times those on its facets.
+    one_cell = 8.0 * (dim + 1) * refinement ** (2 * dim - 1) / math.factorial(dim) / (dim - 1)
+    needed = 160.0 * dim * fine_cells / comm.size + 500.0 * dim * coarse_cells + one_cell
     what = f"A mesh of {fine_cells:.3g} fine cells"
     require_memory(comm, needed, what, "Lower the refinement or the number of coarse cells.")
 

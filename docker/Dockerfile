@@ -1,0 +1,17 @@
+# Build from the project's root: docker build -f docker/Dockerfile -t felod .
+FROM dolfinx/dolfinx:v0.11.0
+
+ENV OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+
+COPY . /opt/felod
+RUN bash /opt/felod/docker/install.sh \
+    && useradd --create-home felod \
+    && install -d -o felod /results
+
+USER felod
+# Compile the kernels and forms once, into this user's cache.
+RUN python3 -m felod_dolfinx.command.warm_up
+
+VOLUME /results
+WORKDIR /results
+CMD ["felod", "demo", "--out", "/results"]
