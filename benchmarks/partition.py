@@ -24,7 +24,7 @@ def _bytes_of(*owners: Any) -> int:
     return sum(item.nbytes for item in arrays + parts if isinstance(item, np.ndarray))
 
 
-def count(dim: int, cells: int, refinement: int, ranks: list[int]) -> list[dict[str, float]]:
+def count(dim: int, cells: int, refinement: int, sizes: list[int]) -> list[dict[str, float]]:
     """Partition a box with two wells, without making its fine mesh."""
     create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
     coarse = CoarseMesh(create(MPI.COMM_SELF, *[cells] * dim))
@@ -40,7 +40,7 @@ def count(dim: int, cells: int, refinement: int, ranks: list[int]) -> list[dict[
     replicated = _bytes_of(coarse, layout) + numberings
     matrix = 8 * (lattice.size - lattice.interior + dim + 1) ** 2
     rows = []
-    for size in ranks:
+    for size in sizes:
         ranges = split_evenly(np.full(len(inside), len(lattice.cells)), size)
         work, held, fetched = np.zeros((3, size))
         for rank, clusters in enumerate(layout.assign(np.arange(len(layout)), size)):

@@ -226,7 +226,7 @@ def ranks(_: argparse.Namespace) -> Rows:
         row
         for dim, cells, n in sizes
         for row in measure(
-            "partition.py", "count", dim=dim, cells=cells, refinement=n, ranks=[64, 1024]
+            "partition.py", "count", dim=dim, cells=cells, refinement=n, sizes=[64, 1024]
         )
     ]
 

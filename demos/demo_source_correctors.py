@@ -9,7 +9,7 @@ problem = table1_problem()
 reference = felod.solve_reference(problem)
 
 rows = []
-for layers in (1, 3, 5, 7, 9, 11):
+for layers in (1, 3, 5, 7, 9, 11, 13):
     solvers = [
         felod.FELOD(problem, layers=layers, cluster_size=0, source_correctors=on)
         for on in (False, True)

@@ -55,7 +55,7 @@ CHECKS = {
     "channels": ranked,
     "wells": lambda out: ranked(out, 2),
     "grading": lambda out: figures(out, ["1/128"])[0][3] < figures(out, ["1/128"])[0][1] / 2,
-    "source_correctors": lambda out: figures(out, ["11"])[0][1] < 1e-6,
+    "source_correctors": lambda out: figures(out, ["13"])[0][1] < 1e-6,
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
     "transient": lambda out: (

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, ranges_of
 
 
 class CoarseIndex:
@@ -119,6 +119,15 @@ class CellFunctions:
     loads: Array | None
 
 
+def _dense_rows(matrix: Any, rows: Array) -> Array:
+    """Return rows of a CSR matrix. SciPy's own indexing costs more than a cell's condensation."""
+    starts = matrix.indptr[rows]
+    counts = matrix.indptr[rows + 1] - starts
+    entries, dense = ranges_of(starts, counts), np.zeros((len(rows), matrix.shape[1]))
+    dense[np.arange(len(rows)).repeat(counts), matrix.indices[entries]] = matrix.data[entries]
+    return dense
+
+
 class Functions:
     """Gives the `CellFunctions` of the owned cells of Ω₂.
 
@@ -165,9 +174,9 @@ class Functions:
         # A load on a node that several cells share goes to the cell that numbers the node.
         first, stop = mesh.numbering.cell_offsets[cell : cell + 2] - mesh.dofs.first
         extra_loads = (
-            self._particulars.loads[dofs].toarray() * ((dofs >= first) & (dofs < stop))[:, None]
+            _dense_rows(self._particulars.loads, dofs) * ((dofs >= first) & (dofs < stop))[:, None]
         )
-        extra_lifts = self._particulars.lifts[nodes].toarray()
+        extra_lifts = _dense_rows(self._particulars.lifts, nodes)
         extra = np.flatnonzero(extra_lifts.any(axis=0) | extra_loads.any(axis=0))
         loads = np.hstack([np.zeros((lattice.size, len(numbers))), extra_loads[:, extra]])
         numbers = np.concatenate([numbers, self._index.size + extra])

@@ -14,6 +14,7 @@ import dolfinx
 import meshio
 import numpy as np
 
+from felod_dolfinx.io.hdf5 import load_h5py
 from felod_dolfinx.io.text import decode, read_bytes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -88,6 +89,7 @@ def _read_gmsh(path: Path) -> MeshArrays:
 def _read_xdmf(path: Path) -> MeshArrays:
     grids = xml.etree.ElementTree.fromstring(read_bytes(path)).findall("Domain/Grid")
     if len(grids) == 1:
+        load_h5py()
         return _from_meshio(meshio.xdmf.read(path), path)
     # DOLFINx writes each set of mesh tags as a further grid, which meshio does not read.
     with dolfinx.io.XDMFFile(MPI.COMM_SELF, path, "r") as file:

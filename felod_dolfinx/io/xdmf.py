@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx
-import h5py
 import numpy as np
 
+from felod_dolfinx.io.hdf5 import load_h5py
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.results.darcy import cell_velocities
 from felod_dolfinx.results.estimate import ErrorEstimate
@@ -67,7 +67,7 @@ def _append(path: Path, datasets: Datasets) -> None:
     mode = "r+" if path.exists() else "w"
     with (
         _PatientFile(path, "r+" if mode == "r+" else "w+") as stream,
-        h5py.File(stream, mode) as file,
+        load_h5py().File(stream, mode) as file,
     ):
         for name, (_, rows) in datasets.items():
             if name not in file:
