@@ -33,19 +33,22 @@ def paper_layers(mesh: TwoScaleMesh, factor: float = 1.0) -> int:
     return max(1, math.ceil(factor * abs(math.log10(width / math.sqrt(mesh.refinement))) - 1e-9))
 
 
-def default_layers(problem: DiffusionProblem, preset: str) -> int:
+def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:
     """Return the preset's L. Collective.
 
     Clusters reach the paper's accuracy with fewer layers. Correctors decay more slowly along
     channels, so in 2D the default adds a layer for each factor of 200 in the contrast, up to
-    three. In 3D a layer costs too much to add unasked.
+    three. In 3D a layer costs too much to add unasked. If the solver is `iterating` to a tolerance,
+    further layers save no iterations, so it gets none.
     """
     mesh = problem.mesh
     if preset == "paper":
         return paper_layers(mesh)
     if mesh.dim == 3:
         return max(1, paper_layers(mesh) - 1)
-    contrast = outer_contrast(mesh, problem.coefficient_values, problem.active)
+    contrast = (
+        1.0 if iterating else outer_contrast(mesh, problem.coefficient_values, problem.active)
+    )
     return max(2, paper_layers(mesh) - 1) + min(3, int(math.log(contrast, 200) + 1e-6))
 
 

@@ -78,8 +78,9 @@ class FELOD(Solver):
         progress: Progress | None = None,
     ) -> None:
         system = FineSystem(problem, Penalty(preset, penalty))
-        self._chose_layers = layers is None
-        layers = default_layers(problem, preset) if layers is None else layers
+        self._chose_layers = layers is None and tolerance is None
+        if layers is None:
+            layers = default_layers(problem, preset, iterating=tolerance is not None)
         if cluster_size is None:
             cluster_size = default_cluster_size(problem.mesh, preset, layers)
         self._options = petsc_options
