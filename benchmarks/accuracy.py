@@ -1,5 +1,6 @@
 """Measurements of accuracy at full size, with the times that go with them."""
 
+import dataclasses
 import sys
 import warnings
 from pathlib import Path
@@ -13,7 +14,9 @@ from rivals import ksp_for
 from speed import million
 
 import felod_dolfinx as felod
+from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
+from felod_dolfinx.solvers.fine import FineEngine
 
 CLOSED = felod.FixedFlux()
 
@@ -77,6 +80,23 @@ def spe10_layers(data: str) -> dict[str, list[float]]:
         found, fine = felod.FELOD(problem).solve().wells, felod.solve_reference(problem).wells
         result["rates"].append(max(abs(found[name].rate / fine[name].rate - 1) for name in fine))
     return result
+
+
+def at_equal_rates(case: str) -> dict[str, float]:
+    """Compare with one multigrid solve that has the same rate at every segment of every well.
+
+    The wells' controls would take one fine solve for each segment.
+    """
+    given = Case(Path(case), COMM)
+    coarse = given.coarse_mesh()
+    coefficient = given.coefficient(coarse)
+    problem = given.problem(coarse, given.two_scale_mesh(coarse, coefficient), coefficient)
+    solution = felod.FELOD(problem).solve()
+    state, options = solution.state, {"pc_type": "gamg", "ksp_rtol": 1e-6}
+    engine = FineEngine(state.engine.system, state.engine.wells, options)
+    seconds, field = timed(lambda: engine.solve(state.load))
+    fine = felod.Solution(dataclasses.replace(state, field=lambda: field, column=0), {})
+    return {"energy error": felod.relative_errors(solution, fine).energy, "GAMG solve, s": seconds}
 
 
 def _iterate(name: str, problem: felod.DiffusionProblem) -> dict[str, Any]:

@@ -251,32 +251,20 @@ def spe10_layers(options: argparse.Namespace) -> Rows:
 
 
 def spe10_3d(options: argparse.Namespace) -> Rows:
-    """The whole SPE10 model 2 on two ranks; then again with the reference."""
+    """The whole SPE10 model 2 on two ranks."""
     text = (HERE / "cases" / "spe10_3d.toml").read_text()
     data = json.dumps(str(options.data.resolve() / "spe10" / "spe_perm.dat.gz"))
     with tempfile.TemporaryDirectory() as folder:
         (case := Path(folder) / "case.toml").write_text(text.replace('"spe_perm.dat.gz"', data))
-        alone, both = (
-            measure("speed.py", "command", 2, case=str(case), reference=flag)
-            for flag in (False, True)
-        )
-    rates = [
-        abs(a["rate"] / b["rate"] - 1)
-        for a, b in zip(both["wells"], both["reference"]["wells"], strict=True)
-    ]
-    figures = {
-        "whole run, s": alone["wall"],
-        "offline, s": alone["seconds"]["offline"],
-        "GB on the larger rank": alone["memory"],
-        "coarse unknowns": alone["dofs"]["coarse"],
-        "estimated energy error": alone["error_estimate"]["energy"],
-        "energy error": both["errors"]["energy"],
-        "worst error in a rate": max(rates),
-        "error in the injector's pressure": abs(
-            both["wells"][0]["pressure"] / both["reference"]["wells"][0]["pressure"] - 1
-        ),
-        "reference with MUMPS, s": both["seconds"]["reference"],
-    }
+        whole = measure("speed.py", "command", 2, case=str(case))
+        figures = {
+            "whole run, s": whole["wall"],
+            "offline, s": whole["seconds"]["offline"],
+            "GB on the larger rank": whole["memory"],
+            "estimated energy error": whole["error_estimate"]["energy"],
+        }
+        print(figures, flush=True)  # the rest takes as long again
+        figures |= measure("accuracy.py", "at_equal_rates", 2, case=str(case))
     return [{"what": name, "value": value} for name, value in figures.items()]
 
 

@@ -102,13 +102,11 @@ def reuse() -> dict[str, float]:
     return result
 
 
-def command(case: str = str(MILLION), reference: bool = False) -> dict[str, Any]:
+def command(case: str = str(MILLION)) -> dict[str, Any]:
     """Run `felod run` whole, with its estimate, files and pictures."""
     with tempfile.TemporaryDirectory() as own, contextlib.redirect_stdout(io.StringIO()):
         folder = COMM.bcast(own)
-        seconds, status = timed(
-            lambda: main(["run", case, "--out", folder] + ["--reference"] * reference)
-        )
+        seconds, status = timed(lambda: main(["run", case, "--out", folder]))
         if status:
             raise RuntimeError(f"felod run failed on {case}")
         summary = json.loads((Path(folder) / "summary.json").read_text())
