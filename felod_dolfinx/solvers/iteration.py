@@ -157,12 +157,11 @@ class IteratedEngine:
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         values = iterate.values
-        floor = np.sqrt(
-            _quotient(
-                self.levels.round_off(values),
-                np.where(iterate.energy > 1e6 * noise, iterate.energy, 0),
-            ).max()
-        )
+        # A constant solution has no energy for an error to be relative to.
+        ends = np.array([values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)])
+        ends = np.max(self.system.comm.allgather(ends), axis=0)
+        varies = ends.sum(axis=0) > 1e-9 * np.abs(ends).max(axis=0)
+        floor = np.sqrt(_quotient(self.levels.round_off(values), iterate.energy * varies).max())
         if floor > self._tolerance:
             warn(
                 f"At this contrast, round-off leaves the fine solution itself uncertain by about "
