@@ -29,7 +29,7 @@ from felod_dolfinx.solvers.eigen import lowest_eigenpairs
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solvers.solution import Solution
-from felod_dolfinx.solvers.transient import solve_transient
+from felod_dolfinx.stepping.transient import solve_transient
 
 __version__ = "0.1.0"
 

@@ -48,7 +48,8 @@ def test_full_disk(finished, ranks):
 def test_signal_while_writing(finished, number):
     arguments, out = finished
     before = contents(out)
-    pause = "import time, felod_dolfinx.command.report as report; "
+    pause = "import signal, time, felod_dolfinx.command.report as report; "
+    pause += "signal.signal(2, signal.default_int_handler); "  # a background job ignores SIGINT
     pause += "report.write_wells = lambda *a: (print(flush=True), time.sleep(500))"
     with subprocess.Popen(
         command("-c", RUN.format(pause), *arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE

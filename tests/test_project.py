@@ -22,6 +22,7 @@ LAYERS = [
     "correctors",
     "space",
     "solvers",
+    "stepping",
     "results",
     "comparison",
     "io",

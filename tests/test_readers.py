@@ -31,7 +31,7 @@ SAVED = {
     "empty rows": lambda text: text.replace("\n", "\n\n").encode(),
     "lower case": lambda text: text.lower().encode(),
     "fortran": lambda text: text.replace("e+", "D+").encode(),
-    "gzip": lambda text: gzip.compress(text.encode()),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
 }
 
 
@@ -82,7 +82,7 @@ def test_spreadsheet_forms(read, text):
         ("k.dat", "l.5 2 3\n4 5 6", "'l.5 2 3' is neither"),
         ("k.csv", "1,2,3\n#DIV/0!,5,6\n7,8,9", "'#DIV/0!', is not a number"),
         ("k.dat", "99999999999999*1", "limit"),
-        ("k.dat", gzip.compress(TABLE.encode())[:-9], "truncated"),
+        ("k.dat", gzip.compress(TABLE.encode(), mtime=0)[:-9], "truncated"),
         ("k.gslib", "2 3 1\n1\nk\n1\n2\n3\n4\n5\n6", "shape"),
         ("k.DATA", DECK.replace("6.25", ""), "5 values, and 6"),
         ("k.DATA", DECK + "MULTZ\n6*0.5 /\n", "MULTZ is not supported"),

@@ -26,6 +26,7 @@ from felod_dolfinx.runtime.exceptions import (
     require_number,
     require_point,
     require_whole,
+    warn,
 )
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
@@ -41,12 +42,12 @@ def under(key: str) -> Iterator[None]:
         raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
 
 
-def field(value: Any, key: str, scale: float = 1.0) -> Any:
+def field(value: Any, key: str, scale: float = 1.0, *, time: float | None = None) -> Any:
     """Turn a number, an expression or nested lists of them into what the library takes."""
     if isinstance(value, list):
         return [field(entry, key, scale) for entry in value]
     if isinstance(value, str):
-        function = parse_expression(value, key)
+        function = parse_expression(value, key, time=time)
         return function if scale == 1 else lambda x: scale * function(x)
     return scale * require_number(key, value)
 
@@ -78,6 +79,11 @@ class Case:
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""
         return self.tables.get(section, {})  # type: ignore[no-any-return]
+
+    @property
+    def _first_time(self) -> float | None:
+        """The time at which the problem takes data that varies, or None for a steady run."""
+        return self["time"].get("step", 1.0) if "time" in self.tables else None
 
     def path(self, name: Any) -> Path:
         """Return a path that the case file gives."""
@@ -160,6 +166,10 @@ class Case:
                 region |= Region(lambda mesh, group=group: select_cells(mesh, group))  # type: ignore[misc]
             levels = require_whole("extra_levels", table.get("extra_levels", 0), 0, 20)
         graded = (targets if "around" in table else [*self.wells]) if levels else []
+        if levels and not graded:
+            warn("fine_region.extra_levels has no effect: there is no well or corner to grade to.")
+        if layers and not features:
+            warn("fine_region.layers has no effect without fine_region.around.")
         return TwoScaleMesh(
             coarse.mesh, self.refinement, region, refine_towards=graded, extra_levels=levels
         )
@@ -175,7 +185,7 @@ class Case:
                 where = lambda x, marker=marker: marker(x) > 0  # type: ignore[assignment]  # noqa: E731
             elif where is None:
                 require_choice("boundary", name, [*coarse.facet_groups, *sides, "default"])
-            value = field(entry[kind], f"{key}.{kind}")
+            value = field(entry[kind], f"{key}.{kind}", time=self._first_time)
             conditions[name] = (FixedValue if kind == "value" else FixedFlux)(value, where=where)
         return conditions
 
@@ -184,7 +194,7 @@ class Case:
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
         )
-        source = field(self["source"].get(kind, 0.0), f"source.{kind}")
+        source = field(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
         return DiffusionProblem(
             mesh, coefficient, source, wells=self.wells, boundary=self.boundary(coarse)
         )

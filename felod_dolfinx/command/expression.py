@@ -1,9 +1,10 @@
-"""Arithmetic in x, y and z from a case file. The text is parsed, and never run as code."""
+"""Arithmetic in x, y, z and t from a case file. The text is parsed, and never run as code."""
 
 import ast
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from felod_dolfinx.runtime.exceptions import InputError, suggestion
 MAX_LENGTH = 10_000
 MAX_DEPTH = 100
 
-Expression = Callable[[Array], Any]
+#: A function of x, y, z and t.
+Expression = Callable[[Any], Any]
 
 _UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "log2", "log10"]
 _UNARY += ["sqrt", "abs", "floor", "ceil", "sign"]
@@ -69,8 +71,8 @@ def _build(node: ast.expr, key: str, depth: int) -> Expression:
             not isinstance(value, bool) and abs(value) < 1e308
         ):
             return lambda _: np.float64(value)
-        case ast.Name(name) if name in ("x", "y", "z"):
-            return lambda x: x["xyz".index(name)]
+        case ast.Name(name) if name in ("x", "y", "z", "t"):
+            return lambda x: x["xyzt".index(name)]
         case ast.Name(name) if name in _CONSTANTS:
             return lambda _: _CONSTANTS[name]
         case ast.Name(name):
@@ -116,8 +118,24 @@ def _comparison(tests: list[Any], operands: list[Expression]) -> Expression:
     return _applied(holds, *operands)
 
 
-def parse_expression(text: str, key: str) -> Expression:
-    """Turn a text into a function of points with shape (3, n). `key` names it in errors."""
+@dataclass(frozen=True)
+class Formula:
+    """A parsed expression, which `has_time` if t appears in it. `time` is the default t."""
+
+    function: Expression
+    has_time: bool
+    time: float | None
+
+    def __call__(self, x: Array, time: float | None = None) -> Array:
+        """Evaluate it at points with shape (3, n)."""
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(
+                self.function([*x, self.time if time is None else time]), x.shape[1:]
+            )
+
+
+def parse_expression(text: str, key: str, *, time: float | None = None) -> Formula:
+    """Parse a text, which may have t only if a `time` is given. `key` names it in errors."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"{key} is longer than the limit of {MAX_LENGTH} characters. Use a data file."
@@ -134,9 +152,7 @@ def parse_expression(text: str, key: str) -> Expression:
         limit = f" (the limit is {MAX_DEPTH} deep)" if "nested" in cause else ""
         raise InputError(f"{key} is not a valid expression: {cause}{limit}. Correct it.") from None
     function = _build(tree.body, key, 0)
-
-    def evaluate(x: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(function(x), x.shape[1:])
-
-    return evaluate
+    has_time = any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(tree))
+    if has_time and time is None:
+        raise InputError(f"{key}: t is for the source and the boundary data of a run with [time].")
+    return Formula(function, has_time, time)

@@ -76,14 +76,14 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         demo = arguments.command == "demo"
         path = from_root(comm, lambda: _place_demo(arguments.out)) if demo else arguments.case
         case = Case(path, comm)
-        with staged(comm, arguments.out):  # a folder that cannot be written is better found now
-            pass
-        run = Run(case, reference=arguments.reference)
-        run.summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
-        # Matplotlib is loaded only now, which keeps it out of the peak of memory.
-        from felod_dolfinx.command.report import table, write_results
+        # No file replaces an earlier one until all are complete.
+        with staged(comm, arguments.out, last="summary.json") as scratch:
+            run = Run(case, scratch, reference=arguments.reference)
+            run.summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
+            # Matplotlib is loaded only now, which keeps it out of the peak of memory.
+            from felod_dolfinx.command.report import table, write_results
 
-        write_results(run, arguments.out)
+            write_results(run, scratch)
     if comm.rank == 0:
         print(table(run.summary))
         print(f"\nResults are in {arguments.out}: see solution.png and summary.json.")

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.command.run import Run
-from felod_dolfinx.io import write_solution, write_wells
+from felod_dolfinx.io import write_inflow, write_solution, write_wells
 from felod_dolfinx.io.tables import write_rows
 from felod_dolfinx.plots import plot_error, plot_estimate, plot_function, plot_solution
-from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.plots.inflow import line_wells, plot_inflow
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solvers.transient import History
+from felod_dolfinx.stepping.transient import History
 
 
 def _write_history(path: Path, history: History) -> None:
@@ -41,56 +41,63 @@ def _as_json(value: Any) -> Any:
 
 
 def write_results(run: Run, folder: Path) -> None:
-    """Write all files. None replaces an earlier one until all are complete. Collective."""
+    """Write all files, the summary last. Collective."""
     comm, solution, history = run.problem.mesh.comm, run.solution, run.history
-    with staged(comm, folder, last="summary.json") as scratch:
-        write_solution(scratch / "solution.xdmf", solution, flux=run.flux, estimate=run.estimate)
-        plot_solution(scratch / "solution.png", solution)
-        if solution.wells:
-            write_wells(scratch / "wells.csv", solution)
-        if run.scenarios:
-            write_wells(scratch / "scenario_wells.csv", run.scenarios)
-        if history is not None:
-            from_root(comm, lambda: _write_history(scratch / "history.csv", history))
-        if run.estimate is not None:
-            plot_estimate(scratch / "estimate.png", solution, run.estimate)
-        if run.reference is not None:
-            plot_error(scratch / "error.png", solution, run.reference)
-        if run.basis_function is not None:
-            through = run.summary["settings"]["output"]["basis_function"]
-            plot_function(
-                scratch / "basis_function.png", run.problem, run.basis_function, through=through
-            )
+    write_solution(folder / "solution.xdmf", solution, flux=run.flux, estimate=run.estimate)
+    plot_solution(folder / "solution.png", solution)
+    if solution.wells:
+        write_wells(folder / "wells.csv", solution)
+    if line_wells(solution):
+        write_inflow(folder / "well_inflow.csv", solution)
+        plot_inflow(folder / "well_inflow.png", solution, reference=run.reference)
+    if run.scenarios:
+        write_wells(folder / "scenario_wells.csv", run.scenarios)
+    if history is not None:
+        from_root(comm, lambda: _write_history(folder / "history.csv", history))
+    if run.estimate is not None:
+        plot_estimate(folder / "estimate.png", solution, run.estimate)
+    if run.reference is not None:
+        plot_error(folder / "error.png", solution, run.reference)
+    if run.basis_function is not None:
+        through = run.summary["settings"]["output"]["basis_function"]
+        plot_function(
+            folder / "basis_function.png", run.problem, run.basis_function, through=through
+        )
 
-        def finish() -> None:
-            files = {"files": sorted(path.name for path in scratch.iterdir())}
-            (scratch / "summary.json").write_text(
-                json.dumps(_as_json(run.summary | files), indent=2) + "\n"
-            )
+    def finish() -> None:
+        files = {"files": sorted(path.name for path in folder.iterdir())}
+        (folder / "summary.json").write_text(
+            json.dumps(_as_json(run.summary | files), indent=2) + "\n"
+        )
 
-        from_root(comm, finish)
+    from_root(comm, finish)
+
+
+def _well_lines(summary: dict[str, Any]) -> list[str]:
+    """Return the wells' table. The reference stands beside whatever was unknown at each."""
+    wells, others = summary["wells"], summary.get("reference", {}).get("wells")
+    width = max(4, *(len(well["name"]) for well in wells))
+    heading = f"{'well':{width}}{'rate':>15}{'bore pressure':>16}"
+    lines = [heading + (f"{'reference':>26}{'difference':>12}" if others else "")]
+    for index, well in enumerate(wells):
+        line = f"{well['name']:{width}}{well['rate']:15.7g}{well['pressure']:16.8g}"
+        if others:
+            unknown = "rate" if well["name"] in summary["pressure_controlled"] else "pressure"
+            exact = others[index][unknown]
+            relative = f"{well[unknown] / exact - 1:12.1e}" if exact else ""
+            line += f"{unknown:>10}{exact:16.8g}{relative}"
+        lines.append(line)
+    return lines
 
 
 def table(summary: dict[str, Any]) -> str:
     """Return the main results as a few lines of text."""
-    dofs, method, wells = summary["dofs"], summary["settings"]["method"], summary["wells"]
+    dofs, method = summary["dofs"], summary["settings"]["method"]
     sizes = f"{dofs['fine']} fine unknowns, {dofs['coarse']} coarse"
     lines = [f"{sizes}; preset {method['preset']}, layers {method['layers']}"]
-    if wells:
-        width, others = (
-            max(4, *(len(w["name"]) for w in wells)),
-            summary.get("reference", {}).get("wells"),
-        )
-        lines.append(
-            f"\n{'well':{width}}{'rate':>15}{'bore pressure':>16}"
-            + (f"{'reference':>16}" if others else "")
-        )
-        for index, well in enumerate(wells):
-            other = f"{others[index]['pressure']:16.8g}" if others else ""
-            lines.append(
-                f"{well['name']:{width}}{well['rate']:15.7g}{well['pressure']:16.8g}{other}"
-            )
-    lines.append("")
+    if "fine_steps" in summary:
+        lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
+    lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]
 
     def add(label: str, values: Any, style: str = ".6g") -> None:
         pairs = (

@@ -6,15 +6,15 @@ import os
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tqdm
 
 from felod_dolfinx.command.case import Case, field, under
-from felod_dolfinx.command.schema import required
-from felod_dolfinx.io import read_scenarios
-from felod_dolfinx.mesh.locate import probe_matrix
+from felod_dolfinx.command.timing import transient_arguments
+from felod_dolfinx.io import read_scenarios, write_series
+from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.errors import relative_errors
@@ -22,24 +22,29 @@ from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.exceptions import (
     InputError,
-    require_number,
     require_point,
     require_whole,
 )
+from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.eigen import lowest_eigenpairs
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.solvers.solver import Solver
-from felod_dolfinx.solvers.transient import History, solve_transient
+from felod_dolfinx.stepping.transient import History, solve_transient
 
 SUMMARY_FORMAT = 1
-MAX_STEPS = 10_000_000
 
 
 class Run:
     """Does all that a case asks for, and holds the results.
+
+    Args:
+        case: The case.
+        folder: Where a time series is written, as it is computed.
+        reference: Whether to solve the fine problem too.
 
     Attributes:
         summary: The content of summary.json.
@@ -48,9 +53,12 @@ class Run:
         The constructor is collective.
     """
 
-    def __init__(self, case: Case, *, reference: bool) -> None:
-        self._case, self._output = case, case["output"]
+    def __init__(self, case: Case, folder: Path, *, reference: bool) -> None:
+        self._case, self._output, self._folder = case, case["output"], folder
         self._options = dict(case["method"])
+        self._petsc = self._options["petsc_options"] = PetscOptions(
+            self._options.get("petsc_options")
+        )
         self._offline_file = self._options.pop("offline_file", None)
         self._probes, self._seconds = self._output.get("probes", []), dict[str, float]()
         self.reference: Solution | None = None
@@ -69,14 +77,18 @@ class Run:
             scenarios = self._check_requests(self.problem)
             solver = self._offline(self.problem)
         with self._timed("solve"):
-            self.solution, self.history = self._solve(solver)
+            self.solution, self.history = self._solve(solver, self._output.get("series"))
             self.solution.u  # noqa: B018  (building the fine field is part of the solve)
         self.summary: dict[str, Any] = {"format": SUMMARY_FORMAT, "dofs": solver.dofs}
         self.summary |= self._results_of(self.solution) | {"seconds": self._seconds}
+        self.summary["pressure_controlled"] = self._pressure_controlled()
         self._derive(solver, scenarios, coefficient)
         self.summary["settings"] = self._settings(solver)
         if reference:
             self._compare(solver.settings)
+        else:
+            self._petsc.waive("reference")
+        self._petsc.warn_of_unused(case.comm)
 
     @contextlib.contextmanager
     def _timed(self, name: str) -> Iterator[None]:
@@ -87,17 +99,19 @@ class Run:
 
     def _check_requests(self, problem: DiffusionProblem) -> dict[str, Any]:
         """Check what is needed late before the offline stage, and return the scenarios."""
-        case, table = self._case, self._case["time"]
+        case = self._case
         with under("output.probes"):
-            probe_matrix(problem.mesh, self._probes)
+            probe_matrix(problem.mesh, checked_points(problem.mesh, self._probes))
         if "basis_function" in self._output:
             require_point(
                 "output.basis_function", self._output["basis_function"], (problem.mesh.dim,)
             )
         if "time" in case.tables:
-            step = require_number("time.step", required(table, "time", "step"), positive=True)
-            steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
-            self._times = step * np.arange(1, steps + 1)
+            self._transient = transient_arguments(case)
+        if "series" in self._output:
+            require_whole("output.series", self._output["series"], 1)
+            if "time" not in case.tables:
+                raise InputError("output.series is for transient runs. Remove it, or add [time].")
         if "scenarios" not in self._output:
             return {}
         if "time" in case.tables:
@@ -127,21 +141,28 @@ class Run:
             solver.save(path)
         return solver
 
-    def _solve(self, solver: Solver) -> tuple[Solution, History | None]:
+    def _solve(self, solver: Solver, series: int | None = None) -> tuple[Solution, History | None]:
         if "time" not in self._case.tables:
             return solver.solve(), None
-        table = self._case["time"]
-        with under("time"):
+        writing = write_series(self._folder / "series.xdmf", self._case.comm)
+        with writing if series else contextlib.nullcontext() as observer, under("time"):
             history = solve_transient(
                 solver,
-                self._times,
-                capacity=field(table.get("capacity", 1.0), "time.capacity"),
-                initial=field(table.get("initial", 0.0), "time.initial"),
-                schedule=table.get("schedule", ()),
+                **self._transient,
                 probes=self._probes,
-                petsc_options=self._options.get("petsc_options"),
+                observer=observer,
+                observe_every=series or 1,
+                petsc_options=self._petsc,
             )
         return history.final, history
+
+    def _pressure_controlled(self) -> list[str]:
+        """Return the wells whose pressure is given, at the end if the run is transient."""
+        wells, controls = self.problem.wells, Controls.of(self.problem.wells)
+        for entry in self._case["time"].get("schedule", ()):
+            if self.history is not None and entry["start"] < self.history.times[-1] * (1 - 1e-12):
+                controls = Controls.of(wells, entry.get("rates"), entry.get("pressures"), controls)
+        return [well.name for well, given in zip(wells, controls.by_pressure, strict=True) if given]
 
     def _results_of(self, solution: Solution) -> dict[str, Any]:
         return {
@@ -154,6 +175,8 @@ class Run:
         output, summary = self._output, self.summary
         if solver.settings["tolerance"] is not None:
             summary["iterations"] = self.solution.iterations
+        if self.history is not None:
+            summary["fine_steps"] = self.history.fine_steps
         if scenarios:
             with self._timed("scenarios"), under("output.scenarios"):
                 self.scenarios = dict(
@@ -165,7 +188,7 @@ class Run:
             summary["error_estimate"] = {"energy": self.estimate.energy}
         if output.get("darcy_flux"):
             with self._timed("darcy_flux"):
-                self.flux = darcy_flux(self.solution)
+                self.flux = darcy_flux(self.solution, petsc_options=self._petsc)
         if output.get("effective_permeability"):
             with under("output.effective_permeability"):
                 found = effective_permeability(self.problem.mesh, coefficient, **self._options)
@@ -174,7 +197,7 @@ class Run:
             capacity = field(self._case["time"].get("capacity", 1.0), "time.capacity")
             with under("output.eigenvalues"):
                 summary["eigenvalues"] = lowest_eigenpairs(
-                    solver, output["eigenvalues"], capacity=capacity
+                    solver, output["eigenvalues"], capacity=capacity, petsc_options=self._petsc
                 )[0].tolist()
         if "basis_function" in output:
             with under("output.basis_function"):
@@ -183,9 +206,7 @@ class Run:
     def _compare(self, settings: dict[str, Any]) -> None:
         shared = {key: settings[key] for key in ("preset", "penalty", "well_model")}
         with self._timed("reference"):
-            solver = ReferenceSolver(
-                self.problem, **shared, petsc_options=self._options.get("petsc_options")
-            )
+            solver = ReferenceSolver(self.problem, **shared, petsc_options=self._petsc)
             self.reference, _ = self._solve(solver)
             self.summary["reference"] = self._results_of(self.reference)
         errors = dataclasses.asdict(relative_errors(self.solution, self.reference))

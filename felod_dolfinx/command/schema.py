@@ -71,6 +71,9 @@ SCHEMA: dict[str, Any] = {
     "time": {
         "step": _NUMBER,
         "steps": int,
+        "growth": _NUMBER,
+        "largest_step": _NUMBER,
+        "fine_steps": bool,
         "capacity": _FIELD,
         "initial": _FIELD,
         "schedule": [{"start": _NUMBER, "rates": dict, "pressures": dict}],
@@ -78,6 +81,7 @@ SCHEMA: dict[str, Any] = {
     "output": {
         "probes": list,
         "scenarios": str,
+        "series": int,
         "estimate": bool,
         "darcy_flux": bool,
         "effective_permeability": bool,

@@ -14,7 +14,7 @@ from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
 from felod_dolfinx.solvers.engine import Field, Load
 from felod_dolfinx.solvers.solver import Solver
 from felod_dolfinx.wells.model import WellModel
@@ -24,18 +24,16 @@ class _Engine:
     is_cheap = False
 
     def __init__(
-        self, system: FineSystem, wells: WellModel, layers: int, options: Options | None
+        self, system: FineSystem, wells: WellModel, layers: int, options: PetscOptions
     ) -> None:
         self.system, self.wells = system, wells
         mesh, lattice = system.mesh, system.mesh.lattice
-        basis = oversampled_basis(
-            without_fine_region(system), layers, options_for("patch", options)
-        )
+        basis = oversampled_basis(without_fine_region(system), layers, options.of("patch"))
         self.basis = basis = basis[~mesh.inside[mesh.owned]]
         vertices, positions = mesh.outer_dofs[:, lattice.corners], np.arange(len(mesh.outer))
         volume = lattice.weights.T @ stiffness_times(system, positions, basis)
         blocks = [(volume, vertices), self._interface_blocks(vertices)]
-        self._coarse = CoarseProblem(system, basis, blocks, options_for("coarse", options))
+        self._coarse = CoarseProblem(system, basis, blocks, options.of("coarse"))
         self._hats = mesh.hats(positions)
 
     def _interface_blocks(self, vertices: Array) -> tuple[Array, Array]:
@@ -77,6 +75,7 @@ class FEOMsPGM(Solver):
         penalty: γ₀.
         well_model: "peaceman", as in the paper, or "green".
         petsc_options: As for `FELOD`.
+        petsc_options_prefix: As for `FELOD`.
 
     Note:
         The constructor is collective.
@@ -91,9 +90,9 @@ class FEOMsPGM(Solver):
         penalty: float = 10.0,
         well_model: str = "peaceman",
         petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
     ) -> None:
-        with one_blas_thread():
-            system = FineSystem(problem, Penalty(preset, penalty))
-            super().__init__(
-                _Engine(system, WellModel(system, well_model), oversampling, petsc_options)
-            )
+        system = FineSystem(problem, Penalty(preset, penalty))
+        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
+        with one_blas_thread(), given as options:
+            super().__init__(_Engine(system, WellModel(system, well_model), oversampling, options))

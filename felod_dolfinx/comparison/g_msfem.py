@@ -15,7 +15,8 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, options_for, petsc_matrix
+from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
 from felod_dolfinx.runtime.parallel import Halo, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load
 from felod_dolfinx.solvers.solver import Solver
@@ -33,15 +34,15 @@ class _Engine:
         wells: WellModel,
         region: Array,
         layers: int,
-        options: Options | None,
+        options: PetscOptions,
     ) -> None:
         self.system, self.wells = system, wells
         mesh = system.mesh
-        self.basis = oversampled_basis(system, layers, options_for("patch", options))
+        self.basis = oversampled_basis(system, layers, options.of("patch"))
         self._vertices = mesh.outer_dofs[:, mesh.lattice.corners]
         volume = self.basis.mT @ stiffness_times(system, np.arange(len(mesh.outer)), self.basis)
         self._coarse = CoarseProblem(
-            system, self.basis, [(volume, self._vertices)], options_for("coarse", options)
+            system, self.basis, [(volume, self._vertices)], options.of("coarse")
         )
 
         within = ~system.boundary.fixed_entities
@@ -56,7 +57,7 @@ class _Engine:
         self._flux_loads = np.zeros(self._green.shape)
         np.add.at(self._flux_loads, self._vertices[positions], self.basis[positions].mT @ fluxes)
 
-    def _green_functions(self, chosen: Array, dofs: Array, options: Options | None) -> Array:
+    def _green_functions(self, chosen: Array, dofs: Array, options: PetscOptions) -> Array:
         """Solve for a unit rate at each well, on the fine unknowns inside the region."""
         mesh = self.system.mesh
         ranges = mesh.numbering.count_before(chosen, mesh.dofs.ranges)
@@ -67,7 +68,7 @@ class _Engine:
         solver = LinearSolver(
             petsc_matrix(mesh.comm, rows),
             name="the Green functions",
-            options=options_for("patch", options),
+            options=options.of("patch"),
         )
         halo, values = Halo(mesh.comm, ranges, numbers), np.zeros(self.wells.loads.shape)
         values[dofs] = halo.fetch(solver.solve(halo.add(self.wells.loads[dofs].toarray())))
@@ -101,6 +102,7 @@ class GMsFEM(Solver):
         oversampling: The rings of coarse cells around a cell on which its functions are computed.
         well_model: "green", as in the paper, or "peaceman".
         petsc_options: As for `FELOD`.
+        petsc_options_prefix: As for `FELOD`.
 
     Note:
         The constructor is collective.
@@ -113,10 +115,10 @@ class GMsFEM(Solver):
         oversampling: int = 1,
         well_model: str = "green",
         petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
     ) -> None:
-        with one_blas_thread():
-            plain = without_fine_region(FineSystem(problem, Penalty()))
+        plain = without_fine_region(FineSystem(problem, Penalty()))
+        given = petsc_options_of(plain.comm, petsc_options, petsc_options_prefix)
+        with one_blas_thread(), given as options:
             wells = WellModel(plain, well_model)
-            super().__init__(
-                _Engine(plain, wells, problem.mesh.inside, oversampling, petsc_options)
-            )
+            super().__init__(_Engine(plain, wells, problem.mesh.inside, oversampling, options))

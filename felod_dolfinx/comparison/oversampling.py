@@ -17,9 +17,12 @@ from felod_dolfinx.ipcdg.operators import sum_blocks
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.boundary_values import sample_part
+from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix
+from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import Halo, on_all_ranks, sum_rows, total
 from felod_dolfinx.solvers.engine import Field
 from felod_dolfinx.wells.model import WellModel
@@ -32,12 +35,16 @@ def without_fine_region(system: FineSystem) -> FineSystem:
         raise InputError("The comparison methods are for 2D meshes with no grading.")
     if system.problem.closed or not system.boundary.is_zero:
         raise InputError("The comparison methods need zero boundary data, with a value somewhere.")
+    if system.problem.compartments.is_split:
+        raise InputError("The comparison methods need active cells that are all connected.")
     problem = copy.copy(system.problem)
-    problem.mesh = TwoScaleMesh(mesh.coarse, mesh.refinement)
+    problem.mesh = plain = TwoScaleMesh(mesh.coarse, mesh.refinement)
+    problem.boundary_values = {part.name: sample_part(plain, part, 0.0) for part in problem.parts}
+    problem.compartments = Compartments.single(plain, closed=False)
     return FineSystem(problem, system.penalty)
 
 
-def oversampled_basis(plain: FineSystem, layers: int, options: Options) -> Array:
+def oversampled_basis(plain: FineSystem, layers: int, options: SolverOptions) -> Array:
     """Return each owned coarse cell's three basis functions at its lattice's nodes. Collective.
 
     On the cell and `layers` rings around it, each function solves ∇·(A∇ψ) = 0 and equals one of
@@ -90,7 +97,11 @@ class CoarseProblem:
     """
 
     def __init__(
-        self, system: FineSystem, basis: Array, blocks: list[tuple[Array, Array]], options: Options
+        self,
+        system: FineSystem,
+        basis: Array,
+        blocks: list[tuple[Array, Array]],
+        options: SolverOptions,
     ) -> None:
         self._mesh, self._basis = system.mesh, basis
         mesh, index = system.mesh, CoarseIndex(system)
@@ -98,7 +109,7 @@ class CoarseProblem:
         numbers = index.of_dofs[self._dofs].astype(np.int64)
         local = sum(sum_blocks(matrices, dofs, mesh.dofs.size) for matrices, dofs in blocks)
         local = (local + system.stiffness.inner)[self._dofs][:, self._dofs]
-        self._halo, self.size = Halo(mesh.comm, index.ranges, numbers), index.size
+        self._halo = Halo(mesh.comm, index.ranges, numbers)
         matrix = petsc_matrix(mesh.comm, sum_rows(mesh.comm, local, numbers, index.ranges))
         self._solver = LinearSolver(
             matrix, name="the coarse problem", options=options, definite=False
@@ -133,7 +144,7 @@ def broken_field(
     """Make the `Field` of solutions that are given at the corners of any owned fine cells."""
     cells, segments, weights = wells.contacts()
     parts = np.einsum("ci,cik->ck", weights, corner_values(cells))
-    samples = np.zeros((len(wells.well_of) + 1, parts.shape[1]))
+    samples = np.zeros((len(wells.well_of), parts.shape[1]))
     np.add.at(samples, segments, parts)
     everywhere = np.arange(system.mesh.cell_index.owned)
     return Field(

@@ -17,7 +17,7 @@ from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
-from felod_dolfinx.runtime.ksp import Options
+from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import exchange, on_all_ranks, owners_of
 
 PATCH_SOLVERS = ("condensed", "submesh")
@@ -80,7 +80,7 @@ class Correctors:
 
     layout: Layout
     patch_solver: str
-    options: Options
+    options: SolverOptions
 
     def compute(
         self,

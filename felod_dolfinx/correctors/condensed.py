@@ -14,7 +14,13 @@ from felod_dolfinx.correctors.frontal import FrontalFactor
 from felod_dolfinx.correctors.fronts import analyse
 from felod_dolfinx.correctors.patches import Patch
 from felod_dolfinx.runtime.arrays import Array, distinct
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix, saddle_point_matrix
+from felod_dolfinx.runtime.ksp import (
+    LinearSolver,
+    petsc_matrix,
+    saddle_point_matrix,
+    saddle_point_scaling,
+)
+from felod_dolfinx.runtime.options import SolverOptions
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})
@@ -35,9 +41,9 @@ def _multiply(matrices: Array, slots: Array, index: Array, x: Array, y: Array) -
 class _CellSum:
     """The patch matrix as a PETSc shell: a sum of cell matrices that is never formed."""
 
-    def __init__(self, matrices: Array, slots: Array, index: Array) -> None:
+    def __init__(self, matrices: Array, slots: Array, index: Array, norm_bound: float) -> None:
         self._arrays = matrices, slots, index
-        self.norm_bound = 10 * float(np.abs(np.einsum("cii->ci", matrices)[slots]).max())
+        self.norm_bound = norm_bound
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
         y.set(0.0)
@@ -55,7 +61,7 @@ def _assembled(matrices: Array, patch: Patch) -> Any:
 
 
 def patch_ksp(
-    cells: CondensedCells, patch: Patch, options: Options, *, keep: bool = False
+    cells: CondensedCells, patch: Patch, options: SolverOptions, *, keep: bool = False
 ) -> LinearSolver:
     """Set up the KSP of a patch, with nested dissection as its PC unless the user chose one.
 
@@ -63,24 +69,34 @@ def patch_ksp(
     """
     coarse, slots = cells.condenser.mesh.topology, cells.slots[patch.cells]
     name = f"the patch of cluster {patch.cluster}"
-    if "pc_type" not in options and not patch.floating:
+    diagonals, skeleton = np.einsum("cii->ci", cells.matrices)[slots], cells.condenser.skeleton
+    stiffness = float(np.abs(diagonals[:, :skeleton]).max())
+    scaling = saddle_point_scaling(stiffness, len(patch.dofs), len(patch.vertices))
+    options = options.for_saddle_point()
+    if "pc_type" not in options.values and not patch.floating:
         boxes = coarse.lower[patch.cells], coarse.upper[patch.cells]
         fronts = analyse(*boxes, patch.index, len(patch.dofs), patch.size)
         factor = FrontalFactor(fronts, cells.matrices, slots, cells.workspace, keep)
         if factor.definite:
-            shell = _CellSum(cells.matrices, slots, patch.index)
+            largest = stiffness * np.abs(diagonals[:, skeleton:]).max()  # of the scaled matrix
+            shell = _CellSum(cells.matrices, slots, patch.index, 10 * max(1.0, largest))
             matrix = PETSc.Mat().createPython((patch.size,) * 2, shell, comm=PETSc.COMM_SELF)
             return LinearSolver(
-                matrix, name=name, options=options, definite=False, preconditioner=factor
+                matrix,
+                name=name,
+                options=options,
+                definite=False,
+                preconditioner=factor,
+                scaling=scaling,
             )
     matrix = petsc_matrix(MPI.COMM_SELF, _assembled(cells.matrices[slots], patch))
-    return LinearSolver(matrix, name=name, options=options, definite=False)
+    return LinearSolver(matrix, name=name, options=options, definite=False, scaling=scaling)
 
 
 class CondensedPatchSolver:
     """Solves patch problems on condensed cells."""
 
-    def __init__(self, cells: CondensedCells, options: Options) -> None:
+    def __init__(self, cells: CondensedCells, options: SolverOptions) -> None:
         self._cells, self._options = cells, options
 
     def solve(self, patch: Patch) -> tuple[Array, Array]:

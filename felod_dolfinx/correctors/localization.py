@@ -4,9 +4,15 @@ import math
 import numbers
 from dataclasses import dataclass
 
+import numpy as np
+
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.problem.coefficient import outer_contrast
+from felod_dolfinx.problem.coefficient import outer_contrast, typical_tensor
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+
+Stretch = list[list[float]] | None
+#: Coarse cells count as flat from this ratio of their stretched extents.
+_FLAT = 4.5
 
 
 @dataclass(frozen=True)
@@ -18,11 +24,14 @@ class Localization:
         cluster_size: A cluster's width in coarse cells; 0 makes each cell its own cluster.
         all_constraints: Whether every vertex whose hat meets the patch gives a constraint, as in
             the paper, or only those whose hat lies inside it.
+        stretch: Where coarse cells are flat for the coefficient, the rows of the matrix that gives
+            coordinates in which it is isotropic. Clusters and patches are then round in those.
     """
 
     layers: int
     cluster_size: int
     all_constraints: bool
+    stretch: Stretch = None
 
 
 def paper_layers(mesh: TwoScaleMesh, factor: float = 1.0) -> int:
@@ -58,3 +67,21 @@ def default_cluster_size(mesh: TwoScaleMesh, preset: str, layers: object) -> int
         return 0
     rings = layers if isinstance(layers, numbers.Integral) else 0
     return 3 if mesh.dim == 3 else min(8, max(4, 2 * (int(rings) - 1)))
+
+
+def default_stretch(problem: DiffusionProblem, cluster_size: int) -> Stretch:
+    """Return the `stretch` for the coefficient's typical anisotropy. Collective.
+
+    A corrector decays over a cell's longest extent in every direction, so along the short ones it
+    needs more cells. Patches around single cells keep the shape that the paper gives them.
+    """
+    if cluster_size == 0:
+        return None
+    mesh = problem.mesh
+    tensor = typical_tensor(mesh, problem.coefficient_values, problem.active)
+    values, axes = np.linalg.eigh(tensor)
+    if np.abs(tensor - np.diag(tensor.diagonal())).max() < 0.3 * values[0]:  # keep the mesh's axes
+        values, axes = tensor.diagonal(), np.eye(mesh.dim)
+    stretch = np.round(axes * np.sqrt(values.min() / values), 8)  # the same on any number of ranks
+    extents = np.ptp(mesh.topology.corners @ stretch, axis=1).mean(axis=0)
+    return stretch.tolist() if extents.max() > _FLAT * extents.min() else None

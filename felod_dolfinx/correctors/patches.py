@@ -1,6 +1,7 @@
 """Clusters of coarse cells, their patches, and the ranks that solve on them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -40,13 +41,22 @@ class Patch:
         return len(self.dofs) + len(self.vertices)
 
 
-def _cluster_labels(mesh: TwoScaleMesh, cells: Array, size: int) -> Array:
+def _round_boxes(mesh: TwoScaleMesh, stretch: list[list[float]]) -> tuple[Array, Array]:
+    """Return the cells' stretched midpoints, and how far a layer reaches along each axis."""
+    corners = mesh.topology.corners @ np.array(stretch)
+    extents = np.ptp(corners, axis=1).mean(axis=0)
+    return (corners.min(axis=1) + corners.max(axis=1)) / 2, np.maximum(extents, extents.max() / 2)
+
+
+def _cluster_labels(mesh: TwoScaleMesh, cells: Array, localization: Localization) -> Array:
     """Return the cluster of each cell of Ω₂. Clusters are numbered in the order of the cells."""
-    if size == 0 or len(cells) == 0:
+    if localization.cluster_size == 0 or len(cells) == 0:
         return np.arange(len(cells))
-    order, nodes = bisect(
-        mesh.topology.lower[cells], mesh.topology.upper[cells], float(size), False
-    )
+    lower, upper = mesh.topology.lower, mesh.topology.upper
+    if localization.stretch is not None:
+        centres, layer = _round_boxes(mesh, localization.stretch)
+        lower, upper = centres - layer / 2, centres + layer / 2
+    order, nodes = bisect(lower[cells], upper[cells], float(localization.cluster_size), False)
     starts = np.sort(nodes[nodes[:, 2] < 0, 0])
     labels = np.empty(len(cells), dtype=np.int64)
     labels[order] = np.searchsorted(starts, np.arange(len(cells)), side="right") - 1
@@ -74,7 +84,7 @@ class Layout:
         self.mesh, self.localization, self._fixed = mesh, localization, fixed
         coarse, lattice = mesh.topology, mesh.lattice
         outer = np.flatnonzero(~mesh.inside)
-        labels = _cluster_labels(mesh, outer, localization.cluster_size)
+        labels = _cluster_labels(mesh, outer, localization)
         shape = labels.max(initial=-1) + 1, len(coarse.cells)
         self.clusters = scipy.sparse.csr_array((np.ones(len(outer), bool), (labels, outer)), shape)
         touching = scipy.sparse.diags_array(~mesh.inside, dtype=bool) @ coarse.incidence
@@ -84,6 +94,8 @@ class Layout:
             if grown.nnz == self.patches.nnz:
                 break
             self.patches = grown
+        if localization.stretch is not None and len(outer):
+            self.patches = self.patches + self._boxes_around(localization.stretch)
         self.patches.sort_indices()
         self._cells_at = np.bincount(coarse.entities[outer, 1:].ravel(), minlength=len(fixed))
         self._on_interface = (coarse.neighbours >= 0) & mesh.inside[coarse.neighbours]
@@ -98,6 +110,16 @@ class Layout:
         self.sizes = cells * (lattice.size - lattice.interior) / mesh.dim
         separator = facet * cells ** (1 - 1 / mesh.dim)  # the unknowns on a cut through the patch
         self.costs = separator**2 * (separator + 4 * self.columns) + 1e6
+
+    def _boxes_around(self, stretch: list[list[float]]) -> Any:
+        """Return the cells of Ω₂ within the layers' stretched reach of each cluster."""
+        centres, layer = _round_boxes(self.mesh, stretch)
+        reach, rows = (self.localization.layers + 0.2345) * layer, []
+        for cells in np.split(self.clusters.indices, self.clusters.indptr[1:-1]):
+            lower, upper = centres[cells].min(axis=0) - reach, centres[cells].max(axis=0) + reach
+            within = ((centres > lower) & (centres < upper)).all(axis=1) & ~self.mesh.inside
+            rows.append(scipy.sparse.csr_array(within[None]))
+        return scipy.sparse.vstack(rows, format="csr")
 
     def __len__(self) -> int:
         """Return the number of clusters."""

@@ -13,7 +13,13 @@ from felod_dolfinx.correctors.patches import Patch
 from felod_dolfinx.ipcdg.piece import Piece
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array, distinct, find
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix, saddle_point_matrix
+from felod_dolfinx.runtime.ksp import (
+    LinearSolver,
+    petsc_matrix,
+    saddle_point_matrix,
+    saddle_point_scaling,
+)
+from felod_dolfinx.runtime.options import SolverOptions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +45,7 @@ class SubmeshPatchSolver:
     """
 
     def __init__(
-        self, system: FineSystem, functions: Functions, needed: Array, options: Options
+        self, system: FineSystem, functions: Functions, needed: Array, options: SolverOptions
     ) -> None:
         self._system, self._options = system, options
         mesh, combined = system.mesh, combined_elements(system.mesh)
@@ -49,7 +55,9 @@ class SubmeshPatchSolver:
             facets, nodes = np.flatnonzero(mesh.interface.parent == cell), mesh.outer_dofs[position]
             if cell in combined:
                 nodes = np.concatenate([nodes, combined[cell].neighbours])
-            piece = Piece.cut(system.problem, mesh.fine_cells_of(np.array([cell])), facets)
+            piece = Piece.cut(
+                mesh, system.coefficient, mesh.fine_cells_of(np.array([cell])), facets
+            )
             return _Element(piece, mesh.dofs.numbers_of(nodes), functions.of(position))
 
         self._elements = fetch_cells(mesh, needed, element)
@@ -87,8 +95,9 @@ class SubmeshPatchSolver:
         solver = LinearSolver(
             petsc_matrix(MPI.COMM_SELF, matrix),
             name=f"the patch of cluster {patch.cluster}",
-            options=self._options,
+            options=self._options.for_saddle_point(),
             definite=False,
+            scaling=saddle_point_scaling(matrix.diagonal().max(), len(free), len(patch.vertices)),
         )
         solution = solver.solve(
             np.vstack([rhs[free], np.zeros((len(patch.vertices), len(numbers)))])

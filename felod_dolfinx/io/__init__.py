@@ -2,7 +2,16 @@
 
 from felod_dolfinx.io.grids import read_grid
 from felod_dolfinx.io.meshes import MeshFile, read_mesh
-from felod_dolfinx.io.tables import read_scenarios, write_wells
-from felod_dolfinx.io.xdmf import write_solution
+from felod_dolfinx.io.tables import read_scenarios, write_inflow, write_wells
+from felod_dolfinx.io.xdmf import write_series, write_solution
 
-__all__ = ["MeshFile", "read_grid", "read_mesh", "read_scenarios", "write_solution", "write_wells"]
+__all__ = [
+    "MeshFile",
+    "read_grid",
+    "read_mesh",
+    "read_scenarios",
+    "write_inflow",
+    "write_series",
+    "write_solution",
+    "write_wells",
+]

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from felod_dolfinx.io.plain import split_rows, with_decimal_points
 from felod_dolfinx.io.text import as_number, read_text
 from felod_dolfinx.problem.well import Well
@@ -55,6 +57,19 @@ def write_wells(path: str | os.PathLike[str], solutions: Solution | Mapping[str,
     comm = next(iter(named.values())).problem.mesh.comm
     with staged(comm, path.parent) as scratch:
         from_root(comm, lambda: write_rows(scratch / path.name, header, rows))
+
+
+def write_inflow(path: str | os.PathLike[str], solution: Solution) -> None:
+    """Write the rate of each segment of each well, with its place. Collective."""
+    path, mesh = Path(path), solution.problem.mesh
+    header = "name", "from", "to", *"xyz"[: mesh.dim], "rate"
+    rows = [
+        (name, *row)
+        for name, inflow in ((name, solution.inflow(name)) for name in solution.wells)
+        for row in np.column_stack([inflow.along, inflow.points, inflow.rates]).tolist()
+    ]
+    with staged(mesh.comm, path.parent) as scratch:
+        from_root(mesh.comm, lambda: write_rows(scratch / path.name, header, rows))
 
 
 def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:

@@ -4,18 +4,23 @@ All fields share one grid, whose points are the unknowns of the fine space, so a
 shows. Rank 0 writes the ranks' parts in turn: a full disk is then an error, not a hang in MPI-IO.
 """
 
+import contextlib
 import io
 import os
 import xml.etree.ElementTree as tree
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 
 from felod_dolfinx.io.hdf5 import load_h5py
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import as_tensors
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.darcy import cell_velocities
 from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
@@ -79,9 +84,10 @@ def _append(path: Path, datasets: Datasets) -> None:
             file[name][len(file[name]) - len(rows) :] = rows
 
 
-def _describe(path: Path, datasets: Datasets, counts: Mapping[str, int], dim: int) -> None:
-    root = tree.Element("Xdmf", Version="3.0")
-    grid = tree.SubElement(tree.SubElement(root, "Domain"), "Grid", Name="solution")
+def _grid(file: str, datasets: Datasets, mesh: TwoScaleMesh) -> tree.Element:
+    """Describe datasets. One named GROUP/NAME shows as NAME."""
+    counts, dim = {"Node": mesh.numbering.size, "Cell": int(mesh.cell_index.ranges[-1])}, mesh.dim
+    grid = tree.Element("Grid", Name="solution")
     for name, (centre, rows) in datasets.items():
         if name == "cells":
             kind = "Triangle" if dim == 2 else "Tetrahedron"
@@ -93,14 +99,48 @@ def _describe(path: Path, datasets: Datasets, counts: Mapping[str, int], dim: in
         else:
             kind = "Scalar" if rows.ndim == 1 else "Vector" if rows.shape[1] == 3 else "Tensor"
             parent = tree.SubElement(
-                grid, "Attribute", Name=name, AttributeType=kind, Center=centre
+                grid, "Attribute", Name=name.split("/")[-1], AttributeType=kind, Center=centre
             )
         item = tree.SubElement(parent, "DataItem", Format="HDF", Precision=str(rows.itemsize))
         item.set("DataType", "Float" if rows.dtype.kind == "f" else "Int")
         item.set("Dimensions", " ".join(map(str, (counts[centre], *rows.shape[1:]))))
-        item.text = f"{path.stem}.h5:/{name}"
+        item.text = f"{file}.h5:/{name}"
+    return grid
+
+
+def _write_description(path: Path, grid: tree.Element) -> None:
+    root = tree.Element("Xdmf", Version="3.0")
+    tree.SubElement(root, "Domain").append(grid)
     tree.indent(root)
     tree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _of_problem(problem: DiffusionProblem) -> dict[str, tuple[str, Array]]:
+    """Return the datasets of the mesh, the coefficient and the fine region."""
+    mesh, cells = problem.mesh, problem.mesh.cell_index.owned
+    coefficient = problem.coefficient_values[:cells]
+    if coefficient.shape[1] > mesh.dim:
+        coefficient = as_tensors(coefficient, mesh.dim)
+    numbers = mesh.dofs.numbers_of(mesh.cells[:cells])
+    datasets = {
+        "cells": ("Cell", numbers.astype(np.int32) if mesh.numbering.size < 2**31 else numbers),
+        "points": ("Node", mesh.topology.points(mesh.x[: mesh.dofs.owned]).T),
+        "coefficient": (
+            "Cell",
+            coefficient[:, 0] if coefficient.shape[1] == 1 else _in_3d(coefficient),
+        ),
+        "fine_region": ("Cell", mesh.inside[mesh.parent[:cells]].astype(np.int32)),
+    }
+    if problem.active is not None:
+        datasets["active"] = "Cell", problem.active[:cells].astype(np.int32)
+    return datasets
+
+
+def _nodal_values(solution: Solution) -> tuple[str, Array]:
+    values = solution.state.values()
+    if values.ndim > 1:
+        raise InputError("This solution jumps between coarse cells. Write its `u` with DOLFINx.")
+    return "Node", values[: solution.problem.mesh.dofs.owned]
 
 
 def write_solution(
@@ -118,31 +158,38 @@ def write_solution(
         flux: A result of `darcy_flux`, written at the cells' midpoints.
         estimate: A result of `estimate_error`, whose map is written.
     """
-    path, problem, mesh = Path(path).with_suffix(".xdmf"), solution.problem, solution.problem.mesh
-    values, nodes, cells = solution.state.values(), mesh.dofs.owned, mesh.cell_index.owned
-    if values.ndim > 1:
-        raise InputError("This solution jumps between coarse cells. Write its `u` with DOLFINx.")
-    coefficient = problem.coefficient_values[:cells]
-    if coefficient.shape[1] > mesh.dim:
-        coefficient = as_tensors(coefficient, mesh.dim)
-    numbers = mesh.dofs.numbers_of(mesh.cells[:cells])
-    datasets = {
-        "cells": ("Cell", numbers.astype(np.int32) if mesh.numbering.size < 2**31 else numbers),
-        "points": ("Node", mesh.topology.points(mesh.x[:nodes]).T),
-        "u": ("Node", values[:nodes]),
-        "coefficient": (
-            "Cell",
-            coefficient[:, 0] if coefficient.shape[1] == 1 else _in_3d(coefficient),
-        ),
-        "fine_region": ("Cell", mesh.inside[mesh.parent[:cells]].astype(np.int32)),
-    }
-    if problem.active is not None:
-        datasets["active"] = "Cell", problem.active[:cells].astype(np.int32)
+    path, mesh = Path(path).with_suffix(".xdmf"), solution.problem.mesh
+    datasets = _of_problem(solution.problem) | {"u": _nodal_values(solution)}
     if flux is not None:
         datasets["darcy_flux"] = "Cell", _in_3d(cell_velocities(mesh, flux))
     if estimate is not None:
-        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent[:cells]]
-    counts = {"Node": mesh.numbering.size, "Cell": int(mesh.cell_index.ranges[-1])}
+        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent[: mesh.cell_index.owned]]
     with staged(mesh.comm, path.parent, last=path.name) as scratch:
         in_turn(mesh.comm, datasets, lambda part: _append(scratch / f"{path.stem}.h5", part))
-        from_root(mesh.comm, lambda: _describe(scratch / path.name, datasets, counts, mesh.dim))
+        grid = _grid(path.stem, datasets, mesh)
+        from_root(mesh.comm, lambda: _write_description(scratch / path.name, grid))
+
+
+@contextlib.contextmanager
+def write_series(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
+) -> Iterator[Callable[[float, Solution], None]]:
+    """Give an `observer` for `solve_transient` that writes u in time. Collective.
+
+    PATH.xdmf and PATH.h5 appear when the block ends with no error. The mesh is stored once.
+    """
+    path, shared = Path(path).with_suffix(".xdmf"), dict[str, tuple[str, Array]]()
+    series = tree.Element("Grid", Name="series", GridType="Collection", CollectionType="Temporal")
+
+    def observer(time: float, solution: Solution) -> None:
+        new = {f"{len(series)}/u": _nodal_values(solution)}
+        if not shared:
+            new |= (constant := _of_problem(solution.problem))
+            shared.update({name: (centre, rows[:0]) for name, (centre, rows) in constant.items()})
+        in_turn(comm, new, lambda part: _append(scratch / f"{path.stem}.h5", part))
+        series.append(_grid(path.stem, shared | new, solution.problem.mesh))
+        tree.SubElement(series[-1], "Time", Value=repr(time))
+
+    with staged(comm, path.parent, last=path.name) as scratch:
+        yield observer
+        from_root(comm, lambda: _write_description(scratch / path.name, series))

@@ -5,6 +5,8 @@ import scipy.sparse.linalg
 
 from felod_dolfinx.ipcdg.forms import Penalty
 from felod_dolfinx.ipcdg.piece import Piece
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.coefficient import magnitudes
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
@@ -23,9 +25,10 @@ def is_surely_coercive(problem: DiffusionProblem, penalty: Penalty) -> bool:
     )
 
 
-def warn_if_indefinite(problem: DiffusionProblem, penalty: Penalty, fixed: Array) -> bool:
+def warn_if_indefinite(
+    mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty, fixed: Array
+) -> bool:
     """Count the negative pivots of the matrix near Γ, and warn and tell if any. Collective."""
-    mesh = problem.mesh
     band, cells = np.zeros(mesh.dofs.size), mesh.interface.cells.ravel()
     for _ in range(_BAND):
         band[mesh.cells[cells]] = 1
@@ -33,7 +36,7 @@ def warn_if_indefinite(problem: DiffusionProblem, penalty: Penalty, fixed: Array
         cells = np.flatnonzero(band[mesh.cells[: mesh.cell_index.owned]].any(axis=1))
     free = (band > 0) & ~fixed
     numbers = mesh.dofs.numbers_of(np.flatnonzero(free))
-    parts = mesh.comm.gather((Piece.around(problem, free), numbers))
+    parts = mesh.comm.gather((Piece.around(mesh, coefficient, free), numbers))
 
     def negative_pivots() -> int:
         pieces, numbers = zip(*parts or [], strict=True)
@@ -55,3 +58,17 @@ def warn_if_indefinite(problem: DiffusionProblem, penalty: Penalty, fixed: Array
             f"interface), so the form is not coercive and the results cannot be trusted. {remedy}"
         )
     return count > 0
+
+
+def warn_if_overpenalised(problem: DiffusionProblem, penalty: Penalty) -> None:
+    """Warn if the paper's penalty, which has the unit of A, drowns A in round-off. Collective."""
+    mesh, cells = problem.mesh, problem.mesh.interface.cells.ravel()
+    if penalty.preset == "paper":
+        sizes = magnitudes(problem.coefficient_values[cells], mesh.dim)
+        largest = max(mesh.comm.allgather(sizes.max(initial=0.0)))
+        if 0 < largest < 1e-8 * penalty.gamma:
+            warn(
+                f"The penalty {penalty.gamma:g} of the 'paper' preset has the unit of the "
+                f"coefficient, which is below {largest:.1e} at the interface, so round-off spoils "
+                "the results. Use the default preset, or scale the penalty with the coefficient."
+            )

@@ -131,7 +131,7 @@ class Forms:
             index_map = space.dofmap.index_map
             rows.append(np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32))
             rows[-1][local] = dofs[parents]
-        with compiling(self._mesh.comm) as options:
+        with compiling(self._mesh.comm, self.a.signature()) as options:
             blocks = ufl.extract_blocks(self.a)
             compiled = dolfinx.fem.form(blocks, entity_maps=self.entity_maps, jit_options=options)
         result = scipy.sparse.csr_array((size, size))

@@ -6,11 +6,8 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.problem.boundary import BoundaryPart
+from felod_dolfinx.problem.boundary_values import BoundaryValues, NodalValues
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
@@ -23,28 +20,31 @@ def _spread(cells: Array, volumes: Array, values: Array, load: Array) -> None:
             load[np.uint32(cells[cell, corner])] += share
 
 
-def source_load(mesh: TwoScaleMesh, values: Array | None) -> Array:
+def source_load(problem: DiffusionProblem, values: Array | None) -> Array:
     """Return this rank's part of (f, v), for f given on the owned fine cells."""
-    load = np.zeros(mesh.dofs.size)
-    if values is not None:
-        _spread(mesh.cells, mesh.volumes, np.ascontiguousarray(values, dtype=np.float64), load)
-    return load
-
-
-def facet_outflows(problem: DiffusionProblem, part: BoundaryPart) -> tuple[Array, Array, Array]:
-    """Return a flux part's owned fine facets, as cells and corners, and their outflows."""
     mesh = problem.mesh
-    cells, facets = mesh.boundary_facets(part.facets)
-    centres = mesh.x[mesh.facet_dofs(cells, facets)].mean(axis=1)
-    flux = scalar_at(mesh, part.condition.value, centres, f"flux on boundary.{part.name}")
-    areas = simplex.facet_areas(mesh.x[mesh.cells[cells]])[np.arange(len(cells)), facets]
-    return cells, facets, flux * areas * (1 if problem.active is None else problem.active[cells])
+    load = np.zeros(mesh.dofs.size)
+    if values is None:
+        return load
+    cells, shares = problem.pinches.shares(len(values))
+    if len(cells):
+        np.add.at(
+            load, mesh.cells[cells], (values * mesh.volumes[: len(values)])[cells, None] * shares
+        )
+        values = values.copy()
+        values[cells] = 0.0
+    _spread(mesh.cells, mesh.volumes, np.ascontiguousarray(values, dtype=np.float64), load)
+    return load
 
 
 class BoundaryData:
     """The boundary conditions on the fine mesh.
 
     Where fixed parts meet, each has an equal share in the node: in its value and in its flow.
+
+    Args:
+        problem: The problem.
+        given: The values of its conditions.
 
     Attributes:
         fixed_entities: The mask of the coarse entities that have a fixed value.
@@ -59,34 +59,32 @@ class BoundaryData:
         The constructor is collective.
     """
 
-    def __init__(self, problem: DiffusionProblem) -> None:
-        self._mesh = mesh = problem.mesh
+    def __init__(self, problem: DiffusionProblem, given: BoundaryValues) -> None:
+        self._mesh, self.given = problem.mesh, given
+        mesh = problem.mesh
         self.fixed_parts = [part for part in problem.parts if part.is_fixed]
         closures = [mesh.topology.closure(part.facets) for part in self.fixed_parts]
         sharing = np.sum([np.zeros(len(mesh.topology.entity_dims)), *closures], axis=0)
         self.fixed_entities = sharing > 0
-        self.fixed = self.fixed_entities.repeat(2)[mesh.dof_keys]
-        dofs = np.flatnonzero(self.fixed)
-        entities = mesh.dof_keys[dofs] // 2
-        shares = np.zeros((len(dofs), len(closures)))
-        self.values = np.zeros(mesh.dofs.size)
-        for column, (part, closure) in enumerate(zip(self.fixed_parts, closures, strict=True)):
-            shares[:, column] = closure[entities] / sharing[entities]
-            at = np.flatnonzero(shares[:, column])
-            name = f"value on boundary.{part.name}"
-            given = scalar_at(mesh, part.condition.value, mesh.x[dofs[at]], name)
-            self.values[dofs[at]] += shares[at, column] * given
-        rows, columns = np.nonzero(shares)
-        shape = mesh.dofs.size, len(closures)
-        self.shares = scipy.sparse.csc_array((shares[rows, columns], (dofs[rows], columns)), shape)
-
-        self.load = np.zeros(mesh.dofs.size)
+        entities = mesh.entities
+        self.fixed = self.fixed_entities[entities]
+        self.values, self.load = np.zeros((2, mesh.dofs.size))
         self.outflows = {}
+        shares = [scipy.sparse.csc_array((mesh.dofs.size, 0))]
         for part in problem.parts:
-            if not part.is_fixed:
-                cells, facets, flows = facet_outflows(problem, part)
-                np.subtract.at(self.load, mesh.facet_dofs(cells, facets), flows[:, None] / mesh.dim)
+            data = given[part.name]
+            if isinstance(data, NodalValues):
+                share = 1 / sharing[entities[data.dofs]]
+                self.values[data.dofs] += share * data.values
+                at = data.dofs, np.zeros_like(data.dofs)
+                shares.append(scipy.sparse.csc_array((share, at), (mesh.dofs.size, 1)))
+            else:
+                flows = data.through(problem.active)
+                weights = (np.arange(mesh.dim + 1) != data.facets[:, None]) / mesh.dim
+                weights = problem.pinches.nodal_weights(data.cells, weights)
+                np.subtract.at(self.load, mesh.cells[data.cells], flows[:, None] * weights)
                 self.outflows[part.name] = float(total(mesh.comm, flows.sum()))
+        self.shares = scipy.sparse.hstack(shares, format="csc")
         self.is_zero = not total(mesh.comm, self.values.any() or self.load.any())
 
     def lift(self, values: Any) -> Any:

@@ -29,10 +29,11 @@ def stiffness_element(corners: Array, components: int) -> Array:
 
 
 def mass_element(corners: Array, components: int) -> Array:
-    """Return the matrices of (u, v) for each simplex."""
+    """Return the matrices of (u, v) for each simplex; further components lump at one corner."""
     count = corners.shape[1]
-    pattern = np.tile((1 + np.eye(count)) / (count * (count + 1)), (components, 1, 1))
-    return pattern * simplex.volumes(corners)[:, None, None, None]
+    identity = np.eye(count)
+    patterns = [(1 + identity) / (count * (count + 1)), *(np.diag(row) for row in identity)]
+    return np.array(patterns[:components]) * simplex.volumes(corners)[:, None, None, None]
 
 
 def sum_blocks(blocks: Array, dofs: Array, size: int) -> Any:
@@ -129,6 +130,14 @@ class FineOperator:
             result += self.interface @ x
         _multiply(lattice.indptr, lattice.indices, self.stencils, self.mesh.outer_dofs, x, result)
         return result
+
+    def plus(self, factor: float, volume: "FineOperator") -> "FineOperator":
+        """Return this operator plus a multiple of a volume term."""
+        stencils, inner = (
+            self.stencils + factor * volume.stencils,
+            self.inner + factor * volume.inner,
+        )
+        return FineOperator(self.mesh, stencils, inner, self.interface)
 
     def diagonal(self) -> Array:
         """Return this rank's part of the volume term's diagonal."""

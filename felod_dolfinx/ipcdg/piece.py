@@ -7,7 +7,7 @@ import numpy as np
 
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.mesh.construct import serial_mesh
-from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.runtime.arrays import Array
 
 
@@ -34,9 +34,8 @@ class Piece:
     facets: Array
 
     @classmethod
-    def cut(cls, problem: DiffusionProblem, cells: Array, facets: Array) -> "Piece":
+    def cut(cls, mesh: TwoScaleMesh, coefficient: Array, cells: Array, facets: Array) -> "Piece":
         """Take local fine cells, and entries of the mesh's interface with their two cells."""
-        mesh = problem.mesh
         pairs = mesh.interface.cells[facets]
         cells = np.union1d(cells, pairs).astype(np.int64)
         cells = cells[np.argsort(mesh.cell_index.numbers_of(cells))]
@@ -48,17 +47,16 @@ class Piece:
             mesh.vertices[dofs],
             mesh.x[dofs],
             mesh.inside[mesh.parent[cells]],
-            problem.coefficient_values[cells],
+            coefficient[cells],
             np.stack(ends, axis=2).reshape(-1, 4),
         )
 
     @classmethod
-    def around(cls, problem: DiffusionProblem, nodes: Array) -> "Piece":
+    def around(cls, mesh: TwoScaleMesh, coefficient: Array, nodes: Array) -> "Piece":
         """Take this rank's share of all that couples to a mask of local unknowns."""
-        mesh = problem.mesh
         touched = nodes[mesh.cells].any(axis=1)
         facets = np.flatnonzero(touched[mesh.interface.cells].any(axis=1))
-        return cls.cut(problem, np.flatnonzero(touched[: mesh.cell_index.owned]), facets)
+        return cls.cut(mesh, coefficient, np.flatnonzero(touched[: mesh.cell_index.owned]), facets)
 
     @classmethod
     def join(cls, pieces: list["Piece"]) -> "Piece":
@@ -67,6 +65,12 @@ class Piece:
         _, first = np.unique(columns[0], return_index=True)
         columns[:-1] = [column[first] for column in columns[:-1]]
         return cls(*columns)
+
+    def only(self, kept: Array) -> "Piece":
+        """Keep a mask of the cells, and the facets between them."""
+        between = np.isin(self.facets[:, ::2], self.numbers[kept]).all(axis=1)
+        columns = [getattr(self, field.name)[kept] for field in fields(self)[:-1]]
+        return Piece(*columns, facets=self.facets[between])  # type: ignore[misc]
 
     def matrix(self, penalty: Penalty, dofs: Array, *, volume: Array | None = None) -> Any:
         """Assemble the UFL forms on the piece's own mesh, as a SciPy CSR matrix.
@@ -91,12 +95,11 @@ class Piece:
         return forms.assemble(np.searchsorted(dofs, self.dofs), len(dofs))
 
 
-def facet_matrices(problem: DiffusionProblem, penalty: Penalty) -> Array:
+def facet_matrices(mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty) -> Array:
     """Return the interface terms of each facet on Γ, on the corners of its two cells.
 
     The UFL forms are assembled on a mesh of separate pairs of cells, one for each facet.
     """
-    mesh = problem.mesh
     cells, corners = mesh.interface.cells, mesh.dim + 1
     count, size = len(cells), 2 * corners
     result = np.zeros((count, size, size))
@@ -110,7 +113,7 @@ def facet_matrices(problem: DiffusionProblem, penalty: Penalty) -> Array:
         mesh.vertices[dofs] + (numbers // 2 * mesh.vertex_numbering.size)[:, None],
         mesh.x[dofs],
         numbers % 2 == 0,
-        problem.coefficient_values[cells.ravel()],
+        coefficient[cells.ravel()],
         np.stack([numbers.reshape(-1, 2), mesh.interface.facets], axis=2).reshape(-1, 4),
     )
     entries = piece.matrix(penalty, piece.dofs.ravel(), volume=numbers < 0).tocoo()

@@ -1,29 +1,36 @@
 """The discrete fine problem."""
 
+import copy
 import dataclasses
 import functools
 import math
 from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.ipcdg import operators
-from felod_dolfinx.ipcdg.coercivity import is_surely_coercive, warn_if_indefinite
+from felod_dolfinx.ipcdg.coercivity import (
+    is_surely_coercive,
+    warn_if_indefinite,
+    warn_if_overpenalised,
+)
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.ipcdg.levels import FreeLevels
 from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
-from felod_dolfinx.ipcdg.operators import FineOperator, stiffness_element
+from felod_dolfinx.ipcdg.operators import FineOperator, mass_element, stiffness_element
 from felod_dolfinx.ipcdg.piece import facet_matrices
 from felod_dolfinx.problem.coefficient import INACTIVE_FRACTION, as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.ksp import petsc_matrix
 from felod_dolfinx.runtime.parallel import on_all_ranks, sum_rows, total
+
+#: What keeps the matrix regular: of an inactive cell's A in a sealed system, and across pinches.
+_NOTHING, _ROUND_OFF = 1e-22, 1e-14
 
 
 class FineSystem:
@@ -37,8 +44,10 @@ class FineSystem:
         penalty: The interface terms.
         previous: The system of the same problem with another coefficient. What the change does
             not touch is taken from it.
+        leaky: Leave the pinches open, as they are in offline files of release 0.1.0.
 
     Attributes:
+        coefficient: The rows of A that the matrix is made of, which close the pinches.
         definite: Whether the matrix is known to be positive definite.
         indefinite: Whether it is known not to be.
         changed: The owned coarse cells of Ω₂ whose matrix differs from that of `previous`.
@@ -48,27 +57,38 @@ class FineSystem:
     """
 
     def __init__(
-        self, problem: DiffusionProblem, penalty: Penalty, previous: "FineSystem | None" = None
+        self,
+        problem: DiffusionProblem,
+        penalty: Penalty,
+        previous: "FineSystem | None" = None,
+        *,
+        leaky: bool = False,
     ) -> None:
         if not isinstance(problem, DiffusionProblem):
             raise InputError(f"A DiffusionProblem is needed, not {type(problem).__name__}.")
         self.problem, self.penalty = problem, penalty
         self.mesh = mesh = problem.mesh
         self.comm = mesh.comm
-        self.changed = mesh.outer if previous is None else _changed_cells(previous.problem, problem)
+        self.coefficient = _pinched(problem, problem.coefficient_values)
+        if leaky:
+            self.coefficient = problem.coefficient_values
+        self.changed = mesh.outer if previous is None else _changed_cells(previous, self)
         same_cells = previous is not None and previous.problem.active is problem.active
         self.boundary: BoundaryData = (
-            previous.boundary if previous and same_cells else BoundaryData(problem)
+            previous.boundary
+            if previous and same_cells
+            else BoundaryData(problem, problem.boundary_values)
         )
         self.definite = is_surely_coercive(problem, penalty)
         self.indefinite = not self.definite and warn_if_indefinite(
-            problem, penalty, self.boundary.fixed
+            mesh, self.coefficient, penalty, self.boundary.fixed
         )
+        warn_if_overpenalised(problem, penalty)
         if previous is not None:
             self._inherit(previous)
 
     def _inherit(self, previous: "FineSystem") -> None:
-        mesh, values = self.mesh, self.problem.coefficient_values
+        mesh, values = self.mesh, self.coefficient
         old = previous.stiffness
         stencils, interface = old.stencils, old.interface
         if len(self.changed):
@@ -88,7 +108,7 @@ class FineSystem:
     def facet_matrices(self) -> Array:
         """The interface terms of each entry of the mesh's interface."""
         with on_all_ranks(self.comm):
-            return facet_matrices(self.problem, self.penalty)
+            return facet_matrices(self.mesh, self.coefficient, self.penalty)
 
     def _interface_matrix(self) -> Any:
         mesh = self.mesh
@@ -98,22 +118,61 @@ class FineSystem:
     @functools.cached_property
     def stiffness(self) -> FineOperator:
         """The matrix of a(u, v), with no boundary condition applied."""
-        volume = FineOperator.of_volume(
-            self.mesh, stiffness_element, self.problem.coefficient_values
-        )
+        volume = FineOperator.of_volume(self.mesh, stiffness_element, self.coefficient)
         return dataclasses.replace(volume, interface=self._interface_matrix())
 
     @functools.cached_property
     def load(self) -> Array:
         """The load of the problem's source."""
-        return source_load(self.mesh, self.problem.source_values)
+        return source_load(self.problem, self.problem.source_values)
 
     @functools.cached_property
-    def mean(self) -> Array:
-        """The load that takes a function's mean over the active cells."""
-        owned, active = self.mesh.cell_index.owned, self.problem.active
-        weights = source_load(self.mesh, np.ones(owned) if active is None else active[:owned])
-        return weights / total(self.comm, weights.sum())
+    def levels(self) -> FreeLevels:
+        """The constants that the problem does not determine."""
+        return FreeLevels(self.problem)
+
+    @property
+    def sealed(self) -> "FineSystem":
+        """The same with no flow at all between compartments.
+
+        Correctors need the inactive cells to conduct a little. The fine problem does not.
+        """
+        return self._sealed if self.problem.compartments.is_split else self
+
+    @functools.cached_property
+    def _sealed(self) -> "FineSystem":
+        other, problem = copy.copy(self), self.problem
+        assert problem.active is not None
+        values = problem.coefficient_values * np.where(problem.active, 1.0, _NOTHING)[:, None]
+        other.coefficient = _pinched(problem, values)
+        for name in ("facet_matrices", "stiffness"):
+            other.__dict__.pop(name, None)
+        return other
+
+    def with_stiffness(self, operator: FineOperator) -> "FineSystem":
+        """Return the same with another volume term in the matrix, as for a time step."""
+        other = copy.copy(self)
+        other.stiffness = operator
+        return other
+
+    def mass(self, capacities: Array) -> FineOperator:
+        """Return the matrix of (c u, v), for c on the owned fine cells. Pinched ones are lumped."""
+        cells, shares = self.problem.pinches.shares(len(capacities))
+        values = capacities[:, None]
+        if len(cells):
+            values = np.pad(values, ((0, 0), (0, self.mesh.dim + 1)))
+            values[cells] = capacities[cells, None] * np.pad(shares, ((0, 0), (1, 0)))
+        return FineOperator.of_volume(self.mesh, mass_element, values)
+
+    @functools.cached_property
+    def active_dofs(self) -> Array:
+        """The mask of the local unknowns at a corner of an active cell."""
+        mesh, active = self.mesh, self.problem.active
+        return (
+            np.ones(mesh.dofs.size, bool)
+            if active is None
+            else mesh.at_same_vertex(mesh.cells[active])
+        )
 
     @functools.cached_property
     def free_size(self) -> int:
@@ -136,7 +195,7 @@ class FineSystem:
         return Forms(
             mesh.fine,
             mesh.inside[mesh.parent],
-            self.problem.coefficient_values,
+            self.coefficient,
             self.penalty,
             cells=np.arange(owned),
             facets=np.stack([mesh.interface.cells, mesh.interface.facets], axis=2),
@@ -153,24 +212,19 @@ class FineSystem:
         return sum_rows(self.comm, kept.tocsr(), mesh.dofs.numbers(), mesh.dofs.ranges)
 
 
-def pinned_matrix(comm: MPI.Comm, rows: Any, closed: bool) -> PETSc.Mat:
-    """Make the PETSc matrix of owned rows, regular even if the domain is closed. Collective.
-
-    There the largest diagonal entry is doubled. A balanced load then gives the solution that
-    vanishes at that unknown, and any other load drains into it.
-    """
-    if closed:
-        first = sum(comm.allgather(rows.shape[0])[: comm.rank])
-        diagonal = rows.diagonal(first)
-        if int(np.argmax(comm.allgather(diagonal.max(initial=-np.inf)))) == comm.rank:
-            at = [diagonal.argmax()], [diagonal.argmax() + first]
-            rows = rows + scipy.sparse.csr_array(([diagonal.max()], at), rows.shape)
-    return petsc_matrix(comm, rows)
+def _pinched(problem: DiffusionProblem, values: Array) -> Array:
+    """Close the pinches in rows of the coefficient."""
+    mesh, pinches = problem.mesh, problem.pinches
+    if problem.active is None or not mesh.comm.allreduce(len(pinches.cells)):
+        return values
+    tensors = as_tensors(values, mesh.dim)
+    tensors[pinches.cells] = pinches.tensors + _ROUND_OFF * tensors[pinches.cells]
+    return tensors.reshape(len(values), mesh.dim**2)
 
 
-def _changed_cells(old: DiffusionProblem, new: DiffusionProblem) -> Array:
+def _changed_cells(old: FineSystem, new: FineSystem) -> Array:
     """Return the owned cells of Ω₂ in whose combined element T̃ the coefficient differs."""
-    mesh, before, after = new.mesh, old.coefficient_values, new.coefficient_values
+    mesh, before, after = new.mesh, old.coefficient, new.coefficient
     if before.shape != after.shape:
         before, after = as_tensors(before, mesh.dim), as_tensors(after, mesh.dim)
     fine = np.unique(np.flatnonzero(before != after) // math.prod(before.shape[1:]))

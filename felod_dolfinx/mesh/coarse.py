@@ -6,11 +6,10 @@ from typing import Any
 import dolfinx
 import numpy as np
 import scipy.sparse
-import scipy.sparse.csgraph
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.bisection import bisect
-from felod_dolfinx.runtime.arrays import Array, label_rows
+from felod_dolfinx.runtime.arrays import Array, components, label_rows
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
 
@@ -156,9 +155,7 @@ class CoarseMesh:
     def pieces(self) -> Array:
         """Label the cells by the piece of the domain, joined through facets, that holds them."""
         cells, corners = np.nonzero(self.neighbours >= 0)
-        links = np.ones(len(cells)), (cells, self.neighbours[cells, corners])
-        graph = scipy.sparse.coo_array(links, shape=(len(self.cells),) * 2)
-        return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+        return components(cells, self.neighbours[cells, corners], len(self.cells))[1]
 
     def cell_mask(self, local_cells: Any) -> Array:
         """Return the mask of the cells that any rank names by their local index. Collective."""

@@ -1,11 +1,8 @@
 """Refinement of Ω₁ beyond h, graded towards points and lines.
 
-An edge is bisected when it is longer than the size wanted at its midpoint, and each cell bisects
-the longest such edge first. Both rules look at the edge alone, so the mesh stays conforming. The
-wanted size returns to h before Γ, where the two fine meshes therefore match.
+The wanted size returns to h before Γ, where the two fine meshes therefore match.
 """
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +10,10 @@ import numpy as np
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.children import Children, FineCells
 from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.edge_bisection import bisect_edges
 from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.runtime.arrays import Array, label_rows, offsets_of
 from felod_dolfinx.runtime.exceptions import InputError, warn
-
-#: Every rank holds the graded cells, so their number is bounded.
-MAX_GRADED_CELLS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -82,8 +77,8 @@ def grade(
     Returns:
         All fine cells of the coarse cells that have changed.
     """
-    found = [_target(coarse, inside, n, segment, levels) for segment in segments]
-    targets = [target for target in found if target is not None]
+    wanted = [_target(coarse, inside, n, segment, levels) for segment in segments]
+    targets = [target for target in wanted if target is not None]
     if not targets:
         return no_cells(coarse.dim)
     lattice = lattice_of(coarse.dim, n)
@@ -96,40 +91,13 @@ def grade(
     x, rank = np.empty((count, coarse.dim)), np.empty(count, dtype=np.int64)
     x[nodes], rank[nodes] = cells.corners, cells.rank
 
-    ends = np.array(list(itertools.combinations(range(coarse.dim + 1), 2)))
-    known: dict[int, int] = {}
-    done = []
-    while len(parent):
-        pairs = np.sort(nodes[:, ends], axis=2)
-        first, second = x[pairs[..., 0]], x[pairs[..., 1]]
-        length = np.linalg.norm(first - second, axis=2)
-        marked = length > np.min([t.size((first + second) / 2) for t in targets], axis=0)
-        split = marked.any(axis=1)
-        done.append((parent[~split], subset[~split], nodes[~split]))
-        if len(done) > 100 + 20 * levels or 2 * split.sum() + len(known) > MAX_GRADED_CELLS:
-            raise InputError(
-                f"The grading passes the limit of {MAX_GRADED_CELLS} cells. Lower extra_levels."
-            )
-        parent, subset, nodes = parent[split], subset[split], nodes[split]
-        keys = (pairs[..., 0] * 2**31 + pairs[..., 1])[split]
-        score = np.where(marked, np.round(length / targets[0].smallest * 2**12), -1)[split]
-        edge = np.where(score == score.max(axis=1, keepdims=True), keys, -1).argmax(axis=1)
-        rows, (a, b) = np.arange(len(edge)), ends[edge].T
-        joined = subset[rows, a] | subset[rows, b]
+    def size(points: Array) -> Array:
+        return np.min([target.size(points) for target in targets], axis=0)
 
-        edges, sample, inverse = np.unique(keys[rows, edge], return_index=True, return_inverse=True)
-        middle = np.array(
-            [known.setdefault(key, count + len(known)) for key in edges.tolist()], int
-        )
-        new = sample[middle >= len(x)]
-        x = np.vstack([x, (x[nodes[new, a[new]]] + x[nodes[new, b[new]]]) / 2])
-        rank = np.append(rank, _append_nodes(coarse.entities[parent[new], joined[new]], counts))
-
-        halves = np.concatenate([rows, rows + len(rows)]), np.concatenate([a, b])
-        parent, subset, nodes = np.tile(parent, 2), np.tile(subset, (2, 1)), np.tile(nodes, (2, 1))
-        subset[halves], nodes[halves] = np.tile(joined, 2), np.tile(middle[inverse], 2)
-
-    parent, subset, nodes = (np.concatenate(part) for part in zip(*done, strict=True))
+    found = bisect_edges(x, nodes, parent, subset, size, targets[0].smallest)
+    added = _append_nodes(coarse.entities[found.new_parent, found.new_subset], counts)
+    x, rank = found.x, np.append(rank, added)
+    parent, subset, nodes = found.parent, found.subset, found.cells
     keep = np.flatnonzero(np.bincount(parent)[parent] > len(lattice.cells))
     keep = keep[np.argsort(parent[keep], kind="stable")]
     return FineCells(parent[keep], subset[keep], rank[nodes[keep]], x[nodes[keep]])

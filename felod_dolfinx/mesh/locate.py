@@ -9,7 +9,8 @@ import scipy.sparse
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, require_point
+from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
+from felod_dolfinx.runtime.parallel import total
 
 
 def cells_meeting(mesh: TwoScaleMesh, start: Array, end: Array) -> Array:
@@ -20,26 +21,38 @@ def cells_meeting(mesh: TwoScaleMesh, start: Array, end: Array) -> Array:
     return cells[low <= high]
 
 
-def probe_matrix(mesh: TwoScaleMesh, points: Iterable[Any]) -> Any:
+def checked_points(mesh: TwoScaleMesh, points: Iterable[Any]) -> Array:
+    """Return a user's probes as rows of coordinates."""
+    listed = [require_point("A probe", point, (mesh.dim,)) for point in points]
+    return np.array(listed).reshape(-1, mesh.dim)
+
+
+def probe_matrix(mesh: TwoScaleMesh, points: Array, active: Array | None = None) -> Any:
     """Return the matrix from the owned cells' corner values to this rank's part of point values.
 
-    Where a function jumps, as on Γ, the value is its mean over a small ball. Collective.
+    Where a function jumps, as on Γ, the value is its mean over the active cells in a small ball.
+    Collective.
     """
-    rows, columns, entries = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-    listed = [np.array(require_point("A probe", point, (mesh.dim,))) for point in points]
-    shares = np.zeros(len(listed))
-    for row, point in enumerate(listed):
-        cells = cells_meeting(mesh, point, point)
-        corners = mesh.x[mesh.cells[cells]]
-        weights = simplex.barycentric(corners, point)
-        angles = simplex.angle_fractions(simplex.gradients(corners), weights, np.eye(mesh.dim))
-        shares[row] = angles.sum()
-        rows.append(np.full(weights.size, row))
-        columns.append((cells[:, None] * (mesh.dim + 1) + np.arange(mesh.dim + 1)).ravel())
-        entries.append((angles[:, None] * weights).ravel())
-    shares = mesh.comm.allreduce(shares)
-    if not shares.all():
-        raise InputError(f"The probe at {listed[shares.argmin()]} is outside the domain. Move it.")
-    at = np.concatenate(rows), np.concatenate(columns)
-    shape = len(listed), mesh.cell_index.owned * (mesh.dim + 1)
-    return scipy.sparse.csr_array((np.concatenate(entries) / shares[at[0]], at), shape)
+    rows, cells, weights = [np.empty(0, int)], [np.empty(0, int)], [np.empty((0, mesh.dim + 1))]
+    for row, point in enumerate(points):
+        cells.append(cells_meeting(mesh, point, point))
+        rows.append(np.full(len(cells[-1]), row))
+        weights.append(simplex.point_weights(mesh.x[mesh.cells[cells[-1]]], point))
+    row_of, cell, weight = map(np.concatenate, (rows, cells, weights))
+    counts = np.ones(len(cell), dtype=bool) if active is None else active[cell]
+    parts = [np.bincount(row_of, weight.sum(axis=1) * mask, len(points)) for mask in (1, counts)]
+    whole, flowing = total(mesh.comm, parts)
+    if not whole.all():
+        raise InputError(f"The probe at {points[whole.argmin()]} is outside the domain. Move it.")
+    for point in points[flowing == 0]:
+        warn(
+            f"The probe at {place(point)} is in an inactive cell, where u has no meaning. Move it."
+        )
+    weight *= ((counts | (flowing[row_of] == 0)) / np.where(flowing > 0, flowing, whole)[row_of])[
+        :, None
+    ]
+    columns = cell[:, None] * (mesh.dim + 1) + np.arange(mesh.dim + 1)
+    shape = len(points), mesh.cell_index.owned * (mesh.dim + 1)
+    return scipy.sparse.csr_array(
+        (weight.ravel(), (row_of.repeat(mesh.dim + 1), columns.ravel())), shape
+    )

@@ -63,6 +63,14 @@ def diameters(corners: Array) -> Array:
     return np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
 
 
+def obtuseness(corners: Array) -> Array:
+    """Return the circumscribed sphere's diameter over the longest edge: 1 for a right triangle."""
+    squares = ((corners - corners[:, :1]) ** 2).sum(axis=2)
+    return np.linalg.norm(np.einsum("ci,cid->cd", squares, gradients(corners)), axis=1) / diameters(
+        corners
+    )
+
+
 def clip(corners: Array, start: Array, end: Array, slack: float = TOLERANCE) -> tuple[Array, Array]:
     """Return the parameters between which a segment is in each simplex; a miss has low > high."""
     first, last = barycentric(corners, start), barycentric(corners, end)
@@ -79,6 +87,31 @@ def distances(points: Array, start: Array, end: Array) -> Array:
     axis = end - start
     along = np.clip((points - start) @ axis / (axis @ axis or 1.0), 0.0, 1.0)
     return np.linalg.norm(points - start - along[..., None] * axis, axis=-1)
+
+
+def facet_corners(corners: Array, cells: Array, opposite: Array) -> Array:
+    """Return the corners of the facets opposite given corners of some simplices."""
+    dim = corners.shape[2]
+    return corners[cells[:, None], np.arange(dim) + (np.arange(dim) >= opposite[:, None])]
+
+
+def facet_distances(facets: Array, point: Array) -> Array:
+    """Return the distances of edges or triangles, given by their corners, from a point."""
+    if facets.shape[1] == 1:
+        return np.linalg.norm(facets[:, 0] - point, axis=1)
+    edges, towards = facets[:, 1:] - facets[:, :1], point - facets[:, 0]
+    weights = np.linalg.solve(edges @ edges.mT, edges @ towards[..., None])
+    foot_inside = (weights >= 0).all(axis=(1, 2)) & (weights.sum(axis=(1, 2)) <= 1)
+    heights = np.linalg.norm(towards - (weights * edges).sum(axis=1), axis=1)
+    rims = [facet_distances(np.delete(facets, i, 1), point) for i in range(facets.shape[1])]
+    return np.where(foot_inside, heights, np.min(rims, axis=0))
+
+
+def point_weights(corners: Array, point: Array) -> Array:
+    """Return the weights of the simplices' corners in the mean over a small ball at a point."""
+    weights = barycentric(corners, point)
+    angles = angle_fractions(gradients(corners), weights, np.eye(corners.shape[2]))
+    return angles[:, None] * weights
 
 
 def angle_fractions(slopes: Array, weights: Array, metric: Array) -> Array:

@@ -189,6 +189,13 @@ class TwoScaleMesh:
             self.comm, x, local[self.cells], index, self.cell_index
         )
         self.space = construct.linear_space(self.fine, self.cells, self.dofs)
+        self._blank = dolfinx.fem.Function(self.space)
+
+    def new_function(self, name: str) -> dolfinx.fem.Function:
+        """Return a zero function in `space`. Unlike its constructor, this is not collective."""
+        function = self._blank.copy()
+        function.name = name
+        return function
 
     @functools.cached_property
     def midpoints(self) -> Array:
@@ -197,6 +204,25 @@ class TwoScaleMesh:
         points[self.dim :] = self.topology.height
         points.flags.writeable = False
         return points
+
+    @property
+    def entities(self) -> Array:
+        """The coarse vertex, edge, face or cell that each local unknown lies in."""
+        return self.dof_keys // 2
+
+    @property
+    def in_fine_region(self) -> Array:
+        """The mask of the local unknowns of Ω₁."""
+        return self.dof_keys % 2 == 1
+
+    def at_same_vertex(self, dofs: Array) -> Array:
+        """Mark the local unknowns at the vertices of those that any rank names. Collective."""
+        marks = np.zeros(self.dofs.size)
+        marks[dofs] = 1.0
+        marked = self.with_ghosts(self.summed(marks)) > 0
+        twins = self.cells[self.interface.cells].ravel()  # Γ has two unknowns at each vertex
+        marks[twins] = np.isin(self.vertices[twins], self.vertices[marked])
+        return marked | (self.with_ghosts(self.summed(marks)) > 0)
 
     def fine_cells_of(self, parents: Array) -> Array:
         """Return the local fine cells of owned coarse cells."""

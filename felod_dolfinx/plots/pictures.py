@@ -152,11 +152,6 @@ def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], throu
         from_root(mesh.comm, save)
 
 
-def _of_solution(solution: Solution) -> Callable[[Array], Array]:
-    values, dofs = solution.state.values(), solution.problem.mesh.cells
-    return lambda cells: values[dofs[cells]] if values.ndim == 1 else values[cells]
-
-
 def plot_solution(path: PathLike, solution: Solution, *, through: Any = None) -> None:
     """Draw the coefficient and the solution, with Ω₁ outlined and the wells marked.
 
@@ -175,7 +170,7 @@ def plot_solution(path: PathLike, solution: Solution, *, through: Any = None) ->
     _draw(
         path,
         problem,
-        [coefficient, _Panel("solution", _of_solution(solution), "RdYlBu_r", "clipped")],
+        [coefficient, _Panel("solution", solution.state.corner_values, "RdYlBu_r", "clipped")],
         through,
     )
 
@@ -184,7 +179,7 @@ def plot_error(
     path: PathLike, solution: Solution, reference: Solution, *, through: Any = None
 ) -> None:
     """Draw the solution minus the reference."""
-    found, exact = _of_solution(solution), _of_solution(reference)
+    found, exact = solution.state.corner_values, reference.state.corner_values
     panel = _Panel(
         "solution − reference", lambda cells: found(cells) - exact(cells), "RdBu_r", "centred"
     )

@@ -6,15 +6,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import magnitudes, sample_coefficient
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.exceptions import FelodWarning, require_number, require_whole
 
 
@@ -65,15 +63,10 @@ def _median(comm: MPI.Comm, values: Array) -> float:
     return float(edges[np.searchsorted(below, below[-1] / 2)])
 
 
-def _components(first: Array, second: Array, size: int) -> tuple[int, Array]:
-    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (size, size))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)
-
-
 def _streaks(mesh: TwoScaleMesh, high: Array) -> tuple[Array, Array]:
     """Join the given local cells across the ranks; return the streaks' spans, and each cell's."""
     cells = mesh.cells[high]
-    _, of_node = _components(cells[:, 0].repeat(mesh.dim), cells[:, 1:].ravel(), mesh.dofs.size)
+    _, of_node = components(cells[:, 0].repeat(mesh.dim), cells[:, 1:].ravel(), mesh.dofs.size)
     names, local = np.unique(of_node[cells[:, 0]], return_inverse=True)
     boxes = np.full((len(names), 2 * mesh.dim), np.inf)
     corners = mesh.x[cells]
@@ -83,7 +76,7 @@ def _streaks(mesh: TwoScaleMesh, high: Array) -> tuple[Array, Array]:
     owned = mesh.cell_index.owned
     links = np.stack([labels, mesh.with_ghost_cells(labels[:owned])])[:, high[high >= owned]]
     links, boxes = np.hstack(mesh.comm.allgather(links)), np.vstack(mesh.comm.allgather(boxes))
-    count, streak = _components(links[0], links[1], len(boxes))
+    count, streak = components(links[0], links[1], len(boxes))
     joined = np.full((count, 2 * mesh.dim), np.inf)
     np.minimum.at(joined, streak, boxes)
     return np.linalg.norm(joined[:, : mesh.dim] + joined[:, mesh.dim :], axis=1), streak[

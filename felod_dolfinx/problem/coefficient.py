@@ -12,7 +12,7 @@ from felod_dolfinx.problem.functions import Sites
 from felod_dolfinx.problem.sampling import on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 #: An inactive cell gets this fraction of the smallest active value.
 INACTIVE_FRACTION = 1e-8
@@ -108,23 +108,26 @@ def resample_coefficient(
 
 
 def sample_at_well(
-    mesh: TwoScaleMesh, field: Any, values: Array, ends: Array
+    mesh: TwoScaleMesh, field: Any, values: Array, ends: Array, region: Array
 ) -> tuple[Array, Array]:
     """Return the owned cells that a well touches, and the tensor A at the well in each.
 
     For a point that is the limit from within the cell. A smooth A differs from its midpoint value
-    by O(h), which the bore pressure would multiply by ln(h/r). A line takes the cells' `values`.
-    Collective.
+    by O(h), which the bore pressure would multiply by ln(h/r). A line takes the cells' `values`,
+    as do the cells outside the mask of coarse cells `region`. Collective.
     """
     cells = cells_meeting(mesh, ends[0], ends[1])
     own = as_tensors(values[cells], mesh.dim)
     if (ends[0] != ends[1]).any():
         return cells, own
-    x = ends[0] + 1e-4 * (mesh.midpoints[: mesh.dim, cells].T - ends[0])
-    near, _ = on_cells(mesh, field, Sites(cells, mesh.topology.points(x)), "coefficient")
-    return cells, np.where(
-        _admissible(near, mesh.dim)[:, None, None], as_tensors(near, mesh.dim), own
+    asked = np.flatnonzero(region[mesh.parent[cells]])
+    x = ends[0] + 1e-4 * (mesh.midpoints[: mesh.dim, cells[asked]].T - ends[0])
+    near, active = on_cells(
+        mesh, field, Sites(cells[asked], mesh.topology.points(x)), "coefficient"
     )
+    good = _admissible(near, mesh.dim) & (True if active is None else active)
+    own[asked[good]] = as_tensors(near[good], mesh.dim)
+    return cells, own
 
 
 def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> float:
@@ -135,3 +138,17 @@ def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> f
     return max(
         1.0, largest / mesh.comm.allreduce(sizes.min(where=counted, initial=np.inf), op=MPI.MIN)
     )
+
+
+def typical_tensor(mesh: TwoScaleMesh, values: Array, active: Array | None) -> Array:
+    """Return A's typical shape: the log-Euclidean mean over a sample of cells. Collective."""
+    if values.shape[1] == 1:
+        return np.eye(mesh.dim)
+    stride = int(mesh.cell_index.ranges[-1]) // 20_000 | 1
+    cells = np.arange(-mesh.cell_index.first % stride, mesh.cell_index.owned, stride)
+    cells = cells if active is None else cells[active[cells]]
+    sizes, axes = np.linalg.eigh(as_tensors(values[cells], mesh.dim))
+    logarithms = np.log(sizes / sizes[:, :1])
+    sums = total(mesh.comm, (axes * logarithms[:, None] @ axes.mT).sum(axis=0))
+    logarithms, axes = np.linalg.eigh(sums / max(1, mesh.comm.allreduce(len(cells))))
+    return axes * np.exp(logarithms) @ axes.T

@@ -10,11 +10,14 @@ import numpy as np
 from felod_dolfinx.mesh.regions import select_cells
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.boundary import Condition, split_boundary
+from felod_dolfinx.problem.boundary_values import BoundaryValues, sample_part
 from felod_dolfinx.problem.coefficient import (
     resample_coefficient,
     sample_at_well,
     sample_coefficient,
 )
+from felod_dolfinx.problem.compartments import Compartments
+from felod_dolfinx.problem.pinches import Pinches, detached_corners
 from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
@@ -25,7 +28,8 @@ from felod_dolfinx.runtime.parallel import on_all_ranks
 class DiffusionProblem:
     """The problem -∇·(A∇u) = f, with wells and boundary data.
 
-    A and f are taken at the midpoints of the fine cells, once, when the problem is made.
+    A and f are taken at the midpoints of the fine cells. They and the boundary data are evaluated
+    once, when the problem is made; a later change of a Constant or a Function does not reach it.
 
     Args:
         mesh: The two-scale mesh.
@@ -59,28 +63,48 @@ class DiffusionProblem:
             )
         self.mesh = mesh
         self.wells = _checked_wells(mesh, wells)
-        self.boundary = boundary if boundary is not None else {}
-        self.parts = split_boundary(mesh.topology, self.boundary)
+        self.parts = split_boundary(mesh.topology, {} if boundary is None else boundary)
         #: Whether no value is fixed anywhere, as in a closed reservoir.
         self.closed = not any(part.is_fixed for part in self.parts)
-        self.coefficient_values, self.active = sample_coefficient(mesh, coefficient)
-        self.at_wells = self._at_wells(coefficient)
-        self.source = source
-        self.source_values = self.sample_source(source)
+        self.boundary_values: BoundaryValues = {
+            part.name: sample_part(mesh, part, part.condition.value) for part in self.parts
+        }
+        self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
+        self.at_wells = self._at_wells(coefficient, np.ones(len(mesh.inside), dtype=bool))
+        self._find_walls()
+        self._source = _sampled_source(mesh, source)
+        self.source_values = self._where_active(self._source)
 
-    def _at_wells(self, coefficient: Any) -> dict[str, tuple[Array, Array]]:
+    def _at_wells(self, coefficient: Any, region: Array) -> dict[str, tuple[Array, Array]]:
         mesh, values = self.mesh, self.coefficient_values
         return {
-            w.name: sample_at_well(mesh, coefficient, values, w.segment(mesh.topology))
+            w.name: sample_at_well(mesh, coefficient, values, w.segment(mesh.topology), region)
             for w in self.wells
         }
 
+    def _find_walls(self) -> None:
+        """Set the active cells, the pinches between them, and their compartments."""
+        mesh, self.active = self.mesh, self._given_active
+        if self.active is None:
+            self.pinches = Pinches.of(mesh, self.coefficient_values, None)
+            self.compartments = Compartments.single(mesh, self.closed)
+            return
+        fixed = np.zeros(mesh.topology.neighbours.shape, dtype=bool)
+        for part in self.parts:
+            fixed |= part.facets & part.is_fixed
+        detached = mesh.with_ghost_cells(detached_corners(mesh, self.active, fixed))
+        self.active = self.active & ~detached.all(axis=1)  # such a cell has no unknown left
+        self.pinches = Pinches.of(mesh, self.coefficient_values, detached & self.active[:, None])
+        self.compartments = Compartments.of(mesh, self.active, self.pinches, fixed)
+
+    def _where_active(self, values: Array | None) -> Array | None:
+        if values is None or self.active is None:
+            return values
+        return values * self.active[: len(values)]
+
     def sample_source(self, source: Any) -> Array | None:
         """Return a source on the owned fine cells, or None for the number zero. Collective."""
-        if isinstance(source, numbers.Real) and source == 0:
-            return None
-        values = scalar_on_cells(self.mesh, source, "source")
-        return values if self.active is None else values * self.active[: len(values)]
+        return self._where_active(_sampled_source(self.mesh, source))
 
     def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "DiffusionProblem":
         """Return the same problem with another coefficient. Collective.
@@ -92,23 +116,24 @@ class DiffusionProblem:
         """
         other, mesh = copy.copy(self), self.mesh
         if within is None:
-            other.coefficient_values, other.active = sample_coefficient(mesh, coefficient)
-            other.at_wells = other._at_wells(coefficient)
+            region = np.ones(len(mesh.inside), dtype=bool)
+            sampled = sample_coefficient(mesh, coefficient)
         else:
-            region, old = (
-                select_cells(mesh.topology, within),
-                (self.coefficient_values, self.active),
-            )
-            other.coefficient_values, other.active = resample_coefficient(
-                mesh, coefficient, region, *old
-            )
-            other.at_wells = {}
-            for name, (cells, new) in other._at_wells(coefficient).items():
-                kept = ~region[mesh.parent[cells], None, None]
-                other.at_wells[name] = cells, np.where(kept, self.at_wells[name][1], new)
-        if self.active is not None or other.active is not None:
-            other.source_values = other.sample_source(self.source)
+            region, old = select_cells(mesh.topology, within), self.coefficient_values
+            sampled = resample_coefficient(mesh, coefficient, region, old, self._given_active)
+        other.coefficient_values, other._given_active = sampled
+        other.at_wells = {}
+        for name, (cells, new) in other._at_wells(coefficient, region).items():
+            kept = ~region[mesh.parent[cells], None, None]
+            other.at_wells[name] = cells, np.where(kept, self.at_wells[name][1], new)
+        other._find_walls()
+        other.source_values = other._where_active(self._source)
         return other
+
+
+def _sampled_source(mesh: TwoScaleMesh, source: Any) -> Array | None:
+    is_zero = isinstance(source, numbers.Real) and source == 0
+    return None if is_zero else scalar_on_cells(mesh, source, "source")
 
 
 def _checked_wells(mesh: TwoScaleMesh, wells: Iterable[Well]) -> tuple[Well, ...]:

@@ -51,14 +51,40 @@ def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: Any) -> dolfinx.fem.
     return function
 
 
-def _evaluate_here(function: Any, tree: Any, points: Array) -> tuple[Array, Array]:
+def _with_fresh_ghosts(function: Any) -> Any:
+    """Return a copy whose ghosts have their owners' values, as the user's may not. Collective."""
+    if function.function_space.mesh.comm.size == 1:
+        return function
+    fresh = function.copy()
+    fresh.x.scatter_forward()
+    return fresh
+
+
+def _cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
+    """Return which of the points lie in this rank's cells, and those cells.
+
+    DOLFINx's search has absolute tolerances. So it gets the mesh scaled to a size near one, by a
+    power of two, which is undone exactly.
+    """
+    x = mesh.geometry.x
+    factor = 2.0 ** -np.round(np.log2(np.ptp(x, axis=0).max())) if len(x) else 1.0
+    points = np.ascontiguousarray(points * factor, dtype=x.dtype)
+    x *= factor
+    try:
+        tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-10)
+        candidates = dolfinx.geometry.compute_collisions_points(tree, points)
+        hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
+    finally:
+        x /= factor
+    found = np.flatnonzero(np.diff(hits.offsets))
+    return found, hits.array[hits.offsets[found]]
+
+
+def _evaluate_here(function: Any, points: Array) -> tuple[Array, Array]:
     """Return which of the points lie in this rank's cells, and the values there."""
     mesh = function.function_space.mesh
-    points = np.ascontiguousarray(points, dtype=mesh.geometry.x.dtype)
-    candidates = dolfinx.geometry.compute_collisions_points(tree, points)
-    hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
-    found = np.flatnonzero(np.diff(hits.offsets))
-    return found, _evaluate(function, points[found], hits.array[hits.offsets[found]])
+    found, cells = _cells_at(mesh, points)
+    return found, _evaluate(function, points[found].astype(mesh.geometry.x.dtype), cells)
 
 
 def _evaluate(function: Any, points: Array, cells: Array) -> Array:
@@ -68,11 +94,10 @@ def _evaluate(function: Any, points: Array, cells: Array) -> Array:
 
 def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Array:
     """Evaluate a function on any mesh at points of shape (3, n). Collective."""
-    mesh = function.function_space.mesh
+    mesh, function = function.function_space.mesh, _with_fresh_ghosts(function)
     x, points = mesh.geometry.x, points.T
     box = np.array([x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     padding = 1e-10 * float(np.ptp(x, axis=0).max()) if len(x) else 0.0
-    tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=padding)
     asked = {}
     for rank, (lower, upper) in enumerate(comm.allgather(box + [[-padding], [padding]])):
         near = np.flatnonzero(((points >= lower) & (points <= upper)).all(axis=1))
@@ -80,7 +105,7 @@ def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Arra
             asked[rank] = near
     questions = exchange(comm, {rank: points[near] for rank, near in asked.items()})
     with on_all_ranks(comm):
-        answers = {rank: _evaluate_here(function, tree, at) for rank, at in questions.items()}
+        answers = {rank: _evaluate_here(function, at) for rank, at in questions.items()}
     values = np.empty((len(points), int(np.prod(function.ufl_shape))))
     missing = np.ones(len(points), dtype=bool)
     for rank, (found, part) in exchange(comm, answers).items():
@@ -104,7 +129,8 @@ def function_on_cells(mesh: TwoScaleMesh, function: Any, sites: Sites, name: str
         np.arange(mesh.cell_index.owned, dtype=np.int32)[sites.cells],
     )
     if space.mesh is mesh.fine:
-        return _evaluate(function, sites.points.T * [1, 1, mesh.dim - 2], cells)
+        points = sites.points.T * [1, 1, mesh.dim - 2]
+        return _evaluate(_with_fresh_ghosts(function), points, cells)
     if space.mesh is mesh.coarse and element.embedded_superdegree == 0 and not element.is_symmetric:
         count = mesh.coarse.topology.index_map(mesh.dim).size_local
         values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[:count, 0]]
@@ -162,6 +188,7 @@ def _as_function(node: Any) -> Any:
     functions = ufl.algorithms.extract_coefficients(node)
     if not functions:
         raise InputError(f"{node} cannot move to the fine mesh. Interpolate it into a Function.")
+    node = ufl.replace(node, {each: _with_fresh_ghosts(each) for each in functions})
     source = functions[0].function_space
     degree = source.ufl_element().embedded_superdegree
     space = dolfinx.fem.functionspace(source.mesh, ("DG", degree, node.ufl_shape))

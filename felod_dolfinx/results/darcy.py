@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from felod_dolfinx.ipcdg.loads import facet_outflows
-from felod_dolfinx.ipcdg.system import pinned_matrix
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.jit import compiling
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, options_for
-from felod_dolfinx.runtime.parallel import Halo
+from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
+from felod_dolfinx.runtime.options import Options, petsc_options_of
+from felod_dolfinx.runtime.parallel import Halo, rank_ranges
 from felod_dolfinx.solvers.solution import Solution
 
 #: From this many tetrahedra on, the balance is solved by multigrid.
@@ -34,7 +34,12 @@ def _outflow_per_unknown(mesh: TwoScaleMesh, space: Any) -> Array:
     return (matrix.data[at][:, None] * matching).sum(axis=2)
 
 
-def darcy_flux(solution: Solution, *, petsc_options: Options | None = None) -> dolfinx.fem.Function:
+def darcy_flux(
+    solution: Solution,
+    *,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str | None = None,
+) -> dolfinx.fem.Function:
     """Return -A∇u as a lowest-order Raviart-Thomas function on the fine mesh.
 
     The outflow of every fine cell equals its source and well rates, and flux boundaries get
@@ -51,7 +56,7 @@ def darcy_flux(solution: Solution, *, petsc_options: Options | None = None) -> d
     unit, facets = _outflow_per_unknown(mesh, space), space.dofmap.list[:owned]
     index = space.dofmap.index_map
     numbers = index.local_to_global(np.arange(index.size_local + index.num_ghosts, dtype=np.int32))
-    halo = Halo(mesh.comm, np.cumsum([0, *mesh.comm.allgather(index.size_local)]), numbers)
+    halo = Halo(mesh.comm, rank_ranges(mesh.comm, index.size_local), numbers)
 
     def both_sides(values: Array) -> Array:
         """Sum values on (cell, facet) over the cells of each facet."""
@@ -73,26 +78,31 @@ def darcy_flux(solution: Solution, *, petsc_options: Options | None = None) -> d
     resistance = 1 / np.einsum("cid,cid->ci", conormals, slopes)
     sign, conductance = np.sign(unit), 1 / both_sides(resistance)[facets]
     outflow = sign * conductance * both_sides(sign * resistance * one_sided)[facets]
-    for part in problem.parts:
-        if not part.is_fixed:
-            cells, corners, flows = facet_outflows(problem, part)
-            outflow[cells, corners], conductance[cells, corners] = flows, 0.0
-
+    for given in state.boundary.given.values():
+        if isinstance(given, FacetOutflows):
+            outflow[given.cells, given.facets] = given.through(problem.active)
+            conductance[given.cells, given.facets] = 0.0
+    if problem.active is not None:  # a wall is closed, and the cells behind it have no equation
+        is_open = both_sides(~problem.active[:owned, None] * 1.0)[facets] == 0
+        outflow, conductance = outflow * is_open, conductance * is_open
     inflow = state.engine.wells.cell_rates(state.load.rates[:, 0])
     if state.source is not None:
         inflow += state.source * mesh.volumes[:owned]
     own = mesh.cell_index.first + np.arange(owned)[:, None]
     across = np.rint(both_sides(own + 1.0)[facets]).astype(np.int64) - own - 2  # -1 on the boundary
     cells, corners = np.nonzero(across >= 0)
-    entries = np.concatenate([conductance.sum(axis=1), -conductance[cells, corners]])
+    diagonal = conductance.sum(axis=1)
+    idle = max(mesh.comm.allgather(diagonal.max(initial=0.0))) or 1.0
+    entries = np.concatenate([np.where(diagonal > 0, diagonal, idle), -conductance[cells, corners]])
     at = np.append(np.arange(owned), cells), np.append(own, across[cells, corners])
     rows = scipy.sparse.csr_array((entries, at), (owned, int(mesh.cell_index.ranges[-1])))
-    options = options_for("reference", petsc_options)
-    if dim == 3 and rows.shape[1] > _LARGE:
-        options = {"pc_type": "gamg"} | options
-    balance = LinearSolver(
-        pinned_matrix(mesh.comm, rows, problem.closed), name="the flux balance", options=options
-    )
+    levels = state.engine.system.levels
+    groups = levels.of_dofs[problem.pinches.kept_dofs(mesh.cells)[:owned, 0]]
+    matrix = pinned_matrix(mesh.comm, rows, np.where(diagonal > 0, groups, -1), levels.count)
+    defaults = {"pc_type": "gamg"} if dim == 3 and rows.shape[1] > _LARGE else {}
+    with petsc_options_of(mesh.comm, petsc_options, petsc_options_prefix) as options:
+        chosen = options.of("reference").with_defaults(defaults)
+        balance = LinearSolver(matrix, name="the flux balance", options=chosen)
     for _ in range(2):  # the second pass removes the round-off of the first
         potential = balance.solve((inflow - outflow.sum(axis=1))[:, None])
         outflow += sign * conductance * both_sides(sign * potential)[facets]

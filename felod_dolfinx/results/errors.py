@@ -33,7 +33,7 @@ class Errors:
 
 
 def cell_energies(problem: DiffusionProblem, *functions: Array) -> Array:
-    """Return ∫ A∇u·∇u over each owned fine cell, for functions given at the cells' corners."""
+    """Return ∫ A∇u·∇u over each owned active cell, for functions given at the cells' corners."""
     mesh = problem.mesh
     result = np.empty((len(functions), mesh.cell_index.owned))
     for start in range(0, mesh.cell_index.owned, 2**14):
@@ -43,7 +43,15 @@ def cell_energies(problem: DiffusionProblem, *functions: Array) -> Array:
         for row, function in enumerate(functions):
             gradient = np.einsum("ci,cid->cd", function[part, 1:] - function[part, :1], slopes)
             result[row, part] = np.einsum("cd,cde,ce->c", gradient, tensors, gradient)
-    return result * mesh.volumes[: mesh.cell_index.owned]
+    owned = mesh.cell_index.owned
+    return (
+        result * mesh.volumes[:owned] * (1.0 if problem.active is None else problem.active[:owned])
+    )
+
+
+def _is_constant(solution: Solution) -> bool:
+    values = solution.state.values()
+    return values.ndim == 1 and not solution.state.engine.system.levels.varies(values[:, None])[0]
 
 
 def relative_errors(solution: Solution, reference: Solution) -> Errors:
@@ -65,6 +73,8 @@ def relative_errors(solution: Solution, reference: Solution) -> Errors:
     weights = mesh.volumes[:owned] / ((mesh.dim + 1) * (mesh.dim + 2))
     squares = [weights * (np.einsum("ci,ci->c", v, v) + v.sum(axis=1) ** 2) for v in pair]
     sums = np.array([cell_energies(problem, *pair), squares])
+    if _is_constant(solution) and _is_constant(reference):
+        sums[0] = 0.0  # both are constant, and their energies are round-off
     peaks = np.array([np.abs(values).max(axis=1) for values in pair])
     active = np.ones(owned, dtype=bool) if problem.active is None else problem.active[:owned]
 

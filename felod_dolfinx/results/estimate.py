@@ -9,7 +9,7 @@ from felod_dolfinx.mesh.construct import cellwise_function
 from felod_dolfinx.results.errors import cell_energies
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import warn
+from felod_dolfinx.runtime.exceptions import place, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.felod import two_level_of
 from felod_dolfinx.solvers.fine import IdealEngine
@@ -36,10 +36,12 @@ class ErrorEstimate:
 def _closer_values(solution: Solution) -> Array:
     """Return a field whose distance from the solution is most of the solution's error."""
     engine, load = solution.state.engine, solution.state.load
+    if solution.state.closer is not None:
+        return solution.state.closer()[:, 0]
     if isinstance(engine, IdealEngine):
         return engine.fine.solve(load).values()[:, 0]
-    levels, start = two_level_of(engine, brief=True), solution.state.values()[:, None]
-    noise = levels.noise(start)
+    levels, start = two_level_of(engine, layers=1, brief=True), solution.state.values()[:, None]
+    noise = levels.noise(start, levels.diagonal)
     for iterate in levels.iterates(load.vectors(engine.system, engine.wells), start):
         if iterate.step >= _MOST_STEPS or (
             iterate.step >= 2 and iterate.error <= iterate.gained / 2 + noise
@@ -52,7 +54,7 @@ def estimate_error(solution: Solution, *, warn_above: float = 0.05) -> ErrorEsti
     """Estimate the error of an FE-LOD solution by a few steps of CG towards the fine one.
 
     Args:
-        solution: A solution of `FELOD`.
+        solution: A solution of `FELOD`, or the final one of its time steps.
         warn_above: A larger estimate gives a warning that says which setting to change.
 
     Note:
@@ -62,20 +64,25 @@ def estimate_error(solution: Solution, *, warn_above: float = 0.05) -> ErrorEsti
     with one_blas_thread():
         closer = _closer_values(solution)
     cells = mesh.cells[: mesh.cell_index.owned]
-    errors, sizes = cell_energies(
-        solution.problem, (closer - solution.state.values())[cells], closer[cells]
-    )
+    pair = closer - solution.state.values(), closer
+    corners = (solution.problem.pinches.own_values(np.arange(len(cells)), v[cells]) for v in pair)
+    errors, sizes = cell_energies(solution.problem, *corners)
+    # Where u is constant, both energies are round-off.
+    errors *= solution.state.engine.system.levels.varies(
+        np.column_stack([closer, solution.state.values()])
+    ).any()
     squares = total(mesh.comm, np.bincount(mesh.parent[: len(cells)], errors, len(mesh.inside)))
     parts = np.sqrt(squares / (float(total(mesh.comm, sizes.sum())) or 1.0))
     energy = float(np.linalg.norm(parts))
     if energy > warn_above:
         worst = mesh.topology.corners[parts.argmax()].mean(axis=0)
         advice = "Raise `layers`"
-        if solution.state.source is not None:  # a source with no corrector leaves an error like H
-            advice = "Turn on `source_correctors` if it is off; else raise `layers`"
+        corrected = getattr(solution.state.engine, "corrected", (True,))[0]
+        if solution.state.source is not None and not corrected:  # which leaves an error like H
+            advice = "Turn on `source_correctors`, raise `layers`"
         warn(
             f"The estimated energy error is {energy:.1%}, and largest near "
-            f"{np.round(worst, 6).tolist()}. {advice}, extend the fine region there, or set a "
+            f"{place(worst)}. {advice}, extend the fine region there, or set a "
             "`tolerance`."
         )
     return ErrorEstimate(

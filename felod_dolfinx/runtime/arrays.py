@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
+import scipy.sparse.csgraph
 
 Array = npt.NDArray[Any]
 
@@ -41,3 +43,9 @@ def label_rows(rows: Array) -> tuple[Array, int]:
     labels = np.empty(len(rows), dtype=np.int64)
     labels[order] = np.cumsum(new) - 1
     return labels, int(new.sum())
+
+
+def components(first: Array, second: Array, size: int) -> tuple[int, Array]:
+    """Join the nodes of a graph along pairs; return the number of parts, and each node's."""
+    graph = scipy.sparse.coo_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)  # type: ignore[no-any-return]

@@ -30,6 +30,11 @@ def warn(message: str) -> None:
     warnings.warn(message, FelodWarning, skip_file_prefixes=(package,), stacklevel=2)
 
 
+def place(point: Iterable[float]) -> str:
+    """Return a point as a message shows it."""
+    return f"({', '.join(f'{value:.6g}' for value in point)})"
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """Return a sentence that names the nearest known word, or else all of them."""
     words = list(known)

@@ -2,7 +2,7 @@
 
 import contextlib
 import fcntl
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,25 @@ import dolfinx.jit
 
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
+_compiled: set[tuple[Path, Hashable]] = set()
+
 
 @contextlib.contextmanager
-def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
+def compiling(comm: MPI.Comm, key: Hashable | None = None) -> Iterator[dict[str, Any]]:
     """Give the JIT options for compilations inside the block. Collective.
 
     FFCx marks a compilation as running by its C file, so one that is killed blocks all later
     ones. The package compiles in a folder of its own under a lock that dies with its process.
     Whoever holds that lock knows that every unfinished C file there is stale.
+
+    Args:
+        comm: The ranks that compile together.
+        key: Names what the block compiles. Once that has succeeded, it needs no lock again.
     """
     folder = Path(dolfinx.jit.get_options()["cache_dir"]) / "felod_dolfinx"
+    if comm.allreduce((folder, key) in _compiled, op=MPI.LAND):
+        yield {"cache_dir": folder}
+        return
     comm.barrier()  # a rank that still compiles by itself must not wait for this lock
     with contextlib.ExitStack() as stack:
         with on_all_ranks(comm):
@@ -34,3 +43,5 @@ def compiling(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
                         if not source.with_suffix(".c.cached").exists():
                             source.unlink()
         yield {"cache_dir": folder}
+    if key is not None:
+        _compiled.add((folder, key))

@@ -1,8 +1,7 @@
 """PETSc matrices from SciPy's, and a KSP whose every solve is checked."""
 
 import contextlib
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -12,26 +11,15 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, SolverError
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.exceptions import SolverError
+from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.runtime.parallel import rank_ranges, total
 
-Options = Mapping[str, Any]
-
-_ROLES = ("patch", "coarse", "reference")
-_prefixes = itertools.count()
+#: PETSc has absolute thresholds. A matrix whose norm is outside this range is scaled to one.
+_PLAIN_NORMS = (1e-3, 1e9)
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
-
-
-def options_for(role: str, options: Options | None) -> dict[str, Any]:
-    """Select the options of one solver: those with no role in front, and those with its own."""
-    if not isinstance(options, Mapping | None):
-        raise InputError(f"petsc_options must map option names to values, not be {options!r}.")
-    given = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-    common = {key: value for key, value in given.items() if key.split("_")[0] not in _ROLES}
-    own = {k.removeprefix(f"{role}_"): v for k, v in given.items() if k.startswith(f"{role}_")}
-    return common | own
 
 
 def has_mumps() -> bool:
@@ -54,15 +42,15 @@ def _direct_options(definite: bool, ranks: int) -> dict[str, Any]:
     return {"ksp_type": "gmres", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
 
 
-def _settings(options: Options, definite: bool, ranks: int, own_pc: bool) -> dict[str, Any]:
-    """Complete the user's options to a solver that reaches round-off."""
-    base = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}
+def _defaults(options: SolverOptions, definite: bool, ranks: int, own_pc: bool) -> dict[str, Any]:
+    """Return what completes the user's options to a solver that reaches round-off."""
+    base, chosen = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}, options.values.get("pc_type")
     direct = _direct_options(definite, ranks)
-    if "pc_type" not in options:
-        return base | ({"ksp_type": "preonly"} if own_pc else direct) | dict(options)
-    if options["pc_type"] in ("lu", "cholesky") and has_mumps():
-        return base | direct | dict(options)
-    return base | {"ksp_type": "cg" if definite else "gmres"} | dict(options)
+    if chosen is None:
+        return base | ({"ksp_type": "preonly"} if own_pc else direct)
+    if chosen in ("lu", "cholesky") and has_mumps():
+        return base | direct
+    return base | {"ksp_type": "cg" if definite else "gmres"}
 
 
 def petsc_matrix(comm: MPI.Comm, rows: Any) -> PETSc.Mat:
@@ -74,6 +62,31 @@ def petsc_matrix(comm: MPI.Comm, rows: Any) -> PETSc.Mat:
     return matrix
 
 
+def pinned_matrix(comm: MPI.Comm, rows: Any, groups: Array, count: int) -> PETSc.Mat:
+    """Make the PETSc matrix of owned rows, regular even if groups of them float. Collective.
+
+    The largest diagonal entry of each group is doubled. A balanced load then gives the solution
+    that vanishes at that unknown, and any other load drains into it.
+
+    Args:
+        comm: The ranks.
+        rows: The owned rows.
+        groups: The floating group of each, or -1.
+        count: The number of those groups.
+    """
+    if count:
+        first = int(rank_ranges(comm, rows.shape[0])[comm.rank])
+        diagonal = rows.diagonal(first)
+        order = np.lexsort((-diagonal, groups))
+        order = order[groups[order] >= 0]
+        found, best = np.unique(groups[order], return_index=True)
+        largest = np.full(count, -np.inf)
+        largest[found] = diagonal[order[best]]
+        at = order[best][np.argmax(comm.allgather(largest), axis=0)[found] == comm.rank]
+        rows = rows + scipy.sparse.csr_array((diagonal[at], (at, at + first)), rows.shape)
+    return petsc_matrix(comm, rows)
+
+
 def saddle_point_matrix(
     matrix: Any, constraints: Any, corner: Any = None, diagonal: Array | None = None
 ) -> Any:
@@ -81,14 +94,19 @@ def saddle_point_matrix(
 
     If `matrix` is one rank's part of A, `diagonal` is the diagonal of the whole.
     """
-    weights = constraints.power(2) @ (
-        1 / np.abs(matrix.diagonal() if diagonal is None else diagonal)
-    )
+    inverse = 1 / np.abs(matrix.diagonal() if diagonal is None else diagonal)
+    weights = constraints.power(2) @ inverse
     if corner is not None:
         weights = weights - corner.diagonal()
-    delta = scipy.sparse.diags_array(np.where(weights > 0, -1e-14 * weights, -1.0))
+    idle = inverse.min() if len(inverse) else 1.0  # for a constraint on no unknown
+    delta = scipy.sparse.diags_array(np.where(weights > 0, -1e-14 * weights, -idle))
     corner = delta if corner is None else corner + delta
     return scipy.sparse.block_array([[matrix, constraints.T], [constraints, corner]], format="csr")
+
+
+def saddle_point_scaling(stiffness: float, unknowns: int, multipliers: int) -> Array:
+    """Return the `scaling` of [[A, Cᵀ], [C, -D]], where A is of this size and C has no unit."""
+    return np.repeat([stiffness**-0.5, stiffness**0.5], [unknowns, multipliers])
 
 
 class LinearSolver:
@@ -97,9 +115,13 @@ class LinearSolver:
     Args:
         matrix: The operator.
         name: What the error message calls the system.
-        options: PETSc options with no prefix. The default is a direct solver.
+        options: PETSc options. The default is a direct solver.
         definite: Whether the matrix is symmetric positive definite.
         preconditioner: Python context of a PC that replaces the default factorisation.
+        scaling: The owned diagonal of an S that frees S A S of units, if A's rows differ in theirs.
+
+    Attributes:
+        matrix: The operator as it was given. The KSP may hold a scaled copy.
 
     Note:
         The constructor and `solve` are collective on the matrix's communicator.
@@ -110,40 +132,47 @@ class LinearSolver:
         matrix: PETSc.Mat,
         *,
         name: str,
-        options: Options,
+        options: SolverOptions,
         definite: bool = True,
         preconditioner: Any = None,
+        scaling: Array | None = None,
     ) -> None:
-        self._name = name
+        self._name, self.matrix = name, matrix
         self._comm = matrix.comm.tompi4py()
         # Destroying a parallel factor is collective, and the ranks may drop an object at different
         # times. So petsc4py only sets it aside, and here all ranks free what all have dropped.
         if self._comm.size > 1:
             PETSc.garbage_cleanup(matrix.comm)
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self._matrix = matrix
-        shell = matrix.getType() == "python"
-        self._norm = matrix.getPythonContext().norm_bound if shell else matrix.norm(3)
+        self._scaling = None if scaling is None else scaling[:, None]
+        self._matrix = matrix if matrix.getType() == "python" else self._scaled(matrix)
+        shell = self._matrix.getType() == "python"
+        self._norm = matrix.getPythonContext().norm_bound if shell else self._matrix.norm(3)
         if definite:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.ksp.setOperators(matrix)
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(self._matrix)
         if preconditioner is not None:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
-        prefix = f"felod{next(_prefixes)}_"
-        self.ksp.setOptionsPrefix(prefix)
-        settings = _settings(options, definite, self._comm.size, preconditioner is not None)
-        database = PETSc.Options(prefix)
-        try:
-            with self.reporting():
-                for key, value in settings.items():
-                    database[key] = value
-                self.ksp.setFromOptions()
-                if matrix.getSize()[0]:
-                    self.ksp.setUp()
-        finally:
-            for key in settings:
-                del database[key]
+        self.ksp.setOptionsPrefix(options.prefix)
+        defaults = _defaults(options, definite, self._comm.size, preconditioner is not None)
+        with self.reporting(), options.with_defaults(defaults).in_database():
+            self.ksp.setFromOptions()
+            if matrix.getSize()[0]:
+                self.ksp.setUp()
+                self.ksp.setUpOnBlocks()
+
+    def _scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return S A S. With no S given, it is a multiple of the identity, and mostly 1."""
+        if self._scaling is None:
+            norm = matrix.norm(3)
+            if norm == 0 or _PLAIN_NORMS[0] < norm < _PLAIN_NORMS[1]:
+                return matrix
+            self._scaling = np.full((matrix.getLocalSize()[0], 1), norm**-0.5)
+        scaled, diagonal = matrix.copy(), self._vector(self._scaling[:, 0].copy())
+        scaled.diagonalScale(diagonal, diagonal)
+        diagonal.destroy()
+        return scaled
 
     @contextlib.contextmanager
     def reporting(self) -> Iterator[None]:
@@ -158,11 +187,6 @@ class LinearSolver:
         return SolverError(f"The solver of {self._name} failed ({cause}). Check petsc_options.")
 
     @property
-    def matrix(self) -> PETSc.Mat:
-        """A reference to the operator that stays valid when this object is gone."""
-        return self.ksp.getOperators()[0]
-
-    @property
     def factor_bytes(self) -> float:
         """About how much memory the preconditioner takes."""
         if self.ksp.pc.getType() == "python":
@@ -171,9 +195,13 @@ class LinearSolver:
 
     def solve(self, rhs: Array) -> Array:
         """Solve for each column of the owned rows `rhs`."""
-        sizes = self._matrix.getSizes()[0]
-        if sizes[1] == 0 or rhs.shape[1] == 0:
+        if self.matrix.getSize()[0] == 0 or rhs.shape[1] == 0:
             return np.zeros(rhs.shape)
+        if self._matrix is self.matrix or self._scaling is None:
+            return self._solve(rhs)
+        return self._scaling * self._solve(self._scaling * rhs)
+
+    def _solve(self, rhs: Array) -> Array:
         direct = self.ksp.getType() == "preonly"
         right, result = np.asfortranarray(rhs), np.zeros(rhs.shape, order="F")
         if direct and rhs.shape[1] > 1:
@@ -191,8 +219,8 @@ class LinearSolver:
         return PETSc.Mat().createDense(sizes, array=values.ravel("F"), comm=self._matrix.comm)
 
     def _vector(self, values: Array) -> PETSc.Vec:
-        sizes = self._matrix.getSizes()[0]
-        return PETSc.Vec().createWithArray(values, size=sizes, comm=self._matrix.comm)
+        sizes = self.matrix.getSizes()[0]
+        return PETSc.Vec().createWithArray(values, size=sizes, comm=self.matrix.comm)
 
     def _run(self, method: Any, right: Any, result: Any) -> None:
         try:
@@ -211,6 +239,9 @@ class LinearSolver:
         vectors = self._vector(x), self._vector(image)
         self._matrix.mult(*vectors)
         _destroy(*vectors)
+        if self._matrix is self.matrix and self._scaling is not None:  # a shell is left unscaled
+            scaling = self._scaling[:, 0]
+            b, x, image = scaling * b, x / scaling, scaling * image
         squares = [(image - b) @ (image - b), b @ b, x @ x]
         residual, load, size = np.sqrt(total(self._comm, squares))
         if not residual <= 1e-6 * load + 1e-11 * self._norm * size:

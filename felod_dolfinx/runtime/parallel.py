@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,10 +12,12 @@ from mpi4py.util import pkl5
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import FelodError
+from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.exceptions import FelodError, warn
 
-_own_communicators: list[MPI.Comm] = []
+#: The package's communicators, each with a second one that `expect_all_ranks` has to itself.
+_own_communicators: list[tuple[MPI.Comm, MPI.Comm]] = []
+_PATIENCE = 30.0  # seconds
 
 
 def own_communicator(comm: MPI.Comm) -> MPI.Comm:
@@ -23,11 +26,25 @@ def own_communicator(comm: MPI.Comm) -> MPI.Comm:
     Every DOLFINx mesh has a communicator of its own, which dies with it. PETSc can only free
     dropped objects on one that lives on.
     """
-    for known in _own_communicators:
+    for known, _ in _own_communicators:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _own_communicators.append(comm.Dup())
-    return _own_communicators[-1]
+    _own_communicators.append((comm.Dup(), comm.Dup()))
+    return _own_communicators[-1][0]
+
+
+def expect_all_ranks(comm: MPI.Comm, call: str) -> None:
+    """Wait for all ranks to make a call, and say what is wrong if they take long. Collective."""
+    arrived = next(second for own, second in _own_communicators if own == comm).Ibarrier()
+    deadline = time.monotonic() + _PATIENCE
+    while not arrived.Test():
+        if time.monotonic() > deadline:
+            warn(
+                f"Rank {comm.rank} has waited {_PATIENCE:g} s for the others to call {call}. It is "
+                "collective: call it on every rank, and then print its result on one."
+            )
+            arrived.Wait()
+        time.sleep(1e-5)
 
 
 def _portable(error: Exception) -> Exception:
@@ -93,6 +110,11 @@ def total(comm: MPI.Comm, values: Any) -> Array:
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def rank_ranges(comm: MPI.Comm, count: int) -> Array:
+    """Return where each rank's items start, and last where they all end. Collective."""
+    return offsets_of(np.array(comm.allgather(count)))
 
 
 def owners_of(ranges: Array, indices: Array) -> Array:

@@ -8,20 +8,26 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.ipcdg.operators import FineOperator, mass_element
 from felod_dolfinx.problem.coefficient import magnitudes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_whole
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, options_for, petsc_matrix
+from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.runtime.options import Options, SolverOptions, petsc_options_of
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.engine import galerkin_engine
+from felod_dolfinx.solvers.fine import FineEngine
 from felod_dolfinx.solvers.solution import as_function
 from felod_dolfinx.solvers.solver import Solver
 
 
 def lowest_eigenpairs(
-    solver: Solver, count: int, *, capacity: Any = 1.0, petsc_options: Options | None = None
+    solver: Solver,
+    count: int,
+    *,
+    capacity: Any = 1.0,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str | None = None,
 ) -> tuple[Array, list[dolfinx.fem.Function]]:
     """Return the lowest eigenvalues and their functions, with ∫ c u² = 1. Needs slepc4py.
 
@@ -32,6 +38,7 @@ def lowest_eigenpairs(
         count: How many pairs.
         capacity: c, in any form that a source may have.
         petsc_options: Options of the KSP in the shift-and-invert steps.
+        petsc_options_prefix: As for `FELOD`.
 
     Note:
         Collective.
@@ -42,11 +49,16 @@ def lowest_eigenpairs(
         raise InputError(
             "Eigenpairs need slepc4py. Install the one that fits your PETSc."
         ) from None
-    engine = galerkin_engine(solver.engine)
+    given = petsc_options_of(solver.engine.system.comm, petsc_options, petsc_options_prefix)
+    engine = solver.engine
+    if solver.problem.compartments.is_split and not isinstance(engine, FineEngine):
+        # The multiscale basis would tie the compartments together.
+        engine = FineEngine(engine.system, engine.wells, SolverOptions())
+    engine = galerkin_engine(engine)
     system, mesh, comm = engine.system, engine.system.mesh, engine.system.comm
     capacities = system.capacity(capacity)
     with one_blas_thread(), contextlib.ExitStack() as stack:
-        mass = engine.volume_rows(FineOperator.of_volume(mesh, mass_element, capacities[:, None]))
+        mass = engine.volume_rows(system.mass(capacities))
         require_whole("count", count, 1, int(total(comm, (np.diff(mass.indptr) > 0).sum())))
         # The unit is a low eigenvalue's size. Shifting by it makes a closed domain regular.
         levels = np.log(
@@ -54,12 +66,17 @@ def lowest_eigenpairs(
         )
         least = comm.allreduce(levels.min(initial=np.inf), op=MPI.MIN)
         unit = np.exp(least) / (np.ptp(mesh.topology.x, axis=0) ** 2).sum()
-        shifted = petsc_matrix(comm, engine.stiffness_rows() / unit + mass)
-        options = options_for("coarse", petsc_options)
-        inverse = LinearSolver(
-            shifted, name="the eigenproblem", options=options, definite=system.definite
-        )
-        weights, search = petsc_matrix(comm, mass), SLEPc.EPS().create(comm)
+        # Both matrices are divided by the largest mass, as SLEPc has absolute thresholds.
+        largest = comm.allreduce(mass.data.max(initial=0.0), op=MPI.MAX)
+        shifted = petsc_matrix(comm, (engine.stiffness_rows() / unit + mass) / largest)
+        with given as options:
+            inverse = LinearSolver(
+                shifted,
+                name="the eigenproblem",
+                options=options.of("coarse"),
+                definite=system.definite,
+            )
+        weights, search = petsc_matrix(comm, mass / largest), SLEPc.EPS().create(comm)
         vector = weights.createVecRight()
         for item in (shifted, inverse.ksp, weights, search, vector):
             stack.callback(item.destroy)
@@ -80,6 +97,6 @@ def lowest_eigenpairs(
         values, functions = [], []
         for index in range(count):
             values.append((search.getEigenpair(index, vector).real - 1) * unit)
-            fine = engine.expand(vector.array_r[:, None].copy())[:, 0]
+            fine = engine.expand(vector.array_r[:, None] / np.sqrt(largest))[:, 0]
             functions.append(as_function(mesh, fine, f"mode_{index + 1}"))
     return np.array(values), functions

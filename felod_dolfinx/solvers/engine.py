@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from felod_dolfinx.ipcdg.loads import BoundaryData
 from felod_dolfinx.ipcdg.operators import FineOperator
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array
@@ -57,7 +58,7 @@ class Field:
     """The solutions for a `Load`. The functions are collective.
 
     Attributes:
-        samples: The value at each well segment, and last the mean if the domain is closed.
+        samples: The value at each well segment, and then the mean of each floating compartment.
         values: Gives the values at the local unknowns. A method that is discontinuous between
             coarse cells gives them at the corners of the owned fine cells, one axis more.
         outflows: Gives the outflow through each fixed part of the boundary.
@@ -69,9 +70,15 @@ class Field:
     outflows: Callable[[], Array]
     iterations: int = 0
 
+    def settled(self) -> "Field":
+        """Do now what the functions would communicate for. They keep their results."""
+        if self.values().ndim == 2:
+            self.outflows()
+        return self
+
 
 class Engine(Protocol):
-    """A method that is ready to solve. In a closed domain it may return any constant shift.
+    """A method that is ready to solve. It may add any constant in a floating compartment.
 
     Attributes:
         system: The fine problem.
@@ -103,11 +110,11 @@ class GalerkinEngine(Engine, Protocol):
     def restrict(self, load: Array) -> Array:
         """Apply Bᵀ to this rank's part of loads."""
 
-    def lifted(self) -> Array:
-        """Return one column that has the problem's fixed values."""
+    def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
+        """Return one column that has the fixed values, and the correctors that the method takes."""
 
-    def outflows(self, load: Load, values: Array) -> Array:
-        """Return the flows through the fixed parts of the boundary for a Galerkin solution."""
+    def outflows(self, loads: Array, values: Array) -> Array:
+        """Return the flows through the fixed parts of the boundary, for a solution of loads."""
 
 
 def galerkin_engine(engine: Engine) -> GalerkinEngine:
@@ -115,12 +122,11 @@ def galerkin_engine(engine: Engine) -> GalerkinEngine:
     if not isinstance(engine, GalerkinEngine):
         raise InputError(
             "Time steps and eigenpairs need a basis: give a ReferenceSolver, or a FELOD with a "
-            'number of layers (not "ideal") and no tolerance.'
+            'number of layers (not "ideal"), and for eigenpairs with no tolerance.'
         )
     return engine
 
 
 def samples_of(system: FineSystem, wells: WellModel, values: Array) -> Array:
     """Return a `Field`'s samples from fine values. Collective."""
-    mean = system.mean @ values if system.problem.closed else np.zeros(values.shape[1])
-    return total(system.comm, np.vstack([wells.loads.T @ values, mean]))
+    return total(system.comm, np.vstack([wells.loads.T @ values, system.levels.means.T @ values]))

@@ -11,16 +11,21 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.correctors.compute import Correctors, Progress
-from felod_dolfinx.correctors.localization import default_cluster_size, default_layers
+from felod_dolfinx.correctors.localization import (
+    Stretch,
+    default_cluster_size,
+    default_layers,
+    default_stretch,
+)
 from felod_dolfinx.correctors.patches import Layout
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_point, warn
-from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.runtime.options import Options, petsc_options_of
 from felod_dolfinx.solvers.fine import IdealEngine
-from felod_dolfinx.solvers.iteration import IteratedEngine, Preconditioner, TwoLevel
+from felod_dolfinx.solvers.iteration import IteratedEngine, Preconditioner, SteadyLevels
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine, particulars_for
 from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.solvers.solution import as_function
@@ -32,6 +37,7 @@ from felod_dolfinx.wells.model import WellModel
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")
+_SEALED_TOLERANCE = 1e-6
 
 
 class FELOD(Solver):
@@ -51,6 +57,7 @@ class FELOD(Solver):
         well_model: "green" for the local Green function, or "peaceman" for the classical model.
         petsc_options: KSP options. A name that starts with ``patch_``, ``coarse_`` or
             ``reference_`` goes to that solver alone.
+        petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
         progress: Called as ``progress(done, total)`` after each of this rank's patches.
 
     Attributes:
@@ -75,15 +82,17 @@ class FELOD(Solver):
         tolerance: float | None = None,
         well_model: str = "green",
         petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
         progress: Progress | None = None,
     ) -> None:
         system = FineSystem(problem, Penalty(preset, penalty))
-        self._chose_layers = layers is None and tolerance is None
+        self._chose_layers = (
+            layers is None and tolerance is None and not problem.compartments.is_split
+        )
         if layers is None:
-            layers = default_layers(problem, preset, iterating=tolerance is not None)
+            layers = default_layers(problem, preset, iterating=not self._chose_layers)
         if cluster_size is None:
             cluster_size = default_cluster_size(problem.mesh, preset, layers)
-        self._options = petsc_options
         self._settings = Settings(
             preset,
             layers,
@@ -94,33 +103,45 @@ class FELOD(Solver):
             tolerance,
             well_model,
         )
-        with one_blas_thread():
+        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
+        if layers == "ideal" and patch_solver != "condensed":
+            warn('patch_solver has no effect, as layers="ideal" has no patches.')
+        with one_blas_thread(), given as self._options:
             wells, corrected = self._wells_of(system), self._settings.corrected
             if self._settings.layers == "ideal":
-                ideal = IdealEngine(
-                    system, wells, options_for("reference", petsc_options), corrected
-                )
+                ideal = IdealEngine(system, wells, self._options.of("reference"), corrected)
                 self._start(ideal, ideal.index.size, 0)
                 return
             particulars = particulars_for(system, wells, corrected)
+            stretch = default_stretch(problem, 0 if preset == "paper" else cluster_size)
             self._start_on(
-                MultiscaleSpace.build(system, self._correctors(system), particulars, progress),
+                MultiscaleSpace.build(
+                    system, self._correctors(system, stretch), particulars, progress
+                ),
                 wells,
             )
+
+    def _tolerance(self, problem: DiffusionProblem) -> float | None:
+        """Return the tolerance in force. Only iteration keeps sealed compartments apart."""
+        if self._settings.tolerance is None and problem.compartments.is_split:
+            return _SEALED_TOLERANCE
+        return self._settings.tolerance
 
     def _wells_of(self, system: FineSystem) -> WellModel:
         wells = WellModel(system, self._settings.well_model)
         names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
-        if names and self._settings.tolerance is None:
+        if names and self._tolerance(system.problem) is None:
             warn(
                 f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
                 "Their bore pressures are less accurate; extend the fine region around them."
             )
         return wells
 
-    def _correctors(self, system: FineSystem) -> Correctors:
-        layout = Layout(system.mesh, system.boundary.fixed_entities, self._settings.localization)
-        return Correctors(layout, self._settings.patch_solver, options_for("patch", self._options))
+    def _correctors(self, system: FineSystem, stretch: Stretch) -> Correctors:
+        layout = Layout(
+            system.mesh, system.boundary.fixed_entities, self._settings.localization(stretch)
+        )
+        return Correctors(layout, self._settings.patch_solver, self._options.of("patch"))
 
     def _start(self, engine: Any, coarse_size: int, solved: int) -> None:
         super().__init__(engine)
@@ -129,15 +150,17 @@ class FELOD(Solver):
         self.patches_solved = solved
 
     def _start_on(self, space: MultiscaleSpace, wells: WellModel) -> None:
-        options, tolerance = options_for("coarse", self._options), self._settings.tolerance
+        options, tolerance = self._options.of("coarse"), self._tolerance(space.system.problem)
         engine = MultiscaleEngine(space, wells, options, self._settings.corrected)
-        final = engine if tolerance is None else IteratedEngine(TwoLevel(engine), tolerance)
+        final = engine if tolerance is None else IteratedEngine(SteadyLevels(engine), tolerance)
         self._start(final, space.basis.index.size, space.solved)
         if tolerance is None:
             self.well_response()
+        else:
+            self.settings["tolerance"] = tolerance
 
     @property
-    def _levels(self) -> TwoLevel:
+    def _levels(self) -> SteadyLevels:
         return two_level_of(self.engine)
 
     @property
@@ -216,25 +239,27 @@ class FELOD(Solver):
                 and `penalty`; one that is given here must agree with it.
         """
         solver = object.__new__(cls)
-        stored = storage.read_method(path, problem.mesh.comm, {k: options.get(k) for k in _STORED})
-        solver._options = options.pop("petsc_options", None)
+        stored, stretch = storage.read_method(
+            path, problem.mesh.comm, {k: options.get(k) for k in _STORED}
+        )
+        petsc = options.pop("petsc_options", None), options.pop("petsc_options_prefix", None)
         solver._chose_layers = False
         options.pop("progress", None)
         solver._settings = Settings(**options | stored)
-        with one_blas_thread():
+        with one_blas_thread(), petsc_options_of(problem.mesh.comm, *petsc) as solver._options:
+            solver._options.waive("patch")  # a stored stage may need no patch solve
             system = FineSystem(problem, Penalty(stored["preset"], stored["penalty"]))
             wells = solver._wells_of(system)
             particulars = particulars_for(system, wells, solver._settings.corrected)
-            solver._start_on(
-                storage.load(path, system, solver._correctors(system), particulars), wells
-            )
+            space = storage.load(path, system, solver._correctors(system, stretch), particulars)
+            solver._start_on(space, wells)
         return solver
 
 
-def two_level_of(engine: Any, *, brief: bool = False) -> TwoLevel:
+def two_level_of(engine: Any, **patch_options: Any) -> SteadyLevels:
     """Return the two-level preconditioner of a localised FE-LOD method."""
     if isinstance(engine, IteratedEngine):
         return engine.levels
     if not isinstance(engine, MultiscaleEngine):
         raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
-    return TwoLevel(engine, brief=brief)
+    return SteadyLevels(engine, **patch_options)

@@ -6,11 +6,19 @@ import numpy as np
 
 from felod_dolfinx.correctors.clement import constraint_matrix
 from felod_dolfinx.correctors.functions import CoarseIndex
+from felod_dolfinx.ipcdg.loads import BoundaryData
 from felod_dolfinx.ipcdg.operators import FineOperator
-from felod_dolfinx.ipcdg.system import FineSystem, pinned_matrix
-from felod_dolfinx.runtime.arrays import Array, offsets_of
-from felod_dolfinx.runtime.ksp import LinearSolver, Options, petsc_matrix, saddle_point_matrix
-from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.ksp import (
+    LinearSolver,
+    petsc_matrix,
+    pinned_matrix,
+    saddle_point_matrix,
+    saddle_point_scaling,
+)
+from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.wells.model import WellModel
 
@@ -20,11 +28,16 @@ class FineEngine:
 
     is_cheap = False
 
-    def __init__(self, system: FineSystem, wells: WellModel, options: Options) -> None:
+    def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
         self.system, self.wells = system, wells
         mesh = system.mesh
-        self.local = system.forms().assemble(mesh.cells, mesh.dofs.size)
-        matrix = pinned_matrix(system.comm, self.stiffness_rows(), system.problem.closed)
+        self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+        matrix = pinned_matrix(
+            system.comm,
+            self.stiffness_rows(),
+            system.levels.of_dofs[: mesh.dofs.owned],
+            system.levels.count,
+        )
         self.solver = LinearSolver(
             matrix, name="the reference problem", options=options, definite=system.definite
         )
@@ -45,21 +58,24 @@ class FineEngine:
         """Return the owned rows of loads, zero at the fixed unknowns."""
         return self.system.mesh.summed(load * ~self.system.boundary.fixed[:, None])
 
-    def lifted(self) -> Array:
+    def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
         """Return the fixed values."""
-        return self.system.boundary.values[:, None]
+        return boundary.values[:, None]
 
-    def outflows(self, load: Load, values: Array) -> Array:
+    def outflows(self, loads: Array, values: Array) -> Array:
         """Return the flows through the fixed parts: the residual at their unknowns."""
-        residual = load.vectors(self.system, self.wells) - self.local @ values
+        residual = loads - self.local @ values
         return total(self.system.comm, self.system.boundary.shares.T @ residual)
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         system = self.system
-        vectors, values = load.vectors(system, self.wells), self.lifted() * load.boundary
+        vectors, values = (
+            load.vectors(system, self.wells),
+            np.outer(system.boundary.values, load.boundary),
+        )
         values += self.expand(self.solver.solve(self.restrict(vectors - self.local @ values)))
-        outflows = self.outflows(load, values)
+        outflows = self.outflows(vectors, values)
         return Field(samples_of(system, self.wells, values), lambda: values, lambda: outflows)
 
 
@@ -76,12 +92,18 @@ class IdealEngine:
     is_cheap = False
 
     def __init__(
-        self, system: FineSystem, wells: WellModel, options: Options, corrected: tuple[bool, bool]
+        self,
+        system: FineSystem,
+        wells: WellModel,
+        options: SolverOptions,
+        corrected: tuple[bool, bool],
     ) -> None:
-        self.system, self.wells, self._corrected = system, wells, corrected
+        self.system, self.wells, self.corrected = system, wells, corrected
         self.fine = FineEngine(system, wells, options)
         mesh, self.index = system.mesh, CoarseIndex(system)
-        self._free = (mesh.dof_keys % 2 == 0) & ~system.boundary.fixed
+        if system.problem.compartments.is_split:  # W would tie the compartments together
+            return
+        self._free = ~mesh.in_fine_region & ~system.boundary.fixed
         free = np.flatnonzero(self._free)
         corners = mesh.outer_dofs[:, mesh.lattice.corners]
         vertices = np.unique(corners[self._free[corners]])
@@ -91,7 +113,7 @@ class IdealEngine:
         # A rank's rows are its free unknowns of Ω₂, then a multiplier for each vertex among them.
         members = [free, vertices]
         counts = [int((dofs < mesh.dofs.owned).sum()) for dofs in members]
-        ranges = offsets_of(np.array(system.comm.allgather(sum(counts))))
+        ranges = rank_ranges(system.comm, sum(counts))
         numbers = np.zeros((mesh.dofs.owned, 2), dtype=np.int64)
         owned = ranges[system.comm.rank] + np.arange(sum(counts))
         numbers[free[: counts[0]], 0], numbers[vertices[: counts[1]], 1] = np.split(
@@ -104,18 +126,22 @@ class IdealEngine:
             system.comm, local, np.append(numbers[free, 0], numbers[vertices, 1]), ranges
         )
         self._multipliers = counts[1]
+        stiffness = max(system.comm.allgather(diagonal.max(initial=0.0)))
         self._solver = LinearSolver(
             petsc_matrix(system.comm, rows),
             name="the ideal method",
-            options=options,
+            options=options.for_saddle_point(),
             definite=False,
+            scaling=saddle_point_scaling(stiffness or 1.0, *counts),
         )
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         mesh, reference = self.system.mesh, self.fine.solve(load)
-        vectors = self.wells.loads @ (load.rates * (not self._corrected[1]))
-        if not self._corrected[0] and (sources := load.sources(self.system)) is not None:
+        if self.system.problem.compartments.is_split:
+            return reference
+        vectors = self.wells.loads @ (load.rates * (not self.corrected[1]))
+        if not self.corrected[0] and (sources := load.sources(self.system)) is not None:
             vectors += sources
         owned, free = mesh.summed(vectors), self._free[: mesh.dofs.owned]
         rhs = np.vstack([owned[free], np.zeros((self._multipliers, owned.shape[1]))])

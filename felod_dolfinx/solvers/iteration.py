@@ -1,5 +1,6 @@
 """Conjugate gradients on the fine problem, with the multiscale space as the coarse level."""
 
+import abc
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import SolverError, warn
@@ -33,41 +35,44 @@ class Iterate:
     gained: Array
 
 
-class TwoLevel:
-    """The two-level preconditioner, and the iteration that uses it. All methods are collective."""
+class TwoLevel(abc.ABC):
+    """A two-level preconditioner, and the iteration that uses it. All methods are collective.
 
-    def __init__(self, engine: MultiscaleEngine, *, brief: bool = False) -> None:
-        self.engine, self._system, self._brief = engine, engine.system, brief
+    Vectors have a column for each right-hand side.
+    """
 
-    @functools.cached_property
-    def schwarz(self) -> Schwarz:
-        """The fine level, which is set up on first use."""
-        return Schwarz(self.engine.space, brief=self._brief)
+    def __init__(self, system: FineSystem) -> None:
+        self.system = system
 
-    def _dot(self, values: Array, load: Array) -> Array:
-        return total(self._system.comm, np.einsum("ij,ij->j", values, load))
+    @abc.abstractmethod
+    def apply(self, x: Array) -> Array:
+        """Apply the operator."""
 
-    def _balanced(self, load: Array) -> Array:
-        """In a closed domain, take a load's net inflow out where that costs the least."""
-        if not self._system.problem.closed:
-            return load
-        weights = self._drain
-        return load - np.outer(weights, total(self._system.comm, load.sum(axis=0)))
+    @abc.abstractmethod
+    def coarse(self, load: Array) -> Array:
+        """Solve in the multiscale space."""
 
-    @functools.cached_property
-    def _drain(self) -> Array:
-        diagonal = self._system.stiffness.diagonal()
-        return diagonal / total(self._system.comm, diagonal.sum())
+    @abc.abstractmethod
+    def patches(self, load: Array) -> Array:
+        """Sum the solves on the patches."""
 
-    def _smooth(self, residual: Array) -> Array:
+    def balanced(self, load: Array) -> Array:
+        """Make a load one that has a solution."""
+        return load
+
+    def dot(self, values: Array, load: Array) -> Array:
+        """Apply each load to its column of values."""
+        return total(self.system.comm, np.einsum("ij,ij->j", values, load))
+
+    def _after_patches(self, residual: Array) -> Array:
         """Precondition a residual that is already orthogonal to the multiscale space."""
-        values = self.schwarz.apply(residual)
-        return values + self.engine.correction(residual - self._system.stiffness @ values)
+        values = self.patches(residual)
+        return values + self.coarse(residual - self.apply(values))
 
     def precondition(self, load: Array) -> Array:
         """Apply the symmetric preconditioner: a coarse solve, the patches, a coarse solve."""
-        values = self.engine.correction(load)
-        return values + self._smooth(load - self._system.stiffness @ values)
+        values = self.coarse(load)
+        return values + self._after_patches(load - self.apply(values))
 
     def iterates(self, load: Array, start: Array) -> Iterator[Iterate]:
         """Improve a multiscale solution step by step.
@@ -75,45 +80,108 @@ class TwoLevel:
         The error's energy is at most r·Pr / λ, where λ is the smallest eigenvalue of the
         preconditioned matrix. The smallest Ritz value so far, capped at 1, stands in for λ.
         """
-        system, stiffness = self._system, self._system.stiffness
-        if system.indefinite:
+        if self.system.indefinite:
             raise SolverError("The iteration needs a coercive form. Use the default preset.")
-        load, values = self._balanced(load), start.copy()
-        if system.problem.closed:
-            values += self.engine.correction(load - stiffness @ values)
-        image = stiffness @ values
-        residual, energy = self._balanced(load - image), self._dot(values, image)
-        direction = self._smooth(residual)
-        product = self._dot(direction, residual)
+        # Between compartments the levels leak and the operator does not, so the residual does not
+        # stay orthogonal to the multiscale space.
+        is_split = self.system.problem.compartments.is_split
+        precondition = self.precondition if is_split else self._after_patches
+        values, image = start, self.apply(start)
+        residual, energy = self.balanced(load - image), self.dot(values, image)
+        direction = precondition(residual)
+        product = self.dot(direction, residual)
         steps, ratios, gained = list[Array](), list[Array](), np.zeros(len(product))
         for step in range(MAX_ITERATIONS + 1):
             error = np.abs(product) / _smallest_ritz_values(steps, ratios)
             yield Iterate(step, values, energy, error, gained)
-            image = stiffness @ direction
-            length = _quotient(product, self._dot(direction, image))
+            image = self.apply(direction)
+            length = _quotient(product, self.dot(direction, image))
             gained = gained + length * product
-            energy = energy + length * (2 * self._dot(values, image) + product)
-            values, residual = (
-                values + length * direction,
-                self._balanced(residual - length * image),
-            )
-            correction = self._smooth(residual)
-            previous, product = product, self._dot(correction, residual)
+            energy = energy + length * (2 * self.dot(values, image) + product)
+            values, residual = values + length * direction, self.balanced(residual - length * image)
+            correction = precondition(residual)
+            previous, product = product, self.dot(correction, residual)
             steps.append(length)
             ratios.append(_quotient(product, previous))
             direction = correction + ratios[-1] * direction
+
+    def noise(self, values: Array, diagonal: Array) -> Array:
+        """Return the energy below which round-off in the values hides all else."""
+        return _ROUND_OFF**2 * self.dot(values**2, diagonal[:, None])
+
+
+class SteadyLevels(TwoLevel):
+    """The two levels of the steady problem.
+
+    Args:
+        engine: The multiscale solver.
+        **patch_options: As for `Schwarz`, which is set up on first use.
+    """
+
+    def __init__(self, engine: MultiscaleEngine, **patch_options: Any) -> None:
+        super().__init__(engine.system)
+        self.engine, self._patch_options = engine, patch_options
+
+    @functools.cached_property
+    def _schwarz(self) -> Schwarz:
+        space = self.engine.space
+        return Schwarz(
+            self.system, space.basis.interiors, space.correctors.options, **self._patch_options
+        )
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """This rank's part of the operator's diagonal."""
+        return self.system.sealed.stiffness.diagonal()
+
+    @functools.cached_property
+    def _drains(self) -> Any:
+        return self.system.levels.spread(self.diagonal)
+
+    def apply(self, x: Array) -> Array:
+        """Apply the fine matrix."""
+        return self.system.sealed.stiffness @ x
+
+    def coarse(self, load: Array) -> Array:
+        """Solve in the multiscale space."""
+        return self.engine.correction(load)
+
+    def patches(self, load: Array) -> Array:
+        """Sum the solves on the patches."""
+        return self._schwarz.apply(load)
+
+    def balanced(self, load: Array) -> Array:
+        """Take a load's net inflow out of each floating compartment where that costs the least."""
+        levels = self.system.levels
+        return load - self._drains @ levels.sums(load) if levels.count else load
+
+    def iterates(self, load: Array, start: Array) -> Iterator[Iterate]:
+        """Improve a multiscale solution, whose drain may lie elsewhere."""
+        load = self.balanced(load)
+        if self.system.levels.count:
+            start = start + self.coarse(self.balanced(load - self.apply(start)))
+        return super().iterates(load, start)
+
+    def fine_scale_response(self, load: Array) -> Array:
+        """Return about what the multiscale solution for a load lacks, by one iteration."""
+        load = self.balanced(load)
+        residual = load - self.apply(self.coarse(load))
+        direction = self._after_patches(residual)
+        direction -= self.system.levels.indicators @ total(
+            self.system.comm, self.system.levels.means.T @ direction
+        )
+        length = _quotient(
+            self.dot(direction, residual), self.dot(direction, self.apply(direction))
+        )
+        return length * direction
 
     def round_off(self, values: Array) -> Array:
         """Return the energy of the error that the rounding of the matrix's entries causes.
 
         Its rows should sum to zero. At high contrast, what is left acts as a source.
         """
-        defect = self._balanced((self._system.stiffness @ np.ones((len(values), 1))) * values)
-        return np.abs(self._dot(self.engine.correction(defect), defect))
-
-    def noise(self, values: Array) -> Array:
-        """Return the energy below which round-off in the values hides all else."""
-        return _ROUND_OFF**2 * self._dot(values**2, self._system.stiffness.diagonal()[:, None])
+        defect = self.balanced(self.apply(np.ones((len(values), 1))) * values)
+        return np.abs(self.dot(self.coarse(defect), defect))
 
 
 def _quotient(top: Array, bottom: Array) -> Array:
@@ -137,37 +205,39 @@ class IteratedEngine:
 
     is_cheap = False
 
-    def __init__(self, levels: TwoLevel, tolerance: float) -> None:
-        self.levels, self._tolerance = levels, tolerance
+    def __init__(self, levels: SteadyLevels, tolerance: float) -> None:
+        self.levels, self.tolerance = levels, tolerance
         self.system, self.wells = levels.engine.system, levels.engine.wells
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         engine = self.levels.engine
-        start = engine.solve(load).values()
-        noise = self.levels.noise(start)
-        for iterate in self.levels.iterates(load.vectors(self.system, self.wells), start):
-            wanted = (self._tolerance / _SAFETY) ** 2 * iterate.energy
+        vectors = load.vectors(self.system, self.wells)
+        if self.system.problem.compartments.is_split:  # a load that does not balance would leak
+            start = np.outer(self.system.boundary.values, load.boundary)
+        else:
+            start = engine.solve(load).values()
+        noise = self.levels.noise(start, self.levels.diagonal)
+        for iterate in self.levels.iterates(vectors, start):
+            wanted = (self.tolerance / _SAFETY) ** 2 * iterate.energy
             if (iterate.error <= np.maximum(wanted, noise)).all() and iterate.step >= 2:
                 break
         else:
             reached = np.sqrt((iterate.error / iterate.energy).max())
             raise SolverError(
-                f"The iteration did not converge to the tolerance {self._tolerance:g} in "
+                f"The iteration did not converge to the tolerance {self.tolerance:g} in "
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         values = iterate.values
         # A constant solution has no energy for an error to be relative to.
-        ends = np.array([values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)])
-        ends = np.max(self.system.comm.allgather(ends), axis=0)
-        varies = ends.sum(axis=0) > 1e-9 * np.abs(ends).max(axis=0)
+        varies = self.system.levels.varies(values)
         floor = np.sqrt(_quotient(self.levels.round_off(values), iterate.energy * varies).max())
-        if floor > self._tolerance:
+        if floor > self.tolerance:
             warn(
                 f"At this contrast, round-off leaves the fine solution itself uncertain by about "
-                f"{floor:.0e}, more than the tolerance {self._tolerance:g}."
+                f"{floor:.0e}, more than the tolerance {self.tolerance:g}."
             )
-        outflows = functools.cache(lambda: engine.outflows(load, values))
+        outflows = functools.cache(lambda: engine.outflows(vectors, values))
         return Field(
             samples_of(self.system, self.wells, values), lambda: values, outflows, iterate.step
         )
@@ -176,7 +246,7 @@ class IteratedEngine:
 class Preconditioner:
     """The two-level preconditioner as the Python context of a PETSc PC, on the mesh's `space`."""
 
-    def __init__(self, levels: TwoLevel) -> None:
+    def __init__(self, levels: SteadyLevels) -> None:
         self._levels = levels
         system = levels.engine.system
         self._fixed = system.boundary.fixed[: system.mesh.dofs.owned]

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.correctors.functions import Particulars
+from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
 from felod_dolfinx.ipcdg.operators import FineOperator
-from felod_dolfinx.ipcdg.system import FineSystem, pinned_matrix
+from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.ksp import LinearSolver, Options
+from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
+from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.space.multiscale import MultiscaleSpace
@@ -56,24 +58,25 @@ class MultiscaleEngine:
         self,
         space: MultiscaleSpace,
         wells: WellModel,
-        options: Options,
+        options: SolverOptions,
         corrected: tuple[bool, bool],
     ) -> None:
-        self.space, self.wells, self._corrected = space, wells, corrected
+        self.space, self.wells, self.corrected = space, wells, corrected
         self.system = system = space.system
         self._basis = basis = space.basis
-        matrix = pinned_matrix(system.comm, space.stiffness_rows(), system.problem.closed)
+        rows, closed = space.stiffness_rows(), int(system.problem.closed)
+        matrix = pinned_matrix(system.comm, rows, np.zeros(rows.shape[0], int), closed)
         self.solver = LinearSolver(
             matrix, name="the coarse problem", options=options, definite=system.definite
         )
-        #: Bᵀ times the wells' loads, and last times the load of the mean.
-        self._sampler = np.pad(basis.restrict_inner(wells.loads), ((0, 0), (0, 1)))
+        #: Bᵀ times the wells' loads, and in a closed domain last times the load of the mean.
+        self._sampler = basis.restrict_inner(wells.loads)
         outside = np.flatnonzero(wells.outside)
         for start in range(0, len(outside), 16):
             chosen = outside[start : start + 16]
             self._sampler[:, chosen] = self.restrict(wells.loads[:, chosen].toarray())
-        if system.problem.closed:
-            self._sampler[:, -1:] = self.restrict(system.mean[:, None])
+        if system.levels.count and not system.problem.compartments.is_split:
+            self._sampler = np.hstack([self._sampler, self.restrict(system.levels.means.toarray())])
 
     def stiffness_rows(self) -> Any:
         """Return the owned rows of the coarse matrix."""
@@ -91,33 +94,45 @@ class MultiscaleEngine:
         """Apply its transpose."""
         return self._basis.restrict(load)[0]
 
-    def lifted(self) -> Array:
-        """Return the corrected boundary data."""
-        load = Load(np.zeros((len(self.wells.well_of), 1)), np.ones(1), np.zeros(1))
+    def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
+        """Return the corrected boundary data, source and wells. New data costs a pass."""
+        system, own = self.system, boundary is self.system.boundary
+        own_source = source is system.problem.source_values
+        load = Load(rates[:, None], np.array([float(own)]), np.array([float(own_source)]))
         values = self._particular(load)
-        return np.zeros((self.system.mesh.dofs.size, 1)) if values is None else values
+        values = np.zeros((system.mesh.dofs.size, 1)) if values is None else values
+        new = [] if own else [(boundary.lift(boundary.values[:, None]), boundary.load[:, None])]
+        if self.corrected[0] and not own_source:
+            new.append((None, source_load(system.problem, source)[:, None]))
+        if new:
+            basis = self.space.particular_basis(Particulars.of(system.mesh, new))
+            values = values + basis.expand(None, np.ones((len(new), 1)))
+        return values
 
     def correction(self, residual: Array) -> Array:
         """Return the Galerkin solution for this rank's part of a residual."""
         return self.expand(self.solver.solve(self.restrict(residual)))
 
-    def outflows(self, load: Load, values: Array) -> Array:
+    def outflows(self, loads: Array, values: Array) -> Array:
         """Return the flows through the fixed parts: the residual on their corrected indicators."""
-        residual = load.vectors(self.system, self.wells) - self.system.stiffness @ values
-        return self._basis.restrict(residual)[1][: len(self.system.boundary.fixed_parts)]
+        system = self.system
+        residual = loads - system.sealed.stiffness @ values
+        if system.problem.compartments.is_split:  # correctors reach across walls; u is iterated
+            return total(system.comm, system.boundary.shares.T @ residual)
+        return self._basis.restrict(residual)[1][: len(system.boundary.fixed_parts)]
 
     def _particular(self, load: Load) -> Array | None:
         system = self.system
         rows = [np.zeros((len(system.boundary.fixed_parts), len(load.own)))]
         if not system.boundary.is_zero:
             rows.append(load.boundary)
-        if self._corrected[0] and system.problem.source_values is not None:
+        if self.corrected[0] and system.problem.source_values is not None:
             rows.append(load.own)
-        if self._corrected[1]:
+        if self.corrected[1]:
             rows.append(load.rates[self.wells.outside])
         weights = np.vstack(rows)
         values = self._basis.expand(None, weights) if weights.any() else None
-        if self._corrected[0] and load.other is not None:
+        if self.corrected[0] and load.other is not None:
             basis = self.space.particular_basis(Particulars.of(system.mesh, [(None, load.other)]))
             other = basis.expand(None, np.eye(len(load.own)))
             return other if values is None else values + other
@@ -126,13 +141,13 @@ class MultiscaleEngine:
     def solve(self, load: Load) -> Field:
         """Solve for all columns. The fine field is built when it is asked for."""
         system = self.system
-        rhs = self._sampler[:, :-1] @ load.rates
+        rhs = self._sampler[:, : len(load.rates)] @ load.rates
         rest, particular = load.sources(system), self._particular(load)
-        samples = np.zeros((len(load.rates) + 1, len(load.own)))
+        samples = np.zeros((self._sampler.shape[1], len(load.own)))
         if particular is not None:
             given = np.outer(system.boundary.load, load.boundary) - system.stiffness @ particular
             rest = given if rest is None else rest + given
-            samples = samples_of(system, self.wells, particular)
+            samples = samples_of(system, self.wells, particular)[: len(samples)]
         if rest is not None:
             rhs += self.restrict(rest)
         coefficients = self.solver.solve(rhs)
@@ -143,4 +158,7 @@ class MultiscaleEngine:
             fine = self.expand(coefficients)
             return fine if particular is None else fine + particular
 
-        return Field(samples, values, functools.cache(lambda: self.outflows(load, values())))
+        outflows = functools.cache(
+            lambda: self.outflows(load.vectors(system, self.wells), values())
+        )
+        return Field(samples, values, outflows)

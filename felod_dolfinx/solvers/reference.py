@@ -8,7 +8,7 @@ from felod_dolfinx.ipcdg.forms import Penalty
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.ksp import Options, options_for
+from felod_dolfinx.runtime.options import Options, petsc_options_of
 from felod_dolfinx.solvers.fine import FineEngine
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.solvers.solver import Solver
@@ -24,6 +24,7 @@ class ReferenceSolver(Solver):
         penalty: γ₀.
         well_model: "green" or "peaceman".
         petsc_options: Options of the KSP. The default is a direct solver.
+        petsc_options_prefix: As for `FELOD`.
     """
 
     def __init__(
@@ -34,11 +35,12 @@ class ReferenceSolver(Solver):
         penalty: float = 10.0,
         well_model: str = "green",
         petsc_options: Options | None = None,
+        petsc_options_prefix: str | None = None,
     ) -> None:
-        with one_blas_thread():
-            system = FineSystem(problem, Penalty(preset, penalty))
-            options = options_for("reference", petsc_options)
-            self._fine = FineEngine(system, WellModel(system, well_model), options)
+        system = FineSystem(problem, Penalty(preset, penalty))
+        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
+        with one_blas_thread(), given as options:
+            self._fine = FineEngine(system, WellModel(system, well_model), options.of("reference"))
         super().__init__(self._fine)
 
     @property

@@ -6,13 +6,15 @@ import numpy as np
 
 from felod_dolfinx.correctors.condensation import CondensedCells, Condenser
 from felod_dolfinx.correctors.condensed import patch_ksp
-from felod_dolfinx.correctors.localization import Localization
+from felod_dolfinx.correctors.interiors import Interiors
+from felod_dolfinx.correctors.localization import Localization, default_stretch
 from felod_dolfinx.correctors.patches import Layout, Patch
+from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.ksp import LinearSolver
+from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import Halo, on_all_ranks
-from felod_dolfinx.space.multiscale import MultiscaleSpace
 
 #: The share of a rank's memory in which factors are kept; the others are made anew at each use.
 _KEPT_SHARE = 0.2
@@ -25,22 +27,30 @@ class Schwarz:
     Ω₁ needs no patch, as all its unknowns are in the multiscale space.
 
     Args:
-        space: Gives the problem and its condensed cells.
+        system: The fine problem.
+        interiors: The factors of its coarse cells.
+        options: Those of the patches' KSPs.
+        layers: The overlap. Default: 2 in 2D, and 1 in 3D.
         brief: Whether only a few applications will follow. It then spares memory.
 
     Note:
         The constructor and `apply` are collective.
     """
 
-    def __init__(self, space: MultiscaleSpace, *, brief: bool) -> None:
-        system = space.system
+    def __init__(
+        self,
+        system: FineSystem,
+        interiors: Interiors,
+        options: SolverOptions,
+        *,
+        layers: int | None = None,
+        brief: bool = False,
+    ) -> None:
         self._mesh = mesh = system.mesh
-        self._interiors, self._options = space.basis.interiors, space.correctors.options
+        self._interiors, self._options = interiors, options
         # Wider patches overlap more of each other, which costs iterations instead of saving them.
-        localization = (
-            Localization(1 if brief else 2, 4, False)
-            if mesh.dim == 2
-            else Localization(1, 3, False)
+        localization = Localization(
+            layers or 4 - mesh.dim, 6 - mesh.dim, False, default_stretch(system.problem, 1)
         )
         layout = Layout(mesh, system.boundary.fixed_entities, localization)
         own = layout.assign(np.arange(len(layout)), mesh.comm.size)[mesh.comm.rank]

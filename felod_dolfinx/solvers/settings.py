@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from felod_dolfinx.correctors.compute import PATCH_SOLVERS
-from felod_dolfinx.correctors.localization import Localization
+from felod_dolfinx.correctors.localization import Localization, Stretch
 from felod_dolfinx.ipcdg.forms import Penalty
 from felod_dolfinx.runtime.exceptions import (
     InputError,
@@ -55,7 +55,6 @@ class Settings:
         """Whether the sources, and whether the wells outside Ω₁, get correctors."""
         return self.source_correctors, self.source_correctors or self.preset == "default"
 
-    @property
-    def localization(self) -> Localization:
+    def localization(self, stretch: Stretch) -> Localization:
         """The shape of the patch problems, for a whole number of layers."""
-        return Localization(int(self.layers), self.cluster_size, self.preset == "paper")
+        return Localization(int(self.layers), self.cluster_size, self.preset == "paper", stretch)

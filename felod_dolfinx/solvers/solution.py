@@ -6,12 +6,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
+import numpy as np
 
-from felod_dolfinx.mesh.locate import probe_matrix
+from felod_dolfinx.ipcdg.loads import BoundaryData
+from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.exceptions import require_choice
+from felod_dolfinx.runtime.parallel import expect_all_ranks, total
+from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.engine import Engine, Field, Load
+from felod_dolfinx.wells.model import WellModel
 
 
 @dataclass(frozen=True)
@@ -23,15 +29,49 @@ class WellResult:
     pressure: float
 
 
+@dataclass(frozen=True)
+class Inflow:
+    """The flow along a well, with a row for each segment.
+
+    Attributes:
+        along: Where each starts and ends, as distances from the well's first end.
+        points: Its middle.
+        rates: Its rate, positive for injection.
+    """
+
+    along: Array
+    points: Array
+    rates: Array
+
+
+def well_results(
+    wells: WellModel, controls: Controls, rates: Array, pressures: Array
+) -> dict[str, WellResult]:
+    """Return the wells' results from their segments' rates and their bore pressures."""
+    totals = np.bincount(wells.well_of, rates, len(pressures))
+    totals = np.where(controls.by_pressure, totals, controls.values).tolist()
+    given = np.where(controls.by_pressure, controls.values, pressures).tolist()
+    names = [part.well.name for part in wells.completions]
+    return {name: WellResult(name, *pair) for name, *pair in zip(names, totals, given, strict=True)}
+
+
 def as_function(mesh: TwoScaleMesh, values: Array, name: str = "u") -> dolfinx.fem.Function:
-    """Make a function from values at the local unknowns or the owned cells' corners. Collective."""
+    """Make a function from values at the local unknowns, or at the owned cells' corners.
+
+    The latter is collective.
+    """
     if values.ndim == 1:
-        function = dolfinx.fem.Function(mesh.space, name=name)
+        function = mesh.new_function(name)
         function.x.array[:] = values
         return function
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.fine, ("DG", 1)), name=name)
     function.x.array[function.function_space.dofmap.list] = mesh.with_ghost_cells(values)
     return function
+
+
+def probe_weights(problem: DiffusionProblem, points: Array) -> Any:
+    """Return the matrix from the owned cells' own corner values to this rank's part of probes."""
+    return probe_matrix(problem.mesh, points, problem.active)
 
 
 @dataclass(frozen=True)
@@ -42,38 +82,49 @@ class State:
         engine: The method.
         load: The right-hand side, as one column.
         source: The source on the owned fine cells, or None.
-        field: Gives the `Field` that holds the solution. Collective.
+        boundary: The boundary data.
+        field: Gives the `Field` that holds the solution. It communicates nothing.
         column: The solution's column in it.
-        shift: The constant to add to it.
+        shifts: The constant to add to it in each floating compartment, if any.
+        near_field: Gives the wells' singular parts at points, if they are not the steady ones.
+        closer: Gives values nearer to the fine solution, if a steady iteration would not.
     """
 
     engine: Engine
     load: Load
     source: Array | None
+    boundary: BoundaryData
     field: Callable[[], Field]
-    column: int
-    shift: float
+    column: int = 0
+    shifts: Array | None = None
+    near_field: Callable[[Array], Array] | None = None
+    closer: Callable[[], Array] | None = None
 
     def values(self) -> Array:
-        """Return the fine values, as the field has them. Collective."""
+        """Return the fine values, as the field has them."""
         values = self.field().values()[..., self.column]
-        return values + self.shift if self.shift else values
+        if self.shifts is None or not self.shifts.any():
+            return values
+        return values + self.engine.system.levels.indicators @ self.shifts
 
-    def corner_values(self) -> Array:
-        """Return the values at the corners of the owned fine cells. Collective."""
-        values, mesh = self.values(), self.engine.system.mesh
-        return values[mesh.cells[: mesh.cell_index.owned]] if values.ndim == 1 else values
+    def corner_values(self, cells: Array | None = None) -> Array:
+        """Return the values at the corners of some owned fine cells, or of all."""
+        values, problem = self.values(), self.engine.system.problem
+        cells = np.arange(problem.mesh.cell_index.owned) if cells is None else cells
+        if values.ndim > 1:
+            return values[cells]
+        return problem.pinches.own_values(cells, values[problem.mesh.cells[cells]])
 
 
 class Solution:
-    """What a solver returns. The fine field is built when something first needs it.
+    """What a solver returns.
 
     Attributes:
         problem: The problem.
         wells: Each well's `WellResult`, by name. The same on every rank.
 
     Note:
-        `u`, `boundary_flux`, `iterations` and `probe` are collective.
+        Any rank may read the attributes and call `inflow` by itself. `probe` is collective.
     """
 
     def __init__(self, state: State, wells: dict[str, WellResult]) -> None:
@@ -89,7 +140,7 @@ class Solution:
     @functools.cached_property
     def boundary_flux(self) -> dict[str, float]:
         """The total outflow through each part of the boundary."""
-        boundary = self.state.engine.system.boundary
+        boundary = self.state.boundary
         flows = self.state.field().outflows()[:, self.state.column].tolist()
         known = boundary.outflows | dict(
             zip((p.name for p in boundary.fixed_parts), flows, strict=True)
@@ -98,10 +149,31 @@ class Solution:
 
     @property
     def iterations(self) -> int:
-        """The iterations that a solver with a `tolerance` took; else zero."""
+        """The iterations towards the fine solution that the solver took; zero if it took none."""
         return self.state.field().iterations
 
+    def inflow(self, name: str) -> Inflow:
+        """Return the flow along a well."""
+        wells = self.state.engine.wells
+        index = list(self.wells).index(require_choice("The well", name, self.wells))
+        part, (first, stop) = wells.completions[index], wells.offsets[index : index + 2]
+        length = np.linalg.norm(part.ends[1] - part.ends[0])
+        rates = self.state.load.rates[first:stop, 0].copy()
+        return Inflow(length * part.spans, part.segment_ends.mean(axis=1), rates)
+
     def probe(self, points: Iterable[Any]) -> Array:
-        """Return the solution at points, on every rank. On Γ it is the mean of the two sides."""
-        mesh = self.problem.mesh
-        return total(mesh.comm, probe_matrix(mesh, points) @ self.state.corner_values().ravel())
+        """Return the solution at points, on every rank. Collective.
+
+        On Γ it is the mean of the two sides. Near a well it includes the singular part that the
+        fine mesh, and so `u`, lacks.
+        """
+        mesh, state = self.problem.mesh, self.state
+        expect_all_ranks(mesh.comm, "Solution.probe")
+        listed = checked_points(mesh, points)
+        weights = probe_weights(self.problem, listed)
+        cells = np.unique(weights.indices // (mesh.dim + 1))
+        columns = (cells[:, None] * (mesh.dim + 1) + np.arange(mesh.dim + 1)).ravel()
+        values = total(mesh.comm, weights[:, columns] @ state.corner_values(cells).ravel())
+        if state.near_field is not None:
+            return values + state.near_field(listed)
+        return values + state.engine.wells.near_field(listed) @ state.load.rates[:, 0]

@@ -1,7 +1,7 @@
 """What all solvers share: sources, well controls, and many right-hand sides."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +10,23 @@ from felod_dolfinx.ipcdg.loads import source_load
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
-from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.controls import Controls, Coupling, WellResponse
+from felod_dolfinx.solvers.controls import Controls
+from felod_dolfinx.solvers.coupling import Coupling, Plumbing, WellResponse
 from felod_dolfinx.solvers.engine import Engine, Field, Load
-from felod_dolfinx.solvers.solution import Solution, State, WellResult
+from felod_dolfinx.solvers.solution import Solution, State, well_results
+from felod_dolfinx.solvers.superposition import Superposition
 
 #: Right-hand sides in one block. More would gain little and cost a fine vector each.
 BLOCK = 16
 
 
 class _Scenario(NamedTuple):
-    """A checked right-hand side. `inflow` is what enters a closed domain other than by wells."""
+    """A checked right-hand side. `inflows` enter the floating compartments other than by wells."""
 
     controls: Controls
     own: bool
     source: Array | None
-    inflow: float | None
+    inflows: Array
 
 
 class Solver:
@@ -41,6 +42,8 @@ class Solver:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.problem = engine.system.problem
+        self._plumbing = Plumbing(engine.wells, engine.system.levels)
+        self._superposition = Superposition(engine)
 
     def solve(self, *, source: Any = None, rates: Any = None, pressures: Any = None) -> Solution:
         """Solve the problem, or the same with another source or other well controls.
@@ -70,18 +73,22 @@ class Solver:
 
     def well_response(self) -> WellResponse:
         """Return the matrix that maps the wells' rates to their bore pressures."""
-        names = tuple(well.name for well in self.problem.wells)
-        return WellResponse(names, self._coupling.matrix.copy(), self._coupling.offset(self._base))
+        return self._coupling.well_response(self._base, self._own_inflows[0])
 
     @functools.cached_property
     def _coupling(self) -> Coupling:
-        identity = np.eye(len(self.engine.wells.well_of))
-        samples = [np.empty((len(identity) + 1, 0))]
+        engine, identity = self.engine, np.eye(len(self.engine.wells.well_of))
+        samples = [np.empty((len(identity) + engine.system.levels.count, 0))]
         for start in range(0, len(identity), BLOCK):
             rates = identity[:, start : start + BLOCK]
             zeros = np.zeros(rates.shape[1])
-            samples.append(self.engine.solve(Load(rates, zeros, zeros)).samples)
-        return Coupling(self.engine.wells, np.hstack(samples))
+            samples.append(engine.solve(Load(rates, zeros, zeros)).samples)
+        coupling = Coupling(
+            engine.wells, self._plumbing, np.hstack(samples), engine.wells.resistances
+        )
+        if not engine.system.indefinite:
+            coupling.require_definite()
+        return coupling
 
     @functools.cached_property
     def _base(self) -> Array:
@@ -89,95 +96,87 @@ class Solver:
         rates = np.zeros((len(self.engine.wells.well_of), 1))
         return self.engine.solve(Load(rates, np.ones(1), np.ones(1))).samples[:, 0]
 
-    def _inflow(self, source: Array | None) -> tuple[float, float]:
-        """Return what enters a closed domain other than by wells, and the scale of that sum."""
-        mesh, outflows = self.problem.mesh, list(self.engine.system.boundary.outflows.values())
-        cells = np.zeros(1) if source is None else source * mesh.volumes[: len(source)]
-        scale = np.abs(cells).sum() + np.abs(self.engine.system.boundary.load).sum()
-        net, scale = total(mesh.comm, [cells.sum(), scale])
-        return net - sum(outflows), scale
+    def _inflows(self, source: Array | None) -> Array:
+        """Return what enters each floating compartment other than by wells, and its scale."""
+        system = self.engine.system
+        if system.levels.count == 0:
+            return np.empty((2, 0))
+        load, given = source_load(self.problem, source), system.boundary.load
+        return system.levels.sums(np.column_stack([load + given, np.abs(load) + np.abs(given)])).T
 
     @functools.cached_property
-    def _own_inflow(self) -> tuple[float, float]:
-        return self._inflow(self.problem.source_values)
+    def _own_inflows(self) -> Array:
+        return self._inflows(self.problem.source_values)
 
     def _parse(self, scenario: Mapping[str, Any]) -> _Scenario:
         problem, own = self.problem, scenario.get("source") is None
         controls = Controls.of(problem.wells, scenario.get("rates"), scenario.get("pressures"))
         source = problem.source_values if own else problem.sample_source(scenario["source"])
-        if not problem.closed:
-            return _Scenario(controls, own, source, None)
-        inflow, scale = self._own_inflow if own else self._inflow(source)
-        _require_balance(controls, inflow, scale)
-        return _Scenario(controls, own, source, inflow)
+        inflows, scales = self._own_inflows if own else self._inflows(source)
+        if len(inflows):
+            self._plumbing.require_balance(controls, inflows, scales)
+        return _Scenario(controls, own, source, inflows)
 
     def _load(self, scenarios: list[_Scenario]) -> Load:
         """Return the right-hand sides with no well flowing."""
         own, other = np.array([scenario.own for scenario in scenarios], dtype=float), None
         if not own.all():
-            loads = [source_load(self.problem.mesh, None if s.own else s.source) for s in scenarios]
+            loads = [source_load(self.problem, None if s.own else s.source) for s in scenarios]
             other = np.stack(loads, axis=1) if len(loads) > 1 else loads[0][:, None]
         return Load(
             np.zeros((len(self.engine.wells.well_of), len(own))), np.ones(len(own)), own, other
         )
 
     def _solve_block(self, given: list[Mapping[str, Any]]) -> list[Solution]:
-        engine, scenarios = self.engine, [self._parse(scenario) for scenario in given]
-        load, means, field = self._load(scenarios), np.zeros(len(scenarios)), None
-        points = len(load.rates) == len(self.problem.wells)
-        rates_known = points and not any(s.controls.by_pressure.any() for s in scenarios)
+        engine, wells, scenarios = self.engine, self.engine.wells, [self._parse(s) for s in given]
+        load, segments, field = self._load(scenarios), len(wells.well_of), None
+        rates_known = segments == len(self.problem.wells) and not any(
+            s.controls.by_pressure.any() for s in scenarios
+        )
         if rates_known and not (engine.is_cheap and load.other is None):
             load.rates[:] = np.transpose([scenario.controls.values for scenario in scenarios])
             field = engine.solve(load)
-            samples = field.samples
+            means = np.pad(field.samples[segments:], ((0, 1), (0, 0)))
+            pressures = field.samples[:segments] - means[self._plumbing.of_segments]
+            pressures, shifts = (pressures + wells.resistances @ load.rates).T, -means[:-1].T
         else:  # the wells' response gives rates and pressures, and the field can wait
             base = (
                 np.outer(self._base, load.own) if load.other is None else engine.solve(load).samples
             )
-            for i, scenario in enumerate(scenarios):
-                found = self._coupling.segment_rates(scenario.controls, base[:, i], scenario.inflow)
-                load.rates[:, i], means[i] = found
-            samples = base + self._coupling.response @ load.rates
+            flows = [
+                self._coupling.flow(s.controls, base[:, i], s.inflows)
+                for i, s in enumerate(scenarios)
+            ]
+            rates, pressures, means = map(np.array, zip(*flows, strict=True))
+            load.rates[:] = rates.T
+            shifts = means - (base[segments:] + self._coupling.response[segments:] @ load.rates).T
 
         solutions = []
         for i, scenario in enumerate(scenarios):
-            column, shift = load.column(i), float(means[i] - samples[-1, i])
-            get = functools.cache(functools.partial(_field, engine, column, field))
-            state = State(engine, column, scenario.source, get, 0 if field is None else i, shift)
-            results = well_results(
-                engine, scenario.controls, load.rates[:, i], samples[:-1, i] + shift
+            column, boundary = load.column(i), engine.system.boundary
+            get = self._field_getter(column, field)
+            state = State(
+                engine, column, scenario.source, boundary, get, 0 if field is None else i, shifts[i]
             )
-            solutions.append(Solution(state, results))
+            solutions.append(
+                Solution(
+                    state, well_results(wells, scenario.controls, load.rates[:, i], pressures[i])
+                )
+            )
+            if engine.system.comm.size > 1 and not engine.is_cheap and get().values().ndim > 2:
+                solutions[-1].u  # noqa: B018  (making its space is collective)
         return solutions
+
+    def _field_getter(self, load: Load, solved: Field | None) -> Callable[[], Field]:
+        """Return what gives a solution's field. With several ranks, all exchanges happen now."""
+        get = functools.cache(functools.partial(_field, self.engine, load, solved))
+        if self.engine.system.comm.size > 1:
+            if solved is None and self.engine.is_cheap and load.own[0]:
+                return self._superposition.field_of(load.rates[:, 0])
+            get().settled()
+        return get
 
 
 def _field(engine: Engine, load: Load, solved: Field | None) -> Field:
     with one_blas_thread():
         return solved or engine.solve(load)
-
-
-def _require_balance(controls: Controls, inflow: float, scale: float) -> None:
-    imbalance = inflow + controls.values.sum()
-    if not controls.by_pressure.any() and abs(imbalance) > 1e-9 * (
-        scale + np.abs(controls.values).sum()
-    ):
-        raise InputError(
-            "No boundary has a fixed value, so the rates must balance, but wells, source and "
-            f"boundary fluxes leave an imbalance of {imbalance:.6g}. Change a rate by that much, "
-            "put a well on pressure control, or fix a value on the boundary."
-        )
-
-
-def well_results(
-    engine: Engine, controls: Controls, rates: Array, values: Array
-) -> dict[str, WellResult]:
-    """Return the wells' results from their segments' rates and the solution's values there."""
-    wells, names = engine.wells, [well.name for well in engine.system.problem.wells]
-    totals = np.bincount(wells.well_of, rates, len(names))
-    pressures = np.zeros(len(names))
-    pressures[wells.well_of] = values + wells.resistances * rates
-    totals = np.where(controls.by_pressure, totals, controls.values).tolist()
-    pressures = np.where(controls.by_pressure, controls.values, pressures).tolist()
-    return {
-        name: WellResult(name, *pair) for name, *pair in zip(names, totals, pressures, strict=True)
-    }

@@ -8,6 +8,7 @@ import zlib
 import numpy as np
 
 from felod_dolfinx.correctors.functions import Particulars
+from felod_dolfinx.correctors.localization import Stretch
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
@@ -26,7 +27,7 @@ def _checksum(*arrays: Array) -> Array:
 def _coefficient(system: FineSystem) -> Array:
     """Return, for each coarse cell, weighted sums of the logarithms and of the correlations."""
     mesh, dim = system.mesh, system.mesh.dim
-    values = system.problem.coefficient_values[: mesh.cell_index.owned]
+    values = system.coefficient[: mesh.cell_index.owned]
     if values.shape[1] == 1:
         features = np.log(values)
     else:
@@ -44,13 +45,21 @@ def _coefficient(system: FineSystem) -> Array:
     return total(mesh.comm, sums)
 
 
-def fingerprints(system: FineSystem) -> dict[str, Array]:
-    """Return the sums of the mesh, the fixed boundary and the coefficient. Collective."""
+def fingerprints(system: FineSystem, stretch: Stretch) -> dict[str, Array]:
+    """Return the sums of the mesh, the fixed boundary and the coefficient. Collective.
+
+    The patches' stretch counts to the mesh, so a release that knows none refuses such a file.
+    """
     mesh, coarse = system.mesh, system.mesh.topology
     size = np.ptp(coarse.x, axis=0).max()
     return {
         "mesh": np.concatenate(
-            [_checksum(coarse.cells, mesh.children.counts), coarse.x.ravel() / size, [np.log(size)]]
+            [
+                _checksum(coarse.cells, mesh.children.counts),
+                coarse.x.ravel() / size,
+                [np.log(size)],
+                np.ravel(stretch or []),
+            ]
         ),
         "fine_region": _checksum(mesh.inside),
         "fixed_boundary": _checksum(system.boundary.fixed_entities),

@@ -2,8 +2,9 @@
 
 Members of format 1:
 
-- ``header``: UTF-8 JSON with "kind", "format", "method", "blocks" (each block's cluster) and
-  "matrix" (the first row of each part of the matrix, and last the number of rows).
+- ``header``: UTF-8 JSON with "kind", "format", "method", "blocks" (each block's cluster),
+  "stretch" (of the patches; absent or null if they have none) and "matrix" (the first row of
+  each part of the matrix, and last the number of rows).
 - ``fingerprint/NAME``: see `fingerprint`.
 - ``block/K/{rows,columns,values}``: correctors, in numbers that do not depend on the ranks.
 - ``matrix/K/{indptr,indices,data}``: consecutive rows of the Galerkin matrix of Ω₂ and Γ.
@@ -26,6 +27,7 @@ import scipy.sparse
 from felod_dolfinx.correctors.compute import Block, Correctors, multiplier_rows
 from felod_dolfinx.correctors.functions import CoarseIndex, Particulars
 from felod_dolfinx.correctors.interiors import Interiors
+from felod_dolfinx.correctors.localization import Stretch
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.runtime.arrays import Array, distinct, find
 from felod_dolfinx.runtime.atomic import staged
@@ -60,12 +62,14 @@ def save(path: PathLike, space: MultiscaleSpace, method: Mapping[str, Any]) -> N
         members |= {
             f"block/{number}/{key}": getattr(block, key) for key in ("rows", "columns", "values")
         }
-    prints = fingerprint.fingerprints(space.system)
+    stretch = space.correctors.layout.localization.stretch
+    prints = fingerprint.fingerprints(space.system, stretch)
     prints["particulars"] = fingerprint.of_particulars(space.system, basis.particulars)
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "method": dict(method),
+        "stretch": stretch,
         "blocks": [cluster for part in clusters for cluster in part],
         "matrix": basis.index.ranges.tolist(),
     }
@@ -110,18 +114,20 @@ def _refusal(path: PathLike, what: str) -> InputError:
     )
 
 
-def read_method(path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the stored settings, which must equal the wanted ones that are not None."""
+def read_method(
+    path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]
+) -> tuple[dict[str, Any], Stretch]:
+    """Return the stored settings, which must equal those wanted if not None, and the stretch."""
 
-    def read() -> dict[str, Any]:
+    def read() -> tuple[dict[str, Any], Stretch]:
         with _opened(path) as (_, header):
-            return {key: header["method"][key] for key in wanted}
+            return {key: header["method"][key] for key in wanted}, header.get("stretch")
 
-    method = from_root(comm, read)
+    method, stretch = from_root(comm, read)
     for key, value in wanted.items():
         if value is not None and value != method[key]:
             raise _refusal(path, f"method: its {key} is {method[key]!r}, not {value!r}")
-    return method
+    return method, stretch
 
 
 def _read_block(archive: Any, cluster: int, numbers: list[int], wanted: Array) -> list[Block]:
@@ -164,9 +170,18 @@ def load(
     If the boundary data, the source or the wells differ from the stored ones, their correctors
     are computed anew.
     """
+    if system.coefficient is not system.problem.coefficient_values:
+        # Release 0.1.0 left the pinches open. The patches that see one are solved again.
+        leaky = FineSystem(system.problem, system.penalty, leaky=True)
+        sums = fingerprint.fingerprints(leaky, None)["coefficient"]
+        with on_all_ranks(system.comm), _opened(path) as (archive, _):
+            is_leaky = fingerprint.agree(archive["fingerprint/coefficient"], sums)
+        if is_leaky:
+            closed = FineSystem(system.problem, system.penalty, leaky)
+            return load(path, leaky, correctors, particulars).updated(closed, particulars)
     mesh, index = system.mesh, CoarseIndex(system)
     prints, extras = (
-        fingerprint.fingerprints(system),
+        fingerprint.fingerprints(system, correctors.layout.localization.stretch),
         fingerprint.of_particulars(system, particulars),
     )
     skeleton = distinct(mesh.dofs.numbers_of(mesh.outer_dofs[:, mesh.lattice.interior :]))

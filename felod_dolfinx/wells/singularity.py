@@ -18,34 +18,46 @@ class Singularity:
         start: A point of the source.
         end: Another one for a line, which is taken as infinite; `start` again for a point.
         tensor: K.
+
+    Attributes:
+        conductivity: The root of K's determinant, taken across the source if it is a line.
     """
 
     def __init__(self, start: Array, end: Array, tensor: Array) -> None:
         self._origin = start
         across = scipy.linalg.null_space((end - start)[None])
         self._permeabilities, axes = np.linalg.eigh(across.T @ tensor @ across)
-        self._root = np.sqrt(self._permeabilities.prod())
+        self.conductivity = np.sqrt(self._permeabilities.prod())
         #: Maps positions to the coordinates across the source in which K is the identity.
         self._stretch = across @ axes / np.sqrt(self._permeabilities)
+        self._axes = across @ axes
         self._planar = across.shape[1] == 2
 
-    def _stretched(self, x: Array) -> Array:
+    def stretched(self, x: Array) -> Array:
+        """Return the coordinates across the source in which K is the identity."""
         return (x - self._origin) @ self._stretch
 
     def _of_distance(self, distance: Array) -> Array:
         shape = -np.log(distance) / 2 if self._planar else 1 / (4 * distance)
-        return shape / (np.pi * self._root)
+        return shape / (np.pi * self.conductivity)
 
     def at(self, x: Array, nearest: float) -> Array:
         """Return φ at rows of coordinates, taken no closer to the source than `nearest`."""
         floor = nearest / np.sqrt(self._permeabilities.max())
-        return self._of_distance(np.maximum(np.linalg.norm(self._stretched(x), axis=-1), floor))
+        return self._of_distance(np.maximum(np.linalg.norm(self.stretched(x), axis=-1), floor))
+
+    def stretched_radius(self, radius: float) -> float:
+        """Return the radius that acts like a round bore, which the stretch makes an ellipse."""
+        semi_axes = radius / np.sqrt(self._permeabilities)
+        return float(semi_axes.mean() if self._planar else 1 / scipy.special.elliprf(*semi_axes**2))
 
     def on_bore(self, radius: float) -> float:
-        """Return φ on a round bore of uniform pressure, which the stretch makes an ellipse."""
-        semi_axes = radius / np.sqrt(self._permeabilities)
-        capacity = semi_axes.mean() if self._planar else 1 / scipy.special.elliprf(*semi_axes**2)
-        return float(self._of_distance(np.array(capacity)))
+        """Return φ on a round bore of uniform pressure."""
+        return float(self._of_distance(np.array(self.stretched_radius(radius))))
+
+    def bore(self, radius: float) -> Array:
+        """Return the semi-axes of a round bore in 2D once it is stretched, the longer first."""
+        return self._axes.T * (radius / np.sqrt(self._permeabilities))[:, None]
 
     def strengths(self, tensors: Array) -> Array:
         """Return the flow that φ drives in media of other tensors, relative to that in K."""
@@ -69,12 +81,14 @@ class Singularity:
                 return -(t * np.log(np.hypot(t, gap)) - t + gap * np.arctan(t / gap)) / 2
             return np.arcsinh(t / gap) / 4
 
-        means = (primitive(along + length) - primitive(along)) / (length * np.pi * self._root)
+        means = (primitive(along + length) - primitive(along)) / (
+            length * np.pi * self.conductivity
+        )
         means[short] = self._of_distance(np.maximum(np.linalg.norm(first[short], axis=-1), 1e-150))
         return means
 
     def _facet_means(self, facets: Array) -> Array:
-        points = self._stretched(facets)
+        points = self.stretched(facets)
         if facets.shape[1] == 2:
             return self._segment_means(points[:, 0], points[:, 1])
         # Sweep each triangle with segments parallel to its longest edge, which is never the line.

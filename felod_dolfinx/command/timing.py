@@ -1,0 +1,59 @@
+"""The `time` table of a case file, as the arguments of `solve_transient`."""
+
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.command.case import Case, field
+from felod_dolfinx.command.expression import parse_expression
+from felod_dolfinx.command.schema import required
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
+
+MAX_STEPS = 10_000_000
+
+
+def step_ends(table: dict[str, Any]) -> Array:
+    """Return the ends of the steps, each `growth` times the one before, up to `largest_step`."""
+    step = require_number("time.step", required(table, "time", "step"), positive=True)
+    steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
+    growth = require_number("time.growth", table.get("growth", 1.0))
+    largest = require_number("time.largest_step", table.get("largest_step", 1e290))
+    if growth < 1 or largest < step:
+        raise InputError(
+            "time.growth must be at least 1, and time.largest_step at least time.step."
+        )
+    if growth == 1:
+        return step * np.arange(1, steps + 1)
+    with np.errstate(over="ignore"):
+        lengths = step * growth ** np.arange(steps, dtype=float)
+    if lengths[-1] > 1e100 * step and "largest_step" not in table:
+        raise InputError(
+            "time.growth makes the steps overflow. Lower it, or set time.largest_step."
+        )
+    return np.cumsum(np.minimum(lengths, largest))
+
+
+def transient_arguments(case: Case) -> dict[str, Any]:
+    """Return all that the case says of its time steps, the data that varies in time included."""
+    table = case["time"]
+    texts = {"source": case["source"].get("expression")}
+    texts |= {
+        f"boundary.{name}": entry.get("value", entry.get("flux"))
+        for name, entry in case["boundary"].items()
+    }
+    parsed = {
+        key: parse_expression(text, key, time=0.0)
+        for key, text in texts.items()
+        if isinstance(text, str)
+    }
+    varying = {key: function for key, function in parsed.items() if function.has_time}
+    return {
+        "times": step_ends(table),
+        "capacity": field(table.get("capacity", 1.0), "time.capacity"),
+        "initial": field(table.get("initial", 0.0), "time.initial"),
+        "schedule": table.get("schedule", ()),
+        "fine_steps": table.get("fine_steps", True),
+        "source": varying.pop("source", None),
+        "boundary": {key.removeprefix("boundary."): function for key, function in varying.items()},
+    }

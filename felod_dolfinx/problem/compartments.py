@@ -1,0 +1,86 @@
+"""Compartments: the parts of the domain between which inactive cells let nothing pass."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.problem.pinches import Pinches
+from felod_dolfinx.runtime.arrays import Array, components, find
+
+
+@dataclass(frozen=True)
+class Compartments:
+    """The compartments, in an order that does not depend on the ranks.
+
+    Attributes:
+        of_dofs: The compartment of each local unknown, or -1 where all cells are inactive. If
+            nothing is split, all unknowns are in compartment 0.
+        floating: Whether each has no fixed value, so that its level is free.
+        places: A point in each.
+        is_split: Whether inactive cells seal anything off, from other cells or all fixed values.
+    """
+
+    of_dofs: Array
+    floating: Array
+    places: Array
+    is_split: bool = False
+
+    def __len__(self) -> int:
+        """Return the number of compartments."""
+        return len(self.floating)
+
+    @classmethod
+    def single(cls, mesh: TwoScaleMesh, closed: bool) -> "Compartments":
+        """Take the whole domain as one."""
+        everywhere = np.broadcast_to(np.int32(0), mesh.dofs.size)
+        return cls(everywhere, np.array([closed]), mesh.topology.corners[:1].mean(axis=1))
+
+    @classmethod
+    def of(
+        cls, mesh: TwoScaleMesh, active: Array, pinches: Pinches, fixed_facets: Array
+    ) -> "Compartments":
+        """Join the active cells through the nodes that they keep. Collective."""
+        owned = mesh.cell_index.owned
+        dofs = pinches.kept_dofs(mesh.cells)
+        names = _lowest_connected_vertex(mesh, dofs[active])
+        everywhere = np.unique(np.concatenate(mesh.comm.allgather(np.unique(names[names >= 0]))))
+        labels = find(everywhere, names).astype(np.int32)
+        of_cells = labels[dofs[:owned, 0]]
+
+        on_rim, _ = mesh.boundary_facets(fixed_facets)
+        anchored = np.zeros(len(everywhere), dtype=bool)
+        anchored[of_cells[on_rim[active[on_rim]]]] = True
+        mesh.comm.Allreduce(MPI.IN_PLACE, anchored, op=MPI.LOR)
+        if len(everywhere) == 1 and anchored[0] == fixed_facets.any():
+            return cls.single(mesh, not anchored[0])
+
+        cells = np.flatnonzero(active[:owned])
+        found, first = np.unique(of_cells[cells], return_index=True)
+        places = np.empty((len(everywhere), mesh.dim))
+        for seen, points in mesh.comm.allgather((found, mesh.midpoints[:, cells[first]]))[::-1]:
+            places[seen] = points[: mesh.dim].T
+        return cls(labels, ~anchored, places, is_split=True)
+
+
+def _lowest_connected_vertex(mesh: TwoScaleMesh, cells: Array) -> Array:
+    """Name each local unknown by the lowest vertex that cells join it to; -1 if in no cell."""
+    vertices, node = np.unique(mesh.vertices, return_inverse=True)
+    _, part = components(
+        node[cells[:, 0]].repeat(mesh.dim), node[cells[:, 1:]].ravel(), len(vertices)
+    )
+    lowest = vertices[np.unique(part, return_index=True)[1]]
+    used = np.zeros(len(vertices), dtype=bool)
+    used[node[cells]] = True
+    names = np.where(used, lowest[part], -1)[node]
+
+    # Parts on different ranks are one if they share a vertex.
+    shared = (mesh.with_ghosts(mesh.summed(np.ones(mesh.dofs.size))) > 1) & (names >= 0)
+    links = np.hstack(mesh.comm.allgather(np.stack([names[shared], mesh.vertices[shared]])))
+    known, ends = np.unique(links, return_inverse=True)
+    _, part = components(*ends.reshape(2, -1), len(known))
+    lowest = np.append(known[np.unique(part, return_index=True)[1]][part], -1)
+    at = find(known, np.where(names >= 0, names, mesh.vertices))
+    return mesh.with_ghosts(np.where(at >= 0, lowest[at], names)[: mesh.dofs.owned])

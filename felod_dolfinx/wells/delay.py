@@ -1,0 +1,135 @@
+"""The wells' near fields in time.
+
+A change of rate spreads by diffusion, so a near field takes time to build up. For a line source
+the pressure at the distance ρ is, by wave numbers κ,
+
+    ∫ w(κρ) (1 - exp(-κ²t/c)) dκ/κ  /  2π,
+
+where w falls from 1 to 0. This is Theis's solution once t exceeds cρ². The mesh's own pressure is
+about the same at an equivalent distance ρ₀, which the steady near field ln(ρ₀/ρ)/2π tells. Their
+difference is a sum of exponentials in t, each of which a step updates exactly.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.wells.completion import Completion
+from felod_dolfinx.wells.model import Run, WellModel
+
+#: w(κρ) = exp(-(_WIDTH κρ)^_POWER). The width gives Theis's logarithm at late times.
+_POWER = 4
+_WIDTH = np.exp(np.euler_gamma * (1 - 1 / _POWER)) / 2
+_SPACING = 0.35  # of the wave numbers' logarithms
+_WIDEST = 5.0  # the most by which ln ρ₀ may lie below ln ρ
+
+
+@dataclass(frozen=True)
+class Observer:
+    """The near fields at some places, which have a row each, while the segments have the columns.
+
+    Attributes:
+        steady: Their steady values per unit rate.
+        entries: The rows and the columns where those are not zero.
+        weights: How each such entry is split among the wave numbers.
+        decay: The wave numbers' rates of decay.
+    """
+
+    steady: Array
+    entries: tuple[Array, ...]
+    weights: Array
+    decay: Array
+
+    def matrix(self, step: float) -> Array:
+        """Return the near fields at the end of a step, per unit rate during it."""
+        result = self.steady.copy()
+        result[self.entries] -= self.weights @ np.exp(-self.decay * step)
+        return result
+
+    def remembered(self, memory: Array, step: float) -> Array:
+        """Return what the earlier rates leave of them at the end of a step."""
+        slow = np.searchsorted(self.decay * step, 40.0)
+        left = memory[:, :slow] * np.exp(-self.decay[:slow] * step)
+        parts = np.einsum("em,em->e", self.weights[:, :slow], left[self.entries[1]])
+        return np.bincount(self.entries[0], parts, len(self.steady))
+
+
+class DelayedNearField:
+    """The near fields for a history of rates.
+
+    Its memory is an array of segments by wave numbers: the rates, each smoothed over the time
+    that the wave number takes. Distances are in units of the root of time.
+
+    Args:
+        wells: The wells.
+        capacities: c on the owned fine cells.
+
+    Note:
+        The constructor, `at_bores_and` and `at_points` are collective.
+    """
+
+    def __init__(self, wells: WellModel, capacities: Array) -> None:
+        self._wells = wells
+        cells, segments, shares = wells.contacts()
+        stored = np.bincount(segments, capacities[cells] * shares.sum(axis=1), len(wells.well_of))
+        ratios = [np.empty(0), *(part.strengths / part.exposures for part in wells.completions)]
+        #: The logarithm of what turns a stretched distance from each segment into a root of time.
+        self._units = np.log(total(wells.comm, stored) / np.concatenate(ratios)) / 2
+        ends = [
+            np.log([radius, max(radius, run.reach.radius)])[:, None] + self._units[columns]
+            for _, run, columns, radius in self._runs()
+        ]
+        low, high = (np.hstack(ends).min(), np.hstack(ends).max()) if ends else (0.0, 0.0)
+        self._numbers = np.arange(-high - 3, -low + _WIDEST + 2, _SPACING)
+        self._decay = np.exp(np.minimum(2 * self._numbers, 400))
+
+    def _runs(self) -> Iterator[tuple[Completion, Run, Array, float]]:
+        """Give each run with its well, its segments' numbers and its bore's stretched radius."""
+        wells = self._wells
+        for first, part, runs in zip(wells.offsets, wells.completions, wells.runs, strict=False):
+            for run in runs:
+                yield (
+                    part,
+                    run,
+                    first + run.segments,
+                    part.singularity.stretched_radius(part.radius),
+                )
+
+    def _observer(self, steady: Array, places: Array) -> Observer:
+        ranges = np.zeros((2, *steady.shape))  # ln ρ and ln ρ₀ for each entry
+        for part, run, columns, radius in self._runs():
+            apart = places[:, None] - part.segment_ends[run.segments].mean(axis=1)
+            distances = np.linalg.norm(apart @ run.reach.stretch, axis=2)
+            near = np.log(np.maximum(np.minimum(distances, run.reach.radius), radius))
+            width = 2 * np.pi * part.conductances[run.segments] * steady[:, columns]
+            width = np.clip(width, -_WIDEST, np.maximum(0.1, np.log(run.reach.across) - near))
+            far = near + np.where(np.abs(width) < 0.1, 0.1, width)
+            ranges[:, :, columns] = np.array([near, far]) + self._units[columns]
+        entries = np.nonzero(steady)
+        scaled = _POWER * (self._numbers + np.log(_WIDTH) + ranges[:, *entries, None])
+        weights = np.subtract(*np.exp(-np.exp(np.minimum(scaled, 10.0))))
+        weights *= (steady[entries] / weights.sum(axis=1))[:, None]
+        return Observer(steady, entries, weights, self._decay)
+
+    def at_bores_and(self, points: Array) -> Observer:
+        """Return the near fields on the segments' bores, and then at points."""
+        wells = self._wells
+        places = np.vstack(
+            [*(part.segment_ends.mean(axis=1) for part in wells.completions), points]
+        )
+        return self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
+
+    def at_points(self, memory: Array, points: Array) -> Array:
+        """Return their present values at points."""
+        return self._observer(self._wells.near_field(points), points).remembered(memory, 0.0)
+
+    def at_rest(self) -> Array:
+        """Return the memory of wells that have not flowed."""
+        return np.zeros((len(self._units), len(self._decay)))
+
+    def advanced(self, memory: Array, rates: Array, step: float) -> Array:
+        """Return the memory after a step."""
+        return rates[:, None] + (memory - rates[:, None]) * np.exp(-self._decay * step)
