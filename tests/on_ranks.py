@@ -14,6 +14,7 @@ from support import box, from_arrays, l_shape, rough, tensor, unstructured
 
 import felod_dolfinx as felod
 from felod_dolfinx.comparison import FEOMsPGM, GMsFEM
+from felod_dolfinx.io import write_series
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 CLOSED = felod.FixedFlux()
@@ -144,6 +145,85 @@ def features():
     )
 
 
+def walls_and_time():
+    rng = np.random.default_rng(1)
+    wells = [
+        felod.Well("a", (0.22, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.225, 0.3), 1e-3, pressure=0.0),
+    ]
+    boundary = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(0.0), "default": CLOSED}
+    for dim, count in ((2, 6), (3, 3)):
+        active = rng.random((2 * count,) * dim) < 0.65
+        active[: count // 2 + 1, :count] = True
+        mesh = felod.TwoScaleMesh(box([count] * dim, comm=WORLD), 4, felod.around(wells, layers=0))
+        grid = felod.Grid(np.ones(active.shape), active=active)
+        problem = felod.DiffusionProblem(mesh, grid, wells=wells, boundary=boundary)
+        for name, solver in (
+            ("walls", felod.FELOD(problem, tolerance=1e-10)),
+            ("fine walls", felod.ReferenceSolver(problem)),
+        ):
+            solution = solver.solve()
+            near = solution.probe([(0.21, 0.3, 0.4)[:dim]])
+            flux = felod.darcy_flux(solution)
+            yield (
+                f"{dim}D {name}",
+                [
+                    *near,
+                    solution.wells["b"].rate,
+                    solution.boundary_flux["xmax"],
+                    len(problem.compartments),
+                    integral(ufl.dot(flux, flux) * ufl.dx),
+                ],
+            )
+
+    mesh = felod.TwoScaleMesh(box([6, 6], comm=WORLD), 4, felod.around(wells, layers=0))
+    solver = felod.FELOD(
+        felod.DiffusionProblem(mesh, [rough, 50.0], wells=wells, boundary=boundary)
+    )
+    with write_series(FOLDER / f"series_{WORLD.size}") as observer:
+        history = felod.solve_transient(
+            solver, 1e-4 * 3.0 ** np.arange(10), probes=[(0.23, 0.3)], observer=observer
+        )
+    yield "fine steps", [*history.probes[:, 0], history.fine_steps, *numbers(history.final)]
+
+
+def reading_on_one_rank():
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, rate=0.0),
+    ]
+    mesh = felod.TwoScaleMesh(box([5, 5], comm=WORLD), 4, felod.around(wells))
+    problem = felod.DiffusionProblem(mesh, rough, 1.0, wells=wells)
+    solutions = [felod.solve_transient(felod.FELOD(problem), [0.1]).final]
+    scenarios = [{"rates": [k, k**2]} for k in range(5)] + [{"pressures": {"b": 1.0}}]
+    for solver in (
+        felod.FELOD(problem),
+        felod.FELOD(problem, tolerance=1e-10),
+        felod.ReferenceSolver(problem),
+    ):
+        solutions += [*solver.solve_many(scenarios), solver.solve(source=2.0)]
+    other = GMsFEM(problem).solve()
+    if WORLD.rank == 0:
+        assert other.u.x.array.any()
+        assert all(each.u.x.array.any() and each.iterations >= 0 for each in solutions)
+        yield (
+            "read alone",
+            [each.boundary_flux["xmin"] + each.inflow("b").rates[0] for each in solutions],
+        )
+    yield "read together", [value for each in solutions for value in numbers(each)]
+
+    function = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(box([7, 5], comm=WORLD), ("Lagrange", 1))
+    )
+    function.x.array[: function.function_space.dofmap.index_map.size_local] = 5.0
+    mesh = felod.TwoScaleMesh(box([4, 4], comm=WORLD), 4)
+    for name, field in (("function", function), ("gradient", function + ufl.grad(function)[0])):
+        yield (
+            f"stale ghosts in a {name}",
+            felod.effective_permeability(mesh, field, layers="ideal").tolist(),
+        )
+
+
 def few_cells():
     wells = [felod.Well("w", (0.2, 0.3), 1e-3, rate=1.0)]
     triangle = from_arrays(np.array([[0.0, 0], [2, 0], [0, 2]]), np.arange(3)[None], WORLD)
@@ -222,6 +302,8 @@ def faults():
 
 
 warnings.simplefilter("ignore", felod.FelodWarning)
-results = dict([*methods(), *features(), *few_cells(), *faults()])
+results = dict(
+    [*methods(), *features(), *walls_and_time(), *reading_on_one_rank(), *few_cells(), *faults()]
+)
 if WORLD.rank == 0:
     (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

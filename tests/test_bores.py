@@ -262,5 +262,3 @@ def test_outside_the_models_range_there_is_a_remedy():
     problem = felod.DiffusionProblem(mesh, [100.0, 1.0], wells=wells)
     with pytest.warns(felod.FelodWarning, match="Peaceman's model does not suit"):
         felod.FELOD(problem, well_model="peaceman")
-    with pytest.warns(felod.FelodWarning, match="on the axis of well 'w'"):
-        felod.FELOD(problem).solve().probe([wells[0].position])

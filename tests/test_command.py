@@ -1,6 +1,7 @@
 """The `felod` command and its case file."""
 
 import json
+import xml.etree.ElementTree
 
 import dolfinx
 import matplotlib.image
@@ -15,6 +16,7 @@ from test_mesh_files import SERIES, two_materials
 import felod_dolfinx as felod
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.main import main
+from felod_dolfinx.io.hdf5 import load_h5py
 
 MESH = "[mesh]\nsize = [2.0, 1.0]\ncells = [6, 4]\nrefinement = 4\n"
 BASE = MESH + "[coefficient]\nvalue = 2.0\n"
@@ -146,6 +148,71 @@ def test_time_steps_fill_a_closed_box(run, tmp_path):
     assert history[:5, 1].tolist() == [1, 1, 1, 0, 0]
 
 
+def test_growing_steps_data_in_time_and_a_series(run, tmp_path):
+    summary = run(
+        BASE
+        + """[source]
+        expression = "2 * t"
+        [boundary]
+        xmin = { value = "t**2" }
+        default = { flux = 0.0 }
+        [time]
+        step = 0.1
+        steps = 6
+        growth = 2.0
+        largest_step = 1.0
+        [output]
+        series = 4
+        """
+    )
+    times = np.loadtxt(tmp_path / "out" / "history.csv", delimiter=",", skiprows=1)
+    close(times, [0.1, 0.3, 0.7, 1.5, 2.5, 3.5])
+    assert {"series.xdmf", "series.h5"} <= set(summary["files"])
+    steps = xml.etree.ElementTree.parse(tmp_path / "out" / "series.xdmf").findall(
+        "Domain/Grid/Grid"
+    )
+    close([float(step.find("Time").get("Value")) for step in steps], [1.5, 3.5])
+    with load_h5py().File(tmp_path / "out" / "series.h5") as file:
+        for step, time in zip(steps, (1.5, 3.5), strict=True):
+            values = file[step.find("Attribute[@Name='u']/DataItem").text.split(":")[1]][:]
+            close(values, np.full(len(file["points"]), time**2), 1e-3)
+
+
+def test_reference_compares_what_is_unknown_and_3d_shows_the_inflow(run, tmp_path, capsys):
+    text = BASE.replace("[2.0, 1.0]", "[2.0, 1.0, 0.5]").replace("[6, 4]", "[4, 2, 1]")
+    text += "[boundary]\nzmin = { flux = 0 }\nzmax = { flux = 0 }\n" + WELL
+    summary = run(
+        text + WELL.replace('"w"', '"p"').replace("0.9", "1.6").replace("rate", "pressure"),
+        "--reference",
+    )
+    rows = {line.split()[0]: line.split() for line in capsys.readouterr().out.splitlines() if line}
+    for name, unknown, exact in zip(
+        "wp", ("pressure", "rate"), summary["reference"]["wells"], strict=True
+    ):
+        assert rows[name][3] == unknown
+        assert float(rows[name][4]) == pytest.approx(exact[unknown])
+    table = np.loadtxt(
+        tmp_path / "out" / "well_inflow.csv", delimiter=",", skiprows=1, usecols=range(1, 7)
+    )
+    close(table[:4], [(z, z + 0.125, 0.9, 0.45, z + 0.0625, 0.25) for z in np.arange(4) / 8], 0.01)
+    assert table[4:, -1].sum() == pytest.approx(summary["wells"][1]["rate"])
+    assert matplotlib.image.imread(tmp_path / "out" / "well_inflow.png").std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (WELL + "[output]\nprobes = [[0.9, 0.45]]", "on the axis of well 'w'"),
+        ("[fine_region]\nextra_levels = 2", "extra_levels has no effect"),
+        ("[fine_region]\nboxes = []\nlayers = 2", "layers has no effect"),
+        ('[method]\nlayers = "ideal"\npatch_solver = "submesh"', "patch_solver has no effect"),
+        ("[method.petsc_options]\ncoarse_ksp_tpye = 'cg'", "options: coarse_ksp_tpye"),
+    ],
+)
+def test_no_option_is_ignored_in_silence(run, text, cause):
+    assert cause in " ".join(run(BASE + text)["warnings"])
+
+
 def test_offline_file_is_saved_used_and_checked(run, capsys):
     text = BASE + WELL + '[method]\noffline_file = "stage.npz"\n'
     assert run(text)["wells"][0] == pytest.approx(run(text)["wells"][0])
@@ -184,6 +251,9 @@ def test_offline_file_is_saved_used_and_checked(run, capsys):
         (BASE + "[method]\nlayers = 0", "layers"),
         (BASE + '[method]\npreset = "papers"', "Did you mean 'paper'?"),
         (BASE + "[output]\nprobes = [[3, 3]]", "output.probes"),
+        (BASE + '[source]\nexpression = "t"', "t is for the source and the boundary data"),
+        (BASE + "[output]\nseries = 1", "output.series is for transient runs"),
+        (BASE + "[time]\nstep = 1\nsteps = 9999\ngrowth = 2", "overflow"),
         ("[mesh", "not valid TOML"),
     ],
     ids=lambda value: value[-25:],

@@ -72,6 +72,7 @@ def test_crash_on_one_rank_ends_all(finished):
     assert "TypeError" in result.stderr
 
 
+@pytest.mark.long
 def test_lock_of_a_killed_compilation(finished, tmp_path):
     cache = {"XDG_CACHE_HOME": str(tmp_path)}
     launch("-m", "felod_dolfinx", *finished[0], env=cache)
@@ -125,14 +126,17 @@ def test_petsc_options(options, patch_solver):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_petsc_without_mumps(ranks):
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "no_mumps", ranks=ranks)
 
 
+@pytest.mark.long
 def test_many_solvers_exhaust_nothing():
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_solvers", ranks=2)
 
 
+@pytest.mark.long
 def test_more_than_2048_patches_on_submeshes():
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_patches", ranks=1)
 

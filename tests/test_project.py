@@ -68,6 +68,7 @@ CHECKS = {
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda path: path.stem
 )
+@pytest.mark.long
 def test_demo(path, tmp_path):
     output = launch("-m", "mpi4py", path, "--out", tmp_path, ranks=2).stdout
     assert CHECKS[path.stem.removeprefix("demo_")](output), output
@@ -78,6 +79,7 @@ def test_demo(path, tmp_path):
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_python_examples(page, ranks, tmp_path):
     (tmp_path / "script.py").write_text("\n".join(blocks(page, "python")))
     result = launch("-m", "mpi4py", "script.py", ranks=ranks, cwd=tmp_path)

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from support import launch
 
+pytestmark = pytest.mark.long
+
 CAUSES = {
     "raises": "InputError.*ZeroDivisionError",
     "marker": "InputError.*ZeroDivisionError",

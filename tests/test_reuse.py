@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stored_cases import CASES, numbers_of
 from support import box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
@@ -37,6 +38,30 @@ def test_stored_file_of_format_1_opens():
     loaded = felod.FELOD.load(STORED, problem)
     assert loaded.patches_solved == 0
     same(loaded, felod.FELOD(problem, layers=1, cluster_size=2))
+
+
+@pytest.mark.parametrize("name", ["paper", "three_d", "hole"])
+def test_released_files_give_the_released_results(name):
+    problem, options = CASES[name]()
+    expected = json.loads(STORED.with_name("format_1_results.json").read_text())[name]
+    loaded = felod.FELOD.load(STORED.with_stem(f"format_1_{name}"), problem, **options)
+    assert loaded.patches_solved == 0
+    for solver in (loaded, felod.FELOD(problem, **options)):
+        close(numbers_of(solver.solve()), expected, 1e-5 if problem.wells else 1e-9)
+
+
+def test_released_file_with_a_leaking_wall_is_mended():
+    problem, options = CASES["stepped_wall"]()
+    loaded = felod.FELOD.load(STORED.with_stem("format_1_stepped_wall"), problem, **options)
+    assert 0 < loaded.patches_solved < felod.FELOD(problem, **options).patches_solved
+    close(numbers_of(loaded.solve()), numbers_of(felod.solve_reference(problem)), 1e-5)
+
+
+def test_patches_that_follow_the_anisotropy_are_stored(tmp_path):
+    problem = make_problem(box([12, 12]), coefficient=[1.0, 400.0])
+    solver = felod.FELOD(problem, layers=1)
+    solver.save(tmp_path / "stage")
+    same(felod.FELOD.load(tmp_path / "stage", problem), solver)
 
 
 @quiet

@@ -96,6 +96,7 @@ def test_tolerance_and_estimate(grid, layer):
     )
 
 
+@pytest.mark.long
 def test_egg_model(tmp_path):
     text = (ROOT / "demos" / "egg.toml").read_text().replace('"Egg_', f'"{SHARED}/data/egg/Egg_')
     (tmp_path / "egg.toml").write_text(text)

@@ -22,8 +22,10 @@ from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.exceptions import (
     InputError,
+    place,
     require_point,
     require_whole,
+    warn,
 )
 from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.runtime.parallel import from_root
@@ -34,6 +36,7 @@ from felod_dolfinx.solvers.reference import ReferenceSolver
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.solvers.solver import Solver
 from felod_dolfinx.stepping.transient import History, solve_transient
+from felod_dolfinx.wells.validity import on_axis
 
 SUMMARY_FORMAT = 1
 
@@ -76,6 +79,7 @@ class Run:
             self.problem = case.problem(coarse, mesh, coefficient)
             scenarios = self._check_requests(self.problem)
             solver = self._offline(self.problem)
+        self._warn_of_probes_in_wells(solver)
         with self._timed("solve"):
             self.solution, self.history = self._solve(solver, self._output.get("series"))
             self.solution.u  # noqa: B018  (building the fine field is part of the solve)
@@ -120,6 +124,15 @@ class Run:
             return from_root(
                 case.comm, lambda: read_scenarios(case.path(self._output["scenarios"]), case.wells)
             )
+
+    def _warn_of_probes_in_wells(self, solver: Solver) -> None:
+        points = checked_points(self.problem.mesh, self._probes)
+        for part in solver.engine.wells.completions:
+            for point in points[on_axis(part, points)]:
+                warn(
+                    f"The probe at {place(point)} is on the axis of well '{part.well.name}'. It "
+                    "gives the value on the fine mesh, which depends on h. Read the bore pressure."
+                )
 
     def _offline(self, problem: DiffusionProblem) -> FELOD:
         comm = self._case.comm

@@ -95,4 +95,8 @@ class FEOMsPGM(Solver):
         system = FineSystem(problem, Penalty(preset, penalty))
         given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
-            super().__init__(_Engine(system, WellModel(system, well_model), oversampling, options))
+            super().__init__(
+                _Engine(
+                    system, WellModel(system, well_model, published=True), oversampling, options
+                )
+            )

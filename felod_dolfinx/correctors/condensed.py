@@ -70,7 +70,8 @@ def patch_ksp(
     coarse, slots = cells.condenser.mesh.topology, cells.slots[patch.cells]
     name = f"the patch of cluster {patch.cluster}"
     diagonals, skeleton = np.einsum("cii->ci", cells.matrices)[slots], cells.condenser.skeleton
-    stiffness = float(np.abs(diagonals[:, :skeleton]).max())
+    diagonals = np.abs(diagonals)
+    stiffness = float(np.median(diagonals[:, :skeleton:4]))
     scaling = saddle_point_scaling(stiffness, len(patch.dofs), len(patch.vertices))
     options = options.for_saddle_point()
     if "pc_type" not in options.values and not patch.floating:
@@ -78,8 +79,10 @@ def patch_ksp(
         fronts = analyse(*boxes, patch.index, len(patch.dofs), patch.size)
         factor = FrontalFactor(fronts, cells.matrices, slots, cells.workspace, keep)
         if factor.definite:
-            largest = stiffness * np.abs(diagonals[:, skeleton:]).max()  # of the scaled matrix
-            shell = _CellSum(cells.matrices, slots, patch.index, 10 * max(1.0, largest))
+            largest = max(
+                diagonals[:, :skeleton].max() / stiffness, diagonals[:, skeleton:].max() * stiffness
+            )
+            shell = _CellSum(cells.matrices, slots, patch.index, 10 * largest)
             matrix = PETSc.Mat().createPython((patch.size,) * 2, shell, comm=PETSc.COMM_SELF)
             return LinearSolver(
                 matrix,

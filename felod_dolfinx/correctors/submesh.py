@@ -91,13 +91,16 @@ class SubmeshPatchSolver:
         corners = find(patch.vertices, mesh.topology.cells[patch.cells])
         shape = len(patch.vertices), len(dofs)
         clement = constraint_matrix(mesh, patch.cells, corners, np.searchsorted(dofs, nodes), shape)
-        matrix = saddle_point_matrix(piece.matrix(penalty, dofs)[free][:, free], clement[:, free])
+        stiffness = piece.matrix(penalty, dofs)
+        matrix = saddle_point_matrix(stiffness[free][:, free], clement[:, free])
         solver = LinearSolver(
             petsc_matrix(MPI.COMM_SELF, matrix),
             name=f"the patch of cluster {patch.cluster}",
             options=self._options.for_saddle_point(),
             definite=False,
-            scaling=saddle_point_scaling(matrix.diagonal().max(), len(free), len(patch.vertices)),
+            scaling=saddle_point_scaling(
+                float(np.median(np.abs(stiffness.diagonal()))), len(free), len(patch.vertices)
+            ),
         )
         solution = solver.solve(
             np.vstack([rhs[free], np.zeros((len(patch.vertices), len(numbers)))])

@@ -106,7 +106,7 @@ class Forms:
         domains = [(i, cells[side[cells]].astype(np.int32)) for i, side in enumerate(sides)]
         dx = ufl.Measure("dx", domain=mesh, subdomain_data=domains)
         terms = [ufl.inner(A * ufl.grad(u), ufl.grad(v)) for u, v in zip(trial, test, strict=True)]
-        self.a = sum(term * dx(i) for i, term in enumerate(terms))
+        self.a: Any = sum(term * dx(i) for i, term in enumerate(terms))
         if len(sides) == 2:
             pairs = [(0, facets.astype(np.int32).ravel())]
             dS = ufl.Measure("dS", domain=mesh, subdomain_data=pairs)

@@ -149,6 +149,16 @@ class FineSystem:
             other.__dict__.pop(name, None)
         return other
 
+    @functools.cached_property
+    def idle_dofs(self) -> Array:
+        """The local unknowns that sealing leaves with next to no equation."""
+        if self.sealed is self:
+            return np.empty(0, dtype=int)
+        operators = self.sealed.stiffness, self.stiffness
+        parts = np.column_stack([each.diagonal() + each.interface.diagonal() for each in operators])
+        sealed, leaky = self.mesh.with_ghosts(self.mesh.summed(parts)).T
+        return np.flatnonzero(sealed < 1e-3 * leaky)
+
     def with_stiffness(self, operator: FineOperator) -> "FineSystem":
         """Return the same with another volume term in the matrix, as for a time step."""
         other = copy.copy(self)
@@ -186,7 +196,8 @@ class FineSystem:
         least = self.comm.allreduce(values.min(where=active, initial=np.inf), op=MPI.MIN)
         if least <= 0:
             raise InputError(f"The capacity must be positive, but falls to {least:g}.")
-        return np.where(active, values, INACTIVE_FRACTION**2 * least)
+        fraction = INACTIVE_FRACTION**2 * (_NOTHING if self.problem.compartments.is_split else 1.0)
+        return np.where(active, values, fraction * least)
 
     def forms(self) -> Forms:
         """Make the UFL forms on the submeshes of the whole fine mesh."""

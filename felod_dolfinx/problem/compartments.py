@@ -80,7 +80,7 @@ def _lowest_connected_vertex(mesh: TwoScaleMesh, cells: Array) -> Array:
     shared = (mesh.with_ghosts(mesh.summed(np.ones(mesh.dofs.size))) > 1) & (names >= 0)
     links = np.hstack(mesh.comm.allgather(np.stack([names[shared], mesh.vertices[shared]])))
     known, ends = np.unique(links, return_inverse=True)
-    _, part = components(*ends.reshape(2, -1), len(known))
+    _, part = components(ends[0], ends[1], len(known))
     lowest = np.append(known[np.unique(part, return_index=True)[1]][part], -1)
     at = find(known, np.where(names >= 0, names, mesh.vertices))
     return mesh.with_ghosts(np.where(at >= 0, lowest[at], names)[: mesh.dofs.owned])

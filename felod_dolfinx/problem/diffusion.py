@@ -72,6 +72,8 @@ class DiffusionProblem:
         self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
         self.at_wells = self._at_wells(coefficient, np.ones(len(mesh.inside), dtype=bool))
         self._find_walls()
+        #: The source and the boundary conditions as they were given. They are not read again.
+        self.source, self.boundary = source, dict(boundary or {})
         self._source = _sampled_source(mesh, source)
         self.source_values = self._where_active(self._source)
 

@@ -67,23 +67,20 @@ def detached_corners(mesh: TwoScaleMesh, active: Array, fixed_facets: Array) -> 
     detached = np.zeros(cells.shape, dtype=bool)
     for rank, answer in exchange(mesh.comm, dict(zip(asked, parts, strict=False))).items():
         detached[cell[judge == rank], corner[judge == rank]] = answer
-    _warn_of_closed_facets(mesh, detached)
+    _warn_if_narrow(mesh, detached, active, on_wall)
     return detached
 
 
-def _warn_of_closed_facets(mesh: TwoScaleMesh, detached: Array) -> None:
-    """Warn if two active cells have lost all corners of the facet between them."""
-    cells, facets = np.nonzero(detached.sum(axis=1, keepdims=True) - detached == mesh.dim)
-    dofs = mesh.facet_dofs(cells, facets)
-    parts = mesh.comm.allgather((np.sort(mesh.vertices[dofs], axis=1), mesh.x[dofs].mean(axis=1)))
-    names, centres = (np.concatenate(column) for column in zip(*parts, strict=True))
-    labels, _ = label_rows(names)
-    if (twice := np.flatnonzero(np.bincount(labels)[labels] > 1)).size:
-        where = centres[twice[labels[twice].argmin()]]
+def _warn_if_narrow(mesh: TwoScaleMesh, detached: Array, active: Array, on_wall: Array) -> None:
+    """Warn of pinches in passages that are one fine cell wide, where a corner matters."""
+    cells = mesh.cells[: len(detached)]
+    roomy = mesh.at_same_vertex(cells[active[: len(cells)] & ~on_wall[cells].all(axis=1)])
+    narrow = np.flatnonzero(detached.any(axis=1) & ~roomy[cells].any(axis=1))[:1]
+    if len(places := np.hstack(mesh.comm.allgather(mesh.midpoints[: mesh.dim, narrow])).T):
         warn(
-            f"Near {place(where)} the passages between inactive cells are too narrow for the fine "
-            "mesh, and carry too little flow. Raise the refinement, to at least two fine cells "
-            "across each cell of the data."
+            f"Near {place(places[0])} the passages between inactive cells are too narrow for the "
+            "fine mesh, and may carry too little flow. Raise the refinement, to at least two fine "
+            "cells across each cell of the data."
         )
 
 

@@ -1,6 +1,8 @@
 """The errors and the warning of the package, and checks of plain arguments."""
 
+import contextlib
 import difflib
+import functools
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -26,8 +28,11 @@ class FelodWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `FelodWarning` that points at the caller outside this package."""
-    package = str(Path(__file__).parents[1])
-    warnings.warn(message, FelodWarning, skip_file_prefixes=(package,), stacklevel=2)
+    between = (
+        str(Path(__file__).parents[1]),
+        *(str(m.__file__)[:-3] for m in (contextlib, functools)),
+    )
+    warnings.warn(message, FelodWarning, skip_file_prefixes=between, stacklevel=2)
 
 
 def place(point: Iterable[float]) -> str:

@@ -72,7 +72,8 @@ class SolverOptions:
             yield
         finally:
             for key in self.values:
-                if key in self.names and (database.used(key) or key not in database):
+                read = PETSc.Options().used(self.prefix + key)  # it ignores a prefix of its own
+                if key in self.names and (read or key not in database):
                     self.used.add(self.names[key])
                 del database[key]
             for key, value in before.items():

@@ -126,13 +126,14 @@ class IdealEngine:
             system.comm, local, np.append(numbers[free, 0], numbers[vertices, 1]), ranges
         )
         self._multipliers = counts[1]
-        stiffness = max(system.comm.allgather(diagonal.max(initial=0.0)))
+        sums = total(system.comm, [np.log(np.abs(diagonal)).sum(), len(diagonal)])
+        stiffness = np.exp(sums[0] / max(1.0, sums[1]))
         self._solver = LinearSolver(
             petsc_matrix(system.comm, rows),
             name="the ideal method",
             options=options.for_saddle_point(),
             definite=False,
-            scaling=saddle_point_scaling(stiffness or 1.0, *counts),
+            scaling=saddle_point_scaling(stiffness, *counts),
         )
 
     def solve(self, load: Load) -> Field:

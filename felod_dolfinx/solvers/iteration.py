@@ -19,7 +19,8 @@ from felod_dolfinx.solvers.multiscale import MultiscaleEngine
 from felod_dolfinx.solvers.schwarz import Schwarz
 
 MAX_ITERATIONS = 500
-_ROUND_OFF = 1e-15
+#: The relative size of round-off in u; pinches between compartments leave more of it.
+_ROUND_OFF, _SEALED_ROUND_OFF = 1e-15, 1e-12
 #: The smallest Ritz value approaches λ from above, so the estimate must pass by this factor.
 _SAFETY = 3.0
 
@@ -57,7 +58,10 @@ class TwoLevel(abc.ABC):
         """Sum the solves on the patches."""
 
     def balanced(self, load: Array) -> Array:
-        """Make a load one that has a solution."""
+        """Make a load one that has a solution: first, leave out the unknowns with no equation."""
+        if len(idle := self.system.idle_dofs):
+            load = load.copy()
+            load[idle] = 0.0
         return load
 
     def dot(self, values: Array, load: Array) -> Array:
@@ -107,7 +111,8 @@ class TwoLevel(abc.ABC):
 
     def noise(self, values: Array, diagonal: Array) -> Array:
         """Return the energy below which round-off in the values hides all else."""
-        return _ROUND_OFF**2 * self.dot(values**2, diagonal[:, None])
+        round_off = _SEALED_ROUND_OFF if self.system.problem.compartments.is_split else _ROUND_OFF
+        return round_off**2 * self.dot(values**2, diagonal[:, None])
 
 
 class SteadyLevels(TwoLevel):
@@ -136,7 +141,7 @@ class SteadyLevels(TwoLevel):
 
     @functools.cached_property
     def _drains(self) -> Any:
-        return self.system.levels.spread(self.diagonal)
+        return self.system.levels.spread(super().balanced(self.diagonal))
 
     def apply(self, x: Array) -> Array:
         """Apply the fine matrix."""
@@ -152,7 +157,7 @@ class SteadyLevels(TwoLevel):
 
     def balanced(self, load: Array) -> Array:
         """Take a load's net inflow out of each floating compartment where that costs the least."""
-        levels = self.system.levels
+        levels, load = self.system.levels, super().balanced(load)
         return load - self._drains @ levels.sums(load) if levels.count else load
 
     def iterates(self, load: Array, start: Array) -> Iterator[Iterate]:

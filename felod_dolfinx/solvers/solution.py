@@ -165,7 +165,7 @@ class Solution:
         """Return the solution at points, on every rank. Collective.
 
         On Γ it is the mean of the two sides. Near a well it includes the singular part that the
-        fine mesh, and so `u`, lacks.
+        fine mesh, and so `u`, lacks. On the well's very axis it is `u` alone, which depends on h.
         """
         mesh, state = self.problem.mesh, self.state
         expect_all_ranks(mesh.comm, "Solution.probe")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,8 @@ class Superposition:
             self._solve(self._directions[:, -1], 0.0)
         terms = list(zip([1.0, *self._directions.T @ change], self._fields, strict=True))
 
-        def combined(part: str) -> Array:
-            return sum(weight * getattr(field, part)() for weight, field in terms)  # type: ignore[no-any-return]
+        def combined(part: str) -> Any:
+            return sum(weight * getattr(field, part)() for weight, field in terms)
 
         values, outflows = (
             functools.cache(functools.partial(combined, part)) for part in ("values", "outflows")

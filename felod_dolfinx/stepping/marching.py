@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.iteration import SteadyLevels
 from felod_dolfinx.stepping.fine import FineStepper
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
@@ -82,6 +83,11 @@ class Marcher:
         storage = stepper.mass @ (values - before.values()) / self._schedule.lengths[moment.step]
         whole = data.load + loads @ rates - storage - system.stiffness @ self._base(data, corrected)
         added = loads @ ((rates - corrected[:, None]) * stepper.wells.outside[:, None]) - storage
+        if not levels.engine.corrected[0] and data.source is not None:
+            # A source with no corrector is excused only as the storage dies out.
+            source = data.load - data.boundary.load[:, None]
+            sizes = total(system.comm, [np.abs(load).sum() for load in (storage, source)])
+            added += source * (min(1.0, 5 * sizes[0] / sizes[1]) if sizes[1] else 0.0)
         added -= system.levels.means @ system.levels.sums(added)
         missed = levels.fine_scale_response(np.hstack([whole, added]))
 

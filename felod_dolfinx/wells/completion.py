@@ -73,7 +73,7 @@ class Completion:
         segment, cell, share: For each contact: its segment, its fine cell's global number, and
             its share of the segment's rate.
         weights: The weights of its cell's corners.
-        corners: The corners of its cell.
+        corners, tensors: The corners of its cell, and A at the well there.
 
     Note:
         The constructor is collective.
@@ -105,6 +105,7 @@ class Completion:
         self.cell, self.corners = numbers[contacts.cell], corners[contacts.cell]
         self.weights = np.einsum("ci,cij->cj", contacts.weights, own[contacts.cell])
 
+        self.tensors = tensors
         plain = contacts.exposure(corners, np.eye(mesh.dim))
         self.tensor = np.average(tensors, axis=0, weights=plain)
         self.singularity = Singularity(start, end, self.tensor)

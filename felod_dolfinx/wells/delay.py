@@ -20,9 +20,8 @@ from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.completion import Completion
 from felod_dolfinx.wells.model import Run, WellModel
 
-#: w(κρ) = exp(-(_WIDTH κρ)^_POWER). The width gives Theis's logarithm at late times.
-_POWER = 4
-_WIDTH = np.exp(np.euler_gamma * (1 - 1 / _POWER)) / 2
+#: w(z) = exp(-(bz)ⁿ). These n fit the response of P1 for a well in a cell's middle, and on a node.
+_POWERS = 1.4, 6.0
 _SPACING = 0.35  # of the wave numbers' logarithms
 _WIDEST = 5.0  # the most by which ln ρ₀ may lie below ln ρ
 
@@ -75,6 +74,9 @@ class DelayedNearField:
         self._wells = wells
         cells, segments, shares = wells.contacts()
         stored = np.bincount(segments, capacities[cells] * shares.sum(axis=1), len(wells.well_of))
+        peaks = np.bincount(segments, shares.max(axis=1, initial=0.0), len(wells.well_of))
+        dim = shares.shape[1] - 1  # a line's contacts are halfway between nodes at best
+        self._powers = np.interp(total(wells.comm, peaks) * (dim - 1), [0.5, 1.0], _POWERS)
         ratios = [np.empty(0), *(part.strengths / part.exposures for part in wells.completions)]
         #: The logarithm of what turns a stretched distance from each segment into a root of time.
         self._units = np.log(total(wells.comm, stored) / np.concatenate(ratios)) / 2
@@ -83,7 +85,7 @@ class DelayedNearField:
             for _, run, columns, radius in self._runs()
         ]
         low, high = (np.hstack(ends).min(), np.hstack(ends).max()) if ends else (0.0, 0.0)
-        self._numbers = np.arange(-high - 3, -low + _WIDEST + 2, _SPACING)
+        self._numbers = np.arange(-high - 6, -low + _WIDEST + 2, _SPACING)
         self._decay = np.exp(np.minimum(2 * self._numbers, 400))
 
     def _runs(self) -> Iterator[tuple[Completion, Run, Array, float]]:
@@ -101,15 +103,17 @@ class DelayedNearField:
     def _observer(self, steady: Array, places: Array) -> Observer:
         ranges = np.zeros((2, *steady.shape))  # ln ρ and ln ρ₀ for each entry
         for part, run, columns, radius in self._runs():
-            apart = places[:, None] - part.segment_ends[run.segments].mean(axis=1)
-            distances = np.linalg.norm(apart @ run.reach.stretch, axis=2)
-            near = np.log(np.maximum(np.minimum(distances, run.reach.radius), radius))
-            width = 2 * np.pi * part.conductances[run.segments] * steady[:, columns]
+            near = np.log(
+                np.maximum(np.minimum(run.reach.distances(places), run.reach.radius), radius)
+            )
+            width = 2 * np.pi * steady[:, columns] @ part.conductances[run.segments]
             width = np.clip(width, -_WIDEST, np.maximum(0.1, np.log(run.reach.across) - near))
             far = near + np.where(np.abs(width) < 0.1, 0.1, width)
-            ranges[:, :, columns] = np.array([near, far]) + self._units[columns]
+            ranges[:, :, columns] = np.array([near, far])[:, :, None] + self._units[columns]
         entries = np.nonzero(steady)
-        scaled = _POWER * (self._numbers + np.log(_WIDTH) + ranges[:, *entries, None])
+        powers = self._powers[entries[1], None]
+        widths = np.euler_gamma * (1 - 1 / powers) - np.log(2)  # for Theis's logarithm, late on
+        scaled = powers * (self._numbers + widths + ranges[:, *entries, None])
         weights = np.subtract(*np.exp(-np.exp(np.minimum(scaled, 10.0))))
         weights *= (steady[entries] / weights.sum(axis=1))[:, None]
         return Observer(steady, entries, weights, self._decay)

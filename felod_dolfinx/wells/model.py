@@ -47,6 +47,7 @@ class WellModel:
         system: The fine problem.
         kind: "green" for the local Green function, or "peaceman" for the classical 2D model.
         previous: The model for another coefficient, to keep the wells that see no change.
+        published: Whether a method prescribes the kind, so that a better one is no remedy.
 
     Attributes:
         loads: This rank's part of the load of a unit rate, as one sparse column for each
@@ -60,7 +61,14 @@ class WellModel:
         The constructor and `near_field` are collective.
     """
 
-    def __init__(self, system: FineSystem, kind: str, previous: "WellModel | None" = None) -> None:
+    def __init__(
+        self,
+        system: FineSystem,
+        kind: str,
+        previous: "WellModel | None" = None,
+        *,
+        published: bool = False,
+    ) -> None:
         self.kind = require_choice("well_model", kind, WELL_MODELS)
         self._mesh, self._problem = mesh, problem = system.mesh, system.problem
         self.comm = mesh.comm
@@ -94,7 +102,8 @@ class WellModel:
         )
         if kind == "peaceman":
             classical = np.diag(np.concatenate([counts[:0], *map(_peaceman, self.completions)]))
-            validity.compare_with_peaceman(self.completions, self.resistances, classical)
+            if not published:
+                validity.compare_with_peaceman(self.completions, self.resistances, classical)
             self.resistances = classical
 
         columns = [scipy.sparse.csc_array((mesh.dofs.size, 0))]
@@ -137,7 +146,9 @@ class WellModel:
     def near_field(self, points: Array) -> Array:
         """Return what a unit rate at each segment adds to u at points: its singular part."""
         found = np.zeros((len(points), len(self.well_of)))
-        off_axis = validity.off_the_axes(self.completions, points)
+        off_axis = np.ones(len(points), dtype=bool)
+        for part in self.completions:
+            off_axis &= ~validity.on_axis(part, points)
         with on_all_ranks(self.comm):
             for columns, region, field in self._held_runs():
                 near = np.flatnonzero(
@@ -162,9 +173,8 @@ class WellModel:
             np.append(problem.coefficient_values[cells], problem.at_wells[name][1])
             for problem in (self._problem, system.problem)
         )
-        same = np.array_equal(old, new) and np.array_equal(
-            self._problem.active, system.problem.active
-        )  # type: ignore[arg-type]
+        masks = (np.asarray(problem.active) for problem in (self._problem, system.problem))
+        same = np.array_equal(old, new) and np.array_equal(*masks)
         return bool(total(system.comm, not same))
 
     def contacts(self) -> tuple[Array, Array, Array]:

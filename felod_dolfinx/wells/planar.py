@@ -1,5 +1,7 @@
 """The near field of a well in 2D."""
 
+from typing import Any
+
 import numpy as np
 
 from felod_dolfinx.ipcdg.forms import Penalty
@@ -15,7 +17,7 @@ from felod_dolfinx.wells.neighbourhood import Neighbourhood, solve_locally
 from felod_dolfinx.wells.singularity import Singularity
 
 #: D is refined if A differs from K by this factor, or a boundary has no image, within two cells.
-_CONTRAST = 2.0
+_CONTRAST = 3.0
 _CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32).view(float).reshape(-1, 2)
 
 
@@ -56,8 +58,9 @@ class PlanarField:
 
         self.unmirrored = images.unmirrored
         x, self._cells, parent, free = self._remainder_mesh()
-        self._corners, coefficient = x[self._cells], region.piece.coefficient[parent]
-        gradients = sum(
+        self._corners = x[self._cells]
+        coefficient = self._tensors(parent).reshape(-1, 4)
+        gradients: Any = sum(
             weight * Singularity(place, place, part.tensor).gradient_integrals(self._corners)
             for place, weight in zip(places, self._weights, strict=True)
         )
@@ -68,6 +71,16 @@ class PlanarField:
         )
         matrix, rim = near_field.stiffness_of(x, self._cells, coefficient), ~free * self._phi(x)
         self._remainder = solve_locally(matrix, free, (load + matrix @ rim)[:, None])[:, 0] - rim
+
+    def _tensors(self, parent: Array) -> Array:
+        """Return A on ψ's cells: the parent's, or its limit at the well in graded cells there."""
+        region, part = self._region, self._part
+        tensors = as_tensors(region.piece.coefficient[parent], 2)
+        if len(parent) > len(region.cells):
+            close = region.reach.distances(self._corners.mean(axis=1)) < 0.14 * region.reach.across
+            for row, tensor in zip(region.rows_of(part.cell), part.tensors, strict=True):
+                tensors[close & (parent == row)] = tensor
+        return tensors
 
     def _phi(self, x: Array) -> Array:
         """Return -Σ ln|z + √(z² - c²)|/2π, with z from the middle of each source's foci ±c."""

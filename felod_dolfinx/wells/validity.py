@@ -7,7 +7,7 @@ import numpy as np
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, place, warn
+from felod_dolfinx.runtime.exceptions import InputError, warn
 from felod_dolfinx.wells.completion import Completion
 from felod_dolfinx.wells.near_field import relative_permeabilities
 from felod_dolfinx.wells.neighbourhood import Neighbourhood
@@ -115,9 +115,9 @@ def bounded_below(parts: list[Completion], widths: Array, resistances: Array) ->
     """Remove what would make the wells flow against their pressure, and warn if that is much.
 
     A mesh is stiffer than the medium, so the near fields of bores that are thin beside the cells'
-    stretched `widths` form a positive matrix. The model may break that where A is very rough.
+    stretched `widths` form a positive matrix. The model for 3D may break that on very rough A.
     """
-    if not parts:
+    if not parts or len(parts[0].tensor) == 2:
         return resistances
     scale = np.sqrt(np.concatenate([2 * np.pi * part.conductances for part in parts]))
     radii = [np.full(len(p), p.singularity.stretched_radius(p.radius)) for p in parts]
@@ -144,16 +144,6 @@ def compare_with_peaceman(parts: list[Completion], green: Array, classical: Arra
             )
 
 
-def off_the_axes(parts: list[Completion], points: Array) -> Array:
-    """Return the mask of the points that are on no well's axis, and warn of the others."""
-    result = np.ones(len(points), dtype=bool)
-    for part in parts:
-        on_axis = simplex.distances(points, *part.ends) < 1e-6 * part.well.radius
-        if on_axis.any():
-            warn(
-                f"The probe at {place(points[on_axis][0])} is on the axis of well "
-                f"'{part.well.name}'. It gives the value on the fine mesh, which depends on h; the "
-                "well's own result has the bore pressure."
-            )
-        result &= ~on_axis
-    return result
+def on_axis(part: Completion, points: Array) -> Array:
+    """Return the mask of the points on a well's axis, where its singular part has no value."""
+    return simplex.distances(points, *part.ends) < 1e-6 * part.well.radius
