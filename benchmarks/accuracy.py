@@ -16,6 +16,7 @@ from speed import million
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
+from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.solvers.fine import FineEngine
 
 CLOSED = felod.FixedFlux()
@@ -88,12 +89,12 @@ def at_equal_rates(case: str) -> dict[str, float]:
     The wells' controls would take one fine solve for each segment.
     """
     given = Case(Path(case), COMM)
-    coarse = given.coarse_mesh()
+    coarse = given.given_mesh()
     coefficient = given.coefficient(coarse)
     problem = given.problem(coarse, given.two_scale_mesh(coarse, coefficient), coefficient)
     solution = felod.FELOD(problem).solve()
-    state, options = solution.state, {"pc_type": "gamg", "ksp_rtol": 1e-6}
-    engine = FineEngine(state.engine.system, state.engine.wells, options)
+    state, options = solution.state, PetscOptions({"pc_type": "gamg", "ksp_rtol": 1e-6})
+    engine = FineEngine(state.engine.system, state.engine.wells, options.of("reference"))
     seconds, field = timed(lambda: engine.solve(state.load))
     fine = felod.Solution(dataclasses.replace(state, field=lambda: field, column=0), {})
     return {"energy error": felod.relative_errors(solution, fine).energy, "GAMG solve, s": seconds}

@@ -1,6 +1,6 @@
 """The work and the bytes that each of many ranks would have, from the real partitioning code."""
 
-import types
+import math
 from typing import Any
 
 from harness import serve
@@ -9,12 +9,14 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.correctors.compute import needed_bytes
-from felod_dolfinx.correctors.localization import Localization
-from felod_dolfinx.correctors.patches import Layout
-from felod_dolfinx.mesh.bisection import split_evenly
+from felod_dolfinx.dissection.bisection import split_evenly
+from felod_dolfinx.lattice.decomposition import coarse_cells
+from felod_dolfinx.lod.localization import Localization
+from felod_dolfinx.lod.method import needed_bytes
+from felod_dolfinx.lod.patches import Layout
 from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.mesh.lattice import lattice_of
+from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.regions import around
 
 
@@ -30,14 +32,13 @@ def count(dim: int, cells: int, refinement: int, sizes: list[int]) -> list[dict[
     coarse = CoarseMesh(create(MPI.COMM_SELF, *[cells] * dim))
     inside = around([[0.25, 0.75, 0.5][:dim], [0.75, 0.25, 0.5][:dim]], layers=0).select(coarse)
     lattice = lattice_of(dim, refinement)
-    # A layout needs the coarse tables of the two-scale mesh alone.
-    mesh: Any = types.SimpleNamespace(
-        topology=coarse, inside=inside, lattice=lattice, dim=dim, refinement=refinement
-    )
-    shape = Localization(2, 4, False) if dim == 2 else Localization(1, 3, False)
-    layout = Layout(mesh, coarse.closure(coarse.neighbours < 0), shape)
+    counts = np.array([math.comb(refinement - 1, d) for d in range(dim + 1)])[coarse.entity_dims]
+    numbering = Numbering(2 * coarse.entities + inside[:, None], counts.repeat(2))
+    fixed, whole = coarse.closure(coarse.neighbours < 0), np.array([0, len(inside)])
+    tables = coarse_cells(coarse, lattice, numbering, inside, fixed, whole)
+    layout = Layout(tables, Localization(2, 4) if dim == 2 else Localization(1, 3))
     numberings = 2 * coarse.entities.nbytes + 6 * coarse.entity_dims.nbytes
-    replicated = _bytes_of(coarse, layout) + numberings
+    replicated = _bytes_of(coarse, layout, tables, tables.faces, tables.constraints) + numberings
     matrix = 8 * (lattice.size - lattice.interior + dim + 1) ** 2
     rows = []
     for size in sizes:
@@ -47,7 +48,9 @@ def count(dim: int, cells: int, refinement: int, sizes: list[int]) -> list[dict[
             needed = layout.cells_of(clusters)
             foreign = ((needed < ranges[rank]) | (needed >= ranges[rank + 1])).sum()
             work[rank], fetched[rank] = layout.costs[clusters].sum(), matrix * foreign
-            held[rank] = needed_bytes(layout, clusters, foreign + ranges[rank + 1] - ranges[rank])
+            held[rank] = needed_bytes(
+                layout, clusters, np.union1d(needed, np.arange(*ranges[rank : rank + 2]))
+            )
         rows.append(
             {
                 "case": f"{cells}^{dim} cells, H/h = {refinement}",

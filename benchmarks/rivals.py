@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 
-def _assembled(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
+def poisson_forms(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
     """Return the time to make the mesh, the forms for f = 1, and the boundary condition."""
     create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
     seconds, mesh = timed(lambda: create(COMM, *[cells] * dim))
@@ -48,7 +48,7 @@ def ksp_for(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
 
 def solve(kind: str, dim: int, cells: int) -> dict[str, float]:
     """Time the set-up and each further solve for f = 1. Assembly is not counted."""
-    mesh_seconds, stiffness, source, condition = _assembled(dim, cells)
+    mesh_seconds, stiffness, source, condition = poisson_forms(dim, cells)
     matrix = _matrix(stiffness, condition)
     load = dolfinx.fem.petsc.assemble_vector(dolfinx.fem.form(source))
     load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)

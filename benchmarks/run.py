@@ -88,6 +88,19 @@ def million(options: argparse.Namespace) -> Rows:
     return rows
 
 
+def form(_: argparse.Namespace) -> Rows:
+    """The fine mesh of million.toml as a user's form."""
+    mumps = measure("rivals.py", "solve", kind="mumps", dim=2, cells=1024)
+    found = measure("speed.py", "form")
+    return [
+        _ratio(
+            "offline with assembly ÷ MUMPS factorisation", found["offline"], mumps["setup"], "≤ 1"
+        ),
+        _ratio("GB ÷ plain DOLFINx with MUMPS", found["memory"], mumps["memory"], "≤ 1.25"),
+        {"what": "estimated energy error", "ratio": found["error"]},
+    ]
+
+
 def errors(options: argparse.Namespace) -> Rows:
     """Error against offline time, with its plot."""
     rows = measure("accuracy.py", "error_against_time")
@@ -270,6 +283,7 @@ def spe10_3d(options: argparse.Namespace) -> Rows:
 
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
+    form,
     errors,
     patches,
     scaling,

@@ -12,13 +12,15 @@ from harness import COMM, HERE, peak_gb, periodic, serve, timed
 import dolfinx
 import numpy as np
 import scipy.spatial
+from rivals import poisson_forms
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.main import main
-from felod_dolfinx.correctors.functions import Functions
-from felod_dolfinx.correctors.submesh import SubmeshPatchSolver
+from felod_dolfinx.lod.functions import Functions
 from felod_dolfinx.mesh.construct import coordinate_domain
+from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.solvers.submesh import SubmeshPatchSolver
 
 MILLION = HERE / "cases" / "million.toml"
 
@@ -26,7 +28,7 @@ MILLION = HERE / "cases" / "million.toml"
 def million() -> felod.DiffusionProblem:
     """Return the problem of million.toml, after a small run that loads the compiled kernels."""
     case = Case(MILLION, COMM)
-    coarse = case.coarse_mesh()
+    coarse = case.given_mesh()
     coefficient = case.coefficient(coarse)
     _warm_up(2)
     return case.problem(coarse, case.two_scale_mesh(coarse, coefficient), coefficient)
@@ -68,6 +70,18 @@ def stages() -> dict[str, float]:
         timed(lambda: [solution.u for solution in solver.solve_many(block)], 2)[0] / 16
     )
     return result
+
+
+def form() -> dict[str, float]:
+    """Time `LinearProblem` on the fine mesh of million.toml, with the rival's form and f = 1."""
+    small = poisson_forms(2, 64)
+    felod.LinearProblem(*small[1:3], bcs=[small[3]]).solve()
+    _, a, L, condition = poisson_forms(2, 1024)
+    offline, problem = timed(
+        lambda: (made := felod.LinearProblem(a, L, bcs=[condition]), made.dofs)[0]
+    )
+    result = {"offline": offline, "solve": timed(problem.solve, 2)[0], "memory": peak_gb()}
+    return result | {"error": felod.estimate_error(problem).energy}
 
 
 def reuse() -> dict[str, float]:
@@ -144,13 +158,13 @@ def submesh(samples: int = 24) -> dict[str, float]:
     """Time the paper's preset with condensed patches, and a sample of them with `submesh`."""
     problem = million()
     seconds, solver = timed(lambda: felod.FELOD(problem, preset="paper", layers=3))
-    space, mesh = solver.engine.space, problem.mesh
+    space = solver.engine.space
     layout = space.correctors.layout
     chosen = np.random.default_rng(0).choice(len(layout), samples, replace=False)
-    functions = Functions(mesh, space.basis.index, space.basis.particulars)
-    patches = SubmeshPatchSolver(space.system, functions, layout.cells_of(chosen), {})
-    patches.solve(layout.patch(chosen[0]))
-    sampled = timed(lambda: [patches.solve(layout.patch(cluster))[0] for cluster in chosen])[0]
+    functions = Functions(space.model.decomposition, space.basis.data)
+    solve = SubmeshPatchSolver(space.model, functions, layout.cells_of(chosen), SolverOptions())
+    solve(layout.patch(chosen[0]))
+    sampled = timed(lambda: [solve(layout.patch(cluster))[0] for cluster in chosen])[0]
     return {
         "condensed": seconds,
         "submesh": sampled * len(layout) / samples,

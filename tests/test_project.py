@@ -15,20 +15,19 @@ from felod_dolfinx.command.schema import SCHEMA
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "runtime",
+    "dissection",
+    "models",
     "mesh",
     "problem",
+    "lattice",
     "ipcdg",
     "wells",
-    "correctors",
-    "space",
+    "lod",
     "solvers",
     "stepping",
-    "results",
-    "comparison",
-    "io",
-    "plots",
-    "command",
+    "forms",
 ]
+LAYERS += ["results", "comparison", "io", "plots", "command"]
 
 
 def blocks(page, language):

@@ -25,13 +25,28 @@ CAUSES = {
 }
 
 
-@pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    folder, found = tmp_path_factory.mktemp("ranks"), {}
-    for ranks in (2, 1, 3):  # each run also loads the offline stages that the earlier ones saved
-        launch("-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), folder, ranks=ranks)
+def results_of(script, folder, counts):
+    found = {}
+    for ranks in counts:  # each run also loads the offline stages that the earlier ones saved
+        launch("-m", "mpi4py", Path(__file__).with_name(script), folder, ranks=ranks)
         found[ranks] = json.loads((folder / f"{ranks}.json").read_text())
     return found
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    return results_of("on_ranks.py", tmp_path_factory.mktemp("ranks"), (2, 1, 3))
+
+
+def test_forms_and_fine_meshes_agree_and_fail_alike(tmp_path):
+    found = results_of("forms_on_ranks.py", tmp_path, (2, 1, 3))
+    for ranks in (2, 3):
+        for name, expected in found[1].items():
+            if name.startswith("fault"):
+                cause, *messages = found[ranks][name]
+                assert [bool(re.search(cause, text)) for text in messages] == [True] * ranks, name
+            else:
+                assert found[ranks][name] == pytest.approx(expected, rel=1e-9), (name, ranks)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

@@ -1,21 +1,16 @@
 """From a case file to a problem."""
 
-import contextlib
-import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
-import numpy as np
-
 from felod_dolfinx.command.expression import parse_expression
-from felod_dolfinx.command.schema import one_of, read_case, required
-from felod_dolfinx.io import MeshFile, read_grid, read_mesh
+from felod_dolfinx.command.mesh_keys import MeshKeys
+from felod_dolfinx.command.schema import one_of, read_case, required, under
+from felod_dolfinx.io import MeshFile, read_grid
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
 from felod_dolfinx.problem.boundary import SIDES, Condition, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -24,22 +19,12 @@ from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
     require_number,
-    require_point,
     require_whole,
     warn,
 )
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
 _FILE_KEYS = ("shape", "layer", "format", "variable", "facies", "inactive")
-
-
-@contextlib.contextmanager
-def under(key: str) -> Iterator[None]:
-    """Name the key of the case file in the block's errors."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None
 
 
 def field(value: Any, key: str, scale: float = 1.0, *, time: float | None = None) -> Any:
@@ -72,9 +57,7 @@ class Case:
                 required(entry, f"wells[{number}]", key)
             with under("wells"):
                 self.wells.append(Well(**entry))
-        self.refinement = require_whole(
-            "mesh.refinement", required(self["mesh"], "mesh", "refinement"), 2
-        )
+        self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""
@@ -89,36 +72,9 @@ class Case:
         """Return a path that the case file gives."""
         return self._folder / str(name)
 
-    def coarse_mesh(self) -> MeshFile:
-        """Read or make the coarse mesh."""
-        table = self["mesh"]
-        if one_of(table, "mesh", ("file", "cells")) == "file":
-            if extra := {"size", "diagonal"} & set(table):
-                raise InputError(f"mesh.{min(extra)} cannot go with mesh.file. Remove one.")
-            with under("mesh.file"):
-                return read_mesh(self.path(table["file"]), self.comm)
-        size = require_point("mesh.size", required(table, "mesh", "size"))
-        cells = [require_whole("mesh.cells", count, 1) for count in table["cells"]]
-        if len(cells) != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
-            raise InputError(
-                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
-            )
-        diagonal = require_choice(
-            "mesh.diagonal", table.get("diagonal", "right"), ("right", "left")
-        )
-        with under("mesh"):
-            require_room(
-                self.comm, len(size), math.prod(cells) * math.factorial(len(size)), self.refinement
-            )
-        corners = [np.zeros(len(size)), np.array(size)]
-        if len(size) == 2:
-            kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
-            return MeshFile(
-                dolfinx.mesh.create_rectangle(self.comm, corners, cells, diagonal=kind), {}, {}
-            )
-        if diagonal != "right":
-            raise InputError("mesh.diagonal is for 2D. Remove it.")
-        return MeshFile(dolfinx.mesh.create_box(self.comm, corners, cells), {}, {})
+    def given_mesh(self) -> MeshFile:
+        """Read or make the mesh that groups and boundary parts refer to."""
+        return self.mesh_keys.given()
 
     def coefficient(self, coarse: MeshFile) -> Any:
         """Read or parse the coefficient."""
@@ -145,7 +101,7 @@ class Case:
                 {name: field(value, key, scale) for name, value in given.items()}
             )
 
-    def two_scale_mesh(self, coarse: MeshFile, coefficient: Any) -> TwoScaleMesh:
+    def two_scale_mesh(self, coarse: MeshFile, coefficient: Any) -> FineMesh:
         """Choose the fine region and refine."""
         table = self["fine_region"]
         chosen = {"boxes", "around", "groups"} & set(table)
@@ -160,7 +116,7 @@ class Case:
             layers = {"layers": table["layers"]} if "layers" in table else {}
             region = in_boxes(table.get("boxes", [])) | around(targets, **layers)
             if "channels" in features:
-                region |= around_channels(coefficient, self.refinement, **layers)
+                region |= around_channels(coefficient, self.mesh_keys.ratio or 2, **layers)
             for name in table.get("groups", []):
                 group = coarse.cell_groups[require_choice("groups", str(name), coarse.cell_groups)]
                 region |= Region(lambda mesh, group=group: select_cells(mesh, group))  # type: ignore[misc]
@@ -170,9 +126,7 @@ class Case:
             warn("fine_region.extra_levels has no effect: there is no well or corner to grade to.")
         if layers and not features:
             warn("fine_region.layers has no effect without fine_region.around.")
-        return TwoScaleMesh(
-            coarse.mesh, self.refinement, region, refine_towards=graded, extra_levels=levels
-        )
+        return self.mesh_keys.two_scale(coarse, region, graded, levels)
 
     def boundary(self, coarse: MeshFile) -> dict[str, Condition]:
         """Return the boundary conditions."""
@@ -189,7 +143,7 @@ class Case:
             conditions[name] = (FixedValue if kind == "value" else FixedFlux)(value, where=where)
         return conditions
 
-    def problem(self, coarse: MeshFile, mesh: TwoScaleMesh, coefficient: Any) -> DiffusionProblem:
+    def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: Any) -> DiffusionProblem:
         """Put the problem together."""
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"

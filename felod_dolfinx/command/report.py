@@ -13,7 +13,7 @@ from felod_dolfinx.io.tables import write_rows
 from felod_dolfinx.plots import plot_error, plot_estimate, plot_function, plot_solution
 from felod_dolfinx.plots.inflow import line_wells, plot_inflow
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.stepping.transient import History
+from felod_dolfinx.stepping.history import History
 
 
 def _write_history(path: Path, history: History) -> None:

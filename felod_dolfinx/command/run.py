@@ -11,15 +11,18 @@ from typing import Any
 
 import tqdm
 
-from felod_dolfinx.command.case import Case, field, under
+from felod_dolfinx.command.case import Case, field
+from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import transient_arguments
 from felod_dolfinx.io import read_scenarios, write_series
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.darcy import darcy_flux
+from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
 from felod_dolfinx.results.permeability import effective_permeability
+from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     place,
@@ -30,12 +33,11 @@ from felod_dolfinx.runtime.exceptions import (
 from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.solvers.controls import Controls
-from felod_dolfinx.solvers.eigen import lowest_eigenpairs
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.solvers.solver import Solver
-from felod_dolfinx.stepping.transient import History, solve_transient
+from felod_dolfinx.stepping.history import History
 from felod_dolfinx.wells.validity import on_axis
 
 SUMMARY_FORMAT = 1
@@ -70,7 +72,7 @@ class Run:
         self.scenarios: dict[str, Solution] = {}
 
         with self._timed("mesh"):
-            coarse = case.coarse_mesh()
+            coarse = case.given_mesh()
         with self._timed("data"):
             coefficient = case.coefficient(coarse)
         with self._timed("mesh"):
@@ -230,7 +232,7 @@ class Run:
     def _settings(self, solver: FELOD) -> dict[str, Any]:
         """Return the case's tables with the defaults filled in."""
         case, mesh = self._case, self.problem.mesh
-        box = {"diagonal": "right"} if mesh.dim == 2 and "cells" in case["mesh"] else {}
+        box = {"diagonal": "right"} if mesh.dim == 2 and "size" in case["mesh"] else {}
         chosen = {"boxes", "around", "groups"} & set(case["fine_region"])
         region = {"extra_levels": 0} | (
             {} if chosen else {"around": ["wells"], "layers": 3 - mesh.dim}

@@ -1,6 +1,8 @@
 """The keys of a case file, and their types."""
 
+import contextlib
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,14 @@ _NAMES = {
 
 #: A dict stands for a table, with "*" for any key; a list for an array of tables.
 SCHEMA: dict[str, Any] = {
-    "mesh": {"size": list, "cells": list, "diagonal": str, "file": str, "refinement": int},
+    "mesh": {
+        "size": list,
+        "cells": list,
+        "diagonal": str,
+        "file": str,
+        "fine_file": str,
+        "refinement": (int, list),
+    },
     "coefficient": {
         "value": (*_NUMBER, list),
         "expression": (*_FIELD, list),
@@ -159,3 +168,12 @@ def required(table: dict[str, Any], section: str, key: str) -> Any:
     if key not in table:
         raise InputError(f"{section}.{key} is missing. Add it.")
     return table[key]
+
+
+@contextlib.contextmanager
+def under(key: str) -> Iterator[None]:
+    """Name the key of the case file in the block's errors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error) if str(error).startswith(key) else f"{key}: {error}") from None

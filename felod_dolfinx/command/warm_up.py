@@ -1,15 +1,16 @@
-"""Solves two tiny problems, so that an install and not a user's first run compiles the kernels."""
+"""Solves a few tiny problems, so that an install and not a user's first run compiles the kernels."""
 
 from mpi4py import MPI
 
 import dolfinx
+import ufl
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots.raster import Raster
 
 
 def warm_up() -> None:
-    """Run the default path in 2D and 3D."""
+    """Run the default path in 2D and 3D, and a user's form."""
     comm = MPI.COMM_SELF
     for coarse in (
         dolfinx.mesh.create_unit_square(comm, 4, 4),
@@ -22,6 +23,9 @@ def warm_up() -> None:
         ).solve()
         felod.estimate_error(solution, warn_above=1.0)
         Raster(mesh)
+    space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(comm, 8, 8), ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    felod.LinearProblem(u * v * ufl.dx, v * ufl.dx, tolerance=0.1).solve()
 
 
 if __name__ == "__main__":

@@ -5,12 +5,13 @@ import numpy as np
 from felod_dolfinx.comparison.oversampling import (
     CoarseProblem,
     broken_field,
+    lattice_system,
     oversampled_basis,
     stiffness_times,
     without_fine_region,
 )
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -24,7 +25,7 @@ class _Engine:
     is_cheap = False
 
     def __init__(
-        self, system: FineSystem, wells: WellModel, layers: int, options: PetscOptions
+        self, system: LatticeSystem, wells: WellModel, layers: int, options: PetscOptions
     ) -> None:
         self.system, self.wells = system, wells
         mesh, lattice = system.mesh, system.mesh.lattice
@@ -41,21 +42,19 @@ class _Engine:
         mesh = self.system.mesh
         inner, outer = mesh.interface.cells.T
         position = np.searchsorted(mesh.outer, mesh.interface.parent)
-        nodes = mesh.lattice.cells[
-            outer + mesh.cell_index.first - mesh.children.offsets[mesh.interface.parent]
-        ]
+        nodes = mesh.lattice_nodes(outer)
         test, trial = np.tile(np.eye(6), (2, len(inner), 1, 1))
         test[:, 3:, 3:], trial[:, 3:, 3:] = (
             mesh.lattice.weights[nodes],
             self.basis[position[:, None], nodes],
         )
-        return test.mT @ self.system.facet_matrices @ trial, np.hstack(
+        return test.mT @ self.system.stiffness.facet_matrices @ trial, np.hstack(
             [mesh.cells[inner], vertices[position]]
         )
 
     def solve(self, load: Load) -> Field:
         fine = load.vectors(self.system, self.wells)
-        in_fine_region = self.system.mesh.dof_keys[:, None] % 2
+        in_fine_region = self.system.mesh.in_fine_region[:, None]
         nodal = self._coarse.solve(self._hats.T @ fine + in_fine_region * fine)
         return broken_field(
             self.system, self.wells, lambda cells: self._coarse.corner_values(nodal, cells)
@@ -92,7 +91,7 @@ class FEOMsPGM(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        system = FineSystem(problem, Penalty(preset, penalty))
+        system = lattice_system(problem, Penalty(preset, penalty))
         given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
             super().__init__(

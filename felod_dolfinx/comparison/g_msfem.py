@@ -5,12 +5,13 @@ import numpy as np
 from felod_dolfinx.comparison.oversampling import (
     CoarseProblem,
     broken_field,
+    lattice_system,
     oversampled_basis,
     stiffness_times,
     without_fine_region,
 )
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -30,7 +31,7 @@ class _Engine:
 
     def __init__(
         self,
-        system: FineSystem,
+        system: LatticeSystem,
         wells: WellModel,
         region: Array,
         layers: int,
@@ -45,7 +46,9 @@ class _Engine:
             system, self.basis, [(volume, self._vertices)], options.of("coarse")
         )
 
-        within = ~system.boundary.fixed_entities
+        sharing = np.bincount(mesh.outer_dofs.ravel(), minlength=mesh.dofs.size)
+        self._sharing = mesh.dofs.summed(sharing[:, None] * 1.0)
+        within = ~system.fixed_entities
         within[mesh.topology.entities[~region, 1:]] = False
         free = within.repeat(2)[mesh.dof_keys]
         if total(mesh.comm, wells.loads[~free & ~system.boundary.fixed].nnz):
@@ -79,8 +82,7 @@ class _Engine:
         rhs, green = self._flux_loads @ load.rates, self._green @ load.rates
         if (sources := load.sources(self.system)) is not None:
             # Each cell takes an equal share of the load on a node that it shares with others.
-            sharing = np.bincount(mesh.outer_dofs.ravel(), minlength=mesh.dofs.size)[:, None] * 1.0
-            shares = mesh.with_ghosts(mesh.summed(sources) / mesh.summed(sharing))
+            shares = mesh.dofs.with_ghosts(mesh.dofs.summed(sources) / self._sharing)
             np.add.at(rhs, self._vertices, self.basis.mT @ shares[mesh.outer_dofs])
         nodal = self._coarse.solve(rhs)
         return broken_field(
@@ -117,7 +119,7 @@ class GMsFEM(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        plain = without_fine_region(FineSystem(problem, Penalty()))
+        plain = without_fine_region(lattice_system(problem, Penalty()))
         given = petsc_options_of(plain.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
             wells = WellModel(plain, well_model)

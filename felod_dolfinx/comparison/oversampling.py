@@ -5,21 +5,21 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 
-from felod_dolfinx.correctors.condensation import CondensedCells, Condenser
-from felod_dolfinx.correctors.condensed import patch_ksp
-from felod_dolfinx.correctors.functions import CoarseIndex
-from felod_dolfinx.correctors.interiors import Interiors
-from felod_dolfinx.correctors.localization import Localization
-from felod_dolfinx.correctors.patches import Layout
-from felod_dolfinx.ipcdg.operators import sum_blocks
-from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.ipcdg.on_fitted import fine_system
+from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
+from felod_dolfinx.lattice.decomposition import LatticeDecomposition
+from felod_dolfinx.lod.cell_store import CellStore
+from felod_dolfinx.lod.localization import Localization
+from felod_dolfinx.lod.patch_ksp import patch_ksp
+from felod_dolfinx.lod.patches import Layout
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.compartments import Compartments
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
 from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.runtime.options import SolverOptions
@@ -28,23 +28,30 @@ from felod_dolfinx.solvers.engine import Field
 from felod_dolfinx.wells.model import WellModel
 
 
-def without_fine_region(system: FineSystem) -> FineSystem:
+def lattice_system(problem: DiffusionProblem, penalty: Penalty) -> LatticeSystem:
+    """Return the fine problem, which must be on the lattice. Collective."""
+    if not isinstance(system := fine_system(problem, penalty), LatticeSystem):
+        raise InputError("The comparison methods are for the lattice, not for a user's fine mesh.")
+    return system
+
+
+def without_fine_region(system: LatticeSystem) -> LatticeSystem:
     """Return the same problem on the same fine cells with Ω₁ empty. Collective."""
     mesh = system.mesh
     if mesh.dim != 2 or mesh.children.is_graded.any():
         raise InputError("The comparison methods are for 2D meshes with no grading.")
     if system.problem.closed or not system.boundary.is_zero:
         raise InputError("The comparison methods need zero boundary data, with a value somewhere.")
-    if system.problem.compartments.is_split:
+    if system.is_split:
         raise InputError("The comparison methods need active cells that are all connected.")
     problem = copy.copy(system.problem)
     problem.mesh = plain = TwoScaleMesh(mesh.coarse, mesh.refinement)
     problem.boundary_values = {part.name: sample_part(plain, part, 0.0) for part in problem.parts}
     problem.compartments = Compartments.single(plain, closed=False)
-    return FineSystem(problem, system.penalty)
+    return LatticeSystem(problem, system.penalty)
 
 
-def oversampled_basis(plain: FineSystem, layers: int, options: SolverOptions) -> Array:
+def oversampled_basis(plain: LatticeSystem, layers: int, options: SolverOptions) -> Array:
     """Return each owned coarse cell's three basis functions at its lattice's nodes. Collective.
 
     On the cell and `layers` rings around it, each function solves ∇·(A∇ψ) = 0 and equals one of
@@ -52,37 +59,36 @@ def oversampled_basis(plain: FineSystem, layers: int, options: SolverOptions) ->
     """
     mesh, coarse, lattice = plain.mesh, plain.mesh.topology, plain.mesh.lattice
     shape = Localization(require_whole("oversampling", layers, 1), 0, False)
-    layout = Layout(mesh, coarse.closure(coarse.neighbours < 0), shape)
-    condenser = Condenser(plain, Interiors(plain))
-    cells = CondensedCells(condenser, mesh.owned, layout.cells_of(mesh.owned))
-    rim, count = lattice.weights[lattice.interior :], condenser.skeleton
+    parts = LatticeDecomposition(mesh, coarse.closure(coarse.on_boundary))
+    layout, condensation = Layout(parts.cells, shape), parts.condensation(plain.stiffness)
+    cells = CellStore(parts, condensation, mesh.owned, layout.cells_of(mesh.owned))
+    rim, count = lattice.weights[lattice.interior :], lattice.size - lattice.interior
     basis = np.empty((len(mesh.owned), lattice.size, 3))
     with on_all_ranks(mesh.comm):
         for position, cell in enumerate(mesh.owned.tolist()):
             patch = layout.patch(cell, constrained=False)
             vertices = coarse.corners[patch.cells].reshape(-1, 2)
             at_vertices = simplex.barycentric(coarse.corners[[cell] * len(vertices)], vertices)
-            loads = cells.matrices[cells.slots[patch.cells], :count, :count] @ (
-                rim @ at_vertices.reshape(-1, 3, 3)
-            )
+            matrices = np.array([cells.matrix(other)[:count, :count] for other in patch.cells])
+            index = patch.index.values.reshape(len(patch.cells), -1)[:, :count]
+            loads = matrices @ (rim @ at_vertices.reshape(-1, 3, 3))
             rhs = np.zeros((patch.size + 1, 3))  # the last row takes index -1
-            np.add.at(rhs, patch.index[:, :count], loads)
+            np.add.at(rhs, index, loads)
             if patch.size:
                 rhs[:-1] = patch_ksp(cells, patch, options).solve(rhs[:-1])
             rhs[-1] = 0.0
-            skeleton = rim - rhs[patch.index[np.searchsorted(patch.cells, cell), :count]]
+            skeleton = rim - rhs[index[np.searchsorted(patch.cells, cell)]]
             basis[position] = np.vstack(
-                [-condenser.condense(position)[1][:, :count] @ skeleton, skeleton]
+                [-condensation.cell(position).response()[:, :count] @ skeleton, skeleton]
             )
     return basis
 
 
-def stiffness_times(system: FineSystem, positions: Array, values: Array) -> Array:
+def stiffness_times(system: LatticeSystem, positions: Array, values: Array) -> Array:
     """Apply the matrices of some cells of Ω₂ to columns at their lattices' nodes."""
-    lattice, result = system.mesh.lattice, np.empty(values.shape)
+    result = np.empty(values.shape)
     for row, position in enumerate(positions):
-        entries = system.stiffness.stencils[position], lattice.indices, lattice.indptr
-        result[row] = scipy.sparse.csr_array(entries) @ values[row]
+        result[row] = system.stiffness.on_cell(position) @ values[row]
     return result
 
 
@@ -98,19 +104,19 @@ class CoarseProblem:
 
     def __init__(
         self,
-        system: FineSystem,
+        system: LatticeSystem,
         basis: Array,
         blocks: list[tuple[Array, Array]],
         options: SolverOptions,
     ) -> None:
         self._mesh, self._basis = system.mesh, basis
-        mesh, index = system.mesh, CoarseIndex(system)
-        self._dofs = np.flatnonzero(index.of_dofs >= 0)
-        numbers = index.of_dofs[self._dofs].astype(np.int64)
+        mesh, index = system.mesh, system.decomposition
+        self._dofs = np.flatnonzero(index.function_at >= 0)
+        numbers = index.function_at[self._dofs].astype(np.int64)
         local = sum(sum_blocks(matrices, dofs, mesh.dofs.size) for matrices, dofs in blocks)
         local = (local + system.stiffness.inner)[self._dofs][:, self._dofs]
-        self._halo = Halo(mesh.comm, index.ranges, numbers)
-        matrix = petsc_matrix(mesh.comm, sum_rows(mesh.comm, local, numbers, index.ranges))
+        self._halo = Halo(mesh.comm, index.function_ranges, numbers)
+        matrix = petsc_matrix(mesh.comm, sum_rows(mesh.comm, local, numbers, index.function_ranges))
         self._solver = LinearSolver(
             matrix, name="the coarse problem", options=options, definite=False
         )
@@ -127,10 +133,7 @@ class CoarseProblem:
         values = nodal[mesh.cells[cells]]
         outer = np.flatnonzero(~mesh.inside[mesh.parent[cells]])
         for part in np.array_split(outer, len(outer) // 2**16 + 1):
-            parents = mesh.parent[cells[part]]
-            nodes = lattice.cells[
-                cells[part] + mesh.cell_index.first - mesh.children.offsets[parents]
-            ]
+            parents, nodes = mesh.parent[cells[part]], mesh.lattice_nodes(cells[part])
             position = np.searchsorted(mesh.outer, parents)[:, None]
             values[part] = (
                 self._basis[position, nodes] @ nodal[mesh.outer_dofs[position, lattice.corners]]
@@ -139,7 +142,7 @@ class CoarseProblem:
 
 
 def broken_field(
-    system: FineSystem, wells: WellModel, corner_values: Callable[[Array], Array]
+    system: LatticeSystem, wells: WellModel, corner_values: Callable[[Array], Array]
 ) -> Field:
     """Make the `Field` of solutions that are given at the corners of any owned fine cells."""
     cells, segments, weights = wells.contacts()

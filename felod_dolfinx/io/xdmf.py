@@ -18,7 +18,7 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.io.hdf5 import load_h5py
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.darcy import cell_velocities
@@ -84,9 +84,9 @@ def _append(path: Path, datasets: Datasets) -> None:
             file[name][len(file[name]) - len(rows) :] = rows
 
 
-def _grid(file: str, datasets: Datasets, mesh: TwoScaleMesh) -> tree.Element:
+def _grid(file: str, datasets: Datasets, mesh: FineMesh) -> tree.Element:
     """Describe datasets. One named GROUP/NAME shows as NAME."""
-    counts, dim = {"Node": mesh.numbering.size, "Cell": int(mesh.cell_index.ranges[-1])}, mesh.dim
+    counts, dim = {"Node": mesh.dofs.global_size, "Cell": int(mesh.cell_index.ranges[-1])}, mesh.dim
     grid = tree.Element("Grid", Name="solution")
     for name, (centre, rows) in datasets.items():
         if name == "cells":
@@ -123,7 +123,7 @@ def _of_problem(problem: DiffusionProblem) -> dict[str, tuple[str, Array]]:
         coefficient = as_tensors(coefficient, mesh.dim)
     numbers = mesh.dofs.numbers_of(mesh.cells[:cells])
     datasets = {
-        "cells": ("Cell", numbers.astype(np.int32) if mesh.numbering.size < 2**31 else numbers),
+        "cells": ("Cell", numbers.astype(np.int32) if mesh.dofs.global_size < 2**31 else numbers),
         "points": ("Node", mesh.topology.points(mesh.x[: mesh.dofs.owned]).T),
         "coefficient": (
             "Cell",

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.piece import Piece
+from felod_dolfinx.ipcdg.mesh_part import MeshPart
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import magnitudes
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -32,15 +32,15 @@ def warn_if_indefinite(
     band, cells = np.zeros(mesh.dofs.size), mesh.interface.cells.ravel()
     for _ in range(_BAND):
         band[mesh.cells[cells]] = 1
-        band = mesh.with_ghosts(mesh.summed(band))
+        band = mesh.dofs.with_ghosts(mesh.dofs.summed(band))
         cells = np.flatnonzero(band[mesh.cells[: mesh.cell_index.owned]].any(axis=1))
     free = (band > 0) & ~fixed
     numbers = mesh.dofs.numbers_of(np.flatnonzero(free))
-    parts = mesh.comm.gather((Piece.around(mesh, coefficient, free), numbers))
+    parts = mesh.comm.gather((MeshPart.around(mesh, coefficient, free), numbers))
 
     def negative_pivots() -> int:
         pieces, numbers = zip(*parts or [], strict=True)
-        piece = Piece.join(list(pieces))
+        piece = MeshPart.join(list(pieces))
         dofs = np.unique(piece.dofs)
         kept = np.isin(dofs, np.concatenate(numbers))
         if not kept.any():

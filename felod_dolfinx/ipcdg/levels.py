@@ -22,7 +22,7 @@ class FreeLevels:
         numbers: The number of each compartment among them, or -1.
         of_dofs: The one that each local unknown lies in, or -1.
         places: A point in each.
-        indicators: The sparse matrix whose columns are 1 on one of them.
+        basis: The sparse matrix whose columns are 1 on one of them.
     """
 
     def __init__(self, problem: DiffusionProblem) -> None:
@@ -34,22 +34,22 @@ class FreeLevels:
         self.of_dofs = np.append(self.numbers, -1).astype(np.int32)[compartments.of_dofs]
         self.places = compartments.places[compartments.floating]
         dofs = np.flatnonzero(self.of_dofs >= 0)
-        self.indicators = scipy.sparse.csc_array(
+        self.basis = scipy.sparse.csc_array(
             (np.ones(len(dofs)), (dofs, self.of_dofs[dofs])), (len(self.of_dofs), self.count)
         )
 
     def sums(self, load: Array) -> Array:
         """Return what this rank's part of loads brings into each compartment, over all ranks."""
-        parts = self.indicators.T @ load
+        parts = self.basis.T @ load
         return total(self._comm, parts) if self.count else parts
 
     def spread(self, weights: Array) -> Any:
         """Return the loads that bring a unit into one compartment each, in these proportions."""
         sums = self.sums(weights)
         return (
-            scipy.sparse.csc_array(self.indicators * weights[:, None] / sums)
+            scipy.sparse.csc_array(self.basis * weights[:, None] / sums)
             if self.count
-            else self.indicators
+            else self.basis
         )
 
     @functools.cached_property

@@ -1,6 +1,6 @@
 """Sources and boundary data as vectors on the local unknowns."""
 
-from typing import Any
+from typing import cast
 
 import numba
 import numpy as np
@@ -47,8 +47,7 @@ class BoundaryData:
         given: The values of its conditions.
 
     Attributes:
-        fixed_entities: The mask of the coarse entities that have a fixed value.
-        fixed: The same for the local unknowns.
+        fixed: The mask of the local unknowns that have a fixed value.
         values: The fixed values, and zero elsewhere.
         shares: The share of each fixed part in each local unknown, as a sparse matrix.
         load: This rank's part of the load of the given fluxes.
@@ -60,21 +59,19 @@ class BoundaryData:
     """
 
     def __init__(self, problem: DiffusionProblem, given: BoundaryValues) -> None:
-        self._mesh, self.given = problem.mesh, given
-        mesh = problem.mesh
+        mesh, self.given = problem.mesh, given
         self.fixed_parts = [part for part in problem.parts if part.is_fixed]
-        closures = [mesh.topology.closure(part.facets) for part in self.fixed_parts]
-        sharing = np.sum([np.zeros(len(mesh.topology.entity_dims)), *closures], axis=0)
-        self.fixed_entities = sharing > 0
-        entities = mesh.entities
-        self.fixed = self.fixed_entities[entities]
+        sharing = np.zeros(mesh.dofs.size)
+        for part in self.fixed_parts:
+            sharing[cast(NodalValues, given[part.name]).dofs] += 1
+        self.fixed = sharing > 0
         self.values, self.load = np.zeros((2, mesh.dofs.size))
         self.outflows = {}
         shares = [scipy.sparse.csc_array((mesh.dofs.size, 0))]
         for part in problem.parts:
             data = given[part.name]
             if isinstance(data, NodalValues):
-                share = 1 / sharing[entities[data.dofs]]
+                share = 1 / sharing[data.dofs]
                 self.values[data.dofs] += share * data.values
                 at = data.dofs, np.zeros_like(data.dofs)
                 shares.append(scipy.sparse.csc_array((share, at), (mesh.dofs.size, 1)))
@@ -86,12 +83,3 @@ class BoundaryData:
                 self.outflows[part.name] = float(total(mesh.comm, flows.sum()))
         self.shares = scipy.sparse.hstack(shares, format="csc")
         self.is_zero = not total(mesh.comm, self.values.any() or self.load.any())
-
-    def lift(self, values: Any) -> Any:
-        """Extend columns of boundary values into Ω₂ by the hats of the coarse vertices."""
-        mesh = self._mesh
-        touching = np.flatnonzero(self.fixed[mesh.outer_dofs[:, mesh.lattice.corners]].any(axis=1))
-        values = scipy.sparse.csc_array(values)
-        extended = (mesh.hats(touching) @ values).tocoo()
-        extended.data[self.fixed[extended.row]] = 0.0
-        return scipy.sparse.csc_array(values + extended)

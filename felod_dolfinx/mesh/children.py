@@ -15,7 +15,7 @@ class FineCells:
 
     parent: Array
     subset: Array
-    rank: Array
+    number: Array
     corners: Array
 
 
@@ -45,12 +45,12 @@ class Children:
         parent = np.searchsorted(self.offsets, numbers, side="right") - 1
         within, special = numbers - self.offsets[parent], self.is_graded[parent]
         nodes = self._lattice.cells[np.where(special, 0, within)]
-        subset, rank = self._lattice.subset[nodes], self._lattice.rank[nodes]
+        subset, number = self._lattice.subset[nodes], self._lattice.number[nodes]
         corners = self._lattice.weights[nodes] @ self._coarse.corners[parent]
         at = self._graded_offsets[parent[special]] + within[special]
-        subset[special], rank[special] = self._graded.subset[at], self._graded.rank[at]
+        subset[special], number[special] = self._graded.subset[at], self._graded.number[at]
         corners[special] = self._graded.corners[at]
-        return FineCells(parent, subset, rank, corners)
+        return FineCells(parent, subset, number, corners)
 
     def on_facets(self, parents: Array, corners: Array) -> tuple[Array, Array, Array]:
         """Find the fine facets in the coarse facets opposite the given corners of the parents.

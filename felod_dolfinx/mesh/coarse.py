@@ -1,22 +1,28 @@
 """The coarse mesh, held whole by every rank in an order that does not depend on the ranks."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.dissection.bisection import bisect
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.bisection import bisect
+from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.runtime.arrays import Array, components, label_rows
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.parallel import own_communicator
 
 
-def _check(mesh: Any) -> None:
+def require_simplices(mesh: Any, role: str) -> None:
+    """Refuse all but a DOLFINx mesh of straight triangles or tetrahedra."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise InputError(f"The coarse mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
+        raise InputError(f"The {role} mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
     kind = mesh.topology.cell_type.name
     if kind not in ("triangle", "tetrahedron"):
         raise InputError(
@@ -28,33 +34,39 @@ def _check(mesh: Any) -> None:
         raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
 
 
-class CoarseMesh:
+class CoarseMesh(CellTable):
     """The topology and geometry of a DOLFINx simplex mesh, gathered from all ranks.
 
     A sub-simplex of a cell is named by a subset: a bit mask of the cell's corners.
+
+    Args:
+        mesh: The mesh.
+        chosen: The owned cells to take. Default: all.
 
     Attributes:
         x: Vertex coordinates, sorted by position.
         cells: Each cell's vertices in ascending order. Neighbours in space are close in order.
         entities: The number of each cell's sub-simplices, by subset. A vertex keeps its own.
         neighbours: The cell across the facet opposite each corner, or -1 on the boundary.
-        from_local: The number here of each local cell of the DOLFINx mesh, ghosts included.
+        from_local: Is -1 for a cell that was not chosen.
 
     Note:
         The constructor is collective.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        _check(mesh)
+    def __init__(self, mesh: dolfinx.mesh.Mesh, chosen: Array | None = None) -> None:
+        require_simplices(mesh, "coarse")
         self.source = mesh
         self.comm = own_communicator(mesh.comm)
         self.dim = dim = mesh.topology.dim
         local = mesh.topology.connectivity(dim, 0).array
         names = mesh.topology.index_map(0).local_to_global(local).reshape(-1, dim + 1)
-        cell_map = mesh.topology.index_map(dim)
-        owned = cell_map.size_local
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned]]
-        parts = self.comm.allgather((names[:owned], corners))
+        index = LocalIndex.of_map(self.comm, mesh.topology.index_map(dim))
+        chosen = np.arange(index.owned) if chosen is None else chosen
+        parts = self.comm.allgather(
+            (names[chosen], mesh.geometry.x[mesh.geometry.dofmaps[0][chosen]])
+        )
+        first = sum(len(part) for part, _ in parts[: self.comm.rank])
         names, corners = (np.concatenate(part) for part in zip(*parts, strict=True))
         cells = self._number_vertices(names, corners)
 
@@ -62,9 +74,10 @@ class CoarseMesh:
         boxes = self.x[cells[order]]
         order = order[bisect(boxes.min(axis=1), boxes.max(axis=1), 1.0, True)[0]]
         self.cells = cells[order]
-        here = np.arange(owned + cell_map.num_ghosts, dtype=np.int32)
-        self.from_local = np.argsort(order)[cell_map.local_to_global(here)]
-
+        numbers = np.full(index.owned, -1)
+        numbers[chosen] = np.argsort(order)[first : first + len(chosen)]
+        self.from_local = index.with_ghosts(numbers)
+        self.bounds = np.array([self.x.min(axis=0), self.x.max(axis=0)])
         self.corners = self.x[self.cells]
         self.lower, self.upper = self.corners.min(axis=1), self.corners.max(axis=1)
         self.volumes = simplex.volumes(self.corners)
@@ -73,6 +86,31 @@ class CoarseMesh:
             where = self.corners[flat][0].mean(axis=0)
             raise InputError(f"The coarse cell at {where} has no volume. Repair the mesh.")
         self._number_entities()
+        #: The mask of the facets on the boundary, by cell and opposite corner.
+        self.on_boundary = self.neighbours < 0
+        self._bodies: Array | None = None
+
+    @classmethod
+    def of_surface(cls, mesh: dolfinx.mesh.Mesh, bodies: Array) -> "CoarseMesh":
+        """Gather the cells at the boundary, given the connected body of each. Collective."""
+        topology, dim = mesh.topology, mesh.topology.dim
+        topology.create_connectivity(dim - 1, dim)
+        facets = dolfinx.mesh.exterior_facet_indices(topology)
+        vertices = LocalIndex.of_map(own_communicator(mesh.comm), topology.index_map(0))
+        marked = np.zeros(vertices.size, dtype=bool)
+        marked[topology.connectivity(dim - 1, 0).array.reshape(-1, dim)[facets]] = True
+        cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
+        touching = vertices.anywhere(marked)[cells[: topology.index_map(dim).size_local]].any(
+            axis=1
+        )
+        surface = cls(mesh, chosen := np.flatnonzero(touching))
+        surface.on_boundary, surface._bodies = (
+            surface.facet_mask(facets),
+            np.zeros(len(surface), int),
+        )
+        surface._bodies[surface.from_local[chosen]] = bodies[chosen]
+        surface.comm.Allreduce(MPI.IN_PLACE, surface._bodies, op=MPI.MAX)
+        return surface
 
     def _number_vertices(self, names: Array, corners: Array) -> Array:
         if len(names) == 0 or not np.isfinite(corners).all():
@@ -119,28 +157,28 @@ class CoarseMesh:
         entries = np.ones(self.cells.size, dtype=bool), self.cells.ravel(), indptr
         return scipy.sparse.csr_array(entries, shape=(len(self.cells), len(self.x)))
 
-    @functools.cached_property
-    def bounds(self) -> Array:
-        """The lower and the upper corner of the bounding box."""
-        return np.array([self.x.min(axis=0), self.x.max(axis=0)])
+    @property
+    def surface(self) -> "CoarseMesh":
+        """The mesh itself."""
+        return self
 
-    def points(self, x: Array) -> Array:
-        """Turn rows of coordinates into the (3, n) array that DOLFINx passes to functions."""
-        result = np.full((3, len(x)), self.height)
-        result[: self.dim] = x.T
-        return result
+    def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
+        """Return the mask of the cells whose midpoints pass a test."""
+        return test(self.corners.mean(axis=1))
 
-    def grow(self, chosen: Array, layers: int) -> Array:
-        """Add to a mask of cells those that share a vertex with them, `layers` times."""
-        for _ in range(min(layers, len(self.cells))):
-            chosen = self.incidence @ (self.incidence.T @ chosen)
-        return chosen
+    def touching(self, start: Array, end: Array) -> Array:
+        """Return the mask of the cells that a segment or a point touches."""
+        mask = np.zeros(len(self), dtype=bool)
+        mask[self.meeting(start, end)] = True
+        return mask
+
+    def simplices_along(self, start: Array, end: Array) -> Array:
+        """Return their corners."""
+        return self.corners[self.meeting(start, end)]
 
     def meeting(self, start: Array, end: Array) -> Array:
         """Return the cells that a segment or a point touches."""
-        margin = 1e-6 * (self.upper - self.lower)
-        above = (self.upper + margin >= np.minimum(start, end)).all(axis=1)
-        near = np.flatnonzero(above & (self.lower - margin <= np.maximum(start, end)).all(axis=1))
+        near = np.flatnonzero(self.in_box(np.minimum(start, end), np.maximum(start, end)))
         low, high = simplex.clip(self.corners[near], start, end)
         return near[low <= high]
 
@@ -154,31 +192,19 @@ class CoarseMesh:
 
     def pieces(self) -> Array:
         """Label the cells by the piece of the domain, joined through facets, that holds them."""
+        if self._bodies is not None:
+            return self._bodies
         cells, corners = np.nonzero(self.neighbours >= 0)
         return components(cells, self.neighbours[cells, corners], len(self.cells))[1]
-
-    def cell_mask(self, local_cells: Any) -> Array:
-        """Return the mask of the cells that any rank names by their local index. Collective."""
-        with on_all_ranks(self.comm):
-            cells = np.asarray(local_cells)
-            whole = (
-                cells.dtype.kind in "iu" and ((cells >= 0) & (cells < len(self.from_local))).all()
-            )
-            if cells.ndim != 1 or (cells.size and not whole):
-                raise InputError(
-                    "Cell indices must be whole numbers below this rank's count of coarse cells "
-                    f"({len(self.from_local)}), as dolfinx.mesh.locate_entities returns them."
-                )
-        mask = np.zeros(len(self.cells), dtype=bool)
-        mask[np.concatenate(self.comm.allgather(self.from_local[cells.astype(int)]))] = True
-        return mask
 
     def facet_mask(self, local_facets: Array) -> Array:
         """Return the (cell, corner) mask of the facets that any rank names. Collective."""
         topology = self.source.topology
         topology.create_connectivity(self.dim, self.dim - 1)
         of_cells = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, self.dim + 1)
-        cells, corners = np.nonzero(np.isin(of_cells, local_facets))
+        cells, corners = np.nonzero(
+            np.isin(of_cells, local_facets) & (self.from_local >= 0)[:, None]
+        )
         opposite = self.source.geometry.x[self.source.geometry.dofmaps[0][cells, corners]]
         cells = self.from_local[cells]
         corners = (self.corners[cells] == opposite[:, None, : self.dim]).all(axis=2).argmax(axis=1)

@@ -13,8 +13,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from felod_dolfinx.mesh.numbering import LocalIndex
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import owners_of
 
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
@@ -55,7 +55,9 @@ def distributed_mesh(
 
 def serial_mesh(x: Array, cells: Array) -> dolfinx.mesh.Mesh:
     """Make a mesh on this rank alone."""
-    vertices, whole = (LocalIndex(np.array([0, len(a)]), 0, np.empty(0, int)) for a in (x, cells))
+    vertices, whole = (
+        LocalIndex(MPI.COMM_SELF, np.array([0, len(a)]), np.empty(0, int)) for a in (x, cells)
+    )
     return distributed_mesh(MPI.COMM_SELF, x, cells, vertices, whole)
 
 

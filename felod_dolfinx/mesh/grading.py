@@ -86,27 +86,27 @@ def grade(
     cells = regular.describe(regular.of(np.unique(np.concatenate([t.cells for t in targets]))))
     parent, subset = cells.parent, cells.subset
     entity = coarse.entities[parent[:, None], subset]
-    nodes, count = label_rows(np.stack([entity.ravel(), cells.rank.ravel()], axis=1))
+    nodes, count = label_rows(np.stack([entity.ravel(), cells.number.ravel()], axis=1))
     nodes = nodes.reshape(subset.shape)
-    x, rank = np.empty((count, coarse.dim)), np.empty(count, dtype=np.int64)
-    x[nodes], rank[nodes] = cells.corners, cells.rank
+    x, number = np.empty((count, coarse.dim)), np.empty(count, dtype=np.int64)
+    x[nodes], number[nodes] = cells.corners, cells.number
 
     def size(points: Array) -> Array:
         return np.min([target.size(points) for target in targets], axis=0)
 
     found = bisect_edges(x, nodes, parent, subset, size, targets[0].smallest)
     added = _append_nodes(coarse.entities[found.new_parent, found.new_subset], counts)
-    x, rank = found.x, np.append(rank, added)
+    x, number = found.x, np.append(number, added)
     parent, subset, nodes = found.parent, found.subset, found.cells
     keep = np.flatnonzero(np.bincount(parent)[parent] > len(lattice.cells))
     keep = keep[np.argsort(parent[keep], kind="stable")]
-    return FineCells(parent[keep], subset[keep], rank[nodes[keep]], x[nodes[keep]])
+    return FineCells(parent[keep], subset[keep], number[nodes[keep]], x[nodes[keep]])
 
 
 def _append_nodes(entities: Array, counts: Array) -> Array:
     """Give new nodes the next free numbers within their entities."""
     added = np.bincount(entities, minlength=len(counts))
     position = np.argsort(np.argsort(entities, kind="stable"))
-    rank = counts[entities] + position - offsets_of(added)[entities]
+    number = counts[entities] + position - offsets_of(added)[entities]
     counts += added
-    return rank
+    return number

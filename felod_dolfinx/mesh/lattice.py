@@ -49,7 +49,7 @@ class Lattice:
         cells: The nodes of the fine simplices.
         corners: The nodes at the coarse cell's corners.
         subset: For each node, the bit mask of the corners of the sub-simplex that it lies in.
-        rank: Its number within that sub-simplex, on which all cells that share it agree.
+        number: Its number within that sub-simplex, on which all cells that share it agree.
         interior: The number of interior nodes.
         indptr, indices: The CSR pattern of a P1 matrix.
         slots: Where in that pattern each entry of each fine simplex belongs.
@@ -63,15 +63,16 @@ class Lattice:
         size = len(weights)
         subset = (weights > 0) @ 2 ** np.arange(dim + 1)
         by_subset = np.lexsort((*weights.T[::-1], subset))
-        rank = np.empty(size, dtype=np.int64)
-        rank[by_subset] = np.arange(size) - offsets_of(np.bincount(subset))[subset[by_subset]]
+        number = np.empty(size, dtype=np.int64)
+        number[by_subset] = np.arange(size) - offsets_of(np.bincount(subset))[subset[by_subset]]
 
         inside = np.flatnonzero((weights > 0).all(axis=1))
         inside = inside[_fill_reducing_order(_graph(cells, size)[inside][:, inside])]
         order = np.concatenate([inside, by_subset[: size - len(inside)]])
+        self.refinement = refinement
         self.size, self.interior = size, len(inside)
         self.weights = weights[order] / refinement
-        self.subset, self.rank = subset[order], rank[order]
+        self.subset, self.number = subset[order], number[order]
         self.corners = self.weights.argmax(axis=0)
         self.cells = np.argsort(order)[cells].astype(np.int32)
 

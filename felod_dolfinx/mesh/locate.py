@@ -7,27 +7,26 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
 from felod_dolfinx.runtime.parallel import total
 
 
-def cells_meeting(mesh: TwoScaleMesh, start: Array, end: Array) -> Array:
+def cells_meeting(mesh: FineMesh, start: Array, end: Array) -> Array:
     """Return the owned fine cells that a segment or a point touches."""
-    parents = np.intersect1d(mesh.topology.meeting(start, end), mesh.owned)
-    cells = mesh.fine_cells_of(parents)
+    cells = mesh.fine_cells_in(mesh.topology.in_box(np.minimum(start, end), np.maximum(start, end)))
     low, high = simplex.clip(mesh.x[mesh.cells[cells]], start, end)
     return cells[low <= high]
 
 
-def checked_points(mesh: TwoScaleMesh, points: Iterable[Any]) -> Array:
+def checked_points(mesh: FineMesh, points: Iterable[Any]) -> Array:
     """Return a user's probes as rows of coordinates."""
     listed = [require_point("A probe", point, (mesh.dim,)) for point in points]
     return np.array(listed).reshape(-1, mesh.dim)
 
 
-def probe_matrix(mesh: TwoScaleMesh, points: Array, active: Array | None = None) -> Any:
+def probe_matrix(mesh: FineMesh, points: Array, active: Array | None = None) -> Any:
     """Return the matrix from the owned cells' corner values to this rank's part of point values.
 
     Where a function jumps, as on Γ, the value is its mean over the active cells in a small ball.
@@ -38,7 +37,7 @@ def probe_matrix(mesh: TwoScaleMesh, points: Array, active: Array | None = None)
         cells.append(cells_meeting(mesh, point, point))
         rows.append(np.full(len(cells[-1]), row))
         weights.append(simplex.point_weights(mesh.x[mesh.cells[cells[-1]]], point))
-    row_of, cell, weight = map(np.concatenate, (rows, cells, weights))
+    row_of, cell, weight = np.concatenate(rows), np.concatenate(cells), np.concatenate(weights)
     counts = np.ones(len(cell), dtype=bool) if active is None else active[cell]
     parts = [np.bincount(row_of, weight.sum(axis=1) * mask, len(points)) for mask in (1, counts)]
     whole, flowing = total(mesh.comm, parts)

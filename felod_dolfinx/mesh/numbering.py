@@ -35,7 +35,7 @@ class Numbering:
 
     def of_lattice(self, cells: Array, lattice: Lattice) -> Array:
         """Return the numbers of the lattice's nodes in some coarse cells."""
-        return self.start[cells][..., lattice.subset] + lattice.rank
+        return self.start[cells][..., lattice.subset] + lattice.number
 
     def keys_of(self, nodes: Array) -> Array:
         """Return the entity that each node lies in."""
@@ -47,38 +47,3 @@ class Numbering:
         taken = np.append(chosen[self._keys], False)
         before = offsets_of(np.diff(self._offsets) * taken[:-1])
         return before[at] + taken[at] * (nodes - self._offsets[at])
-
-
-class LocalIndex:
-    """A rank's own range of global numbers, followed by its ghosts.
-
-    Args:
-        ranges: The ranges of all ranks.
-        rank: This rank.
-        used: Global numbers in use here; those outside the own range become the ghosts.
-    """
-
-    def __init__(self, ranges: Array, rank: int, used: Array) -> None:
-        self.ranges = ranges
-        self.first, stop = int(ranges[rank]), int(ranges[rank + 1])
-        self.owned = stop - self.first
-        self.ghosts = np.unique(used[(used < self.first) | (used >= stop)]).astype(np.int64)
-        self.size = self.owned + len(self.ghosts)
-
-    def local(self, numbers: Array) -> Array:
-        """Turn global numbers into local ones."""
-        result = numbers - self.first
-        foreign = (result < 0) | (result >= self.owned)
-        result[foreign] = self.owned + np.searchsorted(self.ghosts, numbers[foreign])
-        return result.astype(np.int32)
-
-    def numbers(self) -> Array:
-        """Return the global number of each local one."""
-        return np.concatenate([self.first + np.arange(self.owned), self.ghosts])
-
-    def numbers_of(self, local: Array) -> Array:
-        """Turn local numbers into global ones."""
-        result = local.astype(np.int64) + self.first
-        ghost = local >= self.owned
-        result[ghost] = self.ghosts[local[ghost] - self.owned]
-        return result

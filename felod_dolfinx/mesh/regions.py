@@ -1,5 +1,6 @@
 """Ways to choose the fine region Ω₁ among the coarse cells."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
@@ -19,19 +21,19 @@ from felod_dolfinx.runtime.parallel import on_all_ranks
 class Region:
     """A rule that picks coarse cells. Join two with ``|``."""
 
-    select: Callable[[CoarseMesh], Array]
+    select: Callable[[CellTable], Array]
 
     def __or__(self, other: "Region") -> "Region":
         """Return the union."""
         return Region(lambda coarse: self.select(coarse) | other.select(coarse))
 
 
-def segments_of(targets: Iterable[Any], coarse: CoarseMesh) -> Array:
+def segments_of(targets: Iterable[Any], coarse: CellTable) -> Array:
     """Return start and end of each target: a well, a point, or the word "corners"."""
     found = [np.empty((0, 2, coarse.dim))]
     for target in targets:
         if isinstance(target, str) and target == "corners":
-            found.append(reentrant_corners(coarse))
+            found.append(reentrant_corners(coarse.surface))
         elif hasattr(target, "segment"):
             found.append(target.segment(coarse)[None])
         else:
@@ -52,13 +54,13 @@ def around(targets: Iterable[Any], *, layers: int | None = None) -> Region:
     if layers is not None:
         require_whole("layers", layers, 0)
 
-    def select(coarse: CoarseMesh) -> Array:
-        chosen = np.zeros(len(coarse.cells), dtype=bool)
+    def select(coarse: CellTable) -> Array:
+        chosen = np.zeros(len(coarse), dtype=bool)
         for start, end in segments_of(listed, coarse):
-            cells = coarse.meeting(start, end)
-            if len(cells) == 0:
+            cells = coarse.touching(start, end)
+            if not cells.any():
                 raise InputError(f"The point {start} of the fine region is outside the domain.")
-            chosen[cells] = True
+            chosen |= cells
         return coarse.grow(chosen, 3 - coarse.dim if layers is None else layers)
 
     return Region(select)
@@ -68,22 +70,25 @@ def in_boxes(boxes: Iterable[Any]) -> Region:
     """Pick the coarse cells whose midpoint is in a box, each given as (lower, upper) corners."""
     listed = list(boxes)
 
-    def select(coarse: CoarseMesh) -> Array:
-        centres = coarse.corners.mean(axis=1)
-        chosen = np.zeros(len(centres), dtype=bool)
+    def select(coarse: CellTable) -> Array:
+        chosen = np.zeros(len(coarse), dtype=bool)
         for box in listed:
             if not isinstance(box, list | tuple | np.ndarray) or len(box) != 2:
                 raise InputError(f"boxes: give each as [lower corner, upper corner], not {box!r}.")
             lower, upper = (require_point("A corner in boxes", end, (coarse.dim,)) for end in box)
             if not np.less(lower, upper).all():
                 raise InputError(f"boxes: in {box!r} the first corner must be below the second.")
-            inside = ((centres >= lower) & (centres <= upper)).all(axis=1)
+            inside = coarse.with_midpoints(functools.partial(_within, lower, upper))
             if not inside.any():
                 warn(f"The box {box!r} holds no midpoint of a coarse cell. Make it larger.")
             chosen |= inside
         return chosen
 
     return Region(select)
+
+
+def _within(lower: Any, upper: Any, x: Array) -> Array:
+    return ((x[:, : len(lower)] >= lower) & (x[:, : len(lower)] <= upper)).all(axis=1)  # type: ignore[no-any-return]
 
 
 def reentrant_corners(coarse: CoarseMesh) -> Array:
@@ -98,10 +103,10 @@ def reentrant_corners(coarse: CoarseMesh) -> Array:
         cosines = np.clip(-(slopes[:, i] * slopes[:, j]).sum(axis=1), -1, 1)
         np.add.at(angles, ridges, np.arccos(cosines))
         segments[ridges] = coarse.cells[:, [rest[0], rest[-1]]]
-    return coarse.x[segments[coarse.closure(coarse.neighbours < 0) & (angles > np.radians(200))]]
+    return coarse.x[segments[coarse.closure(coarse.on_boundary) & (angles > np.radians(200))]]
 
 
-def marked(coarse: CoarseMesh, marker: Callable[[Array], Any], x: Array, name: str) -> Array:
+def marked(coarse: CellTable, marker: Callable[[Array], Any], x: Array, name: str) -> Array:
     """Evaluate a marker function at rows of coordinates. Collective."""
     with on_all_ranks(coarse.comm):
         try:
@@ -113,7 +118,7 @@ def marked(coarse: CoarseMesh, marker: Callable[[Array], Any], x: Array, name: s
     return result
 
 
-def tagged(coarse: CoarseMesh, where: Any, dim: int, name: str) -> Array | None:
+def tagged(coarse: CellTable, where: Any, dim: int, name: str) -> Array | None:
     """Return the local entities that ``(tags, values)`` names, or None for other arguments."""
     if isinstance(where, dolfinx.mesh.MeshTags):
         raise InputError(f"{name}: give mesh tags together with a value, as (tags, value).")
@@ -122,7 +127,7 @@ def tagged(coarse: CoarseMesh, where: Any, dim: int, name: str) -> Array | None:
     tags, values = where[0], where[1:]
     if tags.dim != dim or tags.topology.index_map(0) is not coarse.source.topology.index_map(0):
         raise InputError(
-            f"{name}: the tags must mark entities of dimension {dim} of the coarse mesh."
+            f"{name}: the tags must mark entities of dimension {dim} of the mesh that was given."
         )
     entities = tags.indices[np.isin(tags.values, values)]
     if coarse.comm.allreduce(len(entities)) == 0:
@@ -130,12 +135,12 @@ def tagged(coarse: CoarseMesh, where: Any, dim: int, name: str) -> Array | None:
     return entities
 
 
-def select_cells(coarse: CoarseMesh, region: Any) -> Array:
+def select_cells(coarse: CellTable, region: Any) -> Array:
     """Return the mask of the cells that any form of `fine_region` names. Collective."""
     if isinstance(region, Region):
         mask = region.select(coarse)
     elif callable(region):
-        mask = marked(coarse, region, coarse.corners.mean(axis=1), "fine_region")
+        mask = coarse.with_midpoints(lambda x: marked(coarse, region, x, "fine_region"))
     else:
         cells = tagged(coarse, region, coarse.dim, "fine_region")
         mask = coarse.cell_mask(cells if cells is not None else [] if region is None else region)

@@ -1,9 +1,7 @@
 """The two-scale mesh."""
 
-import functools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -12,18 +10,20 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.dissection.bisection import split_evenly
 from felod_dolfinx.mesh import construct, simplex
-from felod_dolfinx.mesh.bisection import split_evenly
 from felod_dolfinx.mesh.children import Children
 from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.fine import FineMesh, Interface
+from felod_dolfinx.mesh.fitted import FittedMesh
 from felod_dolfinx.mesh.grading import grade
 from felod_dolfinx.mesh.lattice import lattice_of
-from felod_dolfinx.mesh.numbering import LocalIndex, Numbering
+from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.regions import segments_of, select_cells
 from felod_dolfinx.runtime.arrays import Array, ranges_of
 from felod_dolfinx.runtime.environment import require_memory, require_real_petsc
 from felod_dolfinx.runtime.exceptions import require_whole
-from felod_dolfinx.runtime.parallel import Halo
+from felod_dolfinx.runtime.indexing import LocalIndex
 
 
 def require_room(comm: MPI.Comm, dim: int, coarse_cells: int, refinement: int) -> None:
@@ -39,22 +39,7 @@ def require_room(comm: MPI.Comm, dim: int, coarse_cells: int, refinement: int) -
     require_memory(comm, needed, what, "Lower the refinement or the number of coarse cells.")
 
 
-@dataclass(frozen=True)
-class Interface:
-    """The fine facets on Γ of the coarse cells of Ω₂ that a rank owns, in order of those cells.
-
-    Attributes:
-        parent: The coarse cell of Ω₂.
-        cells: The two local fine cells, that of Ω₁ first.
-        facets: Their corners opposite the facet.
-    """
-
-    parent: Array
-    cells: Array
-    facets: Array
-
-
-class TwoScaleMesh:
+class TwoScaleMesh(FineMesh):
     """A coarse simplex mesh, its refinement, and the split into Ω₁ and Ω₂.
 
     Args:
@@ -75,6 +60,9 @@ class TwoScaleMesh:
     Note:
         The constructor is collective.
     """
+
+    topology: CoarseMesh
+    has_jumps = True
 
     def __init__(
         self,
@@ -109,60 +97,90 @@ class TwoScaleMesh:
         self.owned = np.arange(*self.cell_ranges[self.comm.rank : self.comm.rank + 2])
         #: The owned coarse cells of Ω₂.
         self.outer = self.owned[~self.inside[self.owned]]
+        self.fine_widths = (topology.upper - topology.lower).max(axis=0) / self.refinement
+        share = (
+            math.factorial(self.dim)
+            * topology.volumes.mean()
+            / np.ptp(topology.bounds, axis=0).prod()
+        )
+        self.relative_width = share ** (1 / self.dim)
         self._build_local_cells()
-        self._ghost_dofs = Halo(self.comm, self.dofs.ranges, self.dofs.ghosts)
-        self._ghost_cells = Halo(self.comm, self.cell_index.ranges, self.cell_index.ghosts)
         self.interface = self._find_interface()
         self._build_dolfinx_objects()
 
-    def _build_local_cells(self) -> None:
-        """Fill `cells` with the local unknowns of the local fine cells, and `x` with theirs."""
-        topology, children, lattice, rank = (
-            self.topology,
-            self.children,
-            self.lattice,
-            self.comm.rank,
-        )
-        owned = np.zeros(len(topology.cells) + 1, dtype=bool)  # the last entry is for -1
-        owned[self.owned] = True
-        ghosts = children.on_facets(*np.nonzero(owned[topology.neighbours] & ~owned[:-1, None]))[1]
-        self.cell_index = LocalIndex(children.offsets[self.cell_ranges], rank, ghosts)
+    @staticmethod
+    def from_fine(fine: dolfinx.mesh.Mesh, coarse: Any = None, fine_region: Any = None) -> FineMesh:
+        """Take a fine mesh that resolves the coefficient, and lay coarse cells over it.
 
+        The fine space is conforming P1 on that mesh, in its own partition. Ω₁ and Ω₂ share their
+        unknowns on Γ. Tags and cell indices, here and in boundary conditions, refer to it.
+
+        Args:
+            fine: Any triangle or tetrahedron mesh.
+            coarse: The cells of a box grid along each axis of the bounding box, or a DOLFINx mesh
+                that covers the domain. Neither need fit `fine`. Default: chosen from its size.
+            fine_region: Ω₁, as for the constructor. It has each coarse cell with a chosen fine one.
+
+        Note:
+            Collective.
+        """
+        return FittedMesh(fine, coarse, fine_region)
+
+    def _ghost_cells(self) -> Array:
+        """Return the other ranks' fine cells that have a facet on an owned coarse cell."""
+        owned = np.zeros(len(self.topology) + 1, dtype=bool)  # the last entry is for -1
+        owned[self.owned] = True
+        return self.children.on_facets(
+            *np.nonzero(owned[self.topology.neighbours] & ~owned[:-1, None])
+        )[1]
+
+    def _build_local_cells(self) -> None:
+        """Number the local fine cells and unknowns, and fill the arrays that describe them."""
+        topology, children, lattice = self.topology, self.children, self.lattice
+        self.cell_index = LocalIndex.using(
+            self.comm, children.offsets[self.cell_ranges], self._ghost_cells()
+        )
+
+        # The regular coarse cells hold the lattice. Graded and ghost cells are listed one by one.
         is_graded = children.is_graded[self.owned]
         regular = self.owned[~is_graded]
         numbers = np.concatenate([children.of(self.owned[is_graded]), self.cell_index.ghosts])
-        others = children.describe(numbers)
-        other_dofs = self.numbering.start[others.parent[:, None], others.subset] + others.rank
+        listed = children.describe(numbers)
+        regular_at, listed_at = self.fine_cells_of(regular), self.cell_index.local(numbers)
+
+        # Their unknowns, first by global and then by local numbers.
         regular_dofs = self.numbering.of_lattice(regular, lattice)
-        used = np.concatenate([regular_dofs[:, lattice.interior :].ravel(), other_dofs.ravel()])
-        self.dofs = LocalIndex(self.numbering.cell_offsets[self.cell_ranges], rank, used)
-        regular_dofs, other_dofs = self.dofs.local(regular_dofs), self.dofs.local(other_dofs)
+        listed_dofs = self.numbering.start[listed.parent[:, None], listed.subset] + listed.number
+        used = np.concatenate([regular_dofs[:, lattice.interior :].ravel(), listed_dofs.ravel()])
+        self.dofs = LocalIndex.using(self.comm, self.numbering.cell_offsets[self.cell_ranges], used)
+        regular_dofs, listed_dofs = self.dofs.local(regular_dofs), self.dofs.local(listed_dofs)
         #: The local unknowns of the lattice in each cell of `outer`.
         self.outer_dofs = regular_dofs[~self.inside[regular]]
 
+        # What each fine cell has.
         self.cells = np.empty((self.cell_index.size, self.dim + 1), dtype=np.int32)
+        self.cells[regular_at] = regular_dofs[:, lattice.cells].reshape(-1, self.dim + 1)
+        self.cells[listed_at] = listed_dofs
         self.volumes = np.empty(self.cell_index.size)
-        at, other_at = self.fine_cells_of(regular), self.cell_index.local(numbers)
-        self.cells[at] = regular_dofs[:, lattice.cells].reshape(-1, self.dim + 1)
-        self.cells[other_at] = other_dofs
-        self.volumes[at] = (topology.volumes[regular] / len(lattice.cells)).repeat(
-            len(lattice.cells)
+        self.volumes[regular_at] = topology.volumes[regular].repeat(len(lattice.cells)) / len(
+            lattice.cells
         )
-        self.volumes[other_at] = simplex.volumes(others.corners)
-        parents = self.owned.repeat(children.counts[self.owned])
-        ghost_parents = others.parent[len(numbers) - len(self.cell_index.ghosts) :]
-        #: The coarse cell of each local fine cell, in the order of `topology`.
-        self.parent = np.concatenate([parents, ghost_parents]).astype(np.int32)
+        self.volumes[listed_at] = simplex.volumes(listed.corners)
+        self.parent = np.empty(self.cell_index.size, dtype=np.int32)
+        self.parent[regular_at], self.parent[listed_at] = (
+            regular.repeat(len(lattice.cells)),
+            listed.parent,
+        )
 
+        # What each unknown has.
         self.x = np.empty((self.dofs.size, self.dim))
-        self.x[other_dofs] = others.corners
+        self.x[listed_dofs] = listed.corners
         self.x[regular_dofs] = lattice.weights @ topology.corners[regular]
         self.dof_keys = self.numbering.keys_of(self.dofs.numbers()).astype(np.int32)
-        #: The global vertex of the fine mesh at each local unknown.
         self.vertices = np.empty(self.dofs.size, dtype=np.int64)
         self.vertices[regular_dofs] = self.vertex_numbering.of_lattice(regular, lattice)
-        starts = self.vertex_numbering.start[others.parent[:, None], others.subset]
-        self.vertices[other_dofs] = starts + others.rank
+        starts = self.vertex_numbering.start[listed.parent[:, None], listed.subset]
+        self.vertices[listed_dofs] = starts + listed.number
 
     def _find_interface(self) -> Interface:
         across = self.topology.neighbours[self.outer]
@@ -181,7 +199,7 @@ class TwoScaleMesh:
 
     def _build_dolfinx_objects(self) -> None:
         ranges = self.vertex_numbering.cell_offsets[self.cell_ranges]
-        index = LocalIndex(ranges, self.comm.rank, self.vertices)
+        index = LocalIndex.using(self.comm, ranges, self.vertices)
         local = index.local(self.vertices)
         x = np.empty((index.size, self.dim))
         x[local] = self.x
@@ -190,20 +208,6 @@ class TwoScaleMesh:
         )
         self.space = construct.linear_space(self.fine, self.cells, self.dofs)
         self._blank = dolfinx.fem.Function(self.space)
-
-    def new_function(self, name: str) -> dolfinx.fem.Function:
-        """Return a zero function in `space`. Unlike its constructor, this is not collective."""
-        function = self._blank.copy()
-        function.name = name
-        return function
-
-    @functools.cached_property
-    def midpoints(self) -> Array:
-        """The midpoints of the owned fine cells, with shape (3, cells). Read-only."""
-        points = simplex.midpoints(self.x, self.cells[: self.cell_index.owned])
-        points[self.dim :] = self.topology.height
-        points.flags.writeable = False
-        return points
 
     @property
     def entities(self) -> Array:
@@ -215,29 +219,35 @@ class TwoScaleMesh:
         """The mask of the local unknowns of Ω₁."""
         return self.dof_keys % 2 == 1
 
-    def at_same_vertex(self, dofs: Array) -> Array:
-        """Mark the local unknowns at the vertices of those that any rank names. Collective."""
-        marks = np.zeros(self.dofs.size)
-        marks[dofs] = 1.0
-        marked = self.with_ghosts(self.summed(marks)) > 0
-        twins = self.cells[self.interface.cells].ravel()  # Γ has two unknowns at each vertex
-        marks[twins] = np.isin(self.vertices[twins], self.vertices[marked])
-        return marked | (self.with_ghosts(self.summed(marks)) > 0)
+    def first_fine_cells(self, parents: Array) -> Array:
+        """Return the first local fine cell of each of some owned coarse cells."""
+        return self.children.offsets[parents] - self.cell_index.first
 
     def fine_cells_of(self, parents: Array) -> Array:
-        """Return the local fine cells of owned coarse cells."""
-        first = self.children.offsets[parents] - self.cell_index.first
-        return ranges_of(first, self.children.counts[parents])
+        """Return all their local fine cells."""
+        return ranges_of(self.first_fine_cells(parents), self.children.counts[parents])
 
-    def facet_dofs(self, cells: Array, facets: Array) -> Array:
-        """Return the local unknowns on the facets opposite the given corners of fine cells."""
-        others = np.arange(self.dim) + (np.arange(self.dim) >= facets[:, None])
-        return self.cells[cells[:, None], others]
+    def fine_cells_in(self, parents: Array) -> Array:
+        """Return the owned fine cells of a mask of coarse cells, ascending."""
+        return self.fine_cells_of(self.owned[parents[self.owned]])
+
+    def lattice_nodes(self, cells: Array) -> Array:
+        """Return the lattice's nodes at the corners of owned fine cells that are not graded."""
+        return self.lattice.cells[cells - self.first_fine_cells(self.parent[cells])]
 
     def is_interior(self, dofs: Array) -> Array:
         """Tell which local unknowns lie inside a coarse cell of Ω₂."""
         entities, sides = np.divmod(self.dof_keys[dofs], 2)
         return (self.topology.entity_dims[entities] == self.dim) & (sides == 0)
+
+    def dofs_on(self, mask: Array) -> Array:
+        """Return the local unknowns on a mask of coarse facets."""
+        return np.flatnonzero(self.topology.closure(mask)[self.entities])
+
+    def shapes_along(self, start: Array, end: Array) -> tuple[Array, Array]:
+        """Return the coarse cells at a segment, and around it, shrunk to the size of fine ones."""
+        met, corners = self.topology.touching(start, end), self.topology.corners
+        return corners[met] / self.refinement, corners[self.topology.grow(met, 1)] / self.refinement
 
     def hats(self, cells: Array, *, first_node: int = 0) -> Any:
         """Return the sparse matrix that interpolates linearly between coarse vertices.
@@ -261,20 +271,5 @@ class TwoScaleMesh:
         _, numbers, facets = self.children.on_facets(self.owned[rows], corners)
         return self.cell_index.local(numbers), facets
 
-    def with_ghost_cells(self, owned: Array) -> Array:
-        """Extend values on the owned fine cells to the ghost cells. Collective."""
-        ghosts = self._ghost_cells.fetch(owned)
-        return np.concatenate([owned, ghosts]) if len(ghosts) else owned
 
-    def with_ghosts(self, owned: Array) -> Array:
-        """Extend values of the owned unknowns to the ghosts. Collective."""
-        ghosts = self._ghost_dofs.fetch(owned)
-        return np.concatenate([owned, ghosts]) if len(ghosts) else owned
-
-    def summed(self, parts: Array) -> Array:
-        """Sum the ranks' parts of a load into the owned rows. Collective."""
-        return self._ghost_dofs.add(parts[self.dofs.owned :], parts[: self.dofs.owned].copy())
-
-    def as_parts(self, owned: Array) -> Array:
-        """Return this rank's part of a load that is given by its owned rows."""
-        return np.concatenate([owned, np.zeros((len(self.dofs.ghosts), *owned.shape[1:]))])
+TwoScaleMesh.register(FittedMesh)  # what from_fine returns counts as one

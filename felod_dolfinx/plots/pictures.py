@@ -64,10 +64,10 @@ def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Arra
         outline.set_path_effects(_HALO)
     coarse = problem.mesh.topology
     for well in problem.wells:
-        ends = well.segment(coarse)
+        ends = problem.well_ends[well.name]
         if raster.normal != 2 and np.abs(
             ends[:, raster.normal] - raster.level
-        ).min() > 0.02 * np.ptp(coarse.x[:, raster.normal]):
+        ).min() > 0.02 * np.ptp(coarse.bounds[:, raster.normal]):
             continue
         across, up = ends[:, raster.axes].T
         axes.plot(
@@ -98,7 +98,7 @@ def _rasters(problem: DiffusionProblem, through: Any) -> list[Raster]:
     if mesh.dim == 2:
         return [Raster(mesh)]
     if through is None:
-        ends = problem.wells[0].segment(mesh.topology) if problem.wells else mesh.topology.bounds
+        ends = next(iter(problem.well_ends.values()), mesh.topology.bounds)
         through = ends.mean(axis=0)
     return [Raster(mesh, normal, float(through[normal])) for normal in (2, 1)]
 

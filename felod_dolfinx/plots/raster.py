@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.runtime.arrays import Array
 
 _PIXELS = 640
@@ -48,7 +48,7 @@ class Raster:
         extent: Their ranges, as ``imshow`` takes them.
     """
 
-    def __init__(self, mesh: TwoScaleMesh, normal: int = 2, level: float = 0.0) -> None:
+    def __init__(self, mesh: FineMesh, normal: int = 2, level: float = 0.0) -> None:
         self._comm, self.normal, self.level = mesh.comm, normal, level
         self.axes = [axis for axis in range(3) if axis != normal]
         lower, upper = mesh.topology.bounds

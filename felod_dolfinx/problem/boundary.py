@@ -98,14 +98,16 @@ def split_boundary(coarse: CoarseMesh, conditions: Mapping[str, Condition]) -> l
     default = conditions.get("default", FixedValue())
     if default.where is not None:
         raise InputError("boundary.default takes all that is left, so it cannot have `where`.")
-    boundary = coarse.neighbours < 0
+    boundary = coarse.on_boundary
     left, parts = boundary.copy(), list[BoundaryPart]()
     for name, condition in conditions.items():
         if name == "default":
             continue
         facets = _facets(coarse, name, condition.where) & boundary
         if not facets.any():
-            raise InputError(f"boundary.{name} holds no whole boundary facet of the coarse mesh.")
+            raise InputError(
+                f"boundary.{name} holds no whole boundary facet of the mesh that was given."
+            )
         for other in parts:
             if (other.facets & facets).any():
                 raise InputError(f"boundary.{name} overlaps boundary.{other.name}. Separate them.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary import BoundaryPart
 from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
@@ -36,10 +36,10 @@ class FacetOutflows:
 BoundaryValues = dict[str, NodalValues | FacetOutflows]
 
 
-def sample_part(mesh: TwoScaleMesh, part: BoundaryPart, field: Any) -> NodalValues | FacetOutflows:
+def sample_part(mesh: FineMesh, part: BoundaryPart, field: Any) -> NodalValues | FacetOutflows:
     """Evaluate a part's value at its nodes, or its flux at its facets' midpoints. Collective."""
     if part.is_fixed:
-        dofs = np.flatnonzero(mesh.topology.closure(part.facets)[mesh.entities])
+        dofs = mesh.dofs_on(part.facets)
         return NodalValues(
             dofs, scalar_at(mesh, field, mesh.x[dofs], f"value on boundary.{part.name}")
         )

@@ -8,17 +8,18 @@ from mpi4py import MPI
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.cells import CellTable
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import magnitudes, sample_coefficient
-from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import FelodWarning, require_number, require_whole
 
 
 def around_channels(
     coefficient: Any,
-    refinement: int,
+    refinement: Any = None,
     *,
     contrast: float = 100.0,
     length: float = 2.0,
@@ -28,7 +29,7 @@ def around_channels(
 
     Args:
         coefficient: As for `DiffusionProblem`.
-        refinement: The ratio H/h at which to look.
+        refinement: The ratio H/h at which to look. A user's own fine mesh has no need of it.
         contrast: A channel's coefficient is at least this many times the median.
         length: It spans at least this many coarse cell diameters. Shorter ones are inclusions.
         layers: How many rings of cells to add.
@@ -37,8 +38,8 @@ def around_channels(
     require_number("length", length, positive=True)
     require_whole("layers", layers, 0)
 
-    def select(coarse: CoarseMesh) -> Array:
-        mesh = TwoScaleMesh(coarse.source, refinement)
+    def select(coarse: CellTable) -> Array:
+        mesh = coarse.fine_mesh or TwoScaleMesh(coarse.source, refinement)
         with warnings.catch_warnings(action="ignore", category=FelodWarning):
             values, active = sample_coefficient(mesh, coefficient)
         levels = np.log(magnitudes(values, mesh.dim))
@@ -47,7 +48,7 @@ def around_channels(
         high = np.flatnonzero(levels >= median + np.log(contrast))
         spans, streak = _streaks(mesh, high)
         parents = mesh.parent[high]
-        chosen = np.zeros(len(coarse.cells), dtype=bool)
+        chosen = np.zeros(len(coarse), dtype=bool)
         chosen[parents[spans[streak] >= length * simplex.diameters(coarse.corners)[parents]]] = True
         mesh.comm.Allreduce(MPI.IN_PLACE, chosen, op=MPI.LOR)
         return coarse.grow(chosen, layers)
@@ -63,22 +64,13 @@ def _median(comm: MPI.Comm, values: Array) -> float:
     return float(edges[np.searchsorted(below, below[-1] / 2)])
 
 
-def _streaks(mesh: TwoScaleMesh, high: Array) -> tuple[Array, Array]:
+def _streaks(mesh: FineMesh, high: Array) -> tuple[Array, Array]:
     """Join the given local cells across the ranks; return the streaks' spans, and each cell's."""
     cells = mesh.cells[high]
-    _, of_node = components(cells[:, 0].repeat(mesh.dim), cells[:, 1:].ravel(), mesh.dofs.size)
-    names, local = np.unique(of_node[cells[:, 0]], return_inverse=True)
-    boxes = np.full((len(names), 2 * mesh.dim), np.inf)
-    corners = mesh.x[cells]
-    np.minimum.at(boxes, local, np.hstack([corners.min(axis=1), -corners.max(axis=1)]))
-    labels = np.full(mesh.cell_index.size, -1)
-    labels[high] = local + sum(mesh.comm.allgather(len(names))[: mesh.comm.rank])
-    owned = mesh.cell_index.owned
-    links = np.stack([labels, mesh.with_ghost_cells(labels[:owned])])[:, high[high >= owned]]
-    links, boxes = np.hstack(mesh.comm.allgather(links)), np.vstack(mesh.comm.allgather(boxes))
-    count, streak = components(links[0], links[1], len(boxes))
-    joined = np.full((count, 2 * mesh.dim), np.inf)
-    np.minimum.at(joined, streak, boxes)
-    return np.linalg.norm(joined[:, : mesh.dim] + joined[:, mesh.dim :], axis=1), streak[
-        labels[high]
-    ]
+    names = mesh.lowest_connected_vertex(cells)[cells[:, 0]]
+    every = np.unique(np.concatenate(mesh.comm.allgather(np.unique(names))))
+    streak, corners = np.searchsorted(every, names), mesh.x[cells]
+    boxes = np.full((len(every), 2 * mesh.dim), np.inf)
+    np.minimum.at(boxes, streak, np.hstack([corners.min(axis=1), -corners.max(axis=1)]))
+    mesh.comm.Allreduce(MPI.IN_PLACE, boxes, op=MPI.MIN)
+    return np.linalg.norm(boxes[:, : mesh.dim] + boxes[:, mesh.dim :], axis=1), streak

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import cells_meeting
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.functions import Sites
 from felod_dolfinx.problem.sampling import on_cells
 from felod_dolfinx.runtime.arrays import Array
@@ -49,7 +49,7 @@ def _admissible(values: Array, dim: int) -> Array:
     return good
 
 
-def _checked(mesh: TwoScaleMesh, field: Any, sites: Sites) -> tuple[Array, Array | None]:
+def _checked(mesh: FineMesh, field: Any, sites: Sites) -> tuple[Array, Array | None]:
     values, active = on_cells(mesh, field, sites, "coefficient")
     dim, components = mesh.dim, values.shape[1]
     with on_all_ranks(mesh.comm):
@@ -69,9 +69,7 @@ def _checked(mesh: TwoScaleMesh, field: Any, sites: Sites) -> tuple[Array, Array
     return values, active
 
 
-def _completed(
-    mesh: TwoScaleMesh, values: Array, active: Array | None
-) -> tuple[Array, Array | None]:
+def _completed(mesh: FineMesh, values: Array, active: Array | None) -> tuple[Array, Array | None]:
     """Give the inactive cells their value, and add the ghost cells."""
     if active is not None:
         full = values.shape[1] > mesh.dim
@@ -80,20 +78,20 @@ def _completed(
         if least == np.inf:
             raise InputError("Every cell of the coefficient is inactive. Check its data.")
         values[~active] = INACTIVE_FRACTION * least * (np.eye(mesh.dim).ravel() if full else 1.0)
-        active = mesh.with_ghost_cells(active)
-    return mesh.with_ghost_cells(np.ascontiguousarray(values, dtype=np.float64)), active
+        active = mesh.cell_index.with_ghosts(active)
+    return mesh.cell_index.with_ghosts(np.ascontiguousarray(values, dtype=np.float64)), active
 
 
-def sample_coefficient(mesh: TwoScaleMesh, field: Any) -> tuple[Array, Array | None]:
+def sample_coefficient(mesh: FineMesh, field: Any) -> tuple[Array, Array | None]:
     """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
     return _completed(mesh, *_checked(mesh, field, Sites.midpoints(mesh)))
 
 
 def resample_coefficient(
-    mesh: TwoScaleMesh, field: Any, region: Array, values: Array, active: Array | None
+    mesh: FineMesh, field: Any, region: Array, values: Array, active: Array | None
 ) -> tuple[Array, Array | None]:
     """Do the same in a mask of coarse cells, and keep the given result elsewhere. Collective."""
-    cells, owned = mesh.fine_cells_of(mesh.owned[region[mesh.owned]]), mesh.cell_index.owned
+    cells, owned = mesh.fine_cells_in(region), mesh.cell_index.owned
     fresh, fresh_active = _checked(mesh, field, Sites(cells, mesh.midpoints[:, cells]))
     values = values[:owned].copy()
     if fresh.shape[1] != values.shape[1]:
@@ -108,7 +106,7 @@ def resample_coefficient(
 
 
 def sample_at_well(
-    mesh: TwoScaleMesh, field: Any, values: Array, ends: Array, region: Array
+    mesh: FineMesh, field: Any, values: Array, ends: Array, region: Array
 ) -> tuple[Array, Array]:
     """Return the owned cells that a well touches, and the tensor A at the well in each.
 
@@ -130,7 +128,7 @@ def sample_at_well(
     return cells, own
 
 
-def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> float:
+def outer_contrast(mesh: FineMesh, values: Array, active: Array | None) -> float:
     """Return the ratio of the largest to the smallest active coefficient in Ω₂. Collective."""
     counted = ~mesh.inside[mesh.parent] if active is None else ~mesh.inside[mesh.parent] & active
     sizes = values[:, 0] if values.shape[1] == 1 else magnitudes(values, mesh.dim)
@@ -140,7 +138,7 @@ def outer_contrast(mesh: TwoScaleMesh, values: Array, active: Array | None) -> f
     )
 
 
-def typical_tensor(mesh: TwoScaleMesh, values: Array, active: Array | None) -> Array:
+def typical_tensor(mesh: FineMesh, values: Array, active: Array | None) -> Array:
     """Return A's typical shape: the log-Euclidean mean over a sample of cells. Collective."""
     if values.shape[1] == 1:
         return np.eye(mesh.dim)

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.pinches import Pinches
-from felod_dolfinx.runtime.arrays import Array, components, find
+from felod_dolfinx.runtime.arrays import Array, find
 
 
 @dataclass(frozen=True)
@@ -33,19 +33,19 @@ class Compartments:
         return len(self.floating)
 
     @classmethod
-    def single(cls, mesh: TwoScaleMesh, closed: bool) -> "Compartments":
+    def single(cls, mesh: FineMesh, closed: bool) -> "Compartments":
         """Take the whole domain as one."""
         everywhere = np.broadcast_to(np.int32(0), mesh.dofs.size)
         return cls(everywhere, np.array([closed]), mesh.topology.corners[:1].mean(axis=1))
 
     @classmethod
     def of(
-        cls, mesh: TwoScaleMesh, active: Array, pinches: Pinches, fixed_facets: Array
+        cls, mesh: FineMesh, active: Array, pinches: Pinches, fixed_facets: Array
     ) -> "Compartments":
         """Join the active cells through the nodes that they keep. Collective."""
         owned = mesh.cell_index.owned
         dofs = pinches.kept_dofs(mesh.cells)
-        names = _lowest_connected_vertex(mesh, dofs[active])
+        names = mesh.lowest_connected_vertex(dofs[active])
         everywhere = np.unique(np.concatenate(mesh.comm.allgather(np.unique(names[names >= 0]))))
         labels = find(everywhere, names).astype(np.int32)
         of_cells = labels[dofs[:owned, 0]]
@@ -63,24 +63,3 @@ class Compartments:
         for seen, points in mesh.comm.allgather((found, mesh.midpoints[:, cells[first]]))[::-1]:
             places[seen] = points[: mesh.dim].T
         return cls(labels, ~anchored, places, is_split=True)
-
-
-def _lowest_connected_vertex(mesh: TwoScaleMesh, cells: Array) -> Array:
-    """Name each local unknown by the lowest vertex that cells join it to; -1 if in no cell."""
-    vertices, node = np.unique(mesh.vertices, return_inverse=True)
-    _, part = components(
-        node[cells[:, 0]].repeat(mesh.dim), node[cells[:, 1:]].ravel(), len(vertices)
-    )
-    lowest = vertices[np.unique(part, return_index=True)[1]]
-    used = np.zeros(len(vertices), dtype=bool)
-    used[node[cells]] = True
-    names = np.where(used, lowest[part], -1)[node]
-
-    # Parts on different ranks are one if they share a vertex.
-    shared = (mesh.with_ghosts(mesh.summed(np.ones(mesh.dofs.size))) > 1) & (names >= 0)
-    links = np.hstack(mesh.comm.allgather(np.stack([names[shared], mesh.vertices[shared]])))
-    known, ends = np.unique(links, return_inverse=True)
-    _, part = components(ends[0], ends[1], len(known))
-    lowest = np.append(known[np.unique(part, return_index=True)[1]][part], -1)
-    at = find(known, np.where(names >= 0, names, mesh.vertices))
-    return mesh.with_ghosts(np.where(at >= 0, lowest[at], names)[: mesh.dofs.owned])

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import select_cells
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.boundary import Condition, split_boundary
 from felod_dolfinx.problem.boundary_values import BoundaryValues, sample_part
 from felod_dolfinx.problem.coefficient import (
@@ -50,22 +50,24 @@ class DiffusionProblem:
 
     def __init__(
         self,
-        mesh: TwoScaleMesh,
+        mesh: FineMesh,
         coefficient: Any,
         source: Any = 0.0,
         *,
         wells: Iterable[Well] = (),
         boundary: Mapping[str, Condition] | None = None,
     ) -> None:
-        if not isinstance(mesh, TwoScaleMesh):
+        if not isinstance(mesh, FineMesh):
             raise InputError(
                 "A DiffusionProblem needs a TwoScaleMesh: wrap the coarse mesh in one."
             )
         self.mesh = mesh
         self.wells = _checked_wells(mesh, wells)
-        self.parts = split_boundary(mesh.topology, {} if boundary is None else boundary)
+        self.well_ends = {well.name: well.segment(mesh.topology) for well in self.wells}
+        self.parts = split_boundary(mesh.topology.surface, {} if boundary is None else boundary)
         #: Whether no value is fixed anywhere, as in a closed reservoir.
         self.closed = not any(part.is_fixed for part in self.parts)
+        self.fixed_facets = np.any([part.facets & part.is_fixed for part in self.parts], axis=0)
         self.boundary_values: BoundaryValues = {
             part.name: sample_part(mesh, part, part.condition.value) for part in self.parts
         }
@@ -80,7 +82,7 @@ class DiffusionProblem:
     def _at_wells(self, coefficient: Any, region: Array) -> dict[str, tuple[Array, Array]]:
         mesh, values = self.mesh, self.coefficient_values
         return {
-            w.name: sample_at_well(mesh, coefficient, values, w.segment(mesh.topology), region)
+            w.name: sample_at_well(mesh, coefficient, values, self.well_ends[w.name], region)
             for w in self.wells
         }
 
@@ -91,13 +93,12 @@ class DiffusionProblem:
             self.pinches = Pinches.of(mesh, self.coefficient_values, None)
             self.compartments = Compartments.single(mesh, self.closed)
             return
-        fixed = np.zeros(mesh.topology.neighbours.shape, dtype=bool)
-        for part in self.parts:
-            fixed |= part.facets & part.is_fixed
-        detached = mesh.with_ghost_cells(detached_corners(mesh, self.active, fixed))
+        detached = mesh.cell_index.with_ghosts(
+            detached_corners(mesh, self.active, self.fixed_facets)
+        )
         self.active = self.active & ~detached.all(axis=1)  # such a cell has no unknown left
         self.pinches = Pinches.of(mesh, self.coefficient_values, detached & self.active[:, None])
-        self.compartments = Compartments.of(mesh, self.active, self.pinches, fixed)
+        self.compartments = Compartments.of(mesh, self.active, self.pinches, self.fixed_facets)
 
     def _where_active(self, values: Array | None) -> Array | None:
         if values is None or self.active is None:
@@ -133,12 +134,12 @@ class DiffusionProblem:
         return other
 
 
-def _sampled_source(mesh: TwoScaleMesh, source: Any) -> Array | None:
+def _sampled_source(mesh: FineMesh, source: Any) -> Array | None:
     is_zero = isinstance(source, numbers.Real) and source == 0
     return None if is_zero else scalar_on_cells(mesh, source, "source")
 
 
-def _checked_wells(mesh: TwoScaleMesh, wells: Iterable[Well]) -> tuple[Well, ...]:
+def _checked_wells(mesh: FineMesh, wells: Iterable[Well]) -> tuple[Well, ...]:
     with on_all_ranks(mesh.comm):
         listed = tuple(wells) if isinstance(wells, Iterable) else (None,)
         checked = tuple(well for well in listed if isinstance(well, Well))
@@ -150,5 +151,4 @@ def _checked_wells(mesh: TwoScaleMesh, wells: Iterable[Well]) -> tuple[Well, ...
     for well in checked:
         if names.count(well.name) > 1:
             raise InputError(f"Two wells have the name '{well.name}'. Give each its own.")
-        well.segment(mesh.topology)
     return checked

@@ -12,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from felod_dolfinx.mesh.construct import cellwise_function
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.jit import compiling
@@ -27,7 +27,7 @@ class Sites:
     points: Array
 
     @classmethod
-    def midpoints(cls, mesh: TwoScaleMesh) -> "Sites":
+    def midpoints(cls, mesh: FineMesh) -> "Sites":
         """Return the midpoints of all owned cells."""
         return cls(slice(mesh.cell_index.owned), mesh.midpoints)
 
@@ -60,7 +60,7 @@ def _with_fresh_ghosts(function: Any) -> Any:
     return fresh
 
 
-def _cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
+def cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
     """Return which of the points lie in this rank's cells, and those cells.
 
     DOLFINx's search has absolute tolerances. So it gets the mesh scaled to a size near one, by a
@@ -83,7 +83,7 @@ def _cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
 def _evaluate_here(function: Any, points: Array) -> tuple[Array, Array]:
     """Return which of the points lie in this rank's cells, and the values there."""
     mesh = function.function_space.mesh
-    found, cells = _cells_at(mesh, points)
+    found, cells = cells_at(mesh, points)
     return found, _evaluate(function, points[found].astype(mesh.geometry.x.dtype), cells)
 
 
@@ -119,7 +119,7 @@ def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Arra
     return values
 
 
-def function_on_cells(mesh: TwoScaleMesh, function: Any, sites: Sites, name: str) -> Array:
+def function_on_cells(mesh: FineMesh, function: Any, sites: Sites, name: str) -> Array:
     """Evaluate a function at the sites. Collective."""
     space = function.function_space
     if function.x.array.dtype.kind != "f":
@@ -131,8 +131,12 @@ def function_on_cells(mesh: TwoScaleMesh, function: Any, sites: Sites, name: str
     if space.mesh is mesh.fine:
         points = sites.points.T * [1, 1, mesh.dim - 2]
         return _evaluate(_with_fresh_ghosts(function), points, cells)
-    if space.mesh is mesh.coarse and element.embedded_superdegree == 0 and not element.is_symmetric:
-        count = mesh.coarse.topology.index_map(mesh.dim).size_local
+    if (
+        space.mesh is mesh.topology.source
+        and element.embedded_superdegree == 0
+        and not element.is_symmetric
+    ):
+        count = space.mesh.topology.index_map(mesh.dim).size_local
         values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[:count, 0]]
         table = np.empty((len(mesh.inside), space.dofmap.bs))
         for parents, part in mesh.comm.allgather((mesh.topology.from_local[:count], values)):
@@ -141,13 +145,13 @@ def function_on_cells(mesh: TwoScaleMesh, function: Any, sites: Sites, name: str
     return function_at(mesh.comm, function, sites.points, name)
 
 
-def _on_fine_mesh(mesh: TwoScaleMesh, sites: Sites, values: Array, shape: tuple[int, ...]) -> Any:
+def _on_fine_mesh(mesh: FineMesh, sites: Sites, values: Array, shape: tuple[int, ...]) -> Any:
     everywhere = np.zeros((mesh.cell_index.size, *shape))
     everywhere[sites.cells] = values.reshape(-1, *shape)
     return cellwise_function(mesh.fine, everywhere)
 
 
-def expression_on_cells(mesh: TwoScaleMesh, expression: Any, sites: Sites, name: str) -> Array:
+def expression_on_cells(mesh: FineMesh, expression: Any, sites: Sites, name: str) -> Array:
     """Evaluate a UFL expression on any mesh at the sites. Collective.
 
     The expression moves to the fine mesh leaf by leaf, so that it keeps its fine-scale detail.

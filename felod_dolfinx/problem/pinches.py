@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, components, label_rows
 from felod_dolfinx.runtime.exceptions import place, warn
@@ -42,7 +42,7 @@ def _loses_node(rows: Array) -> Array:
     return np.where(fixed > 0, np.bincount(group, anchored)[group] == 0, group != keeper)
 
 
-def detached_corners(mesh: TwoScaleMesh, active: Array, fixed_facets: Array) -> Array:
+def detached_corners(mesh: FineMesh, active: Array, fixed_facets: Array) -> Array:
     """Return the mask of the corners that the owned fine cells lose. Collective."""
     owned, corners = mesh.cell_index.owned, np.arange(mesh.dim + 1)
     cells, anchored = mesh.cells[:owned], np.zeros((owned, mesh.dim + 1), dtype=bool)
@@ -71,7 +71,7 @@ def detached_corners(mesh: TwoScaleMesh, active: Array, fixed_facets: Array) -> 
     return detached
 
 
-def _warn_if_narrow(mesh: TwoScaleMesh, detached: Array, active: Array, on_wall: Array) -> None:
+def _warn_if_narrow(mesh: FineMesh, detached: Array, active: Array, on_wall: Array) -> None:
     """Warn of pinches in passages that are one fine cell wide, where a corner matters."""
     cells = mesh.cells[: len(detached)]
     roomy = mesh.at_same_vertex(cells[active[: len(cells)] & ~on_wall[cells].all(axis=1)])
@@ -101,7 +101,7 @@ class Pinches:
     tensors: Array
 
     @classmethod
-    def of(cls, mesh: TwoScaleMesh, coefficient: Array, detached: Array | None) -> "Pinches":
+    def of(cls, mesh: FineMesh, coefficient: Array, detached: Array | None) -> "Pinches":
         """Eliminate the corners in a mask on the local cells, None standing for an empty one."""
         detached = np.zeros((0, mesh.dim + 1), dtype=bool) if detached is None else detached
         cells = np.flatnonzero(detached.any(axis=1))

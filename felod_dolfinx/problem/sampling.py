@@ -7,7 +7,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.functions import (
     Sites,
     expression_on_cells,
@@ -40,7 +40,7 @@ def _call(function: Any, points: Array, name: str) -> Array:
     return values.reshape(-1, count).T if values.ndim else np.full((count, 1), values)
 
 
-def _call_in_chunks(mesh: TwoScaleMesh, function: Any, points: Array, name: str) -> Array:
+def _call_in_chunks(mesh: FineMesh, function: Any, points: Array, name: str) -> Array:
     values = np.empty((0, 0))
     with on_all_ranks(mesh.comm):
         for start in range(0, points.shape[1], _CHUNK):
@@ -51,12 +51,10 @@ def _call_in_chunks(mesh: TwoScaleMesh, function: Any, points: Array, name: str)
     return values.reshape(points.shape[1], max(1, *mesh.comm.allgather(values.shape[1])))
 
 
-def _from_grid(
-    mesh: TwoScaleMesh, grid: Grid, sites: Sites, name: str
-) -> tuple[Array, Array | None]:
+def _from_grid(mesh: FineMesh, grid: Grid, sites: Sites, name: str) -> tuple[Array, Array | None]:
     topology = mesh.topology
     grid = grid.in_dimension(mesh.dim)
-    fine = (topology.upper - topology.lower).max(axis=0) / mesh.refinement
+    fine = mesh.fine_widths
     for axis, edges in enumerate(grid.edges(topology.bounds)):
         ratio = fine[axis] / np.diff(edges).min()
         if ratio > 1 + 1e-6 and len(edges) > 2 and isinstance(sites.cells, slice):
@@ -71,7 +69,7 @@ def _from_grid(
     return values, None if grid.active.all() else grid.active.ravel()[cells]
 
 
-def on_cells(mesh: TwoScaleMesh, field: Any, sites: Sites, name: str) -> tuple[Array, Array | None]:
+def on_cells(mesh: FineMesh, field: Any, sites: Sites, name: str) -> tuple[Array, Array | None]:
     """Evaluate a field at sites in the owned fine cells. Collective.
 
     Returns:
@@ -103,7 +101,7 @@ def on_cells(mesh: TwoScaleMesh, field: Any, sites: Sites, name: str) -> tuple[A
     )
 
 
-def _require_finite_scalar(mesh: TwoScaleMesh, values: Array, points: Array, name: str) -> Array:
+def _require_finite_scalar(mesh: FineMesh, values: Array, points: Array, name: str) -> Array:
     with on_all_ranks(mesh.comm):
         if values.shape[1] != 1:
             raise InputError(f"The {name} must be a scalar, but has {values.shape[1]} components.")
@@ -113,7 +111,7 @@ def _require_finite_scalar(mesh: TwoScaleMesh, values: Array, points: Array, nam
     return values[:, 0]
 
 
-def scalar_on_cells(mesh: TwoScaleMesh, field: Any, name: str) -> Array:
+def scalar_on_cells(mesh: FineMesh, field: Any, name: str) -> Array:
     """Evaluate a finite scalar field on the owned fine cells, zero where inactive. Collective."""
     values, active = on_cells(mesh, field, Sites.midpoints(mesh), name)
     if active is not None:
@@ -121,7 +119,7 @@ def scalar_on_cells(mesh: TwoScaleMesh, field: Any, name: str) -> Array:
     return _require_finite_scalar(mesh, values, mesh.midpoints, name)
 
 
-def scalar_at(mesh: TwoScaleMesh, field: Any, x: Array, name: str) -> Array:
+def scalar_at(mesh: FineMesh, field: Any, x: Array, name: str) -> Array:
     """Evaluate a number, a function of x or a Function at rows of coordinates. Collective."""
     points = mesh.topology.points(x)
     if isinstance(field, dolfinx.fem.Constant):

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_number, require_point
 
@@ -60,8 +60,8 @@ class Well:
         if self.end and (len(self.position) != 3 or self.end == self.position):
             raise InputError(f"{label}: give position and end as two different points (x, y, z).")
 
-    def segment(self, coarse: CoarseMesh) -> Array:
-        """Return the well's two ends in a mesh; they coincide for a point."""
+    def segment(self, coarse: CellTable) -> Array:
+        """Return the well's two ends in a mesh; they coincide for a point. Collective."""
         position = tuple(self.position)
         if coarse.dim == 2 and (
             self.interval or self.end or position[2:] not in ((), (coarse.height,))
@@ -72,11 +72,11 @@ class Well:
             ends = np.array([(*position, z) for z in self.interval or coarse.bounds[:, 2]])
         else:
             ends = np.array([position, self.end or position])[:, : coarse.dim]
-        cells = coarse.meeting(*ends)
+        cells = coarse.simplices_along(*ends)
         if len(cells) and vertical and not self.interval:
-            low, high = simplex.clip(coarse.corners[cells], ends[0], ends[1], slack=0.0)
+            low, high = simplex.clip(cells, ends[0], ends[1], slack=0.0)
             ends = ends[0] + np.outer([low.min(), high.max()], ends[1] - ends[0])
-        if any(len(coarse.meeting(point, point)) == 0 for point in ends):
+        if any(len(coarse.simplices_along(point, point)) == 0 for point in ends):
             where = " to ".join(dict.fromkeys(str(point.tolist()) for point in ends))
             raise InputError(
                 f"Well '{self.name}' at {where} is outside the domain, whose bounding box is "

@@ -8,7 +8,7 @@ import scipy.sparse
 import ufl
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
@@ -22,7 +22,7 @@ from felod_dolfinx.solvers.solution import Solution
 _LARGE = 300_000
 
 
-def _outflow_per_unknown(mesh: TwoScaleMesh, space: Any) -> Array:
+def _outflow_per_unknown(mesh: FineMesh, space: Any) -> Array:
     """Return what a unit Raviart-Thomas unknown lets out of each owned cell through each facet."""
     constants = dolfinx.fem.functionspace(mesh.fine, ("DG", 0))
     divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(constants) * ufl.dx
@@ -96,7 +96,7 @@ def darcy_flux(
     entries = np.concatenate([np.where(diagonal > 0, diagonal, idle), -conductance[cells, corners]])
     at = np.append(np.arange(owned), cells), np.append(own, across[cells, corners])
     rows = scipy.sparse.csr_array((entries, at), (owned, int(mesh.cell_index.ranges[-1])))
-    levels = state.engine.system.levels
+    levels = state.engine.system.null_space
     groups = levels.of_dofs[problem.pinches.kept_dofs(mesh.cells)[:owned, 0]]
     matrix = pinned_matrix(mesh.comm, rows, np.where(diagonal > 0, groups, -1), levels.count)
     defaults = {"pc_type": "gamg"} if dim == 3 and rows.shape[1] > _LARGE else {}
@@ -112,7 +112,7 @@ def darcy_flux(
     return flux
 
 
-def cell_velocities(mesh: TwoScaleMesh, flux: dolfinx.fem.Function) -> Array:
+def cell_velocities(mesh: FineMesh, flux: dolfinx.fem.Function) -> Array:
     """Return a flux at the midpoints of the owned fine cells. Collective."""
     owned, space = mesh.cell_index.owned, flux.function_space
     outflow = _outflow_per_unknown(mesh, space) * flux.x.array[space.dofmap.list[:owned]]

@@ -51,21 +51,24 @@ def cell_energies(problem: DiffusionProblem, *functions: Array) -> Array:
 
 def _is_constant(solution: Solution) -> bool:
     values = solution.state.values()
-    return values.ndim == 1 and not solution.state.engine.system.levels.varies(values[:, None])[0]
+    return (
+        values.ndim == 1 and not solution.state.engine.system.null_space.varies(values[:, None])[0]
+    )
 
 
 def relative_errors(solution: Solution, reference: Solution) -> Errors:
     """Return the errors of a solution against a reference on the same fine mesh. Collective."""
     problem, mesh = reference.problem, reference.problem.mesh
     other = solution.problem.mesh
-    if other is not mesh and not (
-        np.array_equal(other.topology.corners, mesh.topology.corners)
-        and np.array_equal(other.children.counts, mesh.children.counts)
-        and other.comm.size == mesh.comm.size
-    ):
+    if not mesh.has_cells_of(other):
         raise InputError("The two solutions are on different fine meshes. Solve both on one.")
     penalties = solution.state.engine.system.penalty, reference.state.engine.system.penalty
-    if penalties[0] != penalties[1] and other.inside.any() and not other.inside.all():
+    if (
+        penalties[0] != penalties[1]
+        and other.has_jumps
+        and other.inside.any()
+        and not other.inside.all()
+    ):
         warn("The two solutions have different interface terms. Give both one preset and penalty.")
     exact = reference.state.corner_values()
     pair = solution.state.corner_values() - exact, exact

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.forms.linear_problem import LinearProblem
+from felod_dolfinx.forms.solution import FormSolution
 from felod_dolfinx.mesh.construct import cellwise_function
 from felod_dolfinx.results.errors import cell_energies
 from felod_dolfinx.runtime.arrays import Array
@@ -15,8 +17,6 @@ from felod_dolfinx.solvers.felod import two_level_of
 from felod_dolfinx.solvers.fine import IdealEngine
 from felod_dolfinx.solvers.solution import Solution
 
-_MOST_STEPS = 12
-
 
 @dataclass(frozen=True)
 class ErrorEstimate:
@@ -24,7 +24,8 @@ class ErrorEstimate:
 
     Attributes:
         energy: The estimate.
-        map: Its part in each cell of the coarse mesh. The squares add up to that of `energy`.
+        map: Its part in each coarse cell, on the mesh that was given: the coarse one, or a user's
+            fine one. The squares over the coarse cells add up to that of `energy`.
         cells: The same for all coarse cells, in the order of the two-scale mesh's `topology`.
     """
 
@@ -41,50 +42,58 @@ def _closer_values(solution: Solution) -> Array:
     if isinstance(engine, IdealEngine):
         return engine.fine.solve(load).values()[:, 0]
     levels, start = two_level_of(engine, layers=1, brief=True), solution.state.values()[:, None]
-    noise = levels.noise(start, levels.diagonal)
-    for iterate in levels.iterates(load.vectors(engine.system, engine.wells), start):
-        if iterate.step >= _MOST_STEPS or (
-            iterate.step >= 2 and iterate.error <= iterate.gained / 2 + noise
-        ):
-            break
-    return iterate.values[:, 0]
+    return levels.closer(load.vectors(engine.system, engine.wells), start)[:, 0]
 
 
-def estimate_error(solution: Solution, *, warn_above: float = 0.05) -> ErrorEstimate:
-    """Estimate the error of an FE-LOD solution by a few steps of CG towards the fine one.
-
-    Args:
-        solution: A solution of `FELOD`, or the final one of its time steps.
-        warn_above: A larger estimate gives a warning that says which setting to change.
-
-    Note:
-        Collective. It costs about as much as the offline stage.
-    """
+def _squares(solution: Solution) -> tuple[Array, float]:
+    """Return the energy of the error in each coarse cell, and that of the solution."""
     mesh = solution.problem.mesh
-    with one_blas_thread():
-        closer = _closer_values(solution)
+    closer = _closer_values(solution)
     cells = mesh.cells[: mesh.cell_index.owned]
     pair = closer - solution.state.values(), closer
     corners = (solution.problem.pinches.own_values(np.arange(len(cells)), v[cells]) for v in pair)
     errors, sizes = cell_energies(solution.problem, *corners)
     # Where u is constant, both energies are round-off.
-    errors *= solution.state.engine.system.levels.varies(
+    errors *= solution.state.engine.system.null_space.varies(
         np.column_stack([closer, solution.state.values()])
     ).any()
     squares = total(mesh.comm, np.bincount(mesh.parent[: len(cells)], errors, len(mesh.inside)))
-    parts = np.sqrt(squares / (float(total(mesh.comm, sizes.sum())) or 1.0))
+    return squares, float(total(mesh.comm, sizes.sum()))
+
+
+def estimate_error(
+    solution: Solution | LinearProblem | FormSolution, *, warn_above: float = 0.05
+) -> ErrorEstimate:
+    """Estimate the error of an FE-LOD solution by a few steps of CG towards the fine one.
+
+    Args:
+        solution: A solution of `FELOD`, a solved `LinearProblem`, or the final state of the time
+            steps of either.
+        warn_above: A larger estimate gives a warning that says which setting to change.
+
+    Note:
+        Collective. It costs about as much as the offline stage.
+    """
+    with one_blas_thread():
+        if isinstance(solution, Solution):
+            cells, (errors, size) = solution.problem.mesh.topology, _squares(solution)
+            corrected = solution.state.source is None or getattr(
+                solution.state.engine, "corrects_source", True
+            )
+        else:
+            found = solution.solution if isinstance(solution, LinearProblem) else solution
+            cells, (errors, size) = found.engine.model.cover, found.squared_errors()
+            corrected = found.engine.corrects_source
+    parts = np.sqrt(errors / (size or 1.0))
     energy = float(np.linalg.norm(parts))
     if energy > warn_above:
-        worst = mesh.topology.corners[parts.argmax()].mean(axis=0)
+        worst = cells.corners[parts.argmax()].mean(axis=0)
         advice = "Raise `layers`"
-        corrected = getattr(solution.state.engine, "corrected", (True,))[0]
-        if solution.state.source is not None and not corrected:  # which leaves an error like H
+        if not corrected:  # a source with no corrector leaves an error like H
             advice = "Turn on `source_correctors`, raise `layers`"
         warn(
             f"The estimated energy error is {energy:.1%}, and largest near "
             f"{place(worst)}. {advice}, extend the fine region there, or set a "
             "`tolerance`."
         )
-    return ErrorEstimate(
-        energy, cellwise_function(mesh.coarse, parts[mesh.topology.from_local]), parts
-    )
+    return ErrorEstimate(energy, cellwise_function(cells.source, parts[cells.from_local]), parts)

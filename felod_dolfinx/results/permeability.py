@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary import SIDES, FixedFlux, FixedValue
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.solvers.felod import FELOD
 
 
-def effective_permeability(mesh: TwoScaleMesh, coefficient: Any, **options: Any) -> Array:
+def effective_permeability(mesh: FineMesh, coefficient: Any, **options: Any) -> Array:
     """Return, for each axis, the uniform permeability that would let the same flow through.
 
     The flow is driven by a unit drop between two opposite sides of the bounding box, with the
@@ -25,7 +25,7 @@ def effective_permeability(mesh: TwoScaleMesh, coefficient: Any, **options: Any)
     Note:
         Collective.
     """
-    lengths = np.ptp(mesh.topology.x, axis=0)
+    lengths = np.ptp(mesh.topology.bounds, axis=0)
     flows = []
     for inlet, outlet in zip(SIDES[: 2 * mesh.dim : 2], SIDES[1::2], strict=False):
         boundary = {inlet: FixedValue(1.0), outlet: FixedValue(0.0), "default": FixedFlux(0.0)}

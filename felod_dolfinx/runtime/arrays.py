@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numba
 import numpy as np
 import numpy.typing as npt
 import scipy.sparse
@@ -49,3 +50,34 @@ def components(first: Array, second: Array, size: int) -> tuple[int, Array]:
     """Join the nodes of a graph along pairs; return the number of parts, and each node's."""
     graph = scipy.sparse.coo_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)  # type: ignore[no-any-return]
+
+
+def scrambled(numbers: Array) -> Array:
+    """Return irregular weights in [1, 2), so that moving a value changes a weighted sum."""
+    return 1 + (numbers.astype(np.uint32) * np.uint32(2654435761)) / 2.0**32
+
+
+@numba.njit(cache=True)
+def _fill_rows(
+    indptr: Array, indices: Array, data: Array, rows: Array, columns: Array, dense: Array
+) -> None:
+    for i in range(len(rows)):
+        for entry in range(indptr[rows[i]], indptr[rows[i] + 1]):
+            dense[i, np.searchsorted(columns, indices[entry])] += data[entry]
+
+
+def dense_rows(matrix: Any, rows: Array, columns: Array | None = None) -> Array:
+    """Return rows of a CSR matrix, on ascending columns that hold all their entries.
+
+    SciPy's own indexing costs more than the work on a coarse cell.
+    """
+    columns = np.arange(matrix.shape[1]) if columns is None else columns
+    dense = np.zeros((len(rows), len(columns)))
+    _fill_rows(matrix.indptr, matrix.indices, matrix.data, rows, columns, dense)
+    return dense
+
+
+def sum_blocks(blocks: Array, dofs: Array, size: int) -> Any:
+    """Add small dense matrices into a sparse one."""
+    rows, columns = np.repeat(dofs, dofs.shape[1], axis=1), np.tile(dofs, dofs.shape[1])
+    return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))

@@ -18,6 +18,16 @@ class InputError(FelodError, ValueError):
     """An argument or a file cannot be used. The message gives the cause and the remedy."""
 
 
+class IndefiniteError(InputError):
+    """A factorisation has met a pivot that is not positive."""
+
+    def __init__(self, *_: Any) -> None:
+        super().__init__(
+            "The form is not positive definite. Check the signs of its terms and coefficients, "
+            "that a penalty is large enough, and that any null space is given."
+        )
+
+
 class SolverError(FelodError, RuntimeError):
     """A linear or eigenvalue solver did not converge."""
 

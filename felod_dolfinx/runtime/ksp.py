@@ -193,6 +193,12 @@ class LinearSolver:
             return float(self.ksp.pc.getPythonContext().nbytes)
         return 40.0 * self._matrix.getInfo()["nz_used"]
 
+    def negative_pivots(self) -> int:
+        """Return how many there are in a Cholesky factor by MUMPS; else zero."""
+        pc = self.ksp.pc
+        known = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+        return int(pc.getFactorMatrix().getMumpsInfog(12)) if known else 0
+
     def solve(self, rhs: Array) -> Array:
         """Solve for each column of the owned rows `rhs`."""
         if self.matrix.getSize()[0] == 0 or rhs.shape[1] == 0:

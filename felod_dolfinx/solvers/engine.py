@@ -6,9 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from felod_dolfinx.ipcdg.loads import BoundaryData
-from felod_dolfinx.ipcdg.operators import FineOperator
 from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.models.interface import FineModel, Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
@@ -81,27 +80,39 @@ class Engine(Protocol):
     """A method that is ready to solve. It may add any constant in a floating compartment.
 
     Attributes:
-        system: The fine problem.
         wells: Its wells.
         is_cheap: Whether one solve for each well segment costs little.
     """
 
-    system: FineSystem
     wells: WellModel
     is_cheap: bool
+
+    @property
+    def system(self) -> FineSystem:
+        """The fine problem."""
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns. Collective."""
 
 
 @runtime_checkable
-class GalerkinEngine(Engine, Protocol):
+class GalerkinEngine(Protocol):
     """A method with a basis B, on which time and eigenvalue problems can be posed too."""
+
+    corrects_source: bool
+
+    @property
+    def model(self) -> FineModel:
+        """The fine model."""
+
+    @property
+    def wells(self) -> WellModel:
+        """Its wells."""
 
     def stiffness_rows(self) -> Any:
         """Return the owned rows of BᵀAB."""
 
-    def volume_rows(self, operator: FineOperator) -> Any:
+    def volume_rows(self, operator: Operator) -> Any:
         """Return the owned rows of BᵀMB."""
 
     def expand(self, coefficients: Array) -> Array:
@@ -110,14 +121,11 @@ class GalerkinEngine(Engine, Protocol):
     def restrict(self, load: Array) -> Array:
         """Apply Bᵀ to this rank's part of loads."""
 
-    def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
+    def particular(self, source: Array | None, boundary: Any, rates: Array) -> Array:
         """Return one column that has the fixed values, and the correctors that the method takes."""
 
-    def outflows(self, loads: Array, values: Array) -> Array:
-        """Return the flows through the fixed parts of the boundary, for a solution of loads."""
 
-
-def galerkin_engine(engine: Engine) -> GalerkinEngine:
+def galerkin_engine(engine: Any) -> Any:
     """Return the engine if it has a basis."""
     if not isinstance(engine, GalerkinEngine):
         raise InputError(
@@ -129,4 +137,6 @@ def galerkin_engine(engine: Engine) -> GalerkinEngine:
 
 def samples_of(system: FineSystem, wells: WellModel, values: Array) -> Array:
     """Return a `Field`'s samples from fine values. Collective."""
-    return total(system.comm, np.vstack([wells.loads.T @ values, system.levels.means.T @ values]))
+    return total(
+        system.comm, np.vstack([wells.loads.T @ values, system.null_space.means.T @ values])
+    )

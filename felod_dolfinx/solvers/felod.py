@@ -3,41 +3,81 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from typing import Any, Self
 
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.correctors.compute import Correctors, Progress
-from felod_dolfinx.correctors.localization import (
-    Stretch,
-    default_cluster_size,
-    default_layers,
-    default_stretch,
-)
-from felod_dolfinx.correctors.patches import Layout
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.ipcdg.on_fitted import fine_system
+from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.lod import storage
+from felod_dolfinx.lod.iteration import Preconditioner, SteadyLevels
+from felod_dolfinx.lod.localization import Stretch, default_cluster_size, stretch_for
+from felod_dolfinx.lod.method import Correctors, MultiscaleSpace, Progress
+from felod_dolfinx.lod.operator import basis_operator
+from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.lod.update import updated
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_point, warn
-from felod_dolfinx.runtime.options import Options, petsc_options_of
+from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
 from felod_dolfinx.solvers.fine import IdealEngine
-from felod_dolfinx.solvers.iteration import IteratedEngine, Preconditioner, SteadyLevels
-from felod_dolfinx.solvers.multiscale import MultiscaleEngine, particulars_for
-from felod_dolfinx.solvers.settings import Settings
+from felod_dolfinx.solvers.iterated import IteratedEngine
+from felod_dolfinx.solvers.multiscale import MultiscaleEngine, data_functions
+from felod_dolfinx.solvers.settings import Settings, default_layers
 from felod_dolfinx.solvers.solution import as_function
 from felod_dolfinx.solvers.solver import Solver
-from felod_dolfinx.space import storage
-from felod_dolfinx.space.multiscale import MultiscaleSpace
-from felod_dolfinx.space.operator import basis_operator, nearest_function
+from felod_dolfinx.solvers.submesh import SubmeshPatchSolver
 from felod_dolfinx.wells.model import WellModel
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")
 _SEALED_TOLERANCE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """How a solver is made. It `chose_layers` if they follow the coefficient's contrast."""
+
+    settings: Settings
+    options: PetscOptions
+    chose_layers: bool = False
+
+    def tolerance(self, problem: DiffusionProblem) -> float | None:
+        """Return the tolerance in force. Only iteration keeps sealed compartments apart."""
+        if self.settings.tolerance is None and problem.compartments.is_split:
+            return _SEALED_TOLERANCE
+        return self.settings.tolerance
+
+    def wells(self, system: FineSystem) -> WellModel:
+        wells = WellModel(system, self.settings.well_model)
+        names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
+        if names and self.tolerance(system.problem) is None:
+            warn(
+                f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
+                "Their bore pressures are less accurate; extend the fine region around them."
+            )
+        return wells
+
+    def correctors(self, system: FineSystem, stretch: Stretch) -> Correctors:
+        on_submeshes = self.settings.patch_solver == "submesh"
+        if on_submeshes and not isinstance(system, LatticeSystem):
+            raise InputError(
+                "patch_solver 'submesh' is for the lattice, not for a user's fine mesh."
+            )
+        layout = Layout(system.decomposition.cells, self.settings.localization(stretch))
+        return Correctors(
+            layout, self.options.of("patch"), SubmeshPatchSolver if on_submeshes else None
+        )
+
+    def engine(self, system: FineSystem, space: MultiscaleSpace, wells: WellModel) -> Any:
+        engine = MultiscaleEngine(system, space, wells, self.options.of("coarse"), self.settings)
+        tolerance = self.tolerance(system.problem)
+        return engine if tolerance is None else IteratedEngine(engine, tolerance)
 
 
 class FELOD(Solver):
@@ -85,15 +125,13 @@ class FELOD(Solver):
         petsc_options_prefix: str | None = None,
         progress: Progress | None = None,
     ) -> None:
-        system = FineSystem(problem, Penalty(preset, penalty))
-        self._chose_layers = (
-            layers is None and tolerance is None and not problem.compartments.is_split
-        )
+        system = fine_system(problem, Penalty(preset, penalty))
+        chose_layers = layers is None and tolerance is None and not system.is_split
         if layers is None:
-            layers = default_layers(problem, preset, iterating=not self._chose_layers)
+            layers = default_layers(problem, preset, iterating=not chose_layers)
         if cluster_size is None:
-            cluster_size = default_cluster_size(problem.mesh, preset, layers)
-        self._settings = Settings(
+            cluster_size = 0 if preset == "paper" else default_cluster_size(system.mesh.dim, layers)
+        settings = Settings(
             preset,
             layers,
             cluster_size,
@@ -103,75 +141,55 @@ class FELOD(Solver):
             tolerance,
             well_model,
         )
-        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
         if layers == "ideal" and patch_solver != "condensed":
             warn('patch_solver has no effect, as layers="ideal" has no patches.')
-        with one_blas_thread(), given as self._options:
-            wells, corrected = self._wells_of(system), self._settings.corrected
-            if self._settings.layers == "ideal":
-                ideal = IdealEngine(system, wells, self._options.of("reference"), corrected)
-                self._start(ideal, ideal.index.size, 0)
+        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
+        with one_blas_thread(), given as options:
+            recipe = _Recipe(settings, options, chose_layers)
+            wells = recipe.wells(system)
+            if layers == "ideal":
+                self._start(recipe, IdealEngine(system, wells, options.of("reference"), settings))
                 return
-            particulars = particulars_for(system, wells, corrected)
-            stretch = default_stretch(problem, 0 if preset == "paper" else cluster_size)
-            self._start_on(
-                MultiscaleSpace.build(
-                    system, self._correctors(system, stretch), particulars, progress
-                ),
-                wells,
+            # Patches around single cells keep the shape that the paper gives them.
+            stretch = None
+            if preset != "paper" and cluster_size:
+                stretch = stretch_for(system.decomposition.cells.corners, system.typical_tensor)
+            data = data_functions(system, wells, settings)
+            space = MultiscaleSpace.build(
+                system, recipe.correctors(system, stretch), data, progress
             )
+            self._start(recipe, recipe.engine(system, space, wells))
 
-    def _tolerance(self, problem: DiffusionProblem) -> float | None:
-        """Return the tolerance in force. Only iteration keeps sealed compartments apart."""
-        if self._settings.tolerance is None and problem.compartments.is_split:
-            return _SEALED_TOLERANCE
-        return self._settings.tolerance
-
-    def _wells_of(self, system: FineSystem) -> WellModel:
-        wells = WellModel(system, self._settings.well_model)
-        names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
-        if names and self._tolerance(system.problem) is None:
-            warn(
-                f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
-                "Their bore pressures are less accurate; extend the fine region around them."
-            )
-        return wells
-
-    def _correctors(self, system: FineSystem, stretch: Stretch) -> Correctors:
-        layout = Layout(
-            system.mesh, system.boundary.fixed_entities, self._settings.localization(stretch)
-        )
-        return Correctors(layout, self._settings.patch_solver, self._options.of("patch"))
-
-    def _start(self, engine: Any, coarse_size: int, solved: int) -> None:
+    def _start(self, recipe: _Recipe, engine: Any) -> Self:
+        """Make this a solver with a finished engine. Each way to get one ends here."""
         super().__init__(engine)
-        self.settings = dataclasses.asdict(self._settings)
-        self.dofs = {"fine": engine.system.free_size, "coarse": coarse_size}
-        self.patches_solved = solved
-
-    def _start_on(self, space: MultiscaleSpace, wells: WellModel) -> None:
-        options, tolerance = self._options.of("coarse"), self._tolerance(space.system.problem)
-        engine = MultiscaleEngine(space, wells, options, self._settings.corrected)
-        final = engine if tolerance is None else IteratedEngine(SteadyLevels(engine), tolerance)
-        self._start(final, space.basis.index.size, space.solved)
-        if tolerance is None:
+        self._recipe, self.settings = recipe, dataclasses.asdict(recipe.settings)
+        self.dofs = {
+            "fine": engine.system.free_size,
+            "coarse": engine.system.decomposition.function_count,
+        }
+        self.patches_solved = (
+            0 if isinstance(engine, IdealEngine) else self._multiscale.space.solved
+        )
+        if isinstance(engine, IteratedEngine):
+            self.settings["tolerance"] = engine.tolerance
+        elif engine.is_cheap:
             self.well_response()
-        else:
-            self.settings["tolerance"] = tolerance
+        return self
 
     @property
-    def _levels(self) -> SteadyLevels:
-        return two_level_of(self.engine)
+    def _multiscale(self) -> MultiscaleEngine:
+        return multiscale_of(self.engine)
 
     @property
     def coarse_matrix(self) -> PETSc.Mat:
         """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
-        return self._levels.engine.solver.matrix
+        return self._multiscale.solver.matrix
 
     @property
     def basis(self) -> PETSc.Mat:
         """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
-        return basis_operator(self._levels.engine.space.basis)
+        return basis_operator(self._multiscale.space)
 
     @functools.cached_property
     def forms(self) -> Forms:
@@ -180,14 +198,20 @@ class FELOD(Solver):
 
     def basis_function(self, point: Any) -> dolfinx.fem.Function:
         """Return the basis function whose node is nearest to a point."""
-        basis, mesh = self._levels.engine.space.basis, self.problem.mesh
-        nearest = nearest_function(basis, np.array(require_point("point", point, (mesh.dim,))))
-        return as_function(mesh, nearest, "basis_function")
+        engine, mesh = self._multiscale, self.problem.mesh
+        where = np.array(require_point("point", point, (mesh.dim,)))
+        if self.dofs["coarse"] == 0:
+            raise InputError("The coarse space is empty. Use more coarse cells.")
+        distances = np.linalg.norm(engine.system.decomposition.function_places() - where, axis=1)
+        coefficients = np.zeros((len(distances), 1))
+        if np.argmin(mesh.comm.allgather(distances.min(initial=np.inf))) == mesh.comm.rank:
+            coefficients[distances.argmin()] = 1.0
+        return as_function(mesh, engine.expand(coefficients)[:, 0], "basis_function")
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
         """Make a PC apply the two-level preconditioner, for a matrix on the mesh's `space`."""
         pc.setType("python")
-        pc.setPythonContext(Preconditioner(self._levels))
+        pc.setPythonContext(Preconditioner(two_level_of(self.engine)))
 
     def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "FELOD":
         """Return the solver for another coefficient, solving only the patches that see a change.
@@ -199,32 +223,27 @@ class FELOD(Solver):
             within: Coarse cells, in any form that `fine_region` takes, outside which the old
                 coefficient stays. This spares evaluating the new one on the whole fine mesh.
         """
-        old, other = self._levels.engine, object.__new__(FELOD)
-        other._settings, other._options, other._chose_layers = (
-            self._settings,
-            self._options,
-            self._chose_layers,
-        )
+        old, recipe, settings = self._multiscale, self._recipe, self._recipe.settings
         problem = self.problem.with_coefficient(coefficient, within=within)
         with one_blas_thread():
-            system = FineSystem(problem, old.system.penalty, old.system)
-            if self._chose_layers and problem.mesh.comm.allreduce(len(system.changed)):
-                wanted = default_layers(problem, self._settings.preset)
-                if wanted > int(self._settings.layers):
+            system = fine_system(problem, old.system.penalty, old.system)
+            if recipe.chose_layers and system.comm.allreduce(len(system.changed)):
+                wanted = default_layers(problem, settings.preset)
+                if wanted > int(settings.layers):
                     warn(
                         f"The contrast has grown: a new FELOD would take {wanted} layers, and this "
-                        f"one keeps its {self._settings.layers}. Check with estimate_error."
+                        f"one keeps its {settings.layers}. Check with estimate_error."
                     )
-            wells = WellModel(system, self._settings.well_model, old.wells)
-            particulars = old.space.basis.particulars
+            wells, data = WellModel(system, settings.well_model, old.wells), old.space.basis.data
             if system.boundary is not old.system.boundary or wells.outside.any():
-                particulars = particulars_for(system, wells, self._settings.corrected)
-            other._start_on(old.space.updated(system, particulars), wells)
-        return other
+                data = data_functions(system, wells, settings)
+            return FELOD.__new__(FELOD)._start(
+                recipe, recipe.engine(system, updated(old.space, system, data), wells)
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which any number of ranks can load."""
-        storage.save(path, self._levels.engine.space, {key: self.settings[key] for key in _STORED})
+        storage.save(path, self._multiscale.space, {key: self.settings[key] for key in _STORED})
 
     @classmethod
     def load(
@@ -238,28 +257,38 @@ class FELOD(Solver):
             **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`
                 and `penalty`; one that is given here must agree with it.
         """
-        solver = object.__new__(cls)
-        stored, stretch = storage.read_method(
-            path, problem.mesh.comm, {k: options.get(k) for k in _STORED}
-        )
-        petsc = options.pop("petsc_options", None), options.pop("petsc_options_prefix", None)
-        solver._chose_layers = False
+        comm = problem.mesh.comm
+        stored, stretch = storage.read_method(path, comm, {k: options.get(k) for k in _STORED})
+        given = options.pop("petsc_options", None), options.pop("petsc_options_prefix", None)
         options.pop("progress", None)
-        solver._settings = Settings(**options | stored)
-        with one_blas_thread(), petsc_options_of(problem.mesh.comm, *petsc) as solver._options:
-            solver._options.waive("patch")  # a stored stage may need no patch solve
-            system = FineSystem(problem, Penalty(stored["preset"], stored["penalty"]))
-            wells = solver._wells_of(system)
-            particulars = particulars_for(system, wells, solver._settings.corrected)
-            space = storage.load(path, system, solver._correctors(system, stretch), particulars)
-            solver._start_on(space, wells)
-        return solver
+        with one_blas_thread(), petsc_options_of(comm, *given) as petsc:
+            petsc.waive("patch")  # a stored stage may need no patch solve
+            recipe = _Recipe(Settings(**options | stored), petsc)
+            system = fine_system(problem, Penalty(stored["preset"], stored["penalty"]))
+            wells, correctors = recipe.wells(system), recipe.correctors(system, stretch)
+            data = data_functions(system, wells, recipe.settings)
+            # Release 0.1.0 left the pinches open. The patches that see one are solved again.
+            leaky = system.with_coefficient_rows(problem.coefficient_values)
+            if system.coefficient is not leaky.coefficient and storage.was_made_for(
+                path, leaky, stretch
+            ):
+                system = fine_system(problem, system.penalty, leaky)
+                space = updated(storage.load(path, leaky, correctors, data), system, data)
+            else:
+                space = storage.load(path, system, correctors, data)
+            return cls.__new__(cls)._start(recipe, recipe.engine(system, space, wells))
+
+
+def multiscale_of(engine: Any) -> MultiscaleEngine:
+    """Return the multiscale solver of a localised FE-LOD method."""
+    engine = engine.multiscale if isinstance(engine, IteratedEngine) else engine
+    if not isinstance(engine, MultiscaleEngine):
+        raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
+    return engine
 
 
 def two_level_of(engine: Any, **patch_options: Any) -> SteadyLevels:
-    """Return the two-level preconditioner of a localised FE-LOD method."""
+    """Return its two-level preconditioner."""
     if isinstance(engine, IteratedEngine):
         return engine.levels
-    if not isinstance(engine, MultiscaleEngine):
-        raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
-    return SteadyLevels(engine, **patch_options)
+    return SteadyLevels(multiscale_of(engine), **patch_options)

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.correctors.clement import constraint_matrix
-from felod_dolfinx.correctors.functions import CoarseIndex
 from felod_dolfinx.ipcdg.loads import BoundaryData
-from felod_dolfinx.ipcdg.operators import FineOperator
 from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.ksp import (
     LinearSolver,
@@ -18,25 +16,25 @@ from felod_dolfinx.runtime.ksp import (
     saddle_point_scaling,
 )
 from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
+from felod_dolfinx.runtime.parallel import Halo, rank_ranges, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
+from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel
 
 
 class FineEngine:
     """Solves the fine problem, assembled from the UFL forms on the two submeshes."""
 
-    is_cheap = False
+    is_cheap, corrects_source = False, True
 
     def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
-        self.system, self.wells = system, wells
-        mesh = system.mesh
+        self.system, self.model, self.wells, mesh = system, system, wells, system.mesh
         self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
         matrix = pinned_matrix(
             system.comm,
             self.stiffness_rows(),
-            system.levels.of_dofs[: mesh.dofs.owned],
-            system.levels.count,
+            system.null_space.of_dofs[: mesh.dofs.owned],
+            system.null_space.count,
         )
         self.solver = LinearSolver(
             matrix, name="the reference problem", options=options, definite=system.definite
@@ -46,17 +44,19 @@ class FineEngine:
         """Return the owned rows of the matrix; those of fixed unknowns hold the diagonal alone."""
         return self.system.constrained_rows(self.local)
 
-    def volume_rows(self, operator: FineOperator) -> Any:
+    def volume_rows(self, operator: Operator) -> Any:
         """Return the owned rows of a volume term; those of fixed unknowns are empty."""
         return self.system.constrained_rows(operator.to_sparse(), diagonal=0.0)
 
     def expand(self, coefficients: Array) -> Array:
         """Return the values at the local unknowns."""
-        return self.system.mesh.with_ghosts(coefficients) * ~self.system.boundary.fixed[:, None]
+        return (
+            self.system.mesh.dofs.with_ghosts(coefficients) * ~self.system.boundary.fixed[:, None]
+        )
 
     def restrict(self, load: Array) -> Array:
         """Return the owned rows of loads, zero at the fixed unknowns."""
-        return self.system.mesh.summed(load * ~self.system.boundary.fixed[:, None])
+        return self.system.mesh.dofs.summed(load * ~self.system.boundary.fixed[:, None])
 
     def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
         """Return the fixed values."""
@@ -86,7 +86,7 @@ class IdealEngine:
         system: The fine problem.
         wells: Its wells.
         options: PETSc options.
-        corrected: Whether the sources, and whether the wells, have correctors.
+        settings: They tell what has correctors.
     """
 
     is_cheap = False
@@ -96,36 +96,37 @@ class IdealEngine:
         system: FineSystem,
         wells: WellModel,
         options: SolverOptions,
-        corrected: tuple[bool, bool],
+        settings: Settings,
     ) -> None:
-        self.system, self.wells, self.corrected = system, wells, corrected
+        self.system, self.wells = system, wells
+        self.corrects_source, self._corrects_wells = (
+            settings.source_correctors,
+            settings.well_correctors,
+        )
         self.fine = FineEngine(system, wells, options)
-        mesh, self.index = system.mesh, CoarseIndex(system)
-        if system.problem.compartments.is_split:  # W would tie the compartments together
+        mesh, parts = system.mesh, system.decomposition
+        if system.is_split:  # W would tie the compartments together
             return
         self._free = ~mesh.in_fine_region & ~system.boundary.fixed
         free = np.flatnonzero(self._free)
-        corners = mesh.outer_dofs[:, mesh.lattice.corners]
-        vertices = np.unique(corners[self._free[corners]])
-        rows = np.where(self._free[corners], np.searchsorted(vertices, corners), -1)
-        shape = len(vertices), mesh.dofs.size
-        clement = constraint_matrix(mesh, mesh.outer, rows, mesh.outer_dofs, shape)[:, free]
-        # A rank's rows are its free unknowns of Ω₂, then a multiplier for each vertex among them.
-        members = [free, vertices]
-        counts = [int((dofs < mesh.dofs.owned).sum()) for dofs in members]
+        constraints = parts.constraint_matrix()[:, free]
+        constraints.eliminate_zeros()
+        hats = np.flatnonzero(np.diff(constraints.indptr))
+
+        # A rank's rows are its free unknowns of Ω₂, and then a multiplier for each of its hats.
+        halo = Halo(system.comm, parts.function_ranges, hats)
+        owned = self._free[: mesh.dofs.owned], halo.add(np.ones(len(hats))) > 0
+        counts = [int(mask.sum()) for mask in owned]
         ranges = rank_ranges(system.comm, sum(counts))
-        numbers = np.zeros((mesh.dofs.owned, 2), dtype=np.int64)
-        owned = ranges[system.comm.rank] + np.arange(sum(counts))
-        numbers[free[: counts[0]], 0], numbers[vertices[: counts[1]], 1] = np.split(
-            owned, counts[:1]
+        numbers = ranges[system.comm.rank] + np.cumsum(np.concatenate(owned)) - 1
+        of_dofs, of_hats = np.split(numbers, [mesh.dofs.owned])
+        numbers = np.append(mesh.dofs.with_ghosts(of_dofs)[free], halo.fetch(of_hats))
+
+        diagonal = mesh.dofs.with_ghosts(mesh.dofs.summed(self.fine.local.diagonal()))[free]
+        local = saddle_point_matrix(
+            self.fine.local[free][:, free], constraints[hats], diagonal=diagonal
         )
-        numbers = mesh.with_ghosts(numbers)
-        diagonal = mesh.with_ghosts(mesh.summed(self.fine.local.diagonal()))[free]
-        local = saddle_point_matrix(self.fine.local[free][:, free], clement, diagonal=diagonal)
-        rows = sum_rows(
-            system.comm, local, np.append(numbers[free, 0], numbers[vertices, 1]), ranges
-        )
-        self._multipliers = counts[1]
+        rows, self._multipliers = sum_rows(system.comm, local, numbers, ranges), counts[1]
         sums = total(system.comm, [np.log(np.abs(diagonal)).sum(), len(diagonal)])
         stiffness = np.exp(sums[0] / max(1.0, sums[1]))
         self._solver = LinearSolver(
@@ -139,16 +140,16 @@ class IdealEngine:
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         mesh, reference = self.system.mesh, self.fine.solve(load)
-        if self.system.problem.compartments.is_split:
+        if self.system.is_split:
             return reference
-        vectors = self.wells.loads @ (load.rates * (not self.corrected[1]))
-        if not self.corrected[0] and (sources := load.sources(self.system)) is not None:
+        vectors = self.wells.loads @ (load.rates * (not self._corrects_wells))
+        if not self.corrects_source and (sources := load.sources(self.system)) is not None:
             vectors += sources
-        owned, free = mesh.summed(vectors), self._free[: mesh.dofs.owned]
+        owned, free = mesh.dofs.summed(vectors), self._free[: mesh.dofs.owned]
         rhs = np.vstack([owned[free], np.zeros((self._multipliers, owned.shape[1]))])
         error = np.zeros(owned.shape)
         error[free] = self._solver.solve(rhs)[: free.sum()]
-        values = reference.values() - mesh.with_ghosts(error)
+        values = reference.values() - mesh.dofs.with_ghosts(error)
         # The error is orthogonal to the corrected boundary functions, so the flows are exact.
         return Field(
             samples_of(self.system, self.wells, values), lambda: values, reference.outflows

@@ -5,7 +5,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.system import FineSystem
+from felod_dolfinx.ipcdg.on_fitted import fine_system
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.options import Options, petsc_options_of
@@ -37,7 +37,7 @@ class ReferenceSolver(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        system = FineSystem(problem, Penalty(preset, penalty))
+        system = fine_system(problem, Penalty(preset, penalty))
         given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
             self._fine = FineEngine(system, WellModel(system, well_model), options.of("reference"))

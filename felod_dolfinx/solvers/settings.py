@@ -1,17 +1,22 @@
 """The settings of FE-LOD, checked and completed."""
 
+import math
 from dataclasses import dataclass
 
-from felod_dolfinx.correctors.compute import PATCH_SOLVERS
-from felod_dolfinx.correctors.localization import Localization, Stretch
 from felod_dolfinx.ipcdg.forms import Penalty
+from felod_dolfinx.lod.iteration import require_tolerance
+from felod_dolfinx.lod.localization import Localization, Stretch, layers_for_contrast
+from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.problem.coefficient import outer_contrast
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
-    require_number,
     require_whole,
 )
 from felod_dolfinx.wells.model import WELL_MODELS
+
+PATCH_SOLVERS = ("condensed", "submesh")
 
 
 @dataclass(frozen=True)
@@ -45,16 +50,40 @@ class Settings:
                 f"source_correctors must be true or false, not {self.source_correctors!r}."
             )
         if self.tolerance is not None:
-            if not 1e-12 <= require_number("tolerance", self.tolerance) < 1:
-                raise InputError(f"tolerance must be from 1e-12 to below 1, not {self.tolerance}.")
+            require_tolerance(self.tolerance)
             if self.layers == "ideal":
                 raise InputError('A tolerance needs patches. Give a number of layers, not "ideal".')
 
     @property
-    def corrected(self) -> tuple[bool, bool]:
-        """Whether the sources, and whether the wells outside Ω₁, get correctors."""
-        return self.source_correctors, self.source_correctors or self.preset == "default"
+    def well_correctors(self) -> bool:
+        """Whether the wells outside Ω₁ get correctors."""
+        return self.source_correctors or self.preset == "default"
 
     def localization(self, stretch: Stretch) -> Localization:
         """The shape of the patch problems, for a whole number of layers."""
         return Localization(int(self.layers), self.cluster_size, self.preset == "paper", stretch)
+
+
+def paper_layers(mesh: FineMesh, factor: float = 1.0) -> int:
+    """Return ⌈L₀ |log₁₀ √(Hh)|⌉, with H and h relative to the domain and L₀ = `factor`."""
+    root = mesh.relative_width / math.sqrt(mesh.refinement)
+    return max(1, math.ceil(factor * abs(math.log10(root)) - 1e-9))
+
+
+def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:
+    """Return the preset's L. Collective.
+
+    Clusters reach the paper's accuracy with fewer layers. Correctors decay more slowly along
+    channels, so in 2D the default adds layers for the contrast. In 3D a layer costs too much to add
+    unasked, but hats that do not fit the mesh need two. If the solver is `iterating` to a
+    tolerance, further layers save no iterations, so it gets none.
+    """
+    mesh = problem.mesh
+    if preset == "paper":
+        return paper_layers(mesh)
+    if mesh.dim == 3:
+        return max(1 if mesh.has_jumps or iterating else 2, paper_layers(mesh) - 1)
+    contrast = (
+        1.0 if iterating else outer_contrast(mesh, problem.coefficient_values, problem.active)
+    )
+    return max(2, paper_layers(mesh) - 1) + layers_for_contrast(contrast)

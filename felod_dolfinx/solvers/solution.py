@@ -9,8 +9,8 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.ipcdg.loads import BoundaryData
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import require_choice
@@ -55,7 +55,7 @@ def well_results(
     return {name: WellResult(name, *pair) for name, *pair in zip(names, totals, given, strict=True)}
 
 
-def as_function(mesh: TwoScaleMesh, values: Array, name: str = "u") -> dolfinx.fem.Function:
+def as_function(mesh: FineMesh, values: Array, name: str = "u") -> dolfinx.fem.Function:
     """Make a function from values at the local unknowns, or at the owned cells' corners.
 
     The latter is collective.
@@ -65,7 +65,7 @@ def as_function(mesh: TwoScaleMesh, values: Array, name: str = "u") -> dolfinx.f
         function.x.array[:] = values
         return function
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.fine, ("DG", 1)), name=name)
-    function.x.array[function.function_space.dofmap.list] = mesh.with_ghost_cells(values)
+    function.x.array[function.function_space.dofmap.list] = mesh.cell_index.with_ghosts(values)
     return function
 
 
@@ -105,7 +105,7 @@ class State:
         values = self.field().values()[..., self.column]
         if self.shifts is None or not self.shifts.any():
             return values
-        return values + self.engine.system.levels.indicators @ self.shifts
+        return values + self.engine.system.null_space.basis @ self.shifts
 
     def corner_values(self, cells: Array | None = None) -> Array:
         """Return the values at the corners of some owned fine cells, or of all."""

@@ -42,7 +42,7 @@ class Solver:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.problem = engine.system.problem
-        self._plumbing = Plumbing(engine.wells, engine.system.levels)
+        self._plumbing = Plumbing(engine.wells, engine.system.null_space)
         self._superposition = Superposition(engine)
 
     def solve(self, *, source: Any = None, rates: Any = None, pressures: Any = None) -> Solution:
@@ -78,7 +78,7 @@ class Solver:
     @functools.cached_property
     def _coupling(self) -> Coupling:
         engine, identity = self.engine, np.eye(len(self.engine.wells.well_of))
-        samples = [np.empty((len(identity) + engine.system.levels.count, 0))]
+        samples = [np.empty((len(identity) + engine.system.null_space.count, 0))]
         for start in range(0, len(identity), BLOCK):
             rates = identity[:, start : start + BLOCK]
             zeros = np.zeros(rates.shape[1])
@@ -99,10 +99,12 @@ class Solver:
     def _inflows(self, source: Array | None) -> Array:
         """Return what enters each floating compartment other than by wells, and its scale."""
         system = self.engine.system
-        if system.levels.count == 0:
+        if system.null_space.count == 0:
             return np.empty((2, 0))
         load, given = source_load(self.problem, source), system.boundary.load
-        return system.levels.sums(np.column_stack([load + given, np.abs(load) + np.abs(given)])).T
+        return system.null_space.sums(
+            np.column_stack([load + given, np.abs(load) + np.abs(given)])
+        ).T
 
     @functools.cached_property
     def _own_inflows(self) -> Array:

@@ -10,15 +10,14 @@ iteration sees a positive definite problem in u.
 
 import numpy as np
 
-from felod_dolfinx.correctors.interiors import Interiors
+from felod_dolfinx.lod.iteration import MAX_ITERATIONS, TwoLevel
+from felod_dolfinx.lod.schwarz import Schwarz
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Flow
-from felod_dolfinx.solvers.iteration import MAX_ITERATIONS, TwoLevel
-from felod_dolfinx.solvers.schwarz import Schwarz
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment, StepMatrix
 
 #: The patches' factors serve steps that are this many times longer or shorter than their own.
@@ -31,17 +30,15 @@ class _StepLevels(TwoLevel):
     def __init__(
         self, stepper: GalerkinStepper, matrix: StepMatrix, controls: Controls, schwarz: Schwarz
     ) -> None:
-        super().__init__(stepper.system)
+        super().__init__(stepper.model)
         self._stepper, self._matrix, self._schwarz = stepper, matrix, schwarz
         self._controls = Controls(np.zeros(len(controls.values)), controls.by_pressure)
         self._size, self._segments = stepper.wells.loads.shape
 
     def apply(self, x: Array) -> Array:
         u, q, loads = x[: self._size], x[self._size :], self._stepper.wells.loads
-        image = self.system.sealed.stiffness @ u + self._stepper.mass @ u / self._matrix.length
-        bores = (
-            total(self.system.comm, loads.T @ u) + self._matrix.near_fields[: self._segments] @ q
-        )
+        image = self.model.sealed.stiffness @ u + self._stepper.mass @ u / self._matrix.length
+        bores = total(self.model.comm, loads.T @ u) + self._matrix.near_fields[: self._segments] @ q
         return np.vstack([image - loads @ q, -bores])
 
     def coarse(self, load: Array) -> Array:
@@ -67,14 +64,17 @@ class FineStepper:
     """
 
     def __init__(self, stepper: GalerkinStepper, options: SolverOptions) -> None:
-        self._stepper, self._options, self._system = stepper, options, stepper.system
+        self._stepper, self._options, self._model = stepper, options, stepper.model
         self._schwarz: tuple[float, Schwarz] | None = None
 
     def _patches(self, length: float) -> Schwarz:
         if self._schwarz is None or not 1 / _REUSE < length / self._schwarz[0] < _REUSE:
-            self._schwarz, system = None, self._system
-            shifted = system.with_stiffness(system.stiffness.plus(1 / length, self._stepper.mass))
-            self._schwarz = length, Schwarz(shifted, Interiors(shifted), self._options)
+            self._schwarz, model = None, self._model
+            shifted = model.stiffness.plus(1 / length, self._stepper.mass)
+            self._schwarz = (
+                length,
+                Schwarz(model, model.decomposition.condensation(shifted), self._options),
+            )
         return self._schwarz[1]
 
     def residual(self, before: Array, values: Array, moment: Moment) -> Array:
@@ -85,7 +85,7 @@ class FineStepper:
             stepper.schedule.data(moment.step).load
             + stepper.wells.loads @ moment.flow.rates[:, None]
         )
-        return loads - self._system.sealed.stiffness @ values - stepper.mass @ change
+        return loads - self._model.sealed.stiffness @ values - stepper.mass @ change
 
     def corrected(
         self, moment: Moment, residual: Array, length: float, tolerance: float | None
@@ -98,7 +98,7 @@ class FineStepper:
             δ, the change of the segments' rates, and the number of iterations.
         """
         stepper, values, size = self._stepper, moment.values(), len(residual)
-        matrix, stiffness = stepper.matrix(length), self._system.sealed.stiffness
+        matrix, stiffness = stepper.matrix(length), self._model.sealed.stiffness
         controls = stepper.schedule.controls(moment.step)
         levels = _StepLevels(stepper, matrix, controls, self._patches(length))
         noise = levels.noise(values, stiffness.diagonal() + stepper.mass.diagonal() / length)
@@ -116,7 +116,7 @@ class FineStepper:
 
     def step(self, start: Moment, tolerance: float) -> Moment:
         """Take one step, with an error of this size relative to the energy of u."""
-        stepper, system, step = self._stepper, self._system, start.step + 1
+        stepper, model, step = self._stepper, self._model, start.step + 1
         data, length, before = (
             stepper.schedule.data(step),
             stepper.schedule.lengths[step],
@@ -128,7 +128,7 @@ class FineStepper:
         change, more, iterations = self.corrected(guess, residual, length, tolerance)
 
         values, rates, segments = guess.values() + change, guess.flow.rates + more, len(more)
-        moved = total(system.comm, stepper.sampled.T @ change)[:, 0]
+        moved = total(model.comm, stepper.sampled.T @ change)[:, 0]
         moved += stepper.matrix(length).near_fields @ more
         pressures = guess.flow.pressures + moved[stepper.wells.offsets[:-1]]
         flow, memory = (

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.ipcdg.operators import FineOperator
+from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.runtime.options import SolverOptions
@@ -76,7 +76,8 @@ class GalerkinStepper:
     Args:
         engine: The basis.
         schedule: The steps.
-        capacities: c on the owned fine cells.
+        mass: M.
+        capacities: c on the owned fine cells, for the wells.
         probes: Rows of coordinates, and their weights on the local unknowns as sparse columns.
         options: Those of the KSP.
     """
@@ -85,21 +86,20 @@ class GalerkinStepper:
         self,
         engine: GalerkinEngine,
         schedule: Schedule,
+        mass: Operator,
         capacities: Array,
         probes: tuple[Array, Any],
         options: SolverOptions,
     ) -> None:
         self.engine, self.schedule, self._options = engine, schedule, options
-        self.system, self.wells = engine.system, engine.wells
-        self.mass: FineOperator = self.system.mass(capacities)
+        self.model, self.wells = engine.model, engine.wells
+        self.mass = mass
         self.delay = DelayedNearField(self.wells, capacities)
         self.observer: Observer = self.delay.at_bores_and(probes[0])
         self.sampled = scipy.sparse.hstack([self.wells.loads, probes[1]], format="csc")
         self._stiffness, self._mass = engine.stiffness_rows(), engine.volume_rows(self.mass)
         used = np.unique(self._mass.indices)
-        self._halo = Halo(
-            self.system.comm, rank_ranges(self.system.comm, self._mass.shape[0]), used
-        )
+        self._halo = Halo(self.model.comm, rank_ranges(self.model.comm, self._mass.shape[0]), used)
         self._local_mass = self._mass[:, used]
         chunks = range(0, self.sampled.shape[1], BLOCK)
         parts = [engine.restrict(self.sampled[:, i : i + BLOCK].toarray()) for i in chunks]
@@ -111,15 +111,15 @@ class GalerkinStepper:
         for known in self._matrices:
             if abs(length - known.length) <= 1e-9 * length:
                 return known
-        system, segments = self.system, len(self.wells.well_of)
+        model, segments = self.model, len(self.wells.well_of)
         del self._matrices[:-1]
-        rows = petsc_matrix(system.comm, self._stiffness + self._mass / length)
+        rows = petsc_matrix(model.comm, self._stiffness + self._mass / length)
         solver = LinearSolver(
-            rows, name="a time step", options=self._options, definite=system.definite
+            rows, name="a time step", options=self._options, definite=model.definite
         )
         responses = solver.solve(self._sampler[:, :segments])
         sampled, near = (
-            total(system.comm, self._sampler.T @ responses),
+            total(model.comm, self._sampler.T @ responses),
             self.observer.matrix(length),
         )
         coupling = Coupling(
@@ -133,7 +133,7 @@ class GalerkinStepper:
     ) -> tuple[Array, Flow, Array]:
         """Return c, the wells' flow, and `offset` plus the values at segments and probes."""
         free = matrix.solver.solve(rhs)
-        samples = offset + total(self.system.comm, self._sampler.T @ free)[:, 0]
+        samples = offset + total(self.model.comm, self._sampler.T @ free)[:, 0]
         flow = matrix.coupling.flow(controls, samples)
         samples += (matrix.sampled + matrix.near_fields) @ flow.rates
         return free + matrix.responses @ flow.rates[:, None], flow, samples
@@ -142,11 +142,11 @@ class GalerkinStepper:
         """Step on from a moment, with g = `base`, up to `stop` or until the data changes."""
         engine, schedule, segments = self.engine, self.schedule, len(self.wells.well_of)
         loads = [
-            data.load - self.system.sealed.stiffness @ base,
+            data.load - self.model.sealed.stiffness @ base,
             self.mass @ (start.values() - base),
         ]
         constant, stored = np.hsplit(engine.restrict(np.hstack(loads)), 2)
-        offset, memory = total(self.system.comm, self.sampled.T @ base)[:, 0], start.memory
+        offset, memory = total(self.model.comm, self.sampled.T @ base)[:, 0], start.memory
         for step in range(start.step + 1, stop):
             if step > start.step + 1 and schedule.data(step) is not data:
                 return

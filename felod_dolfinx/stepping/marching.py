@@ -13,9 +13,9 @@ from mpi4py import MPI
 
 import numpy as np
 
+from felod_dolfinx.lod.iteration import SteadyLevels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.iteration import SteadyLevels
 from felod_dolfinx.stepping.fine import FineStepper
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.schedule import Data
@@ -51,7 +51,7 @@ class Marcher:
         self, stepper: GalerkinStepper, levels: SteadyLevels, tolerance: float | None
     ) -> None:
         self._stepper, self._levels, self._tolerance = stepper, levels, tolerance
-        self._schedule, self._system = stepper.schedule, stepper.system
+        self._schedule, self._model = stepper.schedule, stepper.model
         self._fine = FineStepper(stepper, levels.engine.space.correctors.options)
         self._particular: tuple[Data, Array, Array] | None = None
         #: The two moments before the latest run of fine steps; twice the start if that began it.
@@ -78,25 +78,25 @@ class Marcher:
         That is the smaller of two responses: to the whole load, and to the part that a steady
         solve would not have. The rates `corrected` are those whose correctors the steps have.
         """
-        stepper, system, levels = self._stepper, self._system, self._levels
+        stepper, model, levels = self._stepper, self._model, self._levels
         values, rates, loads = moment.values(), moment.flow.rates[:, None], stepper.wells.loads
         storage = stepper.mass @ (values - before.values()) / self._schedule.lengths[moment.step]
-        whole = data.load + loads @ rates - storage - system.stiffness @ self._base(data, corrected)
+        whole = data.load + loads @ rates - storage - model.stiffness @ self._base(data, corrected)
         added = loads @ ((rates - corrected[:, None]) * stepper.wells.outside[:, None]) - storage
-        if not levels.engine.corrected[0] and data.source is not None:
+        if not stepper.engine.corrects_source and data.source is not None:
             # A source with no corrector is excused only as the storage dies out.
             source = data.load - data.boundary.load[:, None]
-            sizes = total(system.comm, [np.abs(load).sum() for load in (storage, source)])
+            sizes = total(model.comm, [np.abs(load).sum() for load in (storage, source)])
             added += source * (min(1.0, 5 * sizes[0] / sizes[1]) if sizes[1] else 0.0)
-        added -= system.levels.means @ system.levels.sums(added)
+        added -= model.null_space.means @ model.null_space.sums(added)
         missed = levels.fine_scale_response(np.hstack([whole, added]))
 
-        energies = np.abs(levels.dot(both := np.hstack([missed, values]), system.stiffness @ both))
-        counted = system.active_dofs[:, None]
+        energies = np.abs(levels.dot(both := np.hstack([missed, values]), model.stiffness @ both))
+        counted = model.active_dofs[:, None]
         ends = np.hstack([np.abs(missed), values, -values]).max(
             axis=0, where=counted, initial=-np.inf
         )
-        system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        model.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
         if ends[:2].min() <= 1e-11 * np.abs(ends[2:]).max():  # round-off, as when u is constant
             return 0.0
         with np.errstate(divide="ignore"):
@@ -117,7 +117,7 @@ class Marcher:
     def moments(self, start: Moment) -> Iterator[Moment]:
         """Give the end of every step."""
         schedule, before, moment = self._schedule, start, start
-        longest = max(16, int(_STRETCH_NUMBERS / (1 + self._levels.engine.space.basis.index.size)))
+        longest = max(16, int(_STRETCH_NUMBERS / (1 + self._levels.engine.space.basis.size)))
         length, data = 1, schedule.own  # of the next stretch; 0 asks for a fine step
         while moment.step + 1 < len(schedule):
             step, earlier = moment.step + 1, data

@@ -1,30 +1,30 @@
 """The steps of a transient run, and the controls, source and boundary data during each."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
-from felod_dolfinx.ipcdg.system import FineSystem
-from felod_dolfinx.problem.boundary_values import sample_part
+from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.controls import Controls
 
-#: A function of points with shape (3, n) and of the time.
-InTime = Callable[[Array, float], Any]
-
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """The source on the owned fine cells, the boundary data, and this rank's part of their load."""
+    """A model's source and boundary data, and this rank's part of their load, as one column.
+
+    The boundary data has the mask `fixed`, their `values`, and a `load` of its own.
+    """
 
     source: Array | None
-    boundary: BoundaryData
+    boundary: Any
     load: Array
 
 
@@ -32,11 +32,12 @@ class Schedule:
     """The given steps, cut wherever the schedule changes within one.
 
     Args:
-        system: The fine problem.
+        comm: The ranks.
+        wells: The wells.
         times: The ends of the given steps.
         entries: The changes of the wells' controls.
-        source: Replaces the problem's source.
-        boundary: Replaces the values of parts of the boundary, by name.
+        own: The problem's own data.
+        data_at: Gives the data for a step's middle and end, if it varies. Collective.
 
     Attributes:
         times: The ends of the given steps.
@@ -44,20 +45,19 @@ class Schedule:
         lengths: Their lengths.
         given: The given step that each belongs to.
         period: The number of the schedule's entry that holds during each; 0 before the first.
-        own: The problem's own data.
     """
 
     def __init__(
         self,
-        system: FineSystem,
+        comm: MPI.Comm,
+        wells: Sequence[Well],
         times: Any,
         entries: Iterable[Mapping[str, Any]],
-        source: InTime | None,
-        boundary: Mapping[str, InTime] | None,
+        own: Data,
+        data_at: Callable[[float, float], Data] | None,
     ) -> None:
-        self._system, problem = system, system.problem
-        self.times = _checked_times(times)
-        starts, self._controls = _periods(system, entries)
+        self._comm, self._data_at, self.times = comm, data_at, _checked_times(times)
+        starts, self._controls = _periods(wells, entries)
         # A change within round-off of a step's end needs no step of its own.
         marks = np.append(0.0, self.times)
         within = starts[(starts > 0) & (starts < self.times[-1])]
@@ -67,22 +67,7 @@ class Schedule:
         self.lengths = np.diff(self.ends, prepend=0.0)
         self.given = np.searchsorted(self.times, self.ends)
         self.period = np.searchsorted(starts, self.ends - self.lengths / 2, side="right") - 1
-
-        if not isinstance(boundary, Mapping | None):
-            raise InputError("boundary must map names of the boundary's parts to functions (x, t).")
-        parts = {part.name: part for part in problem.parts}
-        self._parts = [
-            (parts[require_choice("boundary", name, parts)], f)
-            for name, f in (boundary or {}).items()
-        ]
-        self._source = source
-        if not all(
-            map(callable, [f for _, f in self._parts] + ([] if source is None else [source]))
-        ):
-            raise InputError("A source or a boundary value in time must be a function of (x, t).")
-        self.own = self._latest = Data(
-            problem.source_values, system.boundary, (system.load + system.boundary.load)[:, None]
-        )
+        self.own = self._latest = own
         self.data = functools.lru_cache(maxsize=2)(self._data)
 
     def __len__(self) -> int:
@@ -98,37 +83,19 @@ class Schedule:
         return bool(self.ends[step] == self.times[self.given[step]])
 
     def _data(self, step: int) -> Data:
-        """Return a step's data, as the same object while it stays the same. Collective.
-
-        Fixed values are taken at the step's end. Sources and fluxes are taken at its middle, which
-        makes their volumes exact if they are linear in time.
-        """
-        if self._source is None and not self._parts:
+        """Return a step's data, as the same object while it stays the same. Collective."""
+        if self._data_at is None:
             return self.own
-        problem, end = self._system.problem, float(self.ends[step])
-        middle, source = end - float(self.lengths[step]) / 2, problem.source_values
-        if (function := self._source) is not None:
-            source = problem.sample_source(lambda x: function(x, middle))
-        boundary = self._system.boundary
-        if self._parts:
-            given = dict(problem.boundary_values)
-            for part, function in self._parts:
-                at = functools.partial(_at_time, function, end if part.is_fixed else middle)
-                given[part.name] = sample_part(problem.mesh, part, at)
-            boundary = BoundaryData(problem, given)
-        data = Data(source, boundary, (source_load(problem, source) + boundary.load)[:, None])
+        end = float(self.ends[step])
+        data = self._data_at(end - float(self.lengths[step]) / 2, end)
         for known in (self._latest, self.own):
             same = np.array_equal(known.load, data.load)
-            same &= np.array_equal(known.boundary.values, boundary.values)
-            if not total(self._system.comm, not same):
+            same &= np.array_equal(known.boundary.values, data.boundary.values)
+            if not total(self._comm, not same):
                 data = known
                 break
         self._latest = data
         return data
-
-
-def _at_time(function: InTime, time: float, x: Array) -> Any:
-    return function(x, time)
 
 
 def _checked_times(times: Any) -> Array:
@@ -145,10 +112,9 @@ def _checked_times(times: Any) -> Array:
 
 
 def _periods(
-    system: FineSystem, schedule: Iterable[Mapping[str, Any]]
+    wells: Sequence[Well], schedule: Iterable[Mapping[str, Any]]
 ) -> tuple[Array, list[Controls]]:
     """Return when each set of controls begins; a change stays in force until the next."""
-    wells = system.problem.wells
     starts, periods = [-np.inf], [Controls.of(wells)]
     for entry in schedule:
         if not isinstance(entry, Mapping) or "start" not in entry:

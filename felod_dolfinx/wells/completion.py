@@ -81,7 +81,7 @@ class Completion:
 
     def __init__(self, problem: DiffusionProblem, well: Well) -> None:
         mesh, self.well = problem.mesh, well
-        self.ends = start, end = well.segment(mesh.topology)
+        self.ends = start, end = problem.well_ends[well.name]
         met, tensors = problem.at_wells[well.name]
         if problem.active is not None:
             met, tensors = met[problem.active[met]], tensors[problem.active[met]]

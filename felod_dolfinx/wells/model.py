@@ -9,6 +9,7 @@ from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.runtime.arrays import Array, offsets_of
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.wells import validity
 from felod_dolfinx.wells.completion import Completion
@@ -173,8 +174,8 @@ class WellModel:
             np.append(problem.coefficient_values[cells], problem.at_wells[name][1])
             for problem in (self._problem, system.problem)
         )
-        masks = (np.asarray(problem.active) for problem in (self._problem, system.problem))
-        same = np.array_equal(old, new) and np.array_equal(*masks)
+        before, after = (np.asarray(problem.active) for problem in (self._problem, system.problem))
+        same = np.array_equal(old, new) and np.array_equal(before, after)
         return bool(total(system.comm, not same))
 
     def contacts(self) -> tuple[Array, Array, Array]:
@@ -213,3 +214,17 @@ def _peaceman(part: Completion) -> Array:
     """Return the resistance of Peaceman's model, with r₀ = 0.14 times the cell's diagonal."""
     phi, equivalent = part.singularity, 0.14 * simplex.diameters(part.corners).max()
     return (phi.on_bore(part.radius) - phi.on_bore(equivalent)) / part.strengths
+
+
+class NoWells(WellModel):
+    """The wells of a model that has none, for the time steps that all models share."""
+
+    def __init__(self, dofs: LocalIndex) -> None:
+        self.comm, self.completions, self.runs = dofs.comm, [], []
+        self.well_of = self.compartments = np.empty(0, dtype=int)
+        self.offsets, self.outside = np.zeros(1, dtype=int), np.empty(0, dtype=bool)
+        self.loads, self.resistances = scipy.sparse.csc_array((dofs.size, 0)), np.empty((0, 0))
+
+    def contacts(self) -> tuple[Array, Array, Array]:
+        """Return none."""
+        return self.well_of, self.well_of, np.empty((0, 3))

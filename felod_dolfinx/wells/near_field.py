@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.operators import assemble_cells, stiffness_element
+from felod_dolfinx.lattice.operators import assemble_cells, stiffness_element
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array

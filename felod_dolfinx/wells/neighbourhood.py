@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.spatial
 
-from felod_dolfinx.ipcdg.piece import Piece
+from felod_dolfinx.ipcdg.mesh_part import MeshPart
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.runtime.arrays import Array, components, find, label_rows
@@ -62,7 +62,7 @@ class Share:
         fixed: Their corners with a fixed value.
     """
 
-    piece: Piece
+    piece: MeshPart
     numbers: Array
     fixed: Array
 
@@ -74,15 +74,14 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
     stretch = axes / np.sqrt(values) @ axes.T
     start, end = ends = part.segment_ends[run[[0, -1]], [0, 1]]
     axis = (end - start) @ stretch / (np.linalg.norm((end - start) @ stretch) or 1.0)
-    met = coarse.meeting(start, end)
-    shapes = coarse.corners[met] @ stretch / mesh.refinement
+    shapes, around = (corners @ stretch for corners in mesh.shapes_along(start, end))
     across = float(simplex.diameters(shapes - (shapes @ axis)[..., None] * axis).max())
     radius = max(_ACROSS * across, _ALONG * np.ptp(shapes @ axis, axis=1).max())
     # Where the stretch makes cells obtuse, the mesh diffuses across the strong direction.
-    around = coarse.corners[coarse.grow(np.isin(np.arange(len(coarse.cells)), met), 1)] @ stretch
     distortion = max(1.0, float(np.quantile(simplex.obtuseness(around), 0.75)) / 2)
     radius = min(
-        distortion * radius, 0.913 * simplex.distances(coarse.x @ stretch, *ends @ stretch).max()
+        distortion * radius,
+        0.913 * simplex.distances(coarse.surface.x @ stretch, *ends @ stretch).max(),
     )
     wanted, diameter = radius, float(simplex.diameters(shapes).max())
     while True:
@@ -96,9 +95,8 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
         )
         margin = radius * np.sqrt(part.tensor.diagonal())
         lower, upper = ends.min(axis=0) - margin, ends.max(axis=0) + margin
-        parents = np.flatnonzero(((coarse.upper >= lower) & (coarse.lower <= upper)).all(axis=1))
         ghosts = np.arange(mesh.cell_index.owned, mesh.cell_index.size)
-        cells = np.concatenate([mesh.fine_cells_of(np.intersect1d(parents, mesh.owned)), ghosts])
+        cells = np.concatenate([mesh.fine_cells_in(coarse.in_box(lower, upper)), ghosts])
         near = (reach.distances(mesh.x[mesh.cells[cells]]) < radius).any(axis=1)
         near |= np.isin(mesh.cell_index.numbers_of(cells), part.cell[np.isin(part.segment, run)])
         cells = cells[near if active is None else near & active[cells]]
@@ -107,7 +105,7 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
             break
         radius *= 0.8
     facets = np.flatnonzero(np.isin(mesh.interface.cells, cells).all(axis=1))
-    piece = Piece.cut(mesh, system.problem.coefficient_values, owned, facets)
+    piece = MeshPart.cut(mesh, system.problem.coefficient_values, owned, facets)
     fixed = system.boundary.fixed[mesh.cells[owned]]
     return reach, cells, Share(piece, mesh.cell_index.first + owned, fixed)
 
@@ -131,7 +129,7 @@ class Neighbourhood:
     """
 
     def __init__(self, reach: Reach, shares: list[Share], contacts: Array) -> None:
-        self.reach, piece = reach, Piece.join([share.piece for share in shares])
+        self.reach, piece = reach, MeshPart.join([share.piece for share in shares])
         corners = piece.vertices.shape[1]
         fixed = np.zeros(piece.vertices.shape, dtype=bool)
         for share in shares:

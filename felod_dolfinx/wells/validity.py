@@ -20,11 +20,8 @@ _REFINE = "Raise the refinement until the fine cells are small beside that dista
 
 def check_bores(system: FineSystem, parts: list[Completion]) -> None:
     """Refuse bores that reach a fixed value or leave the domain, and warn if two overlap."""
-    coarse = system.mesh.topology
-    fixed = np.zeros(coarse.neighbours.shape, dtype=bool)
-    for boundary in system.boundary.fixed_parts:
-        fixed |= boundary.facets
-    facets = simplex.facet_corners(coarse.corners, *np.nonzero(fixed))
+    coarse = system.mesh.topology.surface
+    facets = simplex.facet_corners(coarse.corners, *np.nonzero(system.problem.fixed_facets))
     for part in parts:
         name, middle = part.well.name, part.ends.mean(axis=0)
         gap = simplex.facet_distances(facets, middle).min(initial=np.inf)

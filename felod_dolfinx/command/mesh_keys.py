@@ -1,0 +1,104 @@
+"""The `mesh` table of a case file."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.command.schema import one_of, required, under
+from felod_dolfinx.io import MeshFile, read_mesh
+from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.mesh.regions import Region
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_choice,
+    require_point,
+    require_whole,
+)
+
+
+class MeshKeys:
+    """A checked table. It gives a coarse mesh to refine, or a fine one to lay coarse cells over.
+
+    Attributes:
+        ratio: H/h in the first case, and None in the second.
+
+    Note:
+        The methods are collective.
+    """
+
+    def __init__(self, table: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
+        self._table, self._folder, self._comm = table, folder, comm
+        self.ratio: int | None = None
+        self._ratios: list[int] = []
+        if "fine_file" in table:
+            self._refuse_beside("fine_file", "size", "diagonal", "refinement")
+            if "file" in table:
+                self._refuse_beside("file", "cells")
+            return
+        if one_of(table, "mesh", ("file", "cells")) == "file":
+            self._refuse_beside("file", "size", "diagonal")
+        given = required(table, "mesh", "refinement")
+        if not isinstance(given, list):
+            self.ratio = require_whole("mesh.refinement", given, 2)
+        elif len(given) != len(table.get("cells", [])) or not given:
+            raise InputError("A list in mesh.refinement needs an entry for each of mesh.cells.")
+        else:
+            self._ratios = [require_whole("mesh.refinement", ratio, 1) for ratio in given]
+
+    def _refuse_beside(self, key: str, *others: str) -> None:
+        if extra := set(others) & set(self._table):
+            raise InputError(f"mesh.{min(extra)} cannot go with mesh.{key}. Remove one.")
+
+    def _read(self, key: str) -> MeshFile:
+        with under(f"mesh.{key}"):
+            return read_mesh(self._folder / self._table[key], self._comm)
+
+    def given(self) -> MeshFile:
+        """Return the coarse mesh if there is one `ratio`, and else the fine one."""
+        table, comm = self._table, self._comm
+        for key in ("fine_file", "file"):
+            if key in table:
+                return self._read(key)
+        size = require_point("mesh.size", required(table, "mesh", "size"))
+        cells = [require_whole("mesh.cells", count, 1) for count in table["cells"]]
+        if len(cells) != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
+            raise InputError(
+                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
+            )
+        if self.ratio is None:
+            cells = [count * ratio for count, ratio in zip(cells, self._ratios, strict=True)]
+        diagonal = require_choice(
+            "mesh.diagonal", table.get("diagonal", "right"), ("right", "left")
+        )
+        with under("mesh"):
+            simplices = math.prod(cells) * math.factorial(len(size))
+            require_room(comm, len(size), simplices, self.ratio or 1)
+        corners = [np.zeros(len(size)), np.array(size)]
+        if len(size) == 2:
+            kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
+            return MeshFile(
+                dolfinx.mesh.create_rectangle(comm, corners, cells, diagonal=kind), {}, {}
+            )
+        if diagonal != "right":
+            raise InputError("mesh.diagonal is for 2D. Remove it.")
+        return MeshFile(dolfinx.mesh.create_box(comm, corners, cells), {}, {})
+
+    def two_scale(
+        self, given: MeshFile, region: Region, graded: list[Any], levels: int
+    ) -> FineMesh:
+        """Refine the given mesh, or lay the coarse cells over it."""
+        if self.ratio is not None:
+            return TwoScaleMesh(
+                given.mesh, self.ratio, region, refine_towards=graded, extra_levels=levels
+            )
+        if levels:
+            raise InputError("fine_region.extra_levels needs one number as mesh.refinement.")
+        coarse = self._read("file").mesh if "file" in self._table else self._table.get("cells")
+        with under("mesh"):
+            return TwoScaleMesh.from_fine(given.mesh, coarse, region)

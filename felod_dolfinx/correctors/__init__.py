@@ -1,1 +1,0 @@
-"""Patches, and the constrained solves on them that give the correctors."""

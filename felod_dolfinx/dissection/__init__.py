@@ -1,0 +1,1 @@
+"""Cholesky factorisations by nested dissection. They know matrices, and nothing of LOD."""

@@ -1,0 +1,122 @@
+"""Parts of the fine mesh that travel between ranks and get a DOLFINx mesh of their own."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.mesh.construct import serial_mesh
+from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class MeshPart:
+    """Fine cells and facets on Γ, in global numbers.
+
+    Attributes:
+        numbers: The cells' numbers, ascending.
+        dofs: The unknown at each corner of each cell.
+        vertices: The vertex there.
+        corners: Its coordinates.
+        inside: Whether each cell is in Ω₁.
+        coefficient: Its row of the coefficient.
+        facets: Rows (cell number, facet, cell number, facet), with Ω₁ first.
+    """
+
+    numbers: Array
+    dofs: Array
+    vertices: Array
+    corners: Array
+    inside: Array
+    coefficient: Array
+    facets: Array
+
+    @classmethod
+    def cut(cls, mesh: FineMesh, coefficient: Array, cells: Array, facets: Array) -> "MeshPart":
+        """Take local fine cells, and entries of the mesh's interface with their two cells."""
+        pairs = mesh.interface.cells[facets]
+        cells = np.union1d(cells, pairs).astype(np.int64)
+        cells = cells[np.argsort(mesh.cell_index.numbers_of(cells))]
+        ends = mesh.cell_index.numbers_of(pairs), mesh.interface.facets[facets]
+        dofs = mesh.cells[cells]
+        return cls(
+            mesh.cell_index.numbers_of(cells),
+            mesh.dofs.numbers_of(dofs),
+            mesh.vertices[dofs],
+            mesh.x[dofs],
+            mesh.inside[mesh.parent[cells]] & mesh.has_jumps,
+            coefficient[cells],
+            np.stack(ends, axis=2).reshape(-1, 4),
+        )
+
+    @classmethod
+    def around(cls, mesh: TwoScaleMesh, coefficient: Array, nodes: Array) -> "MeshPart":
+        """Take this rank's share of all that couples to a mask of local unknowns."""
+        touched = nodes[mesh.cells].any(axis=1)
+        facets = np.flatnonzero(touched[mesh.interface.cells].any(axis=1))
+        return cls.cut(mesh, coefficient, np.flatnonzero(touched[: mesh.cell_index.owned]), facets)
+
+    @classmethod
+    def join(cls, pieces: list["MeshPart"]) -> "MeshPart":
+        """Unite pieces that may share cells, but no facets."""
+        columns = [np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(cls)]
+        _, first = np.unique(columns[0], return_index=True)
+        columns[:-1] = [column[first] for column in columns[:-1]]
+        return cls(*columns)
+
+    def only(self, kept: Array) -> "MeshPart":
+        """Keep a mask of the cells, and the facets between them."""
+        between = np.isin(self.facets[:, ::2], self.numbers[kept]).all(axis=1)
+        columns = [getattr(self, field.name)[kept] for field in fields(self)[:-1]]
+        return MeshPart(*columns, facets=self.facets[between])  # type: ignore[misc]
+
+    def matrix(self, penalty: Penalty, dofs: Array, *, volume: Array | None = None) -> Any:
+        """Assemble the UFL forms on the piece's own mesh, as a SciPy CSR matrix.
+
+        Args:
+            penalty: The interface terms.
+            dofs: Ascending global unknowns that include the piece's. They name the rows.
+            volume: The mask of the cells whose volume term counts. Default: all.
+        """
+        _, first, cells = np.unique(self.vertices, return_index=True, return_inverse=True)
+        x = self.corners.reshape(self.vertices.size, -1)[first]
+        facets = self.facets.copy()
+        facets[:, ::2] = np.searchsorted(self.numbers, facets[:, ::2])
+        forms = Forms(
+            serial_mesh(x, cells.reshape(self.vertices.shape)),
+            self.inside,
+            self.coefficient,
+            penalty,
+            cells=np.arange(len(self.numbers)) if volume is None else np.flatnonzero(volume),
+            facets=facets,
+        )
+        return forms.assemble(np.searchsorted(dofs, self.dofs), len(dofs))
+
+
+def facet_matrices(mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty) -> Array:
+    """Return the interface terms of each facet on Γ, on the corners of its two cells.
+
+    The UFL forms are assembled on a mesh of separate pairs of cells, one for each facet.
+    """
+    cells, corners = mesh.interface.cells, mesh.dim + 1
+    count, size = len(cells), 2 * corners
+    result = np.zeros((count, size, size))
+    if count == 0:
+        return result
+    numbers = np.arange(2 * count)
+    dofs = mesh.cells[cells.ravel()]
+    piece = MeshPart(
+        numbers,
+        np.arange(count * size).reshape(-1, corners),
+        mesh.vertices[dofs] + (numbers // 2 * mesh.vertex_numbering.size)[:, None],
+        mesh.x[dofs],
+        numbers % 2 == 0,
+        coefficient[cells.ravel()],
+        np.stack([numbers.reshape(-1, 2), mesh.interface.facets], axis=2).reshape(-1, 4),
+    )
+    entries = piece.matrix(penalty, piece.dofs.ravel(), volume=numbers < 0).tocoo()
+    result[entries.row // size, entries.row % size, entries.col % size] = entries.data
+    return result

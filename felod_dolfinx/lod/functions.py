@@ -1,0 +1,112 @@
+"""The functions that get a corrector: the coarse ones, and those that carry a problem's data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.models.interface import Decomposition, Element
+from felod_dolfinx.runtime.arrays import Array, dense_rows
+
+
+@dataclass(frozen=True)
+class DataFunctions:
+    """Pairs of a lift g and a load ℓ, for boundary data, sources and wells.
+
+    They are numbered after the coarse functions, and live on the decomposition's unknowns.
+
+    Attributes:
+        lifts: Each g as a sparse column of values.
+        loads: Each ℓ as a sparse column, summed into the owned unknowns and zero at the ghosts.
+    """
+
+    lifts: Any
+    loads: Any
+
+    @classmethod
+    def of(cls, parts: Decomposition, columns: list[tuple[Any, Any]]) -> "DataFunctions":
+        """Join blocks of the model's columns (lifts, loads), None for zero. Collective."""
+        dofs = parts.dofs
+        lifts, loads = ([scipy.sparse.csc_array((dofs.size, 0))] for _ in range(2))
+        for lift, load in columns:
+            zero = scipy.sparse.csc_array((dofs.size, (load if lift is None else lift).shape[1]))
+            lifts.append(
+                zero
+                if lift is None
+                else parts.sparse_in(scipy.sparse.csc_array(lift), parts.values_in)
+            )
+            if load is None:
+                loads.append(zero)
+                continue
+            for column in range(load.shape[1]):
+                part = load[:, [column]]
+                dense = parts.loads_in(part.toarray() if scipy.sparse.issparse(part) else part)
+                loads.append(scipy.sparse.csc_array(dofs.as_parts(dofs.summed(dense))))
+        return cls(*(scipy.sparse.hstack(each, format="csc").tocsr() for each in (lifts, loads)))
+
+    @property
+    def count(self) -> int:
+        """The number of pairs."""
+        return int(self.lifts.shape[1])
+
+    @property
+    def support(self) -> Array:
+        """The mask of the local unknowns at which any is not zero."""
+        return np.diff(self.lifts.indptr) + np.diff(self.loads.indptr) > 0
+
+    def minus(self, other: "DataFunctions") -> "DataFunctions":
+        """Return the differences from as many other pairs."""
+        return DataFunctions(self.lifts - other.lifts, self.loads - other.loads)
+
+
+@dataclass(frozen=True)
+class CellFunctions:
+    """The functions that are not zero on one element.
+
+    Attributes:
+        element: The element.
+        numbers: Their numbers.
+        values: Their values at its nodes, one column each.
+        loads: The cell's share of their loads, or None if it has none.
+    """
+
+    element: Element
+    numbers: Array
+    values: Array
+    loads: Array | None
+
+
+class Functions:
+    """Gives the `CellFunctions` of the owned cells of Ω₂.
+
+    Args:
+        decomposition: Has the coarse functions.
+        data: The further ones.
+        coarse: False to leave out the coarse ones.
+    """
+
+    def __init__(
+        self, decomposition: Decomposition, data: DataFunctions, *, coarse: bool = True
+    ) -> None:
+        self._decomposition, self._data, self._coarse = decomposition, data, coarse
+        self._has_data = decomposition.holding(data.support)
+
+    def of(self, position: int) -> CellFunctions:
+        """Return the functions of the cell at a position."""
+        parts = self._decomposition
+        element, kept = parts.element(position), slice(None if self._coarse else 0)
+        nodes, numbers, values = element.nodes, element.functions[kept], element.values[:, kept]
+        if not self._has_data[position]:
+            return CellFunctions(element, numbers, values, None)
+        # A load on an unknown that several cells share goes to the one that it belongs to.
+        first, stop = parts.cells.first_dofs[parts.outer[position] :][:2] - parts.dofs.first
+        loads = dense_rows(self._data.loads, nodes) * ((nodes >= first) & (nodes < stop))[:, None]
+        lifts = dense_rows(self._data.lifts, nodes)
+        extra = np.flatnonzero(lifts.any(axis=0) | loads.any(axis=0))
+        return CellFunctions(
+            element,
+            np.concatenate([numbers, parts.function_count + extra]),
+            np.hstack([values, lifts[:, extra]]),
+            np.hstack([np.zeros(values.shape), loads[:, extra]]),
+        )

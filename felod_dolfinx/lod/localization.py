@@ -1,0 +1,57 @@
+"""How far the correctors reach."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+
+Stretch = list[list[float]] | None
+#: Coarse cells count as flat from this ratio of their stretched extents.
+_FLAT = 4.5
+
+
+@dataclass(frozen=True)
+class Localization:
+    """The shape of the patch problems.
+
+    Attributes:
+        layers: L, the rings of coarse cells around a cluster.
+        cluster_size: A cluster's width in coarse cells; 0 makes each cell its own cluster.
+        all_constraints: Whether every vertex whose hat meets the patch gives a constraint, as in
+            the paper, or only those whose hat lies inside it.
+        stretch: Where coarse cells are flat for the coefficient, the rows of the matrix that gives
+            coordinates in which it is isotropic. Clusters and patches are then round in those.
+    """
+
+    layers: int
+    cluster_size: int
+    all_constraints: bool = False
+    stretch: Stretch = None
+
+
+def layers_for_contrast(contrast: float) -> int:
+    """Return the layers to add as correctors decay more slowly: one for each factor of 200."""
+    return min(3, int(math.log(contrast, 200) + 1e-6))
+
+
+def default_cluster_size(dim: int, layers: object) -> int:
+    """Return the width of a cluster. Wide patches are shared by more cells."""
+    rings = int(layers) if isinstance(layers, numbers.Integral) else 0
+    return 3 if dim == 3 else min(8, max(4, 2 * (rings - 1)))
+
+
+def stretch_for(corners: Array, tensor: Array) -> Stretch:
+    """Return the `stretch` for coarse cells with these corners and a typical coefficient.
+
+    A corrector decays over a cell's longest extent in every direction, so along the short ones it
+    needs more cells.
+    """
+    values, axes = np.linalg.eigh(tensor)
+    if np.abs(tensor - np.diag(tensor.diagonal())).max() < 0.3 * values[0]:  # keep the mesh's axes
+        values, axes = tensor.diagonal(), np.eye(len(tensor))
+    stretch = np.round(axes * np.sqrt(values.min() / values), 8)  # the same on any number of ranks
+    extents = np.ptp(corners @ stretch, axis=1).mean(axis=0)
+    return stretch.tolist() if extents.max() > _FLAT * extents.min() else None

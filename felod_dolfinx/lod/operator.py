@@ -1,0 +1,27 @@
+"""The basis as users see it: a PETSc operator."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from felod_dolfinx.lod.method import MultiscaleSpace
+
+
+class _Shell:
+    def __init__(self, space: MultiscaleSpace) -> None:
+        self._basis, self._dofs = space.basis, space.model.dofs
+
+    def mult(self, _matrix: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._basis.expand(x.array_r[:, None])[: self._dofs.owned, 0]
+
+    def multTranspose(self, _matrix: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._basis.restrict(self._dofs.as_parts(x.array_r[:, None]))[0][:, 0]
+
+
+def basis_operator(space: MultiscaleSpace) -> PETSc.Mat:
+    """Return the shell matrix whose columns are the basis functions. Collective."""
+    dofs, ranges = space.model.dofs, space.model.decomposition.function_ranges
+    sizes = (dofs.owned, dofs.global_size), (np.diff(ranges)[dofs.comm.rank], ranges[-1])
+    return PETSc.Mat().createPython(sizes, _Shell(space), comm=dofs.comm)

@@ -1,0 +1,85 @@
+"""Overlapping Schwarz on the patches: the fine level that completes the multiscale space."""
+
+import numpy as np
+
+from felod_dolfinx.lod.cell_store import CellStore
+from felod_dolfinx.lod.localization import Localization, stretch_for
+from felod_dolfinx.lod.patch_ksp import patch_ksp
+from felod_dolfinx.lod.patches import Layout, Patch
+from felod_dolfinx.models.interface import Condensation, FineModel
+from felod_dolfinx.runtime.arrays import Array, distinct
+from felod_dolfinx.runtime.environment import memory_per_rank
+from felod_dolfinx.runtime.ksp import LinearSolver
+from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.runtime.parallel import Halo, on_all_ranks
+
+#: The share of a rank's memory in which factors are kept; the others are made anew at each use.
+_KEPT_SHARE = 0.2
+_BRIEF_BYTES = 5e7
+
+
+class Schwarz:
+    """Sums exact, unconstrained solves on overlapping patches of Ω₂.
+
+    Ω₁ needs no patch, as all its unknowns are in the multiscale space.
+
+    Args:
+        model: The fine model.
+        condensation: That of the operator to solve with.
+        options: Those of the patches' KSPs.
+        layers: The overlap. Default: 2 in 2D, and 1 in 3D.
+        brief: Whether only a few applications will follow. It then spares memory.
+
+    Note:
+        The constructor and `apply` are collective.
+    """
+
+    def __init__(
+        self,
+        model: FineModel,
+        condensation: Condensation,
+        options: SolverOptions,
+        *,
+        layers: int | None = None,
+        brief: bool = False,
+    ) -> None:
+        self._decomposition = parts = model.decomposition
+        self._condensation, self._options, comm = condensation, options, model.comm
+        # Wider patches overlap more of each other, which costs iterations instead of saving them.
+        usual, width = (1, 3) if parts.cells.corners.shape[2] == 3 else (2, 4)
+        stretch = stretch_for(parts.cells.corners, model.typical_tensor)
+        layout = Layout(parts.cells, Localization(layers or usual, width, stretch=stretch))
+        own = layout.assign(np.arange(len(layout)), comm.size)[comm.rank]
+        self._cells = CellStore(parts, condensation, parts.outer, layout.cells_of(own))
+        self._patches = [layout.patch(cluster, constrained=False) for cluster in own.tolist()]
+        dofs = distinct(np.concatenate([own[:0], *(patch.dofs for patch in self._patches)]))
+        self._halo = Halo(comm, parts.dofs.ranges, dofs)
+        self._rows = [np.searchsorted(dofs, patch.dofs) for patch in self._patches]
+        self._kept: dict[int, LinearSolver] = {}
+        self._room = min(
+            _KEPT_SHARE * memory_per_rank(comm),
+            _BRIEF_BYTES / comm.size if brief else np.inf,
+        )
+
+    def _solver(self, patch: Patch) -> LinearSolver:
+        if patch.cluster in self._kept:
+            return self._kept[patch.cluster]
+        solver = patch_ksp(self._cells, patch, self._options, keep=self._room > 0)
+        if self._room > 0:
+            self._kept[patch.cluster] = solver
+            self._room -= solver.factor_bytes
+        return solver
+
+    def apply(self, residual: Array) -> Array:
+        """Return the correction for this rank's part of residuals."""
+        parts, dofs = self._decomposition, self._decomposition.dofs
+        residual = parts.loads_in(residual)
+        condensed = self._condensation.condense(residual)
+        gathered = self._halo.fetch(dofs.summed(condensed[: dofs.size]))
+        sums = np.zeros(gathered.shape)
+        with on_all_ranks(parts.comm):
+            for patch, rows in zip(self._patches, self._rows, strict=True):
+                if len(rows):
+                    sums[rows] += self._solver(patch).solve(gathered[rows])
+        condensed[: dofs.size], condensed[dofs.size :] = dofs.with_ghosts(self._halo.add(sums)), 0.0
+        return parts.values_out(self._condensation.extend(condensed, residual)[: dofs.owned])

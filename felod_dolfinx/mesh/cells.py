@@ -1,0 +1,100 @@
+"""What regions and wells ask of the coarse cells, be they a mesh's own or laid over a fine one."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import on_all_ranks
+
+
+class CellTable(abc.ABC):
+    """Coarse cells, held whole by every rank in an order that does not depend on the ranks.
+
+    Attributes:
+        source: The DOLFINx mesh that the user gave, to which tags and cell indices refer.
+        from_local: The coarse cell of each of its local cells, ghosts included.
+        corners: The coarse cells' corners.
+        lower, upper: The corners of boxes that hold them.
+        bounds: Those of the domain's bounding box.
+        height: The constant z of a planar mesh that was given with a z column.
+        fine_mesh: While Ω₁ is chosen on a user's fine mesh, that mesh, to sample fields on.
+
+    Note:
+        The methods that return cells are collective.
+    """
+
+    comm: MPI.Comm
+    dim: int
+    source: dolfinx.mesh.Mesh
+    from_local: Array
+    corners: Array
+    lower: Array
+    upper: Array
+    bounds: Array
+    height: float
+    fine_mesh: Any = None
+
+    def __len__(self) -> int:
+        """Return the number of cells."""
+        return len(self.corners)
+
+    @property
+    @abc.abstractmethod
+    def incidence(self) -> Any:
+        """The sparse boolean matrix of cells by vertices."""
+
+    @property
+    @abc.abstractmethod
+    def surface(self) -> Any:
+        """A `CoarseMesh` that has all facets of the boundary, and the cells around them."""
+
+    @abc.abstractmethod
+    def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
+        """Return the mask of the cells where rows of `source`'s midpoints pass a test."""
+
+    @abc.abstractmethod
+    def touching(self, start: Array, end: Array) -> Array:
+        """Return the mask of the cells that a segment or a point touches."""
+
+    @abc.abstractmethod
+    def simplices_along(self, start: Array, end: Array) -> Array:
+        """Return the corners of the cells of `source` that it touches."""
+
+    def in_box(self, lower: Array, upper: Array) -> Array:
+        """Return the mask of the cells that may reach into a box. Not collective."""
+        margin = 1e-6 * (self.upper - self.lower)
+        return ((self.upper + margin >= lower) & (self.lower - margin <= upper)).all(axis=1)
+
+    def points(self, x: Array) -> Array:
+        """Turn rows of coordinates into the (3, n) array that DOLFINx passes to functions."""
+        result = np.full((3, len(x)), self.height)
+        result[: x.shape[1]] = x.T
+        return result
+
+    def grow(self, chosen: Array, layers: int) -> Array:
+        """Add to a mask of cells those that share a vertex with them, `layers` times."""
+        for _ in range(min(layers, len(self))):
+            chosen = self.incidence @ (self.incidence.T @ chosen)
+        return chosen
+
+    def cell_mask(self, local_cells: Any) -> Array:
+        """Return the mask of the cells that any rank names by a local index of `source`."""
+        with on_all_ranks(self.comm):
+            cells, count = np.asarray(local_cells), len(self.from_local)
+            whole = cells.dtype.kind in "iu" and ((cells >= 0) & (cells < count)).all()
+            if cells.ndim != 1 or (cells.size and not whole):
+                raise InputError(
+                    "Cell indices must be whole numbers below this rank's count of cells "
+                    f"({count}), as dolfinx.mesh.locate_entities returns them."
+                )
+        mask = np.zeros(len(self), dtype=bool)
+        mask[self.from_local[cells.astype(int)]] = True
+        self.comm.Allreduce(MPI.IN_PLACE, mask, op=MPI.LOR)
+        return mask

@@ -1,0 +1,185 @@
+"""Coarse cells that are laid over a user's fine mesh: each is a set of its cells."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.mesh.cells import CellTable
+from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.models.algebraic import AlgebraicDecomposition, Positions
+from felod_dolfinx.models.coarse_grid import bounding_box, coarse_grid, order_keys
+from felod_dolfinx.models.partition import Partition
+from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
+from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+
+
+class Cover(CellTable):
+    """Sorts the cells of a function space's mesh by the grid cell that holds their midpoint.
+
+    Args:
+        space: The fine space.
+        coarse: The cells of a box grid along each axis, a mesh, or None for the default.
+        coupled: Pairs of local cells whose unknowns are coupled, as across interior facets.
+
+    Attributes:
+        grid: The coarse grid.
+        dofs: The space's unknowns, with its blocks unrolled.
+        cell_dofs: The unknowns of each local cell.
+        x: The coordinates of each local node.
+        cell_index: The numbering of the fine cells.
+        partition: Its groups of terms are the owned cells, and the `coupled` pairs.
+
+    Note:
+        The constructor is collective.
+    """
+
+    def __init__(self, space: Any, coarse: Any, coupled: Array | None = None) -> None:
+        self.source = mesh = space.mesh
+        self.comm, self.dim, size = own_communicator(mesh.comm), mesh.topology.dim, space.dofmap.bs
+        self.dofs = LocalIndex.of_map(self.comm, space.dofmap.index_map, size)
+        self.cell_index = LocalIndex.of_map(self.comm, mesh.topology.index_map(self.dim))
+        self.components = size
+        nodes, owned = space.dofmap.list, self.cell_index.owned
+        self.cell_dofs = nodes
+        if size > 1:
+            unrolled = nodes[..., None] * size + np.arange(size, dtype=np.int32)
+            self.cell_dofs = unrolled.reshape(len(nodes), nodes.shape[1] * size)
+        self.x = space.tabulate_dof_coordinates()
+        corner_count = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
+        self._corner_nodes = mesh.geometry.dofmaps[0][:, :corner_count]
+        bounds = bounding_box(self.comm, mesh.geometry.x)
+        self.bounds, self.height = bounds[:, : mesh.geometry.dim], 0.0
+
+        midpoints = simplex.midpoints(mesh.geometry.x, self._corner_nodes).T
+        extents = self._extent_sums() if coarse is None else np.zeros(3)
+        with_nodes = space.dofmap.index_map.size_global
+        self.grid = coarse_grid(coarse, bounds, extents, with_nodes)
+        with on_all_ranks(self.comm):
+            boxes = self.grid.cells_at(midpoints)
+        terms = [(boxes[:owned], self.cell_dofs[:owned])]
+        if coupled is not None:
+            pairs = self.cell_dofs[coupled].reshape(len(coupled), 2 * self.cell_dofs.shape[1])
+            terms.append((boxes[coupled].min(axis=1), pairs))
+
+        # Unknowns at one place differ in their component, or in the cells around them.
+        unit = np.ptp(bounds, axis=0).max()
+        around = self.spread(order_keys((midpoints[:owned] - bounds[0]) / unit)) / self.spread(
+            np.ones(owned)
+        )
+        keys = 0.99 * order_keys((self.x - bounds[0]) / unit).repeat(size) + 0.01 * around
+        keys += 1e5 * (np.arange(self.dofs.size) % size)
+        self.partition = Partition(self.dofs, keys, self.grid.corners, terms)
+        self.from_local = self.cell_index.with_ghosts(
+            self.partition.cell_of[self.partition.copies[0][:, 0]]
+        )
+        self.corners = self.grid.corners[self.partition.boxes]
+
+    def spread(self, values: Array) -> Array:
+        """Sum values on the owned cells into each of their unknowns, over all ranks."""
+        dofs, sums = self.cell_dofs[: len(values)], np.zeros(self.dofs.size)
+        for column in dofs.T:
+            sums += np.bincount(column, values, self.dofs.size)
+        return self.dofs.with_ghosts(self.dofs.summed(sums))
+
+    def _fine_boxes(self, cells: Any) -> tuple[Array, Array]:
+        """Return the lower and the upper corners of the boxes around some owned fine cells."""
+        nodes = self._corner_nodes[: self.cell_index.owned][cells]
+        corners = [self.source.geometry.x[column, : self.bounds.shape[1]] for column in nodes.T]
+        return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
+
+    def sizes(self) -> Array:
+        """Return the volume that the edges at each owned fine cell's first corner span."""
+        kind = self.source.topology.cell_type.name
+        ends = {"quadrilateral": [1, 2], "hexahedron": [1, 2, 4], "pyramid": [1, 2, 4]}.get(
+            kind, range(1, self.dim + 1)
+        )
+        sizes, x = np.empty(self.cell_index.owned), self.source.geometry.x
+        for start in range(0, len(sizes), 2**16):
+            nodes = self._corner_nodes[start : min(start + 2**16, len(sizes))]
+            edges = [x[nodes[:, end]] - x[nodes[:, 0]] for end in ends]
+            spanned = edges[0] if self.dim == 1 else np.cross(edges[0], edges[1])
+            spanned = spanned if self.dim < 3 else (spanned * edges[2]).sum(axis=1, keepdims=True)
+            sizes[start : start + len(nodes)] = np.linalg.norm(spanned, axis=1)
+        return sizes
+
+    def decomposition(
+        self, fixed: Array, in_fine_region: Array, may_float: bool
+    ) -> AlgebraicDecomposition:
+        """Sort the unknowns into the coarse cells; see `AlgebraicDecomposition`. Collective."""
+        x = self.x[:, : self.bounds.shape[1]].repeat(self.components, axis=0)
+        positions = Positions(x, np.arange(len(x)) % self.components, self.spread(self.sizes()))
+        return AlgebraicDecomposition(
+            self.partition, self.grid, positions, fixed, in_fine_region, may_float
+        )
+
+    def _extent_sums(self) -> Array:
+        lower, upper = self._fine_boxes(slice(None))
+        return self.comm.allreduce(np.pad((upper - lower).sum(axis=0), (0, 3 - lower.shape[1])))  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def children(self) -> Ragged:
+        """The owned fine cells of each coarse cell."""
+        owned = self.cell_index.owned
+        return Ragged.of_pairs(self.from_local[:owned], np.arange(owned), len(self))
+
+    def measure(self) -> Array:
+        """Set `lower` and `upper`, and return the fine cells' largest extents. Collective."""
+        lower, upper = self._fine_boxes(slice(None))
+        ends = np.full((2, len(self), lower.shape[1]), np.inf)
+        for end, values in zip(ends, (lower, -upper), strict=True):
+            np.minimum.at(end, self.from_local[: len(lower)], values)
+        self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+        self.lower, self.upper = ends[0], -ends[1]
+        return np.max(self.comm.allgather((upper - lower).max(axis=0, initial=0.0)), axis=0)  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def incidence(self) -> Any:
+        """The sparse boolean matrix of cells by the grid's vertices."""
+        vertices = self.grid.vertices
+        return Ragged.of_rows(vertices[self.partition.boxes]).incidence(vertices.max() + 1)
+
+    @functools.cached_property
+    def surface(self) -> CoarseMesh:
+        """The fine cells that touch the boundary, gathered. Collective."""
+        bodies = components(self.partition.neighbours[0], self.partition.neighbours[1], len(self))[
+            1
+        ]
+        return CoarseMesh.of_surface(self.source, bodies[self.from_local])
+
+    def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
+        """Return the mask of the cells with any fine cell whose midpoint passes a test."""
+        nodes, columns = self._corner_nodes[: self.cell_index.owned], self.bounds.shape[1]
+        midpoints = simplex.midpoints(self.source.geometry.x, nodes)[:columns].T
+        return self.cell_mask(np.flatnonzero(test(midpoints)))
+
+    def _near(self, start: Array, end: Array) -> Array:
+        """Return the owned fine cells whose boxes a segment or a point touches."""
+        if not hasattr(self, "lower"):
+            self.measure()
+        near = self.in_box(np.minimum(start, end), np.maximum(start, end))
+        cells = self.children.take(np.flatnonzero(near)).values
+        lower, upper = self._fine_boxes(cells)
+        margin, step = 1e-6 * (upper - lower), np.where(end == start, 1e-200, end - start)
+        entries, exits = np.sort(
+            [(lower - margin - start) / step, (upper + margin - start) / step], 0
+        )
+        return cells[entries.max(axis=1, initial=0.0) <= exits.min(axis=1, initial=1.0)]
+
+    def touching(self, start: Array, end: Array) -> Array:
+        """Return the mask of the cells that a segment or a point touches, or nearly."""
+        return self.cell_mask(self._near(start, end))
+
+    def simplices_along(self, start: Array, end: Array) -> Array:
+        """Return the corners of the fine simplices that a segment or a point touches."""
+        corners = self.source.geometry.x[self._corner_nodes[self._near(start, end)]][
+            ..., : self.dim
+        ]
+        low, high = simplex.clip(corners, start, end)
+        return np.concatenate(self.comm.allgather(corners[low <= high]))

@@ -1,0 +1,1 @@
+"""What LOD asks of a fine model, and the model that any assembled form gives."""

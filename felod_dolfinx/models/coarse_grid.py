@@ -1,0 +1,180 @@
+"""A coarse grid that is laid over a fine mesh, and need not fit it."""
+
+import abc
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import scipy.spatial
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, place, require_whole
+
+#: A hat below this is zero, so that round-off gives no node on a grid line to the cells beyond.
+_NEGLIGIBLE = 1e-9
+#: A midpoint on a grid line goes to the upper cell, whatever round-off says.
+_NUDGE = np.array([1.0e-7, 1.3e-7, 1.7e-7])
+_MOST_CELLS = 20_000_000
+
+
+class CoarseGrid(abc.ABC):
+    """Coarse cells with their hats, held whole by every rank.
+
+    Attributes:
+        axes: The coordinates that it uses: those along which the fine mesh has an extent.
+        corners: The corners of each cell, in those.
+        vertices: Their numbers.
+    """
+
+    axes: Array
+    corners: Array
+    vertices: Array
+
+    @abc.abstractmethod
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        """Return the cell at each point, and the values there of its corners' hats."""
+
+    def cells_at(self, midpoints: Array) -> Array:
+        """Return the cell that holds each fine cell's midpoint."""
+        size = np.ptp(self.corners[0], axis=0)
+        return self._locate(midpoints[:, self.axes] + _NUDGE[: len(size)] * size)[0]
+
+    def hats_at(self, x: Array) -> tuple[Array, Array]:
+        """Return for each point the vertices whose hats may reach it, and their values."""
+        cells, values = self._locate(x[:, self.axes])
+        values[np.abs(values) < _NEGLIGIBLE] = 0.0
+        return self.vertices[cells], values / values.sum(axis=1, keepdims=True)
+
+
+class BoxGrid(CoarseGrid):
+    """Equal boxes with multilinear hats, between a lower and an upper corner."""
+
+    def __init__(self, bounds: Array, axes: Array, counts: Array) -> None:
+        self.axes, self._counts = axes, counts
+        self._lower, self._width = bounds[0, axes], np.ptp(bounds[:, axes], axis=0) / counts
+        self._steps = np.array(list(np.ndindex((2,) * len(axes))))
+        places = np.indices(tuple(counts)).reshape(len(axes), -1).T[:, None] + self._steps
+        self.corners = self._lower + places * self._width
+        self.vertices = np.ravel_multi_index(tuple(places.T), tuple(counts + 1)).T.astype(np.int32)
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        scaled = (x - self._lower) / self._width
+        index = np.clip(scaled.astype(np.int64), 0, self._counts - 1)
+        values = np.ones((len(x), len(self._steps)))
+        for within, steps in zip((scaled - index).T, self._steps.T, strict=True):
+            values *= np.column_stack([1 - within, within])[:, steps]
+        return np.ravel_multi_index(tuple(index.T), tuple(self._counts)), values
+
+    def cells_at(self, midpoints: Array) -> Array:
+        """Return the cell that holds each fine cell's midpoint."""
+        scaled = (midpoints[:, self.axes] - self._lower) / self._width + _NUDGE[: len(self.axes)]
+        index = np.clip(scaled.astype(np.int64), 0, self._counts - 1)
+        return np.ravel_multi_index(tuple(index.T), tuple(self._counts))
+
+
+class MeshGrid(CoarseGrid):
+    """A DOLFINx mesh of any cell type, with its hats of degree 1. The constructor is collective."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, axes: Array) -> None:
+        topology, self.axes = mesh.topology, axes
+        if topology.dim != len(axes):
+            raise InputError(
+                f"coarse is a {topology.dim}D mesh, and the fine mesh is {len(axes)}D."
+            )
+        self._element = basix.create_element(
+            basix.ElementFamily.P, mesh.basix_cell(), 1, basix.LagrangeVariant.equispaced
+        )
+        owned, count = topology.index_map(topology.dim).size_local, self._element.dim
+        local = topology.connectivity(topology.dim, 0).array[: owned * count]
+        corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned, :count]][..., axes]
+        parts = mesh.comm.allgather((topology.index_map(0).local_to_global(local), corners))
+        names, corners = (np.concatenate(column) for column in zip(*parts, strict=True))
+
+        # Cells and vertices are numbered by their places, which no partition changes.
+        self._unit = np.median(np.ptp(corners, axis=1), axis=0)
+        order = np.argsort(order_keys(corners.mean(axis=1) / self._unit))
+        self.corners = corners[order].astype(np.float64)
+        names = names.reshape(-1, count)[order]
+        _, first, numbers = np.unique(names, return_index=True, return_inverse=True)
+        self.vertices = np.argsort(np.argsort(first))[numbers].astype(np.int32)
+        self._tree = scipy.spatial.KDTree(self.corners.mean(axis=1) / self._unit)
+
+    def _hats(self, cells: Array, x: Array) -> Array:
+        """Pull points back into given cells by Newton's method, and evaluate the hats there."""
+        corners, reference = (
+            self.corners[cells],
+            np.tile(self._element.points.mean(axis=0), (len(x), 1)),
+        )
+        for _ in range(1 if corners.shape[1] == x.shape[1] + 1 else 8):
+            table = self._element.tabulate(1, reference)[..., 0]
+            places = np.einsum("dnk,nke->ned", table, corners)
+            step = np.linalg.solve(places[..., 1:], (x - places[..., 0])[..., None])[..., 0]
+            reference = np.clip(reference + step, -3.0, 4.0)
+        return self._element.tabulate(0, reference)[0, ..., 0]  # type: ignore[no-any-return]
+
+    def _locate(self, x: Array) -> tuple[Array, Array]:
+        cells, values = (
+            np.zeros(len(x), dtype=np.int64),
+            np.full((len(x), self._element.dim), -np.inf),
+        )
+        left = np.arange(len(x))
+        # Try the nearest cells in turn. A point just outside, as on a curve, keeps the best one.
+        for nearest in range(1, min(len(self.corners), 24 * len(self.axes)) + 1):
+            if len(left) == 0:
+                break
+            trial = self._tree.query(x[left] / self._unit, [nearest])[1][:, 0]
+            found = self._hats(trial, x[left])
+            better = found.min(axis=1) > values[left].min(axis=1) + 1e-10
+            cells[left[better]], values[left[better]] = trial[better], found[better]
+            left = left[values[left].min(axis=1) < -1e-10]
+        if len(far := left[values[left].min(axis=1) < -0.5]):
+            raise InputError(f"The coarse mesh does not cover the point {place(x[far[0]])}.")
+        return cells, values
+
+
+def order_keys(x: Array) -> Array:
+    """Return numbers that put points of size about one in an order that round-off cannot change."""
+    return x @ np.array([1.0, 1009 * math.sqrt(2), 10007 * math.pi])[: x.shape[1]]
+
+
+def bounding_box(comm: MPI.Comm, x: Array) -> Array:
+    """Return the lower and the upper corner of all ranks' points. Collective."""
+    ends = np.array(
+        [x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)], dtype=np.float64
+    )
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+    return ends * [[1], [-1]]
+
+
+def coarse_grid(coarse: Any, bounds: Array, extents: Array, nodes: int) -> CoarseGrid:
+    """Make the grid that `coarse` names. Collective.
+
+    Args:
+        coarse: The cells along each axis, a mesh, or None for the default.
+        bounds: The fine mesh's bounding box.
+        extents: The sum of its cells' extents along each axis.
+        nodes: The number of nodes of the fine space.
+    """
+    sizes = np.ptp(bounds, axis=0)
+    axes = np.flatnonzero(sizes > 1e-10 * sizes.max())
+    if isinstance(coarse, dolfinx.mesh.Mesh):
+        return MeshGrid(coarse, axes)
+    if coarse is None:
+        # The coarse cells have the mean shape of the fine ones. They hold about as many nodes as
+        # there are coarse cells, but not so many that the dense work on them takes over.
+        counts = sizes[axes] / extents[axes]
+        per_cell = np.clip(math.sqrt(nodes), 3.0 ** len(axes), (64, 1024, 150)[len(axes) - 1])
+        counts *= (nodes / per_cell / counts.prod()) ** (1 / len(axes))
+        return BoxGrid(bounds, axes, np.maximum(1, counts + 0.5001).astype(np.int64))
+    if not isinstance(coarse, list | tuple | np.ndarray) or len(coarse) != len(axes):
+        raise InputError(
+            f"coarse must be a DOLFINx mesh, or list the cells along {len(axes)} axes, not be "
+            f"{coarse!r}."
+        )
+    listed = [require_whole("Each entry of coarse", count, 1) for count in coarse]
+    require_whole("The number of coarse cells", math.prod(listed), 1, _MOST_CELLS)
+    return BoxGrid(bounds, axes, np.array(listed))

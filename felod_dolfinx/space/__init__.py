@@ -1,1 +1,0 @@
-"""The multiscale space: its basis, its Galerkin matrices and its file."""

@@ -1,0 +1,91 @@
+"""Run under mpirun by test_ranks.py: users' forms and fine meshes. Writes the numbers as JSON."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import form_cases as cases
+import numpy as np
+import ufl
+from support import rough, unstructured
+from test_forms import ALL, problem_of, refused
+
+import felod_dolfinx as felod
+
+WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
+
+
+def moments(function):
+    """Sums over the unknowns that no numbering changes."""
+    space = function.function_space
+    owned, size = space.dofmap.index_map.size_local, space.dofmap.bs
+    x, values = space.tabulate_dof_coordinates()[:owned], function.x.array.reshape(-1, size)
+    weights = 2 + np.cos(x @ np.random.default_rng(0).normal(0, 9, (3, 4)))
+    return WORLD.allreduce(weights.T @ values[:owned] ** 2).ravel().tolist()
+
+
+def forms():
+    for name, make in ALL.items():
+        problem = problem_of(make(WORLD))
+        yield name, [*moments(problem.solve()), *problem.dofs.values()]
+    case = cases.ON_DISC["elasticity"](WORLD)
+    problem = problem_of(case)
+    problem.solve()
+    yield "estimate", [felod.estimate_error(problem).energy]
+    problem.save(FOLDER / f"form{WORLD.size}")
+    loaded = felod.LinearProblem.load(
+        FOLDER / "form2", case.a, case.L, bcs=case.bcs, **case.options
+    )
+    yield "loaded", moments(loaded.solve())
+    yield "eigenvalues", felod.lowest_eigenpairs(problem, 2)[0].tolist()
+    history = felod.solve_transient(problem, [0.01, 0.02, 0.03], probes=[(0.0, 0.0)])
+    yield "steps", history.probes.ravel().tolist()
+    yield "tolerance", moments(problem_of(case, tolerance=1e-10).solve())
+    case.a.coefficients()[0].interpolate(lambda x: cases.inclusions(x) + (x[0] > 0.9))
+    yield "changed", [*moments(problem.solve()), problem.patches_solved]
+
+    case = cases.poisson(mesh := unstructured(2, 36, comm=WORLD), where=None, coarse=(9, 9))
+    constant = dolfinx.fem.Function(case.a.arguments()[0].ufl_function_space())
+    constant.x.array[:] = 1.0
+    case.L = (ufl.SpatialCoordinate(mesh)[0] - 0.5) * case.a.arguments()[0] * ufl.dx
+    yield "null space", moments(problem_of(case, nullspace=[constant]).solve())
+    yield "few cells", moments(problem_of(cases.poisson(unstructured(2, 1, comm=WORLD))).solve())
+
+
+def fine_meshes():
+    for dim, count in ((2, 48), (3, 12)):
+        wells = [
+            felod.Well("in", (0.31, 0.33), 1e-3, rate=1.0),
+            felod.Well("out", (0.7, 0.62), 1e-3, pressure=-1.0),
+        ]
+        mesh = felod.TwoScaleMesh.from_fine(
+            unstructured(dim, count, comm=WORLD), [count // 4] * dim, felod.around(wells, layers=0)
+        )
+        boundary = {"xmin": felod.FixedValue(lambda x: x[1]), "default": felod.FixedFlux()}
+        solver = felod.FELOD(
+            felod.DiffusionProblem(mesh, rough, 1.0, wells=wells, boundary=boundary)
+        )
+        history = felod.solve_transient(solver, [0.01, 0.02])
+        for name, found in (("steady", solver.solve()), ("in time", history.final)):
+            at_wells = found.wells["in"].pressure, found.wells["out"].rate
+            yield f"from_fine {dim} {name}", [*moments(found.u), *at_wells]
+
+
+def faults():
+    for number, (cause, case) in enumerate(refused(unstructured(2, 24, comm=WORLD))):
+        try:
+            problem_of(case).solve()
+            message = "no error"
+        except felod.InputError as error:
+            message = str(error)
+        yield f"fault {number}", [cause, *WORLD.allgather(message)]
+
+
+warnings.simplefilter("ignore", felod.FelodWarning)
+results = dict([*forms(), *fine_meshes(), *faults()])
+if WORLD.rank == 0:
+    (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))
