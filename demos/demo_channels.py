@@ -1,6 +1,7 @@
 """Example 3: two channels of 1e5 among inclusions of 8e4, with f = 1."""
 
-from paper import channel_field, channel_region, compare_methods, error_table, options, unit_square
+from drawing import options
+from paper import channel_field, channel_region, compare_methods, error_table, unit_square
 
 import felod_dolfinx as felod
 

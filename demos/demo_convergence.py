@@ -4,7 +4,8 @@ import math
 
 import matplotlib.figure
 import numpy as np
-from paper import channel_field, options, oscillating, random_field, save, table, unit_square
+from drawing import options, save
+from paper import channel_field, oscillating, random_field, table, unit_square
 
 import felod_dolfinx as felod
 

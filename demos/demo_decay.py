@@ -5,7 +5,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from paper import options, oscillating, table, unit_square
+from drawing import options
+from paper import oscillating, table, unit_square
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_function

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from paper import l_shape, options, table
+from drawing import options
+from paper import l_shape, table
 
 import felod_dolfinx as felod
 

@@ -1,6 +1,7 @@
 """Example 2: a log-normal field on the L-shaped domain, with f = 1."""
 
-from paper import compare_methods, error_table, l_shape, options, random_field
+from drawing import options
+from paper import compare_methods, error_table, l_shape, random_field
 
 import felod_dolfinx as felod
 

@@ -1,7 +1,8 @@
 """Pay for the offline stage once: save it, scan the wells' controls, and change A locally."""
 
 import numpy as np
-from paper import options, table, unit_square
+from drawing import options
+from paper import table, unit_square
 
 import felod_dolfinx as felod
 

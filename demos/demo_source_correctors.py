@@ -1,6 +1,7 @@
 """With source correctors only the localisation error remains, and it falls exponentially in L."""
 
-from paper import options, table, table1_problem
+from drawing import options
+from paper import table, table1_problem
 
 import felod_dolfinx as felod
 

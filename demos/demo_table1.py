@@ -1,6 +1,7 @@
 """Example 1, Table 1: how the error depends on the number of layers. It has one size only."""
 
-from paper import options, table, table1_problem
+from drawing import options
+from paper import table, table1_problem
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_error, plot_solution

@@ -1,6 +1,7 @@
 """How good is the solution? Estimate its error without the reference, or ask for a tolerance."""
 
-from paper import channel_field, channel_region, options, table, unit_square
+from drawing import options
+from paper import channel_field, channel_region, table, unit_square
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_estimate

@@ -2,7 +2,8 @@
 
 import numpy as np
 import scipy.special
-from paper import options, oscillating, table, unit_square
+from drawing import options
+from paper import oscillating, table, unit_square
 
 import felod_dolfinx as felod
 

@@ -4,7 +4,8 @@ import warnings
 from typing import Any
 
 import numpy as np
-from paper import options, random_field, table, unit_square, without_fine_region
+from drawing import options
+from paper import random_field, table, unit_square, without_fine_region
 
 import felod_dolfinx as felod
 from felod_dolfinx.comparison import FEOMsPGM, GMsFEM

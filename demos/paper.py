@@ -1,33 +1,20 @@
-"""What the demos share: their options, their printing, and the media of the paper's examples.
+"""The media of the paper's examples, and the printing of their tables.
 
 The paper is Zhang, Deng and Wu, "A combined multiscale finite element method based on the LOD
 technique for the multiscale elliptic problems with singularities".
 """
 
-import argparse
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
-import matplotlib.figure
 import numpy as np
+from drawing import COMM
 
 import felod_dolfinx as felod
 from felod_dolfinx.comparison import FEOMsPGM
 from felod_dolfinx.plots import plot_solution
-
-COMM = MPI.COMM_WORLD
-
-
-def options(description: str | None) -> argparse.Namespace:
-    """Read --full and --out."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--full", action="store_true", help="run at full size")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
-    return parser.parse_args()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -40,13 +27,6 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
     if COMM.rank == 0:
         text = ("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
         print(f"\n{title}\n", *text, sep="\n", flush=True)
-
-
-def save(figure: matplotlib.figure.Figure, path: Path) -> None:
-    """Write a figure on rank 0."""
-    if COMM.rank == 0:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=100)
 
 
 def unit_square(cells: int) -> dolfinx.mesh.Mesh:

@@ -41,6 +41,10 @@ def figures(output, label):
     return [[float(cell) for cell in row if re.fullmatch(r"[-+.\de]+", cell)] for row in rows]
 
 
+def number_after(label, output):
+    return float(re.search(rf"{label} +([-+.\de]+)", output)[1])
+
+
 def ranked(output, column=0):
     names = "FE-LODM, default", "FE-LODM", "LODM"
     best, paper, plain = (figures(output, [name])[0][column] for name in names)
@@ -58,6 +62,12 @@ CHECKS = {
     "source_correctors": lambda out: figures(out, ["13"])[0][1] < 1e-6,
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
+    "poisson": lambda out: number_after("from DOLFINx's solution:", out) < 0.02,
+    "elasticity": lambda out: number_after("from DOLFINx's solution:", out) < 0.02,
+    "plate": lambda out: (
+        abs(number_after("at the hole:", out) / number_after("fine solution:", out) - 1) < 0.01
+    ),
+    "heat_sink": lambda out: number_after("Largest relative error:", out) < 0.01,
     "transient": lambda out: (
         abs(figures(out, ["0.01"])[0][0] / figures(out, ["0.01"])[0][1] - 1) < 0.01
     ),

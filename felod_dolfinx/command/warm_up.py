@@ -1,4 +1,4 @@
-"""Solves a few tiny problems, so that an install and not a user's first run compiles the kernels."""
+"""Solves tiny problems, so that an install and not a user's first run compiles the kernels."""
 
 from mpi4py import MPI
 

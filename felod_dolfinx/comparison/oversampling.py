@@ -21,9 +21,10 @@ from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.runtime.parallel import Halo, on_all_ranks, sum_rows, total
+from felod_dolfinx.runtime.parallel import on_all_ranks, sum_rows, total
 from felod_dolfinx.solvers.engine import Field
 from felod_dolfinx.wells.model import WellModel
 

@@ -123,9 +123,14 @@ class FormEngine(CoarseSolver):
                 )
                 _require_definite(model, direct, diagonal, pins)
         self.wells, self.corrects_source, self.solved = NoWells(model.dofs), corrects_source, 0
-        functions = space.basis.expand(None, np.eye(2))
+        functions = [
+            space.basis.expand(None, weights[:, None])
+            if total(model.comm, column.any())
+            else column
+            for column, weights in zip(columns, np.eye(2), strict=True)
+        ]
         #: For each kind of column, those whose functions are at hand: the space's, and the latest.
-        self._known = [[(column, functions[:, [i]])] for i, column in enumerate(columns)]
+        self._known = [[pair] for pair in zip(columns, functions, strict=True)]
 
     def _multiple(self, kind: int, column: Array) -> Array | None:
         """Return a column's function if it is a multiple of one at hand."""

@@ -151,7 +151,7 @@ class LatticeCondensation:
         )
         own = operator.stencils[position], self._factors[position]
         _condense(self._pattern, *own, constraints, at, entries, matrix, response)
-        return CondensedCell(matrix, constraints, lambda: response)
+        return CondensedCell(matrix, constraints, lambda: response, lambda load: response.T @ load)
 
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
         mesh = self._mesh

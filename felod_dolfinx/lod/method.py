@@ -56,8 +56,8 @@ def _right_hand_sides(
     # A load condenses to ℓ_S - [A_IS, C_Iᵀ]ᵀ A_II⁻¹ ℓ_I.
     if local.loads is not None:
         result[:skeleton] -= local.loads[interior:own]
-        if local.loads[:interior].any():
-            result += cell.response()[:, :size].T @ local.loads[:interior]
+        if len(loaded := np.flatnonzero(local.loads[:interior].any(axis=0))):
+            result[:, loaded] += cell.of_load(local.loads[:interior, loaded])[:size]
     return local.numbers, result
 
 

@@ -9,9 +9,10 @@ from felod_dolfinx.lod.patches import Layout, Patch
 from felod_dolfinx.models.interface import Condensation, FineModel
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.ksp import LinearSolver
 from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.runtime.parallel import Halo, on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks
 
 #: The share of a rank's memory in which factors are kept; the others are made anew at each use.
 _KEPT_SHARE = 0.2

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numba
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
@@ -18,6 +19,15 @@ from felod_dolfinx.models.partition import Partition
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+
+_CHUNK = 2**14  # fine cells whose temporaries fit the cache
+
+
+@numba.njit(cache=True)
+def _add_to_unknowns(values: Array, cell_dofs: Array, sums: Array) -> None:
+    for cell in range(len(values)):
+        for dof in cell_dofs[cell]:
+            sums[dof] += values[cell]
 
 
 class Cover(CellTable):
@@ -83,15 +93,16 @@ class Cover(CellTable):
 
     def spread(self, values: Array) -> Array:
         """Sum values on the owned cells into each of their unknowns, over all ranks."""
-        dofs, sums = self.cell_dofs[: len(values)], np.zeros(self.dofs.size)
-        for column in dofs.T:
-            sums += np.bincount(column, values, self.dofs.size)
+        sums = np.zeros(self.dofs.size)
+        _add_to_unknowns(values, self.cell_dofs, sums)
         return self.dofs.with_ghosts(self.dofs.summed(sums))
 
     def _fine_boxes(self, cells: Any) -> tuple[Array, Array]:
         """Return the lower and the upper corners of the boxes around some owned fine cells."""
         nodes = self._corner_nodes[: self.cell_index.owned][cells]
-        corners = [self.source.geometry.x[column, : self.bounds.shape[1]] for column in nodes.T]
+        corners = [
+            self.source.geometry.x.take(column, 0)[:, : self.bounds.shape[1]] for column in nodes.T
+        ]
         return functools.reduce(np.minimum, corners), functools.reduce(np.maximum, corners)
 
     def sizes(self) -> Array:
@@ -101,9 +112,9 @@ class Cover(CellTable):
             kind, range(1, self.dim + 1)
         )
         sizes, x = np.empty(self.cell_index.owned), self.source.geometry.x
-        for start in range(0, len(sizes), 2**16):
-            nodes = self._corner_nodes[start : min(start + 2**16, len(sizes))]
-            edges = [x[nodes[:, end]] - x[nodes[:, 0]] for end in ends]
+        for start in range(0, len(sizes), _CHUNK):
+            nodes = self._corner_nodes[start : min(start + _CHUNK, len(sizes))]
+            edges = [x.take(nodes[:, end], 0) - x.take(nodes[:, 0], 0) for end in ends]
             spanned = edges[0] if self.dim == 1 else np.cross(edges[0], edges[1])
             spanned = spanned if self.dim < 3 else (spanned * edges[2]).sum(axis=1, keepdims=True)
             sizes[start : start + len(nodes)] = np.linalg.norm(spanned, axis=1)
@@ -120,8 +131,11 @@ class Cover(CellTable):
         )
 
     def _extent_sums(self) -> Array:
-        lower, upper = self._fine_boxes(slice(None))
-        return self.comm.allreduce(np.pad((upper - lower).sum(axis=0), (0, 3 - lower.shape[1])))  # type: ignore[no-any-return]
+        sums = np.zeros(3)
+        for start in range(0, self.cell_index.owned, _CHUNK):
+            lower, upper = self._fine_boxes(slice(start, start + _CHUNK))
+            sums[: lower.shape[1]] += np.einsum("ca->a", upper - lower)
+        return self.comm.allreduce(sums)  # type: ignore[no-any-return]
 
     @functools.cached_property
     def children(self) -> Ragged:

@@ -20,8 +20,9 @@ from felod_dolfinx.models.interface import CoarseCells, Decomposition, Element
 from felod_dolfinx.models.partition import Partition
 from felod_dolfinx.models.shares import SharedOperator, SparseCondensation, assemble_terms
 from felod_dolfinx.runtime.arrays import Array, dense_rows, find, offsets_of, ranges_of, scrambled
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
-from felod_dolfinx.runtime.parallel import Halo, sum_rows, total
+from felod_dolfinx.runtime.parallel import sum_rows, total
 
 
 @dataclass(frozen=True)
@@ -179,6 +180,18 @@ class AlgebraicDecomposition(Decomposition):
             self._weights[nodes] * ((nodes >= first) & (nodes < stop))
         )
 
+    def interior_constraints(self, dofs: Array, offsets: Array) -> Any:
+        """Return Cᵀ from a condensed vector to interior unknowns, in a run for each position."""
+        rows = self._hats[dofs]
+        rows.data *= self._weights[dofs].repeat(np.diff(rows.indptr))
+        for position, cell in enumerate(self.outer):
+            hats = rows.indices[slice(*rows.indptr[offsets[position : position + 2]])]
+            hats[:] = self.multiplier_starts[position] + np.searchsorted(
+                self.cells.constraints[cell], hats
+            )
+        shape = len(dofs), self.multiplier_starts[-1]
+        return scipy.sparse.csr_array((rows.data, rows.indices, rows.indptr), shape)
+
     def retained(self, position: int) -> Array:
         """Return the rows of a cell's condensed matrix in a condensed vector."""
         skeleton = self.nodes[self._row(position)][self.interior_size(position) :]
@@ -286,8 +299,9 @@ class AlgebraicDecomposition(Decomposition):
 
     def values_in(self, values: Array) -> Array:
         """Turn the model's values into values here."""
-        owned = self.partition.dofs.owned
-        return self.dofs.with_ghosts(self._halo.add(self.partition.dofs.as_parts(values[:owned])))
+        model = self.partition.dofs
+        parts = model.as_parts(values[: model.owned]) if len(model.ghosts) else values
+        return self.dofs.with_ghosts(self._halo.add(parts))
 
     def loads_in(self, load: Array) -> Array:
         """Turn this rank's part of the model's loads into its part of the loads here."""

@@ -19,6 +19,7 @@ _NEGLIGIBLE = 1e-9
 #: A midpoint on a grid line goes to the upper cell, whatever round-off says.
 _NUDGE = np.array([1.0e-7, 1.3e-7, 1.7e-7])
 _MOST_CELLS = 20_000_000
+_CHUNK = 2**14  # points whose temporaries fit the cache
 
 
 class CoarseGrid(abc.ABC):
@@ -45,9 +46,15 @@ class CoarseGrid(abc.ABC):
 
     def hats_at(self, x: Array) -> tuple[Array, Array]:
         """Return for each point the vertices whose hats may reach it, and their values."""
-        cells, values = self._locate(x[:, self.axes])
-        values[np.abs(values) < _NEGLIGIBLE] = 0.0
-        return self.vertices[cells], values / values.sum(axis=1, keepdims=True)
+        vertices = np.empty((len(x), self.vertices.shape[1]), dtype=np.int32)
+        values = np.empty(vertices.shape)
+        for start in range(0, len(x), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            cells, found = self._locate(x[part, self.axes])
+            found *= np.abs(found) >= _NEGLIGIBLE
+            vertices[part] = self.vertices.take(cells, 0)
+            values[part] = found / np.einsum("nk->n", found)[:, None]
+        return vertices, values
 
 
 class BoxGrid(CoarseGrid):
@@ -64,16 +71,19 @@ class BoxGrid(CoarseGrid):
     def _locate(self, x: Array) -> tuple[Array, Array]:
         scaled = (x - self._lower) / self._width
         index = np.clip(scaled.astype(np.int64), 0, self._counts - 1)
-        values = np.ones((len(x), len(self._steps)))
-        for within, steps in zip((scaled - index).T, self._steps.T, strict=True):
-            values *= np.column_stack([1 - within, within])[:, steps]
-        return np.ravel_multi_index(tuple(index.T), tuple(self._counts)), values
+        values = [np.ones(len(x))]
+        for within in np.ascontiguousarray((scaled - index).T):
+            values = [value * factor for value in values for factor in (1 - within, within)]
+        return np.ravel_multi_index(tuple(index.T), tuple(self._counts)), np.column_stack(values)
 
     def cells_at(self, midpoints: Array) -> Array:
         """Return the cell that holds each fine cell's midpoint."""
-        scaled = (midpoints[:, self.axes] - self._lower) / self._width + _NUDGE[: len(self.axes)]
-        index = np.clip(scaled.astype(np.int64), 0, self._counts - 1)
-        return np.ravel_multi_index(tuple(index.T), tuple(self._counts))
+        cells = np.zeros(len(midpoints), dtype=np.int32)
+        for i, axis in enumerate(self.axes):
+            scaled = (midpoints[:, axis] - self._lower[i]) / self._width[i] + _NUDGE[i]
+            cells *= self._counts[i]
+            cells += np.clip(scaled.astype(np.int32), 0, self._counts[i] - 1)
+        return cells
 
 
 class MeshGrid(CoarseGrid):

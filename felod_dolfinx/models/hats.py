@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from felod_dolfinx.models.coarse_grid import CoarseGrid
 from felod_dolfinx.models.partition import Partition
-from felod_dolfinx.runtime.arrays import Array, distinct
+from felod_dolfinx.runtime.arrays import Array, distinct, offsets_of
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
@@ -88,15 +88,15 @@ def hats_of(
     comm, (owned, members) = dofs.comm, nodes
     with on_all_ranks(comm):
         vertices, values = grid.hats_at(places[:, :-1])
-    rows, columns = np.nonzero(values)
-    component, dof = places[:, -1].astype(np.int64)[rows], free[rows]
-    vertices, values = vertices[rows, columns], values[rows, columns]
+    counts, reaching = np.zeros(dofs.size, dtype=np.int32), values != 0
+    counts[free], vertices, values = reaching.sum(axis=1), vertices[reaching], values[reaching]
+    starts = offsets_of(counts).astype(np.int32)
+    component = places[:, -1].astype(np.int32).repeat(counts[free])
     components, width = max(comm.allgather(component.max(initial=0))) + 1, grid.vertices.max() + 1
-    del rows, columns
 
     # A cell has the vertices at its corners, and those whose hats its ragged rim reaches into.
     membership = members.incidence(dofs.size)
-    reach = scipy.sparse.csr_array((values != 0, (dof, vertices)), (dofs.size, width))
+    reach = scipy.sparse.csr_array((values != 0, vertices, starts), (dofs.size, width))
     reached, corners = (membership @ reach).tocoo(), grid.vertices[partition.boxes]
     at_corners = np.arange(len(partition)).repeat(corners.shape[1]), corners.ravel()
     cells, names = _gathered(
@@ -111,14 +111,14 @@ def hats_of(
     def part_at(cell: Array, vertex: Array) -> Array:
         return table[cell, vertex] - 1 if len(cell) else cell  # type: ignore[no-any-return]
 
-    any_cell = np.zeros(dofs.size, dtype=np.int64)
+    any_cell = np.zeros(dofs.size, dtype=np.int32)
     any_cell[members.values] = owned[members.rows]
-    at = dof, part_at(any_cell[dof], vertices) * components + component
-    matrix = scipy.sparse.csr_array((values, at), (dofs.size, count * components))
+    columns = part_at(any_cell.repeat(counts), vertices) * components + component
+    matrix = scipy.sparse.csr_array((values, columns, starts), (dofs.size, count * components))
     kept = np.flatnonzero(_independent(comm, matrix[: dofs.owned]))
 
     # Number the hats in the order of their first cells.
-    present = (membership @ matrix[:, kept].astype(bool)).tocoo()
+    present = (membership @ matrix.astype(bool))[:, kept].tocoo()
     in_cell, hat = _gathered(comm, owned[present.row], present.col, max(1, len(kept)))
     order = np.argsort(np.unique(hat, return_index=True)[1])
     in_cell, hat = np.divmod(

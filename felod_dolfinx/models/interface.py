@@ -100,11 +100,13 @@ class CondensedCell:
         constraints: C, on its interior and skeleton.
         response: Gives minus the interior's values for a unit at each of those rows. It is valid
             until the next cell is condensed.
+        of_load: Gives the transpose of that response times loads in the interior.
     """
 
     matrix: Array
     constraints: Array
     response: Callable[[], Array]
+    of_load: Callable[[Array], Array]
 
 
 class Operator(Protocol):

@@ -130,21 +130,19 @@ class SparseCondensation:
         self._dofs = parts.nodes.values[self._rows]
 
     @functools.cached_property
-    def _coupling(self) -> Any:
-        """[A_IS, C_Iᵀ], from a condensed vector to the interior unknowns."""
+    def _coupling(self) -> tuple[Any, Any]:
+        """A_IS and C_Iᵀ, each from a condensed vector to the interior unknowns."""
         parts = self._decomposition
-        is_retained = ~parts.is_interior(parts.nodes.values)
-        gather = scipy.sparse.diags_array(1.0 * is_retained) @ _selection(
-            parts.nodes.values, parts.dofs.size
+        rows, constraints = (
+            self._shares[self._rows],
+            parts.interior_constraints(self._dofs, self._offsets),
         )
-        blocks = [scipy.sparse.csr_array((0, 0))]
-        for position in range(len(parts.outer)):
-            blocks.append(
-                scipy.sparse.csr_array(parts.constraints(position).T[self._order(position)])
-            )
-        return scipy.sparse.hstack(
-            [(self._shares @ gather)[self._rows], scipy.sparse.block_diag(blocks, "csr")], "csr"
-        )
+        rows.indices = parts.nodes.values[rows.indices]
+        rows.data[parts.is_interior(rows.indices)] = 0.0
+        rows.eliminate_zeros()
+        return scipy.sparse.csr_array(
+            (rows.data, rows.indices, rows.indptr), constraints.shape
+        ), constraints
 
     def _order(self, position: int) -> Array:
         """Return a cell's interior nodes in the order of the factor."""
@@ -167,12 +165,17 @@ class SparseCondensation:
         self._factor.forward(half, self._offsets[position])
         matrix -= half.T @ half
 
-        @functools.cache
         def response() -> Array:
-            self._factor.backward(half, self._offsets[position])
-            return half[np.argsort(order)]
+            whole = half.copy()
+            self._factor.backward(whole, self._offsets[position])
+            return whole[np.argsort(order)]
 
-        return CondensedCell(matrix, constraints, response)
+        def of_load(load: Array) -> Array:
+            load = np.ascontiguousarray(load[order])
+            self._factor.forward(load, self._offsets[position])
+            return half.T @ load  # type: ignore[no-any-return]
+
+        return CondensedCell(matrix, constraints, response, of_load)
 
     def _solve(self, load: Array) -> Array:
         load = np.ascontiguousarray(load)
@@ -183,11 +186,14 @@ class SparseCondensation:
     def extend(self, condensed: Array, load: Array | None = None) -> Array:
         """Fill in the interiors of condensed columns, in place, and return the fine values."""
         given = 0.0 if load is None else load[self._dofs]
-        condensed[self._dofs] = self._solve(given - self._coupling @ condensed)
+        condensed[self._dofs] = self._solve(
+            given - sum(part @ condensed for part in self._coupling)
+        )
         return condensed[: self._decomposition.dofs.size]
 
     def condense(self, load: Array) -> Array:
         """Apply the transpose of `extend` to loads."""
-        condensed = -(self._coupling.T @ self._solve(load[self._dofs]))
+        solved, (stiffness, constraints) = self._solve(-load[self._dofs]), self._coupling
+        condensed = stiffness.T @ solved + constraints.T @ solved
         condensed[: len(load)] += load
         return np.ascontiguousarray(condensed)

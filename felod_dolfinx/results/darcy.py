@@ -12,10 +12,11 @@ from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.jit import compiling
 from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
 from felod_dolfinx.runtime.options import Options, petsc_options_of
-from felod_dolfinx.runtime.parallel import Halo, rank_ranges
+from felod_dolfinx.runtime.parallel import rank_ranges
 from felod_dolfinx.solvers.solution import Solution
 
 #: From this many tetrahedra on, the balance is solved by multigrid.

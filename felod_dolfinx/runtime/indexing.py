@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.runtime.arrays import Array, offsets_of, ranges_of
-from felod_dolfinx.runtime.parallel import Halo, rank_ranges
+from felod_dolfinx.runtime.halo import Halo
+from felod_dolfinx.runtime.parallel import rank_ranges
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""MPI patterns: errors on all ranks, messages by destination, and ghost exchanges."""
+"""MPI patterns: errors on all ranks, messages by destination, and sums over the ranks."""
 
 import contextlib
 import pickle
@@ -122,60 +122,10 @@ def owners_of(ranges: Array, indices: Array) -> Array:
     return np.searchsorted(ranges, indices, side="right") - 1
 
 
-class Halo:
-    """Moves rows between their owners and a rank's own selection of them.
-
-    Args:
-        comm: The ranks.
-        ranges: Rank r owns the rows from ``ranges[r]`` to ``ranges[r + 1]``.
-        wanted: The global rows that this rank selects, in its own order, none twice.
-
-    Note:
-        The constructor and all methods are collective.
-    """
-
-    def __init__(self, comm: MPI.Comm, ranges: Array, wanted: Array) -> None:
-        self.comm = comm
-        self.size = len(wanted)
-        self.owned_size = int(ranges[comm.rank + 1] - ranges[comm.rank])
-        owners = owners_of(ranges, wanted)
-        self._selected = {
-            rank: np.flatnonzero(owners == rank)
-            for rank in np.flatnonzero(np.bincount(owners)).tolist()
-        }
-        requests = {rank: wanted[at] - ranges[rank] for rank, at in self._selected.items()}
-        self._served = exchange(comm, requests)
-
-    def _swap(self, values: Array, out: dict[int, Array], back: dict[int, Array]) -> list[Array]:
-        sent = [np.ascontiguousarray(values[rows]) for rows in out.values()]
-        received = [
-            np.empty((len(rows), *values.shape[1:]), values.dtype) for rows in back.values()
-        ]
-        requests = [self.comm.Irecv(into, rank) for rank, into in zip(back, received, strict=True)]
-        requests += [self.comm.Isend(data, rank) for rank, data in zip(out, sent, strict=True)]
-        MPI.Request.Waitall(requests)
-        return received
-
-    def fetch(self, owned: Array) -> Array:
-        """Return the selected rows of a distributed array."""
-        result = np.empty((self.size, *owned.shape[1:]), owned.dtype)
-        parts = self._swap(owned, self._served, self._selected)
-        for rows, part in zip(self._selected.values(), parts, strict=True):
-            result[rows] = part
-        return result
-
-    def add(self, selected: Array, owned: Array | None = None) -> Array:
-        """Add every rank's selected rows to their owners' rows, which default to zero."""
-        if owned is None:
-            owned = np.zeros((self.owned_size, *selected.shape[1:]))
-        parts = self._swap(selected, self._selected, self._served)
-        for rows, part in zip(self._served.values(), parts, strict=True):
-            owned[rows] += part
-        return owned
-
-
 def sum_rows(comm: MPI.Comm, local: Any, indices: Array, ranges: Array) -> Any:
     """Sum the ranks' sparse matrices into one whose rows are distributed. Collective.
+
+    For a matrix that is summed once, PETSc's assembly from triplets takes five times as long.
 
     Args:
         comm: The ranks.

@@ -8,6 +8,7 @@ from felod_dolfinx.ipcdg.loads import BoundaryData
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.ksp import (
     LinearSolver,
     petsc_matrix,
@@ -16,7 +17,7 @@ from felod_dolfinx.runtime.ksp import (
     saddle_point_scaling,
 )
 from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.runtime.parallel import Halo, rank_ranges, sum_rows, total
+from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel

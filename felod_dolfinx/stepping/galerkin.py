@@ -17,9 +17,10 @@ import scipy.sparse
 
 from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.runtime.parallel import Halo, rank_ranges, total
+from felod_dolfinx.runtime.parallel import rank_ranges, total
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Coupling, Flow, Plumbing
 from felod_dolfinx.solvers.engine import GalerkinEngine

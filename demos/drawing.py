@@ -1,0 +1,65 @@
+"""What the demos share: their options, and drawing a DOLFINx function with Matplotlib."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import matplotlib.figure
+import numpy as np
+import ufl
+
+COMM = MPI.COMM_WORLD
+
+
+def options(description: str | None) -> argparse.Namespace:
+    """Read --full and --out."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--full", action="store_true", help="run at full size")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
+    return parser.parse_args()
+
+
+def say(text: str) -> None:
+    """Print on rank 0."""
+    if COMM.rank == 0:
+        print(text, flush=True)
+
+
+def save(figure: matplotlib.figure.Figure, path: Path) -> None:
+    """Write a figure on rank 0."""
+    if COMM.rank == 0:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=100)
+
+
+def at_midpoints(expression: Any, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Return a scalar UFL expression at the midpoints of this rank's cells."""
+    space = dolfinx.fem.functionspace(mesh, ("DG", 0))
+    function = dolfinx.fem.Function(space)
+    function.interpolate(dolfinx.fem.Expression(expression, space.element.interpolation_points))
+    return function.x.array[: space.dofmap.index_map.size_local].copy()
+
+
+def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: Any) -> None:
+    """Draw scalar UFL expressions side by side; of a 3D mesh, the side y = 0. Collective."""
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    if dim == 3:
+        on_side = np.isclose(corners[..., 1], 0)
+        cells = np.flatnonzero(on_side.sum(axis=1) == 3)
+        corners = corners[cells][on_side[cells]].reshape(-1, 3, 3)[..., [0, 2]]
+    corners = np.concatenate(COMM.allgather(corners[..., :2])).reshape(-1, 2)
+    width, height = np.ptp(corners, axis=0)
+    size = 5.2 * len(panels), 4.2 * height / width + 0.9
+    figure = matplotlib.figure.Figure(size, layout="compressed")
+    for number, (title, expression) in enumerate(panels.items(), start=1):
+        values = np.concatenate(COMM.allgather(at_midpoints(ufl.as_ufl(expression), mesh)[cells]))
+        axes = figure.add_subplot(1, len(panels), number, title=title, aspect="equal")
+        triangles = np.arange(len(corners)).reshape(-1, 3)
+        figure.colorbar(axes.tripcolor(*corners.T, triangles, facecolors=values, **style))
+        axes.margins(0)
+    save(figure, path)

@@ -1,0 +1,68 @@
+"""PETSc's scatter, for the rows of NumPy arrays."""
+
+import math
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+
+
+class Halo:
+    """Moves rows between their owners and a rank's own selection of them.
+
+    Args:
+        comm: The ranks.
+        ranges: Rank r owns the rows from ``ranges[r]`` to ``ranges[r + 1]``.
+        wanted: The global rows that this rank selects, in its own order.
+
+    Note:
+        The methods are collective, and their arrays must have the same columns on all ranks.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranges: Array, wanted: Array) -> None:
+        self.comm, self.size = comm, len(wanted)
+        self.owned_size, self._rows = (
+            int(ranges[comm.rank + 1] - ranges[comm.rank]),
+            int(ranges[-1]),
+        )
+        self._wanted = wanted.astype(PETSc.IntType)
+        self._scatters: dict[int, PETSc.Scatter] = {}  # by the number of columns
+
+    def _scatter(self, owned: Array, selected: Array, adding: bool) -> None:
+        """Move rows between two contiguous arrays of floats."""
+        width = math.prod(owned.shape[1:])
+        owned, selected = owned.reshape(len(owned), width), selected.reshape(len(selected), width)
+        if width > 1 and width * self._rows > np.iinfo(PETSc.IntType).max:
+            for half in (slice(width // 2), slice(width // 2, None)):
+                parts = owned[:, half].copy(), selected[:, half].copy()
+                self._scatter(*parts, adding)
+                (owned if adding else selected)[:, half] = parts[not adding]
+        elif width * self._rows:
+            sizes = owned.size, width * self._rows
+            whole = PETSc.Vec().createWithArray(owned.ravel(), sizes, width, self.comm)
+            own = PETSc.Vec().createWithArray(selected.ravel(), None, width, PETSc.COMM_SELF)
+            if width not in self._scatters:
+                rows = PETSc.IS().createBlock(width, self._wanted, PETSc.COMM_SELF)
+                self._scatters[width] = PETSc.Scatter().create(whole, rows, own, None)
+            source, target = (own, whole) if adding else (whole, own)
+            self._scatters[width].scatter(source, target, addv=adding, mode=adding)
+            whole.destroy()
+            own.destroy()
+
+    def fetch(self, owned: Array) -> Array:
+        """Return the selected rows of a distributed array. Integers are exact up to 2⁵³."""
+        result = np.empty((self.size, *owned.shape[1:]))
+        self._scatter(np.require(owned, float, "CW"), result, False)
+        return result.astype(owned.dtype, copy=False)
+
+    def add(self, selected: Array, owned: Array | None = None) -> Array:
+        """Add every rank's selected rows to their owners' rows, which default to zero."""
+        owned = np.zeros((self.owned_size, *selected.shape[1:])) if owned is None else owned
+        sums = np.require(owned, float, "C")
+        self._scatter(sums, np.require(selected, float, "CW"), True)
+        if sums is not owned:
+            owned[...] = sums
+        return owned
