@@ -18,5 +18,5 @@ For i In {0:3}
 EndFor
 Physical Curve("pipes") = Curve In BoundingBox{1, 1, -1, 79, 7, 1};
 Physical Curve("fins") = Curve In BoundingBox{-1, 7.9, -1, 81, 31, 1};
-Mesh.MeshSizeMax = 2.3;
+Mesh.MeshSizeMax = 1.2;
 Mesh.MeshSizeFromCurvature = 14;
