@@ -40,8 +40,11 @@ T, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a = k * ufl.inner(ufl.grad(T), ufl.grad(v)) * ufl.dx + 1e-4 * T * v * ds(1) + 3e-3 * T * v * ds(2)
 L = power * v * ufl.dx
 
-# Step 3: solve. With no source correctors, a new load costs no patch problem.
-problem = felod.LinearProblem(a, L, coarse=(32, 13), source_correctors=False)
+# Step 3: solve. With no source correctors, a new load costs no patch problem. Ω₁ is the chips,
+# where the load is, so none is needed.
+problem = felod.LinearProblem(
+    a, L, coarse=(32, 11), fine_region=lambda x: x[1] < -0.3, source_correctors=False
+)
 direct = {"petsc_options": {"pc_type": "lu"}, "petsc_options_prefix": "fine_"}
 check, worst = dolfinx.fem.petsc.LinearProblem(a, L, **direct), 0.0
 for case, powers in enumerate(

@@ -31,10 +31,13 @@ from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputErro
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.volumes.problem import Conductance, VolumeProblem
+from felod_dolfinx.volumes.solver import VolumeSolver
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Conductance",
     "DiffusionProblem",
     "FELOD",
     "FelodError",
@@ -49,6 +52,8 @@ __all__ = [
     "Solution",
     "SolverError",
     "TwoScaleMesh",
+    "VolumeProblem",
+    "VolumeSolver",
     "Well",
     "around",
     "around_channels",

@@ -1,5 +1,6 @@
-"""Run under mpirun by test_ranks.py: users' forms and fine meshes. Writes the numbers as JSON."""
+"""Run under mpirun by test_ranks.py: forms, fine meshes and finite volumes, into a JSON file."""
 
+import itertools
 import json
 import sys
 import warnings
@@ -13,8 +14,10 @@ import numpy as np
 import ufl
 from support import rough, unstructured
 from test_forms import ALL, problem_of, refused
+from test_volumes import walled
 
 import felod_dolfinx as felod
+from felod_dolfinx.volumes.solver import FACTORISED
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 
@@ -75,6 +78,19 @@ def fine_meshes():
             yield f"from_fine {dim} {name}", [*moments(found.u), *at_wells]
 
 
+def volumes():
+    for dim, options in itertools.product((2, 3), ({}, {"layers": 1}, {"tolerance": 1e-10})):
+        solver = felod.VolumeSolver(walled(dim, comm=WORLD), **options)
+        history = felod.solve_transient(solver, [0.001, 0.002, 0.1], probes=[[0.2] * dim])
+        for name, found in (("steady", solver.solve()), ("in time", history.final)):
+            numbers = [np.nansum(found.u**2), found.wells["in"].pressure, found.balance["xmin"]]
+            yield f"volumes {dim} {options} {name}", [*numbers, history.probes[-1, 0]]
+    FACTORISED[3] = 0
+    options = {"ksp_rtol": 1e-13}
+    found = felod.VolumeSolver(walled(3, comm=WORLD), petsc_options=options).solve()
+    yield "multigrid", [found.wells["in"].pressure]
+
+
 def faults():
     for number, (cause, case) in enumerate(refused(unstructured(2, 24, comm=WORLD))):
         try:
@@ -86,6 +102,6 @@ def faults():
 
 
 warnings.simplefilter("ignore", felod.FelodWarning)
-results = dict([*forms(), *fine_meshes(), *faults()])
+results = dict([*forms(), *fine_meshes(), *volumes(), *faults()])
 if WORLD.rank == 0:
     (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

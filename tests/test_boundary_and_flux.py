@@ -173,3 +173,14 @@ def test_domain_in_two_pieces():
     close(solution.u.x.array, 1.0 + (mesh.x[:, 0] > 0.5))
     with pytest.raises(felod.InputError, match="2 pieces.*no fixed value"):
         felod.DiffusionProblem(mesh, 1.0, boundary={"xmin": FixedValue(1.0)} | CLOSED)
+
+
+def test_flux_warns_of_anisotropy_across_the_diagonal():
+    mesh = felod.TwoScaleMesh(box([4, 4]), 4)
+    along, across = (
+        felod.solve_reference(felod.DiffusionProblem(mesh, [[50.5, xy], [xy, 50.5]], 1.0))
+        for xy in (49.5, -49.5)
+    )
+    felod.darcy_flux(along)
+    with pytest.warns(felod.FelodWarning, match="crosses the edges of 100%"):
+        felod.darcy_flux(across)

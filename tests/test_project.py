@@ -26,6 +26,7 @@ LAYERS = [
     "solvers",
     "stepping",
     "forms",
+    "volumes",
 ]
 LAYERS += ["results", "comparison", "io", "plots", "command"]
 

@@ -38,7 +38,7 @@ def results(tmp_path_factory):
     return results_of("on_ranks.py", tmp_path_factory.mktemp("ranks"), (2, 1, 3))
 
 
-def test_forms_and_fine_meshes_agree_and_fail_alike(tmp_path):
+def test_other_fine_models_agree_and_fail_alike(tmp_path):
     found = results_of("forms_on_ranks.py", tmp_path, (2, 1, 3))
     for ranks in (2, 3):
         for name, expected in found[1].items():

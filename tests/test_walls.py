@@ -1,5 +1,7 @@
 """Inactive cells pass nothing, and each compartment is a domain of its own."""
 
+import json
+
 import dolfinx
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from support import arrays_of, box, close, from_arrays, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx import FixedFlux, FixedValue, Well
+from felod_dolfinx.command.main import main
 
 CLOSED = {"default": FixedFlux()}
 DROP = {"xmin": FixedValue(1.0), "xmax": FixedValue(0.0)} | CLOSED
@@ -63,6 +66,7 @@ def test_compartments_are_those_joined_by_faces(seed, dim):
     assert solution.problem.compartments.floating.sum() == floating
 
 
+@pytest.mark.filterwarnings("ignore:The wall of inactive cells")
 def test_wall_with_a_gap_gives_the_flow_of_a_mesh_with_doubled_nodes():
     active = staircase(2)
     active[:, -1] = True
@@ -172,3 +176,22 @@ def test_places_that_the_mesh_cannot_serve_are_named():
     felod.DiffusionProblem(felod.TwoScaleMesh(box([2, 2, 1]), 4), grid_of(pipes))
     with pytest.warns(felod.FelodWarning, match=r"probe at \(0.55, 0.5\) is in an inactive cell"):
         felod.FELOD(halves([], boundary=DROP)).solve().probe([(0.55, 0.5)])
+
+
+def test_thin_walls_warn_in_the_library_and_are_tight_in_the_command(tmp_path):
+    active = np.ones((64, 64), dtype=bool)
+    for number, column in enumerate((13, 29, 45)):
+        active[column, slice(6, None) if number % 2 else slice(-6)] = False
+    ends = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(), "default": felod.FixedFlux()}
+    grid = felod.Grid(np.ones(active.shape), active=active)
+    problem = felod.DiffusionProblem(felod.TwoScaleMesh(box([16, 16]), 4), grid, boundary=ends)
+    with pytest.warns(felod.FelodWarning, match="wall of inactive cells at.*tolerance"):
+        felod.FELOD(problem)
+    np.savez(tmp_path / "k.npz", k=grid.values, active=active.T)
+    (tmp_path / "case.toml").write_text(
+        '[mesh]\nsize = [1, 1]\ncells = [16, 16]\nrefinement = 4\n[coefficient]\nfile = "k.npz"\n'
+        "[boundary]\nxmin.value = 1\nxmax.value = 0\ndefault.flux = 0\n"
+    )
+    assert main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path)]) == 0
+    flows = json.loads((tmp_path / "summary.json").read_text())["boundary_flux"]
+    assert flows == pytest.approx(felod.solve_reference(problem).boundary_flux, rel=1e-4)

@@ -43,6 +43,7 @@ class Case:
     Attributes:
         tables: Its content.
         wells: Its wells.
+        scheme: Its fine discretisation.
 
     Note:
         The constructor and the methods that build something are collective.
@@ -57,7 +58,22 @@ class Case:
                 required(entry, f"wells[{number}]", key)
             with under("wells"):
                 self.wells.append(Well(**entry))
-        self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
+        usual = "finite_volume" if "deck" in self.tables else "p1"
+        given = self["method"].get("scheme", usual)
+        self.scheme = require_choice("method.scheme", given, ("p1", "finite_volume"))
+        if self.scheme == "p1":
+            self._refuse_keys_of_volumes()
+            self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
+
+    def _refuse_keys_of_volumes(self) -> None:
+        keys = [name for name in ("deck", "inner", "leakage") if name in self.tables]
+        for name, entry in self["boundary"].items():
+            keys += [f"boundary.{name}.{key}" for key in ("level", "conductance") if key in entry]
+        solver = self["method"].get("solver", "auto")
+        if require_choice("method.solver", solver, ("auto", "multiscale", "fine")) == "fine":
+            keys.append('method.solver = "fine"')
+        if keys:
+            raise InputError(f'{keys[0]} needs method.scheme = "finite_volume".')
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""
@@ -72,11 +88,21 @@ class Case:
         """Return a path that the case file gives."""
         return self._folder / str(name)
 
+    def data(self, value: Any, key: str, *, time: float | None = None) -> Any:
+        """Take a number, an expression, or a table with a `file` and the keys to read it."""
+        if not isinstance(value, dict):
+            return field(value, key, time=time)
+        for name in value:
+            require_choice(f"A key of {key}", name, ("file", "scale", *_FILE_KEYS))
+        options = {name: entry for name, entry in value.items() if name != "file"}
+        with under(key), on_all_ranks(self.comm):
+            return read_grid(self.path(required(value, key, "file")), **options)
+
     def given_mesh(self) -> MeshFile:
         """Read or make the mesh that groups and boundary parts refer to."""
         return self.mesh_keys.given()
 
-    def coefficient(self, coarse: MeshFile) -> Any:
+    def coefficient(self, coarse: MeshFile | None) -> Any:
         """Read or parse the coefficient."""
         table = self["coefficient"]
         kind = one_of(table, "coefficient", ("value", "expression", "file", "groups"))
@@ -97,6 +123,8 @@ class Case:
         with under(key):
             if kind == "file":
                 return read(given)
+            if coarse is None:
+                raise InputError("groups need a mesh file, and the scheme 'p1'.")
             return coarse.by_group(
                 {name: field(value, key, scale) for name, value in given.items()}
             )
@@ -148,7 +176,7 @@ class Case:
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
         )
-        source = field(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
+        source = self.data(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
         return DiffusionProblem(
             mesh, coefficient, source, wells=self.wells, boundary=self.boundary(coarse)
         )

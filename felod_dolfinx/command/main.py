@@ -23,6 +23,8 @@ from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError
 from felod_dolfinx.runtime.parallel import from_root
 
+SUMMARY_FORMAT = 1
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -30,8 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=felod_dolfinx.__version__)
     commands = parser.add_subparsers(dest="command", required=True)
-    run = commands.add_parser("run", help="solve the problem of a case file")
-    run.add_argument("case", type=Path, metavar="CASE.toml")
+    run = commands.add_parser("run", help="solve a case file, or an Eclipse deck")
+    run.add_argument("case", type=Path, metavar="CASE.toml|MODEL.DATA")
     demo = commands.add_parser(
         "demo", help="solve a packaged two-well case, and leave its file to edit"
     )
@@ -61,6 +63,22 @@ def _place_demo(folder: Path) -> Path:
     return path
 
 
+def _run(case: Case, folder: Path, reference: bool) -> dict[str, Any]:
+    """Solve, write all files but the summary, and return that."""
+    if case.scheme == "finite_volume":
+        from felod_dolfinx.command.volume_run import VolumeRun
+
+        volumes = VolumeRun(case, reference=reference)
+        volumes.write(folder)
+        return volumes.summary
+    run = Run(case, folder, reference=reference)
+    # Matplotlib is loaded only now, which keeps it out of the peak of memory.
+    from felod_dolfinx.command.report import write_results
+
+    write_results(run, folder)
+    return run.summary
+
+
 def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     notes: list[str] = []
 
@@ -78,14 +96,13 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         case = Case(path, comm)
         # No file replaces an earlier one until all are complete.
         with staged(comm, arguments.out, last="summary.json") as scratch:
-            run = Run(case, scratch, reference=arguments.reference)
-            run.summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
-            # Matplotlib is loaded only now, which keeps it out of the peak of memory.
-            from felod_dolfinx.command.report import table, write_results
+            summary = {"format": SUMMARY_FORMAT} | _run(case, scratch, arguments.reference)
+            summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
+            from felod_dolfinx.command.report import table, write_summary
 
-            write_results(run, scratch)
+            from_root(comm, lambda: write_summary(summary, scratch))
     if comm.rank == 0:
-        print(table(run.summary))
+        print(table(summary))
         print(f"\nResults are in {arguments.out}: see solution.png and summary.json.")
         if demo:
             print(f"Edit {path}, then: felod run {path}")

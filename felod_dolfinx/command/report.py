@@ -5,28 +5,12 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from felod_dolfinx.command.run import Run
 from felod_dolfinx.io import write_inflow, write_solution, write_wells
-from felod_dolfinx.io.tables import write_rows
+from felod_dolfinx.io.tables import write_history
 from felod_dolfinx.plots import plot_error, plot_estimate, plot_function, plot_solution
 from felod_dolfinx.plots.inflow import line_wells, plot_inflow
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.stepping.history import History
-
-
-def _write_history(path: Path, history: History) -> None:
-    columns = {"time": history.times}
-    for name in history.rates:
-        columns |= {
-            f"{name}.rate": history.rates[name],
-            f"{name}.pressure": history.pressures[name],
-        }
-    columns |= {
-        f"probe {number}": values for number, values in enumerate(history.probes.T, start=1)
-    }
-    write_rows(path, list(columns), np.array(list(columns.values())).T.tolist())
 
 
 def _as_json(value: Any) -> Any:
@@ -41,7 +25,7 @@ def _as_json(value: Any) -> Any:
 
 
 def write_results(run: Run, folder: Path) -> None:
-    """Write all files, the summary last. Collective."""
+    """Write all files but the summary. Collective."""
     comm, solution, history = run.problem.mesh.comm, run.solution, run.history
     write_solution(folder / "solution.xdmf", solution, flux=run.flux, estimate=run.estimate)
     plot_solution(folder / "solution.png", solution)
@@ -53,7 +37,7 @@ def write_results(run: Run, folder: Path) -> None:
     if run.scenarios:
         write_wells(folder / "scenario_wells.csv", run.scenarios)
     if history is not None:
-        from_root(comm, lambda: _write_history(folder / "history.csv", history))
+        from_root(comm, lambda: write_history(folder / "history.csv", history))
     if run.estimate is not None:
         plot_estimate(folder / "estimate.png", solution, run.estimate)
     if run.reference is not None:
@@ -64,13 +48,11 @@ def write_results(run: Run, folder: Path) -> None:
             folder / "basis_function.png", run.problem, run.basis_function, through=through
         )
 
-    def finish() -> None:
-        files = {"files": sorted(path.name for path in folder.iterdir())}
-        (folder / "summary.json").write_text(
-            json.dumps(_as_json(run.summary | files), indent=2) + "\n"
-        )
 
-    from_root(comm, finish)
+def write_summary(summary: dict[str, Any], folder: Path) -> None:
+    """Write the summary with the names of the folder's files, on this rank."""
+    files = {"files": sorted(path.name for path in folder.iterdir())}
+    (folder / "summary.json").write_text(json.dumps(_as_json(summary | files), indent=2) + "\n")
 
 
 def _well_lines(summary: dict[str, Any]) -> list[str]:
@@ -93,8 +75,12 @@ def _well_lines(summary: dict[str, Any]) -> list[str]:
 def table(summary: dict[str, Any]) -> str:
     """Return the main results as a few lines of text."""
     dofs, method = summary["dofs"], summary["settings"]["method"]
-    sizes = f"{dofs['fine']} fine unknowns, {dofs['coarse']} coarse"
-    lines = [f"{sizes}; preset {method['preset']}, layers {method['layers']}"]
+    lines = [f"{dofs['fine']} fine unknowns; scheme {method['scheme']}, {method['solver']} solver"]
+    if method["solver"] == "multiscale":
+        preset = f", preset {method['preset']}" if "preset" in method else ""
+        lines.append(f"{dofs['coarse']} coarse unknowns; layers {method['layers']}{preset}")
+    if "units" in summary:
+        lines.append("surface rates in {rate}, pressures in {pressure}".format(**summary["units"]))
     if "fine_steps" in summary:
         lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
     lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]
@@ -109,6 +95,8 @@ def table(summary: dict[str, Any]) -> str:
         lines.extend([f"{label:24}{', '.join(words)}"] if words else [])
 
     add("outflow", summary["boundary_flux"])
+    if set(balance := summary.get("balance", {})) - {"wells", "source", "storage"}:
+        add("inflow by term", {name: flow for name, flow in balance.items() if flow})
     for key in ("probes", "effective_permeability", "eigenvalues"):
         add(key.replace("_", " "), summary.get(key))
     add("estimated error", summary.get("error_estimate"), ".2e")

@@ -4,19 +4,18 @@ import contextlib
 import dataclasses
 import os
 import sys
-import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import tqdm
 
-from felod_dolfinx.command.case import Case, field
+from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.schema import under
-from felod_dolfinx.command.timing import transient_arguments
+from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.io import read_scenarios, write_series
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
@@ -40,7 +39,8 @@ from felod_dolfinx.solvers.solver import Solver
 from felod_dolfinx.stepping.history import History
 from felod_dolfinx.wells.validity import on_axis
 
-SUMMARY_FORMAT = 1
+#: The tolerance that a run takes by itself if thin walls would leak in the multiscale space.
+_WALL_TOLERANCE = 1e-4
 
 
 class Run:
@@ -52,7 +52,7 @@ class Run:
         reference: Whether to solve the fine problem too.
 
     Attributes:
-        summary: The content of summary.json.
+        summary: The content of summary.json, but for its format.
 
     Note:
         The constructor is collective.
@@ -60,12 +60,12 @@ class Run:
 
     def __init__(self, case: Case, folder: Path, *, reference: bool) -> None:
         self._case, self._output, self._folder = case, case["output"], folder
-        self._options = dict(case["method"])
+        self._options = {k: v for k, v in case["method"].items() if k not in ("scheme", "solver")}
         self._petsc = self._options["petsc_options"] = PetscOptions(
             self._options.get("petsc_options")
         )
         self._offline_file = self._options.pop("offline_file", None)
-        self._probes, self._seconds = self._output.get("probes", []), dict[str, float]()
+        self._probes, self._timed = self._output.get("probes", []), Stopwatch(case.comm)
         self.reference: Solution | None = None
         self.estimate: ErrorEstimate | None = None
         self.flux = self.basis_function = None
@@ -85,8 +85,8 @@ class Run:
         with self._timed("solve"):
             self.solution, self.history = self._solve(solver, self._output.get("series"))
             self.solution.u  # noqa: B018  (building the fine field is part of the solve)
-        self.summary: dict[str, Any] = {"format": SUMMARY_FORMAT, "dofs": solver.dofs}
-        self.summary |= self._results_of(self.solution) | {"seconds": self._seconds}
+        self.summary: dict[str, Any] = {"dofs": solver.dofs}
+        self.summary |= self._results_of(self.solution) | {"seconds": self._timed.seconds}
         self.summary["pressure_controlled"] = self._pressure_controlled()
         self._derive(solver, scenarios, coefficient)
         self.summary["settings"] = self._settings(solver)
@@ -95,13 +95,6 @@ class Run:
         else:
             self._petsc.waive("reference")
         self._petsc.warn_of_unused(case.comm)
-
-    @contextlib.contextmanager
-    def _timed(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._case.comm.barrier()
-        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
 
     def _check_requests(self, problem: DiffusionProblem) -> dict[str, Any]:
         """Check what is needed late before the offline stage, and return the scenarios."""
@@ -138,6 +131,10 @@ class Run:
 
     def _offline(self, problem: DiffusionProblem) -> FELOD:
         comm = self._case.comm
+        on_basis = "eigenvalues" in self._output or self._case["time"].get("fine_steps") is False
+        chosen = on_basis or {"layers", "tolerance"} & set(self._options)
+        if not (chosen or problem.compartments.is_split) and thin_wall(problem) is not None:
+            self._options["tolerance"] = _WALL_TOLERANCE
         path = None if self._offline_file is None else self._case.path(self._offline_file)
         if path is not None and from_root(comm, lambda: os.path.exists(path)):
             with under("method.offline_file"):
@@ -177,7 +174,12 @@ class Run:
         for entry in self._case["time"].get("schedule", ()):
             if self.history is not None and entry["start"] < self.history.times[-1] * (1 - 1e-12):
                 controls = Controls.of(wells, entry.get("rates"), entry.get("pressures"), controls)
-        return [well.name for well, given in zip(wells, controls.by_pressure, strict=True) if given]
+        found = self.solution.wells
+        return [
+            well.name
+            for well, given in zip(wells, controls.by_pressure, strict=True)
+            if given or found[well.name].pressure == well.pressure_limit
+        ]
 
     def _results_of(self, solution: Solution) -> dict[str, Any]:
         return {
@@ -209,7 +211,7 @@ class Run:
                 found = effective_permeability(self.problem.mesh, coefficient, **self._options)
             summary["effective_permeability"] = found.tolist()
         if "eigenvalues" in output:
-            capacity = field(self._case["time"].get("capacity", 1.0), "time.capacity")
+            capacity = self._case.data(self._case["time"].get("capacity", 1.0), "time.capacity")
             with under("output.eigenvalues"):
                 summary["eigenvalues"] = lowest_eigenpairs(
                     solver, output["eigenvalues"], capacity=capacity, petsc_options=self._petsc
@@ -244,7 +246,10 @@ class Run:
             "boundary": {"default": {"value": 0.0}} | case["boundary"],
             "fine_region": region | case["fine_region"] | {"coarse_cells": int(mesh.inside.sum())},
             "wells": [dataclasses.asdict(well) for well in case.wells],
-            "method": {"petsc_options": {}} | case["method"] | solver.settings,
+            "method": {"petsc_options": {}}
+            | case["method"]
+            | solver.settings
+            | {"scheme": "p1", "solver": "multiscale"},
             "output": {"probes": [], "estimate": True} | self._output,
             "ranks": case.comm.size,
         }

@@ -12,6 +12,7 @@ from felod_dolfinx.runtime.exceptions import InputError, suggestion
 MAX_CASE_BYTES = 1_000_000
 _NUMBER = (int, float)
 _FIELD = (int, float, str)
+_DATA = (*_FIELD, dict)
 _NAMES = {
     int: "a whole number",
     float: "a number",
@@ -44,8 +45,13 @@ SCHEMA: dict[str, Any] = {
         "facies": dict,
         "inactive": _NUMBER,
     },
-    "source": {"value": _NUMBER, "expression": _FIELD},
-    "boundary": {"*": {"value": _FIELD, "flux": _FIELD, "where": str}},
+    "source": {"value": (*_NUMBER, dict), "expression": _FIELD},
+    "boundary": {
+        "*": {"value": _FIELD, "flux": _FIELD, "level": _DATA, "conductance": _DATA, "where": str}
+    },
+    "inner": {"*": {"value": _DATA, "level": _DATA, "conductance": _DATA, "where": str}},
+    "leakage": {"coefficient": _DATA, "level": _DATA},
+    "deck": {"file": str},
     "fine_region": {
         "boxes": list,
         "around": list,
@@ -60,12 +66,15 @@ SCHEMA: dict[str, Any] = {
             "radius": _NUMBER,
             "rate": _NUMBER,
             "pressure": _NUMBER,
+            "pressure_limit": _NUMBER,
             "skin": _NUMBER,
             "interval": list,
             "end": list,
         }
     ],
     "method": {
+        "scheme": str,
+        "solver": str,
         "preset": str,
         "layers": (int, str),
         "cluster_size": int,
@@ -83,7 +92,7 @@ SCHEMA: dict[str, Any] = {
         "growth": _NUMBER,
         "largest_step": _NUMBER,
         "fine_steps": bool,
-        "capacity": _FIELD,
+        "capacity": _DATA,
         "initial": _FIELD,
         "schedule": [{"start": _NUMBER, "rates": dict, "pressures": dict}],
     },
@@ -134,7 +143,9 @@ def _depth(value: Any) -> int:
 
 
 def read_case(path: Path) -> dict[str, Any]:
-    """Read a case file, and check its keys and their types."""
+    """Read a case file, and check its keys and their types. A deck is a case that names it."""
+    if path.suffix.lower() == ".data":
+        return {"deck": {"file": path.name}}
     text = read_text(path, names_matter=True)
     if len(text) > MAX_CASE_BYTES:
         raise InputError(

@@ -1,10 +1,15 @@
-"""The `time` table of a case file, as the arguments of `solve_transient`."""
+"""Time: the `time` table of a case file, and the seconds that a run takes."""
 
+import contextlib
+import time
+from collections.abc import Iterator
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.command.case import Case, field
+from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.schema import required
 from felod_dolfinx.runtime.arrays import Array
@@ -50,10 +55,25 @@ def transient_arguments(case: Case) -> dict[str, Any]:
     varying = {key: function for key, function in parsed.items() if function.has_time}
     return {
         "times": step_ends(table),
-        "capacity": field(table.get("capacity", 1.0), "time.capacity"),
-        "initial": field(table.get("initial", 0.0), "time.initial"),
+        "capacity": case.data(table.get("capacity", 1.0), "time.capacity"),
+        "initial": case.data(table.get("initial", 0.0), "time.initial"),
         "schedule": table.get("schedule", ()),
         "fine_steps": table.get("fine_steps", True),
         "source": varying.pop("source", None),
         "boundary": {key.removeprefix("boundary."): function for key, function in varying.items()},
     }
+
+
+class Stopwatch:
+    """Called with a stage's name, it adds a block's time on the slowest rank to `seconds`."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self.seconds = comm, dict[str, float]()
+
+    @contextlib.contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        """Time a block. Collective."""
+        start = time.perf_counter()
+        yield
+        self._comm.barrier()
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start

@@ -55,9 +55,7 @@ class FormEvolution:
     def stepper(self, options: SolverOptions) -> GalerkinStepper:
         """Set up the steps on the basis."""
         probes = np.empty((self._probes.shape[1], 0)), self._probes
-        return GalerkinStepper(
-            self._engine, self._schedule, self._mass, np.empty(0), probes, options
-        )
+        return GalerkinStepper(self._engine, self._schedule, self._mass, None, probes, options)
 
     def solution(
         self, stepper: GalerkinStepper, before: Moment, moment: Moment, closer: Closer

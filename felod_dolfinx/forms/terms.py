@@ -128,6 +128,7 @@ class FormTerms:
                 kind in (_Kind.exterior_facet, _Kind.interior_facet)
                 and form._cpp_object.needs_facet_permutations
             ):
+                self._mesh.topology.create_entity_permutations()
                 table = self._mesh.topology.get_facet_permutations()
                 permutations = (
                     table.reshape(len(geometry.dofmaps[0]), -1)[cells, entities]

@@ -36,7 +36,7 @@ def looks_like_eclipse(text: str) -> bool:
     )
 
 
-class _Reader:
+class GridKeywords:
     """The arrays of a deck, indexed [k, j, i]; NaN marks what is not set."""
 
     def __init__(self, deck: Deck, shape: tuple[int, ...] | None) -> None:
@@ -46,16 +46,19 @@ class _Reader:
         self._box: list[int] | None = None
 
     def error(self, message: str) -> InputError:
+        """Return an error that says where the reading stands."""
         return InputError(f"{self.deck.where}: {message}")
 
     def unsupported(self, keyword: str) -> InputError:
+        """Return the error for a keyword that we do not apply."""
         return self.error(
             f"the keyword {keyword} is not supported, and may change the result. Remove it if it "
-            "does not, or export the permeability on a Cartesian grid."
+            "does not, or run the whole deck with `felod run`."
         )
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The cells along i, j and k."""
         if self._dimensions is None:
             if self._given is None:
                 raise self.error(
@@ -64,7 +67,17 @@ class _Reader:
             self._dimensions = (*self._given, 1)[:3]
         return self._dimensions
 
+    def by_cell(self, inherited: tuple[str, ...]) -> dict[str, Array]:
+        """Return the arrays indexed [i, j, k]. Some take what is not set from the layer above."""
+        arrays = {name: values.T for name, values in self.arrays.items()}
+        for name in set(inherited) & set(arrays):
+            for k in range(1, self.shape[2]):
+                layer = arrays[name][:, :, k]
+                np.copyto(layer, arrays[name][:, :, k - 1], where=np.isnan(layer))
+        return arrays
+
     def run(self) -> None:
+        """Read the GRID and EDIT sections, and search the rest for what would change them."""
         section = "GRID"
         while (keyword := self.deck.keyword(strict=section == "GRID")) not in (None, "END"):
             assert keyword is not None
@@ -216,13 +229,9 @@ def read_eclipse(
     text: str, path: Path, shape: tuple[int, ...] | None, variable: str | None
 ) -> Grid:
     """Return the permeability, with NTG, ACTNUM and the cells' sizes applied, or another array."""
-    reader = _Reader(Deck(text, path), shape)
+    reader = GridKeywords(Deck(text, path), shape)
     reader.run()
-    arrays = {name: values.T for name, values in reader.arrays.items()}
-    for name in set(_FROM_LAYER_ABOVE) & set(arrays):
-        for k in range(1, reader.shape[2]):
-            layer = arrays[name][:, :, k]
-            np.copyto(layer, arrays[name][:, :, k - 1], where=np.isnan(layer))
+    arrays = reader.by_cell(_FROM_LAYER_ABOVE)
     for name in sorted(_MULTIPLIERS & set(arrays)):
         if (arrays[name] != 1).any():
             raise InputError(

@@ -18,6 +18,7 @@ from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError, suggestion
 from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.stepping.history import History
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TEXT = re.compile(
@@ -145,3 +146,17 @@ def read_scenarios(
                 raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
             scenarios[name][argument][well] = value
     return scenarios
+
+
+def write_history(path: Path, history: History) -> None:
+    """Write the wells and the probes at each time, on this rank."""
+    columns = {"time": history.times}
+    for name in history.rates:
+        columns |= {
+            f"{name}.rate": history.rates[name],
+            f"{name}.pressure": history.pressures[name],
+        }
+    columns |= {
+        f"probe {number}": values for number, values in enumerate(history.probes.T, start=1)
+    }
+    write_rows(path, list(columns), np.array(list(columns.values())).T.tolist())

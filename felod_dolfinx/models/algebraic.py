@@ -33,11 +33,13 @@ class Positions:
         x: Their coordinates.
         components: Their components.
         volumes: The share of the domain that each stands for.
+        nodal: The mask of those that are coarse functions even outside Ω₁, such as wells.
     """
 
     x: Array
     components: Array
     volumes: Array
+    nodal: Array | None = None
 
 
 class AlgebraicDecomposition(Decomposition):
@@ -70,7 +72,9 @@ class AlgebraicDecomposition(Decomposition):
         may_float: bool,
     ) -> None:
         self.partition, comm, count = partition, partition.dofs.comm, len(partition)
-        faces, numbers = number_by_faces(partition, fixed, in_fine_region, may_float)
+        faces, numbers = number_by_faces(
+            partition, fixed, in_fine_region, may_float, positions.nodal
+        )
         sizes, first_faces = (
             np.diff(faces.starts),
             np.searchsorted(faces.owners, np.arange(count + 1)),
@@ -265,7 +269,7 @@ class AlgebraicDecomposition(Decomposition):
         """Factorise the interiors. Collective."""
         return (
             previous
-            if previous is not None and len(changed) == 0
+            if previous is not None and not total(self.comm, len(changed))
             else SparseCondensation(self, operator)
         )
 

@@ -41,7 +41,7 @@ class Faces:
 
 
 def number_by_faces(
-    partition: Partition, fixed: Array, in_fine_region: Array, may_float: bool
+    partition: Partition, fixed: Array, in_fine_region: Array, may_float: bool, nodal: Array | None
 ) -> tuple[Faces, Array]:
     """Return the faces, and the new number of each local unknown. Collective.
 
@@ -51,6 +51,7 @@ def number_by_faces(
         in_fine_region: The mask of the coarse cells of Ω₁.
         may_float: Whether the operator has a null space. A cell with no neighbour then has no
             interior, which would be singular.
+        nodal: The mask of further local unknowns that count to Ω₁.
     """
     dofs, comm, cells = partition.dofs, partition.dofs.comm, partition.cells_of_dofs
     with on_all_ranks(comm):
@@ -60,6 +61,8 @@ def number_by_faces(
     alone = np.bincount(partition.neighbours[0], minlength=len(partition)) == 0
     kinds = np.where((cells.counts > 1) | (may_float & alone[cells.values[starts]]), FREE, INTERIOR)
     kinds[np.logical_or.reduceat(in_fine_region[cells.values], starts)] = IN_FINE_REGION
+    if nodal is not None:
+        kinds[nodal[: dofs.owned]] = IN_FINE_REGION
     kinds[fixed[: dofs.owned]] = FIXED
 
     # A sum of random numbers, one for each cell, names a set of cells.

@@ -23,7 +23,7 @@ from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.solvers.solution import Solution
 
 PathLike = str | os.PathLike[str]
-_HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
+HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class _Panel:
     scale: str = "linear"
 
 
-def _norm(scale: str, images: list[Array]) -> Any:
+def norm_for(scale: str, images: list[Array]) -> Any:
+    """Return the colour scale that some images share."""
     values = np.concatenate([image[np.isfinite(image)] for image in images] + [np.empty(0)])
     largest = float(np.abs(values).max(initial=0.0))
     if largest == 0:
@@ -61,7 +62,7 @@ def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Arra
         outline = axes.contour(
             region, [0.5], colors="crimson", linewidths=1.1, extent=raster.extent, origin="lower"
         )
-        outline.set_path_effects(_HALO)
+        outline.set_path_effects(HALO)
     coarse = problem.mesh.topology
     for well in problem.wells:
         ends = problem.well_ends[well.name]
@@ -78,7 +79,7 @@ def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Arra
             markersize=3.5,
             linewidth=1,
             clip_on=False,
-            path_effects=_HALO,
+            path_effects=HALO,
         )
         right, top = across[0] > np.mean(raster.extent[:2]), up.mean() > np.mean(raster.extent[2:])
         axes.annotate(
@@ -89,7 +90,7 @@ def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Arra
             ha="right" if right else "left",
             va="top" if top else "bottom",
             fontsize=8,
-            path_effects=_HALO,
+            path_effects=HALO,
         )
 
 
@@ -120,7 +121,7 @@ def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], throu
         figure = matplotlib.figure.Figure(size, layout="constrained")
         grid = figure.subplots(len(rasters), len(panels), squeeze=False, height_ratios=heights)
         for panel, column, pictures in zip(panels, grid.T, images, strict=True):
-            norm = _norm(panel.scale, pictures)
+            norm = norm_for(panel.scale, pictures)
             for axes, raster, picture, region, stretch in zip(
                 column, rasters, pictures, regions, heights / shapes, strict=True
             ):

@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
@@ -62,7 +64,7 @@ class DiffusionProblem:
                 "A DiffusionProblem needs a TwoScaleMesh: wrap the coarse mesh in one."
             )
         self.mesh = mesh
-        self.wells = _checked_wells(mesh, wells)
+        self.wells = checked_wells(mesh.comm, wells)
         self.well_ends = {well.name: well.segment(mesh.topology) for well in self.wells}
         self.parts = split_boundary(mesh.topology.surface, {} if boundary is None else boundary)
         #: Whether no value is fixed anywhere, as in a closed reservoir.
@@ -139,13 +141,14 @@ def _sampled_source(mesh: FineMesh, source: Any) -> Array | None:
     return None if is_zero else scalar_on_cells(mesh, source, "source")
 
 
-def _checked_wells(mesh: FineMesh, wells: Iterable[Well]) -> tuple[Well, ...]:
-    with on_all_ranks(mesh.comm):
+def checked_wells(comm: MPI.Comm, wells: Iterable[Well]) -> tuple[Well, ...]:
+    """Return wells that have distinct names, and are the same on all ranks. Collective."""
+    with on_all_ranks(comm):
         listed = tuple(wells) if isinstance(wells, Iterable) else (None,)
         checked = tuple(well for well in listed if isinstance(well, Well))
         if len(checked) < len(listed):
             raise InputError("wells must be a list of Well objects.")
-    if any(other != checked for other in mesh.comm.allgather(checked)):
+    if any(other != checked for other in comm.allgather(checked)):
         raise InputError("The wells differ between the ranks. Give every rank the whole list.")
     names = [well.name for well in checked]
     for well in checked:

@@ -22,7 +22,7 @@ from felod_dolfinx.runtime.parallel import on_all_ranks
 _CHUNK = 2**16  # points in one call of a user's function, so that its temporaries stay in cache
 
 
-def _call(function: Any, points: Array, name: str) -> Array:
+def call_at(function: Any, points: Array, name: str) -> Array:
     """Call a function of x as DOLFINx does, and return one row for each point."""
     count = points.shape[1]
     try:
@@ -44,7 +44,7 @@ def _call_in_chunks(mesh: FineMesh, function: Any, points: Array, name: str) -> 
     values = np.empty((0, 0))
     with on_all_ranks(mesh.comm):
         for start in range(0, points.shape[1], _CHUNK):
-            part = _call(function, points[:, start : start + _CHUNK].copy(), name)
+            part = call_at(function, points[:, start : start + _CHUNK].copy(), name)
             if start == 0:
                 values = np.empty((points.shape[1], part.shape[1]))
             values[start : start + _CHUNK] = part

@@ -24,6 +24,8 @@ class Well:
         radius: The bore's radius.
         rate: The total rate. Injection is positive.
         pressure: The bore pressure, in place of `rate`.
+        pressure_limit: With a `rate`, the highest bore pressure of an injector or the lowest of a
+            producer. A well that would pass it flows at that pressure instead.
         skin: The skin factor: the bore acts as one of radius ``radius * exp(-skin)``.
         interval: The completed range of z of a vertical well. Default: the whole thickness.
         end: The other end of a straight well in any direction.
@@ -38,6 +40,7 @@ class Well:
     skin: float = 0.0
     interval: Sequence[float] | None = None
     end: Sequence[float] | None = None
+    pressure_limit: float | None = None
 
     def __post_init__(self) -> None:
         """Check the fields and store them as plain floats."""
@@ -49,6 +52,11 @@ class Well:
         for key in ("radius", "skin", "rate" if self.pressure is None else "pressure"):
             value = require_number(f"{label}: {key}", getattr(self, key), positive=key == "radius")
             object.__setattr__(self, key, value)
+        if self.pressure_limit is not None:
+            if not self.rate:
+                raise InputError(f"{label}: a pressure_limit needs a rate that is not zero.")
+            limit = require_number(f"{label}: pressure_limit", self.pressure_limit)
+            object.__setattr__(self, "pressure_limit", limit)
         if abs(self.skin) > 500:
             raise InputError(f"{label}: the skin {self.skin} is beyond the limit of ±500.")
         for key, lengths in (("position", (2, 3)), ("interval", (2,)), ("end", (3,))):

@@ -12,15 +12,18 @@ from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import warn
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.jit import compiling
 from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
 from felod_dolfinx.runtime.options import Options, petsc_options_of
-from felod_dolfinx.runtime.parallel import rank_ranges
+from felod_dolfinx.runtime.parallel import rank_ranges, total
 from felod_dolfinx.solvers.solution import Solution
 
 #: From this many tetrahedra on, the balance is solved by multigrid.
 _LARGE = 300_000
+#: Minus the cosine of an angle, in the coefficient's metric, from which a cell counts as skewed.
+_OBTUSE = 0.9
 
 
 def _outflow_per_unknown(mesh: FineMesh, space: Any) -> Array:
@@ -33,6 +36,20 @@ def _outflow_per_unknown(mesh: FineMesh, space: Any) -> Array:
     at = matrix.indptr[constants.dofmap.list[:owned]] + np.arange(mesh.dim + 1)
     matching = matrix.indices[at][:, None] == space.dofmap.list[:owned, :, None]
     return (matrix.data[at][:, None] * matching).sum(axis=2)
+
+
+def _warn_of_skewed_cells(mesh: FineMesh, stiffness: Array, active: Array | None) -> None:
+    """Warn if many cells are flat and obtuse for the coefficient: P1's gradients are poor there."""
+    scale = np.sqrt(np.einsum("cii->ci", stiffness))
+    cosines = stiffness / scale[:, :, None] / scale[:, None] - np.eye(mesh.dim + 1)
+    skewed = cosines.max(axis=(1, 2)) > _OBTUSE
+    counted = np.ones(len(skewed), dtype=bool) if active is None else active[: len(skewed)]
+    found, whole = total(mesh.comm, [skewed[counted].sum(), counted.sum()])
+    if found > whole / 4:
+        warn(
+            f"The coefficient's main direction crosses the edges of {found / whole:.0%} of the "
+            "cells, so the Darcy flux converges slowly. Align the mesh, or its diagonal, with it."
+        )
 
 
 def darcy_flux(
@@ -76,6 +93,7 @@ def darcy_flux(
     one_sided = np.einsum(
         "cid,cd->ci", conormals, np.einsum("ci,cid->cd", state.corner_values(), slopes)
     )
+    _warn_of_skewed_cells(mesh, conormals @ slopes.mT, problem.active)
     resistance = 1 / np.einsum("cid,cid->ci", conormals, slopes)
     sign, conductance = np.sign(unit), 1 / both_sides(resistance)[facets]
     outflow = sign * conductance * both_sides(sign * resistance * one_sided)[facets]

@@ -16,6 +16,7 @@ from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.felod import two_level_of
 from felod_dolfinx.solvers.fine import IdealEngine
 from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.volumes.solution import VolumeSolution
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class ErrorEstimate:
     Attributes:
         energy: The estimate.
         map: Its part in each coarse cell, on the mesh that was given: the coarse one, or a user's
-            fine one. The squares over the coarse cells add up to that of `energy`.
+            fine one. The squares over the coarse cells add up to that of `energy`. Finite volumes
+            have none.
         cells: The same for all coarse cells, in the order of the two-scale mesh's `topology`.
     """
 
@@ -62,19 +64,23 @@ def _squares(solution: Solution) -> tuple[Array, float]:
 
 
 def estimate_error(
-    solution: Solution | LinearProblem | FormSolution, *, warn_above: float = 0.05
+    solution: Solution | LinearProblem | FormSolution | VolumeSolution, *, warn_above: float = 0.05
 ) -> ErrorEstimate:
     """Estimate the error of an FE-LOD solution by a few steps of CG towards the fine one.
 
     Args:
-        solution: A solution of `FELOD`, a solved `LinearProblem`, or the final state of the time
-            steps of either.
+        solution: A solution of `FELOD` or `VolumeSolver`, a solved `LinearProblem`, or the final
+            state of their time steps.
         warn_above: A larger estimate gives a warning that says which setting to change.
 
     Note:
         Collective. It costs about as much as the offline stage.
     """
     with one_blas_thread():
+        if isinstance(solution, VolumeSolution):
+            if (energy := solution.distance_from(solution.closer())) > warn_above:
+                warn(f"The estimated energy error is {energy:.1%}. Set `layers` or `tolerance`.")
+            return ErrorEstimate(energy, None, np.empty(0))
         if isinstance(solution, Solution):
             cells, (errors, size) = solution.problem.mesh.topology, _squares(solution)
             corrected = solution.state.source is None or getattr(

@@ -12,10 +12,12 @@ from felod_dolfinx.runtime.options import Options, petsc_options_of
 from felod_dolfinx.solvers.solver import Solver
 from felod_dolfinx.stepping.diffusion import DiffusionEvolution, InTime
 from felod_dolfinx.stepping.history import Evolution, History, evolve
+from felod_dolfinx.volumes.evolution import VolumeEvolution
+from felod_dolfinx.volumes.solver import VolumeSolver
 
 
 def solve_transient(
-    solver: Solver | LinearProblem,
+    solver: Solver | LinearProblem | VolumeSolver,
     times: Any,
     *,
     capacity: Any = 1.0,
@@ -31,7 +33,7 @@ def solve_transient(
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
 ) -> History:
-    """Step from t = 0 by backward Euler, with a `FELOD`, `ReferenceSolver` or `LinearProblem`.
+    """Step from t = 0 by backward Euler, with any solver that has a basis, or a `LinearProblem`.
 
     Args:
         solver: Gives the problem and the basis. With a `tolerance`, every step is iterated to it.
@@ -66,6 +68,11 @@ def solve_transient(
                 )
             evolution = FormEvolution(solver, times, capacity, initial, schedule, probes, update)
             comm = solver.engine.model.comm
+        elif isinstance(solver, VolumeSolver):
+            if any(each is not None for each in (source, boundary, update)):
+                raise InputError("With finite volumes, only the wells' controls may vary in time.")
+            evolution = VolumeEvolution(solver, times, capacity, initial, schedule, probes)
+            comm = solver.problem.comm
         else:
             if update is not None:
                 raise InputError("update is for a LinearProblem. Give source or boundary instead.")

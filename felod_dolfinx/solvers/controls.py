@@ -13,10 +13,19 @@ from felod_dolfinx.runtime.exceptions import InputError, require_number, suggest
 
 @dataclass(frozen=True)
 class Controls:
-    """Each well's rate, or its bore pressure where `by_pressure` is set."""
+    """Each well's rate, or its bore pressure where `by_pressure` is set.
+
+    `limits` has the pressure limit of each well, or NaN. None stands for no limit at all.
+    """
 
     values: Array
     by_pressure: Array
+    limits: Array | None = None
+
+    def at_limits(self, limited: Array) -> "Controls":
+        """Put a mask of the wells on pressure control, at their limits."""
+        limits = self.values if self.limits is None else self.limits
+        return Controls(np.where(limited, limits, self.values), self.by_pressure | limited)
 
     @classmethod
     def of(
@@ -57,4 +66,9 @@ class Controls:
                     require_number(f"{kind}['{name}']", value),
                     kind != "rates",
                 )
-        return cls(values, by_pressure)
+        # A limit holds while the well's rate has the sign that it was made for.
+        limits = np.array([well.pressure_limit for well in wells], dtype=float)
+        limits[by_pressure | (values * np.array([well.rate or 0.0 for well in wells]) <= 0)] = (
+            np.nan
+        )
+        return cls(values, by_pressure, None if np.isnan(limits).all() else limits)

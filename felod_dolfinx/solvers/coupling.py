@@ -1,14 +1,14 @@
 """From the wells' controls to the rate of every segment."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from felod_dolfinx.ipcdg.levels import FreeLevels
 from felod_dolfinx.runtime.arrays import Array, components
-from felod_dolfinx.runtime.exceptions import InputError, place
+from felod_dolfinx.runtime.exceptions import InputError, SolverError, place
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.wells.model import WellModel
 from felod_dolfinx.wells.validity import SKIN_REMEDY
@@ -34,11 +34,15 @@ class WellResponse:
 
 
 class Flow(NamedTuple):
-    """The segments' rates, the wells' bore pressures, and the floating compartments' means."""
+    """The segments' rates, the wells' bore pressures, and the floating compartments' means.
+
+    If wells have pressure limits, `controls` are those that hold.
+    """
 
     rates: Array
     pressures: Array
     means: Array
+    controls: Controls | None = None
 
 
 class Plumbing:
@@ -76,6 +80,16 @@ class Plumbing:
         vessels = np.flatnonzero(free)
         return self._of_wells[:, None] == vessels, self._of_levels[:, None] == vessels
 
+    def relieving(self, controls: Controls, inflows: Array, limited: Any = False) -> Array:
+        """Return the mask of the wells whose limit would stop a closed vessel from filling."""
+        if controls.limits is None or self.count == 0:
+            return np.zeros(len(controls.values), dtype=bool)
+        excess = np.bincount(self._of_wells, controls.values, self._vessels)
+        excess += np.bincount(self._of_levels, inflows, self._vessels)
+        excess[np.abs(excess) <= 1e-9 * np.abs(controls.values).sum()] = 0.0
+        excess[self._of_wells[controls.by_pressure | limited]] = excess[self._open] = 0.0
+        return ~np.isnan(controls.limits) & (excess[self._of_wells] * controls.values > 0)
+
     def require_balance(self, controls: Controls, inflows: Array, scales: Array) -> None:
         """Refuse rates that, with the compartments' other inflows, would fill a closed vessel."""
         excess, scale = (
@@ -84,6 +98,7 @@ class Plumbing:
             for rates, others in ((controls.values, inflows), (np.abs(controls.values), scales))
         )
         excess[self._of_wells[controls.by_pressure]] = excess[self._open] = 0.0
+        excess[self._of_wells[self.relieving(controls, inflows)]] = 0.0
         if self.levels is not None and len(wrong := np.flatnonzero(np.abs(excess) > 1e-9 * scale)):
             where = self.levels.places[(self._of_levels == wrong[0]).argmax()]
             held = [f" with well '{name}'" for name in self._names[self._of_wells == wrong[0]][:1]]
@@ -182,7 +197,31 @@ class Coupling:
         return self._inverses.setdefault(by_pressure.tobytes(), inverse)
 
     def flow(self, controls: Controls, base: Array, inflows: Array | None = None) -> Flow:
-        """Solve for the controls, the samples with no well flowing, and the other inflows."""
+        """Solve for the controls, the samples with no well flowing, and the other inflows.
+
+        Wells that pass their limit, or their rate at the limit, change their control one at a
+        time. That is Murty's rule for a complementarity problem, which ends.
+        """
+        if controls.limits is None:
+            return self._flow(controls, base, inflows)
+        limited, signs = np.zeros(len(controls.values), dtype=bool), np.sign(controls.values)
+        for _ in range(100 + 10 * len(limited) ** 2):
+            if inflows is not None:
+                limited |= self._plumbing.relieving(controls, inflows, limited)
+            flow = self._flow(holding := controls.at_limits(limited), base, inflows)
+            rates = np.bincount(self._wells.well_of, flow.rates, len(limited))
+            too_fast = signs * (rates - controls.values) > 1e-10 * np.abs(controls.values).max(
+                where=~controls.by_pressure, initial=0.0
+            )
+            beyond = (
+                signs * (flow.pressures - controls.limits) > 1e-12 * np.abs(flow.pressures).max()
+            )
+            if not (wrong := np.where(limited, too_fast, beyond)).any():
+                return flow._replace(controls=holding)
+            limited[wrong.argmax()] ^= True
+        raise SolverError("The wells' controls did not settle. Remove a pressure_limit.")
+
+    def _flow(self, controls: Controls, base: Array, inflows: Array | None) -> Flow:
         given = np.where(controls.by_pressure, controls.values / self._unit, controls.values)
         others = [] if inflows is None else -inflows[self._reached]
         rhs = np.concatenate([-self._above_means(base) / self._unit, given, others])

@@ -22,8 +22,9 @@ from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.lod.patches import Layout
 from felod_dolfinx.lod.update import updated
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError, require_point, warn
+from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
 from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
 from felod_dolfinx.solvers.fine import IdealEngine
 from felod_dolfinx.solvers.iterated import IteratedEngine
@@ -127,6 +128,11 @@ class FELOD(Solver):
     ) -> None:
         system = fine_system(problem, Penalty(preset, penalty))
         chose_layers = layers is None and tolerance is None and not system.is_split
+        if chose_layers and (wall := thin_wall(problem)) is not None:
+            warn(
+                f"The wall of inactive cells at {place(wall)} is thinner than a coarse cell, so "
+                "the multiscale solution may leak through it. Set a `tolerance`."
+            )
         if layers is None:
             layers = default_layers(problem, preset, iterating=not chose_layers)
         if cluster_size is None:

@@ -133,7 +133,7 @@ class Solver:
         engine, wells, scenarios = self.engine, self.engine.wells, [self._parse(s) for s in given]
         load, segments, field = self._load(scenarios), len(wells.well_of), None
         rates_known = segments == len(self.problem.wells) and not any(
-            s.controls.by_pressure.any() for s in scenarios
+            s.controls.by_pressure.any() or s.controls.limits is not None for s in scenarios
         )
         if rates_known and not (engine.is_cheap and load.other is None):
             load.rates[:] = np.transpose([scenario.controls.values for scenario in scenarios])
@@ -149,7 +149,11 @@ class Solver:
                 self._coupling.flow(s.controls, base[:, i], s.inflows)
                 for i, s in enumerate(scenarios)
             ]
-            rates, pressures, means = map(np.array, zip(*flows, strict=True))
+            rates, pressures, means = (np.array([flow[k] for flow in flows]) for k in range(3))
+            scenarios = [
+                s._replace(controls=flow.controls or s.controls)
+                for s, flow in zip(scenarios, flows, strict=True)
+            ]
             load.rates[:] = rates.T
             shifts = means - (base[segments:] + self._coupling.response[segments:] @ load.rates).T
 

@@ -133,7 +133,7 @@ class DiffusionEvolution:
             near_field=functools.partial(stepper.delay.at_points, moment.memory),
             closer=closer,
         )
-        controls = self._schedule.controls(moment.step)
+        controls = flow.controls or self._schedule.controls(moment.step)
         return Solution(state, well_results(stepper.wells, controls, flow.rates, flow.pressures))
 
 

@@ -17,7 +17,6 @@ from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.controls import Controls
-from felod_dolfinx.solvers.coupling import Flow
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment, StepMatrix
 
 #: The patches' factors serve steps that are this many times longer or shorter than their own.
@@ -99,7 +98,7 @@ class FineStepper:
         """
         stepper, values, size = self._stepper, moment.values(), len(residual)
         matrix, stiffness = stepper.matrix(length), self._model.sealed.stiffness
-        controls = stepper.schedule.controls(moment.step)
+        controls = moment.flow.controls or stepper.schedule.controls(moment.step)
         levels = _StepLevels(stepper, matrix, controls, self._patches(length))
         noise = levels.noise(values, stiffness.diagonal() + stepper.mass.diagonal() / length)
         load = np.vstack([residual, np.zeros((len(moment.flow.rates), 1))])
@@ -132,7 +131,7 @@ class FineStepper:
         moved += stepper.matrix(length).near_fields @ more
         pressures = guess.flow.pressures + moved[stepper.wells.offsets[:-1]]
         flow, memory = (
-            Flow(rates, pressures, guess.flow.means),
+            guess.flow._replace(rates=rates, pressures=pressures),
             stepper.delay.advanced(start.memory, rates, length),
         )
         return Moment(

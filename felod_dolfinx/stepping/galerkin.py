@@ -26,7 +26,7 @@ from felod_dolfinx.solvers.coupling import Coupling, Flow, Plumbing
 from felod_dolfinx.solvers.engine import GalerkinEngine
 from felod_dolfinx.solvers.solver import BLOCK
 from felod_dolfinx.stepping.schedule import Data, Schedule
-from felod_dolfinx.wells.delay import DelayedNearField, Observer
+from felod_dolfinx.wells.delay import DelayedNearField, NoNearField, Observer
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class GalerkinStepper:
         engine: The basis.
         schedule: The steps.
         mass: M.
-        capacities: c on the owned fine cells, for the wells.
+        capacities: c on the owned fine cells, for the wells' near fields if they have any.
         probes: Rows of coordinates, and their weights on the local unknowns as sparse columns.
         options: Those of the KSP.
     """
@@ -88,14 +88,18 @@ class GalerkinStepper:
         engine: GalerkinEngine,
         schedule: Schedule,
         mass: Operator,
-        capacities: Array,
+        capacities: Array | None,
         probes: tuple[Array, Any],
         options: SolverOptions,
     ) -> None:
         self.engine, self.schedule, self._options = engine, schedule, options
         self.model, self.wells = engine.model, engine.wells
         self.mass = mass
-        self.delay = DelayedNearField(self.wells, capacities)
+        self.delay = (
+            NoNearField(self.wells)
+            if capacities is None
+            else DelayedNearField(self.wells, capacities)
+        )
         self.observer: Observer = self.delay.at_bores_and(probes[0])
         self.sampled = scipy.sparse.hstack([self.wells.loads, probes[1]], format="csc")
         self._stiffness, self._mass = engine.stiffness_rows(), engine.volume_rows(self.mass)

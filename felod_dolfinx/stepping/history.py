@@ -88,7 +88,9 @@ def evolve(
     probes, count = np.empty((len(steps.times), stepper.sampled.shape[1] - len(wells.well_of))), 0
     for moment in marcher.moments(start) if marcher and fine_steps else on_basis(stepper, start):
         step, at, flow = moment.step, steps.given[moment.step], moment.flow
-        found = well_results(wells, steps.controls(step), flow.rates, flow.pressures).values()
+        found = well_results(
+            wells, flow.controls or steps.controls(step), flow.rates, flow.pressures
+        ).values()
         share = steps.lengths[step] / (steps.times[at] - (steps.times[at - 1] if at else 0.0))
         rates[:, at] += [share * well.rate for well in found]
         pressures[:, at], probes[at] = [well.pressure for well in found], moment.probes

@@ -137,3 +137,15 @@ class DelayedNearField:
     def advanced(self, memory: Array, rates: Array, step: float) -> Array:
         """Return the memory after a step."""
         return rates[:, None] + (memory - rates[:, None]) * np.exp(-self._decay * step)
+
+
+class NoNearField(DelayedNearField):
+    """Stands in where the model's unknowns hold the bore pressures, or there is no well."""
+
+    def __init__(self, wells: WellModel) -> None:
+        self._units, self._decay = np.zeros(len(wells.well_of)), np.empty(0)
+
+    def at_bores_and(self, points: Array) -> Observer:
+        """Return zero on the bores and at the points."""
+        steady = np.zeros((len(self._units) + len(points), len(self._units)))
+        return Observer(steady, np.nonzero(steady), np.empty((0, 0)), self._decay)

@@ -224,7 +224,3 @@ class NoWells(WellModel):
         self.well_of = self.compartments = np.empty(0, dtype=int)
         self.offsets, self.outside = np.zeros(1, dtype=int), np.empty(0, dtype=bool)
         self.loads, self.resistances = scipy.sparse.csc_array((dofs.size, 0)), np.empty((0, 0))
-
-    def contacts(self) -> tuple[Array, Array, Array]:
-        """Return none."""
-        return self.well_of, self.well_of, np.empty((0, 3))

@@ -1,0 +1,150 @@
+"""From a case file, or from a deck alone, to a finite volume problem."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.expression import parse_expression
+from felod_dolfinx.command.schema import one_of, required, under
+from felod_dolfinx.io.deck import read_deck
+from felod_dolfinx.problem.boundary import FixedFlux, FixedValue
+from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import require_memory
+from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
+from felod_dolfinx.volumes.problem import Conductance, VolumeProblem, sampled
+
+_SHARED = {
+    "mesh": {"size", "cells", "refinement"},
+    "fine_region": {"boxes", "around"},
+    "method": {"scheme", "solver", "layers", "tolerance", "petsc_options"},
+    "output": {"probes", "scenarios", "estimate"},
+}
+_IN_THE_DECK = ("coefficient", "source", "boundary", "inner", "leakage", "wells")
+
+
+def _refuse_other_keys(case: Case) -> None:
+    for section, known in _SHARED.items():
+        if extra := set(case[section]) - known:
+            raise InputError(f"{section}.{min(extra)} is for the scheme 'p1'. Remove it.")
+    if "deck" in case.tables:
+        given = [name for name in _IN_THE_DECK if name in case.tables]
+        if given := given + [f"mesh.{key}" for key in case["mesh"] if key != "cells"]:
+            raise InputError(f"{given[0]} cannot go with a deck, which gives the model. Remove it.")
+
+
+def _grid(case: Case) -> Grid:
+    """Sample the coefficient in the fine cells, which follow uneven data if they can."""
+    table = case["mesh"]
+    size, ratios = (
+        require_point("mesh.size", required(table, "mesh", "size")),
+        table.get("refinement", 1),
+    )
+    cells, ratios = (
+        required(table, "mesh", "cells"),
+        ratios if isinstance(ratios, list) else [ratios] * len(size),
+    )
+    if not len(size) == len(cells) == len(ratios) or min(size) <= 0:
+        raise InputError("mesh.size, mesh.cells and a list in mesh.refinement must be as long.")
+    shape = [
+        require_whole("mesh.cells", count, 1) * require_whole("mesh.refinement", ratio, 1)
+        for count, ratio in zip(cells, ratios, strict=True)
+    ]
+    require_memory(case.comm, 600.0 * math.prod(shape), "The grid", "Lower mesh.refinement.")
+    given, bounds = case.coefficient(None), np.array([np.zeros(len(size)), size])
+    parts = [
+        part.in_dimension(len(size)) if isinstance(part, Grid) else part
+        for part in (given if isinstance(given, list) else [given])
+    ]
+    widths = [np.ones(count) for count in shape]
+    for data in (part for part in parts if isinstance(part, Grid)):
+        if any(np.mod(shape, data.shape)):
+            warn(f"The {shape} cells do not divide the data's {list(data.shape)}. Make them fit.")
+        else:
+            widths = [
+                own.repeat(count // len(own)) for own, count in zip(data.widths, shape, strict=True)
+            ]
+    faces = Grid(np.empty(shape), widths=widths).edges(bounds)
+    x = np.stack(np.meshgrid(*((f[1:] + f[:-1]) / 2 for f in faces), indexing="ij"), -1).reshape(
+        -1, len(size)
+    )
+    columns, active = [], np.ones(len(x), dtype=bool)
+    for part in parts:
+        if isinstance(part, Grid):
+            at = part.cells_at(x.T, bounds)
+            columns += list(part.values.reshape(part.active.size, -1)[at].T)
+            active &= part.active.ravel()[at]
+        elif not isinstance(part, list):
+            columns.append(sampled(part, x, bounds, "coefficient"))
+    if len(columns) not in (1, len(size)):
+        raise InputError("coefficient: two-point fluxes take a scalar or a diagonal, not a tensor.")
+    values = np.column_stack(columns * (len(size) // len(columns))).reshape(*shape, -1)
+    return Grid(values, diagonal=True, widths=widths, active=active.reshape(shape), bounds=bounds)
+
+
+def _condition(case: Case, key: str, entry: dict[str, Any]) -> Any:
+    kind = one_of(entry, key, ("value", "flux", "level"))
+    where = parse_expression(entry["where"], f"{key}.where") if "where" in entry else None
+    value = case.data(entry[kind], f"{key}.{kind}")
+    if kind == "level":
+        conductance = case.data(required(entry, key, "conductance"), f"{key}.conductance")
+        return Conductance(value, conductance, where=where)
+    if "conductance" in entry:
+        raise InputError(f"{key}.conductance goes with level, not with {kind}.")
+    return (FixedValue if kind == "value" else FixedFlux)(value, where=where)
+
+
+def volume_problem(case: Case) -> VolumeProblem:
+    """Put the problem together. Collective."""
+    _refuse_other_keys(case)
+    if "deck" in case.tables:
+        return read_deck(case.path(required(case["deck"], "deck", "file")), case.comm)
+    boundary, inner = (
+        {
+            name: _condition(case, f"{section}.{name}", entry)
+            for name, entry in case[section].items()
+        }
+        for section in ("boundary", "inner")
+    )
+    if "leakage" in case.tables:
+        given = (
+            case["leakage"].get("level", 0.0),
+            required(case["leakage"], "leakage", "coefficient"),
+        )
+        inner["leakage"] = Conductance(*(case.data(each, "leakage") for each in given))
+    source = 0.0
+    if case["source"]:
+        kind = one_of(case["source"], "source", ("value", "expression"))
+        source = case.data(case["source"][kind], f"source.{kind}")
+    return VolumeProblem(
+        _grid(case), source, wells=case.wells, boundary=boundary, inner=inner, comm=case.comm
+    )
+
+
+def solver_options(case: Case) -> dict[str, Any]:
+    """Return the arguments of `VolumeSolver`, but for PETSc's."""
+    method, region = case["method"], case["fine_region"]
+    options = {key: method[key] for key in ("solver", "layers", "tolerance") if key in method}
+    if region.get("around", ["wells"]) != ["wells"] or len(region) > 1:
+        raise InputError("With finite volumes, fine_region has boxes, or around = ['wells'].")
+    with under("fine_region.boxes"):
+        boxes = [
+            np.array([require_point("A corner", end) for end in box])
+            for box in region.get("boxes", [])
+        ]
+
+    def in_boxes(x: Array) -> Array:
+        return np.any(
+            [((b[0] <= x[: b.shape[1]].T) & (b[-1] >= x[: b.shape[1]].T)).all(1) for b in boxes], 0
+        )
+
+    if region:
+        options["fine_region"] = in_boxes if boxes else "wells" if "around" in region else None
+    multiscale = options.get("solver") == "multiscale" or set(options) - {"solver"}
+    if multiscale and "cells" in case["mesh"] and case["mesh"].get("refinement") != 1:
+        options["coarse"] = (
+            case["mesh"]["cells"] if "deck" in case.tables or "refinement" in case["mesh"] else None
+        )
+    return options

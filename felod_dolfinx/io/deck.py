@@ -1,0 +1,224 @@
+"""An Eclipse deck as a finite volume problem for water.
+
+With the depth z, the potential u = p - ρ g z drives the flow, and T k / (μ B) gives surface rates.
+"""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from felod_dolfinx.io import deck_geometry
+from felod_dolfinx.io.deck_keywords import DeckKeywords
+from felod_dolfinx.io.deck_wells import FIELD, METRIC, Rock, wells_of
+from felod_dolfinx.io.eclipse_syntax import Deck
+from felod_dolfinx.io.text import read_text
+from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, require_choice, warn
+from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.volumes.network import Bore, Network, harmonic_links
+from felod_dolfinx.volumes.problem import VolumeProblem
+
+
+def _rock(keywords: DeckKeywords, arrays: dict[str, Array], path: Path, barrel: float) -> Rock:
+    """Find the active cells and their geometry."""
+    shape, active = keywords.shape, np.ones(keywords.shape, dtype=bool)
+    for name in {"ACTNUM", "PORO", "NTG"} & set(arrays):
+        active &= arrays[name] != 0
+    if {"COORD", "ZCORN"} <= set(keywords.lists):
+        geometry = deck_geometry.of_corners(
+            keywords.lists["COORD"], keywords.lists["ZCORN"], active, path
+        )
+    else:
+        geometry = deck_geometry.of_blocks(arrays, active, path)
+    net = arrays.get("NTG", np.ones(shape))
+    active &= geometry.volumes > 0
+    for name in {"MINPV", "MINPORV"} & set(keywords.single):
+        pores = barrel * geometry.volumes * net * arrays.get("PORO", np.nan)
+        active &= ~(pores < keywords.single[name].number(1))
+    names = "PERMX", "PERMY", "PERMZ"
+    for name in (*names, "NTG", *(name for name in arrays if name.startswith("MULT"))):
+        values = arrays.get(name, net if name == "NTG" else np.full(shape, np.nan))[active]
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError(f"{path}: {name} must be set in every active cell, and not negative.")
+    if not active.any():
+        raise InputError(f"{path}: no cell is active.")
+    permeability = np.stack([np.where(active, arrays[name], 0.0) for name in names], axis=-1)
+    return Rock(geometry, permeability, np.where(active, net, 0.0), active)
+
+
+def _multipliers(keywords: DeckKeywords, arrays: dict[str, Array]) -> Array:
+    """Return the factor on the face between each cell and the next along each axis."""
+    shape, faults = keywords.shape, keywords.tables["FAULTS"]
+    result, names = np.ones((*shape, 3)), dict.fromkeys(record.text(1) for record in faults)
+    factors = {n: r.number(2) for r in keywords.tables["MULTFLT"] for n in r.matching(names)}
+    for axis, letter in enumerate("XYZ"):
+        result[..., axis] = arrays.get(f"MULT{letter}", 1.0)
+        if (backward := arrays.get(f"MULT{letter}-")) is not None:
+            result[..., axis] *= np.roll(backward, -1, axis)
+    for record in faults:
+        face = record.text(8).upper().translate(str.maketrans("IJK", "XYZ", "+"))
+        require_choice(f"{record.where}: the face", face, ("X", "Y", "Z", "X-", "Y-", "Z-"))
+        axis = "XYZ".index(face[0])
+        box = np.array([record.index(2 + i, shape[i // 2]) for i in range(6)]).reshape(3, 2) + [
+            0,
+            1,
+        ]
+        box[axis] -= face.endswith("-")
+        if (factor := factors.get(record.text(1), 1.0)) < 0:
+            raise record.error("the multiplier of this fault is negative.")
+        result[(*(slice(max(low, 0), high) for low, high in box), axis)] *= factor
+    return result
+
+
+class DeckProblem(VolumeProblem):
+    """A deck's water and the wells of its first report step, in a closed reservoir.
+
+    Its u is the potential p - ρ g z. Its grid has the mean width of each row of cells, with z
+    downwards from the top.
+
+    Attributes:
+        units: The names of the units of "rate" and "pressure".
+        heads: ρ g z at each well's reference depth: its bottom-hole pressure minus its u.
+        cell_heads: The same in each cell.
+        signs: 1 for each injector and -1 for each producer.
+        names: All wells, in the order of WELSPECS. Shut ones are not among the `wells`.
+        capacity, initial: For `solve_transient`, in days, if the deck gives them.
+    """
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        with on_all_ranks(comm):
+            keywords = DeckKeywords(Deck(read_text(path), path))
+            grid = self._read(keywords, path)
+        self._set_grid(grid, comm)
+
+    def _read(self, keywords: DeckKeywords, path: Path) -> Grid:
+        keywords.run()
+        units, single = FIELD if "FIELD" in keywords.flags else METRIC, keywords.single
+        _require_one_set_of_units(keywords)
+        arrays = keywords.by_cell(inherited=("DX", "DY", "DZ"))
+        rock, self.units = _rock(keywords, arrays, path, units.barrel), units.names
+        if "PVTW" not in single:
+            raise InputError(f"{path} has no PVTW, so the water's viscosity is not known.")
+        self._water = water = single["PVTW"]
+        expansion, viscosity = water.number(2, 1.0), water.number(4, 0.5)
+        if min(expansion, viscosity) <= 0:
+            raise water.error("the volume factor and the viscosity must be positive.")
+        if others := sorted({"OIL", "GAS"} & keywords.flags):
+            warn(f"{path} also has {' and '.join(others).lower()}. It runs as water alone.")
+        weight = units.gravity * _density(keywords, path) / expansion
+        self.cell_heads, mobility = weight * rock.geometry.depths, 1 / (viscosity * expansion)
+
+        sizes = rock.geometry.sizes[rock.active]
+        places, widths = np.nonzero(rock.active), []
+        for axis, count in enumerate(keywords.shape):
+            sums, counts = (np.bincount(places[axis], w, count) for w in (sizes[:, axis], None))
+            widths.append(np.where(counts > 0, sums / np.maximum(counts, 1), sizes[:, axis].mean()))
+        bounds = [np.zeros(3), [each.sum() for each in widths]]
+        grid = Grid(
+            rock.permeability, diagonal=True, widths=widths, active=rock.active, bounds=bounds
+        )
+        faces, bores = grid.edges(np.array(bounds)), []
+
+        given = wells_of(keywords.schedule, rock, units, expansion, not others)
+        self.names, self.heads, self.signs = list(given), {}, {}
+        for name, well in given.items():
+            factors = {cell: factor for cell, factor in well.factors.items() if factor > 0}
+            if not (well.sign and factors):
+                warn(f"Well '{name}' is shut, has no control, or is open to no active cell.")
+                continue
+            self.heads[name], self.signs[name] = (
+                weight * well.depth(rock.geometry.depths),
+                well.sign,
+            )
+            limit = well.pressure - self.heads[name]
+            control: dict[str, Any] = {"pressure": limit}
+            if math.isfinite(well.rate):
+                control = {
+                    "rate": well.sign * well.rate,
+                    "pressure_limit": limit if well.rate else None,
+                }
+            place = [faces[axis][well.head[axis] :][:2].mean() for axis in range(2)]
+            cells = np.ravel_multi_index(tuple(np.transpose(list(factors))), keywords.shape)
+            indices = mobility * np.array(list(factors.values()))
+            bores.append(Bore(Well(name, place, units.foot / 2, **control), cells, indices))
+        if not bores:
+            raise InputError(f"{path}: no well is open in the first report step, so nothing flows.")
+
+        # NTG narrows the faces along i and j, and not those between the layers.
+        k = units.darcy * mobility * rock.permeability
+        k[..., :2] *= rock.net[..., None]
+        geometry, multipliers = rock.geometry, _multipliers(keywords, arrays)
+        links = harmonic_links(k * geometry.lower, k * geometry.upper, multipliers * geometry.dips)
+        pores = rock.net * np.nan_to_num(arrays.get("PORO", 0.0))
+        self.network = Network(faces, rock.active, geometry.volumes, links, bores, [], 0 * pores)
+        self.wells = self.network.wells
+
+        squeeze = water.number(3, 4e-5 / units.bar) + (
+            single["ROCK"].number(2, 0.0) if "ROCK" in single else 0.0
+        )
+        self.capacity = Grid(units.barrel * pores * squeeze / expansion, widths=widths)
+        self.initial: Any = None
+        if len(pressure := keywords.lists.get("PRESSURE", np.empty(0))) == pores.size:
+            self.initial = Grid(
+                pressure.reshape(pores.shape[::-1]).T - self.cell_heads, widths=widths
+            )
+        elif "EQUIL" in single:
+            self.initial = single["EQUIL"].number(2) - weight * single["EQUIL"].number(1, 0.0)
+        return grid
+
+    def potentials(self, pressures: Mapping[str, float]) -> dict[str, float]:
+        """Turn bottom-hole pressures by name into what `solve` takes."""
+        return {name: value - self.heads.get(name, 0.0) for name, value in pressures.items()}
+
+    def check_water(self, u: Array) -> None:
+        """Warn if the water's properties at these potentials are not those that were taken."""
+        away = np.nanmax(np.abs(u + self.cell_heads - self._water.number(1)))
+        default = 4e-5 / (FIELD if self.units is FIELD.names else METRIC).bar
+        if (
+            change := away * (self._water.number(3, default) + abs(self._water.number(5, 0.0)))
+        ) > 1e-3:
+            warn(
+                "The water's volume factor and viscosity are taken at PVTW's reference pressure. "
+                f"In the reservoir they differ from that by up to {change:.1%}."
+            )
+
+
+def _density(keywords: DeckKeywords, path: Path) -> float:
+    """Return the water's density at the surface, or zero with no gravity."""
+    single, usual = keywords.single, 62.366 if "FIELD" in keywords.flags else 999.014
+    if "NOGRAV" in keywords.flags:
+        return 0.0
+    if "DENSITY" in single:
+        return single["DENSITY"].number(2, usual)
+    if "GRAVITY" in single:
+        return usual * single["GRAVITY"].number(2, 1.0)
+    raise InputError(f"{path} has no DENSITY. Add it, or NOGRAV.")
+
+
+def _require_one_set_of_units(keywords: DeckKeywords) -> None:
+    single, field = keywords.single, "FIELD" in keywords.flags
+    for name, own in (
+        ("GRIDUNIT", "FEET" if field else "METRES"),
+        ("FILEUNIT", "FIELD" if field else "METRIC"),
+    ):
+        if name in single and single[name].text(1, own).upper() != own:
+            raise single[name].error(f"the units differ from the deck's, {own}. Convert the data.")
+    if "TABDIMS" in single and single["TABDIMS"].number(2, 1.0) > 1:
+        warn(f"{single['TABDIMS'].where}: the first PVT table is taken for all regions.")
+
+
+def read_deck(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> DeckProblem:
+    """Read an Eclipse deck as a problem for `VolumeSolver`. Collective.
+
+    Rates are at the surface, per day. u is the potential: add ``heads[name]`` to a well's pressure
+    for its bottom-hole pressure, and `cell_heads` to u for the cells' pressures.
+    """
+    return DeckProblem(Path(path), comm)

@@ -1,0 +1,1 @@
+"""Two-point finite volumes on gridded data, as a fine model."""

@@ -1,0 +1,114 @@
+"""The two ways to solve a network: on the multiscale basis, or on all nodes."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.lod.functions import DataFunctions
+from felod_dolfinx.lod.localization import Localization, default_cluster_size, stretch_for
+from felod_dolfinx.lod.method import CoarseSolver, Correctors, MultiscaleSpace
+from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
+from felod_dolfinx.runtime.multigrid import multigrid_solver
+from felod_dolfinx.runtime.options import PetscOptions, SolverOptions
+from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.volumes.model import VolumeModel
+
+
+def _indicators(model: VolumeModel) -> list[tuple[Array, Array]]:
+    """Return for each term the lift and the load of the function that is 1 at its level alone."""
+    network, pairs = model.network, []
+    for term in network.terms:
+        lift, load = np.zeros((2, network.size))
+        if term.conductances is None:
+            lift = network.summed(term, 1.0) / np.maximum(network.fixed_shares, 1)
+        else:
+            load = network.summed(term, term.conductances)
+        pairs.append((model.values_of(lift)[:, None], model.load_of(load)[:, None]))
+    return pairs
+
+
+class MultiscaleVolumes(CoarseSolver):
+    """FE-LOD, with correctors for all data. The constructor and the methods are collective.
+
+    Each well's node is a coarse function, so its corrected function is the well's near field.
+    """
+
+    model: VolumeModel
+    corrects_source = True
+
+    def __init__(self, model: VolumeModel, layers: int, options: PetscOptions) -> None:
+        parts, data, self.wells = model.decomposition, model.data, model.wells
+        columns: list[tuple[Any, Any]] = [
+            (data.boundary.values[:, None], data.boundary.load[:, None])
+        ]
+        columns += [(None, np.reshape(data.source, (-1, 1))), *_indicators(model)]
+        stretch = stretch_for(parts.cells.corners, model.typical_tensor)
+        width = default_cluster_size(parts.cells.corners.shape[2], layers)
+        layout = Layout(parts.cells, Localization(layers, width, stretch=stretch))
+        space = MultiscaleSpace.build(
+            model, Correctors(layout, options.of("patch")), DataFunctions.of(parts, columns)
+        )
+        levels = model.null_space
+        groups = np.rint(parts.weighted_means(1.0 * levels.of_dofs[:, None])[:, 0]).astype(int)
+        matrix = pinned_matrix(model.comm, space.stiffness_rows(), groups, levels.count)
+        super().__init__(space, matrix, options.of("coarse"))
+
+    def particular(self, source: Any, boundary: Any, rates: Any = None) -> Array:
+        """Return the corrected data. A new source costs a pass over the patches that hold it."""
+        own, weights = source is self.model.data.source, np.zeros((self.space.basis.data.count, 1))
+        weights[:2, 0] = 1.0, own
+        values = self.space.basis.expand(None, weights)
+        return values if own else values + self.space.corrected([(None, source[:, None])])[0]
+
+    def tested(self, residual: Array) -> Array:
+        """Return a residual on each term's corrected indicator: what u lacks of the term's flow."""
+        return self.space.basis.restrict(residual)[1][2:, 0]
+
+
+class FineVolumes:
+    """A factorisation, or multigrid. The constructor and the methods are collective."""
+
+    corrects_source = True
+
+    def __init__(self, model: VolumeModel, options: SolverOptions, *, multigrid: bool) -> None:
+        self.model, self.wells, levels = model, model.wells, model.null_space
+        groups, name = levels.of_dofs[: model.dofs.owned], "the fine problem"
+        matrix = pinned_matrix(model.comm, self.stiffness_rows(), groups, levels.count)
+        make = multigrid_solver if multigrid else LinearSolver
+        self.solver = make(matrix, name=name, options=options)
+
+    def volume_rows(self, operator: Any) -> Any:
+        """Return the owned rows of a matrix; those of fixed unknowns are empty."""
+        dofs, free = self.model.dofs, scipy.sparse.diags_array(1.0 * ~self.model.fixed)
+        return sum_rows(dofs.comm, (free @ operator @ free).tocsr(), dofs.numbers(), dofs.ranges)
+
+    def stiffness_rows(self) -> Any:
+        """Return those of A, with a diagonal entry for each fixed or lone unknown."""
+        dofs, rows = self.model.dofs, self.volume_rows(self.model.stiffness)
+        at = np.flatnonzero(rows.diagonal(dofs.first) == 0)
+        typical = np.full(len(at), self.model.network.links.max(initial=0.0) or 1.0)
+        return rows + scipy.sparse.csr_array((typical, (at, at + dofs.first)), rows.shape)
+
+    def expand(self, coefficients: Array) -> Array:
+        """Return the values at the local unknowns."""
+        return self.model.dofs.with_ghosts(coefficients) * ~self.model.fixed[:, None]
+
+    def restrict(self, load: Array) -> Array:
+        """Return the owned rows of loads, zero at the fixed unknowns."""
+        return self.model.dofs.summed(load * ~self.model.fixed[:, None])
+
+    def correction(self, residual: Array) -> Array:
+        """Return A⁻¹ times residuals."""
+        return self.expand(self.solver.solve(self.restrict(residual)))
+
+    def particular(self, source: Any, boundary: Any, rates: Any = None) -> Array:
+        """Return the fixed values."""
+        return boundary.values[:, None]  # type: ignore[no-any-return]
+
+    def tested(self, residual: Array) -> Array:
+        """Return the residual at each term's fixed nodes."""
+        flows = [lift[:, 0] @ residual[:, 0] for lift, _ in _indicators(self.model)]
+        return total(self.model.comm, flows)
