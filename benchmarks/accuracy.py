@@ -83,6 +83,32 @@ def spe10_layers(data: str) -> dict[str, list[float]]:
     return result
 
 
+def bounds(data: str) -> list[dict[str, Any]]:
+    """Bound kx of SPE10's layer 59 on even meshes, and on one graded towards the worst corners."""
+    layer = _spe10(data)[0].layer(59)
+    coarse = dolfinx.mesh.create_rectangle(COMM, [[0, 0], [1200, 2200]], [60, 220])
+    drop: dict[str, Any] = {
+        "xmin": felod.FixedValue(1.0),
+        "xmax": felod.FixedValue(),
+        "default": CLOSED,
+    }
+    rows, corners = [], []
+    for name in ("2", "4", "2, graded"):
+        graded = corners[0] if "graded" in name else []
+        mesh = felod.TwoScaleMesh(
+            coarse, int(name[0]), felod.around(graded), refine_towards=graded, extra_levels=8
+        )
+        problem = felod.DiffusionProblem(mesh, layer, boundary=drop)
+        found = felod.flow_bounds(problem)
+        corners.append(list(found.corners[:300]))
+        kx = [flow * 1200 / 2200 for flow in found.boundary_flux["xmax"]]
+        estimate = felod.fine_mesh_error(felod.solve_reference(problem))
+        rows.append(
+            {"refinement": name, "unknowns": mesh.dofs.global_size, "kx": kx, "estimate": estimate}
+        )
+    return rows
+
+
 def at_equal_rates(case: str) -> dict[str, float]:
     """Compare with one multigrid solve that has the same rate at every segment of every well.
 

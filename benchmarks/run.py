@@ -263,6 +263,11 @@ def spe10_layers(options: argparse.Namespace) -> Rows:
     ]
 
 
+def spe10_bounds(options: argparse.Namespace) -> Rows:
+    """The bounds on one layer, as the mesh is refined."""
+    return measure("accuracy.py", "bounds", data=str(options.data))
+
+
 def spe10_3d(options: argparse.Namespace) -> Rows:
     """The whole SPE10 model 2 on two ranks."""
     text = (HERE / "cases" / "spe10_3d.toml").read_text()
@@ -293,6 +298,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     ranks,
     tolerance,
     spe10_layers,
+    spe10_bounds,
     spe10_3d,
 ]
 

@@ -21,10 +21,12 @@ from felod_dolfinx.problem.functions import coarse_cell_function
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.random_field import lognormal_field
 from felod_dolfinx.problem.well import Well
+from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import estimate_error
+from felod_dolfinx.results.fine_error import fine_mesh_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
@@ -61,6 +63,8 @@ __all__ = [
     "darcy_flux",
     "effective_permeability",
     "estimate_error",
+    "fine_mesh_error",
+    "flow_bounds",
     "in_boxes",
     "lognormal_field",
     "lowest_eigenpairs",

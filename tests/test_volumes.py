@@ -122,7 +122,7 @@ def test_every_solver_approaches_the_factorised_one(dim, monkeypatch):
     error = found.distance_from(exact.values)
     assert 1e-8 < error < 0.01
     assert felod.estimate_error(found).energy == pytest.approx(error, rel=0.15)
-    assert found.balance == pytest.approx(exact.balance, rel=1e-3, abs=1e-9)
+    close(list(found.balance.values()), list(exact.balance.values()), 1e-3)
     assert sum(found.balance.values()) == pytest.approx(0, abs=1e-9)
     assert found.wells["in"].pressure == pytest.approx(exact.wells["in"].pressure, rel=1e-3)
     for options in ({"layers": 30, "fine_region": "wells"}, {"tolerance": 1e-8}):
@@ -192,6 +192,17 @@ def test_limit_in_time_with_p1():
     assert history.rates["w"][-1] == pytest.approx(steady, rel=3e-3)
 
 
+def test_multiscale_solution_does_not_depend_on_the_datum():
+    grid, fields = grid_of(np.random.default_rng(0).lognormal(size=(50, 50))), []
+    for datum in (0.0, 1000.0):
+        ends = {"xmin": felod.FixedValue(datum + 1), "default": felod.FixedValue(datum)}
+        problem = felod.VolumeProblem(
+            grid, boundary=ends, inner={"c": felod.Conductance(datum, 9.0)}
+        )
+        fields.append(felod.VolumeSolver(problem, layers=1).solve().u - datum)
+    close(*fields, 1e-8)
+
+
 def test_bad_input():
     grid, well = grid_of(np.ones((4, 4))), felod.Well("w", (0.5, 0.5), 0.2, rate=1.0)
     for cause, arguments in {
@@ -208,7 +219,7 @@ def test_bad_input():
             felod.VolumeProblem(**{"coefficient": grid} | arguments)
 
 
-@pytest.mark.parametrize("method", ["", "layers = 2"])
+@pytest.mark.parametrize("method", ["", 'solver = "multiscale"'])
 def test_case_file_with_a_river_and_data_files(method, tmp_path):
     np.save(tmp_path / "rain.npy", np.full((3, 5), 4.0))
     (tmp_path / "case.toml").write_text(f"""

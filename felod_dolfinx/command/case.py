@@ -66,7 +66,7 @@ class Case:
             self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
 
     def _refuse_keys_of_volumes(self) -> None:
-        keys = [name for name in ("deck", "inner", "leakage") if name in self.tables]
+        keys: list[str] = [name for name in ("deck", "inner", "leakage") if name in self.tables]
         for name, entry in self["boundary"].items():
             keys += [f"boundary.{name}.{key}" for key in ("level", "conductance") if key in entry]
         solver = self["method"].get("solver", "auto")

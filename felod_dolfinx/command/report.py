@@ -99,7 +99,17 @@ def table(summary: dict[str, Any]) -> str:
         add("inflow by term", {name: flow for name, flow in balance.items() if flow})
     for key in ("probes", "effective_permeability", "eigenvalues"):
         add(key.replace("_", " "), summary.get(key))
-    add("estimated error", summary.get("error_estimate"), ".2e")
+    bounds = summary.get("bounds", {})
+    for name, ends in bounds.get("boundary_flux", {}).items():
+        add(f"bounds, {name}", ends)
+    for axis, ends in zip("xyz", bounds.get("effective_permeability", ()), strict=False):
+        add(f"bounds, k{axis}", ends)
+    names = {"energy": "multiscale, in energy", "fine_mesh": "fine mesh, in flows"}
+    add(
+        "estimated error",
+        {names[k]: v for k, v in summary.get("error_estimate", {}).items()},
+        ".2e",
+    )
     add("error against reference", summary.get("errors"), ".2e")
     add("seconds", summary["seconds"], ".2f")
     return "\n".join(lines)

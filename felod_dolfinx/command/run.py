@@ -16,10 +16,12 @@ from felod_dolfinx.io import read_scenarios, write_series
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
+from felod_dolfinx.results.bounds import fixed_levels, flow_bounds
 from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
+from felod_dolfinx.results.fine_error import fine_mesh_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import (
@@ -41,6 +43,8 @@ from felod_dolfinx.wells.validity import on_axis
 
 #: The tolerance that a run takes by itself if thin walls would leak in the multiscale space.
 _WALL_TOLERANCE = 1e-4
+#: The estimated error of the fine mesh from which a run warns.
+_FINE_SHARE = 0.05
 
 
 class Run:
@@ -107,6 +111,11 @@ class Run:
             )
         if "time" in case.tables:
             self._transient = transient_arguments(case)
+        if self._output.get("bounds") and not self._output.get("effective_permeability"):
+            with under("output.bounds"):
+                fixed_levels(problem)
+        if self._output.get("bounds") and "time" in case.tables:
+            raise InputError("output.bounds is for steady runs. Remove it or the time table.")
         if "series" in self._output:
             require_whole("output.series", self._output["series"], 1)
             if "time" not in case.tables:
@@ -202,7 +211,19 @@ class Run:
         if output.get("estimate", True) and not solver.engine.system.indefinite:
             with self._timed("estimate"):
                 self.estimate = estimate_error(self.solution)
-            summary["error_estimate"] = {"energy": self.estimate.energy}
+            with self._timed("fine_mesh_error"):
+                share = fine_mesh_error(self.solution)
+            summary["error_estimate"] = {"energy": self.estimate.energy, "fine_mesh": share}
+            if share > _FINE_SHARE:
+                warn(
+                    f"The fine mesh itself leaves about {share:.0%} of error in the flows and the "
+                    "wells' results; P1 lets too much through. Raise mesh.refinement. For gridded "
+                    'data, method.scheme = "finite_volume" gives the simulator\'s answer, which '
+                    "errs the other way."
+                )
+        if output.get("bounds"):
+            with self._timed("bounds"), under("output.bounds"):
+                summary["bounds"] = self._bounds(coefficient)
         if output.get("darcy_flux"):
             with self._timed("darcy_flux"):
                 self.flux = darcy_flux(self.solution, petsc_options=self._petsc)
@@ -219,6 +240,18 @@ class Run:
         if "basis_function" in output:
             with under("output.basis_function"):
                 self.basis_function = solver.basis_function(output["basis_function"])
+
+    def _bounds(self, coefficient: Any) -> dict[str, Any]:
+        """Bound the flow, and the effective permeability if that is asked for."""
+        found: dict[str, Any] = {}
+        if self._output.get("effective_permeability"):
+            bounds = effective_permeability(self.problem.mesh, coefficient, bounds=True)
+            found["effective_permeability"] = bounds.tolist()
+            try:
+                fixed_levels(self.problem)
+            except InputError:
+                return found
+        return found | {"boundary_flux": flow_bounds(self.problem).boundary_flux}
 
     def _compare(self, settings: dict[str, Any]) -> None:
         shared = {key: settings[key] for key in ("preset", "penalty", "well_model")}

@@ -101,6 +101,7 @@ SCHEMA: dict[str, Any] = {
         "scenarios": str,
         "series": int,
         "estimate": bool,
+        "bounds": bool,
         "darcy_flux": bool,
         "effective_permeability": bool,
         "eigenvalues": int,

@@ -126,7 +126,9 @@ def volume_problem(case: Case) -> VolumeProblem:
 def solver_options(case: Case) -> dict[str, Any]:
     """Return the arguments of `VolumeSolver`, but for PETSc's."""
     method, region = case["method"], case["fine_region"]
-    options = {key: method[key] for key in ("solver", "layers", "tolerance") if key in method}
+    options: dict[str, Any] = {
+        key: method[key] for key in ("solver", "layers", "tolerance") if key in method
+    }
     if region.get("around", ["wells"]) != ["wells"] or len(region) > 1:
         raise InputError("With finite volumes, fine_region has boxes, or around = ['wells'].")
     with under("fine_region.boxes"):

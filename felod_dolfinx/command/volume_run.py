@@ -52,7 +52,8 @@ class VolumeRun:
                 self._at_probes = self._heads.flat[
                     problem.network.cells[probe_nodes(problem, self._probes)]
                 ]
-            self._transient, scenarios = self._in_time(), self._read_scenarios()
+            self._transient = self._in_time()
+            scenarios = self._read_scenarios()
         with timed("offline"), under("method"):
             solver = VolumeSolver(problem, **solver_options(case), petsc_options=self._petsc)
         with timed("solve"):
@@ -140,9 +141,7 @@ class VolumeRun:
             solution = self._steady(solver, {})
             wells = self._problem.wells
             if self._deck and all(
-                solution.wells[w.name].rate == w.rate
-                or np.isclose(solution.wells[w.name].rate, w.rate or np.nan)
-                for w in wells
+                np.isclose(solution.wells[w.name].rate, w.rate or np.nan) for w in wells
             ):
                 warn(
                     "All wells meet their rates, so the level of the steady pressure is arbitrary."

@@ -74,7 +74,7 @@ def _multipliers(keywords: DeckKeywords, arrays: dict[str, Array]) -> Array:
         box[axis] -= face.endswith("-")
         if (factor := factors.get(record.text(1), 1.0)) < 0:
             raise record.error("the multiplier of this fault is negative.")
-        result[(*(slice(max(low, 0), high) for low, high in box), axis)] *= factor
+        result[..., axis][tuple(slice(max(low, 0), high) for low, high in box)] *= factor
     return result
 
 

@@ -67,7 +67,7 @@ def _corners(coord: Array, zcorn: Array, shape: tuple[int, ...], path: Path) -> 
             f"needs {6 * (nx + 1) * (ny + 1)} and {8 * nx * ny * nz}."
         )
     depths = zcorn.reshape(nz, 2, ny, 2, nx, 2).transpose(4, 2, 0, 5, 3, 1)
-    i, j = np.arange(nx)[:, None] + [0, 1], np.arange(ny)[:, None] + [0, 1]
+    i, j = (np.arange(count)[:, None] + np.arange(2) for count in (nx, ny))
     pillars = coord.reshape(ny + 1, nx + 1, 2, 3)[j[None, :, None], i[:, None, :, None]]
     top, bottom = (pillars[:, :, None, :, :, None, end] for end in range(2))
     height = (bottom - top)[..., 2]

@@ -265,6 +265,12 @@ class AlgebraicDecomposition(Decomposition):
         )
         return SharedOperator(self, local, shares)
 
+    def once_each(self, values: Array) -> Array:
+        """Put the model's values on the nodes of the cells that they belong to. Collective."""
+        cells, numbers = self.owned[self.nodes.rows], self.dofs.numbers_of(self.nodes.values)
+        belongs = numbers >= self.cells.first_dofs[cells]  # a face belongs to its first cell
+        return self.values_in(values)[self.nodes.values] * belongs
+
     def condensation(self, operator: Any, previous: Any = None, changed: Any = None) -> Any:
         """Factorise the interiors. Collective."""
         return (

@@ -185,10 +185,8 @@ class SparseCondensation:
 
     def extend(self, condensed: Array, load: Array | None = None) -> Array:
         """Fill in the interiors of condensed columns, in place, and return the fine values."""
-        given = 0.0 if load is None else load[self._dofs]
-        condensed[self._dofs] = self._solve(
-            given - sum(part @ condensed for part in self._coupling)
-        )
+        given, (stiffness, constraints) = 0.0 if load is None else load[self._dofs], self._coupling
+        condensed[self._dofs] = self._solve(given - stiffness @ condensed - constraints @ condensed)
         return condensed[: self._decomposition.dofs.size]
 
     def condense(self, load: Array) -> Array:

@@ -7,11 +7,14 @@ import numpy as np
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary import SIDES, FixedFlux, FixedValue
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.solvers.felod import FELOD
 
 
-def effective_permeability(mesh: FineMesh, coefficient: Any, **options: Any) -> Array:
+def effective_permeability(
+    mesh: FineMesh, coefficient: Any, *, bounds: bool = False, **options: Any
+) -> Array:
     """Return, for each axis, the uniform permeability that would let the same flow through.
 
     The flow is driven by a unit drop between two opposite sides of the bounding box, with the
@@ -20,15 +23,17 @@ def effective_permeability(mesh: FineMesh, coefficient: Any, **options: Any) -> 
     Args:
         mesh: The two-scale mesh.
         coefficient: As for `DiffusionProblem`.
+        bounds: Return for each axis a guaranteed lower and upper bound instead, by `flow_bounds`.
         **options: As for `FELOD`.
 
     Note:
         Collective.
     """
     lengths = np.ptp(mesh.topology.bounds, axis=0)
-    flows = []
+    flows: list[Any] = []
     for inlet, outlet in zip(SIDES[: 2 * mesh.dim : 2], SIDES[1::2], strict=False):
         boundary = {inlet: FixedValue(1.0), outlet: FixedValue(0.0), "default": FixedFlux(0.0)}
         problem = DiffusionProblem(mesh, coefficient, boundary=boundary)  # type: ignore[arg-type]
-        flows.append(FELOD(problem, **options).solve().boundary_flux[outlet])
-    return np.array(flows) * lengths**2 / lengths.prod()
+        found = flow_bounds(problem) if bounds else FELOD(problem, **options).solve()
+        flows.append(found.boundary_flux[outlet])
+    return (np.transpose(flows) * lengths**2 / lengths.prod()).T  # type: ignore[no-any-return]

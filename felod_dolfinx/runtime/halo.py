@@ -55,14 +55,14 @@ class Halo:
     def fetch(self, owned: Array) -> Array:
         """Return the selected rows of a distributed array. Integers are exact up to 2⁵³."""
         result = np.empty((self.size, *owned.shape[1:]))
-        self._scatter(np.require(owned, float, "CW"), result, False)
+        self._scatter(np.require(owned, float, ["C", "W"]), result, False)
         return result.astype(owned.dtype, copy=False)
 
     def add(self, selected: Array, owned: Array | None = None) -> Array:
         """Add every rank's selected rows to their owners' rows, which default to zero."""
         owned = np.zeros((self.owned_size, *selected.shape[1:])) if owned is None else owned
         sums = np.require(owned, float, "C")
-        self._scatter(sums, np.require(selected, float, "CW"), True)
+        self._scatter(sums, np.require(selected, float, ["C", "W"]), True)
         if sums is not owned:
             owned[...] = sums
         return owned

@@ -1,5 +1,6 @@
 """The two ways to solve a network: on the multiscale basis, or on all nodes."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class MultiscaleVolumes(CoarseSolver):
         columns: list[tuple[Any, Any]] = [
             (data.boundary.values[:, None], data.boundary.load[:, None])
         ]
-        columns += [(None, np.reshape(data.source, (-1, 1))), *_indicators(model)]
+        columns += [(None, model.load_of(model.network.source)[:, None]), *_indicators(model)]
         stretch = stretch_for(parts.cells.corners, model.typical_tensor)
         width = default_cluster_size(parts.cells.corners.shape[2], layers)
         layout = Layout(parts.cells, Localization(layers, width, stretch=stretch))
@@ -65,7 +66,14 @@ class MultiscaleVolumes(CoarseSolver):
 
     def tested(self, residual: Array) -> Array:
         """Return a residual on each term's corrected indicator: what u lacks of the term's flow."""
-        return self.space.basis.restrict(residual)[1][2:, 0]
+        return total(self.model.comm, self._tests.T @ residual[:, 0])
+
+    @functools.cached_property
+    def _tests(self) -> Array:
+        count = self.space.basis.data.count
+        if count == 2:
+            return np.empty((self.model.dofs.size, 0))
+        return self.space.basis.expand(None, np.eye(count)[:, 2:])
 
 
 class FineVolumes:

@@ -13,7 +13,7 @@ from felod_dolfinx.models.algebraic import AlgebraicDecomposition, Positions
 from felod_dolfinx.models.coarse_grid import coarse_grid
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.partition import Partition
-from felod_dolfinx.models.shares import assemble_terms
+from felod_dolfinx.models.shares import SharedOperator, assemble_terms
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
@@ -151,12 +151,16 @@ class VolumeModel(FineModel):
     def operator(self, diagonal: Array, *, linked: bool) -> Any:
         """Assemble a diagonal at all nodes, with or without the links."""
         rows = self._terms if self._coarse is None else self.decomposition.partition.copies
-        terms = [(rows[1], diagonal[self._numbers[: self.dofs.owned], None, None])]
-        if linked:
-            terms.append((rows[0], self.network.links[self._own, None, None] * [[1, -1], [-1, 1]]))
+        weights = self.network.links[self._own, None, None]
+        links = [(rows[0], weights * [[1, -1], [-1, 1]])] if linked else []
+        own = [(rows[1], diagonal[self._numbers[: self.dofs.owned], None, None])]
         if self._coarse is None:
-            return assemble_terms(terms, self.dofs.size)
-        return self.decomposition.assemble(terms)
+            return assemble_terms(links + own, self.dofs.size)
+        # A node's c goes to the coarse cell that gets its load c · level. So u = level is exact.
+        parts, operator = self.decomposition, self.decomposition.assemble(links)
+        shares = scipy.sparse.diags_array(parts.once_each(self.values_of(diagonal)))
+        local = operator.local + assemble_terms(own, operator.local.shape[0])
+        return SharedOperator(parts, local, operator.shares + shares)
 
     @functools.cached_property
     def stiffness(self) -> Any:

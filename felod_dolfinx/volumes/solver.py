@@ -157,7 +157,7 @@ class VolumeSolver:
             shifts = flow.means - self._samples(values)[len(flow.rates) :, 0]
             values = values + model.null_space.basis @ shifts[:, None]
             load = data.load + model.wells.loads @ flow.rates[:, None]
-            closer = self.levels and functools.partial(self.levels.closer, load, values)
+            closer = functools.partial(self.levels.closer, load, values) if self.levels else None
             return self.solution(values, data, controls, flow, 0 * load, closer)
 
     def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[VolumeSolution]:
@@ -186,7 +186,9 @@ class VolumeSolver:
                 term.levels - whole[network.node_of[term.cells]]
             )
             balance[term.name] = float(inflows.sum() - rest)
-        source, storage = total(model.comm, [np.sum(data.source), 0.0 - stored.sum()]).tolist()
+        source, storage = total(
+            model.comm, [np.asarray(data.source).sum(), 0.0 - stored.sum()]
+        ).tolist()
         balance |= {"source": source, "wells": float(flow.rates.sum()), "storage": storage}
         wells = well_results(model.wells, flow.controls or controls, flow.rates, flow.pressures)
         return VolumeSolution(
