@@ -83,6 +83,18 @@ def spe10_layers(data: str) -> dict[str, list[float]]:
     return result
 
 
+def layer_bounds(data: str) -> dict[str, list[float]]:
+    """Return by how much the exact flow may lie below the fine one, on each layer."""
+    grid, coarse = _spe10(data)
+    drop: dict[str, Any] = {"xmin": CLOSED, "xmax": CLOSED, "ymin": felod.FixedValue(1.0)}
+    mesh, gaps = felod.TwoScaleMesh(coarse, 10), []
+    for layer in map(grid.layer, range(1, 86)):
+        problem = felod.DiffusionProblem(mesh, layer, boundary=drop)
+        low, high = felod.flow_bounds(problem).boundary_flux["ymax"]
+        gaps.append(1 - low / high)
+    return {"the fine flow, at most": gaps}
+
+
 def bounds(data: str) -> list[dict[str, Any]]:
     """Bound kx of SPE10's layer 59 on even meshes, and on one graded towards the worst corners."""
     layer = _spe10(data)[0].layer(59)

@@ -252,6 +252,7 @@ def tolerance(options: argparse.Namespace) -> Rows:
 def spe10_layers(options: argparse.Namespace) -> Rows:
     """All 85 layers of SPE10."""
     found = measure("accuracy.py", "spe10_layers", data=str(options.data))
+    found |= measure("accuracy.py", "layer_bounds", data=str(options.data))
     return [
         {
             "error in": name,

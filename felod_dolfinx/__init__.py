@@ -14,7 +14,7 @@ except ModuleNotFoundError as error:
 from felod_dolfinx.forms.linear_problem import LinearProblem
 from felod_dolfinx.mesh.regions import Region, around, in_boxes
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.problem.boundary import FixedFlux, FixedValue
+from felod_dolfinx.problem.boundary import Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.functions import coarse_cell_function
@@ -33,7 +33,7 @@ from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputErro
 from felod_dolfinx.solvers.felod import FELOD
 from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solvers.solution import Solution
-from felod_dolfinx.volumes.problem import Conductance, VolumeProblem
+from felod_dolfinx.volumes.problem import VolumeProblem
 from felod_dolfinx.volumes.solver import VolumeSolver
 
 __version__ = "0.1.0"

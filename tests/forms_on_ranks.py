@@ -13,6 +13,7 @@ import form_cases as cases
 import numpy as np
 import ufl
 from support import rough, unstructured
+from test_aquifers import with_all_terms
 from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
@@ -91,6 +92,18 @@ def volumes():
     yield "multigrid", [found.wells["in"].pressure]
 
 
+def aquifers():
+    for fitted in (False, True):
+        found = felod.FELOD(with_all_terms(fitted, comm=WORLD)).solve()
+        numbers = [*found.balance.values(), felod.fine_mesh_error(found)]
+        yield f"aquifer {fitted}", [value for value in numbers if abs(value) > 1e-12]
+    drop = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(), "default": felod.FixedFlux()}
+    for dim in (2, 3):
+        mesh = felod.TwoScaleMesh(unstructured(dim, 3, comm=WORLD), 3, lambda x: x[0] < 0.4)
+        bounds = felod.flow_bounds(felod.DiffusionProblem(mesh, rough, boundary=drop))
+        yield f"bounds {dim}", [*bounds.boundary_flux["xmax"], 1 + bounds.corners[0].sum()]
+
+
 def faults():
     for number, (cause, case) in enumerate(refused(unstructured(2, 24, comm=WORLD))):
         try:
@@ -102,6 +115,6 @@ def faults():
 
 
 warnings.simplefilter("ignore", felod.FelodWarning)
-results = dict([*forms(), *fine_meshes(), *volumes(), *faults()])
+results = dict([*forms(), *fine_meshes(), *volumes(), *aquifers(), *faults()])
 if WORLD.rank == 0:
     (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

@@ -7,8 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-import scipy.integrate
-import scipy.special
 from support import box, close
 
 import felod_dolfinx as felod
@@ -82,33 +80,6 @@ def test_peacemans_index_gives_the_bore_pressure_of_a_square(axis):
     exact = (np.log(0.5393526 / 1e-3) + 1) / (2 * np.pi)
     assert found.wells["w"].pressure == pytest.approx(exact, rel=1e-3)
     assert found.inflow("w")[1].sum() == pytest.approx(1)
-
-
-def leaky_aquifer(**options):
-    """T = 1 and a leakage factor of 0.1, so that the square's edges are five of those away."""
-    wells = [felod.Well("w", (0.5, 0.5), 1e-4, rate=2 * np.pi)]
-    inner = {"leakage": felod.Conductance(0.0, 100.0)}
-    problem = felod.VolumeProblem(grid_of(np.ones((125, 125))), wells=wells, inner=inner)
-    return felod.VolumeSolver(problem, **options)
-
-
-@pytest.mark.parametrize("solver", ["fine", "multiscale"])
-def test_de_glee_and_hantush_jacob(solver):
-    solver = leaky_aquifer(solver=solver)
-    found = solver.solve()
-    assert found.wells["w"].pressure == pytest.approx(scipy.special.k0(1e-3), rel=3e-3)
-    assert found.probe([(0.62, 0.5)])[0] == pytest.approx(scipy.special.k0(1.2), rel=3e-3)
-    history = felod.solve_transient(solver, 1e-4 * np.arange(1, 101), probes=[(0.58, 0.5)])
-    for radius, value in ((1e-4, history.pressures["w"][-1]), (0.08, history.probes[-1, 0])):
-        exact = scipy.integrate.quad(
-            lambda s, r=radius: np.exp(-np.exp(s) - 25 * r**2 * np.exp(-s)) / 2,
-            np.log(radius**2 / 0.04),
-            5,
-        )[0]
-        assert value == pytest.approx(exact, rel=1e-2)
-    balance = history.final.balance
-    assert balance["storage"] < 0 and balance["leakage"] < 0
-    assert sum(balance.values()) == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -1,5 +1,6 @@
 """From a case file to a problem."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from felod_dolfinx.command.schema import one_of, read_case, required, under
 from felod_dolfinx.io import MeshFile, read_grid
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
-from felod_dolfinx.problem.boundary import SIDES, Condition, FixedFlux, FixedValue
+from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.well import Well
@@ -66,14 +67,11 @@ class Case:
             self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
 
     def _refuse_keys_of_volumes(self) -> None:
-        keys: list[str] = [name for name in ("deck", "inner", "leakage") if name in self.tables]
-        for name, entry in self["boundary"].items():
-            keys += [f"boundary.{name}.{key}" for key in ("level", "conductance") if key in entry]
         solver = self["method"].get("solver", "auto")
-        if require_choice("method.solver", solver, ("auto", "multiscale", "fine")) == "fine":
-            keys.append('method.solver = "fine"')
-        if keys:
-            raise InputError(f'{keys[0]} needs method.scheme = "finite_volume".')
+        require_choice("method.solver", solver, ("auto", "multiscale", "fine"))
+        if solver == "fine" or "deck" in self.tables:
+            key = 'method.solver = "fine"' if solver == "fine" else "deck"
+            raise InputError(f'{key} needs method.scheme = "finite_volume".')
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""
@@ -156,27 +154,57 @@ class Case:
             warn("fine_region.layers has no effect without fine_region.around.")
         return self.mesh_keys.two_scale(coarse, region, graded, levels)
 
+    def condition(self, key: str, entry: dict[str, Any], where: Any = None) -> Condition:
+        """Return a value, a flux or a conductance. Its own `where` replaces the one given."""
+        kind = one_of(entry, key, ("value", "flux", "level"))
+        if "where" in entry:
+            marker = parse_expression(entry["where"], f"{key}.where")
+            where = lambda x: marker(x) > 0  # noqa: E731
+        if kind == "level":
+            conductance = self.data(required(entry, key, "conductance"), f"{key}.conductance")
+            return Conductance(self.data(entry[kind], f"{key}.level"), conductance, where=where)
+        if "conductance" in entry:
+            raise InputError(f"{key}.conductance goes with level, not with {kind}.")
+        time = self._first_time if key.startswith("boundary") else None
+        value = self.data(entry[kind], f"{key}.{kind}", time=time)
+        return (FixedValue if kind == "value" else FixedFlux)(value, where=where)
+
     def boundary(self, coarse: MeshFile) -> dict[str, Condition]:
         """Return the boundary conditions."""
         conditions, sides = dict[str, Condition](), SIDES[: 2 * coarse.mesh.topology.dim]
         for name, entry in self["boundary"].items():
-            key = f"boundary.{name}"
-            kind, where = one_of(entry, key, ("value", "flux")), coarse.facet_groups.get(name)
-            if "where" in entry:
-                marker = parse_expression(entry["where"], f"{key}.where")
-                where = lambda x, marker=marker: marker(x) > 0  # type: ignore[assignment]  # noqa: E731
-            elif where is None:
+            if "where" not in entry:
                 require_choice("boundary", name, [*coarse.facet_groups, *sides, "default"])
-            value = field(entry[kind], f"{key}.{kind}", time=self._first_time)
-            conditions[name] = (FixedValue if kind == "value" else FixedFlux)(value, where=where)
+            conditions[name] = self.condition(
+                f"boundary.{name}", entry, coarse.facet_groups.get(name)
+            )
         return conditions
 
-    def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: Any) -> DiffusionProblem:
-        """Put the problem together."""
+    def inner(self, groups: Mapping[str, Any] | None = None) -> dict[str, Condition]:
+        """Return the terms in cells. A name that is one of the `groups` needs no `where`."""
+        terms = {}
+        for name, entry in self["inner"].items():
+            if name not in (groups or {}):
+                required(entry, f"inner.{name}", "where")
+            terms[name] = self.condition(f"inner.{name}", entry, (groups or {}).get(name))
+        if "leakage" in self.tables:
+            given = (
+                self["leakage"].get("level", 0.0),
+                required(self["leakage"], "leakage", "coefficient"),
+            )
+            terms["leakage"] = Conductance(*(self.data(each, "leakage") for each in given))
+        return terms
+
+    def source(self) -> Any:
+        """Return the source."""
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
         )
-        source = self.data(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
+        return self.data(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
+
+    def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: Any) -> DiffusionProblem:
+        """Put the problem together."""
+        boundary, inner = self.boundary(coarse), self.inner(coarse.cell_groups)
         return DiffusionProblem(
-            mesh, coefficient, source, wells=self.wells, boundary=self.boundary(coarse)
+            mesh, coefficient, self.source(), wells=self.wells, boundary=boundary, inner=inner
         )

@@ -95,7 +95,12 @@ def table(summary: dict[str, Any]) -> str:
         lines.extend([f"{label:24}{', '.join(words)}"] if words else [])
 
     add("outflow", summary["boundary_flux"])
-    if set(balance := summary.get("balance", {})) - {"wells", "source", "storage"}:
+    if set(balance := summary["balance"]) - {
+        "wells",
+        "source",
+        "storage",
+        *summary["boundary_flux"],
+    }:
         add("inflow by term", {name: flow for name, flow in balance.items() if flow})
     for key in ("probes", "effective_permeability", "eigenvalues"):
         add(key.replace("_", " "), summary.get(key))

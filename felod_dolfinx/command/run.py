@@ -195,6 +195,7 @@ class Run:
             "wells": [dataclasses.asdict(well) for well in solution.wells.values()],
             "probes": solution.probe(self._probes).tolist() if self._probes else [],
             "boundary_flux": solution.boundary_flux,
+            "balance": solution.balance,
         }
 
     def _derive(self, solver: FELOD, scenarios: dict[str, Any], coefficient: Any) -> None:

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.expression import parse_expression
-from felod_dolfinx.command.schema import one_of, required, under
+from felod_dolfinx.command.schema import required, under
 from felod_dolfinx.io.deck import read_deck
-from felod_dolfinx.problem.boundary import FixedFlux, FixedValue
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
-from felod_dolfinx.volumes.problem import Conductance, VolumeProblem, sampled
+from felod_dolfinx.volumes.problem import VolumeProblem, sampled
 
 _SHARED = {
     "mesh": {"size", "cells", "refinement"},
@@ -84,40 +82,13 @@ def _grid(case: Case) -> Grid:
     return Grid(values, diagonal=True, widths=widths, active=active.reshape(shape), bounds=bounds)
 
 
-def _condition(case: Case, key: str, entry: dict[str, Any]) -> Any:
-    kind = one_of(entry, key, ("value", "flux", "level"))
-    where = parse_expression(entry["where"], f"{key}.where") if "where" in entry else None
-    value = case.data(entry[kind], f"{key}.{kind}")
-    if kind == "level":
-        conductance = case.data(required(entry, key, "conductance"), f"{key}.conductance")
-        return Conductance(value, conductance, where=where)
-    if "conductance" in entry:
-        raise InputError(f"{key}.conductance goes with level, not with {kind}.")
-    return (FixedValue if kind == "value" else FixedFlux)(value, where=where)
-
-
 def volume_problem(case: Case) -> VolumeProblem:
     """Put the problem together. Collective."""
     _refuse_other_keys(case)
     if "deck" in case.tables:
         return read_deck(case.path(required(case["deck"], "deck", "file")), case.comm)
-    boundary, inner = (
-        {
-            name: _condition(case, f"{section}.{name}", entry)
-            for name, entry in case[section].items()
-        }
-        for section in ("boundary", "inner")
-    )
-    if "leakage" in case.tables:
-        given = (
-            case["leakage"].get("level", 0.0),
-            required(case["leakage"], "leakage", "coefficient"),
-        )
-        inner["leakage"] = Conductance(*(case.data(each, "leakage") for each in given))
-    source = 0.0
-    if case["source"]:
-        kind = one_of(case["source"], "source", ("value", "expression"))
-        source = case.data(case["source"][kind], f"source.{kind}")
+    boundary = {name: case.condition(f"boundary.{name}", e) for name, e in case["boundary"].items()}
+    inner, source = case.inner(), case.source()
     return VolumeProblem(
         _grid(case), source, wells=case.wells, boundary=boundary, inner=inner, comm=case.comm
     )

@@ -98,7 +98,6 @@ class VolumeRun:
         if "time" not in self._case.tables:
             return None
         arguments = transient_arguments(self._case)
-        del arguments["source"], arguments["boundary"]
         for key in ("capacity", "initial") if self._deck else ():
             if key in self._case["time"] or getattr(self._deck, key) is None:
                 raise InputError(f"time.{key} must come from the deck: PORO, PVTW, ROCK, PRESSURE.")

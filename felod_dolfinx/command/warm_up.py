@@ -22,6 +22,7 @@ def warm_up() -> None:
             felod.DiffusionProblem(mesh, 1.0, 1.0, wells=wells), tolerance=0.1
         ).solve()
         felod.estimate_error(solution, warn_above=1.0)
+        felod.fine_mesh_error(solution)
         Raster(mesh)
     space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(comm, 8, 8), ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)

@@ -33,6 +33,7 @@ def lattice_system(problem: DiffusionProblem, penalty: Penalty) -> LatticeSystem
     """Return the fine problem, which must be on the lattice. Collective."""
     if not isinstance(system := fine_system(problem, penalty), LatticeSystem):
         raise InputError("The comparison methods are for the lattice, not for a user's fine mesh.")
+    problem.require_plain("A comparison method")
     return system
 
 

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from felod_dolfinx.problem.boundary_values import BoundaryValues, NodalValues
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.exchanges import Exchange
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
@@ -50,8 +51,11 @@ class BoundaryData:
         fixed: The mask of the local unknowns that have a fixed value.
         values: The fixed values, and zero elsewhere.
         shares: The share of each fixed part in each local unknown, as a sparse matrix.
-        load: This rank's part of the load of the given fluxes.
-        outflows: The total outflow through each flux part.
+        load: This rank's part of the load of the given fluxes and levels.
+        outflows: The total outflow through each flux part, and by each exchange where u = 0.
+        conductances: This rank's part of each exchange's, as sparse columns; `sizes` has the sums.
+        measured: The names of the fixed parts and then of the exchanges, whose flows depend on u.
+        datum: The exchanges' mean level.
         is_zero: Whether all values and fluxes vanish.
 
     Note:
@@ -82,4 +86,29 @@ class BoundaryData:
                 np.subtract.at(self.load, mesh.cells[data.cells], flows[:, None] * weights)
                 self.outflows[part.name] = float(total(mesh.comm, flows.sum()))
         self.shares = scipy.sparse.hstack(shares, format="csc")
+        self._add_exchanges(problem)
         self.is_zero = not total(mesh.comm, self.values.any() or self.load.any())
+
+    def _add_exchanges(self, problem: DiffusionProblem) -> None:
+        mesh, columns = problem.mesh, [scipy.sparse.csc_array((problem.mesh.dofs.size, 0))]
+        for exchange in problem.exchanges:
+            dofs, weights = mesh.cells[exchange.cells], exchange_weights(problem, exchange)
+            np.add.at(self.load, dofs, inflows := weights * exchange.levels[:, None])
+            self.outflows[exchange.name] = -float(total(mesh.comm, inflows.sum()))
+            at = dofs.ravel(), np.zeros(dofs.size, dtype=int)
+            columns.append(scipy.sparse.csc_array((weights.ravel(), at), (mesh.dofs.size, 1)))
+        self.conductances = scipy.sparse.hstack(columns, format="csc")
+        self.measured = [each.name for each in self.fixed_parts] + [
+            e.name for e in problem.exchanges
+        ]
+        self.sizes = total(mesh.comm, self.conductances.sum(axis=0))
+        inflow = -sum(self.outflows[each.name] for each in problem.exchanges)
+        self.datum = inflow / (self.sizes.sum() or 1.0)
+
+
+def exchange_weights(problem: DiffusionProblem, exchange: Exchange) -> Array:
+    """Return an exchange's conductances, with none in inactive cells or at the nodes they pinch."""
+    if problem.active is None:
+        return exchange.weights
+    weights = exchange.weights * problem.active[exchange.cells, None]
+    return np.maximum(problem.pinches.nodal_weights(exchange.cells, weights), 0.0)

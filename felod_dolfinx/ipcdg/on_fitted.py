@@ -41,7 +41,7 @@ class FittedSystem(FineSystem):
     @functools.cached_property
     def stiffness(self) -> SharedOperator:
         """The matrix of a(u, v), with no boundary condition applied."""
-        return self.volume_term(stiffness_element, self.coefficient)
+        return self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))  # type: ignore[no-any-return]
 
     def volume_term(self, element: ElementMatrices, values: Array) -> SharedOperator:
         """Assemble a volume term with one row of `values` for each fine cell."""

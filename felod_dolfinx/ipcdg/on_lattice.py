@@ -23,7 +23,7 @@ from felod_dolfinx.lattice.operators import ElementMatrices, FineOperator, stiff
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
@@ -49,10 +49,9 @@ class LatticeSystem(FineSystem):
         )
         warn_if_overpenalised(problem, penalty)
         if previous is not None:
-            self.decomposition, self.stiffness = (
-                previous.decomposition,
-                self._changed(previous.stiffness),
-            )
+            self.decomposition = previous.decomposition
+            if not problem.exchanges:
+                self.stiffness = self._changed(previous.stiffness)
 
     def _changed_cells(self, before: Array) -> Array:
         """Return the owned cells of Ω₂ in whose combined element T̃ the coefficient differs."""
@@ -93,7 +92,7 @@ class LatticeSystem(FineSystem):
     @functools.cached_property
     def stiffness(self) -> FineOperator:
         """The matrix of a(u, v), with no boundary condition applied."""
-        volume = self.volume_term(stiffness_element, self.coefficient)
+        volume = self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))
         return dataclasses.replace(volume, facet_matrices=self._facet_matrices())
 
     def volume_term(self, element: ElementMatrices, values: Array) -> FineOperator:
@@ -113,4 +112,14 @@ class LatticeSystem(FineSystem):
 
     def fingerprints(self) -> dict[str, Array]:
         """Return the sums of the mesh, the fixed boundary and the coefficient."""
-        return fingerprints(self.mesh, self.coefficient, self.fixed_entities)
+        found = fingerprints(self.mesh, self.coefficient, self.fixed_entities)
+        if self.problem.exchanges:
+            mesh, rows = (
+                self.mesh,
+                self.exchange_rows @ scrambled(np.arange(self.mesh.dim + 2) ** 2),
+            )
+            rows *= scrambled(mesh.cell_index.first + np.arange(len(rows)))
+            sums = total(self.comm, np.bincount(mesh.parent[: len(rows)], rows, len(mesh.inside)))
+            logarithms = np.log(sums, out=0 * sums, where=sums > 0)
+            found["coefficient"] = np.column_stack([found["coefficient"], logarithms])
+        return found

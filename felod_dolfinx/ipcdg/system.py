@@ -12,7 +12,7 @@ import scipy.sparse
 
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.ipcdg.levels import FreeLevels
-from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
+from felod_dolfinx.ipcdg.loads import BoundaryData, exchange_weights, source_load
 from felod_dolfinx.lattice.operators import ElementMatrices, mass_element
 from felod_dolfinx.models.interface import FineModel, Operator
 from felod_dolfinx.problem.coefficient import INACTIVE_FRACTION, as_tensors, typical_tensor
@@ -75,6 +75,22 @@ class FineSystem(FineModel):
         return other
 
     @functools.cached_property
+    def exchange_rows(self) -> Array:
+        """The exchanges' conductances per volume, as the rows that `mass_element` takes."""
+        mesh = self.mesh
+        rows = np.zeros((mesh.cell_index.owned, mesh.dim + 2))
+        for each in self.problem.exchanges:
+            weights = exchange_weights(self.problem, each)
+            np.add.at(rows[:, 1:], each.cells, weights / mesh.volumes[each.cells, None])
+        return rows
+
+    def with_exchanges(self, operator: Any) -> Any:
+        """Add the exchanges' term to a matrix."""
+        if not self.problem.exchanges:
+            return operator
+        return operator.plus(1.0, self.volume_term(mass_element, self.exchange_rows))
+
+    @functools.cached_property
     def load(self) -> Array:
         """The load of the problem's source."""
         return source_load(self.problem, self.problem.source_values)
@@ -130,7 +146,8 @@ class FineSystem(FineModel):
 
     def rounding_load(self, values: Array) -> Array:
         """Return the load that the rounding of A's entries gives: its rows should sum to zero."""
-        return self.sealed.stiffness @ np.ones((len(values), 1)) * values
+        sums = self.sealed.stiffness @ np.ones((len(values), 1))
+        return (sums - self.boundary.conductances.sum(axis=1)[:, None]) * values  # type: ignore[no-any-return]
 
     def capacity(self, field: Any) -> Array:
         """Return a positive capacity c on the owned fine cells, next to nothing where inactive."""

@@ -12,6 +12,8 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, suggestion
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+#: The terms that every water balance has.
+OWN_TERMS = ("source", "wells", "storage")
 
 
 @dataclass(frozen=True)
@@ -43,16 +45,33 @@ class FixedFlux:
     where: Any = None
 
 
-Condition = FixedValue | FixedFlux
+@dataclass(frozen=True)
+class Conductance:
+    """An outflow of ``conductance * (u - level)``, per area of boundary or per volume of cells.
+
+    Args:
+        level: A number, a function of x or a `Grid`.
+        conductance: The same, and not negative.
+        where: As for `FixedValue`. In `inner`, and with finite volumes, it marks midpoints.
+    """
+
+    level: Any
+    conductance: Any
+    _: KW_ONLY
+    where: Any = None
+
+
+Condition = FixedValue | FixedFlux | Conductance
 
 
 @dataclass(frozen=True)
 class BoundaryPart:
-    """A condition on a (cell, corner) mask of coarse facets."""
+    """A condition on a (cell, corner) mask of coarse facets, which `is_inner` for a river."""
 
     name: str
     condition: Condition
     facets: Array
+    is_inner: bool = False
 
     @property
     def is_fixed(self) -> bool:
@@ -86,15 +105,20 @@ def _facets(coarse: CoarseMesh, name: str, where: Any) -> Array:
     )
 
 
-def split_boundary(coarse: CoarseMesh, conditions: Mapping[str, Condition]) -> list[BoundaryPart]:
+def split_boundary(
+    coarse: CoarseMesh, conditions: Mapping[str, Condition], *, inner_facets: bool
+) -> list[BoundaryPart]:
     """Give every boundary facet one part. Collective.
 
     Facets that no condition names take the default one, under the name of their side of the
-    bounding box, or else under "default".
+    bounding box, or else under "default". With `inner_facets`, a value or a conductance that
+    names no boundary facet may lie on inner ones.
     """
     kinds = isinstance(conditions, Mapping) and conditions.values()
-    if kinds is False or not all(isinstance(kind, FixedValue | FixedFlux) for kind in kinds):
-        raise InputError("boundary must map names to FixedValue(...) or FixedFlux(...).")
+    if kinds is False or not all(isinstance(kind, Condition) for kind in kinds):
+        raise InputError(
+            "boundary must map names to FixedValue(...), FixedFlux(...) or Conductance(...)."
+        )
     default = conditions.get("default", FixedValue())
     if default.where is not None:
         raise InputError("boundary.default takes all that is left, so it cannot have `where`.")
@@ -103,7 +127,11 @@ def split_boundary(coarse: CoarseMesh, conditions: Mapping[str, Condition]) -> l
     for name, condition in conditions.items():
         if name == "default":
             continue
-        facets = _facets(coarse, name, condition.where) & boundary
+        facets = _facets(coarse, name, condition.where)
+        is_inner = inner_facets and not (
+            isinstance(condition, FixedFlux) or (facets & boundary).any()
+        )
+        facets = facets if is_inner else facets & boundary
         if not facets.any():
             raise InputError(
                 f"boundary.{name} holds no whole boundary facet of the mesh that was given."
@@ -111,7 +139,7 @@ def split_boundary(coarse: CoarseMesh, conditions: Mapping[str, Condition]) -> l
         for other in parts:
             if (other.facets & facets).any():
                 raise InputError(f"boundary.{name} overlaps boundary.{other.name}. Separate them.")
-        parts.append(BoundaryPart(name, condition, facets))
+        parts.append(BoundaryPart(name, condition, facets, is_inner))
         left &= ~facets
     for name in [*(side for side in SIDES[: 2 * coarse.dim] if side not in conditions), "default"]:
         facets = left.copy() if name == "default" else left & _side(coarse, name)
@@ -126,7 +154,9 @@ def _require_anchored(coarse: CoarseMesh, parts: list[BoundaryPart]) -> None:
     pieces = coarse.pieces()
     floating = np.ones(pieces.max() + 1, dtype=bool)
     for part in parts:
-        floating[pieces[part.facets.any(axis=1) & part.is_fixed]] = False
+        floating[pieces[part.facets.any(axis=1) & (not isinstance(part.condition, FixedFlux))]] = (
+            False
+        )
     if len(floating) > 1 and floating.any():
         where = coarse.corners[floating[pieces]][0].mean(axis=0)
         raise InputError(

@@ -40,9 +40,12 @@ class Compartments:
 
     @classmethod
     def of(
-        cls, mesh: FineMesh, active: Array, pinches: Pinches, fixed_facets: Array
+        cls, mesh: FineMesh, active: Array, pinches: Pinches, fixed_facets: Array, held: Array
     ) -> "Compartments":
-        """Join the active cells through the nodes that they keep. Collective."""
+        """Join the active cells through the nodes that they keep. Collective.
+
+        `held` lists the owned cells in which a level or a value is given.
+        """
         owned = mesh.cell_index.owned
         dofs = pinches.kept_dofs(mesh.cells)
         names = mesh.lowest_connected_vertex(dofs[active])
@@ -50,11 +53,11 @@ class Compartments:
         labels = find(everywhere, names).astype(np.int32)
         of_cells = labels[dofs[:owned, 0]]
 
-        on_rim, _ = mesh.boundary_facets(fixed_facets)
+        on_rim = np.append(mesh.boundary_facets(fixed_facets)[0], held)
         anchored = np.zeros(len(everywhere), dtype=bool)
         anchored[of_cells[on_rim[active[on_rim]]]] = True
         mesh.comm.Allreduce(MPI.IN_PLACE, anchored, op=MPI.LOR)
-        if len(everywhere) == 1 and anchored[0] == fixed_facets.any():
+        if len(everywhere) == 1 and anchored[0] == bool(mesh.comm.allreduce(len(on_rim))):
             return cls.single(mesh, not anchored[0])
 
         cells = np.flatnonzero(active[:owned])

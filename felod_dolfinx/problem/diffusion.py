@@ -11,8 +11,16 @@ import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import select_cells
-from felod_dolfinx.problem.boundary import Condition, split_boundary
-from felod_dolfinx.problem.boundary_values import BoundaryValues, sample_part
+from felod_dolfinx.problem import exchanges
+from felod_dolfinx.problem.boundary import (
+    OWN_TERMS,
+    BoundaryPart,
+    Condition,
+    Conductance,
+    FixedValue,
+    split_boundary,
+)
+from felod_dolfinx.problem.boundary_values import BoundaryValues, NodalValues, sample_part
 from felod_dolfinx.problem.coefficient import (
     resample_coefficient,
     sample_at_well,
@@ -20,11 +28,11 @@ from felod_dolfinx.problem.coefficient import (
 )
 from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.pinches import Pinches, detached_corners
-from felod_dolfinx.problem.sampling import scalar_on_cells
+from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
 class DiffusionProblem:
@@ -40,7 +48,10 @@ class DiffusionProblem:
         source: f, a scalar in any of those forms.
         wells: The wells, the same on every rank.
         boundary: Conditions by name: xmin … zmax, "default", or any name if the condition has
-            `where`. The rest of the boundary has the value zero.
+            `where`. The rest of the boundary has the value zero. A `where` may also name inner
+            facets of the coarse mesh, as for a river.
+        inner: `Conductance` or `FixedValue` in the cells that its `where` marks, by name. With no
+            `where` it holds everywhere, as leakage does. A `FixedValue` needs `from_fine`.
 
     Attributes:
         mesh: The two-scale mesh.
@@ -58,6 +69,7 @@ class DiffusionProblem:
         *,
         wells: Iterable[Well] = (),
         boundary: Mapping[str, Condition] | None = None,
+        inner: Mapping[str, Condition] | None = None,
     ) -> None:
         if not isinstance(mesh, FineMesh):
             raise InputError(
@@ -66,13 +78,23 @@ class DiffusionProblem:
         self.mesh = mesh
         self.wells = checked_wells(mesh.comm, wells)
         self.well_ends = {well.name: well.segment(mesh.topology) for well in self.wells}
-        self.parts = split_boundary(mesh.topology.surface, {} if boundary is None else boundary)
-        #: Whether no value is fixed anywhere, as in a closed reservoir.
-        self.closed = not any(part.is_fixed for part in self.parts)
+        conditions = {} if boundary is None else boundary
+        self.parts = split_boundary(mesh.topology.surface, conditions, inner_facets=mesh.has_jumps)
         self.fixed_facets = np.any([part.facets & part.is_fixed for part in self.parts], axis=0)
+        # A part with a conductance is closed, but for its exchange.
         self.boundary_values: BoundaryValues = {
-            part.name: sample_part(mesh, part, part.condition.value) for part in self.parts
+            part.name: sample_part(mesh, part, getattr(part.condition, "value", 0.0))
+            for part in self.parts
         }
+        self.exchanges = [
+            exchanges.on_facets(mesh, p) for p in self.parts if isinstance(p.condition, Conductance)
+        ]
+        self._held, self.inner_names = [np.empty(0, dtype=int)], list(inner or {})
+        for name, condition in (inner or {}).items():
+            self._add_inner(name, condition)
+        self._held += [each.cells[each.weights.any(axis=1)] for each in self.exchanges]
+        #: Whether no value or level is given anywhere, as in a closed reservoir.
+        self.closed = not (self.fixed_facets.any() or total(mesh.comm, sum(map(len, self._held))))
         self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
         self.at_wells = self._at_wells(coefficient, np.ones(len(mesh.inside), dtype=bool))
         self._find_walls()
@@ -80,6 +102,32 @@ class DiffusionProblem:
         self.source, self.boundary = source, dict(boundary or {})
         self._source = _sampled_source(mesh, source)
         self.source_values = self._where_active(self._source)
+
+    def _add_inner(self, name: str, condition: Condition) -> None:
+        mesh = self.mesh
+        if not isinstance(condition, FixedValue | Conductance) or name in (
+            *OWN_TERMS,
+            *self.boundary_values,
+        ):
+            raise InputError(f"inner.{name} needs a name of its own, and a value or a level.")
+        if isinstance(condition, Conductance):
+            self.exchanges.append(exchanges.in_cells(mesh, name, condition))
+            return
+        if mesh.has_jumps:
+            raise InputError(
+                f"inner.{name}: a fixed value in cells needs TwoScaleMesh.from_fine, or a list in "
+                "mesh.refinement. A line of coarse facets can go under `boundary`."
+            )
+        self._held.append(cells := exchanges.cells_where(mesh, name, condition.where))
+        dofs = np.flatnonzero(mesh.at_same_vertex(mesh.cells[cells]))
+        values = scalar_at(mesh, condition.value, mesh.x[dofs], f"value of inner.{name}")
+        self.parts.append(BoundaryPart(name, condition, np.zeros_like(self.fixed_facets), True))
+        self.boundary_values[name] = NodalValues(dofs, values)
+
+    def require_plain(self, what: str) -> None:
+        """Refuse something that knows of no conductance, and of no value inside the domain."""
+        if self.exchanges or any(part.is_inner for part in self.parts):
+            raise InputError(f"{what} cannot go with leakage, conductances or inner fixed values.")
 
     def _at_wells(self, coefficient: Any, region: Array) -> dict[str, tuple[Array, Array]]:
         mesh, values = self.mesh, self.coefficient_values
@@ -100,7 +148,9 @@ class DiffusionProblem:
         )
         self.active = self.active & ~detached.all(axis=1)  # such a cell has no unknown left
         self.pinches = Pinches.of(mesh, self.coefficient_values, detached & self.active[:, None])
-        self.compartments = Compartments.of(mesh, self.active, self.pinches, self.fixed_facets)
+        self.compartments = Compartments.of(
+            mesh, self.active, self.pinches, self.fixed_facets, np.concatenate(self._held)
+        )
 
     def _where_active(self, values: Array | None) -> Array | None:
         if values is None or self.active is None:

@@ -69,6 +69,7 @@ def darcy_flux(
         Collective.
     """
     problem, mesh, state = solution.problem, solution.problem.mesh, solution.state
+    problem.require_plain("The Darcy flux")
     owned, dim = mesh.cell_index.owned, mesh.dim
     space = dolfinx.fem.functionspace(mesh.fine, ("RT", 1))
     unit, facets = _outflow_per_unknown(mesh, space), space.dofmap.list[:owned]

@@ -5,11 +5,13 @@ error of the fine P1 solution. η is estimated by the jumps of the normal flux: 
 replaced by the mean of its two sides, weighted by their resistances (Cai and Zhang, 2009).
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.problem.boundary_values import FacetOutflows
+from felod_dolfinx.problem.boundary_values import FacetOutflows, NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, label_rows
 from felod_dolfinx.runtime.parallel import total
@@ -82,8 +84,17 @@ def fine_mesh_error(solution: Solution) -> float:
         outflows[part] = np.einsum("cid,cd->ci", conormals, np.einsum("ci,cid->cd", own, slopes))
         conductances[part] = np.einsum("cid,cid->ci", conormals, slopes)
         energy += np.einsum("ci,ci->", own, outflows[part]) / dim
+    # An infinite conductance leaves a cell's facets out: where the flux is meant to jump.
     conductances[_near_wells(solution)] = np.inf
-    squares = 0.0
+    for exchange in problem.exchanges:
+        conductances[exchange.cells if exchange.on_facets else []] = np.inf
+        energy += (
+            exchange.weights * (values[exchange.cells] - exchange.levels[:, None]) ** 2
+        ).sum()
+    for name in (part.name for part in problem.parts if part.is_inner):
+        if isinstance(given := state.boundary.given[name], NodalValues):
+            conductances[np.isin(mesh.cells[:owned], given.dofs).sum(axis=1) >= dim] = np.inf
+    squares: Any = 0.0
     for given in state.boundary.given.values():
         if isinstance(given, FacetOutflows):
             at = given.cells, given.facets

@@ -70,6 +70,8 @@ class _Recipe:
             raise InputError(
                 "patch_solver 'submesh' is for the lattice, not for a user's fine mesh."
             )
+        if on_submeshes and system.problem.exchanges:
+            system.problem.require_plain("patch_solver 'submesh'")
         layout = Layout(system.decomposition.cells, self.settings.localization(stretch))
         return Correctors(
             layout, self.options.of("patch"), SubmeshPatchSolver if on_submeshes else None
@@ -200,6 +202,7 @@ class FELOD(Solver):
     @functools.cached_property
     def forms(self) -> Forms:
         """The UFL forms of the fine problem, on the submeshes of Ω₁ and Ω₂."""
+        self.problem.require_plain("`forms`")
         return self.engine.system.forms()
 
     def basis_function(self, point: Any) -> dolfinx.fem.Function:

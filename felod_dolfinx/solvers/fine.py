@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from felod_dolfinx.ipcdg.loads import BoundaryData
 from felod_dolfinx.ipcdg.system import FineSystem
@@ -31,6 +32,7 @@ class FineEngine:
     def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
         self.system, self.model, self.wells, mesh = system, system, wells, system.mesh
         self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+        self.local += scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
         matrix = pinned_matrix(
             system.comm,
             self.stiffness_rows(),
@@ -64,9 +66,10 @@ class FineEngine:
         return boundary.values[:, None]
 
     def outflows(self, loads: Array, values: Array) -> Array:
-        """Return the flows through the fixed parts: the residual at their unknowns."""
-        residual = loads - self.local @ values
-        return total(self.system.comm, self.system.boundary.shares.T @ residual)
+        """Return the residual at each fixed part's unknowns, and c u for each exchange."""
+        boundary, residual = self.system.boundary, loads - self.local @ values
+        flows = [boundary.shares.T @ residual, boundary.conductances.T @ values]
+        return total(self.system.comm, np.vstack(flows))
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""

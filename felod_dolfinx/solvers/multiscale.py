@@ -18,6 +18,13 @@ from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel
 
 
+def _above_datum(system: FineSystem, boundary: BoundaryData) -> tuple[Any, Array]:
+    """Return the lift and the load of u - datum, so that the error does not grow with the datum."""
+    values = boundary.values - boundary.datum * boundary.fixed
+    load = boundary.load - boundary.datum * boundary.conductances.sum(axis=1)
+    return system.lift(values[:, None]), load[:, None]
+
+
 def data_functions(system: FineSystem, wells: WellModel, settings: Settings) -> DataFunctions:
     """Return the lifts and loads of a problem that get correctors. Collective.
 
@@ -27,7 +34,7 @@ def data_functions(system: FineSystem, wells: WellModel, settings: Settings) -> 
     boundary = system.boundary
     columns: list[tuple[Any, Any]] = [(system.lift(boundary.shares), None)]
     if not boundary.is_zero:
-        columns.append((system.lift(boundary.values[:, None]), boundary.load[:, None]))
+        columns.append(_above_datum(system, boundary))
     if settings.source_correctors and system.problem.source_values is not None:
         columns.append((None, system.load[:, None]))
     if settings.well_correctors:
@@ -84,18 +91,38 @@ class MultiscaleEngine(CoarseSolver):
         load = Load(rates[:, None], np.array([float(own)]), np.array([float(own_source)]))
         values = self._particular(load)
         values = np.zeros((system.mesh.dofs.size, 1)) if values is None else values
-        new = [] if own else [(system.lift(boundary.values[:, None]), boundary.load[:, None])]
+        new = [] if own else [_above_datum(system, boundary)]
+        values = values if own else values + boundary.datum
         if self.corrects_source and not own_source:
             new.append((None, source_load(system.problem, source)[:, None]))
         return values + self.space.corrected(new)[0].sum(axis=1, keepdims=True) if new else values
 
     def outflows(self, loads: Array, values: Array) -> Array:
-        """Return the flows through the fixed parts: the residual on their corrected indicators."""
-        system = self.system
+        """Return the `measured` flows, with the residual on their corrected indicators.
+
+        The indicators add up to 1, which gives that of the largest exchange.
+        """
+        system, boundary = self.system, self.system.boundary
         residual = loads - system.sealed.stiffness @ values
+        exchanged = total(system.comm, boundary.conductances.T @ values)
         if system.is_split:  # correctors reach across walls; u is iterated
-            return total(system.comm, system.boundary.shares.T @ residual)
-        return self._basis.restrict(residual)[1][: len(system.boundary.fixed_parts)]
+            return np.vstack([total(system.comm, boundary.shares.T @ residual), exchanged])
+        flows = self._basis.restrict(residual)[1][: len(boundary.fixed_parts)]
+        if len(exchanged) == 0:
+            return flows
+        flows = np.vstack([flows, total(system.comm, self._exchange_tests.T @ residual)])
+        rest = total(system.comm, residual.sum(axis=0)) - flows.sum(axis=0)
+        flows[len(boundary.fixed_parts) + boundary.sizes.argmax()] += rest
+        flows[len(boundary.fixed_parts) :] += exchanged
+        return flows
+
+    @functools.cached_property
+    def _exchange_tests(self) -> Array:
+        boundary = self.system.boundary
+        others = np.arange(len(boundary.sizes)) != boundary.sizes.argmax()
+        if not others.any():
+            return np.zeros((self.system.dofs.size, 1))
+        return self.space.corrected([(None, boundary.conductances.toarray() * others)])[0]
 
     def _particular(self, load: Load) -> Array | None:
         system = self.system
@@ -108,6 +135,8 @@ class MultiscaleEngine(CoarseSolver):
             rows.append(load.rates[self.wells.outside])
         weights = np.vstack(rows)
         values = self._basis.expand(None, weights) if weights.any() else None
+        if values is not None and system.boundary.datum:
+            values = values + system.boundary.datum * load.boundary
         if self.corrects_source and load.other is not None:
             other = self.space.corrected([(None, load.other)])[0]
             return other if values is None else values + other

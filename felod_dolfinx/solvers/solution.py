@@ -88,6 +88,7 @@ class State:
         shifts: The constant to add to it in each floating compartment, if any.
         near_field: Gives the wells' singular parts at points, if they are not the steady ones.
         closer: Gives values nearer to the fine solution, if a steady iteration would not.
+        supplied: The whole inflow from the source, and from storage.
     """
 
     engine: Engine
@@ -99,6 +100,7 @@ class State:
     shifts: Array | None = None
     near_field: Callable[[Array], Array] | None = None
     closer: Callable[[], Array] | None = None
+    supplied: tuple[float, float] = (0.0, 0.0)
 
     def values(self) -> Array:
         """Return the fine values, as the field has them."""
@@ -138,14 +140,30 @@ class Solution:
         return as_function(self.problem.mesh, self.state.values())
 
     @functools.cached_property
+    def _outflows(self) -> dict[str, float]:
+        boundary, flows = self.state.boundary, dict(self.state.boundary.outflows)
+        found = self.state.field().outflows()[:, self.state.column].tolist()
+        for name, flow in zip(boundary.measured, found, strict=True):
+            flows[name] = flows.get(name, 0.0) + flow
+        return flows
+
+    @functools.cached_property
     def boundary_flux(self) -> dict[str, float]:
         """The total outflow through each part of the boundary."""
-        boundary = self.state.boundary
-        flows = self.state.field().outflows()[:, self.state.column].tolist()
-        known = boundary.outflows | dict(
-            zip((p.name for p in boundary.fixed_parts), flows, strict=True)
+        names = (part.name for part in self.problem.parts)
+        return {
+            name: self._outflows[name] for name in names if name not in self.problem.inner_names
+        }
+
+    @property
+    def balance(self) -> dict[str, float]:
+        """The inflow by each boundary part and inner term, the source, the wells and storage."""
+        names, (source, storage) = (
+            [*self.boundary_flux, *self.problem.inner_names],
+            self.state.supplied,
         )
-        return {part.name: known[part.name] for part in self.problem.parts}
+        own = {"source": source, "wells": float(self.state.load.rates.sum()), "storage": storage}
+        return own | {name: 0.0 - self._outflows[name] for name in names}
 
     @property
     def iterations(self) -> int:

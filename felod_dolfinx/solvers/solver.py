@@ -10,6 +10,7 @@ from felod_dolfinx.ipcdg.loads import source_load
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
+from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Coupling, Plumbing, WellResponse
 from felod_dolfinx.solvers.engine import Engine, Field, Load
@@ -110,6 +111,16 @@ class Solver:
     def _own_inflows(self) -> Array:
         return self._inflows(self.problem.source_values)
 
+    def _supply(self, source: Array | None) -> float:
+        mesh = self.problem.mesh
+        return (
+            0.0 if source is None else float(total(mesh.comm, source @ mesh.volumes[: len(source)]))
+        )
+
+    @functools.cached_property
+    def _own_supply(self) -> float:
+        return self._supply(self.problem.source_values)
+
     def _parse(self, scenario: Mapping[str, Any]) -> _Scenario:
         problem, own = self.problem, scenario.get("source") is None
         controls = Controls.of(problem.wells, scenario.get("rates"), scenario.get("pressures"))
@@ -162,7 +173,14 @@ class Solver:
             column, boundary = load.column(i), engine.system.boundary
             get = self._field_getter(column, field)
             state = State(
-                engine, column, scenario.source, boundary, get, 0 if field is None else i, shifts[i]
+                engine,
+                column,
+                scenario.source,
+                boundary,
+                get,
+                0 if field is None else i,
+                shifts[i],
+                supplied=(self._own_supply if scenario.own else self._supply(scenario.source), 0.0),
             )
             solutions.append(
                 Solution(

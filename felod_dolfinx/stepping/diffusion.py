@@ -10,12 +10,14 @@ import scipy.sparse
 from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
 from felod_dolfinx.lod.iteration import SteadyLevels
 from felod_dolfinx.mesh.locate import checked_points
+from felod_dolfinx.problem.boundary import Conductance
 from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.engine import Field, Load, galerkin_engine
 from felod_dolfinx.solvers.iterated import IteratedEngine
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine
@@ -61,6 +63,11 @@ class DiffusionEvolution:
             (parts[require_choice("boundary", name, parts)], f)
             for name, f in (boundary or {}).items()
         ]
+        if any(
+            isinstance(p.condition, Conductance) or p.name in problem.inner_names
+            for p, _ in self._parts
+        ):
+            raise InputError("A level, or a value in inner cells, cannot vary in time.")
         functions = [f for _, f in self._parts] + ([] if source is None else [source])
         if not all(map(callable, functions)):
             raise InputError("A source or a boundary value in time must be a function of (x, t).")
@@ -124,6 +131,8 @@ class DiffusionEvolution:
         loads = data.load + stepper.wells.loads @ flow.rates[:, None] - stepper.mass @ change
         outflows = self._engine.outflows(loads, values)
         field = Field(np.empty(0), lambda: values, lambda: outflows, moment.iterations)
+        sums = [(data.load[:, 0] - data.boundary.load).sum(), (stepper.mass @ change).sum()]
+        source, stored = total(self._system.comm, sums).tolist()
         state = State(
             self._solver.engine,
             Load(flow.rates[:, None], np.ones(1), np.ones(1)),
@@ -132,6 +141,7 @@ class DiffusionEvolution:
             lambda: field,
             near_field=functools.partial(stepper.delay.at_points, moment.memory),
             closer=closer,
+            supplied=(source, 0.0 - stored),
         )
         controls = flow.controls or self._schedule.controls(moment.step)
         return Solution(state, well_results(stepper.wells, controls, flow.rates, flow.pressures))

@@ -2,14 +2,13 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.problem.boundary import SIDES, FixedFlux, FixedValue
+from felod_dolfinx.problem.boundary import OWN_TERMS, SIDES, Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.diffusion import checked_wells
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.sampling import call_at
@@ -18,25 +17,6 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place, require_point, suggestion
 from felod_dolfinx.runtime.parallel import own_communicator
 from felod_dolfinx.volumes.network import Bore, Network, Term, harmonic_links, peaceman_index
-
-#: The terms that every water balance has.
-_OWN_TERMS = ("source", "wells", "storage")
-
-
-@dataclass(frozen=True)
-class Conductance:
-    """An outflow of ``conductance * (u - level)``, per area of boundary or per volume of cells.
-
-    Args:
-        level: A number, a function of x or a `Grid`.
-        conductance: The same, and not negative.
-        where: A marker function of the faces' or the cells' midpoints.
-    """
-
-    level: Any
-    conductance: Any
-    _: KW_ONLY
-    where: Any = None
 
 
 def sampled(field: Any, x: Array, bounds: Array, name: str) -> Array:
@@ -97,7 +77,7 @@ class VolumeProblem:
         for name, condition in (inner or {}).items():
             if not isinstance(condition, FixedValue | Conductance) or name in (
                 *SIDES,
-                *_OWN_TERMS,
+                *OWN_TERMS,
                 *(boundary or {}),
             ):
                 raise InputError(f"inner.{name} needs a name of its own, and a value or a level.")
@@ -194,7 +174,7 @@ class VolumeProblem:
         default, left, terms = conditions.pop("default", FixedValue()), side_of >= 0, []
         for name in [*conditions, *(side for side in sides if side not in conditions)]:
             condition = conditions.get(name, default)
-            if name in _OWN_TERMS:
+            if name in OWN_TERMS:
                 raise InputError(f"boundary.{name} needs another name: the balance has that term.")
             if name not in conditions:
                 chosen = left & (side_of == sides.index(name))
