@@ -41,6 +41,11 @@ def test_random_decks(seed, tmp_path):
     assert np.ptp(meshio.read(tmp_path / "solution.vtu").cell_data["pressure"][0]) > 0
 
 
+def test_an_empty_title_does_not_swallow_the_units(tmp_path):
+    deck = random_deck(1).replace("FIELD", "TITLE\n\nFIELD")
+    agree(results(run(tmp_path, deck)), BY_FLOW[1], 2e-5)
+
+
 def test_multiscale_scenarios_and_time_steps(tmp_path):
     deck = random_deck(0)
     (tmp_path / "plans.csv").write_text("scenario,P1.pressure\nsame,100\nlower,95\n")

@@ -115,7 +115,9 @@ def solver_options(case: Case) -> dict[str, Any]:
 
     if region:
         options["fine_region"] = in_boxes if boxes else "wells" if "around" in region else None
-    multiscale = options.get("solver") == "multiscale" or set(options) - {"solver"}
+    multiscale = (
+        options.get("solver") == "multiscale" or set(options) - {"solver"} or "deck" in case.tables
+    )
     if multiscale and "cells" in case["mesh"] and case["mesh"].get("refinement") != 1:
         options["coarse"] = (
             case["mesh"]["cells"] if "deck" in case.tables or "refinement" in case["mesh"] else None

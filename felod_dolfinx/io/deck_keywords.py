@@ -108,6 +108,11 @@ class DeckKeywords(GridKeywords):
 
     def run(self) -> None:
         """Read up to the first report step."""
+        self._read_sections()
+        if self._dimensions is None:
+            raise self.error("there is no DIMENS. Is this a whole deck?")
+
+    def _read_sections(self) -> None:
         section = "RUNSPEC"
         while keyword := self.deck.keyword(strict=section in ("GRID", "EDIT", "SCHEDULE")):
             if keyword == "END" or (section == "SCHEDULE" and keyword in ("TSTEP", "DATES")):
@@ -117,7 +122,7 @@ class DeckKeywords(GridKeywords):
             elif keyword == "INCLUDE":
                 self.deck.include()
             elif keyword == "TITLE":
-                self.deck.line()
+                self.deck.skip_title()
             elif section == "SCHEDULE":
                 self._read_schedule(keyword)
             elif section != "SUMMARY":

@@ -57,6 +57,12 @@ class Deck:
             self._open.pop()
         return None
 
+    def skip_title(self) -> None:
+        """Pass the line after TITLE, even if it is empty."""
+        for _, line in self._open[-1][1]:
+            if not line.lstrip().startswith("--"):
+                return
+
     def keyword(self, *, strict: bool) -> str | None:
         """Return the next keyword in capitals. Other lines are an error if `strict`."""
         while (line := self.line()) is not None:

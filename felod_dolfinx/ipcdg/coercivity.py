@@ -39,13 +39,13 @@ def warn_if_indefinite(
     parts = mesh.comm.gather((MeshPart.around(mesh, coefficient, free), numbers))
 
     def negative_pivots() -> int:
-        pieces, numbers = zip(*parts or [], strict=True)
-        piece = MeshPart.join(list(pieces))
-        dofs = np.unique(piece.dofs)
+        mesh_parts, numbers = zip(*parts or [], strict=True)
+        mesh_part = MeshPart.join(list(mesh_parts))
+        dofs = np.unique(mesh_part.dofs)
         kept = np.isin(dofs, np.concatenate(numbers))
         if not kept.any():
             return 0
-        matrix = piece.matrix(penalty, dofs)[kept][:, kept].tocsc()
+        matrix = mesh_part.matrix(penalty, dofs)[kept][:, kept].tocsc()
         options = {"SymmetricMode": True}
         factor = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options)
         return int((factor.U.diagonal() < -1e-9 * np.abs(matrix.diagonal()).min()).sum())

@@ -60,9 +60,9 @@ class MeshPart:
         return cls.cut(mesh, coefficient, np.flatnonzero(touched[: mesh.cell_index.owned]), facets)
 
     @classmethod
-    def join(cls, pieces: list["MeshPart"]) -> "MeshPart":
-        """Unite pieces that may share cells, but no facets."""
-        columns = [np.concatenate([getattr(p, f.name) for p in pieces]) for f in fields(cls)]
+    def join(cls, mesh_parts: list["MeshPart"]) -> "MeshPart":
+        """Unite mesh_parts that may share cells, but no facets."""
+        columns = [np.concatenate([getattr(p, f.name) for p in mesh_parts]) for f in fields(cls)]
         _, first = np.unique(columns[0], return_index=True)
         columns[:-1] = [column[first] for column in columns[:-1]]
         return cls(*columns)
@@ -74,11 +74,11 @@ class MeshPart:
         return MeshPart(*columns, facets=self.facets[between])  # type: ignore[misc]
 
     def matrix(self, penalty: Penalty, dofs: Array, *, volume: Array | None = None) -> Any:
-        """Assemble the UFL forms on the piece's own mesh, as a SciPy CSR matrix.
+        """Assemble the UFL forms on the part's own mesh, as a SciPy CSR matrix.
 
         Args:
             penalty: The interface terms.
-            dofs: Ascending global unknowns that include the piece's. They name the rows.
+            dofs: Ascending global unknowns that include the part's. They name the rows.
             volume: The mask of the cells whose volume term counts. Default: all.
         """
         _, first, cells = np.unique(self.vertices, return_index=True, return_inverse=True)
@@ -108,7 +108,7 @@ def facet_matrices(mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty) -> 
         return result
     numbers = np.arange(2 * count)
     dofs = mesh.cells[cells.ravel()]
-    piece = MeshPart(
+    mesh_part = MeshPart(
         numbers,
         np.arange(count * size).reshape(-1, corners),
         mesh.vertices[dofs] + (numbers // 2 * mesh.vertex_numbering.size)[:, None],
@@ -117,6 +117,6 @@ def facet_matrices(mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty) -> 
         coefficient[cells.ravel()],
         np.stack([numbers.reshape(-1, 2), mesh.interface.facets], axis=2).reshape(-1, 4),
     )
-    entries = piece.matrix(penalty, piece.dofs.ravel(), volume=numbers < 0).tocoo()
+    entries = mesh_part.matrix(penalty, mesh_part.dofs.ravel(), volume=numbers < 0).tocoo()
     result[entries.row // size, entries.row % size, entries.col % size] = entries.data
     return result

@@ -69,7 +69,7 @@ def solve_transient(
             evolution = FormEvolution(solver, times, capacity, initial, schedule, probes, update)
             comm = solver.engine.model.comm
         elif isinstance(solver, VolumeSolver):
-            if any(each is not None for each in (source, boundary, update)):
+            if source or boundary or update:
                 raise InputError("With finite volumes, only the wells' controls may vary in time.")
             evolution = VolumeEvolution(solver, times, capacity, initial, schedule, probes)
             comm = solver.problem.comm

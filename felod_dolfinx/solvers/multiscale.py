@@ -84,6 +84,11 @@ class MultiscaleEngine(CoarseSolver):
                 [self._sampler, self.restrict(system.null_space.means.toarray())]
             )
 
+    @property
+    def restricted_wells(self) -> Array:
+        """Bᵀ times the wells' loads."""
+        return self._sampler[:, : len(self.wells.well_of)]
+
     def particular(self, source: Array | None, boundary: BoundaryData, rates: Array) -> Array:
         """Return the corrected boundary data, source and wells. New data costs a pass."""
         system, own = self.system, boundary is self.system.boundary

@@ -26,7 +26,7 @@ from felod_dolfinx.runtime.options import SolverOptions
 class _Element:
     """A combined element T̃ as it travels to the ranks that need it."""
 
-    piece: MeshPart
+    mesh_part: MeshPart
     nodes: Array
     functions: CellFunctions
 
@@ -67,8 +67,8 @@ class SubmeshPatchSolver:
         numbers = distinct(np.concatenate([element.functions.numbers for element in centre]))
         if len(numbers) == 0:
             return numbers, np.empty((patch.size, 0))
-        piece = MeshPart.join([self._elements[cell].piece for cell in patch.cells.tolist()])
-        dofs = distinct(piece.dofs)
+        mesh_part = MeshPart.join([self._elements[cell].mesh_part for cell in patch.cells.tolist()])
+        dofs = distinct(mesh_part.dofs)
 
         lifts, loads = np.zeros((2, len(dofs), len(numbers)))
         for element in centre:
@@ -81,7 +81,7 @@ class SubmeshPatchSolver:
             if local.loads is not None:
                 loads[np.ix_(rows, columns)] += local.loads
         rhs = (
-            MeshPart.join([element.piece for element in centre]).matrix(penalty, dofs) @ lifts
+            MeshPart.join([element.mesh_part for element in centre]).matrix(penalty, dofs) @ lifts
             - loads
         )
 
@@ -90,7 +90,7 @@ class SubmeshPatchSolver:
         corners = find(patch.constraints, mesh.topology.cells[patch.cells])
         shape = len(patch.constraints), len(dofs)
         clement = constraint_matrix(mesh, patch.cells, corners, np.searchsorted(dofs, nodes), shape)
-        stiffness = piece.matrix(penalty, dofs)
+        stiffness = mesh_part.matrix(penalty, dofs)
         matrix = saddle_point_matrix(stiffness[free][:, free], clement[:, free])
         solver = LinearSolver(
             petsc_matrix(MPI.COMM_SELF, matrix),

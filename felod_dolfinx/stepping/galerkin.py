@@ -106,9 +106,10 @@ class GalerkinStepper:
         used = np.unique(self._mass.indices)
         self._halo = Halo(self.model.comm, rank_ranges(self.model.comm, self._mass.shape[0]), used)
         self._local_mass = self._mass[:, used]
-        chunks = range(0, self.sampled.shape[1], BLOCK)
+        known = getattr(engine, "restricted_wells", np.empty((self._mass.shape[0], 0)))
+        chunks = range(known.shape[1], self.sampled.shape[1], BLOCK)
         parts = [engine.restrict(self.sampled[:, i : i + BLOCK].toarray()) for i in chunks]
-        self._sampler = np.hstack([np.empty((self._mass.shape[0], 0)), *parts])
+        self._sampler = np.hstack([known, *parts])
         self._matrices: list[StepMatrix] = []
 
     def matrix(self, length: float) -> StepMatrix:

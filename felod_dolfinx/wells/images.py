@@ -63,7 +63,7 @@ def images_of(region: Neighbourhood, segments: Array) -> Images:
     """
     reach, (cells, corners) = region.reach, region.walls
     facets = region.x[region.wall_nodes] @ reach.stretch
-    normals = -simplex.gradients(region.piece.corners[cells] @ reach.stretch)[
+    normals = -simplex.gradients(region.mesh_part.corners[cells] @ reach.stretch)[
         np.arange(len(cells)), corners
     ]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)

@@ -155,7 +155,7 @@ class WellModel:
                 near = np.flatnonzero(
                     off_axis & (region.reach.distances(points) < region.reach.radius)
                 )
-                weights = weights_at(region.piece.corners, points[near])
+                weights = weights_at(region.mesh_part.corners, points[near])
                 inside = np.flatnonzero(np.diff(weights.indptr))
                 if len(inside):
                     targets = Targets(points[near[inside], None].repeat(2, axis=1), weights[inside])

@@ -85,17 +85,17 @@ def stiffness_of(x: Array, cells: Array, coefficient: Array) -> Any:
 
 def mesh_green_function(region: Neighbourhood, load: Array, penalty: Penalty) -> Array:
     """Return Gₕ at the corners of D's cells, for a load on them. Near Γ it is that of IPCDG."""
-    piece = region.piece
-    if len(piece.facets) == 0:
+    mesh_part = region.mesh_part
+    if len(mesh_part.facets) == 0:
         cells, free = region.cells, region.free
-        matrix = stiffness_of(region.x, cells, piece.coefficient)
+        matrix = stiffness_of(region.x, cells, mesh_part.coefficient)
     else:
-        dofs, first, cells = np.unique(piece.dofs, return_index=True, return_inverse=True)
-        matrix, free = piece.matrix(penalty, dofs), region.free[region.cells.ravel()[first]]
+        dofs, first, cells = np.unique(mesh_part.dofs, return_index=True, return_inverse=True)
+        matrix, free = mesh_part.matrix(penalty, dofs), region.free[region.cells.ravel()[first]]
     nodal = np.bincount(cells.ravel(), load, len(free))[:, None]
-    return solve_locally(matrix, free, nodal, definite=len(piece.facets) == 0)[cells, 0]
+    return solve_locally(matrix, free, nodal, definite=len(mesh_part.facets) == 0)[cells, 0]
 
 
 def relative_permeabilities(region: Neighbourhood, part: Completion) -> Array:
     """Return A over K in each cell of D, for flow towards the well."""
-    return part.singularity.strengths(as_tensors(region.piece.coefficient, region.x.shape[1]))
+    return part.singularity.strengths(as_tensors(region.mesh_part.coefficient, region.x.shape[1]))

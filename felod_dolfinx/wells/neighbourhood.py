@@ -57,12 +57,12 @@ class Share:
     """A rank's cells of D.
 
     Attributes:
-        piece: The cells, and their neighbours across Γ.
+        mesh_part: The cells, and their neighbours across Γ.
         numbers: The global numbers of the owned ones.
         fixed: Their corners with a fixed value.
     """
 
-    piece: MeshPart
+    mesh_part: MeshPart
     numbers: Array
     fixed: Array
 
@@ -105,9 +105,9 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
             break
         radius *= 0.8
     facets = np.flatnonzero(np.isin(mesh.interface.cells, cells).all(axis=1))
-    piece = MeshPart.cut(mesh, system.problem.coefficient_values, owned, facets)
+    mesh_part = MeshPart.cut(mesh, system.problem.coefficient_values, owned, facets)
     fixed = system.boundary.fixed[mesh.cells[owned]]
-    return reach, cells, Share(piece, mesh.cell_index.first + owned, fixed)
+    return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed)
 
 
 class Neighbourhood:
@@ -119,7 +119,7 @@ class Neighbourhood:
         contacts: The global numbers of the cells at the well.
 
     Attributes:
-        piece: The cells, with their facets on Γ.
+        mesh_part: The cells, with their facets on Γ.
         x, cells: A conforming mesh of them.
         free: The mask of its nodes that are neither on the rim of D nor have a fixed value.
         walls: The facets that bound the flow, as cells and their opposite corners.
@@ -129,22 +129,24 @@ class Neighbourhood:
     """
 
     def __init__(self, reach: Reach, shares: list[Share], contacts: Array) -> None:
-        self.reach, piece = reach, MeshPart.join([share.piece for share in shares])
-        corners = piece.vertices.shape[1]
-        fixed = np.zeros(piece.vertices.shape, dtype=bool)
+        self.reach, mesh_part = reach, MeshPart.join([share.mesh_part for share in shares])
+        corners = mesh_part.vertices.shape[1]
+        fixed = np.zeros(mesh_part.vertices.shape, dtype=bool)
         for share in shares:
-            fixed[np.searchsorted(piece.numbers, share.numbers)] = share.fixed
+            fixed[np.searchsorted(mesh_part.numbers, share.numbers)] = share.fixed
 
         sides = np.array([np.delete(np.arange(corners), i) for i in range(corners)])
-        facets, count = label_rows(np.sort(piece.vertices[:, sides], 2).reshape(-1, corners - 1))
-        size = len(piece.numbers)
-        _, part = components(np.arange(size).repeat(corners), size + facets, size + count)
-        kept = np.isin(part[:size], part[np.searchsorted(piece.numbers, contacts)])
-        self.piece, fixed = piece.only(kept), fixed[kept]
-        _, first, self.cells = np.unique(
-            self.piece.vertices, return_index=True, return_inverse=True
+        facets, count = label_rows(
+            np.sort(mesh_part.vertices[:, sides], 2).reshape(-1, corners - 1)
         )
-        self.x = self.piece.corners.reshape(-1, corners - 1)[first]
+        size = len(mesh_part.numbers)
+        _, part = components(np.arange(size).repeat(corners), size + facets, size + count)
+        kept = np.isin(part[:size], part[np.searchsorted(mesh_part.numbers, contacts)])
+        self.mesh_part, fixed = mesh_part.only(kept), fixed[kept]
+        _, first, self.cells = np.unique(
+            self.mesh_part.vertices, return_index=True, return_inverse=True
+        )
+        self.x = self.mesh_part.corners.reshape(-1, corners - 1)[first]
 
         distances = reach.distances(self.x)
         inner = distances < min(reach.radius, np.inf if fixed.any() else distances.max())
@@ -159,12 +161,12 @@ class Neighbourhood:
 
     def rows_of(self, numbers: Array) -> Array:
         """Return the place here of cells given by their global numbers, or -1."""
-        return find(self.piece.numbers, numbers)
+        return find(self.mesh_part.numbers, numbers)
 
     @functools.cached_property
     def _centres(self) -> tuple[Any, Array]:
-        unit = np.median(np.ptp(self.piece.corners, axis=1), axis=0)
-        return scipy.spatial.KDTree(self.piece.corners.mean(axis=1) / unit), unit
+        unit = np.median(np.ptp(self.mesh_part.corners, axis=1), axis=0)
+        return scipy.spatial.KDTree(self.mesh_part.corners.mean(axis=1) / unit), unit
 
     def holds(self, points: Array) -> Array:
         """Tell which points lie in the cells, or on their rim."""
@@ -173,7 +175,7 @@ class Neighbourhood:
             tree, unit = self._centres
             near = tree.query(points[result] / unit, np.arange(1, min(32, len(self.cells)) + 1))[1]
             repeated = points[result].repeat(near.shape[1], axis=0)
-            weights = simplex.barycentric(self.piece.corners[near.ravel()], repeated)
+            weights = simplex.barycentric(self.mesh_part.corners[near.ravel()], repeated)
             result[result] = (weights.min(axis=1) > -simplex.TOLERANCE).reshape(near.shape).any(1)
         return result
 

@@ -75,7 +75,7 @@ class PlanarField:
     def _tensors(self, parent: Array) -> Array:
         """Return A on ψ's cells: the parent's, or its limit at the well in graded cells there."""
         region, part = self._region, self._part
-        tensors = as_tensors(region.piece.coefficient[parent], 2)
+        tensors = as_tensors(region.mesh_part.coefficient[parent], 2)
         if len(parent) > len(region.cells):
             close = region.reach.distances(self._corners.mean(axis=1)) < 0.14 * region.reach.across
             for row, tensor in zip(region.rows_of(part.cell), part.tensors, strict=True):
@@ -95,7 +95,7 @@ class PlanarField:
         """Return ψ's nodes and cells, each cell's parent in D, and the mask of the free nodes."""
         region, reach = self._region, self._region.reach
         parents = np.arange(len(region.cells))
-        near = reach.distances(region.piece.corners).min(axis=1) < 2 * reach.across
+        near = reach.distances(region.mesh_part.corners).min(axis=1) < 2 * reach.across
         ratios = near_field.relative_permeabilities(region, self._part)[near]
         if (
             self.unmirrored > 2 * reach.across

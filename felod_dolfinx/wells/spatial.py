@@ -78,7 +78,7 @@ class SpatialField:
         self, part: Completion, run: Array, side: int, ratios: Array
     ) -> list[tuple[Array, Array, Array, scipy.sparse.csr_array]]:
         """Return the ends, exposure, strength and load of the line beyond one end, if any."""
-        region, corners = self._region, self._region.piece.corners
+        region, corners = self._region, self._region.mesh_part.corners
         if part.is_point:
             return []
         start, axis = (
@@ -123,7 +123,7 @@ class SpatialField:
         load = Targets(images.ends[0], loads).on_nodes(region).toarray().T
         closed = ~region.wall_is_fixed
         cells, corners = (column[closed] for column in region.walls)
-        nodes, shapes = region.wall_nodes[closed], region.piece.corners[cells]
+        nodes, shapes = region.wall_nodes[closed], region.mesh_part.corners[cells]
         normals = (
             -3
             * simplex.volumes(shapes)[:, None]
@@ -142,12 +142,12 @@ class SpatialField:
         rim[~region.free] = self._volume_factor * line_sources.potentials(
             region.x[~region.free] @ stretch, images.ends, images.signs, self._radius
         )
-        tensors = as_tensors(region.piece.coefficient, 3)
+        tensors = as_tensors(region.mesh_part.coefficient, 3)
         if np.allclose(stretch @ tensors @ stretch, np.eye(3), rtol=0, atol=1e-9):
             return solve_locally(matrix, region.free, load - matrix @ rim) + rim, None
-        gradients = part.singularity.gradient_integrals(region.piece.corners)
+        gradients = part.singularity.gradient_integrals(region.mesh_part.corners)
         endless = near_field.ritz_load(
-            region.piece.corners, part.tensor, gradients, region.cells, len(load)
+            region.mesh_part.corners, part.tensor, gradients, region.cells, len(load)
         )
         nearest = 0.14 * simplex.diameters(part.corners).min()  # Peaceman's radius
         rim = np.column_stack([rim, ~region.free * part.singularity.at(region.x, nearest)])
@@ -161,19 +161,19 @@ class SpatialField:
         self, part: Completion, load: Array, endless: tuple[Array, Array] | None, penalty: Penalty
     ) -> Array:
         """Return δ at the corners of D's cells, for the load of the rates with y = 1."""
-        region, piece = self._region, self._region.piece
-        if endless is None and len(piece.facets) == 0:
+        region, mesh_part = self._region, self._region.mesh_part
+        if endless is None and len(mesh_part.facets) == 0:
             return np.zeros(region.cells.shape)
         # The Ritz projection of the endless line in K, minus that in A.
-        matrix = near_field.stiffness_of(region.x, region.cells, piece.coefficient)
+        matrix = near_field.stiffness_of(region.x, region.cells, mesh_part.coefficient)
         nodal = np.zeros(len(region.x))
         if endless is not None:
             gradients, projection = endless
-            tensors = as_tensors(piece.coefficient, 3)
+            tensors = as_tensors(mesh_part.coefficient, 3)
             nodal += matrix @ projection - near_field.ritz_load(
-                piece.corners, tensors, gradients, region.cells, len(nodal)
+                mesh_part.corners, tensors, gradients, region.cells, len(nodal)
             )
-        if len(piece.facets) == 0:
+        if len(mesh_part.facets) == 0:
             return solve_locally(matrix, region.free, nodal[:, None])[region.cells, 0]
         # The conforming Green function, minus that of IPCDG.
         nodal += np.bincount(region.cells.ravel(), load, len(nodal))

@@ -57,7 +57,7 @@ def _side_by_side(one: Completion, other: Completion, gaps: Array) -> bool:
 def doubts(region: Neighbourhood, part: Completion, unmirrored: float) -> list[str]:
     """Say how a run of a well lies outside the model's range, given its nearest imageless wall."""
     reach, found = region.reach, []
-    radius, corners = part.singularity.stretched_radius(part.radius), region.piece.corners
+    radius, corners = part.singularity.stretched_radius(part.radius), region.mesh_part.corners
     ratios = relative_permeabilities(region, part)
     centres = corners.mean(axis=1) @ reach.stretch
     distances = simplex.distances(centres, *reach.ends)
@@ -92,7 +92,7 @@ def doubts(region: Neighbourhood, part: Completion, unmirrored: float) -> list[s
 
 def _hides_layers(region: Neighbourhood, part: Completion, contrast: Array) -> bool:
     """Tell whether whole cells of a very different A lie well within the width of the well's."""
-    reach, corners = region.reach, region.piece.corners
+    reach, corners = region.reach, region.mesh_part.corners
     nearest = reach.distances(corners).min(axis=1)
     spread = np.linalg.svd(
         part.singularity.stretched(part.corners - part.corners[:, :1] + part.ends[0]),
