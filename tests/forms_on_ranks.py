@@ -18,6 +18,7 @@ from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
 import felod_dolfinx as felod
+from felod_dolfinx.solvers import fine
 from felod_dolfinx.volumes.solver import FACTORISED
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -104,6 +105,18 @@ def aquifers():
         yield f"bounds {dim}", [*bounds.boundary_flux["xmax"], 1 + bounds.corners[0].sum()]
 
 
+def iterated_reference():
+    fine.ITERATED_FROM = 0
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, pressure=1.0),
+    ]
+    mesh = felod.TwoScaleMesh(unstructured(3, 3, comm=WORLD), 3)
+    problem = felod.DiffusionProblem(mesh, rough, wells=wells)
+    found = felod.solve_reference(problem, petsc_options={"ksp_rtol": 1e-13}).wells
+    yield "iterated reference", [found["a"].pressure, found["b"].rate]
+
+
 def faults():
     for number, (cause, case) in enumerate(refused(unstructured(2, 24, comm=WORLD))):
         try:
@@ -115,6 +128,8 @@ def faults():
 
 
 warnings.simplefilter("ignore", felod.FelodWarning)
-results = dict([*forms(), *fine_meshes(), *volumes(), *aquifers(), *faults()])
+results = dict(
+    [*forms(), *fine_meshes(), *volumes(), *aquifers(), *iterated_reference(), *faults()]
+)
 if WORLD.rank == 0:
     (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

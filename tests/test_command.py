@@ -84,7 +84,7 @@ def test_case_gives_what_the_library_gives(run, tmp_path):
     errors = felod.relative_errors(solution, felod.solve_reference(problem))
     assert summary["errors"]["fine_region"]["l2"] == pytest.approx(errors.fine_region.l2)
     assert summary["error_estimate"]["energy"] == pytest.approx(errors.energy, rel=0.3)
-    assert set(summary["reference"]) == {"wells", "probes", "boundary_flux"}
+    assert set(summary["reference"]) == {"wells", "probes", "boundary_flux", "balance"}
     assert set(summary["seconds"]) >= {"mesh", "offline", "solve", "reference"}
     assert summary["settings"]["method"].items() >= solver.settings.items()
 

@@ -63,15 +63,9 @@ class Case:
         given = self["method"].get("scheme", usual)
         self.scheme = require_choice("method.scheme", given, ("p1", "finite_volume"))
         if self.scheme == "p1":
-            self._refuse_keys_of_volumes()
+            if "deck" in self.tables:
+                raise InputError('A deck needs method.scheme = "finite_volume".')
             self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
-
-    def _refuse_keys_of_volumes(self) -> None:
-        solver = self["method"].get("solver", "auto")
-        require_choice("method.solver", solver, ("auto", "multiscale", "fine"))
-        if solver == "fine" or "deck" in self.tables:
-            key = 'method.solver = "fine"' if solver == "fine" else "deck"
-            raise InputError(f'{key} needs method.scheme = "finite_volume".')
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""

@@ -112,7 +112,7 @@ def table(summary: dict[str, Any]) -> str:
     names = {"energy": "multiscale, in energy", "fine_mesh": "fine mesh, in flows"}
     add(
         "estimated error",
-        {names[k]: v for k, v in summary.get("error_estimate", {}).items()},
+        {names[k]: v for k, v in summary.get("error_estimate", {}).items() if v},
         ".2e",
     )
     add("error against reference", summary.get("errors"), ".2e")

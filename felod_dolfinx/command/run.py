@@ -10,6 +10,7 @@ from typing import Any
 import tqdm
 
 from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.choice import solver_for
 from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.io import read_scenarios, write_series
@@ -84,7 +85,12 @@ class Run:
         with self._timed("offline"):
             self.problem = case.problem(coarse, mesh, coefficient)
             scenarios = self._check_requests(self.problem)
-            solver = self._offline(self.problem)
+            self._kind = solver_for(case, self.problem, len(scenarios), reference)
+            solver: Any = (
+                self._offline(self.problem)
+                if self._kind == "multiscale"
+                else ReferenceSolver(self.problem, **self._options)
+            )
         self._warn_of_probes_in_wells(solver)
         with self._timed("solve"):
             self.solution, self.history = self._solve(solver, self._output.get("series"))
@@ -211,10 +217,15 @@ class Run:
                 )
         if output.get("estimate", True) and not solver.engine.system.indefinite:
             with self._timed("estimate"):
-                self.estimate = estimate_error(self.solution)
+                self.estimate = (
+                    estimate_error(self.solution) if self._kind == "multiscale" else None
+                )
             with self._timed("fine_mesh_error"):
                 share = fine_mesh_error(self.solution)
-            summary["error_estimate"] = {"energy": self.estimate.energy, "fine_mesh": share}
+            summary["error_estimate"] = {
+                "energy": self.estimate.energy if self.estimate else 0.0,
+                "fine_mesh": share,
+            }
             if share > _FINE_SHARE:
                 warn(
                     f"The fine mesh itself leaves about {share:.0%} of error in the flows and the "
@@ -283,7 +294,7 @@ class Run:
             "method": {"petsc_options": {}}
             | case["method"]
             | solver.settings
-            | {"scheme": "p1", "solver": "multiscale"},
+            | {"scheme": "p1", "solver": self._kind},
             "output": {"probes": [], "estimate": True} | self._output,
             "ranks": case.comm.size,
         }

@@ -61,7 +61,7 @@ class MeshPart:
 
     @classmethod
     def join(cls, mesh_parts: list["MeshPart"]) -> "MeshPart":
-        """Unite mesh_parts that may share cells, but no facets."""
+        """Unite parts that may share cells, but no facets."""
         columns = [np.concatenate([getattr(p, f.name) for p in mesh_parts]) for f in fields(cls)]
         _, first = np.unique(columns[0], return_index=True)
         columns[:-1] = [column[first] for column in columns[:-1]]

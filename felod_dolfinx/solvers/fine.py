@@ -1,5 +1,6 @@
 """The fine IPCDG problem, and the ideal method, which follows from it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,31 +18,56 @@ from felod_dolfinx.runtime.ksp import (
     saddle_point_matrix,
     saddle_point_scaling,
 )
+from felod_dolfinx.runtime.multigrid import multigrid_solver
 from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel
 
+#: From so many unknowns in 3D, the fine problem goes to multigrid unless the user names a solver.
+ITERATED_FROM = 60_000
+
 
 class FineEngine:
-    """Solves the fine problem, assembled from the UFL forms on the two submeshes."""
+    """Solves the fine problem.
+
+    Attributes:
+        iterates: Whether by multigrid. If not, the matrix is assembled from the UFL forms on the
+            two submeshes, and factorised.
+    """
 
     is_cheap, corrects_source = False, True
 
     def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
         self.system, self.model, self.wells, mesh = system, system, wells, system.mesh
-        self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
-        self.local += scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
-        matrix = pinned_matrix(
-            system.comm,
-            self.stiffness_rows(),
-            system.null_space.of_dofs[: mesh.dofs.owned],
-            system.null_space.count,
-        )
-        self.solver = LinearSolver(
-            matrix, name="the reference problem", options=options, definite=system.definite
-        )
+        self._options, chosen = options, {"ksp_type", "pc_type"} & set(options.values)
+        large = mesh.dim == 3 and system.free_size >= ITERATED_FROM
+        self.iterates = large and system.definite and not (chosen or system.is_split)
+        if self.iterates:
+            self.local = system.stiffness.to_sparse()
+        else:
+            self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+            self.local += scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
+
+    def solver_with(self, term: Any, *, floating: bool) -> LinearSolver:
+        """Set up a KSP for the matrix plus some owned rows, which may leave it `floating`."""
+        system, rows, name = self.system, self.stiffness_rows(), "the reference problem"
+        groups = system.null_space.of_dofs[: system.dofs.owned]
+        rows = rows if term is None else rows + term
+        if self.iterates:  # right angles give zeros up to round-off, which slow every sweep
+            sizes = np.abs(rows.diagonal(system.dofs.first)).repeat(np.diff(rows.indptr))
+            rows.data[np.abs(rows.data) < 1e-15 * sizes] = 0.0
+            rows.eliminate_zeros()
+        matrix = pinned_matrix(system.comm, rows, groups, system.null_space.count * floating)
+        if self.iterates:
+            return multigrid_solver(matrix, name=name, options=self._options)
+        return LinearSolver(matrix, name=name, options=self._options, definite=system.definite)
+
+    @functools.cached_property
+    def solver(self) -> LinearSolver:
+        """The KSP of the matrix. Collective on first use."""
+        return self.solver_with(None, floating=True)
 
     def stiffness_rows(self) -> Any:
         """Return the owned rows of the matrix; those of fixed unknowns hold the diagonal alone."""
@@ -108,6 +134,7 @@ class IdealEngine:
             settings.well_correctors,
         )
         self.fine = FineEngine(system, wells, options)
+        self.fine.solver  # noqa: B018  (its set-up is part of the offline stage)
         mesh, parts = system.mesh, system.decomposition
         if system.is_split:  # W would tie the compartments together
             return

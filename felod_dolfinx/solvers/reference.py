@@ -9,6 +9,7 @@ from felod_dolfinx.ipcdg.on_fitted import fine_system
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.options import Options, petsc_options_of
+from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.fine import FineEngine
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.solvers.solver import Solver
@@ -23,8 +24,12 @@ class ReferenceSolver(Solver):
         preset: The interface terms, "default" or "paper". Use that of the solver to compare with.
         penalty: γ₀.
         well_model: "green" or "peaceman".
-        petsc_options: Options of the KSP. The default is a direct solver.
+        petsc_options: Options of the KSP. The default is a direct solver, and for large
+            problems in 3D classical multigrid.
         petsc_options_prefix: As for `FELOD`.
+
+    Attributes:
+        settings, dofs: As for `FELOD`.
     """
 
     def __init__(
@@ -41,7 +46,18 @@ class ReferenceSolver(Solver):
         given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
             self._fine = FineEngine(system, WellModel(system, well_model), options.of("reference"))
-        super().__init__(self._fine)
+            super().__init__(self._fine)
+            if self._bores is None:
+                self._fine.solver  # noqa: B018  (its set-up is the offline stage)
+            else:
+                self._bores.solver(Controls.of(problem.wells).by_pressure)
+        self.dofs = {"fine": system.free_size, "coarse": 0}
+        self.settings = {
+            "preset": preset,
+            "penalty": penalty,
+            "well_model": well_model,
+            "tolerance": None,
+        }
 
     @property
     def matrix(self) -> PETSc.Mat:

@@ -11,6 +11,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solvers.bores import BoreSolver
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Coupling, Plumbing, WellResponse
 from felod_dolfinx.solvers.engine import Engine, Field, Load
@@ -45,6 +46,7 @@ class Solver:
         self.problem = engine.system.problem
         self._plumbing = Plumbing(engine.wells, engine.system.null_space)
         self._superposition = Superposition(engine)
+        self._bores = BoreSolver(engine) if BoreSolver.suits(engine) else None  # type: ignore[arg-type]
 
     def solve(self, *, source: Any = None, rates: Any = None, pressures: Any = None) -> Solution:
         """Solve the problem, or the same with another source or other well controls.
@@ -143,6 +145,8 @@ class Solver:
     def _solve_block(self, given: list[Mapping[str, Any]]) -> list[Solution]:
         engine, wells, scenarios = self.engine, self.engine.wells, [self._parse(s) for s in given]
         load, segments, field = self._load(scenarios), len(wells.well_of), None
+        if self._bores is not None and all(s.controls.limits is None for s in scenarios):
+            return [self._with_bores(self._bores, scenario) for scenario in scenarios]
         rates_known = segments == len(self.problem.wells) and not any(
             s.controls.by_pressure.any() or s.controls.limits is not None for s in scenarios
         )
@@ -190,6 +194,17 @@ class Solver:
             if engine.system.comm.size > 1 and not engine.is_cheap and get().values().ndim > 2:
                 solutions[-1].u  # noqa: B018  (making its space is collective)
         return solutions
+
+    def _with_bores(self, bores: BoreSolver, scenario: _Scenario) -> Solution:
+        engine, load = self.engine, self._load([scenario])
+        field, flow = bores.solve(load, scenario.controls)
+        supplied = self._supply(scenario.source), 0.0
+        state = State(
+            engine, load, scenario.source, engine.system.boundary, lambda: field, supplied=supplied
+        )
+        return Solution(
+            state, well_results(engine.wells, scenario.controls, flow.rates, flow.pressures)
+        )
 
     def _field_getter(self, load: Load, solved: Field | None) -> Callable[[], Field]:
         """Return what gives a solution's field. With several ranks, all exchanges happen now."""

@@ -1,0 +1,57 @@
+"""Multigrid with the wells in its matrix, against a factorisation and the segments' responses."""
+
+import json
+
+import pytest
+from support import box, close, rough
+
+import felod_dolfinx as felod
+from felod_dolfinx.command.main import main
+from felod_dolfinx.solvers import fine
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_one_solve_for_each_scenario(closed, monkeypatch):
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, rate=-1.0, interval=(0.2, 0.7)),
+    ]
+    boundary = {"default": felod.FixedFlux()} | ({} if closed else {"zmin": felod.FixedValue(2.0)})
+    mesh = felod.TwoScaleMesh(box([4, 4, 3]), 3, felod.around(wells[:1]))
+    problem = felod.DiffusionProblem(mesh, rough, wells=wells, boundary=boundary)
+    scenarios = [{}, {"pressures": {"b": -1.0}, "source": 3.0}]
+    expected = felod.ReferenceSolver(problem).solve_many(scenarios)
+    monkeypatch.setattr(fine, "ITERATED_FROM", 0)
+    solver = felod.ReferenceSolver(problem, petsc_options={"ksp_rtol": 1e-11})
+    for found, exact in zip(solver.solve_many(scenarios), expected, strict=True):
+        close(found.u.x.array, exact.u.x.array, 1e-8)
+        close(found.inflow("b").rates, exact.inflow("b").rates, 1e-8)
+        assert found.balance == pytest.approx(exact.balance, abs=1e-8)
+        assert found.wells["a"].pressure == pytest.approx(exact.wells["a"].pressure, rel=1e-8)
+    assert "_coupling" not in vars(solver)
+
+
+@pytest.mark.parametrize(
+    ("dim", "keys", "solver"),
+    [
+        (2, "", "multiscale"),
+        (2, 'method.solver = "fine"', "fine"),
+        (3, "", "fine"),
+        (3, "method.layers = 1", "multiscale"),
+        (3, "time = { step = 1e9, steps = 2 }", "multiscale"),
+        (3, 'method = { solver = "fine", layers = 1 }', None),
+    ],
+)
+def test_the_command_says_which_solver_ran(dim, keys, solver, tmp_path, capsys):
+    (tmp_path / "case.toml").write_text(f"""
+        mesh = {{ size = {[1] * dim}, cells = {[3] * dim}, refinement = 2 }}
+        coefficient.value = 2
+        boundary = {{ xmin.value = 1, xmax.value = 0, default.flux = 0 }}
+        {keys}""")
+    status = main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path)])
+    assert status == (0 if solver else 2)
+    if solver:
+        summary = json.loads((tmp_path / "summary.json").read_text())
+        assert summary["settings"]["method"]["solver"] == solver
+        assert f"{solver} solver" in capsys.readouterr().out
+        assert summary["boundary_flux"]["xmax"] == pytest.approx(2, rel=1e-6)
