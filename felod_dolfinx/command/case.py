@@ -121,11 +121,13 @@ class Case:
                 {name: field(value, key, scale) for name, value in given.items()}
             )
 
-    def two_scale_mesh(self, coarse: MeshFile, coefficient: Any) -> FineMesh:
-        """Choose the fine region and refine."""
+    def two_scale_mesh(
+        self, coarse: MeshFile, coefficient: Any, *, at_wells: bool = True
+    ) -> FineMesh:
+        """Choose the fine region and refine. `at_wells` tells whether the wells are its default."""
         table = self["fine_region"]
         chosen = {"boxes", "around", "groups"} & set(table)
-        features = table.get("around", [] if chosen else ["wells"])
+        features = table.get("around", [] if chosen or not (at_wells or table) else ["wells"])
         for feature in features:
             require_choice("fine_region.around", feature, ("wells", "corners", "channels"))
         targets = [

@@ -1,7 +1,6 @@
 """Which solver a P1 case gets."""
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 
 #: The settings that the fine solver has too.
@@ -10,7 +9,7 @@ SHARED_SETTINGS = ("preset", "penalty", "well_model", "petsc_options")
 _FEW = 10
 
 
-def solver_for(case: Case, problem: DiffusionProblem, scenarios: int, reference: bool) -> str:
+def solver_for(case: Case, dim: int, scenarios: int, reference: bool) -> str:
     """Return "multiscale" or "fine": what the case asks for, or else the cheaper."""
     method, output = case["method"], case["output"]
     own = [f"method.{key}" for key in method if key not in (*SHARED_SETTINGS, "scheme", "solver")]
@@ -28,13 +27,8 @@ def solver_for(case: Case, problem: DiffusionProblem, scenarios: int, reference:
     if given != "auto":
         return given
     many = "time" in case.tables or "eigenvalues" in output or scenarios > _FEW
-    compares = reference or "preset" in method
-    # Sealed compartments and pressure limits would take a fine solve for each well segment.
-    plain = not (
-        problem.compartments.is_split or any(w.pressure_limit is not None for w in problem.wells)
-    )
-    return (
-        "fine"
-        if problem.mesh.dim == 3 and plain and not (own or many or compares)
-        else "multiscale"
-    )
+    chosen = own or reference or "preset" in method or "fine_region" in case.tables
+    limited = any(
+        well.pressure_limit is not None for well in case.wells
+    )  # a solve for each segment
+    return "fine" if dim == 3 and not (chosen or many or limited) else "multiscale"

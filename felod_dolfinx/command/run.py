@@ -13,7 +13,7 @@ from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.choice import solver_for
 from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
-from felod_dolfinx.io import read_scenarios, write_series
+from felod_dolfinx.io import MeshFile, read_scenarios, write_series
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
@@ -80,12 +80,17 @@ class Run:
             coarse = case.given_mesh()
         with self._timed("data"):
             coefficient = case.coefficient(coarse)
-        with self._timed("mesh"):
-            mesh = case.two_scale_mesh(coarse, coefficient)
+        scenarios = self._read_scenarios()
+        self._kind = solver_for(case, coarse.mesh.topology.dim, len(scenarios), reference)
+        self.problem = self._problem_for(coarse, coefficient)
+        if (
+            self._kind == "fine" != case["method"].get("solver")
+            and self.problem.compartments.is_split
+        ):
+            self._kind = "multiscale"  # multigrid does not take sealed compartments
+            self.problem = self._problem_for(coarse, coefficient)
         with self._timed("offline"):
-            self.problem = case.problem(coarse, mesh, coefficient)
-            scenarios = self._check_requests(self.problem)
-            self._kind = solver_for(case, self.problem, len(scenarios), reference)
+            self._check_requests(self.problem)
             solver: Any = (
                 self._offline(self.problem)
                 if self._kind == "multiscale"
@@ -106,8 +111,14 @@ class Run:
             self._petsc.waive("reference")
         self._petsc.warn_of_unused(case.comm)
 
-    def _check_requests(self, problem: DiffusionProblem) -> dict[str, Any]:
-        """Check what is needed late before the offline stage, and return the scenarios."""
+    def _problem_for(self, coarse: MeshFile, coefficient: Any) -> DiffusionProblem:
+        with self._timed("mesh"):
+            mesh = self._case.two_scale_mesh(coarse, coefficient, at_wells=self._kind != "fine")
+        with self._timed("offline"):
+            return self._case.problem(coarse, mesh, coefficient)
+
+    def _check_requests(self, problem: DiffusionProblem) -> None:
+        """Check what is needed late before the offline stage."""
         case = self._case
         with under("output.probes"):
             probe_matrix(problem.mesh, checked_points(problem.mesh, self._probes))
@@ -126,6 +137,9 @@ class Run:
             require_whole("output.series", self._output["series"], 1)
             if "time" not in case.tables:
                 raise InputError("output.series is for transient runs. Remove it, or add [time].")
+
+    def _read_scenarios(self) -> dict[str, Any]:
+        case = self._case
         if "scenarios" not in self._output:
             return {}
         if "time" in case.tables:

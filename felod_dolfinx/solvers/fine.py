@@ -26,7 +26,8 @@ from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel
 
 #: From so many unknowns in 3D, the fine problem goes to multigrid unless the user names a solver.
-ITERATED_FROM = 60_000
+#: The penalty on Γ slows multigrid, so with it that takes `_WITH_PENALTY` times as many.
+ITERATED_FROM, _WITH_PENALTY = 60_000, 8
 
 
 class FineEngine:
@@ -42,7 +43,10 @@ class FineEngine:
     def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
         self.system, self.model, self.wells, mesh = system, system, wells, system.mesh
         self._options, chosen = options, {"ksp_type", "pc_type"} & set(options.values)
-        large = mesh.dim == 3 and system.free_size >= ITERATED_FROM
+        penalised = mesh.has_jumps and mesh.inside.any() and not mesh.inside.all()
+        large = mesh.dim == 3 and system.free_size >= ITERATED_FROM * _WITH_PENALTY ** int(
+            penalised
+        )
         self.iterates = large and system.definite and not (chosen or system.is_split)
         if self.iterates:
             self.local = system.stiffness.to_sparse()
