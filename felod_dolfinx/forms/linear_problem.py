@@ -28,7 +28,7 @@ from felod_dolfinx.lod.localization import (
     stretch_for,
 )
 from felod_dolfinx.lod.method import Correctors, MultiscaleSpace
-from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.lod.patches import affordable_layout
 from felod_dolfinx.lod.update import updated
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.mesh.regions import select_cells
@@ -212,7 +212,7 @@ class LinearProblem:
         if path is not None:
             wanted = {"model": "form", "layers": self._layers, "cluster_size": None}
             method, stretch = storage.read_method(path, cover.comm, wanted)
-            layout = Layout(
+            layout = affordable_layout(
                 parts.cells, Localization(method["layers"], method["cluster_size"], stretch=stretch)
             )
             self._options.waive("patch")
@@ -224,7 +224,7 @@ class LinearProblem:
             space = updated(old.space, model, functions)
         else:
             stretch = stretch_for(parts.cells.corners, model.typical_tensor)
-            layout = Layout(
+            layout = affordable_layout(
                 parts.cells,
                 Localization(layers, default_cluster_size(dim, layers), stretch=stretch),
             )

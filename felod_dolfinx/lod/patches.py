@@ -1,6 +1,6 @@
 """Clusters of coarse cells, their patches, and the ranks that solve on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.models.interface import CoarseCells
 from felod_dolfinx.runtime.arrays import Array, distinct, find, offsets_of, ranges_of
 from felod_dolfinx.runtime.indexing import Ragged
+
+#: Correctors with so many entries, 2 GB in all, may have any shape.
+_AFFORDABLE = 2.5e8
 
 
 @dataclass(frozen=True)
@@ -208,3 +211,12 @@ class Layout:
         return Patch(
             cluster, centre, cells, dofs, constraints, Ragged(offsets, index), rows, floating
         )
+
+
+def affordable_layout(cells: CoarseCells, localization: Localization) -> Layout:
+    """Return the layout, with no `stretch` if that would make large correctors much larger."""
+    layout = Layout(cells, localization)
+    if localization.stretch is None or layout.sizes @ layout.columns <= _AFFORDABLE:
+        return layout
+    plain = Layout(cells, replace(localization, stretch=None))
+    return plain if layout.sizes @ layout.columns > 1.5 * plain.sizes @ plain.columns else layout

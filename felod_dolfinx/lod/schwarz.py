@@ -5,7 +5,7 @@ import numpy as np
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.localization import Localization, stretch_for
 from felod_dolfinx.lod.patch_ksp import patch_ksp
-from felod_dolfinx.lod.patches import Layout, Patch
+from felod_dolfinx.lod.patches import Patch, affordable_layout
 from felod_dolfinx.models.interface import Condensation, FineModel
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
@@ -49,7 +49,9 @@ class Schwarz:
         # Wider patches overlap more of each other, which costs iterations instead of saving them.
         usual, width = (1, 3) if parts.cells.corners.shape[2] == 3 else (2, 4)
         stretch = stretch_for(parts.cells.corners, model.typical_tensor)
-        layout = Layout(parts.cells, Localization(layers or usual, width, stretch=stretch))
+        layout = affordable_layout(
+            parts.cells, Localization(layers or usual, width, stretch=stretch)
+        )
         own = layout.assign(np.arange(len(layout)), comm.size)[comm.rank]
         self._cells = CellStore(parts, condensation, parts.outer, layout.cells_of(own))
         self._patches = [layout.patch(cluster, constrained=False) for cluster in own.tolist()]

@@ -19,7 +19,7 @@ from felod_dolfinx.lod.iteration import Preconditioner, SteadyLevels
 from felod_dolfinx.lod.localization import Stretch, default_cluster_size, stretch_for
 from felod_dolfinx.lod.method import Correctors, MultiscaleSpace, Progress
 from felod_dolfinx.lod.operator import basis_operator
-from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.lod.patches import affordable_layout
 from felod_dolfinx.lod.update import updated
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
@@ -72,7 +72,7 @@ class _Recipe:
             )
         if on_submeshes and system.problem.exchanges:
             system.problem.require_plain("patch_solver 'submesh'")
-        layout = Layout(system.decomposition.cells, self.settings.localization(stretch))
+        layout = affordable_layout(system.decomposition.cells, self.settings.localization(stretch))
         return Correctors(
             layout, self.options.of("patch"), SubmeshPatchSolver if on_submeshes else None
         )

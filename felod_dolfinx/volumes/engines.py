@@ -9,7 +9,7 @@ import scipy.sparse
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.localization import Localization, default_cluster_size, stretch_for
 from felod_dolfinx.lod.method import CoarseSolver, Correctors, MultiscaleSpace
-from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.lod.patches import affordable_layout
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
 from felod_dolfinx.runtime.multigrid import multigrid_solver
@@ -48,7 +48,7 @@ class MultiscaleVolumes(CoarseSolver):
         columns += [(None, model.load_of(model.network.source)[:, None]), *_indicators(model)]
         stretch = stretch_for(parts.cells.corners, model.typical_tensor)
         width = default_cluster_size(parts.cells.corners.shape[2], layers)
-        layout = Layout(parts.cells, Localization(layers, width, stretch=stretch))
+        layout = affordable_layout(parts.cells, Localization(layers, width, stretch=stretch))
         space = MultiscaleSpace.build(
             model, Correctors(layout, options.of("patch")), DataFunctions.of(parts, columns)
         )
