@@ -78,6 +78,16 @@ def test_ideal_method_is_that_of_dense_algebra():
     close(problem_of(case, layers=4, source_correctors=False).solve().x.array[free], expected)
 
 
+@pytest.mark.parametrize("measure", [ufl.ds, ufl.dx])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_error_does_not_grow_with_an_ambient_level(measure, degree):
+    case = cases.poisson(mesh := unstructured(2, 32), degree, where=None, coarse=(8, 8), layers=1)
+    (v, u), level = case.a.arguments(), dolfinx.fem.Constant(mesh, 0.0)
+    case.a, case.L = case.a + 20 * u * v * measure, case.L + 20 * level * v * measure
+    at_zero, level.value = problem_of(case).solve().x.array.copy(), 300.0
+    close(problem_of(case).solve().x.array - 300, at_zero, 1e-6)
+
+
 def test_each_solve_takes_the_present_values():
     mesh = unstructured(2, 48)
     case = cases.poisson(mesh, coarse=(16, 16), layers=1)

@@ -295,8 +295,9 @@ class Run:
         case, mesh = self._case, self.problem.mesh
         box = {"diagonal": "right"} if mesh.dim == 2 and "size" in case["mesh"] else {}
         chosen = {"boxes", "around", "groups"} & set(case["fine_region"])
+        needs_none = self._kind == "fine" and not case["fine_region"]
         region = {"extra_levels": 0} | (
-            {} if chosen else {"around": ["wells"], "layers": 3 - mesh.dim}
+            {} if chosen or needs_none else {"around": ["wells"], "layers": 3 - mesh.dim}
         )
         return case.tables | {
             "mesh": box | case["mesh"],

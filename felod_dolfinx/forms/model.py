@@ -42,6 +42,7 @@ class FormModel(FineModel):
         self.cover, self._decomposition, self.fixed = cover, decomposition, fixed
         self.comm, self.dofs, self.changed = cover.comm, cover.dofs, decomposition.outer
         self._stiffness = self.operator_of(terms, "a")
+        decomposition.share_loads_like(self._stiffness)
         self._null_space = GivenNullSpace(null_basis, self.dofs, self._stiffness, fixed)
         x = (cover.x - np.pad(cover.bounds.mean(axis=0), (0, 3 - cover.bounds.shape[1]))) / np.ptp(
             cover.bounds, axis=0

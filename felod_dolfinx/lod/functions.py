@@ -18,7 +18,7 @@ class DataFunctions:
 
     Attributes:
         lifts: Each g as a sparse column of values.
-        loads: Each ℓ as a sparse column, summed into the owned unknowns and zero at the ghosts.
+        loads: Each ℓ as a sparse column, summed over the ranks.
     """
 
     lifts: Any
@@ -42,7 +42,7 @@ class DataFunctions:
             for column in range(load.shape[1]):
                 part = load[:, [column]]
                 dense = parts.loads_in(part.toarray() if scipy.sparse.issparse(part) else part)
-                loads.append(scipy.sparse.csc_array(dofs.as_parts(dofs.summed(dense))))
+                loads.append(scipy.sparse.csc_array(dofs.with_ghosts(dofs.summed(dense))))
         return cls(*(scipy.sparse.hstack(each, format="csc").tocsr() for each in (lifts, loads)))
 
     @property
@@ -99,9 +99,7 @@ class Functions:
         nodes, numbers, values = element.nodes, element.functions[kept], element.values[:, kept]
         if not self._has_data[position]:
             return CellFunctions(element, numbers, values, None)
-        # A load on an unknown that several cells share goes to the one that it belongs to.
-        first, stop = parts.cells.first_dofs[parts.outer[position] :][:2] - parts.dofs.first
-        loads = dense_rows(self._data.loads, nodes) * ((nodes >= first) & (nodes < stop))[:, None]
+        loads = dense_rows(self._data.loads, nodes) * parts.load_shares(position, nodes)[:, None]
         lifts = dense_rows(self._data.lifts, nodes)
         extra = np.flatnonzero(lifts.any(axis=0) | loads.any(axis=0))
         return CellFunctions(

@@ -62,6 +62,8 @@ class AlgebraicDecomposition(Decomposition):
         The constructor is collective.
     """
 
+    _load_shares: Array | None = None
+
     def __init__(
         self,
         partition: Partition,
@@ -265,11 +267,38 @@ class AlgebraicDecomposition(Decomposition):
         )
         return SharedOperator(self, local, shares)
 
+    def share_loads_like(self, operator: SharedOperator) -> None:
+        """Split the loads at shared unknowns among the cells as an operator's A·1 is. Collective.
+
+        A load c · level then meets its term c u in every cell, as with Robin conditions, and the
+        error does not grow with the level.
+        """
+        sums, dofs = operator.shares @ np.ones(operator.shares.shape[0]), self.nodes.values
+        sums[np.abs(sums) < 1e-12 * np.abs(operator.shares.diagonal())] = 0.0
+        self._load_shares = None
+        if total(self.comm, sums.any()):
+            parts = [np.bincount(dofs, each, self.dofs.size) for each in (sums, np.abs(sums))]
+            whole, size = self.dofs.with_ghosts(self.dofs.summed(1.0 * np.column_stack(parts)))[
+                dofs
+            ].T
+            self._load_shares = np.divide(
+                sums, whole, out=self._belongs(), where=np.abs(whole) > size / 10
+            )
+
+    def load_shares(self, position: int, nodes: Array) -> Array:
+        """Return a cell's share in the loads at its nodes."""
+        if self._load_shares is None:
+            return super().load_shares(position, nodes)
+        return self._load_shares[self.span(position)]
+
+    def _belongs(self) -> Array:
+        """Return 1 at the nodes that belong to their cell: a face belongs to its first."""
+        cells, numbers = self.owned[self.nodes.rows], self.dofs.numbers_of(self.nodes.values)
+        return 1.0 * (numbers >= self.cells.first_dofs[cells])
+
     def once_each(self, values: Array) -> Array:
         """Put the model's values on the nodes of the cells that they belong to. Collective."""
-        cells, numbers = self.owned[self.nodes.rows], self.dofs.numbers_of(self.nodes.values)
-        belongs = numbers >= self.cells.first_dofs[cells]  # a face belongs to its first cell
-        return self.values_in(values)[self.nodes.values] * belongs
+        return self.values_in(values)[self.nodes.values] * self._belongs()
 
     def condensation(self, operator: Any, previous: Any = None, changed: Any = None) -> Any:
         """Factorise the interiors. Collective."""

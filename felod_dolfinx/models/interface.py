@@ -229,6 +229,11 @@ class Decomposition(abc.ABC):
     ) -> Condensation:
         """Factorise the interiors; `previous` may serve outside the `changed` cells. Collective."""
 
+    def load_shares(self, position: int, nodes: Array) -> Array:
+        """Return a cell's share in the loads at its nodes. By default one cell takes each."""
+        first, stop = self.cells.first_dofs[self.outer[position] :][:2] - self.dofs.first
+        return (nodes >= first) & (nodes < stop)  # type: ignore[no-any-return]
+
     def values_in(self, values: Array) -> Array:
         """Turn the model's values into values here."""
         return values
