@@ -1,6 +1,6 @@
 """From a case file to a problem."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ from mpi4py import MPI
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys
 from felod_dolfinx.command.schema import one_of, read_case, required, under
-from felod_dolfinx.io import MeshFile, read_grid
+from felod_dolfinx.io import MeshFile, read_grid, read_scenarios
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
 from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
@@ -89,6 +89,16 @@ class Case:
         options = {name: entry for name, entry in value.items() if name != "file"}
         with under(key), on_all_ranks(self.comm):
             return read_grid(self.path(required(value, key, "file")), **options)
+
+    def scenarios(self, wells: Sequence[Well]) -> dict[str, Any]:
+        """Read the table of scenarios, if there is one, for the case's wells or a deck's."""
+        if "scenarios" not in self["output"]:
+            return {}
+        if "time" in self.tables:
+            raise InputError("output.scenarios is for steady runs. Remove it or the time table.")
+        path = self.path(self["output"]["scenarios"])
+        with under("output.scenarios"):
+            return from_root(self.comm, lambda: read_scenarios(path, wells))
 
     def given_mesh(self) -> MeshFile:
         """Read or make the mesh that groups and boundary parts refer to."""

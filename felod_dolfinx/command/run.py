@@ -13,7 +13,7 @@ from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.choice import solver_for
 from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
-from felod_dolfinx.io import MeshFile, read_scenarios, write_series
+from felod_dolfinx.io import MeshFile, write_series
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
@@ -80,7 +80,7 @@ class Run:
             coarse = case.given_mesh()
         with self._timed("data"):
             coefficient = case.coefficient(coarse)
-        scenarios = self._read_scenarios()
+        scenarios = case.scenarios(case.wells)
         self._kind = solver_for(case, coarse.mesh.topology.dim, len(scenarios), reference)
         self.problem = self._problem_for(coarse, coefficient)
         if (
@@ -137,17 +137,6 @@ class Run:
             require_whole("output.series", self._output["series"], 1)
             if "time" not in case.tables:
                 raise InputError("output.series is for transient runs. Remove it, or add [time].")
-
-    def _read_scenarios(self) -> dict[str, Any]:
-        case = self._case
-        if "scenarios" not in self._output:
-            return {}
-        if "time" in case.tables:
-            raise InputError("output.scenarios is for steady runs. Remove it or the time table.")
-        with under("output.scenarios"):
-            return from_root(
-                case.comm, lambda: read_scenarios(case.path(self._output["scenarios"]), case.wells)
-            )
 
     def _warn_of_probes_in_wells(self, solver: Solver) -> None:
         points = checked_points(self.problem.mesh, self._probes)

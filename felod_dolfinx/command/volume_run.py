@@ -11,7 +11,6 @@ from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.command.volume_case import solver_options, volume_problem
-from felod_dolfinx.io import read_scenarios
 from felod_dolfinx.io.deck import DeckProblem
 from felod_dolfinx.io.tables import write_history, write_rows
 from felod_dolfinx.plots.volumes import draw_volumes
@@ -53,7 +52,7 @@ class VolumeRun:
                     problem.network.cells[probe_nodes(problem, self._probes)]
                 ]
             self._transient = self._in_time()
-            scenarios = self._read_scenarios()
+            scenarios = case.scenarios(problem.wells)
         with timed("offline"), under("method"):
             solver = VolumeSolver(problem, **solver_options(case), petsc_options=self._petsc)
         with timed("solve"):
@@ -103,19 +102,6 @@ class VolumeRun:
                 raise InputError(f"time.{key} must come from the deck: PORO, PVTW, ROCK, PRESSURE.")
             arguments[key] = getattr(self._deck, key)
         return arguments | {"schedule": list(map(self._in_potentials, arguments["schedule"]))}
-
-    def _read_scenarios(self) -> dict[str, Any]:
-        case, name = self._case, self._case["output"].get("scenarios")
-        if name is not None and self._transient is not None:
-            raise InputError("output.scenarios is for steady runs. Remove it or the time table.")
-        with under("output.scenarios"):
-            return (
-                {}
-                if name is None
-                else from_root(
-                    case.comm, lambda: read_scenarios(case.path(name), self._problem.wells)
-                )
-            )
 
     def _steady(self, solver: VolumeSolver, given: dict[str, Any]) -> VolumeSolution:
         """Solve. As in a simulator, a deck's well that would flow backwards stops."""

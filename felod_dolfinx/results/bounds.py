@@ -64,8 +64,10 @@ def fixed_levels(problem: DiffusionProblem) -> dict[str, float]:
     return levels
 
 
-def _least_energy(problem: DiffusionProblem, family: str, matrices: Array) -> tuple[Array, Array]:
-    """Solve for a unit drop with P1 or CR; return the owned cells' unknowns, and their values."""
+def _least_energy(
+    problem: DiffusionProblem, family: str, matrices: Array
+) -> tuple[LocalIndex, Array, Array]:
+    """Solve for a unit drop with P1 or CR; return the numbering, the cells' unknowns and values."""
     mesh, owned = problem.mesh, problem.mesh.cell_index.owned
     dofmap = dolfinx.fem.functionspace(mesh.fine, (family, 1)).dofmap
     dofs, cells, ends = LocalIndex.of_map(mesh.comm, dofmap.index_map), dofmap.list[:owned], []
@@ -96,14 +98,14 @@ def _least_energy(problem: DiffusionProblem, family: str, matrices: Array) -> tu
     values -= (
         dofs.with_ghosts(solver.solve(dofs.summed(free * (local @ values))[:, None]))[:, 0] * free
     )
-    return cells, values[cells]
+    return dofs, cells, values[cells]
 
 
-def _worst_vertices(problem: DiffusionProblem, cells: Array, gaps: Array) -> Array:
+def _worst_vertices(
+    problem: DiffusionProblem, dofs: LocalIndex, cells: Array, gaps: Array
+) -> Array:
     """Return the vertices with the largest gap around them that together hold 90% of it."""
     mesh = problem.mesh
-    index = dolfinx.fem.functionspace(mesh.fine, ("Lagrange", 1)).dofmap.index_map
-    dofs = LocalIndex.of_map(mesh.comm, index)
     table, counts = (
         np.zeros((dofs.size, mesh.dim + 1)),
         np.bincount(cells.ravel(), minlength=dofs.size),
@@ -139,10 +141,10 @@ def flow_bounds(problem: DiffusionProblem) -> FlowBounds:
         return np.einsum("ci,cij,cj->c", values, matrices, values)
 
     with one_blas_thread():
-        cells, conforming = _least_energy(problem, "Lagrange", matrices)
+        dofs, cells, conforming = _least_energy(problem, "Lagrange", matrices)
         # A CR function is 1 - d λ, with the hat λ of the opposite corner.
-        broken = -dim * _least_energy(problem, "CR", dim**2 * matrices)[1]
+        broken = -dim * _least_energy(problem, "CR", dim**2 * matrices)[2]
     flows = (high - low) * total(mesh.comm, [energies(broken).sum(), energies(conforming).sum()])
     least, most = sorted(flows.tolist())
-    corners = _worst_vertices(problem, cells, energies(conforming - broken))
+    corners = _worst_vertices(problem, dofs, cells, energies(conforming - broken))
     return FlowBounds({first: (-most, -least), second: (least, most)}, corners)
