@@ -3,7 +3,8 @@ import mpi4py.MPI  # noqa: F401  (some DOLFINx builds need it first)
 import hypothesis
 import pytest
 
-from felod_dolfinx.io.hdf5 import load_h5py
+from felod_dolfinx.io import read_grid
+from felod_dolfinx.io.extras import load_h5py
 
 load_h5py()  # for the tests that use h5py and meshio themselves
 
@@ -11,3 +12,14 @@ pytest.register_assert_rewrite("support")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Write a data file and read it as a grid."""
+
+    def write_and_read(name, content, **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_grid(tmp_path / name, **options)
+
+    return write_and_read

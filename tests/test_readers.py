@@ -21,6 +21,11 @@ FORMATS = {
     "geo.gslib": "3 2 1\n1\nperm\n" + "\n".join(TABLE.split()),
     "extended.txt": "title\ngrid\n3 2\n0.0 0.0\n1.0 1.0\n1\nperm\n" + "\n".join(TABLE.split()),
     "deck.DATA": DECK,
+    "raster.asc": "ncols 3\nnrows 2\nxllcorner 5\nyllcorner 0\ncellsize 2\n4 5.0e+03 6.25\n1.5 2 3",
+    "control.txt": "INTERNAL 0.5 (FREE) -1\n8 1.0e+04 12.5\n3 4 6\n",
+    "fields.txt": "        11       1.0(3F7.2)\n    4005.0e+03   6.25\n    150    200    300\n",
+    "points.csv": "x,y,k\n2,1,6.25\n0,0,1.5\n1,0,2\n2,0,3\n0,1,4\n1,1,5.0e+03\n",
+    "pandas.csv": ",0,1,2\n0,1.5,2,3\n1,4,5.0e+03,6.25\n",
 }
 SAVED = {
     "clean": str.encode,
@@ -33,15 +38,6 @@ SAVED = {
     "fortran": lambda text: text.replace("e+", "D+").encode(),
     "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(name, content, **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_grid(tmp_path / name, **options)
-
-    return write_and_read
 
 
 def first(grid):

@@ -6,6 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys
 from felod_dolfinx.command.schema import one_of, read_case, required, under
@@ -15,17 +17,21 @@ from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
 from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.well import Well
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
     require_number,
+    require_point,
     require_whole,
     warn,
 )
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
-_FILE_KEYS = ("shape", "layer", "format", "variable", "facies", "inactive")
+_FILE_KEYS = ["shape", "layer", "format", "variable", "facies", "inactive"]
+_FILE_KEYS += ["realization", "axes", "diagonal"]
 
 
 def field(value: Any, key: str, scale: float = 1.0, *, time: float | None = None) -> Any:
@@ -45,6 +51,7 @@ class Case:
         tables: Its content.
         wells: Its wells.
         scheme: Its fine discretisation.
+        read: A line for each file that has been read, which says what it holds.
 
     Note:
         The constructor and the methods that build something are collective.
@@ -53,7 +60,7 @@ class Case:
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.comm, self._folder = comm, path.parent
         self.tables = from_root(comm, lambda: read_case(path))
-        self.wells = []
+        self.wells, self.read, self._grids = [], list[str](), dict[str, Grid]()
         for number, entry in enumerate(self.tables.get("wells", []), start=1):
             for key in ("name", "position", "radius"):
                 required(entry, f"wells[{number}]", key)
@@ -65,7 +72,7 @@ class Case:
         if self.scheme == "p1":
             if "deck" in self.tables:
                 raise InputError('A deck needs method.scheme = "finite_volume".')
-            self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm)
+            self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm, self.report)
 
     def __getitem__(self, section: str) -> dict[str, Any]:
         """Return a table, which is empty if the file lacks it."""
@@ -80,6 +87,50 @@ class Case:
         """Return a path that the case file gives."""
         return self._folder / str(name)
 
+    def report(self, line: str) -> None:
+        """Tell what a file holds, at once, so that a misreading shows before a long run."""
+        self.read.append(line)
+        if self.comm.rank == 0:
+            print(f"read {line}", flush=True)
+
+    def _grid(self, name: Any, options: dict[str, Any]) -> Grid:
+        """Read gridded data, once."""
+        if (key := repr((name, options))) not in self._grids:
+            with on_all_ranks(self.comm):
+                self._grids[key] = read_grid(self.path(name), **options)
+            self.report(str(self._grids[key]))
+        return self._grids[key]
+
+    def box(self) -> tuple[Array, Array]:
+        """Return the lower corner and the size of the box, from the keys or else from the data."""
+        table, dim = self["mesh"], len(required(self["mesh"], "mesh", "cells"))
+        grid = self.coefficient(None) if "file" in self["coefficient"] else None
+        while isinstance(grid, list) and grid:
+            grid = grid[0]
+        origin, size = table.get("origin"), table.get("size")
+        if isinstance(grid, Grid) and dim in (2, 3) and (size is None or grid.bounds is not None):
+            with under("coefficient.file"):
+                known = grid.in_dimension(dim).provenance
+            assert known is not None
+            if size is None and known.size is not None and np.isfinite(known.size).all():
+                size = known.size
+                if origin is not None and grid.bounds is not None:  # the rest of the raster
+                    size = np.add(size, known.origin or 0) - require_point(
+                        "mesh.origin", origin, (dim,)
+                    )
+            origin = known.origin if origin is None else origin
+        if size is None:
+            raise InputError("mesh.size is missing, and no data file gives it. Add it.")
+        size = require_point("mesh.size", size)
+        if dim != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
+            raise InputError(
+                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
+            )
+        origin = require_point("mesh.origin", (0,) * dim if origin is None else origin, (dim,))
+        if (np.abs(origin) > 1e7 * np.array(size)).any():
+            raise InputError("mesh.origin is so far away that round-off blurs the box. Shift it.")
+        return np.array(origin), np.array(size)
+
     def data(self, value: Any, key: str, *, time: float | None = None) -> Any:
         """Take a number, an expression, or a table with a `file` and the keys to read it."""
         if not isinstance(value, dict):
@@ -87,8 +138,8 @@ class Case:
         for name in value:
             require_choice(f"A key of {key}", name, ("file", "scale", *_FILE_KEYS))
         options = {name: entry for name, entry in value.items() if name != "file"}
-        with under(key), on_all_ranks(self.comm):
-            return read_grid(self.path(required(value, key, "file")), **options)
+        with under(key):
+            return self._grid(required(value, key, "file"), options)
 
     def scenarios(self, wells: Sequence[Well]) -> dict[str, Any]:
         """Read the table of scenarios, if there is one, for the case's wells or a deck's."""
@@ -97,12 +148,12 @@ class Case:
         if "time" in self.tables:
             raise InputError("output.scenarios is for steady runs. Remove it or the time table.")
         path = self.path(self["output"]["scenarios"])
-        with under("output.scenarios"):
-            return from_root(self.comm, lambda: read_scenarios(path, wells))
+        with under("output.scenarios"), on_all_ranks(self.comm):
+            return read_scenarios(path, wells)
 
     def given_mesh(self) -> MeshFile:
         """Read or make the mesh that groups and boundary parts refer to."""
-        return self.mesh_keys.given()
+        return self.mesh_keys.given(self.box)
 
     def coefficient(self, coarse: MeshFile | None) -> Any:
         """Read or parse the coefficient."""
@@ -119,8 +170,7 @@ class Case:
         def read(name: Any) -> Any:
             if isinstance(name, list):
                 return [read(entry) for entry in name]
-            with on_all_ranks(self.comm):
-                return read_grid(self.path(name), scale=scale, **options)
+            return self._grid(name, options | {"scale": table.get("scale")})
 
         with under(key):
             if kind == "file":

@@ -97,7 +97,7 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         # No file replaces an earlier one until all are complete.
         with staged(comm, arguments.out, last="summary.json") as scratch:
             summary = {"format": SUMMARY_FORMAT} | _run(case, scratch, arguments.reference)
-            summary |= {"warnings": notes, "version": felod_dolfinx.__version__}
+            summary |= {"read": case.read, "warnings": notes, "version": felod_dolfinx.__version__}
             from felod_dolfinx.command.report import table, write_summary
 
             from_root(comm, lambda: write_summary(summary, scratch))

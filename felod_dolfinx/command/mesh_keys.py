@@ -1,23 +1,23 @@
 """The `mesh` table of a case file."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
-import numpy as np
 
 from felod_dolfinx.command.schema import one_of, required, under
 from felod_dolfinx.io import MeshFile, read_mesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
-    require_point,
     require_whole,
 )
 
@@ -32,17 +32,19 @@ class MeshKeys:
         The methods are collective.
     """
 
-    def __init__(self, table: dict[str, Any], folder: Path, comm: MPI.Comm) -> None:
-        self._table, self._folder, self._comm = table, folder, comm
+    def __init__(
+        self, table: dict[str, Any], folder: Path, comm: MPI.Comm, report: Callable[[str], None]
+    ) -> None:
+        self._table, self._folder, self._comm, self._report = table, folder, comm, report
         self.ratio: int | None = None
         self._ratios: list[int] = []
         if "fine_file" in table:
-            self._refuse_beside("fine_file", "size", "diagonal", "refinement")
+            self._refuse_beside("fine_file", "size", "origin", "diagonal", "refinement")
             if "file" in table:
                 self._refuse_beside("file", "cells")
             return
         if one_of(table, "mesh", ("file", "cells")) == "file":
-            self._refuse_beside("file", "size", "diagonal")
+            self._refuse_beside("file", "size", "origin", "diagonal")
         given = required(table, "mesh", "refinement")
         if not isinstance(given, list):
             self.ratio = require_whole("mesh.refinement", given, 2)
@@ -57,20 +59,21 @@ class MeshKeys:
 
     def _read(self, key: str) -> MeshFile:
         with under(f"mesh.{key}"):
-            return read_mesh(self._folder / self._table[key], self._comm)
+            file = read_mesh(path := self._folder / self._table[key], self._comm)
+        self._report(f"{path}: {file}")
+        return file
 
-    def given(self) -> MeshFile:
-        """Return the coarse mesh if there is one `ratio`, and else the fine one."""
+    def given(self, box: Callable[[], tuple[Array, Array]]) -> MeshFile:
+        """Return the coarse mesh if there is one `ratio`, and else the fine one.
+
+        `box` gives the lower corner and the size, if there is no file.
+        """
         table, comm = self._table, self._comm
         for key in ("fine_file", "file"):
             if key in table:
                 return self._read(key)
-        size = require_point("mesh.size", required(table, "mesh", "size"))
+        origin, size = box()
         cells = [require_whole("mesh.cells", count, 1) for count in table["cells"]]
-        if len(cells) != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
-            raise InputError(
-                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
-            )
         if self.ratio is None:
             cells = [count * ratio for count, ratio in zip(cells, self._ratios, strict=True)]
         diagonal = require_choice(
@@ -79,7 +82,7 @@ class MeshKeys:
         with under("mesh"):
             simplices = math.prod(cells) * math.factorial(len(size))
             require_room(comm, len(size), simplices, self.ratio or 1)
-        corners = [np.zeros(len(size)), np.array(size)]
+        corners = [origin, origin + size]
         if len(size) == 2:
             kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
             return MeshFile(

@@ -282,7 +282,11 @@ class Run:
     def _settings(self, solver: FELOD) -> dict[str, Any]:
         """Return the case's tables with the defaults filled in."""
         case, mesh = self._case, self.problem.mesh
-        box = {"diagonal": "right"} if mesh.dim == 2 and "size" in case["mesh"] else {}
+        box = (
+            {"diagonal": "right"}
+            if mesh.dim == 2 and not {"file", "fine_file"} & set(case["mesh"])
+            else {}
+        )
         chosen = {"boxes", "around", "groups"} & set(case["fine_region"])
         needs_none = self._kind == "fine" and not case["fine_region"]
         region = {"extra_levels": 0} | (

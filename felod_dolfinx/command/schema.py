@@ -26,6 +26,7 @@ _NAMES = {
 SCHEMA: dict[str, Any] = {
     "mesh": {
         "size": list,
+        "origin": list,
         "cells": list,
         "diagonal": str,
         "file": str,
@@ -44,6 +45,9 @@ SCHEMA: dict[str, Any] = {
         "variable": str,
         "facies": dict,
         "inactive": _NUMBER,
+        "realization": int,
+        "axes": str,
+        "diagonal": bool,
     },
     "source": {"value": (*_NUMBER, dict), "expression": _FIELD},
     "boundary": {

@@ -15,7 +15,7 @@ from felod_dolfinx.runtime.exceptions import InputError, require_point, require_
 from felod_dolfinx.volumes.problem import VolumeProblem, sampled
 
 _SHARED = {
-    "mesh": {"size", "cells", "refinement"},
+    "mesh": {"size", "origin", "cells", "refinement"},
     "fine_region": {"boxes", "around"},
     "method": {"scheme", "solver", "layers", "tolerance", "petsc_options"},
     "output": {"probes", "scenarios", "estimate"},
@@ -35,29 +35,25 @@ def _refuse_other_keys(case: Case) -> None:
 
 def _grid(case: Case) -> Grid:
     """Sample the coefficient in the fine cells, which follow uneven data if they can."""
-    table = case["mesh"]
-    size, ratios = (
-        require_point("mesh.size", required(table, "mesh", "size")),
-        table.get("refinement", 1),
-    )
-    cells, ratios = (
-        required(table, "mesh", "cells"),
-        ratios if isinstance(ratios, list) else [ratios] * len(size),
-    )
-    if not len(size) == len(cells) == len(ratios) or min(size) <= 0:
-        raise InputError("mesh.size, mesh.cells and a list in mesh.refinement must be as long.")
+    (origin, size), cells = case.box(), case["mesh"]["cells"]
+    ratios = case["mesh"].get("refinement", 1)
+    ratios = ratios if isinstance(ratios, list) else [ratios] * len(size)
+    if len(ratios) != len(cells):
+        raise InputError("A list in mesh.refinement needs an entry for each of mesh.cells.")
     shape = [
         require_whole("mesh.cells", count, 1) * require_whole("mesh.refinement", ratio, 1)
         for count, ratio in zip(cells, ratios, strict=True)
     ]
     require_memory(case.comm, 600.0 * math.prod(shape), "The grid", "Lower mesh.refinement.")
-    given, bounds = case.coefficient(None), np.array([np.zeros(len(size)), size])
+    given, bounds = case.coefficient(None), np.array([origin, origin + size])
     parts = [
         part.in_dimension(len(size)) if isinstance(part, Grid) else part
         for part in (given if isinstance(given, list) else [given])
     ]
     widths = [np.ones(count) for count in shape]
     for data in (part for part in parts if isinstance(part, Grid)):
+        if data.bounds is not None and not np.allclose((data.bounds - bounds) / size, 0, atol=1e-6):
+            continue  # the box is a window on the data
         if any(np.mod(shape, data.shape)):
             warn(f"The {shape} cells do not divide the data's {list(data.shape)}. Make them fit.")
         else:
@@ -86,7 +82,9 @@ def volume_problem(case: Case) -> VolumeProblem:
     """Put the problem together. Collective."""
     _refuse_other_keys(case)
     if "deck" in case.tables:
-        return read_deck(case.path(required(case["deck"], "deck", "file")), case.comm)
+        deck = read_deck(path := case.path(required(case["deck"], "deck", "file")), case.comm)
+        case.report(f"{path}: a deck with {len(deck.names)} wells; {deck.coefficient}")
+        return deck
     boundary = {name: case.condition(f"boundary.{name}", e) for name, e in case["boundary"].items()}
     inner, source = case.inner(), case.source()
     return VolumeProblem(

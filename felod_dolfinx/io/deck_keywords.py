@@ -7,12 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from felod_dolfinx.io.eclipse import GridKeywords
 from felod_dolfinx.io.eclipse_syntax import Deck
-from felod_dolfinx.io.text import as_number, repeat_of, to_numbers
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.io.text import as_number, repeat_of
 from felod_dolfinx.runtime.exceptions import InputError
 
 _SECTIONS = {"RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE"}
@@ -24,7 +21,7 @@ _WELL_TABLES = {"WELSPECS", "COMPDAT", "WCONINJE", "WCONPROD"}
 #: Outside GRID, EDIT and SCHEDULE, only these change the flow of water in a way that we lack.
 _OTHER_MODELS = {"RADIAL", "SPIDER", "DUALPORO", "DUALPERM", "LAB", "PVT-M", "THERMAL", "BRINE"}
 _OTHER_MODELS |= {"POLYMER", "AQUCT", "AQUFETP", "AQUFLUX", "AQUANCON", "BC", "ROCKTAB", "THPRES"}
-_OTHER_MODELS |= {"RESTART", "SKIP", "SKIP100", "SKIP300", "IMPORT", "LOAD"}
+_OTHER_MODELS |= {"RESTART", "IMPORT", "LOAD"}
 _REPORTS = {"RPTSCHED": 1, "RPTRST": 1, "MESSAGES": 1, "DRSDT": 1, "NEXTSTEP": 1, "TUNING": 3}
 _REPORTS |= {"ECHO": 0, "NOECHO": 0, "NUPCOL": 1}
 
@@ -86,7 +83,7 @@ class DeckKeywords(GridKeywords):
 
     def __init__(self, deck: Deck) -> None:
         super().__init__(deck, None)
-        self.flags, self.single, self.lists = set[str](), dict[str, Record](), dict[str, Array]()
+        self.flags, self.single = set[str](), dict[str, Record]()
         self.tables: dict[str, list[Record]] = defaultdict(list)
         self.schedule: list[tuple[str, Record]] = []
 
@@ -106,6 +103,9 @@ class DeckKeywords(GridKeywords):
             "if it does not."
         )
 
+    def _read_property(self, keyword: str) -> None:
+        raise self.unsupported(keyword)
+
     def run(self) -> None:
         """Read up to the first report step."""
         self._read_sections()
@@ -121,8 +121,6 @@ class DeckKeywords(GridKeywords):
                 section, self._box = keyword, None
             elif keyword == "INCLUDE":
                 self.deck.include()
-            elif keyword == "TITLE":
-                self.deck.skip_title()
             elif section == "SCHEDULE":
                 self._read_schedule(keyword)
             elif section != "SUMMARY":
@@ -139,9 +137,7 @@ class DeckKeywords(GridKeywords):
         elif keyword in _ONE_RECORD:
             self.single[keyword] = self._record(keyword)
         elif keyword in _ARRAYS:
-            self.lists[keyword] = to_numbers(self.deck.record(keyword), self.deck.where)
-            if not np.isfinite(self.lists[keyword]).all():
-                raise self.error(f"{keyword} has a value that is not finite.")
+            self._read_list(keyword)
         elif section == "EDIT" and (keyword.startswith(("MULT", "PERM")) or keyword == "EQUALS"):
             raise self.unsupported(f"{keyword} in the EDIT section")
         elif keyword in ("FAULTS", "MULTFLT"):

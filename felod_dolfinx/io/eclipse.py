@@ -1,46 +1,60 @@
-"""Permeability from the GRID section of an Eclipse deck, or from one of its include files.
-
-Values run with i fastest, then j, then k. They become x, y and z, so z is the depth below the top.
-"""
+"""The arrays of an Eclipse deck's GRID and EDIT sections, or of one of its include files."""
 
 import math
 import re
-from pathlib import Path
 
 import numpy as np
 
 from felod_dolfinx.io.eclipse_syntax import Deck
+from felod_dolfinx.io.request import same_shape
 from felod_dolfinx.io.text import MAX_VALUES, as_number, repeat_of, to_numbers
-from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
+from felod_dolfinx.runtime.exceptions import InputError
 
 _ARRAYS = {"PERMX", "PERMY", "PERMZ", "ACTNUM", "NTG", "PORO", "DX", "DY", "DZ", "TOPS"}
-_MULTIPLIERS = {"MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-"}
+MULTIPLIERS = {"MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-"}
 _REGIONS = {"FIPNUM", "SATNUM", "PVTNUM", "EQLNUM", "FLUXNUM", "MULTNUM", "ROCKNUM", "SWATINIT"}
-_ALL_ARRAYS = _ARRAYS | _MULTIPLIERS | _REGIONS
-_FROM_LAYER_ABOVE = ("DX", "DY", "DZ", "TOPS")
+_REGIONS |= {"OPERNUM", "IMBNUM", "ENDNUM", "SWL", "SWCR", "SWU", "SGL", "SGCR", "SGU", "SOWCR"}
+_HEAT = {"THCONR", "THCONSF", "THCROCK", "THCOIL", "THCGAS", "THCWATER", "HEATCR", "HEATCRT"}
+KNOWN_ARRAYS = _ARRAYS | MULTIPLIERS | _REGIONS | _HEAT | {"SOGCR"}
+#: An array with such a name changes the grid or the flow. Any other may be a user's property.
+_NO_PROPERTY = re.compile(r"TRAN|MULT|PERM[RT]|PERM[XYZ]{2}|PORV|DZNET|DEPTH|MINPV|D[RT]|NNC|AQU")
+FROM_LAYER_ABOVE = ("DX", "DY", "DZ", "TOPS")
 _NO_DATA = {"ECHO", "NOECHO", "INIT", "NOGGF", "NONNC", "NEWTRAN", "OLDTRAN", "GRID", "EDIT"}
 _NO_EFFECT = {"GRIDFILE", "GRIDUNIT", "MAPAXES", "MAPUNITS", "MESSAGES", "RPTGRID", "RPTGRIDL"}
-_OTHER_MODELS = {"RADIAL", "SPIDER", "DUALPORO", "DUALPERM", "LGR"}
-_LATE_CHANGES = _MULTIPLIERS | {"MULTFLT", "MULTREGT"}
+_NO_EFFECT |= {"FILEUNIT", "GDORIENT", "RPTINIT"}
+_OTHER_MODELS = {"RADIAL", "SPIDER", "DUALPORO", "DUALPERM"}
+_LATE_CHANGES = MULTIPLIERS | {"MULTFLT", "MULTREGT", "TRANX", "TRANY", "TRANZ"}
 _LATER_SECTIONS = {"PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE"}
+#: Stands for the values of ``6*``, which leave their cells as they are.
+_DEFAULTED = -float(np.finfo(float).max)
 _OPERATIONS = ("EQUALS", "MULTIPLY", "ADD", "COPY")
 _TELLING = "|".join(sorted(_ARRAYS | {"RUNSPEC", "DIMENS", "SPECGRID", "INCLUDE", "EQUALS"}))
 
 
-def looks_like_eclipse(text: str) -> bool:
-    """Tell whether a text has an Eclipse keyword on a line of its own, and records."""
-    return "/" in text and bool(
-        re.search(rf"(?im)^[ \t]*({_TELLING})[ \t]*(--.*)?$", text[:100_000])
-    )
+def looks_like_eclipse(text: str, variable: str | None) -> bool:
+    """Tell whether a text has an Eclipse keyword on a line of its own, and a record's end."""
+    names = _TELLING + (f"|{re.escape(variable)}" if variable else "")
+    keyword = re.search(rf"(?im)^[ \t]*({names})[ \t]*(--.*)?$", text[:100_000])
+    return bool(keyword and "/" in text and re.search(r"(?m)(^|[\s\d'*.])/", text))
 
 
 class GridKeywords:
-    """The arrays of a deck, indexed [k, j, i]; NaN marks what is not set."""
+    """Reads the grid of a deck.
 
-    def __init__(self, deck: Deck, shape: tuple[int, ...] | None) -> None:
+    Args:
+        deck: The deck.
+        shape: The grid's, if the deck does not say.
+        wanted: The name of an array to read, even if it is no keyword.
+
+    Attributes:
+        arrays: Indexed [k, j, i]; NaN marks what is not set.
+        lists: COORD and ZCORN, in the file's order.
+    """
+
+    def __init__(self, deck: Deck, shape: tuple[int, ...] | None, wanted: str = "") -> None:
         self.deck, self._given = deck, shape
+        self._known, self.lists = KNOWN_ARRAYS | {wanted}, dict[str, Array]()
         self.arrays: dict[str, Array] = {}
         self._dimensions: tuple[int, ...] | None = None
         self._box: list[int] | None = None
@@ -78,23 +92,32 @@ class GridKeywords:
 
     def run(self) -> None:
         """Read the GRID and EDIT sections, and search the rest for what would change them."""
-        section = "GRID"
+        section = "RUNSPEC" if self.deck.has_runspec else "GRID"
         while (keyword := self.deck.keyword(strict=section == "GRID")) not in (None, "END"):
             assert keyword is not None
-            if keyword in _OTHER_MODELS or (section == "LATER" and keyword in _LATE_CHANGES):
+            if keyword in _OTHER_MODELS:
                 raise self.unsupported(keyword)
             if keyword in _LATER_SECTIONS or section == "LATER":
                 section = "LATER"
+                self._search(keyword)
             elif keyword in ("RUNSPEC", "GRID"):
                 section = keyword
-            elif keyword == "TITLE":
-                self.deck.line()
             elif keyword == "INCLUDE":
                 self.deck.include()
             elif keyword in ("DIMENS", "SPECGRID"):
                 self._read_dimensions(keyword)
             elif section == "GRID":
                 self._read_grid_keyword(keyword)
+
+    def _search(self, keyword: str) -> None:
+        """Refuse what changes the transmissibilities after the EDIT section."""
+        names = {keyword}
+        if keyword == "INCLUDE":
+            self.deck.include(optional=True)
+        elif keyword in (*_OPERATIONS, "OPERATE", "MAXVALUE", "MINVALUE"):
+            names = {word.upper() for record in self.deck.records(keyword) for word in record[:2]}
+        if changed := names & _LATE_CHANGES:
+            raise self.unsupported(min(changed))
 
     def _whole_numbers(self, words: list[str], defaults: list[int]) -> list[int]:
         items = [
@@ -122,7 +145,7 @@ class GridKeywords:
             raise self.error(
                 f"{keyword} gives {math.prod(shape)} cells; the limit is 1 to {MAX_VALUES}."
             )
-        given = self._given and [n for n in self._given if n > 1] != [n for n in shape if n > 1]
+        given = self._given and not same_shape(self._given, shape)
         if given or self._dimensions not in (None, shape):
             raise self.error(
                 f"{keyword} gives the shape {shape}, not {self._dimensions or self._given}."
@@ -132,8 +155,8 @@ class GridKeywords:
     def _whole_box(self) -> list[int]:
         return [end for count in self.shape for end in (1, count)]
 
-    def _checked_box(self, words: list[str], defaults: list[int]) -> list[int]:
-        box = self._whole_numbers(words, defaults)
+    def _checked_box(self, words: list[str]) -> list[int]:
+        box = self._whole_numbers(words, self._whole_box())
         if not all(
             1 <= a <= b <= n for a, b, n in zip(box[::2], box[1::2], self.shape, strict=True)
         ):
@@ -141,10 +164,10 @@ class GridKeywords:
         return box
 
     def _view(self, name: str, box: list[int]) -> Array:
-        if name not in _ALL_ARRAYS:
+        if name not in self._known:
             raise self.unsupported(name)
         if name not in self.arrays:
-            default = 1.0 if name in _MULTIPLIERS | {"ACTNUM", "NTG"} else np.nan
+            default = 1.0 if name in MULTIPLIERS | {"ACTNUM", "NTG"} else np.nan
             self.arrays[name] = np.full(self.shape[::-1], default)
         return self.arrays[name][tuple(slice(box[i] - 1, box[i + 1]) for i in (4, 2, 0))]
 
@@ -152,26 +175,44 @@ class GridKeywords:
         if keyword in _NO_EFFECT:
             self.deck.record(keyword)
         elif keyword == "BOX":
-            self._box = self._checked_box(self.deck.record(keyword), self._whole_box())
+            self._box = self._checked_box(self.deck.record(keyword))
         elif keyword == "ENDBOX":
             self._box = None
         elif keyword in _OPERATIONS:
             self._operate(keyword)
-        elif keyword in _ALL_ARRAYS | {"DXV", "DYV", "DZV"}:
+        elif keyword in ("COORD", "ZCORN"):
+            self._read_list(keyword)
+        elif keyword in self._known | {"DXV", "DYV", "DZV"}:
             self._read_array(keyword)
         elif keyword not in _NO_DATA:
-            raise self.unsupported(keyword)
+            self._read_property(keyword)
+
+    def _read_property(self, keyword: str) -> None:
+        """Take an unknown keyword of an exported file as an array, if it has a value a cell."""
+        refusal = self.unsupported(keyword)
+        if self.deck.has_runspec or _NO_PROPERTY.match(keyword):
+            raise refusal
+        self._known = self._known | {keyword}
+        try:
+            self._read_array(keyword)
+        except InputError:
+            raise refusal from None
+
+    def _read_list(self, keyword: str) -> None:
+        self.lists[keyword] = to_numbers(self.deck.record(keyword), self.deck.where)
+        if not np.isfinite(self.lists[keyword]).all():
+            raise self.error(f"{keyword} has a value that is not finite.")
 
     def _read_array(self, keyword: str) -> None:
         where = f"{self.deck.where}, {keyword}"
-        values = to_numbers(self.deck.record(keyword), where)
+        values = to_numbers(self.deck.record(keyword), where, default=_DEFAULTED)
         if not np.isfinite(values).all():
             raise InputError(f"{where}: value {np.isfinite(values).argmin() + 1} is not finite.")
-        if keyword in _ALL_ARRAYS:
+        if keyword in self._known:
             target = self._view(keyword, self._box or self._whole_box())
             layers, rest = divmod(len(values), target[0].size)
             target = (
-                target[:layers] if keyword in _FROM_LAYER_ABOVE and layers and not rest else target
+                target[:layers] if keyword in FROM_LAYER_ABOVE and layers and not rest else target
             )
             shape = target.shape
         else:
@@ -181,18 +222,17 @@ class GridKeywords:
             raise InputError(
                 f"{where}: there are {len(values)} values, and {math.prod(shape)} are needed."
             )
-        target[:] = values.reshape(shape)
+        np.copyto(target, values.reshape(shape), where=values.reshape(shape) != _DEFAULTED)
 
     def _operate(self, keyword: str) -> None:
         box = self._box or self._whole_box()
         for record in self.deck.records(keyword):
             if len(record) < 2:
                 raise self.error(f"a record of {keyword} needs at least two items.")
-            # A record with no box takes that of the record before it.
-            defaulted = all(word.endswith("*") for word in record[2:])
-            box = (
-                box if defaulted else self._checked_box(record[2:], self._box or self._whole_box())
-            )
+            # As in OPM Flow: no box is that of the record before, and part of one is filled in
+            # from the whole grid.
+            if not all(word.endswith("*") for word in record[2:]):
+                box = self._checked_box(record[2:])
             first = self._view(record[0].upper(), box)
             if keyword != "EQUALS" and np.isnan(first).any():
                 raise self.error(f"{keyword} uses {record[0]} where it has no values yet.")
@@ -209,52 +249,3 @@ class GridKeywords:
                         if keyword == "ADD"
                         else first * value
                     )
-
-
-def _widths(arrays: dict[str, Array], shape: tuple[int, ...], path: Path) -> list[Array]:
-    widths = []
-    for axis, name in enumerate(("DX", "DY", "DZ")):
-        sizes = arrays.get(name, np.ones(shape))
-        line = np.moveaxis(sizes, axis, -1)[0, 0]
-        if (
-            not np.allclose(np.moveaxis(sizes, axis, -1), line, rtol=1e-6, atol=0)
-            or line.min() <= 0
-        ):
-            raise InputError(f"{path}: {name} must be positive and vary along its own axis alone.")
-        widths.append(line)
-    return widths
-
-
-def read_eclipse(
-    text: str, path: Path, shape: tuple[int, ...] | None, variable: str | None
-) -> Grid:
-    """Return the permeability, with NTG, ACTNUM and the cells' sizes applied, or another array."""
-    reader = GridKeywords(Deck(text, path), shape)
-    reader.run()
-    arrays = reader.by_cell(_FROM_LAYER_ABOVE)
-    for name in sorted(_MULTIPLIERS & set(arrays)):
-        if (arrays[name] != 1).any():
-            raise InputError(
-                f"{path}: the keyword {name} is not supported, and changes the result."
-            )
-    wanted = (variable or "PERMX").upper()
-    if wanted not in arrays:
-        raise InputError(
-            f"{path} has no {wanted}. Choose a `variable`. {suggestion(wanted, arrays)}"
-        )
-    widths = _widths(arrays, reader.shape, path)
-    if variable is not None:
-        return Grid(arrays[wanted], widths=widths)
-
-    if "TOPS" in arrays and np.ptp(arrays["TOPS"][:, :, 0]) > 1e-6 * widths[2].sum():
-        warn(f"{path}: the layers dip (TOPS). They are laid flat, each keeping its thickness.")
-    values = np.stack(
-        [arrays.get(name, arrays["PERMX"]) for name in ("PERMX", "PERMY", "PERMZ")], -1
-    )
-    active = np.ones(reader.shape, dtype=bool)
-    for name in {"ACTNUM", "PORO", "NTG"} & set(arrays):
-        active &= arrays[name] != 0
-    if np.isnan(values[active]).any():
-        raise InputError(f"{path}: PERMX, PERMY or PERMZ is not set in every active cell.")
-    values[..., :2] *= arrays.get("NTG", np.ones(reader.shape))[..., None]
-    return Grid(values, diagonal=True, widths=widths, active=active & values.any(axis=-1))

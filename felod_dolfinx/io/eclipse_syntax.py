@@ -1,6 +1,7 @@
 """The lines, keywords and records of an Eclipse deck, with its INCLUDEs followed."""
 
 import contextlib
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,14 +12,16 @@ from felod_dolfinx.runtime.exceptions import InputError
 MAX_INCLUDES = 1000
 MAX_DEPTH = 20
 
-_WORD = re.compile(r"""--.*|'[^']*'|"[^"]*"|/|(?:(?!--)[^\s/'"])+""")
-_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,7}[-+]?")
+_WORD = re.compile(r"""--.*|'[^']*'|"[^"]*"|/|(?:(?!--)[^\s/,'"])+""")
+#: SKIP300 is for the compositional simulator; OPM Flow reads what follows it.
+_SKIP = re.compile(r"(?i)[ \t]*(SKIP|SKIP100|SKIP300|ENDSKIP)\b")
+_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_]*[-+]?")
 
 
 def _words(line: str) -> list[str]:
     """Split a line. A comment and whatever follows a slash are dropped; the slash is kept."""
     if not ("/" in line or "--" in line or "'" in line or '"' in line):
-        return line.split()
+        return line.replace(",", " ").split()
     words = []
     for word in _WORD.findall(line):
         if word.startswith("--"):
@@ -34,30 +37,38 @@ class Deck:
 
     Attributes:
         where: The file and line last read.
+        has_runspec: Whether the main file is a whole deck.
     """
 
     def __init__(self, text: str, path: Path) -> None:
         self._open: list[tuple[Path, Iterator[tuple[int, str]]]] = []
         self._includes = 0
         self._rest: list[str] = []
+        self._paths: dict[str, str] = {}
         self.where = str(path)
+        self.has_runspec = re.search(r"(?im)^[ \t]*RUNSPEC\b", text[:1_000_000]) is not None
         self._push(text, path)
 
     def _push(self, text: str, path: Path) -> None:
         self._open.append((path, enumerate(text.split("\n"), start=1)))
 
     def line(self) -> str | None:
-        """Return the next line that is not empty or a comment, or None at the end."""
+        """Return the next line that is not empty, a comment or skipped, or None at the end."""
+        skipping = False
         while self._open:
             path, lines = self._open[-1]
             for number, line in lines:
-                if line.strip() and not line.lstrip().startswith("--"):
+                if switch := _SKIP.match(line):
+                    skipping = switch[1].upper() in ("SKIP", "SKIP100") or (
+                        skipping and switch[1].upper() != "ENDSKIP"
+                    )
+                elif not skipping and line.strip() and not line.lstrip().startswith("--"):
                     self.where = f"{path}, line {number}"
                     return line
             self._open.pop()
         return None
 
-    def skip_title(self) -> None:
+    def _skip_title(self) -> None:
         """Pass the line after TITLE, even if it is empty."""
         for _, line in self._open[-1][1]:
             if not line.lstrip().startswith("--"):
@@ -67,13 +78,18 @@ class Deck:
         """Return the next keyword in capitals. Other lines are an error if `strict`."""
         while (line := self.line()) is not None:
             words = _words(line) or ["/"]
-            if _KEYWORD.fullmatch(words[0]) and as_number(words[0]) is None:
-                self._rest = words[1:]
-                if words[0].upper() == "INCLUDE":
-                    self._rest = line.split(maxsplit=1)[1:]
-                return words[0].upper()
-            if strict and words != ["/"]:
-                raise InputError(f"{self.where}: a keyword is expected, not '{line.strip()[:40]}'.")
+            keyword, self._rest = words[0].upper(), words[1:]
+            if not _KEYWORD.fullmatch(keyword) or as_number(keyword) is not None:
+                if strict and words != ["/"]:
+                    found = line.strip()[:40]
+                    raise InputError(f"{self.where}: a keyword is expected, not '{found}'.")
+            elif keyword == "TITLE":
+                self._skip_title()
+            elif keyword == "PATHS":
+                self._paths |= {record[0]: record[-1] for record in self.records(keyword)}
+            else:
+                self._rest = line.split(maxsplit=1)[1:] if keyword == "INCLUDE" else self._rest
+                return keyword
         return None
 
     def record(self, keyword: str) -> list[str]:
@@ -90,15 +106,21 @@ class Deck:
         while record := self.record(keyword):
             yield record
 
-    def include(self) -> None:
-        """Go on in the file that an INCLUDE names, relative to the deck's main file."""
+    def include(self, *, optional: bool = False) -> None:
+        """Go on in the file that an INCLUDE names, relative to the deck's main file.
+
+        If it is `optional`, the file may be missing.
+        """
         rest, self._rest = [text for text in self._rest if not text.startswith("--")], []
         line = rest[0] if rest else self.line() or ""
         match = re.match(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S+?)/?(?:\s|$))""", line)
         if match is None or not self._open:
             raise InputError(f"{self.where}: INCLUDE needs a file name.")
-        name = (match[match.lastindex or 1]).strip().replace("\\", "/")
-        path = _locate(name, [self._open[0][0].parent, self._open[-1][0].parent])
+        name = (match[match.lastindex or 1]).strip()
+        name = re.sub(r"\$([\w-]+)", lambda alias: self._paths.get(alias[1], alias[0]), name)
+        path = _locate(name.replace("\\", "/"), [self._open[0][0].parent, self._open[-1][0].parent])
+        if optional and not os.path.isfile(path):
+            return
         text = self._read(path)
         chain = [opened for opened, _ in self._open]
         if any(path.samefile(opened) for opened in chain):

@@ -12,11 +12,13 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.io.mesh_formats import MeshArrays, read_arrays
+from felod_dolfinx.io.seams import find_seam
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.construct import cellwise_function, coordinate_domain
 from felod_dolfinx.problem.coefficient import as_tensors
+from felod_dolfinx.problem.sampling import Materials
 from felod_dolfinx.runtime.arrays import Array, label_rows
-from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
+from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, require_number, warn
 from felod_dolfinx.runtime.parallel import from_root, total
 
 Group = tuple[dolfinx.mesh.MeshTags, int]
@@ -37,7 +39,10 @@ class MeshFile:
     facet_groups: dict[str, Group]
 
     def by_group(self, values: Mapping[str, Any]) -> dolfinx.fem.Function:
-        """Make a coefficient with a number, diagonal or tensor for each group. Collective."""
+        """Make a coefficient with a number, diagonal or tensor for each group. Collective.
+
+        A group with the value zero is inactive.
+        """
         dim, cells = self.mesh.topology.dim, self.mesh.topology.index_map(self.mesh.topology.dim)
         table = np.full((cells.size_local + cells.num_ghosts, dim, dim), np.nan)
         for name, value in values.items():
@@ -56,7 +61,16 @@ class MeshFile:
                 f"{missing} cells have no coefficient. Groups with no value: {left or 'none'}."
             )
         scalar = all(np.size(value) == 1 for value in values.values())
-        return cellwise_function(self.mesh, table[:, 0, 0] if scalar else table)
+        function = cellwise_function(self.mesh, table[:, 0, 0] if scalar else table)
+        return Materials(function.function_space, function.x)
+
+    def __str__(self) -> str:
+        """Say what the mesh holds."""
+        dim = self.mesh.topology.dim
+        parts = [f"{self.mesh.topology.index_map(dim).size_global} cells in {dim}D"]
+        for kind, groups in (("cell", self.cell_groups), ("facet", self.facet_groups)):
+            parts += [f"{kind} groups {', '.join(groups)}"] if groups else []
+        return "; ".join(parts)
 
 
 def _checked(path: Path) -> MeshArrays:
@@ -74,7 +88,16 @@ def _checked(path: Path) -> MeshArrays:
     facets = np.vstack([np.delete(np.sort(cells, axis=1), i, axis=1) for i in range(dim + 1)])
     if not simplex.volumes(points[cells]).all() or np.bincount(label_rows(facets)[0]).max() > 2:
         raise InputError(f"{path} has cells that overlap or have no volume. Repair the mesh.")
-    return MeshArrays(points, cells, arrays.groups)
+    seam, apart = find_seam(points, cells)
+    if len(seam):
+        message = (
+            f"{path} has a seam of {len(seam)} facets between {place(seam.min(axis=0))} and "
+            f"{place(seam.max(axis=0))}, where cells touch but do not share their nodes."
+        )
+        if apart:
+            raise InputError(f"{message} Join the parts, in gmsh with Coherence or fragments.")
+        arrays.warnings.append(f"{message} It is taken as a slit, and so as boundary.")
+    return MeshArrays(points, cells, arrays.groups, arrays.warnings)
 
 
 def _tags(mesh: dolfinx.mesh.Mesh, members: Array) -> dolfinx.mesh.MeshTags:
@@ -94,6 +117,8 @@ def _tags(mesh: dolfinx.mesh.Mesh, members: Array) -> dolfinx.mesh.MeshTags:
 def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> MeshFile:
     """Read a coarse mesh of triangles or tetrahedra from a gmsh or an XDMF file. Collective."""
     arrays = from_root(comm, lambda: _checked(Path(path)))
+    for message in arrays.warnings:
+        warn(message)
     dim, kept = arrays.points.shape[1], slice(None if comm.rank == 0 else 0)
     mesh = dolfinx.mesh.create_mesh(
         comm, arrays.cells[kept], coordinate_domain(dim), arrays.points[kept]

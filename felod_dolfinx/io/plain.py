@@ -1,10 +1,15 @@
-"""Plain arrays of numbers: free format, MODFLOW and CSV."""
+"""Free format and CSV as rows of words, under whatever stands above them."""
 
 import csv
 import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from felod_dolfinx.io.text import as_number, to_numbers
+from felod_dolfinx.io.titles import stated_counts
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 
@@ -25,8 +30,29 @@ def split_rows(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
     return rows
 
 
-def with_decimal_points(rows: list[list[str]], where: str) -> list[list[str]]:
-    """Turn decimal commas into points, unless the words also have points."""
+def _refuse_thousands(rows: list[list[str]], where: str, delimiter: str) -> None:
+    """Refuse a table of whole numbers in which the large ones may be written as 1,300 or 9.000."""
+    marked, whole = [], False
+    for word in (word.lstrip("+-") for row in rows for word in row):
+        if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", word):
+            marked.append(word)
+        elif word and not (word.isdigit() and len(word) < 4):
+            return
+        whole |= word.isdigit() and word != "0"
+    # A spreadsheet drops a fraction's last zeros, and has no decimal mark that is its delimiter.
+    unusual = {",": ",", ";": "."}.get(delimiter)
+    for word in marked:
+        if (whole and word[-1] == "0") or (word[-4] == unusual and (whole or unusual == ",")):
+            raise InputError(
+                f"{where}: the mark in '{word}' may separate thousands. Save the numbers without "
+                "separators, or with other than three decimals."
+            )
+
+
+def with_decimal_points(rows: list[list[str]], where: str, delimiter: str) -> list[list[str]]:
+    """Turn decimal commas into points, unless a comma or a point may separate thousands."""
+    if delimiter != " ":
+        _refuse_thousands(rows, where, delimiter)
     comma = next((word for row in rows for word in row if "," in word), None)
     if comma is None:
         return rows
@@ -46,57 +72,107 @@ def _is_title(line: str) -> bool:
     return bool(lettered) and not all(numeric) and (not numeric[0] or 2 * sum(numeric) < len(words))
 
 
-def _words(lines: list[str], path: Path) -> list[list[str]]:
-    body = "\n".join(lines)
+def _delimiter(body: str) -> str:
+    """Return what stands between the numbers: a mark, blanks, or ", " for a mix with commas."""
     spaced = "," in body and re.search(r"\d[ \t]+[-+\d]", body) is not None
-    if ";" in body or (spaced and "\t" in body):
-        delimiter = ";" if ";" in body else "\t"
-    elif "," in body and not (spaced and re.search(r"\d,\d", body)):
-        if spaced:
-            return [line.replace(",", " ").split() for line in lines]
-        delimiter = ","
-    else:
-        rows = [
-            line.split() for line in (body.replace('"', " ").split("\n") if '"' in body else lines)
-        ]
-        return with_decimal_points(rows, str(path)) if spaced else rows
-    rows = split_rows(lines, delimiter, path)
-    while all(row and not row[0] for row in rows):  # a table that does not start in column A
-        rows = [row[1:] for row in rows]
-    for number, row in enumerate(rows, start=1):
-        if "" in row:
-            raise InputError(f"{path}: row {number} of the data has an empty field. Fill it in.")
-    return with_decimal_points(rows, str(path))
+    if ";" in body or "\t" in body and (spaced or "," not in body and " " not in body):
+        return ";" if ";" in body else "\t"
+    if "," in body and not (spaced and re.search(r"\d,\d", body)):
+        return ", " if spaced else ","
+    return " "
 
 
-def read_plain(text: str, path: Path) -> tuple[Array, list[int], bool]:
-    """Read numbers in the order of the file.
+def _split(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
+    if " " in delimiter:
+        blanks = str.maketrans(dict.fromkeys(delimiter + '"', " "))
+        return [line.translate(blanks).split() for line in lines]
+    return split_rows(lines, delimiter, path)
 
-    Returns:
-        The numbers; how many words each row has; and whether the rows may just as well be single
-        numbers with a decimal comma.
+
+@dataclass(frozen=True)
+class Table:
+    """The rows of a file.
+
+    Attributes:
+        titles: The lines above the rows, and the comments.
+        header: The fields of the last line above the rows, or none.
+        rows: The words of each row, with decimal points.
+        doubtful: Whether each row may just as well be one number with a decimal comma.
     """
-    if (
-        text.isascii()
-        and not text.encode().translate(None, b"0123456789.eE+- \t\n")
-        and "--" not in text
-    ):
-        widths = [len(line.split()) for line in text.split("\n") if line.strip()]
-        if widths and not _is_title(text.lstrip().partition("\n")[0]):
-            return to_numbers(text.split(), str(path)), widths, False
+
+    titles: list[str]
+    header: list[str]
+    rows: list[list[str]]
+    doubtful: bool = False
+
+    def numbers(self, path: Path) -> Array:
+        """Return the numbers in the order of the file."""
+        for number, row in enumerate(self.rows, start=1):
+            if "" in row:
+                raise InputError(
+                    f"{path}: row {number} of the data has an empty field. Fill it in."
+                )
+        return to_numbers([word for row in self.rows for word in row], str(path))
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """Tell whether a header leaves the first column unnamed, as R and pandas do."""
+    widths = {len(row) for row in rows}
+    named = len(header) > 2 and not header[0] and all(header[1:])
+    return named and widths == {len(header)} and all(row[0] for row in rows)
+
+
+def _without_row_names(header: list[str], rows: list[list[str]]) -> tuple[list[str], Any]:
+    """Drop the rows' names. Where they or the headings are falling numbers, sort by them."""
+
+    def step(names: list[str]) -> int:
+        numbers = [as_number(name.replace(",", ".")) for name in names]
+        falling = None not in numbers and all(np.diff(np.array(numbers)) < 0)
+        return -1 if falling else 1
+
+    across, down = step(header[1:]), step([row[0] for row in rows])
+    return header[1:][::across], [row[1:][::across] for row in rows[::down]]
+
+
+def read_table(text: str, path: Path) -> Table:
+    """Split a text into its titles and its rows."""
+    bare = text.isascii() and not text.encode().translate(None, b"0123456789.eE+- \n")
+    bare = bare and "--" not in text and not _is_title(text.lstrip().partition("\n")[0])
+    if bare and (rows := list(filter(None, map(str.split, text.split("\n"))))):
+        return Table([], [], rows)
+    comments = [match[0] for match in _COMMENT.finditer(text)][:1000]
     lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip(' \t,;"\xa0')]
     start = next((number for number, line in enumerate(lines) if not _is_title(line)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers. Check the file and its format.")
-    rows = _words(lines[start:], path)
+    delimiter = _delimiter("\n".join(lines[start:]))
+    rows = _split(lines[start:], delimiter, path)
+    # NumPy writes its header as a comment.
+    above = lines[start - 1] if start else comments[-1].lstrip("#!- ") if comments else ""
+    header = _split([above], delimiter, path)[0]
+    while all(row and not row[0] for row in rows):  # a table that does not start in column A
+        header, rows = header[not any(header[:1]) :], [row[1:] for row in rows]
+    counted = [row[:1] for row in rows] == [[str(n)] for n in range(1, len(rows) + 1)]
+    if counted and header[:1] == ["V1"] and len(header) == len(rows[0]) - 1:  # R's write.table
+        header = ["", *header]
+    if len(rows) > 1 and _has_row_names(rows[0], rows[1:]):
+        header, rows = _without_row_names(rows[0], rows[1:])
+    elif _has_row_names(header, rows):
+        header, rows = _without_row_names(header, rows)
     for title in lines[:start]:  # a row with one bad entry must not pass for a title
         numbers = [word for word in re.split(r"[\s,;]+", title) if as_number(word) is not None]
-        if len(numbers) >= len(rows[0]) - 1 > 1:
+        if len(numbers) >= len(rows[0]) - 1 > 1 and not any(stated_counts([title])):
             raise InputError(
                 f"{path}: '{title.strip()[:60]}' is neither a title nor all numbers. Correct it."
             )
     doubtful = all(
         re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line) for line in lines[start:]
     )
-    values = to_numbers([word for row in rows for word in row], str(path))
-    return values, [len(row) for row in rows], doubtful and max(map(len, rows)) == 2
+    if delimiter == "\t" and not any("," in word for row in rows for word in row):
+        rows = [list(filter(None, row)) for row in rows]  # tabs may only line the columns up
+    return Table(
+        comments + lines[:start],
+        header,
+        with_decimal_points(rows, str(path), delimiter[-1]),
+        doubtful and max(map(len, rows)) == 2,
+    )

@@ -13,13 +13,15 @@ import numpy as np
 
 from felod_dolfinx.io.plain import split_rows, with_decimal_points
 from felod_dolfinx.io.text import as_number, read_text
+from felod_dolfinx.io.titles import check_prose
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import staged
-from felod_dolfinx.runtime.exceptions import InputError, suggestion
+from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
 from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.stepping.history import History
 
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\W*")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TEXT = re.compile(
     rf"[\W\d].*|true|false|({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[\W\d]+",
@@ -100,6 +102,7 @@ def _table(path: Path, columns: Mapping[str, Any]) -> tuple[list[str], list[list
             found, start, mark = count, number, delimiter
     if not found:
         raise InputError(f"{path} has no header with wells' names. {suggestion('', columns)}")
+    check_prose(lines[:start], path)
     header, *rows = filter(None, split_rows(lines[start:], mark, path))
     if not rows:
         raise InputError(f"{path} has no rows below its header.")
@@ -128,12 +131,9 @@ def read_scenarios(
     used = {at: controls[heading] for at, heading in enumerate(headings) if heading in controls}
     if len(set(used.values())) < len(used):
         raise InputError(f"{path} has two columns for one control. Remove one.")
-    numbers = [[row[at] for at in used] for row in rows]
-    for word in itertools.chain(*numbers):
-        if mark == "," and re.fullmatch(r"-?\d+,\d{3}", word):
-            raise InputError(f"{path}: the comma in '{word}' may separate thousands. Remove it.")
+    numbers = with_decimal_points([[row[at] for at in used] for row in rows], str(path), mark)
     scenarios: dict[str, dict[str, Any]] = {}
-    for row, words in zip(rows, with_decimal_points(numbers, str(path)), strict=True):
+    for row, words in zip(rows, numbers, strict=True):
         name = row[headings.index("scenario")].removeprefix("'") if "scenario" in headings else ""
         name = name or str(len(scenarios) + 1)
         if name in scenarios:
@@ -145,6 +145,9 @@ def read_scenarios(
             if (value := as_number(word)) is None or not math.isfinite(value):
                 raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
             scenarios[name][argument][well] = value
+    while len(scenarios) > 1 and _SUMMARY.fullmatch(name := list(scenarios)[-1]):
+        warn(f"{path}: the last row, '{name}', is taken as a summary and not as a scenario.")
+        del scenarios[name]
     return scenarios
 
 

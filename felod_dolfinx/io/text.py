@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 
@@ -24,8 +25,8 @@ _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "_": "?"}
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the E before three digits
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return a file's content, unpacked if it is gzipped."""
+def read_bytes(path: Path, *, head: bool = False) -> bytes:
+    """Return a file's content or only its `head`, unpacked if it is gzipped."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"Cannot read {path}: it is not a regular file.")
@@ -33,6 +34,8 @@ def read_bytes(path: Path) -> bytes:
             packed = raw.read(2) == b"\x1f\x8b"
             raw.seek(0)
             stream, parts = gzip.GzipFile(fileobj=raw) if packed else raw, list[bytes]()
+            if head:
+                return stream.read(4096)
             while part := stream.read(2**24):
                 parts.append(part)
                 if len(parts) * 2**24 > MAX_BYTES:
@@ -52,6 +55,7 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
 
     Other code pages agree on digits and keywords, so they pass unless `names_matter`.
     """
+    refuse_by_content(data, path)
     encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
@@ -65,6 +69,7 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
             ) from None
         text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
+        refuse_by_suffix(path)
         raise InputError(f"{path} is a binary file, not text. Save it as text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
 
@@ -96,8 +101,8 @@ def repeat_of(word: str, where: str, most: int = MAX_VALUES) -> tuple[int, str]:
     return int(count), value
 
 
-def to_numbers(words: list[str], where: str) -> Array:
-    """Turn words into numbers, expanding repeats."""
+def to_numbers(words: list[str], where: str, *, default: float | None = None) -> Array:
+    """Turn words into numbers, expanding repeats. One with no value takes the `default`."""
     try:
         if "_" not in "".join(words):
             return np.array(words, dtype=np.float64)
@@ -106,7 +111,7 @@ def to_numbers(words: list[str], where: str) -> Array:
     counts, values = np.empty(len(words), dtype=np.int64), np.empty(len(words))
     for index, word in enumerate(words):
         counts[index], rest = repeat_of(word, where)
-        if (value := as_number(rest)) is None:
+        if (value := as_number(rest) if rest else default) is None:
             cause = (
                 "leaves values to a default, and there is none" if not rest else "is not a number"
             )

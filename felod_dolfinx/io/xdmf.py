@@ -17,7 +17,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.io.hdf5 import load_h5py
+from felod_dolfinx.io.extras import load_h5py
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem

@@ -9,6 +9,7 @@ import numpy as np
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.problem.functions import Sites
+from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.sampling import on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -52,6 +53,10 @@ def _admissible(values: Array, dim: int) -> Array:
 def _checked(mesh: FineMesh, field: Any, sites: Sites) -> tuple[Array, Array | None]:
     values, active = on_cells(mesh, field, sites, "coefficient")
     dim, components = mesh.dim, values.shape[1]
+    if isinstance(field, Grid) and field.diagonal and not values.all():
+        # A cell may be sealed along some axes only, as with PERMZ = 0.
+        least = field.values.min(where=field.values > 0, initial=np.inf)
+        values[(values == 0) & (values > 0).any(axis=1)[:, None]] = INACTIVE_FRACTION * least
     with on_all_ranks(mesh.comm):
         if components not in (1, dim, dim * dim):
             raise InputError(

@@ -1,12 +1,14 @@
 """Data on a rectilinear grid."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.problem.provenance import Provenance, times
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
+from felod_dolfinx.runtime.exceptions import InputError, place, require_number, require_whole
 
 
 class Grid:
@@ -18,6 +20,7 @@ class Grid:
         widths: For each axis, the cells' widths. Only their ratios count. Default: equal.
         active: False for the cells that carry no flow. Their values are ignored.
         bounds: The grid's lower and upper corner. Default: the mesh's bounding box.
+        provenance: What its file says, if it was read from one.
 
     Attributes:
         values: The values as floats.
@@ -34,11 +37,12 @@ class Grid:
         widths: Sequence[Any] | None = None,
         active: Any = None,
         bounds: Any = None,
+        provenance: Provenance | None = None,
     ) -> None:
         if np.asarray(values).dtype.kind not in "biuf":
             raise InputError("A Grid needs an array of real numbers.")
         self.values = np.asarray(values, dtype=np.float64)
-        self.diagonal = diagonal
+        self.diagonal, self.provenance = diagonal, provenance
         self.shape = self.values.shape[:-1] if diagonal else self.values.shape
         dim = len(self.shape)
         if (
@@ -66,20 +70,35 @@ class Grid:
         ):
             raise InputError(f"bounds must be a lower and an upper corner of {dim} numbers each.")
 
+    def __str__(self) -> str:
+        """Say what the grid holds, and how it was read."""
+        values, source = self.values[self.active], self.provenance
+        parts = [f"{times(self.shape)} cells, {self.active.sum()} active"]
+        if len(values):
+            kind = "a diagonal tensor" if self.diagonal else "values"
+            parts.append(f"{kind} from {values.min():.6g} to {values.max():.6g}")
+        if source is None:
+            return "; ".join(parts)
+        if source.size is not None:
+            corner = "" if source.origin is None else f" from {place(source.origin, 10)}"
+            parts.append(f"size {times(source.size)}{corner}")
+        return "; ".join([f"{source.path}: format {source.format}", source.order, *parts])
+
+    def with_values(self, values: Array, active: Array | None = None) -> "Grid":
+        """Return the grid with other values, and perhaps other active cells."""
+        other = copy.copy(self)
+        other.values, other.active = values, self.active if active is None else active
+        return other
+
     def layer(self, number: int) -> "Grid":
-        """Return one layer, counted from 1, as a 2D grid."""
+        """Return one layer as a 2D grid. Layers count from 1, in the order of their file."""
         require_whole("layer", number, 1, self.shape[2] if len(self.shape) == 3 else 1)
-        return self._slice(2, number - 1) if len(self.shape) == 3 else self
+        from_top = self.provenance is not None and self.provenance.top_first
+        return self._slice(2, -number if from_top else number - 1) if len(self.shape) == 3 else self
 
     def scaled(self, factor: float) -> "Grid":
         """Return the grid with its values multiplied, as for a change of units."""
-        return Grid(
-            self.values * require_number("scale", factor, positive=True),
-            diagonal=self.diagonal,
-            widths=self.widths,
-            active=self.active,
-            bounds=self.bounds,
-        )
+        return self.with_values(self.values * require_number("scale", factor, positive=True))
 
     def _slice(self, axis: int, index: int) -> "Grid":
         kept = [other for other in range(3) if other != axis]
@@ -90,6 +109,7 @@ class Grid:
             widths=[self.widths[other] for other in kept],
             active=self.active.take(index, axis=axis),
             bounds=None if self.bounds is None else self.bounds[:, kept],
+            provenance=self.provenance and self.provenance.along(kept),
         )
 
     def in_dimension(self, dim: int) -> "Grid":
@@ -110,9 +130,24 @@ class Grid:
     def cells_at(self, points: Array, mesh_bounds: Array) -> Array:
         """Return the flat index of the cell at each of the points, which have shape (3, n)."""
         flat = np.zeros(points.shape[1], dtype=np.int64)
+        if self.bounds is None and self.provenance is not None:
+            self.provenance.check(self.shape, np.ptp(mesh_bounds, axis=0))
         for x, edges in zip(points, self.edges(mesh_bounds), strict=False):
-            if len(x) and (x.min() < edges[0] or x.max() > edges[-1]):
-                raise InputError("The mesh reaches beyond the Grid's bounds. Widen them.")
+            slack = 1e-9 * (edges[-1] - edges[0])
+            if len(x) and (x.min() < edges[0] - slack or x.max() > edges[-1] + slack):
+                raise self._too_small(mesh_bounds)
             nudge = 1e-9 * np.diff(edges).min()  # round-off must not decide a point on a face
             flat = flat * (len(edges) - 1) + np.searchsorted(edges[1:-1] - nudge, x)
         return flat
+
+    def _too_small(self, mesh_bounds: Array) -> InputError:
+        mesh, own = (
+            " to ".join(place(corner, 10) for corner in box)
+            for box in (mesh_bounds, mesh_bounds if self.bounds is None else self.bounds)
+        )
+        if self.provenance is None:
+            return InputError(f"The mesh, {mesh}, reaches beyond the Grid's bounds. Widen them.")
+        return InputError(
+            f"The mesh, {mesh}, reaches beyond {self.provenance.path}, which covers {own}. Move it "
+            "with mesh.origin, or leave that and mesh.size out."
+        )

@@ -22,6 +22,10 @@ from felod_dolfinx.runtime.parallel import on_all_ranks
 _CHUNK = 2**16  # points in one call of a user's function, so that its temporaries stay in cache
 
 
+class Materials(dolfinx.fem.Function):
+    """A value for each cell of a mesh, where zero marks an inactive one."""
+
+
 def call_at(function: Any, points: Array, name: str) -> Array:
     """Call a function of x as DOLFINx does, and return one row for each point."""
     count = points.shape[1]
@@ -80,7 +84,11 @@ def on_cells(mesh: FineMesh, field: Any, sites: Sites, name: str) -> tuple[Array
     if isinstance(field, dolfinx.fem.Constant):
         field = field.value
     if isinstance(field, dolfinx.fem.Function):
-        return function_on_cells(mesh, field, sites, name), None
+        values = function_on_cells(mesh, field, sites, name)
+        marks = isinstance(field, Materials) and mesh.comm.allreduce(
+            int((~values.any(axis=1)).sum())
+        )
+        return values, values.any(axis=1) if marks else None
     if isinstance(field, ufl.core.expr.Expr):
         return expression_on_cells(mesh, field, sites, name), None
     if callable(field):

@@ -45,9 +45,9 @@ def warn(message: str) -> None:
     warnings.warn(message, FelodWarning, skip_file_prefixes=between, stacklevel=2)
 
 
-def place(point: Iterable[float]) -> str:
+def place(point: Iterable[float], digits: int = 6) -> str:
     """Return a point as a message shows it."""
-    return f"({', '.join(f'{value:.6g}' for value in point)})"
+    return f"({', '.join(f'{value:.{digits}g}' for value in point)})"
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
