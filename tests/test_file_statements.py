@@ -52,7 +52,7 @@ def run(tmp_path, capsys):
         ("k.csv", '"","V1","V2","V3"\n"1",1.5,2.5,3.5\n"2",4.5,5.5,6.5', {}, FIELD),
         ("k.csv", '"V1" "V2" "V3"\n"1" 1.5 2.5 3.5\n"2" 4.5 5.5 6.5', {}, FIELD),
         ("k.csv", ",10,20,30\n70,4.5,5.5,6.5\n60,1.5,2.5,3.5", {}, FIELD),
-        ("k.csv", "phi,k\n" + "".join(f"0.2,{k}\n" for k in ROWS.split()),
+        ("k.csv", "phi,k,note\n" + "".join(f"0.2,{k},ok\n" for k in ROWS.split()),
          {"shape": (3, 2), "variable": "K"}, FIELD),
         ("k.out", "sgsim\n1 3 2 1\nk\n" + "9\n" * 6 + ROWS, {"realization": 2, "layer": 1}, FIELD),
         ("k.inc", "Perm_from_logs\n" + ROWS + "/\nOTHER\n6*1 /",
@@ -74,6 +74,8 @@ def test_statements_are_applied(read, name, text, options, expected):
         ("k.txt", "nx 6, ny 1\n" + ROWS, (3, 2), "contradict the shape"),
         ("k.txt", ROWS, (2, 3), r"its shape is \[3, 2\]"),
         ("k.csv", 2 * ROWS, (3, 2), "set `diagonal`"),
+        ("k.csv", ",2.5,3.5,9\n4.5,5.5,6.5,9\n1,2,3,4\n7,7,7,7", None, "empty field"),
+        ("k.csv", "x;y;k\n0;0\n0;1\n1;0\n1;1", None, "a value in each row"),
         ("k.csv", "1 2 3\n" + ROWS, None, "numbering"),
         ("k.csv", '150,"1,300",4\n5,6,70', None, "thousands"),
         ("k.csv", "150;9.000;4\n5;6;70", None, "thousands"),
@@ -156,6 +158,7 @@ def test_sealed_layers_run(run, tmp_path):
     assert found["boundary_flux"]["xmax"] == pytest.approx(10 * 4 / 100)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dim", "method"), [(2, ""), (2, 'scheme = "finite_volume"'), (3, 'solver = "multiscale"')]
 )

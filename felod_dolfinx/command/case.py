@@ -101,10 +101,14 @@ class Case:
             self.report(str(self._grids[key]))
         return self._grids[key]
 
+    def coefficient_files(self) -> Any:
+        """Return the coefficient if it is gridded data, which needs no mesh."""
+        return self.coefficient(None) if "file" in self["coefficient"] else None
+
     def box(self) -> tuple[Array, Array]:
         """Return the lower corner and the size of the box, from the keys or else from the data."""
         table, dim = self["mesh"], len(required(self["mesh"], "mesh", "cells"))
-        grid = self.coefficient(None) if "file" in self["coefficient"] else None
+        grid = self.coefficient_files()
         while isinstance(grid, list) and grid:
             grid = grid[0]
         origin, size = table.get("origin"), table.get("size")

@@ -76,6 +76,8 @@ class Run:
         self.flux = self.basis_function = None
         self.scenarios: dict[str, Solution] = {}
 
+        with self._timed("data"):
+            case.coefficient_files()
         with self._timed("mesh"):
             coarse = case.given_mesh()
         with self._timed("data"):

@@ -18,17 +18,17 @@ from felod_dolfinx.runtime.exceptions import warn
 
 def _without_count_line(table: Table, values: Array, request: Request) -> tuple[Table, Array]:
     """Take a first row that gives the shape or the count of the others as a title."""
-    first, rest = table.rows[0], table.rows[1:]
+    first, rest = table.words[: table.widths[0]], table.widths[1:]
     if len(first) > 3 or not all(word.isascii() and word.isdigit() for word in first):
         return table, values
     if request.shape is None:
-        data = {len(row) for row in rest} <= {len(first)}
+        data = set(rest) <= {len(first)}
     else:
         data = len(values) % math.prod(request.shape) == 0
     if data or values[: len(first)].prod() != len(values) - len(first):
         return table, values
     title = " x ".join(first) if len(first) > 1 else f"count {first[0]}"
-    return Table([*table.titles, title], [], rest), values[len(first) :]
+    return Table([*table.titles, title], [], table.words[len(first) :], rest), values[len(first) :]
 
 
 def _without_numbering(matrix: Array, request: Request) -> Array:
@@ -88,21 +88,21 @@ def read_array(text: str, request: Request) -> Grid:
     path, table = request.path, read_table(text, request.path)
     check_prose(table.titles, path, request.given)
     table, values = _without_count_line(table, table.numbers(path), request)
-    widths, shape = {len(row) for row in table.rows}, request.shape
+    widths, shape = set(table.widths), request.shape
     if table.doubtful and not (shape and len(values) == math.prod(shape) and widths == {2}):
         raise request.error(
             ": each row may be two numbers or one with a decimal comma. Use decimal points."
         )
     lines: Shape = ()
-    if len(widths) == 1 and len(table.rows) * min(widths) == len(values):
-        matrix = values.reshape(len(table.rows), -1)
+    if len(widths) == 1 and len(table.widths) * min(widths) == len(values):
+        matrix = values.reshape(len(table.widths), -1)
         if matrix.shape[1] > 1 and (grid := _from_matrix(matrix, table, request)) is not None:
             return grid
         if min(matrix.shape) > 1:
             matrix = _without_numbering(matrix, request)
             values, lines = matrix.ravel(), matrix.shape
-    if request.format == "xyz":
-        raise request.error("is not a table whose first columns are x and y on a grid.")
+    if request.format == "xyz" or {"x", "y"} <= set(map(str.lower, table.header)):
+        raise request.error("must have x, y and a value in each row, for the centres of a grid.")
     if request.variable is not None and table.header != [request.variable]:
         warn(f"{path} has no named columns, so `variable` has no effect.")
     nx, ny, nz, _ = stated_counts(table.titles)

@@ -68,7 +68,8 @@ def _format_and_text(path: Path, given: str | None, variable: str | None) -> tup
     if head.startswith(b"\x93NUMPY") or kind == "numpy":
         refuse_by_content(b"" if head.startswith(b"PK") else head, path)
         return "numpy", ""
-    text = read_text(path)
+    if not (text := read_text(path)):
+        raise InputError(f"{path} is empty.")
     if re.match(r"\s*(\$MeshFormat|<\?xml)", text):
         raise InputError(f"{path} is a mesh or another XML file, not gridded data.")
     if kind != "eclipse" and not (kind is None and looks_like_eclipse(text, variable)):

@@ -162,6 +162,8 @@ def read_arrays(path: Path) -> MeshArrays:
         raise InputError(
             f"{path} is not a mesh format that can be read. Give a .msh or .xdmf file."
         )
+    if not read_bytes(path, head=True):
+        raise InputError(f"{path} is empty.")
     try:
         with contextlib.redirect_stderr(io.StringIO()), np.errstate(all="ignore"):
             arrays = reader(path)

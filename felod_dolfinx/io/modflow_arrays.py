@@ -89,8 +89,7 @@ def _values(text: str, layout: str, request: Request, path: Path) -> _Block:
     if table.doubtful:
         raise request.error(": each row may be two numbers or one with a decimal comma.")
     values = table.numbers(path)
-    repeats = len(values) != sum(map(len, table.rows))
-    return _Block(values, [] if repeats else [len(row) for row in table.rows], table.titles)
+    return _Block(values, table.widths if len(values) == len(table.words) else [], table.titles)
 
 
 def _block(control: str, body: str, request: Request) -> _Block:

@@ -14,7 +14,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 
 # A spreadsheet's errors, such as #DIV/0! and #N/A, are not comments.
-_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|NV\b|#+[,;])|(?<!\S)!|--(?!\d)).*")
+_COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|NV\b|#+[,;])|(?<!\S)!|--(?!\d)|```).*")
 
 
 def split_rows(lines: list[str], delimiter: str, path: Path) -> list[list[str]]:
@@ -96,23 +96,46 @@ class Table:
     Attributes:
         titles: The lines above the rows, and the comments.
         header: The fields of the last line above the rows, or none.
-        rows: The words of each row, with decimal points.
+        words: Those of all rows, with decimal points.
+        widths: How many each row has.
         doubtful: Whether each row may just as well be one number with a decimal comma.
     """
 
     titles: list[str]
     header: list[str]
-    rows: list[list[str]]
+    words: list[str]
+    widths: list[int]
     doubtful: bool = False
 
     def numbers(self, path: Path) -> Array:
         """Return the numbers in the order of the file."""
-        for number, row in enumerate(self.rows, start=1):
-            if "" in row:
-                raise InputError(
-                    f"{path}: row {number} of the data has an empty field. Fill it in."
-                )
-        return to_numbers([word for row in self.rows for word in row], str(path))
+        if not all(self.words):
+            row = np.searchsorted(np.cumsum(self.widths), self.words.index(""), "right") + 1
+            raise InputError(f"{path}: row {row} of the data has an empty field. Fill it in.")
+        return to_numbers(self.words, str(path))
+
+
+def _are_labels(names: list[str]) -> bool:
+    """Tell whether words are evenly spaced numbers, or no numbers at all."""
+    numbers = [as_number(name.replace(",", ".")) for name in names]
+    if None in numbers:
+        return set(numbers) == {None}
+    steps = np.diff(np.array(numbers))
+    return bool(len(steps) and steps[0] and (np.abs(steps / steps[0] - 1) < 0.02).all())
+
+
+def _without_text_columns(header: list[str], rows: list[list[str]]) -> tuple[list[str], Any]:
+    """Drop the named columns that hold no number, such as remarks."""
+    if len(header) < 2 or not all(header) or max(map(len, rows)) != len(header):
+        return header, rows
+    kept = [
+        at
+        for at in range(len(header))
+        if any(re.match(r"[-+.,]*\d|nan$", row[at]) for row in rows if at < len(row))
+    ] or [0]
+    if len(kept) == len(header):
+        return header, rows
+    return [header[at] for at in kept], [[(row[at:] or [""])[0] for at in kept] for row in rows]
 
 
 def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
@@ -136,10 +159,12 @@ def _without_row_names(header: list[str], rows: list[list[str]]) -> tuple[list[s
 
 def read_table(text: str, path: Path) -> Table:
     """Split a text into its titles and its rows."""
-    bare = text.isascii() and not text.encode().translate(None, b"0123456789.eE+- \n")
+    bare = text.isascii() and not text.encode().translate(None, b"0123456789.eE+- \t\n")
     bare = bare and "--" not in text and not _is_title(text.lstrip().partition("\n")[0])
-    if bare and (rows := list(filter(None, map(str.split, text.split("\n"))))):
-        return Table([], [], rows)
+    if bare and (words := text.split()):
+        _refuse_thousands([words] * ("\t" in text), str(path), "\t")
+        counts = map(len, map(str.split, text.split("\n")))
+        return Table([], [], words, list(filter(None, counts)))
     comments = [match[0] for match in _COMMENT.finditer(text)][:1000]
     lines = [line for line in _COMMENT.sub("", text).split("\n") if line.strip(' \t,;"\xa0')]
     start = next((number for number, line in enumerate(lines) if not _is_title(line)), None)
@@ -155,10 +180,13 @@ def read_table(text: str, path: Path) -> Table:
     counted = [row[:1] for row in rows] == [[str(n)] for n in range(1, len(rows) + 1)]
     if counted and header[:1] == ["V1"] and len(header) == len(rows[0]) - 1:  # R's write.table
         header = ["", *header]
-    if len(rows) > 1 and _has_row_names(rows[0], rows[1:]):
+    labelled = len(header) != len(rows[0]) and _has_row_names(rows[0], rows[1:])
+    if labelled and _are_labels(rows[0][1:]) and _are_labels([row[0] for row in rows[1:]]):
         header, rows = _without_row_names(rows[0], rows[1:])
     elif _has_row_names(header, rows):
         header, rows = _without_row_names(header, rows)
+    elif start:
+        header, rows = _without_text_columns(header, rows)
     for title in lines[:start]:  # a row with one bad entry must not pass for a title
         numbers = [word for word in re.split(r"[\s,;]+", title) if as_number(word) is not None]
         if len(numbers) >= len(rows[0]) - 1 > 1 and not any(stated_counts([title])):
@@ -170,9 +198,6 @@ def read_table(text: str, path: Path) -> Table:
     )
     if delimiter == "\t" and not any("," in word for row in rows for word in row):
         rows = [list(filter(None, row)) for row in rows]  # tabs may only line the columns up
-    return Table(
-        comments + lines[:start],
-        header,
-        with_decimal_points(rows, str(path), delimiter[-1]),
-        doubtful and max(map(len, rows)) == 2,
-    )
+    words = [word for row in with_decimal_points(rows, str(path), delimiter[-1]) for word in row]
+    widths = list(map(len, rows))
+    return Table(comments + lines[:start], header, words, widths, doubtful and max(widths) == 2)

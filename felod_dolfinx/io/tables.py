@@ -94,7 +94,8 @@ def _heading(word: str, columns: Mapping[str, Any]) -> str | None:
 
 def _table(path: Path, columns: Mapping[str, Any]) -> tuple[list[str], list[list[str]], str]:
     """Return the header, which is the line with most known headings; the rows; the delimiter."""
-    lines = [line for line in read_text(path, names_matter=True).split("\n") if line[:2] != "# "]
+    text = read_text(path, names_matter=True)
+    lines = [line for line in text.split("\n") if not line.startswith(("# ", "```"))]
     found, start, mark = 0, 0, ","
     for number, delimiter in itertools.product(range(min(20, len(lines))), ";\t,"):
         words = split_rows([lines[number]], delimiter, path)[0]
