@@ -41,6 +41,12 @@ def periodic(dim: int, cells: int) -> Callable[[np.ndarray], np.ndarray]:
     return lambda x: 1 / np.prod(2 + 1.5 * np.sin(2 * np.pi * waves * x[:dim]), axis=0)
 
 
+def export(path: str, rows: Any, load: np.ndarray, **more: np.ndarray) -> None:
+    """Write a CSR matrix and a load for strongest.py."""
+    rows.sort_indices()
+    np.savez(path, indptr=rows.indptr, indices=rows.indices, data=rows.data, load=load, **more)
+
+
 def serve(measurements: dict[str, Any]) -> None:
     """Run the measurement that the command line names, and print its result as JSON."""
     result = measurements[sys.argv[1]](**json.loads(sys.argv[2]))

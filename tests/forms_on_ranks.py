@@ -18,7 +18,7 @@ from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
 import felod_dolfinx as felod
-from felod_dolfinx.solvers import fine
+from felod_dolfinx.runtime import multigrid
 from felod_dolfinx.volumes.solver import FACTORISED
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -106,7 +106,7 @@ def aquifers():
 
 
 def iterated_reference():
-    fine.ITERATED_FROM = 0
+    multigrid.ITERATED_FROM = 0
     wells = [
         felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
         felod.Well("b", (0.7, 0.6), 1e-3, pressure=1.0),

@@ -7,13 +7,13 @@ from support import box, close, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.solvers import fine
+from felod_dolfinx.runtime import multigrid
 
 
-@pytest.mark.parametrize("closed", [False, True])
-def test_one_solve_for_each_scenario(closed, monkeypatch):
+@pytest.mark.parametrize(("closed", "skin"), [(False, 0.0), (True, 0.0), (True, -3.0)])
+def test_one_solve_for_each_scenario(closed, skin, monkeypatch):
     wells = [
-        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0, skin=skin),
         felod.Well("b", (0.7, 0.6), 1e-3, rate=-1.0, interval=(0.2, 0.7)),
     ]
     boundary = {"default": felod.FixedFlux()} | ({} if closed else {"zmin": felod.FixedValue(2.0)})
@@ -21,7 +21,7 @@ def test_one_solve_for_each_scenario(closed, monkeypatch):
     problem = felod.DiffusionProblem(mesh, rough, wells=wells, boundary=boundary)
     scenarios = [{}, {"pressures": {"b": -1.0}, "source": 3.0}]
     expected = felod.ReferenceSolver(problem).solve_many(scenarios)
-    monkeypatch.setattr(fine, "ITERATED_FROM", 0)
+    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
     solver = felod.ReferenceSolver(problem, petsc_options={"ksp_rtol": 1e-11})
     for found, exact in zip(solver.solve_many(scenarios), expected, strict=True):
         close(found.u.x.array, exact.u.x.array, 1e-8)

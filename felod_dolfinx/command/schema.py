@@ -87,6 +87,7 @@ SCHEMA: dict[str, Any] = {
         "tolerance": _NUMBER,
         "source_correctors": bool,
         "well_model": str,
+        "well_responses": bool,
         "offline_file": str,
         "petsc_options": {"*": (*_FIELD, bool)},
     },

@@ -57,6 +57,8 @@ class VolumeRun:
             solver = VolumeSolver(problem, **solver_options(case), petsc_options=self._petsc)
         with timed("solve"):
             self._solution, self._history = self._solve(solver)
+            if len(scenarios) > len(problem.wells):
+                solver.superpose()
             self._scenarios = {
                 name: self._steady(solver, given) for name, given in scenarios.items()
             }

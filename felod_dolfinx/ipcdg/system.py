@@ -8,7 +8,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.ipcdg.levels import FreeLevels
@@ -20,7 +19,8 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.sampling import scalar_on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.runtime.multigrid import pays
+from felod_dolfinx.runtime.parallel import total
 
 #: What keeps the matrix regular: of an inactive cell's A in a sealed system, and across pinches.
 _NOTHING, _ROUND_OFF = 1e-22, 1e-14
@@ -182,13 +182,17 @@ class FineSystem(FineModel):
             source=mesh.cell_index.with_ghosts(np.zeros(owned) if source is None else source),
         )
 
-    def constrained_rows(self, local: Any, diagonal: float = 1.0) -> Any:
-        """Sum the ranks' parts of a fine matrix, and keep only the diagonal at fixed unknowns."""
-        free = scipy.sparse.diags_array((~self.fixed).astype(float))
-        kept = free @ local @ free + scipy.sparse.diags_array(
-            diagonal * np.abs(local.diagonal()) * self.fixed
-        )
-        return sum_rows(self.comm, kept.tocsr(), self.dofs.numbers(), self.dofs.ranges)
+    @property
+    def suits_multigrid(self) -> bool:
+        """Whether multigrid is the cheapest way to solve with A."""
+        return pays(self.mesh.dim, self.free_size) and not (self.indefinite or self.is_split)
+
+    @property
+    def twins(self) -> Array | None:
+        """The vertex of each owned unknown, if Γ has two at some."""
+        mesh = self.mesh
+        has_twins = mesh.has_jumps and mesh.inside.any() and not mesh.inside.all()
+        return mesh.vertices[: self.dofs.owned] if has_twins else None
 
 
 def _pinched(problem: DiffusionProblem, values: Array) -> Array:

@@ -106,6 +106,26 @@ def _multiply(
                 result[dofs[cell, node], column] += value
 
 
+@numba.njit(cache=True)
+def _entries(
+    stencils: Array, dofs: Array, rows: Array, columns: Array, diagonal: Array
+) -> tuple[Array, Array, Array]:
+    """List the lattices' entries, but for the round-off that right angles leave of zeros."""
+    values, at, count = np.empty(stencils.size), np.empty((2, stencils.size), np.int32), 0
+    for cell in range(len(dofs)):
+        stencil = stencils[cell]
+        for entry in range(len(rows)):
+            i, j = rows[entry], columns[entry]
+            if abs(stencil[entry]) > 1e-15 * min(stencil[diagonal[i]], stencil[diagonal[j]]):
+                values[count], at[0, count], at[1, count] = (
+                    stencil[entry],
+                    dofs[cell, i],
+                    dofs[cell, j],
+                )
+                count += 1
+    return values[:count], at[0, :count], at[1, :count]
+
+
 @dataclass(frozen=True)
 class FineOperator:
     """The sum of the lattice matrices in Ω₂, the volume term in Ω₁, and the terms on Γ."""
@@ -158,6 +178,8 @@ class FineOperator:
     def to_sparse(self) -> Any:
         """Return this rank's part as a SciPy CSR matrix."""
         lattice, dofs = self.mesh.lattice, self.mesh.outer_dofs
-        at = dofs.repeat(np.diff(lattice.indptr), axis=1).ravel(), dofs[:, lattice.indices].ravel()
-        volume = self.inner + scipy.sparse.csr_array((self.stencils.ravel(), at), self.inner.shape)
+        rows = np.arange(lattice.size).repeat(np.diff(lattice.indptr))
+        diagonal = np.flatnonzero(lattice.indices == rows)
+        values, *at = _entries(self.stencils, dofs, rows, lattice.indices, diagonal)
+        volume = self.inner + scipy.sparse.csr_array((values, tuple(at)), self.inner.shape)
         return volume if self.interface is None else volume + self.interface

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.method import CoarseSolver
 from felod_dolfinx.lod.schwarz import Schwarz
 from felod_dolfinx.models.interface import FineModel
@@ -134,8 +135,10 @@ class SteadyLevels(TwoLevel):
         self.engine, self._patch_options = engine, patch_options
 
     @functools.cached_property
-    def _schwarz(self) -> Schwarz:
+    def _fine_level(self) -> Schwarz | Cycle:
         space = self.engine.space
+        if self.model.suits_multigrid:
+            return Cycle(self.model, self.model.stiffness)
         return Schwarz(
             self.model, space.basis.condensation, space.correctors.options, **self._patch_options
         )
@@ -158,8 +161,8 @@ class SteadyLevels(TwoLevel):
         return self.engine.correction(load)
 
     def patches(self, load: Array) -> Array:
-        """Sum the solves on the patches."""
-        return self._schwarz.apply(load)
+        """Sum the solves on the patches, or take a multigrid cycle in their place."""
+        return self._fine_level.apply(load)
 
     def balanced(self, load: Array) -> Array:
         """Take out what a load gives to the null space, where that costs the least."""

@@ -69,8 +69,13 @@ def _agree(stored: Array, present: Array) -> bool:
     return stored.shape == present.shape and np.allclose(stored, present, rtol=1e-12, atol=1e-9)
 
 
-def save(path: PathLike, space: MultiscaleSpace, method: Mapping[str, Any]) -> None:
-    """Write a space. Rank 0 writes the ranks' parts one after the other. Collective."""
+def save(
+    path: PathLike, space: MultiscaleSpace, method: Mapping[str, Any], defaults: Any = None
+) -> None:
+    """Write a space, the settings that it depends on, and defaults for others. Collective.
+
+    Rank 0 writes the ranks' parts one after the other.
+    """
     comm, basis, path = space.model.comm, space.basis, Path(path)
     clusters = comm.allgather([block.cluster for block in basis.blocks])
     first, rows = sum(map(len, clusters[: comm.rank])), space.outer_rows
@@ -88,6 +93,7 @@ def save(path: PathLike, space: MultiscaleSpace, method: Mapping[str, Any]) -> N
         "kind": _KIND,
         "format": FORMAT,
         "method": dict(method),
+        "defaults": defaults or {},
         "stretch": stretch,
         "blocks": [cluster for part in clusters for cluster in part],
         "matrix": basis.decomposition.function_ranges.tolist(),
@@ -149,6 +155,16 @@ def read_method(
         if value is not None and value != method[key]:
             raise _refusal(path, f"method: its {key} is {method[key]!r}, not {value!r}")
     return method, stretch
+
+
+def read_defaults(path: PathLike, comm: MPI.Comm) -> dict[str, Any]:
+    """Return the stored defaults of other settings; a file need have none."""
+
+    def read() -> dict[str, Any]:
+        with _opened(path) as (_, header):
+            return dict(header.get("defaults", {}))
+
+    return from_root(comm, read)
 
 
 def _read_block(archive: Any, cluster: int, numbers: list[int], wanted: Array) -> list[Block]:

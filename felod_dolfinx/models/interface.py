@@ -14,9 +14,11 @@ from typing import Any, Protocol, Self
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
+from felod_dolfinx.runtime.parallel import sum_rows
 
 
 @dataclass(frozen=True)
@@ -314,6 +316,24 @@ class FineModel(abc.ABC):
     @abc.abstractmethod
     def fingerprints(self) -> dict[str, Array]:
         """Return short sums that tell whether a stored offline stage is this model's."""
+
+    @property
+    def suits_multigrid(self) -> bool:
+        """Whether classical multigrid is the cheapest way to solve with A."""
+        return False
+
+    @property
+    def twins(self) -> Array | None:
+        """A number for each owned unknown, the same for those that a penalty ties together."""
+        return None
+
+    def constrained_rows(self, local: Any, diagonal: float = 1.0) -> Any:
+        """Sum the ranks' parts of a fine matrix, and keep only the diagonal at fixed unknowns."""
+        if self.fixed.any():
+            free = scipy.sparse.diags_array((~self.fixed).astype(float))
+            own = scipy.sparse.diags_array(diagonal * np.abs(local.diagonal()) * self.fixed)
+            local = free @ local @ free + own
+        return sum_rows(self.comm, local.tocsr(copy=True), self.dofs.numbers(), self.dofs.ranges)
 
     def rounding_load(self, values: Array) -> Array:
         """Return about the load that the rounding of A's entries gives for some values."""

@@ -115,6 +115,19 @@ class Plumbing:
             )
 
 
+def backflow(wells: WellModel, segment: int) -> InputError:
+    """Return the error for a well whose response is not positive."""
+    well = wells.completions[wells.well_of[segment]].well
+    remedy = (
+        SKIN_REMEDY if well.skin < 0 else "Move overlapping wells apart, or raise the refinement."
+    )
+    return InputError(
+        f"Well '{well.name}' would flow against its pressure: its bore, of effective radius "
+        f"r·exp(-skin) = {well.radius * np.exp(-well.skin):.3g}, is too wide for its surroundings. "
+        f"{remedy}"
+    )
+
+
 class Coupling:
     """The dense system for the segments' rates q, the bore pressures p and the means m.
 
@@ -156,17 +169,7 @@ class Coupling:
             balanced[taker, members], free[taker] = -1.0, False
         reduced = balanced[:, free].T @ (self._matrix + self._matrix.T) @ balanced[:, free]
         if len(reduced) and (failed := scipy.linalg.lapack.dpotrf(reduced)[1]):
-            well = self._wells.completions[self._wells.well_of[free][failed - 1]].well
-            remedy = (
-                SKIN_REMEDY
-                if well.skin < 0
-                else "Move overlapping wells apart, or raise the refinement."
-            )
-            raise InputError(
-                f"Well '{well.name}' would flow against its pressure: its bore, of effective "
-                f"radius r·exp(-skin) = {well.radius * np.exp(-well.skin):.3g}, is too wide for "
-                f"its surroundings. {remedy}"
-            )
+            raise backflow(self._wells, np.flatnonzero(free)[failed - 1])
 
     def _inverse(self, by_pressure: Array) -> Array:
         """Invert the system for one kind of control at each well, with pressures over the unit."""

@@ -13,6 +13,9 @@ from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.model import WellModel
 
+#: Right-hand sides in one block. More would gain little and cost a fine vector each.
+BLOCK = 16
+
 
 @dataclass(frozen=True)
 class Load:
@@ -133,6 +136,17 @@ def galerkin_engine(engine: Any) -> Any:
             'number of layers (not "ideal"), and for eigenpairs with no tolerance.'
         )
     return engine
+
+
+def segment_responses(engine: Engine) -> Array:
+    """Return the samples for a unit rate at each segment, in columns. Collective."""
+    identity = np.eye(len(engine.wells.well_of))
+    samples = [np.empty((len(identity) + engine.system.null_space.count, 0))]
+    for start in range(0, len(identity), BLOCK):
+        rates = identity[:, start : start + BLOCK]
+        zeros = np.zeros(rates.shape[1])
+        samples.append(engine.solve(Load(rates, zeros, zeros)).samples)
+    return np.hstack(samples)
 
 
 def samples_of(system: FineSystem, wells: WellModel, values: Array) -> Array:

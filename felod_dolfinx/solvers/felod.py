@@ -25,7 +25,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
-from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.runtime.options import Options, PetscOptions, SolverOptions, petsc_options_of
 from felod_dolfinx.solvers.fine import IdealEngine
 from felod_dolfinx.solvers.iterated import IteratedEngine
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine, data_functions
@@ -57,7 +57,7 @@ class _Recipe:
     def wells(self, system: FineSystem) -> WellModel:
         wells = WellModel(system, self.settings.well_model)
         names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
-        if names and self.tolerance(system.problem) is None:
+        if names and self.tolerance(system.problem) is None and not self.settings.well_responses:
             warn(
                 f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
                 "Their bore pressures are less accurate; extend the fine region around them."
@@ -80,7 +80,12 @@ class _Recipe:
     def engine(self, system: FineSystem, space: MultiscaleSpace, wells: WellModel) -> Any:
         engine = MultiscaleEngine(system, space, wells, self.options.of("coarse"), self.settings)
         tolerance = self.tolerance(system.problem)
-        return engine if tolerance is None else IteratedEngine(engine, tolerance)
+        if tolerance is not None:
+            reference = self.options.of("reference") if system.suits_multigrid else SolverOptions()
+            return IteratedEngine(engine, tolerance, reference)
+        if self.settings.well_responses and wells.completions:
+            engine.add_well_responses(self.options.of("reference"))
+        return engine
 
 
 class FELOD(Solver):
@@ -98,6 +103,9 @@ class FELOD(Solver):
             Each new source then costs a pass over the patches.
         tolerance: Iterate until the relative energy error against the fine solution is below this.
         well_model: "green" for the local Green function, or "peaceman" for the classical model.
+        well_responses: Add each well's exact response to the basis, at the cost of a fine solve
+            for each. Steady rates and bore pressures are then those of the fine solution.
+            Default: in 3D, with the default preset.
         petsc_options: KSP options. A name that starts with ``patch_``, ``coarse_`` or
             ``reference_`` goes to that solver alone.
         petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
@@ -124,6 +132,7 @@ class FELOD(Solver):
         source_correctors: bool = False,
         tolerance: float | None = None,
         well_model: str = "green",
+        well_responses: bool | None = None,
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
         progress: Progress | None = None,
@@ -148,6 +157,9 @@ class FELOD(Solver):
             source_correctors,
             tolerance,
             well_model,
+            (system.mesh.dim, preset) == (3, "default")
+            if well_responses is None
+            else well_responses,
         )
         if layers == "ideal" and patch_solver != "condensed":
             warn('patch_solver has no effect, as layers="ideal" has no patches.')
@@ -252,7 +264,8 @@ class FELOD(Solver):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the offline stage to one file, which any number of ranks can load."""
-        storage.save(path, self._multiscale.space, {key: self.settings[key] for key in _STORED})
+        method, usual = {key: self.settings[key] for key in _STORED}, ["well_responses"]
+        storage.save(path, self._multiscale.space, method, {k: self.settings[k] for k in usual})
 
     @classmethod
     def load(
@@ -264,7 +277,8 @@ class FELOD(Solver):
             path: The file.
             problem: A problem with the same mesh, coefficient and fixed parts of the boundary.
             **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`
-                and `penalty`; one that is given here must agree with it.
+                and `penalty`; one that is given here must agree with it. It also gives the
+                default of `well_responses`, which are solved for again.
         """
         comm = problem.mesh.comm
         stored, stretch = storage.read_method(path, comm, {k: options.get(k) for k in _STORED})
@@ -272,7 +286,9 @@ class FELOD(Solver):
         options.pop("progress", None)
         with one_blas_thread(), petsc_options_of(comm, *given) as petsc:
             petsc.waive("patch")  # a stored stage may need no patch solve
-            recipe = _Recipe(Settings(**options | stored), petsc)
+            given_options = {key: value for key, value in options.items() if value is not None}
+            usual = storage.read_defaults(path, comm)
+            recipe = _Recipe(Settings(**usual | given_options | stored), petsc)
             system = fine_system(problem, Penalty(stored["preset"], stored["penalty"]))
             wells, correctors = recipe.wells(system), recipe.correctors(system, stretch)
             data = data_functions(system, wells, recipe.settings)

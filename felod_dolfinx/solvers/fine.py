@@ -18,54 +18,62 @@ from felod_dolfinx.runtime.ksp import (
     saddle_point_matrix,
     saddle_point_scaling,
 )
-from felod_dolfinx.runtime.multigrid import multigrid_solver
+from felod_dolfinx.runtime.multigrid import multigrid_solver, without_round_off
 from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
 from felod_dolfinx.solvers.settings import Settings
 from felod_dolfinx.wells.model import WellModel
 
-#: From so many unknowns in 3D, the fine problem goes to multigrid unless the user names a solver.
-#: The penalty on Γ slows multigrid, so with it that takes `_WITH_PENALTY` times as many.
-ITERATED_FROM, _WITH_PENALTY = 60_000, 8
-
 
 class FineEngine:
     """Solves the fine problem.
 
+    Args:
+        system: The fine problem.
+        wells: Its wells.
+        options: PETSc options.
+        tolerance: The relative residual that multigrid reaches.
+
     Attributes:
-        iterates: Whether by multigrid. If not, the matrix is assembled from the UFL forms on the
-            two submeshes, and factorised.
+        iterates: Whether by multigrid, as for large 3D problems unless the options name a solver.
+            If not, the matrix is assembled from the UFL forms on the two submeshes, and factorised.
     """
 
     is_cheap, corrects_source = False, True
 
-    def __init__(self, system: FineSystem, wells: WellModel, options: SolverOptions) -> None:
-        self.system, self.model, self.wells, mesh = system, system, wells, system.mesh
-        self._options, chosen = options, {"ksp_type", "pc_type"} & set(options.values)
-        penalised = mesh.has_jumps and mesh.inside.any() and not mesh.inside.all()
-        large = mesh.dim == 3 and system.free_size >= ITERATED_FROM * _WITH_PENALTY ** int(
-            penalised
-        )
-        self.iterates = large and system.definite and not (chosen or system.is_split)
+    def __init__(
+        self, system: FineSystem, wells: WellModel, options: SolverOptions, tolerance: float = 1e-9
+    ) -> None:
+        self.system, self.model, self.wells = system, system, wells
+        self._options, self.tolerance = options, tolerance
+        chosen = {"ksp_type", "pc_type"} & set(options.values)
+        self.iterates = system.suits_multigrid and system.definite and not chosen
+
+    @functools.cached_property
+    def local(self) -> Any:
+        """This rank's part of the matrix. Collective on first use."""
+        system, mesh = self.system, self.system.mesh
         if self.iterates:
-            self.local = system.stiffness.to_sparse()
-        else:
-            self.local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
-            self.local += scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
+            return system.stiffness.to_sparse()
+        local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+        return local + scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
 
     def solver_with(self, term: Any, *, floating: bool) -> LinearSolver:
         """Set up a KSP for the matrix plus some owned rows, which may leave it `floating`."""
         system, rows, name = self.system, self.stiffness_rows(), "the reference problem"
         groups = system.null_space.of_dofs[: system.dofs.owned]
         rows = rows if term is None else rows + term
-        if self.iterates:  # right angles give zeros up to round-off, which slow every sweep
-            sizes = np.abs(rows.diagonal(system.dofs.first)).repeat(np.diff(rows.indptr))
-            rows.data[np.abs(rows.data) < 1e-15 * sizes] = 0.0
-            rows.eliminate_zeros()
+        rows = without_round_off(rows, system.dofs.first) if self.iterates else rows
         matrix = pinned_matrix(system.comm, rows, groups, system.null_space.count * floating)
         if self.iterates:
-            return multigrid_solver(matrix, name=name, options=self._options)
+            return multigrid_solver(
+                matrix,
+                name=name,
+                options=self._options,
+                twins=system.twins,
+                tolerance=self.tolerance,
+            )
         return LinearSolver(matrix, name=name, options=self._options, definite=system.definite)
 
     @functools.cached_property
@@ -138,11 +146,20 @@ class IdealEngine:
             settings.well_correctors,
         )
         self.fine = FineEngine(system, wells, options)
-        self.fine.solver  # noqa: B018  (its set-up is part of the offline stage)
-        mesh, parts = system.mesh, system.decomposition
-        if system.is_split:  # W would tie the compartments together
-            return
-        self._free = ~mesh.in_fine_region & ~system.boundary.fixed
+        self._options = options
+        self._free = ~system.mesh.in_fine_region & ~system.boundary.fixed
+        if not self.fine.iterates:  # the factorisations are the offline stage
+            self.fine.solver, None if system.is_split else self._in_fine_scales  # noqa: B018
+
+    def is_exact_for(self, source: Array | None) -> bool:
+        """Tell whether all loads have correctors, so that the solution is the fine one."""
+        wells = self._corrects_wells or not self.wells.outside.any()
+        return wells and (self.corrects_source or source is None)
+
+    @functools.cached_property
+    def _in_fine_scales(self) -> tuple[LinearSolver, int]:
+        """The solver of the saddle point problem for W, and this rank's number of multipliers."""
+        system, mesh, parts = self.system, self.system.mesh, self.system.decomposition
         free = np.flatnonzero(self._free)
         constraints = parts.constraint_matrix()[:, free]
         constraints.eliminate_zeros()
@@ -161,29 +178,32 @@ class IdealEngine:
         local = saddle_point_matrix(
             self.fine.local[free][:, free], constraints[hats], diagonal=diagonal
         )
-        rows, self._multipliers = sum_rows(system.comm, local, numbers, ranges), counts[1]
+        rows = sum_rows(system.comm, local, numbers, ranges)
         sums = total(system.comm, [np.log(np.abs(diagonal)).sum(), len(diagonal)])
         stiffness = np.exp(sums[0] / max(1.0, sums[1]))
-        self._solver = LinearSolver(
+        solver = LinearSolver(
             petsc_matrix(system.comm, rows),
             name="the ideal method",
-            options=options.for_saddle_point(),
+            options=self._options.for_saddle_point(),
             definite=False,
             scaling=saddle_point_scaling(stiffness, *counts),
         )
+        return solver, counts[1]
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""
         mesh, reference = self.system.mesh, self.fine.solve(load)
-        if self.system.is_split:
+        if self.system.is_split:  # W would tie the compartments together
             return reference
         vectors = self.wells.loads @ (load.rates * (not self._corrects_wells))
         if not self.corrects_source and (sources := load.sources(self.system)) is not None:
             vectors += sources
         owned, free = mesh.dofs.summed(vectors), self._free[: mesh.dofs.owned]
-        rhs = np.vstack([owned[free], np.zeros((self._multipliers, owned.shape[1]))])
-        error = np.zeros(owned.shape)
-        error[free] = self._solver.solve(rhs)[: free.sum()]
+        if not total(mesh.comm, owned[free].any()):
+            return reference
+        (solver, multipliers), error = self._in_fine_scales, np.zeros(owned.shape)
+        rhs = np.vstack([owned[free], np.zeros((multipliers, owned.shape[1]))])
+        error[free] = solver.solve(rhs)[: free.sum()]
         values = reference.values() - mesh.dofs.with_ghosts(error)
         # The error is orthogonal to the corrected boundary functions, so the flows are exact.
         return Field(

@@ -5,22 +5,31 @@ import functools
 import numpy as np
 
 from felod_dolfinx.lod.iteration import SteadyLevels
+from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.solvers.engine import Field, Load, samples_of
+from felod_dolfinx.solvers.fine import FineEngine
 from felod_dolfinx.solvers.multiscale import MultiscaleEngine
 
 
 class IteratedEngine:
-    """Iterates from the multiscale solution until the relative energy error is below a bound."""
+    """Iterates from the multiscale solution until the relative energy error is below a bound.
+
+    Attributes:
+        fine: Where multigrid pays, it solves scenarios with wells at once, not segment by segment.
+    """
 
     is_cheap = False
 
-    def __init__(self, multiscale: MultiscaleEngine, tolerance: float) -> None:
+    def __init__(
+        self, multiscale: MultiscaleEngine, tolerance: float, options: SolverOptions
+    ) -> None:
         self.multiscale, self.levels, self.tolerance = (
             multiscale,
             SteadyLevels(multiscale),
             tolerance,
         )
         self.system, self.wells = multiscale.system, multiscale.wells
+        self.fine = FineEngine(self.system, self.wells, options, min(1e-9, tolerance / 100))
 
     def solve(self, load: Load) -> Field:
         """Solve for all columns."""

@@ -31,6 +31,7 @@ class Settings:
     source_correctors: bool = False
     tolerance: float | None = None
     well_model: str = "green"
+    well_responses: bool = False
 
     def __post_init__(self) -> None:
         """Check the fields."""
@@ -45,10 +46,9 @@ class Settings:
         )
         require_choice("patch_solver", self.patch_solver, PATCH_SOLVERS)
         require_choice("well_model", self.well_model, WELL_MODELS)
-        if not isinstance(self.source_correctors, bool):
-            raise InputError(
-                f"source_correctors must be true or false, not {self.source_correctors!r}."
-            )
+        for name in ("source_correctors", "well_responses"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {value!r}.")
         if self.tolerance is not None:
             require_tolerance(self.tolerance)
             if self.layers == "ideal":

@@ -14,12 +14,9 @@ from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.bores import BoreSolver
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Coupling, Plumbing, WellResponse
-from felod_dolfinx.solvers.engine import Engine, Field, Load
+from felod_dolfinx.solvers.engine import BLOCK, Engine, Field, Load, segment_responses
 from felod_dolfinx.solvers.solution import Solution, State, well_results
 from felod_dolfinx.solvers.superposition import Superposition
-
-#: Right-hand sides in one block. More would gain little and cost a fine vector each.
-BLOCK = 16
 
 
 class _Scenario(NamedTuple):
@@ -46,7 +43,8 @@ class Solver:
         self.problem = engine.system.problem
         self._plumbing = Plumbing(engine.wells, engine.system.null_space)
         self._superposition = Superposition(engine)
-        self._bores = BoreSolver(engine) if BoreSolver.suits(engine) else None  # type: ignore[arg-type]
+        fine: Any = getattr(engine, "fine", engine)  # a method may end at the fine solution
+        self._bores = BoreSolver(fine) if BoreSolver.suits(fine) else None
 
     def solve(self, *, source: Any = None, rates: Any = None, pressures: Any = None) -> Solution:
         """Solve the problem, or the same with another source or other well controls.
@@ -80,15 +78,8 @@ class Solver:
 
     @functools.cached_property
     def _coupling(self) -> Coupling:
-        engine, identity = self.engine, np.eye(len(self.engine.wells.well_of))
-        samples = [np.empty((len(identity) + engine.system.null_space.count, 0))]
-        for start in range(0, len(identity), BLOCK):
-            rates = identity[:, start : start + BLOCK]
-            zeros = np.zeros(rates.shape[1])
-            samples.append(engine.solve(Load(rates, zeros, zeros)).samples)
-        coupling = Coupling(
-            engine.wells, self._plumbing, np.hstack(samples), engine.wells.resistances
-        )
+        engine, wells = self.engine, self.engine.wells
+        coupling = Coupling(wells, self._plumbing, segment_responses(engine), wells.resistances)
         if not engine.system.indefinite:
             coupling.require_definite()
         return coupling
@@ -145,7 +136,8 @@ class Solver:
     def _solve_block(self, given: list[Mapping[str, Any]]) -> list[Solution]:
         engine, wells, scenarios = self.engine, self.engine.wells, [self._parse(s) for s in given]
         load, segments, field = self._load(scenarios), len(wells.well_of), None
-        if self._bores is not None and all(s.controls.limits is None for s in scenarios):
+        exact = getattr(engine, "is_exact_for", lambda _: True)
+        if self._bores and all(s.controls.limits is None and exact(s.source) for s in scenarios):
             return [self._with_bores(self._bores, scenario) for scenario in scenarios]
         rates_known = segments == len(self.problem.wells) and not any(
             s.controls.by_pressure.any() or s.controls.limits is not None for s in scenarios

@@ -10,6 +10,7 @@ iteration sees a positive definite problem in u.
 
 import numpy as np
 
+from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.iteration import MAX_ITERATIONS, TwoLevel
 from felod_dolfinx.lod.schwarz import Schwarz
 from felod_dolfinx.runtime.arrays import Array
@@ -27,7 +28,11 @@ class _StepLevels(TwoLevel):
     """The two levels for one length of step, with wells whose controls are all zero."""
 
     def __init__(
-        self, stepper: GalerkinStepper, matrix: StepMatrix, controls: Controls, schwarz: Schwarz
+        self,
+        stepper: GalerkinStepper,
+        matrix: StepMatrix,
+        controls: Controls,
+        schwarz: Schwarz | Cycle,
     ) -> None:
         super().__init__(stepper.model)
         self._stepper, self._matrix, self._schwarz = stepper, matrix, schwarz
@@ -64,15 +69,17 @@ class FineStepper:
 
     def __init__(self, stepper: GalerkinStepper, options: SolverOptions) -> None:
         self._stepper, self._options, self._model = stepper, options, stepper.model
-        self._schwarz: tuple[float, Schwarz] | None = None
+        self._schwarz: tuple[float, Schwarz | Cycle] | None = None
 
-    def _patches(self, length: float) -> Schwarz:
+    def _patches(self, length: float) -> Schwarz | Cycle:
         if self._schwarz is None or not 1 / _REUSE < length / self._schwarz[0] < _REUSE:
             self._schwarz, model = None, self._model
             shifted = model.stiffness.plus(1 / length, self._stepper.mass)
             self._schwarz = (
                 length,
-                Schwarz(model, model.decomposition.condensation(shifted), self._options),
+                Cycle(model, shifted)
+                if model.suits_multigrid
+                else Schwarz(model, model.decomposition.condensation(shifted), self._options),
             )
         return self._schwarz[1]
 

@@ -19,12 +19,12 @@ from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.runtime.multigrid import multigrid_solver
 from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import rank_ranges, total
 from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.solvers.coupling import Coupling, Flow, Plumbing
-from felod_dolfinx.solvers.engine import GalerkinEngine
-from felod_dolfinx.solvers.solver import BLOCK
+from felod_dolfinx.solvers.engine import BLOCK, GalerkinEngine
 from felod_dolfinx.stepping.schedule import Data, Schedule
 from felod_dolfinx.wells.delay import DelayedNearField, NoNearField, Observer
 
@@ -120,9 +120,11 @@ class GalerkinStepper:
         model, segments = self.model, len(self.wells.well_of)
         del self._matrices[:-1]
         rows = petsc_matrix(model.comm, self._stiffness + self._mass / length)
-        solver = LinearSolver(
-            rows, name="a time step", options=self._options, definite=model.definite
-        )
+        name, options = "a time step", self._options
+        if getattr(self.engine, "iterates", False):
+            solver = multigrid_solver(rows, name=name, options=options, twins=model.twins)
+        else:
+            solver = LinearSolver(rows, name=name, options=options, definite=model.definite)
         responses = solver.solve(self._sampler[:, :segments])
         sampled, near = (
             total(model.comm, self._sampler.T @ responses),

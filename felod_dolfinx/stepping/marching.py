@@ -8,6 +8,7 @@ small at their end, and grow longer each time. Where it is not small, the steps 
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 from mpi4py import MPI
 
@@ -65,7 +66,9 @@ class Marcher:
 
     def _base(self, data: Data, rates: Array) -> Array:
         """Return the corrected boundary data, source and wells outside Ω₁."""
-        outside = rates[self._stepper.wells.outside]
+        engine: Any = self._stepper.engine
+        follows = getattr(engine, "follows_rates", lambda q: q[self._stepper.wells.outside])
+        outside = follows(rates)
         known = self._particular
         if known is None or known[0] is not data or not np.array_equal(known[1], outside):
             values = self._stepper.engine.particular(data.source, data.boundary, rates)

@@ -15,6 +15,9 @@ from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
 from felod_dolfinx.runtime.multigrid import multigrid_solver
 from felod_dolfinx.runtime.options import PetscOptions, SolverOptions
 from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.solvers.controls import Controls
+from felod_dolfinx.solvers.coupling import Flow
+from felod_dolfinx.stepping.schedule import Data
 from felod_dolfinx.volumes.model import VolumeModel
 
 
@@ -47,7 +50,7 @@ class MultiscaleVolumes(CoarseSolver):
         ]
         columns += [(None, model.load_of(model.network.source)[:, None]), *_indicators(model)]
         stretch = stretch_for(parts.cells.corners, model.typical_tensor)
-        width = default_cluster_size(parts.cells.corners.shape[2], layers)
+        width = max(2 * min(layers, 2), default_cluster_size(parts.cells.corners.shape[2], layers))
         layout = affordable_layout(parts.cells, Localization(layers, width, stretch=stretch))
         space = MultiscaleSpace.build(
             model, Correctors(layout, options.of("patch")), DataFunctions.of(parts, columns)
@@ -82,20 +85,48 @@ class FineVolumes:
     corrects_source = True
 
     def __init__(self, model: VolumeModel, options: SolverOptions, *, multigrid: bool) -> None:
-        self.model, self.wells, levels = model, model.wells, model.null_space
-        groups, name = levels.of_dofs[: model.dofs.owned], "the fine problem"
-        matrix = pinned_matrix(model.comm, self.stiffness_rows(), groups, levels.count)
-        make = multigrid_solver if multigrid else LinearSolver
-        self.solver = make(matrix, name=name, options=options)
+        self.model, self.wells, self._options = model, model.wells, options
+        self.iterates = multigrid
+        self._latest: tuple[bytes, LinearSolver] | None = None
 
-    def volume_rows(self, operator: Any) -> Any:
-        """Return the owned rows of a matrix; those of fixed unknowns are empty."""
-        dofs, free = self.model.dofs, scipy.sparse.diags_array(1.0 * ~self.model.fixed)
+    def _held(self, by_pressure: Array) -> Array:
+        """Return the mask of the local unknowns that are the bores of some wells."""
+        return self.model.dofs.anywhere(self.wells.loads @ by_pressure > 0)
+
+    def solver(self, by_pressure: Array) -> LinearSolver:
+        """Return the KSP in which some wells have their pressure given. The latest is kept."""
+        if self._latest is None or self._latest[0] != by_pressure.tobytes():
+            self._latest, model, levels = None, self.model, self.model.null_space
+            rows, groups = self.stiffness_rows(self._held(by_pressure)), levels.of_dofs
+            floating = levels.count * (not by_pressure.any())
+            matrix = pinned_matrix(model.comm, rows, groups[: model.dofs.owned], floating)
+            make = multigrid_solver if self.iterates else LinearSolver
+            solver = make(matrix, name="the fine problem", options=self._options)
+            self._latest = by_pressure.tobytes(), solver
+        return self._latest[1]
+
+    def scenario(self, data: Data, controls: Controls) -> tuple[Array, Flow]:
+        """Solve once, in a network of one part. A well on pressure control is a fixed node."""
+        model, loads, given = self.model, self.wells.loads, controls.by_pressure
+        load = data.load + loads @ (controls.values * ~given)[:, None]
+        bores = model.dofs.summed(loads @ (controls.values * given)[:, None])
+        values = data.boundary.values[:, None] + model.dofs.with_ghosts(bores)
+        residual = (load - model.stiffness @ values) * ~self._held(given)[:, None]
+        values = values + self.expand(self.solver(given).solve(self.restrict(residual)))
+        if model.null_space.count and not given.any():
+            values -= total(model.comm, model.null_space.means.T @ values)
+        taken = model.dofs.as_parts(model.dofs.summed(model.stiffness @ values - data.load))
+        rates, pressures = total(model.comm, loads.T @ np.hstack([taken, values])).T
+        return values, Flow(np.where(given, rates, controls.values), pressures, np.empty(0))
+
+    def volume_rows(self, operator: Any, held: Any = False) -> Any:
+        """Return the owned rows of a matrix; those of fixed and `held` unknowns are empty."""
+        dofs, free = self.model.dofs, scipy.sparse.diags_array(1.0 * ~(self.model.fixed | held))
         return sum_rows(dofs.comm, (free @ operator @ free).tocsr(), dofs.numbers(), dofs.ranges)
 
-    def stiffness_rows(self) -> Any:
+    def stiffness_rows(self, held: Any = False) -> Any:
         """Return those of A, with a diagonal entry for each fixed or lone unknown."""
-        dofs, rows = self.model.dofs, self.volume_rows(self.model.stiffness)
+        dofs, rows = self.model.dofs, self.volume_rows(self.model.stiffness, held)
         at = np.flatnonzero(rows.diagonal(dofs.first) == 0)
         typical = np.full(len(at), self.model.network.links.max(initial=0.0) or 1.0)
         return rows + scipy.sparse.csr_array((typical, (at, at + dofs.first)), rows.shape)
@@ -110,7 +141,8 @@ class FineVolumes:
 
     def correction(self, residual: Array) -> Array:
         """Return A⁻¹ times residuals."""
-        return self.expand(self.solver.solve(self.restrict(residual)))
+        by_rate = np.zeros(len(self.wells.well_of), dtype=bool)
+        return self.expand(self.solver(by_rate).solve(self.restrict(residual)))
 
     def particular(self, source: Any, boundary: Any, rates: Any = None) -> Array:
         """Return the fixed values."""

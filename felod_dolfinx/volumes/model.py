@@ -16,6 +16,7 @@ from felod_dolfinx.models.partition import Partition
 from felod_dolfinx.models.shares import SharedOperator, assemble_terms
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.multigrid import pays
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.stepping.schedule import Data
 from felod_dolfinx.volumes.network import Network
@@ -143,7 +144,11 @@ class VolumeModel(FineModel):
         partition = Partition(self.dofs, 1.0 * numbers, grid.corners, terms)
         inside = np.isin(partition.boxes, grid.cells_at(network.x[self._fine_nodes]))
         is_well = numbers >= len(network.cells)
-        positions = Positions(x, 0 * numbers, network.volumes[numbers], is_well)
+        # Constraints that weigh the permeable cells more let correctors decay faster in channels.
+        # The full diagonal of A as the weight does worse than none where A has inclusions.
+        stiffness = np.bincount(network.pairs.ravel(), network.links.repeat(2), network.size)
+        weights = network.volumes * np.sqrt(stiffness)
+        positions = Positions(x, 0 * numbers, weights[numbers], is_well)
         return AlgebraicDecomposition(
             partition, grid, positions, self.fixed, inside, bool(network.floating.any())
         )
@@ -167,23 +172,20 @@ class VolumeModel(FineModel):
         """A, with no fixed value applied."""
         return self.operator(self.network.diagonal, linked=True)
 
+    @property
+    def suits_multigrid(self) -> bool:
+        """Whether multigrid is the cheapest way to solve with A."""
+        return pays(len(self.network.shape), self.network.size)
+
     @functools.cached_property
     def null_space(self) -> _Levels:
         """The constants on the floating parts."""
         return _Levels(self.network, self.dofs)
 
-    @functools.cached_property
+    @property
     def typical_tensor(self) -> Array:
-        """The typical anisotropy, from the links along each axis."""
-        network = self.network
-        used = np.flatnonzero(network.pairs[:, 1] < len(network.cells))[
-            :: network.size // 10**5 + 1
-        ]
-        steps = np.abs(np.subtract(*network.x[network.pairs[used].T])).T
-        found = [(network.links[used] * step**2)[step > 0] for step in steps]
-        if not all(map(len, found)):
-            return np.eye(len(found))
-        return np.diag([np.exp(np.log(each).mean()) for each in found])
+        """The typical anisotropy."""
+        return self.network.typical_tensor
 
     def fingerprints(self) -> dict[str, Array]:
         """Return the sums of the grid, the fixed cells and the matrix."""

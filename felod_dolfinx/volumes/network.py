@@ -172,6 +172,25 @@ class Network:
         fixing = [term for term in self.terms if term.conductances is None]
         return sum((self.summed(term, 1.0) for term in fixing), np.zeros(self.size))
 
+    @functools.cached_property
+    def typical_tensor(self) -> Array:
+        """The typical anisotropy, from the links along each axis."""
+        used = np.flatnonzero(self.pairs[:, 1] < len(self.cells))[:: self.size // 10**5 + 1]
+        steps = np.abs(np.subtract(*self.x[self.pairs[used].T])).T
+        found = [(self.links[used] * step**2)[step > 0] for step in steps]
+        if not all(map(len, found)):
+            return np.eye(len(found))
+        return np.diag([np.exp(np.log(each).mean()) for each in found])
+
+    def dissipation(self, values: Array) -> float:
+        """Return Σ conductance · drop² over the links and the terms, which no datum of u changes."""
+        found = self.links @ np.subtract(*values[self.pairs.T]) ** 2
+        for term in (term for term in self.terms if term.conductances is not None):
+            found += (
+                term.conductances * (values[self.node_of[term.cells]] - term.levels) ** 2
+            ).sum()
+        return float(found)
+
     def energy(self, values: Array) -> float:
         """Return a(u, u)."""
         drops = values[self.pairs[:, 0]] - values[self.pairs[:, 1]]

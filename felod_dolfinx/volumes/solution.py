@@ -64,8 +64,7 @@ class VolumeSolution:
     def distance_from(self, values: Array) -> float:
         """Return the relative energy error against other values at the nodes."""
         network = self.problem.network
-        # A constant level does not count, or the error would depend on the datum of u.
-        whole = network.energy(values - np.average(values, weights=network.volumes))
+        whole = network.dissipation(values)
         noise = 1e-24 * (network.links.sum() + network.diagonal.sum()) * np.abs(values).max() ** 2
         return (
             float(np.sqrt(network.energy(self.values - values) / whole)) if whole > noise else 0.0

@@ -1,7 +1,6 @@
 """The solver of a finite volume problem."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from felod_dolfinx.lod.iteration import SteadyLevels, require_tolerance
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole
+from felod_dolfinx.runtime.multigrid import ITERATED_FROM
 from felod_dolfinx.runtime.options import Options, petsc_options_of
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.controls import Controls
@@ -19,18 +19,33 @@ from felod_dolfinx.solvers.solution import well_results
 from felod_dolfinx.stepping.schedule import Data
 from felod_dolfinx.volumes.engines import FineVolumes, MultiscaleVolumes
 from felod_dolfinx.volumes.model import VolumeModel
+from felod_dolfinx.volumes.network import Network
 from felod_dolfinx.volumes.problem import VolumeProblem, sampled
 from felod_dolfinx.volumes.solution import VolumeSolution
 
 #: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
-FACTORISED = {2: 500_000, 3: 50_000}
+FACTORISED = {2: 500_000, 3: ITERATED_FROM}
+#: The tolerance of the wells' responses in the multiscale solver in 3D.
+_RESPONSES = 1e-2
+#: The fewest cells across a coarse one; with fewer, its hats are nearly dependent.
+_THINNEST = 2.5
 
 
-def _default_coarse(shape: tuple[int, ...]) -> list[int]:
-    """Return about as many coarse cells as each has cells, but at most 32² or 5³ in each."""
-    dim = sum(count > 1 for count in shape) or 1
-    ratio = np.clip(math.prod(shape) ** (0.5 / dim), 3, 5 if dim == 3 else 32)
-    return [max(1, round(count / ratio)) for count in shape]
+def _default_coarse(network: Network) -> list[int]:
+    """Return about as many coarse cells as each has cells, but at most 32² or 5³ in each.
+
+    In 3D they are as near to cubes as may be, in coordinates that make the rock isotropic.
+    """
+    shape = np.array(network.shape)
+    dim = (shape > 1).sum() or 1
+    ratios = np.full(len(shape), np.clip(shape.prod() ** (0.5 / dim), 3, 5 if dim == 3 else 32))
+    if dim == 3:
+        widths = np.array([np.ptp(faces) for faces in network.faces]) / shape
+        wanted, mean = np.sqrt(network.typical_tensor.diagonal()) / widths, ratios[0]
+        for _ in range(50):  # the factor that keeps the cells' number within the limits
+            wanted *= mean / np.clip(wanted, _THINNEST, 2 * mean).prod() ** (1 / 3)
+        ratios = np.clip(wanted, _THINNEST, 2 * mean)
+    return [max(1, round(count)) for count in (shape / ratios).tolist()]
 
 
 class VolumeSolver:
@@ -82,7 +97,7 @@ class VolumeSolver:
             if chosen or solver == "multiscale":
                 usual = 5 - problem.dim - (tolerance is not None)
                 layers = usual if layers is None else require_whole("layers", layers, 1)
-                coarse = _default_coarse(network.shape) if coarse is None else coarse
+                coarse = _default_coarse(network) if coarse is None else coarse
                 model = VolumeModel(network, problem.comm, coarse, self._nodes_in(fine_region))
                 self.engine = MultiscaleVolumes(model, layers, options)
                 self.levels = SteadyLevels(self.engine, layers=None if tolerance else 1)
@@ -97,13 +112,29 @@ class VolumeSolver:
                 "fine": int((network.fixed_shares == 0).sum()),
                 "coarse": model.decomposition.function_count if self.levels else 0,
             }
-            # The field of a unit rate at each well. Any controls then need a small dense solve.
-            loads = model.wells.loads.toarray()
-            self._responses = self._solved(loads, np.zeros(loads.shape))
-        self._plumbing = Plumbing(model.wells, model.null_space)  # type: ignore[arg-type]
-        self._coupling = Coupling(
-            model.wells, self._plumbing, self._samples(self._responses), model.wells.resistances
-        )
+            self._plumbing = Plumbing(model.wells, model.null_space)  # type: ignore[arg-type]
+            #: Solves a scenario at once, which is cheaper than the wells' responses for a few.
+            self._at_once: FineVolumes | None = None
+            fine = self.engine
+            if isinstance(fine, FineVolumes) and fine.iterates and not model.null_space.is_split:
+                self._at_once = fine
+                fine.solver(Controls.of(problem.wells).by_pressure)
+            else:
+                self._coupling  # noqa: B018  (the wells' responses are part of the offline stage)
+
+    @functools.cached_property
+    def _responses(self) -> Array:
+        """The field of a unit rate at each well. Any controls then need a small dense solve."""
+        loads = self.model.wells.loads.toarray()
+        self._at_once = None
+        # In 3D the multiscale space misses much of them, and a fine solve costs little beside it.
+        exact = self.problem.dim == 3 and self.tolerance is None and self.levels is not None
+        return self._solved(loads, np.zeros(loads.shape), _RESPONSES if exact else self.tolerance)
+
+    @functools.cached_property
+    def _coupling(self) -> Coupling:
+        wells = self.model.wells
+        return Coupling(wells, self._plumbing, self._samples(self._responses), wells.resistances)
 
     def _nodes_in(self, region: Any) -> Array:
         network, chosen = self.problem.network, np.zeros(self.problem.network.size, dtype=bool)
@@ -113,16 +144,29 @@ class VolumeSolver:
             chosen = sampled(region, network.x, self.problem.bounds, "marker of fine_region") > 0
         return chosen
 
-    def _solved(self, load: Array, start: Array) -> Array:
+    def _solved(self, load: Array, start: Array, tolerance: float | None) -> Array:
         """Return u = p + B c, and iterate from there if there is a tolerance."""
         if load.shape[1] == 0:
             return start
         values = start + self.engine.correction(load - self.model.stiffness @ start)
-        if self.levels is None or self.tolerance is None:
+        if self.levels is None or tolerance is None:
             return values
         # The wells' fields may nearly cancel, as in a closed reservoir, so each is made closer.
-        closer = self.tolerance / (100 if self.problem.wells else 1)
-        return self.levels.converged(load, values, max(closer, min(self.tolerance, 1e-10))).values
+        closer = tolerance / (100 if self.problem.wells else 1)
+        return self.levels.converged(load, values, max(closer, min(tolerance, 1e-10))).values
+
+    def _for(self, data: Data) -> Array:
+        """Return the solution with no well flowing."""
+        start = self.engine.particular(data.source, data.boundary)
+        if self.tolerance is None:
+            return self._solved(data.load, start, None)
+        # The iteration measures against uᵀAu, in which the terms' levels count too.
+        network, rough = (
+            self.problem.network,
+            self.model.whole(self._solved(data.load, start, None)),
+        )
+        share = network.dissipation(rough) / (network.energy(rough) or 1.0)
+        return self._solved(data.load, start, self.tolerance * np.clip(share, 1e-8, 1.0) ** 0.5)
 
     def _samples(self, values: Array) -> Array:
         """Return the bore pressures, and then the floating parts' means."""
@@ -133,8 +177,7 @@ class VolumeSolver:
     @functools.cached_property
     def _at_rest(self) -> Array:
         """The solution with no well flowing."""
-        data = self.model.data
-        return self._solved(data.load, self.engine.particular(data.source, data.boundary))
+        return self._for(self.model.data)
 
     def solve(
         self, *, source: Any = None, rates: Any = None, pressures: Any = None
@@ -143,15 +186,18 @@ class VolumeSolver:
         model, network, data = self.model, self.problem.network, self.model.data
         controls = Controls.of(self.problem.wells, rates, pressures)
         with one_blas_thread():
-            if source is None:
-                values = self._at_rest
-            else:
+            if source is not None:
                 inflows = network.on_nodes(self.problem.on_cells(source, "source"))
                 data = model.data_with(network.volumes * inflows)
-                values = self._solved(data.load, self.engine.particular(data.source, data.boundary))
             inflows, scales = model.null_space.sums(np.hstack([data.load, np.abs(data.load)])).T
             if len(inflows):
                 self._plumbing.require_balance(controls, inflows, scales)
+            if self._at_once and not self._plumbing.relieving(controls, inflows).any():
+                values, flow = self._at_once.scenario(data, controls)
+                limits = np.nan if controls.limits is None else controls.limits
+                if not (np.sign(controls.values) * (flow.pressures - limits) > 0).any():
+                    return self.solution(values, data, controls, flow, 0 * values, None)
+            values = self._at_rest if source is None else self._for(data)
             flow = self._coupling.flow(controls, self._samples(values)[:, 0], inflows)
             values = values + self._responses @ flow.rates[:, None]
             shifts = flow.means - self._samples(values)[len(flow.rates) :, 0]
@@ -160,11 +206,18 @@ class VolumeSolver:
             closer = functools.partial(self.levels.closer, load, values) if self.levels else None
             return self.solution(values, data, controls, flow, 0 * load, closer)
 
+    def superpose(self) -> None:
+        """Solve once for each well now, so that later controls need no fine solve."""
+        with one_blas_thread():
+            self._coupling  # noqa: B018
+
     def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[VolumeSolution]:
         """Solve for each of some dicts with arguments of `solve`."""
         listed = list(scenarios)
         for key in (key for scenario in listed for key in scenario):
             require_choice("A scenario's key", key, ("source", "rates", "pressures"))
+        if sum("source" not in scenario for scenario in listed) > len(self.problem.wells):
+            self.superpose()
         return [self.solve(**scenario) for scenario in listed]
 
     def solution(

@@ -17,10 +17,9 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.lattice.operators import assemble_cells, stiffness_element
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.wells.completion import Completion
 from felod_dolfinx.wells.neighbourhood import Neighbourhood, solve_locally
 
@@ -80,7 +79,10 @@ def ritz_load(corners: Array, tensors: Array, gradients: Array, cells: Array, si
 
 def stiffness_of(x: Array, cells: Array, coefficient: Array) -> Any:
     """Return the conforming matrix of a small mesh."""
-    return assemble_cells(stiffness_element, x[cells], coefficient, cells, len(x))
+    corners = x[cells]
+    slopes = simplex.gradients(corners)
+    tensors = as_tensors(coefficient, x.shape[1]) * simplex.volumes(corners)[:, None, None]
+    return sum_blocks(slopes @ tensors @ slopes.mT, cells, len(x))
 
 
 def mesh_green_function(region: Neighbourhood, load: Array, penalty: Penalty) -> Array:

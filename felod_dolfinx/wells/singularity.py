@@ -91,6 +91,12 @@ class Singularity:
         points = self.stretched(facets)
         if facets.shape[1] == 2:
             return self._segment_means(points[:, 0], points[:, 1])
+        # Along a line that follows the mesh, the same triangles recur.
+        keys = points.reshape(-1, 3 * points.shape[2]) @ np.sqrt(
+            np.arange(2.5, 2.5 + 3 * points.shape[2])
+        )
+        _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+        points = points[first]
         # Sweep each triangle with segments parallel to its longest edge, which is never the line.
         opposite = np.roll(points, 1, axis=1) - np.roll(points, 2, axis=1)
         apex = np.linalg.norm(opposite, axis=2).argmax(axis=1)
@@ -106,7 +112,7 @@ class Singularity:
                 * weight
                 * self._segment_means(tip + t * (left - tip), tip + t * (right - tip))
             )
-        return means
+        return means[copies]
 
     def gradient_integrals(self, corners: Array) -> Array:
         """Return the integral of ∇φ over each simplex, by the divergence theorem."""

@@ -16,6 +16,7 @@ from felod_dolfinx.wells.neighbourhood import Neighbourhood, solve_locally
 #: Dunavant's rule of degree 4 on a triangle: barycentric coordinates, and weights.
 _POINTS = np.vstack([a + (1 - 3 * a) * np.eye(3) for a in (0.445948490915965, 0.091576213509771)])
 _WEIGHTS = np.repeat([0.223381589678011, 0.109951743655322], 3)
+_CHUNK = 4096
 
 
 class SpatialField:
@@ -130,13 +131,15 @@ class SpatialField:
             * simplex.gradients(shapes)[np.arange(len(cells)), corners]
         )
         conormals = self._volume_factor * normals @ part.tensor @ stretch
-        for point, weight in zip(_POINTS, _WEIGHTS, strict=True):
-            at = point @ region.x[nodes] @ stretch
-            flux = line_sources.slopes(
-                at, conormals, images.ends, images.signs, 1e-4 * region.reach.across
-            )
-            for corner in range(3):
-                np.add.at(load, nodes[:, corner], weight * point[corner] * flux)
+        at = (_POINTS @ region.x[nodes] @ stretch).reshape(-1, 3)
+        shares = np.tile(_WEIGHTS[:, None] * _POINTS, (len(nodes), 1)).ravel()
+        entries = nodes.repeat(len(_POINTS), axis=0).ravel(), np.arange(len(at)).repeat(3)
+        quadrature = scipy.sparse.csc_array((shares, entries), (len(load), len(at)))
+        conormals, radius = conormals.repeat(len(_POINTS), axis=0), 1e-4 * region.reach.across
+        for start in range(0, len(at), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            flux = line_sources.slopes(at[some], conormals[some], images.ends, images.signs, radius)
+            load += quadrature[:, some] @ flux
 
         rim = np.zeros(load.shape)
         rim[~region.free] = self._volume_factor * line_sources.potentials(

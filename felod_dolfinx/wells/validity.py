@@ -12,6 +12,8 @@ from felod_dolfinx.wells.completion import Completion
 from felod_dolfinx.wells.near_field import relative_permeabilities
 from felod_dolfinx.wells.neighbourhood import Neighbourhood
 
+#: The least eigenvalue of the scaled resistances that counts as positive.
+LEAST_RESISTANCE = 0.02
 SKIN_REMEDY = (
     "Raise the skin, or give the stimulated zone a high coefficient in place of a negative skin."
 )
@@ -108,6 +110,11 @@ def warn_of_doubts(part: Completion, found: list[str]) -> None:
         warn(f"The bore pressure of well '{part.well.name}' is uncertain: {doubt}")
 
 
+def resistance_scales(parts: list[Completion]) -> Array:
+    """Return the s for which s R s has entries like the logarithm of a ratio of radii."""
+    return np.sqrt(np.concatenate([2 * np.pi * part.conductances for part in parts]))
+
+
 def bounded_below(parts: list[Completion], widths: Array, resistances: Array) -> Array:
     """Remove what would make the wells flow against their pressure, and warn if that is much.
 
@@ -116,11 +123,11 @@ def bounded_below(parts: list[Completion], widths: Array, resistances: Array) ->
     """
     if not parts or len(parts[0].tensor) == 2:
         return resistances
-    scale = np.sqrt(np.concatenate([2 * np.pi * part.conductances for part in parts]))
+    scale = resistance_scales(parts)
     radii = [np.full(len(p), p.singularity.stretched_radius(p.radius)) for p in parts]
     allowance = 4 * np.maximum(np.log(np.concatenate(radii) / (0.12 * widths)), 0.0)
     values, vectors = np.linalg.eigh(scale * resistances * scale[:, None] + np.diag(allowance))
-    change = vectors * np.maximum(-values, 0.0) @ vectors.T
+    change = vectors * np.maximum(LEAST_RESISTANCE - values, 0.0) @ vectors.T
     if change.max() > 0.3:
         part = [part for part in parts for _ in part.strengths][change.diagonal().argmax()]
         warn_of_doubts(

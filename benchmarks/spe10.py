@@ -1,0 +1,116 @@
+"""Measurements on the whole SPE10 model 2, in both schemes."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from harness import COMM, HERE, export, peak_gb, serve, timed
+
+import dolfinx
+import numpy as np
+import scipy.sparse
+
+import felod_dolfinx as felod
+from felod_dolfinx.command.case import Case
+from felod_dolfinx.io import read_grid
+
+warnings.simplefilter("ignore", felod.FelodWarning)
+
+SIZE = np.array([1200.0, 2200.0, 170.0])
+CLOSED = {"default": felod.FixedFlux()}
+DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
+#: The pressure crosses the model in about a time of 1, which is a fifth of the steps' span.
+CAPACITY, STEP, STEPS = 1e-4, 5e-3, 1000
+
+
+def _grid(data: str) -> felod.Grid:
+    values = read_grid(Path(data) / "spe10" / "spe_perm.dat.gz", shape=(60, 220, 85)).values
+    return felod.Grid(values, diagonal=True, bounds=[0 * SIZE, SIZE])
+
+
+def _problem(grid: felod.Grid, scheme: str, *, wells: bool, region: bool) -> tuple[float, Any]:
+    """Return the five-spot or the pressure drop, and the time from the finished mesh to it."""
+    given = Case(HERE / "cases" / "spe10_3d.toml", COMM).wells if wells else []
+    options = {"wells": given, "boundary": CLOSED if wells else DROP}
+    if scheme == "finite_volume":
+        return timed(lambda: felod.VolumeProblem(grid, **options))
+    coarse = dolfinx.mesh.create_box(COMM, [0 * SIZE, SIZE], [12, 44, 17])
+    mesh = felod.TwoScaleMesh(coarse, 5, felod.around(given) if region else None)
+    return timed(lambda: felod.DiffusionProblem(mesh, grid, **options))
+
+
+def _solver(problem: Any, kind: str, **options: Any) -> Any:
+    if isinstance(problem, felod.VolumeProblem):
+        return felod.VolumeSolver(problem, solver=kind)
+    return (
+        felod.FELOD(problem, **options) if kind == "multiscale" else felod.ReferenceSolver(problem)
+    )
+
+
+def _error(solution: Any, exact: Any) -> float:
+    if isinstance(solution, felod.VolumeSolution):
+        return solution.distance_from(exact.values)
+    return felod.relative_errors(solution, exact).energy
+
+
+def _results(solution: Any) -> np.ndarray:
+    return np.array([well.pressure or well.rate for well in solution.wells.values()])
+
+
+def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[str, float]:
+    """Time the five-spot's fine solver, with Ω₁ as for --reference or not; export its matrix."""
+    seconds, problem = _problem(_grid(data), scheme, wells=True, region=region)
+    setup, solver = timed(lambda: _solver(problem, "fine"))
+    each, solution = timed(solver.solve)
+    result = {"setup": seconds + setup, "solve": each, "memory": peak_gb()}
+    if path:
+        given = np.array([well.pressure is not None for well in problem.wells])
+        if scheme == "p1":
+            matrix, u = solver._bores.solver(given).matrix, solution.u.x.array
+            volumes = solver.engine.system.null_space.means.sum(axis=1) * SIZE.prod()
+        else:
+            matrix, u = solver.engine.solver(given).matrix, solution.values
+            volumes = problem.network.volumes
+        rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
+        load, storage = rows @ u, CAPACITY * volumes / STEP
+        export(f"{path}.npz", rows, load)
+        export(f"{path}_step.npz", rows + scipy.sparse.diags_array(storage), load, storage=storage)
+    return result
+
+
+def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
+    """Time the multiscale solver, its estimate and its time steps, and find their errors."""
+    seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
+    offline, solver = timed(lambda: _solver(problem, "multiscale"))
+    result = {"offline": seconds + offline, "memory": peak_gb()}
+    if brief:
+        return result
+    solution, exact = solver.solve(), _solver(problem, "fine").solve()
+    result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
+    result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
+    result["energy"] = _error(solution, exact)
+    print(result, flush=True)
+    times = STEP * np.arange(1, STEPS + 1)
+    result["steps"], history = timed(
+        lambda: felod.solve_transient(solver, times, capacity=CAPACITY)
+    )
+    result["fine_steps"], found = history.fine_steps, history.pressures["injector"]
+    result["last_step"] = float(found[-1] / exact.wells["injector"].pressure - 1)
+    return result | {"pressures": found.tolist(), "memory_in_time": peak_gb()}
+
+
+def drop(data: str, scheme: str) -> dict[str, float]:
+    """Find the energy errors under a pressure drop, and for a well that is given as a source."""
+    grid = _grid(data)
+    problem = _problem(grid, scheme, wells=False, region=False)[1]
+    offline, solver = timed(lambda: _solver(problem, "multiscale", source_correctors=True))
+    result, reference = {"offline": offline, "memory": peak_gb()}, _solver(problem, "fine")
+    column = np.zeros(grid.shape)
+    column[19, 71] = 1e3 * grid.values[19, 71, :, 0]  # so much that it drowns the drop
+    for name, source in (("drop", None), ("well", felod.Grid(column))):
+        result[name] = _error(solver.solve(source=source), reference.solve(source=source))
+    return result
+
+
+if __name__ == "__main__":
+    serve(globals())
