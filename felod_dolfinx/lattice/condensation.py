@@ -8,7 +8,14 @@ import numba
 import numpy as np
 
 from felod_dolfinx.lattice.elements import CombinedElement
-from felod_dolfinx.lattice.interiors import Pattern, factorise, pattern_of, solve_rows, sweep
+from felod_dolfinx.lattice.interiors import (
+    Pattern,
+    empty_factors,
+    factorise,
+    pattern_of,
+    solve_rows,
+    sweep,
+)
 from felod_dolfinx.lattice.operators import FineOperator
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.interface import CondensedCell
@@ -109,7 +116,7 @@ class LatticeCondensation:
         self._pattern, lattice = pattern_of(mesh.lattice), mesh.lattice
         if previous is None:
             self._factors, changed = (
-                np.empty((len(mesh.outer), len(self._pattern.rows))),
+                empty_factors(self._pattern, len(mesh.outer)),
                 mesh.outer,
             )
         else:
@@ -149,7 +156,8 @@ class LatticeCondensation:
             np.empty((response.shape[1],) * 2),
             self._weights[position] * lattice.moments,
         )
-        own = operator.stencils[position], self._factors[position]
+        group, lane = divmod(position, self._factors.shape[2])
+        own = operator.stencils[position], self._factors[group, :, lane].copy()
         _condense(self._pattern, *own, constraints, at, entries, matrix, response)
         return CondensedCell(matrix, constraints, lambda: response, lambda load: response.T @ load)
 

@@ -1,6 +1,7 @@
 """Sparse Cholesky factors of the unknowns inside each coarse cell.
 
-All cells share one sparsity, so the pattern is found once and a cell's factor is a row of values.
+All cells share one sparsity, so the pattern is found once. The factors are indexed [group of cells,
+entry, cell in the group], which lets vector instructions work on a group's cells at once.
 """
 
 import functools
@@ -11,6 +12,8 @@ import numpy as np
 
 from felod_dolfinx.mesh.lattice import Lattice
 from felod_dolfinx.runtime.arrays import Array, offsets_of
+
+_GROUP = 32
 
 
 class Pattern(NamedTuple):
@@ -55,45 +58,65 @@ def pattern_of(lattice: Lattice) -> Pattern:
     return Pattern(*(array.astype(np.uint32) for array in arrays))
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def empty_factors(p: Pattern, cells: int) -> Array:
+    """Return room for the factors of so many cells."""
+    width = max(1, min(cells, _GROUP))
+    return np.empty((-(-cells // width), len(p.rows), width))
+
+
+@numba.njit(cache=True, fastmath={"contract"}, inline="always")
+def _less_product(x: Array, row: int, factor: Array, entry: int, y: Array, other: int) -> None:
+    for lane in range(np.uint64(x.shape[1])):
+        x[np.uint64(row), lane] -= factor[np.uint64(entry), lane] * y[np.uint64(other), lane]
+
+
+@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
 def factorise(p: Pattern, stencils: Array, cells: Array, factors: Array) -> bool:
-    """Fill in the factors of some cells; return whether all are positive definite."""
-    size = len(p.column_starts) - 1
-    work = np.zeros(len(p.indptr))
-    for cell in cells:
-        stencil, factor = stencils[cell], factors[cell]
+    """Fill in the factors of the groups of some cells; return whether all are positive definite."""
+    size, width = len(p.column_starts) - 1, factors.shape[2]
+    work = np.zeros((len(p.indptr), width))
+    for group in np.unique(cells // width):
+        factor = factors[group]
         for row in range(size):
             for entry in range(p.indptr[row], p.indptr[row + 1]):
                 if p.indices[entry] <= row:
-                    work[p.indices[entry]] = stencil[entry]
-            pivot, work[row] = work[row], 0.0
+                    for lane in range(width):  # the last cell fills up its group
+                        cell = min(group * width + lane, len(stencils) - 1)
+                        work[p.indices[entry], lane] = stencils[cell, entry]
             for at in range(p.row_starts[row], np.uint32(p.row_starts[row + 1] - 1)):
                 column, own = p.row_columns[at], p.row_entries[at]
-                value = work[column] * factor[p.column_starts[column]]
-                work[column] = 0.0
-                for entry in range(np.uint32(p.column_starts[column] + 1), own):
-                    work[p.rows[entry]] -= factor[entry] * value
-                factor[own] = value
-                pivot -= value * value
-            if not pivot > 0:
-                return False
-            factor[p.column_starts[row]] = 1 / np.sqrt(pivot)
+                for lane in range(np.uint64(width)):
+                    factor[own, lane] = work[column, lane] * factor[p.column_starts[column], lane]
+                    work[column, lane] = 0.0
+                for entry in range(np.uint32(p.column_starts[column] + 1), np.uint32(own + 1)):
+                    _less_product(work, p.rows[entry], factor, entry, factor, own)
+            for lane in range(width):
+                if not work[row, lane] > 0:
+                    return False
+                factor[p.column_starts[row], lane] = 1 / np.sqrt(work[row, lane])
+                work[row, lane] = 0.0
     return True
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
-def _solve_one(p: Pattern, factor: Array, x: Array) -> None:
-    size = len(p.column_starts) - 1
-    for column in range(size):
-        value = x[column] * factor[p.column_starts[column]]
-        x[column] = value
-        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
-            x[p.rows[entry]] -= factor[entry] * value
-    for column in range(size - 1, -1, -1):
-        value = x[column]
-        for entry in range(np.uint32(p.column_starts[column] + 1), p.column_starts[column + 1]):
-            value -= factor[entry] * x[p.rows[entry]]
-        x[column] = value * factor[p.column_starts[column]]
+@numba.njit(cache=True, fastmath={"contract"})
+def _solve_group(p: Pattern, factor: Array, x: Array, own: Array) -> None:
+    """Overwrite a column of `x` for each cell of a group with A_II⁻¹ times it."""
+    size, width = len(p.column_starts) - 1, np.uint64(x.shape[1])
+    for column in range(np.uint64(size)):
+        for lane in range(width):
+            own[0, lane] = x[column, lane] = x[column, lane] * factor[p.column_starts[column], lane]
+        for entry in range(
+            np.uint32(p.column_starts[column] + 1), p.column_starts[np.uint64(column + 1)]
+        ):
+            _less_product(x, p.rows[entry], factor, entry, own, 0)
+    for step in range(size):
+        row = np.uint64(size - 1 - step)
+        for lane in range(width):
+            own[0, lane] = x[row, lane]
+        for entry in range(np.uint32(p.column_starts[row] + 1), p.column_starts[size - step]):
+            _less_product(own, 0, factor, entry, x, p.rows[entry])
+        for lane in range(width):
+            x[row, lane] = own[0, lane] * factor[p.column_starts[row], lane]
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
@@ -115,9 +138,6 @@ def _eliminate(x: Array, row: int, rows: Array, values: Array, count: int, scale
 def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
     """Overwrite the leading rows of `x` with A_II⁻¹ times them."""
     size = len(p.column_starts) - 1
-    if x.shape[1] == 1:
-        _solve_one(p, factor, x.reshape(-1))
-        return
     rows, values = np.empty(size + 4, dtype=np.uint32), np.empty(size + 4)
     for step in range(2 * size):
         row, count = step if step < size else 2 * size - 1 - step, 0
@@ -146,38 +166,52 @@ def sweep(
     state: Array,
     transposed: bool,
 ) -> None:
-    """Fill the interiors of `state`, or with `transposed` move their load to its other rows."""
-    size, width, corners = len(p.column_starts) - 1, state.shape[1], len(moments)
-    x = np.empty((size, width))
-    for cell in range(len(dofs)):
-        stencil, nodes = stencils[cell], dofs[cell]
-        first = len(state) - corners * (len(dofs) - cell)
-        for j in range(width):
-            for node in range(size):
-                x[node, j] = load[np.uint32(nodes[node]), j]
-        if transposed:
-            solve_rows(p, factors[cell], x)
-        for j in range(width):
-            for node in range(size, len(nodes)):
-                value = 0.0 if transposed else state[nodes[node], j]
-                for entry in range(p.indptr[node], p.indptr[node + 1]):
-                    if p.indices[entry] < size and transposed:
-                        value += stencil[entry] * x[p.indices[entry], j]
-                    elif p.indices[entry] < size:
-                        x[p.indices[entry], j] -= stencil[entry] * value
-                if transposed:
-                    state[nodes[node], j] -= value
-            for corner in range(corners):
-                value = 0.0 if transposed else weights[cell] * state[first + corner, j]
-                if transposed:
-                    for node in range(size):
-                        value += moments[corner, node] * x[node, j]
-                    state[first + corner, j] -= weights[cell] * value
-                else:
-                    for node in range(size):
-                        x[node, j] -= moments[corner, node] * value
-        if not transposed:
-            solve_rows(p, factors[cell], x)
-        for j in range(width):
-            for node in range(size):
-                state[np.uint32(nodes[node]), j] = x[node, j]
+    """Fill the interiors of `state`, or with `transposed` move their load to its other rows.
+
+    A `load` with no rows stands for zero.
+    """
+    size, width, corners = len(p.column_starts) - 1, factors.shape[2], len(moments)
+    x, spare, own = np.zeros((size, width)), np.empty((1, width)), np.empty(size)
+    for group in range(len(factors)):
+        cells = range(group * width, min(group * width + width, len(dofs)))
+        for j in range(state.shape[1]):
+            for cell in cells:
+                stencil, nodes, first = (
+                    stencils[cell],
+                    dofs[cell],
+                    len(state) - corners * (len(dofs) - cell),
+                )
+                for node in range(size):
+                    own[node] = load[np.uint32(nodes[node]), j] if len(load) else 0.0
+                if not transposed:  # ℓ_I - A_IS u_S - C_Iᵀ μ
+                    for node in range(size, len(nodes)):
+                        value = state[nodes[node], j]
+                        for entry in range(p.indptr[node], p.indptr[node + 1]):
+                            if p.indices[entry] < size:
+                                own[p.indices[entry]] -= stencil[entry] * value
+                    for corner in range(corners):
+                        value = weights[cell] * state[first + corner, j]
+                        for node in range(size):
+                            own[node] -= moments[corner, node] * value
+                for node in range(size):
+                    x[node, cell - group * width] = own[node]
+            x[:, len(cells) :] = 0.0
+            _solve_group(p, factors[group], x, spare)
+            for cell in cells:
+                stencil, nodes, first = (
+                    stencils[cell],
+                    dofs[cell],
+                    len(state) - corners * (len(dofs) - cell),
+                )
+                for node in range(size):
+                    own[node] = state[np.uint32(nodes[node]), j] = x[node, cell - group * width]
+                if transposed:  # ℓ_S - A_SI x and -C_I x
+                    for node in range(size, len(nodes)):
+                        for entry in range(p.indptr[node], p.indptr[node + 1]):
+                            if p.indices[entry] < size:
+                                state[nodes[node], j] -= stencil[entry] * own[p.indices[entry]]
+                    for corner in range(corners):
+                        value = 0.0
+                        for node in range(size):
+                            value += moments[corner, node] * own[node]
+                        state[first + corner, j] -= weights[cell] * value

@@ -183,7 +183,7 @@ class Network:
         return np.diag([np.exp(np.log(each).mean()) for each in found])
 
     def dissipation(self, values: Array) -> float:
-        """Return Σ conductance · drop² over the links and the terms, which no datum of u changes."""
+        """Return Σ conductance · drop² over the links and the terms; no datum of u changes it."""
         found = self.links @ np.subtract(*values[self.pairs.T]) ** 2
         for term in (term for term in self.terms if term.conductances is not None):
             found += (
