@@ -48,7 +48,7 @@ def _solver(problem: Any, kind: str, **options: Any) -> Any:
 
 
 def _error(solution: Any, exact: Any) -> float:
-    if isinstance(solution, felod.VolumeSolution):
+    if isinstance(solution.problem, felod.VolumeProblem):
         return solution.distance_from(exact.values)
     return felod.relative_errors(solution, exact).energy
 

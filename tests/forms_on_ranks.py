@@ -115,6 +115,34 @@ def iterated_reference():
     problem = felod.DiffusionProblem(mesh, rough, wells=wells)
     found = felod.solve_reference(problem, petsc_options={"ksp_rtol": 1e-13}).wells
     yield "iterated reference", [found["a"].pressure, found["b"].rate]
+    found = felod.FELOD(problem, petsc_options={"reference_ksp_rtol": 1e-13}).solve(source=1.0)
+    yield "well responses", [*moments(found.u), found.wells["a"].pressure]
+    closed = {"default": felod.FixedFlux()}
+    grid = felod.Grid(1 + np.arange(120.0).reshape(6, 5, 4) % 7, bounds=[[0] * 3, [1] * 3])
+    problem = felod.VolumeProblem(grid, wells=wells, boundary=closed)
+    found = felod.VolumeSolver(problem, petsc_options={"ksp_rtol": 1e-13}).solve().wells
+    yield "volumes at once", [found["a"].pressure, found["b"].rate]
+
+
+def nonmatching():
+    for dim, count in ((2, 5), (3, 2)):
+        wells = [felod.Well("w", (0.21, 0.22, 0.3)[:dim], 1e-3, rate=1.0)]
+        mesh = felod.TwoScaleMesh(
+            unstructured(dim, count, comm=WORLD),
+            4,
+            lambda x: x[0] < 0.55,
+            fine_refinement=7 if dim == 2 else 5,
+            refine_towards=wells,
+            extra_levels=2,
+        )
+        blocked = np.arange(4**dim).reshape([4] * dim) % 11 == 10
+        coefficient = felod.Grid(np.ones(blocked.shape), active=~blocked)
+        problem = felod.DiffusionProblem(mesh, coefficient, 1.0, wells=wells)
+        for name, solver in (("", felod.FELOD(problem)), ("fine", felod.ReferenceSolver(problem))):
+            found = solver.solve()
+            square = dolfinx.fem.form(felod.darcy_flux(found) ** 2 * ufl.dx)
+            numbers = [moments(found.u)[0], WORLD.allreduce(dolfinx.fem.assemble_scalar(square))]
+            yield f"nonmatching {dim} {name}", [*numbers, found.wells["w"].pressure]
 
 
 def faults():
@@ -129,7 +157,15 @@ def faults():
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 results = dict(
-    [*forms(), *fine_meshes(), *volumes(), *aquifers(), *iterated_reference(), *faults()]
+    [
+        *forms(),
+        *fine_meshes(),
+        *volumes(),
+        *aquifers(),
+        *nonmatching(),
+        *iterated_reference(),
+        *faults(),
+    ]
 )
 if WORLD.rank == 0:
     (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

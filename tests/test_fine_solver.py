@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from support import box, close, rough
+from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
@@ -55,3 +55,53 @@ def test_the_command_says_which_solver_ran(dim, keys, solver, tmp_path, capsys):
         assert summary["settings"]["method"]["solver"] == solver
         assert f"{solver} solver" in capsys.readouterr().out
         assert summary["boundary_flux"]["xmax"] == pytest.approx(2, rel=1e-6)
+
+
+def doublet(closed, region=True):
+    wells = [
+        felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
+        felod.Well("b", (0.7, 0.6), 1e-3, pressure=-1.0, interval=(0.2, 0.7)),
+    ]
+    boundary = {"default": felod.FixedFlux()} | ({} if closed else {"zmin": felod.FixedValue(2.0)})
+    mesh = felod.TwoScaleMesh(box([5, 4, 3]), 3, felod.around(wells[:1]) if region else None)
+    return felod.DiffusionProblem(mesh, lambda x: rough(x) ** 3, wells=wells, boundary=boundary)
+
+
+@pytest.mark.parametrize(("closed", "iterated"), [(False, False), (True, False), (True, True)])
+def test_the_wells_responses_make_their_results_exact(closed, iterated, monkeypatch, tmp_path):
+    problem = doublet(closed, region=closed)
+    scenarios = [{}, {"source": lambda x: 5 * x[0], "pressures": {"a": 2.0}, "rates": {"b": -1.0}}]
+    expected = felod.ReferenceSolver(problem).solve_many(scenarios)
+    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0 if iterated else 10**9)
+    felod.FELOD(problem).save(tmp_path / "stage")
+    solver = felod.FELOD.load(tmp_path / "stage", problem)
+    for found, exact in zip(solver.solve_many(scenarios), expected, strict=True):
+        for name, well in exact.wells.items():
+            close(
+                [found.wells[name].rate, found.wells[name].pressure],
+                [well.rate, well.pressure],
+                1e-4,
+            )
+    if closed:
+        assert felod.relative_errors(solver.solve(), expected[0]).energy < 1e-3
+    with pytest.warns(felod.FelodWarning, match="outside the fine region"):
+        plain = felod.FELOD(problem, well_responses=False).solve()
+    assert abs(plain.wells["a"].pressure / expected[0].wells["a"].pressure - 1) > 1e-4
+
+
+@quiet
+def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
+    problem, times = doublet(closed=True), [0.01, 0.02]
+    fine = felod.ReferenceSolver(problem)
+    exact, stepped = fine.solve(source=1.0), felod.solve_transient(fine, times).final
+    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    iterated, plain = felod.FELOD(problem, tolerance=1e-6), felod.FELOD(problem).solve(source=1.0)
+    for solver in (iterated, felod.FELOD(problem, layers="ideal", source_correctors=True)):
+        assert felod.relative_errors(solver.solve(source=1.0), exact).energy < 1e-6
+        assert "_coupling" not in vars(solver)
+    error = felod.relative_errors(plain, exact).energy
+    assert felod.estimate_error(plain).energy == pytest.approx(error, rel=0.2)
+    for solver in (iterated, felod.ReferenceSolver(problem)):
+        assert (
+            felod.relative_errors(felod.solve_transient(solver, times).final, stepped).energy < 1e-6
+        )

@@ -1,4 +1,4 @@
-"""One, two and three ranks give the same numbers and the same errors."""
+"""One to four ranks give the same numbers and the same errors."""
 
 import json
 import re
@@ -39,8 +39,8 @@ def results(tmp_path_factory):
 
 
 def test_other_fine_models_agree_and_fail_alike(tmp_path):
-    found = results_of("forms_on_ranks.py", tmp_path, (2, 1, 3))
-    for ranks in (2, 3):
+    found = results_of("forms_on_ranks.py", tmp_path, (2, 1, 4))
+    for ranks in (2, 4):
         for name, expected in found[1].items():
             if name.startswith("fault"):
                 cause, *messages = found[ranks][name]

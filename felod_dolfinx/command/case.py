@@ -212,7 +212,12 @@ class Case:
             warn("fine_region.extra_levels has no effect: there is no well or corner to grade to.")
         if layers and not features:
             warn("fine_region.layers has no effect without fine_region.around.")
-        return self.mesh_keys.two_scale(coarse, region, graded, levels)
+        own = (
+            require_whole("fine_region.refinement", table["refinement"], 1)
+            if "refinement" in table
+            else None
+        )
+        return self.mesh_keys.two_scale(coarse, region, graded, levels, own)
 
     def condition(self, key: str, entry: dict[str, Any], where: Any = None) -> Condition:
         """Return a value, a flux or a conductance. Its own `where` replaces the one given."""

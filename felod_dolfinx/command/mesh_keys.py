@@ -93,15 +93,21 @@ class MeshKeys:
         return MeshFile(dolfinx.mesh.create_box(comm, corners, cells), {}, {})
 
     def two_scale(
-        self, given: MeshFile, region: Region, graded: list[Any], levels: int
+        self, given: MeshFile, region: Region, graded: list[Any], levels: int, own: int | None
     ) -> FineMesh:
-        """Refine the given mesh, or lay the coarse cells over it."""
+        """Refine the given mesh, Ω₁ perhaps by its `own` ratio, or lay coarse cells over it."""
         if self.ratio is not None:
             return TwoScaleMesh(
-                given.mesh, self.ratio, region, refine_towards=graded, extra_levels=levels
+                given.mesh,
+                self.ratio,
+                region,
+                refine_towards=graded,
+                extra_levels=levels,
+                fine_refinement=own,
             )
-        if levels:
-            raise InputError("fine_region.extra_levels needs one number as mesh.refinement.")
+        if levels or own:
+            key = "extra_levels" if levels else "refinement"
+            raise InputError(f"fine_region.{key} needs one number as mesh.refinement.")
         coarse = self._read("file").mesh if "file" in self._table else self._table.get("cells")
         with under("mesh"):
             return TwoScaleMesh.from_fine(given.mesh, coarse, region)

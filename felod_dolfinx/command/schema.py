@@ -62,6 +62,7 @@ SCHEMA: dict[str, Any] = {
         "groups": list,
         "layers": int,
         "extra_levels": int,
+        "refinement": int,
     },
     "wells": [
         {

@@ -41,7 +41,9 @@ def without_fine_region(system: LatticeSystem) -> LatticeSystem:
     """Return the same problem on the same fine cells with Ω₁ empty. Collective."""
     mesh = system.mesh
     if mesh.dim != 2 or mesh.children.is_graded.any():
-        raise InputError("The comparison methods are for 2D meshes with no grading.")
+        raise InputError(
+            "The comparison methods are for 2D meshes with one refinement and no grading."
+        )
     if system.problem.closed or not system.boundary.is_zero:
         raise InputError("The comparison methods need zero boundary data, with a value somewhere.")
     if system.is_split:

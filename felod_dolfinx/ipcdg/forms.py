@@ -30,12 +30,15 @@ class Penalty:
         require_number("penalty", self.gamma, positive=True)
 
 
-def _interface_integrand(mesh: Any, A: Any, trial: Any, test: Any, penalty: Penalty) -> Any:
+def _interface_integrand(
+    mesh: Any, A: Any, trial: Any, test: Any, penalty: Penalty, shares: Any
+) -> Any:
     """Return -{A∇u·n}[v] - [u]{A∇v·n} + σ[u][v], where "+" is Ω₁ and "-" is Ω₂."""
     n = ufl.FacetNormal(mesh)("+")
     gamma = dolfinx.fem.Constant(mesh, float(penalty.gamma))
     area = ufl.FacetArea(mesh)("+")
     if penalty.preset == "paper":
+        area = area if shares is None else area / cellwise_function(mesh, shares)("+")
         w1 = w2 = 0.5
         sigma = gamma / (area if mesh.topology.dim == 2 else ufl.sqrt(2 * area))
     else:
@@ -66,6 +69,7 @@ class Forms:
         cells: The cells to integrate over.
         facets: The facets to integrate over, as rows (cell, facet, cell, facet) with Ω₁ first.
         source: f on each local cell.
+        shares: For each cell, which share of a true facet its facet on Γ is. Default: all of it.
 
     Attributes:
         submeshes: The meshes of Ω₁ and Ω₂. An empty one is left out, here and below.
@@ -88,6 +92,7 @@ class Forms:
         cells: Array,
         facets: Array,
         source: Array | None = None,
+        shares: Array | None = None,
     ) -> None:
         self._mesh, dim = mesh, mesh.topology.dim
         owned = mesh.topology.index_map(dim).size_local
@@ -110,7 +115,7 @@ class Forms:
         if len(sides) == 2:
             pairs = [(0, facets.astype(np.int32).ravel())]
             dS = ufl.Measure("dS", domain=mesh, subdomain_data=pairs)
-            self.a += _interface_integrand(mesh, A, trial, test, penalty) * dS(0)
+            self.a += _interface_integrand(mesh, A, trial, test, penalty, shares) * dS(0)
         if source is not None:
             f = cellwise_function(mesh, source)
             self.L = sum(f * v * dx(i) for i, v in enumerate(test))

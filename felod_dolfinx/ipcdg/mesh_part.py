@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.ipcdg.facets import facet_matrices
 from felod_dolfinx.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.mesh.construct import serial_mesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, sum_blocks
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class MeshPart:
         inside: Whether each cell is in Ω₁.
         coefficient: Its row of the coefficient.
         facets: Rows (cell number, facet, cell number, facet), with Ω₁ first.
+        pieces: As in the mesh's `Interface`.
     """
 
     numbers: Array
@@ -33,6 +35,7 @@ class MeshPart:
     inside: Array
     coefficient: Array
     facets: Array
+    pieces: Array
 
     @classmethod
     def cut(cls, mesh: FineMesh, coefficient: Array, cells: Array, facets: Array) -> "MeshPart":
@@ -50,6 +53,7 @@ class MeshPart:
             mesh.inside[mesh.parent[cells]] & mesh.has_jumps,
             coefficient[cells],
             np.stack(ends, axis=2).reshape(-1, 4),
+            mesh.interface.pieces[facets],
         )
 
     @classmethod
@@ -64,59 +68,38 @@ class MeshPart:
         """Unite parts that may share cells, but no facets."""
         columns = [np.concatenate([getattr(p, f.name) for p in mesh_parts]) for f in fields(cls)]
         _, first = np.unique(columns[0], return_index=True)
-        columns[:-1] = [column[first] for column in columns[:-1]]
+        columns[:-2] = [column[first] for column in columns[:-2]]
         return cls(*columns)
 
     def only(self, kept: Array) -> "MeshPart":
         """Keep a mask of the cells, and the facets between them."""
         between = np.isin(self.facets[:, ::2], self.numbers[kept]).all(axis=1)
-        columns = [getattr(self, field.name)[kept] for field in fields(self)[:-1]]
-        return MeshPart(*columns, facets=self.facets[between])  # type: ignore[misc]
+        columns = [getattr(self, field.name)[kept] for field in fields(self)[:-2]]
+        return MeshPart(*columns, *(each[between] for each in (self.facets, self.pieces)))
 
-    def matrix(self, penalty: Penalty, dofs: Array, *, volume: Array | None = None) -> Any:
+    def matrix(self, penalty: Penalty, dofs: Array) -> Any:
         """Assemble the UFL forms on the part's own mesh, as a SciPy CSR matrix.
 
         Args:
             penalty: The interface terms.
             dofs: Ascending global unknowns that include the part's. They name the rows.
-            volume: The mask of the cells whose volume term counts. Default: all.
         """
         _, first, cells = np.unique(self.vertices, return_index=True, return_inverse=True)
         x = self.corners.reshape(self.vertices.size, -1)[first]
-        facets = self.facets.copy()
-        facets[:, ::2] = np.searchsorted(self.numbers, facets[:, ::2])
+        facets, rows = self.facets.copy(), np.searchsorted(dofs, self.dofs)
+        pairs = facets[:, ::2] = np.searchsorted(self.numbers, facets[:, ::2])
+        matches = self.pieces.size == 0
         forms = Forms(
             serial_mesh(x, cells.reshape(self.vertices.shape)),
             self.inside,
             self.coefficient,
             penalty,
-            cells=np.arange(len(self.numbers)) if volume is None else np.flatnonzero(volume),
-            facets=facets,
+            cells=np.arange(len(self.numbers)),
+            facets=facets if matches else facets[:0],
         )
-        return forms.assemble(np.searchsorted(dofs, self.dofs), len(dofs))
-
-
-def facet_matrices(mesh: TwoScaleMesh, coefficient: Array, penalty: Penalty) -> Array:
-    """Return the interface terms of each facet on Γ, on the corners of its two cells.
-
-    The UFL forms are assembled on a mesh of separate pairs of cells, one for each facet.
-    """
-    cells, corners = mesh.interface.cells, mesh.dim + 1
-    count, size = len(cells), 2 * corners
-    result = np.zeros((count, size, size))
-    if count == 0:
-        return result
-    numbers = np.arange(2 * count)
-    dofs = mesh.cells[cells.ravel()]
-    mesh_part = MeshPart(
-        numbers,
-        np.arange(count * size).reshape(-1, corners),
-        mesh.vertices[dofs] + (numbers // 2 * mesh.vertex_numbering.size)[:, None],
-        mesh.x[dofs],
-        numbers % 2 == 0,
-        coefficient[cells.ravel()],
-        np.stack([numbers.reshape(-1, 2), mesh.interface.facets], axis=2).reshape(-1, 4),
-    )
-    entries = mesh_part.matrix(penalty, mesh_part.dofs.ravel(), volume=numbers < 0).tocoo()
-    result[entries.row // size, entries.row % size, entries.col % size] = entries.data
-    return result
+        result = forms.assemble(rows, len(dofs))
+        if matches:
+            return result
+        sides = self.corners[pairs], facets[:, 1::2], self.coefficient[pairs]
+        blocks = facet_matrices(*sides, self.pieces, penalty)
+        return result + sum_blocks(blocks, rows[pairs].reshape(len(pairs), -1), len(dofs))

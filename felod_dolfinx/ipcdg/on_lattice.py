@@ -13,9 +13,9 @@ from felod_dolfinx.ipcdg.coercivity import (
     warn_if_indefinite,
     warn_if_overpenalised,
 )
+from felod_dolfinx.ipcdg.facets import facet_matrices
 from felod_dolfinx.ipcdg.fingerprint import fingerprints
 from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.mesh_part import facet_matrices
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.lattice import operators
 from felod_dolfinx.lattice.decomposition import LatticeDecomposition
@@ -81,8 +81,10 @@ class LatticeSystem(FineSystem):
         )
 
     def _facet_matrices(self) -> Array:
+        mesh, cut = self.mesh, self.mesh.interface
+        sides = mesh.x[mesh.cells[cut.cells]], cut.facets, self.coefficient[cut.cells]
         with on_all_ranks(self.comm):
-            return facet_matrices(self.mesh, self.coefficient, self.penalty)
+            return facet_matrices(*sides, cut.pieces, self.penalty)
 
     @functools.cached_property
     def decomposition(self) -> LatticeDecomposition:

@@ -169,7 +169,8 @@ class FineSystem(FineModel):
         return self.volume_term(mass_element, values)
 
     def forms(self) -> Forms:
-        """Make the UFL forms on the submeshes of the whole fine mesh."""
+        """Make the UFL forms on the submeshes of the whole fine mesh, which must match on Γ."""
+        self.mesh.require_matching("`forms`")
         mesh, source = self.mesh, self.problem.source_values
         owned = mesh.cell_index.owned
         return Forms(
@@ -191,7 +192,7 @@ class FineSystem(FineModel):
     def twins(self) -> Array | None:
         """The vertex of each owned unknown, if Γ has two at some."""
         mesh = self.mesh
-        has_twins = mesh.has_jumps and mesh.inside.any() and not mesh.inside.all()
+        has_twins = mesh.has_jumps and mesh.matches and mesh.inside.any() and not mesh.inside.all()
         return mesh.vertices[: self.dofs.owned] if has_twins else None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.runtime.arrays import Array, components, find
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 
 
@@ -24,11 +25,14 @@ class Interface:
         parent: The coarse cell of Ω₂.
         cells: The two local fine cells, that of Ω₁ first.
         facets: Their corners opposite the facet.
+        pieces: Where the two meshes do not match, an entry is the overlap of two facets or a part
+            of it, and these are its corners. Where they match, it has none.
     """
 
     parent: Array
     cells: Array
     facets: Array
+    pieces: Array
 
 
 class FineMesh(abc.ABC):
@@ -45,6 +49,7 @@ class FineMesh(abc.ABC):
         fine_widths: The largest extent of a fine cell along each axis.
         relative_width: H over the size of the domain.
         has_jumps: Whether Ω₁ has unknowns of its own on Γ.
+        matches: Whether the two sides of Γ have the same facets. If not, they share no vertex.
     """
 
     comm: MPI.Comm
@@ -66,6 +71,7 @@ class FineMesh(abc.ABC):
     fine_widths: Array
     relative_width: float
     has_jumps: bool
+    matches: bool = True
     _blank: dolfinx.fem.Function
 
     @property
@@ -96,6 +102,19 @@ class FineMesh(abc.ABC):
         points[self.dim :] = self.topology.height
         points.flags.writeable = False
         return points
+
+    def require_matching(self, what: str) -> None:
+        """Refuse what needs a conforming mesh."""
+        if not self.matches:
+            raise InputError(
+                f"{what} needs fine meshes that match on Γ. Give Ω₁ no refinement of its own."
+            )
+
+    def on_interface(self) -> Array:
+        """Return the mask of the local unknowns on Γ. Collective."""
+        marked, cut = np.zeros(self.dofs.size, dtype=bool), self.interface
+        marked[self.facet_dofs(cut.cells.ravel(), cut.facets.ravel())] = True
+        return self.dofs.anywhere(marked)
 
     def new_function(self, name: str) -> dolfinx.fem.Function:
         """Return a zero function in `space`. Unlike its constructor, this is not collective."""

@@ -59,7 +59,7 @@ class FittedMesh(FineMesh):
         self.relative_width = float(widths.prod() ** (1 / self.dim))
         self.refinement = max(1.0, self.dofs.global_size / len(cover)) ** (1 / self.dim)
         pairs = np.empty((0, 2), dtype=int)
-        self.interface = Interface(np.empty(0, dtype=int), pairs, pairs)
+        self.interface = Interface(np.empty(0, dtype=int), pairs, pairs, np.empty((0, 0, self.dim)))
 
         # The owned cells at the boundary, and which of the surface's corners each of theirs is.
         surface, owned = cover.surface, self.cell_index.owned

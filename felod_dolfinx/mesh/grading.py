@@ -1,6 +1,6 @@
 """Refinement of Ω₁ beyond h, graded towards points and lines.
 
-The wanted size returns to h before Γ, where the two fine meshes therefore match.
+Unless Ω₁'s mesh is free, the wanted size returns to h before Γ, so that the two fine meshes match.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ def no_cells(dim: int) -> FineCells:
 
 
 def _target(
-    coarse: CoarseMesh, inside: Array, n: int, segment: Array, levels: int
+    coarse: CoarseMesh, inside: Array, n: int, segment: Array, levels: int, is_free: bool
 ) -> _Target | None:
     start, end = segment
     touched = coarse.meeting(start, end)
@@ -50,19 +50,25 @@ def _target(
     reach = 2 * diameters[touched].max()
     gap = simplex.distances(coarse.corners, start, end).min(axis=1) - diameters
     halves = lattice_of(coarse.dim, 2 * n).weights  # the midpoints of all lattice edges
-    for cell in np.flatnonzero(~inside & (gap < reach)):
+    for cell in np.flatnonzero(~inside & (gap < reach) & (not is_free)):
         reach = min(reach, simplex.distances(halves @ coarse.corners[cell], start, end).min())
     cells = np.flatnonzero(inside & (gap < reach))
     shapes = lattice_of(coarse.dim, n).shapes
     h = max((simplex.diameters(shapes @ coarse.corners[cell]).max() for cell in cells), default=0)
-    if not inside[touched].all() or reach <= h:
+    if not (inside[touched].any() if is_free else inside[touched].all()) or reach <= h:
         warn(f"The mesh is not graded towards {start}: widen the fine region around it.")
         return None
     return _Target(start, end, h, reach, h / 2**levels, cells)
 
 
 def grade(
-    coarse: CoarseMesh, inside: Array, n: int, segments: Array, levels: int, counts: Array
+    coarse: CoarseMesh,
+    inside: Array,
+    n: int,
+    segments: Array,
+    levels: int,
+    counts: Array,
+    is_free: bool,
 ) -> FineCells:
     """Refine the lattice in Ω₁ towards segments, and add the new nodes to `counts`.
 
@@ -73,11 +79,12 @@ def grade(
         segments: Start and end of each target; they coincide for a point.
         levels: The smallest edges are about ``h / 2**levels``.
         counts: The number of nodes in each coarse entity. Changed in place.
+        is_free: Whether the grading may reach Γ.
 
     Returns:
         All fine cells of the coarse cells that have changed.
     """
-    wanted = [_target(coarse, inside, n, segment, levels) for segment in segments]
+    wanted = [_target(coarse, inside, n, segment, levels, is_free) for segment in segments]
     targets = [target for target in wanted if target is not None]
     if not targets:
         return no_cells(coarse.dim)

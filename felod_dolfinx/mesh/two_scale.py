@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -14,15 +15,17 @@ from felod_dolfinx.dissection.bisection import split_evenly
 from felod_dolfinx.mesh import construct, simplex
 from felod_dolfinx.mesh.children import Children
 from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.edge_bisection import MAX_GRADED_CELLS
 from felod_dolfinx.mesh.fine import FineMesh, Interface
 from felod_dolfinx.mesh.fitted import FittedMesh
 from felod_dolfinx.mesh.grading import grade
 from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.mesh.numbering import Numbering
+from felod_dolfinx.mesh.overlaps import overlaps
 from felod_dolfinx.mesh.regions import segments_of, select_cells
 from felod_dolfinx.runtime.arrays import Array, ranges_of
 from felod_dolfinx.runtime.environment import require_memory, require_real_petsc
-from felod_dolfinx.runtime.exceptions import require_whole
+from felod_dolfinx.runtime.exceptions import InputError, require_whole
 from felod_dolfinx.runtime.indexing import LocalIndex
 
 
@@ -50,12 +53,14 @@ class TwoScaleMesh(FineMesh):
         refine_towards: Wells and points towards which Ω₁ is refined beyond h. The word
             "corners" stands for all re-entrant corners.
         extra_levels: The smallest cells there are ``h / 2**extra_levels`` across.
+        fine_refinement: The ratio H/h in Ω₁, any whole number. With it, Ω₁'s mesh need not match
+            that of Ω₂ on Γ, and the grading runs up to Γ. Default: `refinement`, and they match.
 
     Attributes:
         coarse: The mesh that was given.
         fine: The fine DOLFINx mesh, with a layer of ghost cells.
         space: The fine space V_hh: P1 on `fine`, with separate unknowns on the two sides of Γ.
-        refinement: The ratio H/h.
+        refinement, fine_refinement: The ratio H/h in Ω₂, and in Ω₁.
 
     Note:
         The constructor is collective.
@@ -72,10 +77,15 @@ class TwoScaleMesh(FineMesh):
         *,
         refine_towards: Iterable[Any] = (),
         extra_levels: int = 4,
+        fine_refinement: int | None = None,
     ) -> None:
         require_real_petsc()
         self.refinement = require_whole("refinement", refinement, 2)
         require_whole("extra_levels", extra_levels, 0, 20)
+        is_free = fine_refinement is not None
+        self.fine_refinement = require_whole(
+            "fine_refinement", fine_refinement if is_free else refinement, 1
+        )
         self.coarse = coarse
         self.topology = topology = CoarseMesh(coarse)
         self.comm, self.dim = topology.comm, topology.dim
@@ -83,21 +93,15 @@ class TwoScaleMesh(FineMesh):
         self.inside = select_cells(topology, fine_region)
         self.lattice = lattice_of(self.dim, self.refinement)
 
-        per_entity = [math.comb(self.refinement - 1, dim) for dim in range(self.dim + 1)]
-        counts = np.array(per_entity)[topology.entity_dims]
         targets = [refine_towards] if isinstance(refine_towards, str) else refine_towards
-        segments = segments_of(targets, topology)
-        graded = grade(topology, self.inside, self.refinement, segments, extra_levels, counts)
-        self.children = Children(topology, self.lattice, graded)
-        #: The key of a node's entity is twice the entity, plus one on the side of Ω₁.
-        self.numbering = Numbering(2 * topology.entities + self.inside[:, None], counts.repeat(2))
-        self.vertex_numbering = Numbering(topology.entities, counts)
+        self._number_nodes(segments_of(targets, topology), extra_levels, is_free)
 
         self.cell_ranges = split_evenly(self.children.counts, self.comm.size)
         self.owned = np.arange(*self.cell_ranges[self.comm.rank : self.comm.rank + 2])
         #: The owned coarse cells of Ω₂.
         self.outer = self.owned[~self.inside[self.owned]]
-        self.fine_widths = (topology.upper - topology.lower).max(axis=0) / self.refinement
+        self._ratios = np.where(self.inside, self.fine_refinement, self.refinement)
+        self.fine_widths = ((topology.upper - topology.lower) / self._ratios[:, None]).max(axis=0)
         share = (
             math.factorial(self.dim)
             * topology.volumes.mean()
@@ -125,6 +129,34 @@ class TwoScaleMesh(FineMesh):
             Collective.
         """
         return FittedMesh(fine, coarse, fine_region)
+
+    def _number_nodes(self, segments: Array, levels: int, is_free: bool) -> None:
+        """Refine Ω₁, and number the unknowns and the vertices."""
+        topology, inside, ratios = (
+            self.topology,
+            self.inside,
+            (self.refinement, self.fine_refinement),
+        )
+        # The nodes in each coarse entity, on the side of Ω₂ and on that of Ω₁.
+        per_entity = [[math.comb(n - 1, dim) for n in ratios] for dim in range(self.dim + 1)]
+        counts = np.array(per_entity)[topology.entity_dims]
+        if ratios[0] != ratios[1] and inside.sum() * ratios[1] ** self.dim > MAX_GRADED_CELLS:
+            raise InputError(
+                f"Ω₁ would pass the limit of {MAX_GRADED_CELLS} cells. Lower its refinement."
+            )
+        listed = grade(topology, inside, ratios[1], segments, levels, counts[:, 1], is_free)
+        if ratios[0] != ratios[1] and inside.any():
+            own = Children(topology, lattice_of(self.dim, ratios[1]), listed)
+            listed = own.describe(own.of(np.flatnonzero(inside)))
+        self.children = Children(topology, self.lattice, listed)
+        #: The key of a node's entity is twice the entity, plus one on the side of Ω₁.
+        self.numbering = Numbering(2 * topology.entities + inside[:, None], counts.ravel())
+
+        sides = np.zeros(counts.shape, dtype=bool)
+        sides[topology.entities[:, 1:], 1 * inside[:, None]] = True
+        self.matches = not np.ptp(counts[sides.all(axis=1)], axis=1).any()
+        shared = Numbering(topology.entities, np.where(sides[:, 1], counts[:, 1], counts[:, 0]))
+        self.vertex_numbering = shared if self.matches else self.numbering
 
     def _ghost_cells(self) -> Array:
         """Return the other ranks' fine cells that have a facet on an owned coarse cell."""
@@ -187,15 +219,28 @@ class TwoScaleMesh(FineMesh):
         rows, corners = np.nonzero((across >= 0) & self.inside[across])
         outer, inner = self.outer[rows], across[rows, corners]
         back = (self.topology.neighbours[inner] == outer[:, None]).argmax(axis=1)
-        sides = []
+        sides, none = [], np.empty((0, self.dim, self.dim))
         for parents, opposite in ((inner, back), (outer, corners)):
             index, numbers, facets = self.children.on_facets(parents, opposite)
             cells = self.cell_index.local(numbers)
             names = np.sort(self.vertices[self.facet_dofs(cells, facets)], axis=1)
             order = np.lexsort((*names.T, index))
-            sides.append((cells[order], facets[order]))
-        cells, facets = (np.stack(pair, axis=1) for pair in zip(*sides, strict=True))
-        return Interface(self.parent[cells[:, 1]], cells, facets)
+            sides.append(
+                (cells[order], facets[order], np.searchsorted(index, np.arange(len(outer) + 1)))
+            )
+        (cells_1, facets_1, starts_1), (cells_2, facets_2, starts_2) = sides
+        first = second = np.arange(len(cells_2))
+        pieces = np.empty((len(cells_2), 0, self.dim))
+        if not self.matches:
+            found = [(first[:0], first[:0], none)]
+            for (a, b), (c, d) in zip(pairwise(starts_1), pairwise(starts_2), strict=True):
+                facets = self.x[self.facet_dofs(cells_1[a:b], facets_1[a:b])]
+                i, j, pieces = overlaps(facets, self.x[self.cells[cells_2[c:d]]], facets_2[c:d])
+                found.append((a + i, c + j, pieces))
+            first, second, pieces = map(np.concatenate, zip(*found, strict=True))
+        cells = np.column_stack([cells_1[first], cells_2[second]])
+        facets = np.column_stack([facets_1[first], facets_2[second]])
+        return Interface(self.parent[cells[:, 1]], cells, facets, pieces)
 
     def _build_dolfinx_objects(self) -> None:
         ranges = self.vertex_numbering.cell_offsets[self.cell_ranges]
@@ -247,7 +292,9 @@ class TwoScaleMesh(FineMesh):
     def shapes_along(self, start: Array, end: Array) -> tuple[Array, Array]:
         """Return the coarse cells at a segment, and around it, shrunk to the size of fine ones."""
         met, corners = self.topology.touching(start, end), self.topology.corners
-        return corners[met] / self.refinement, corners[self.topology.grow(met, 1)] / self.refinement
+        return tuple(
+            corners[at] / self._ratios[at, None, None] for at in (met, self.topology.grow(met, 1))
+        )  # type: ignore[return-value]
 
     def hats(self, cells: Array, *, first_node: int = 0) -> Any:
         """Return the sparse matrix that interpolates linearly between coarse vertices.

@@ -48,7 +48,9 @@ class Compartments:
         """
         owned = mesh.cell_index.owned
         dofs = pinches.kept_dofs(mesh.cells)
-        names = mesh.lowest_connected_vertex(dofs[active])
+        joined = dofs[mesh.interface.cells[active[mesh.interface.cells].all(axis=1)], 0]
+        joined = joined[:, np.minimum(np.arange(mesh.dim + 1), 1)]  # what meets across Γ
+        names = mesh.lowest_connected_vertex(np.vstack([dofs[active], joined]))
         everywhere = np.unique(np.concatenate(mesh.comm.allgather(np.unique(names[names >= 0]))))
         labels = find(everywhere, names).astype(np.int32)
         of_cells = labels[dofs[:owned, 0]]

@@ -45,6 +45,7 @@ class FlowBounds:
 
 def fixed_levels(problem: DiffusionProblem) -> dict[str, float]:
     """Return the values of the two fixed parts, if they alone drive the flow. Collective."""
+    problem.mesh.require_matching("A conforming bound")
     problem.require_plain("Bounds")
     comm, levels = problem.mesh.comm, {}
     driven = bool(problem.wells) or (

@@ -54,8 +54,8 @@ class FineEngine:
     def local(self) -> Any:
         """This rank's part of the matrix. Collective on first use."""
         system, mesh = self.system, self.system.mesh
-        if self.iterates:
-            return system.stiffness.to_sparse()
+        if self.iterates or not mesh.matches:
+            return system.sealed.stiffness.to_sparse()
         local = system.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
         return local + scipy.sparse.diags_array(system.boundary.conductances.sum(axis=1))
 

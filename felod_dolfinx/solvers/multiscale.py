@@ -90,7 +90,7 @@ class MultiscaleEngine(CoarseSolver):
     def add_well_responses(self, options: SolverOptions) -> None:
         """Add the wells' exact responses to the basis. Collective."""
         fine = FineEngine(self.system, self.wells, options, responses.TOLERANCE)
-        self._added = responses.well_functions(fine, self.solve)
+        self._added = responses.well_functions(fine, self, self.solve)
         self._added_samples = samples_of(self.system, self.wells, self._added)
 
     def follows_rates(self, rates: Array) -> Array:

@@ -6,14 +6,16 @@ orthonormal too, Galerkin's method on both together gives
 
     u = u_ms + Σ e ⟨ℓ - A p, e⟩,
 
-where p is the data's function. The space now holds every flow that the wells alone drive. By
-reciprocity, the steady rates and bore pressures are exact under any source too.
+where p is the data's function. If p has the wells' correctors, those for ψ's rates join the e.
+The space now holds every flow that the wells alone drive. By reciprocity, the steady rates and bore
+pressures are exact under any source too.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+from felod_dolfinx.lod.method import CoarseSolver
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.bores import BoreSolver
@@ -45,15 +47,21 @@ def _unit_flows(fine: FineEngine) -> tuple[Array, Array]:
     return fine.solve(Load(rates, zeros, zeros)).values(), rates
 
 
-def well_functions(fine: FineEngine, multiscale: Callable[[Load], Field]) -> Array:
-    """Return the orthonormal e at the local unknowns, in columns. Collective."""
+def well_functions(fine: FineEngine, coarse: CoarseSolver, solve: Callable[[Load], Field]) -> Array:
+    """Return the orthonormal e at the local unknowns, in columns. Collective.
+
+    `solve` is the multiscale solver, which adds the wells' correctors to that of `coarse`.
+    """
     system, (exact, rates) = fine.system, _unit_flows(fine)
     if rates.shape[1] == 0:
         return exact
     zeros = np.zeros(rates.shape[1])
-    errors = exact - multiscale(Load(rates, zeros, zeros)).values()
     sizes = total(system.comm, np.einsum("ij,ij->j", exact, fine.wells.loads @ rates))
-    errors /= np.sqrt(np.where(sizes > 0, sizes, np.inf))
+    parts = (
+        [exact, solve(Load(rates, zeros, zeros)).values()] if fine.wells.outside.any() else [exact]
+    )
+    errors = np.hstack([part / np.sqrt(np.where(sizes > 0, sizes, np.inf)) for part in parts])
+    errors -= coarse.correction(system.stiffness @ errors)
     if system.null_space.count:
         errors -= total(system.comm, system.null_space.means.T @ errors)
     energies, mixtures = np.linalg.eigh(total(system.comm, errors.T @ (system.stiffness @ errors)))

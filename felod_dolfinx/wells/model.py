@@ -203,6 +203,7 @@ def _solve_run(system: FineSystem, part: Completion, segments: Array, root: int)
     with on_all_ranks(system.comm):
         if shares is not None:
             region = Neighbourhood(reach, shares, part.cell[np.isin(part.segment, segments)])
+            validity.require_off_interface(region, part)
             kind = PlanarField if system.mesh.dim == 2 else SpatialField
             field = kind(region, part, segments, system.penalty)
             doubts = validity.doubts(region, part, field.unmirrored)

@@ -60,11 +60,13 @@ class Share:
         mesh_part: The cells, and their neighbours across Γ.
         numbers: The global numbers of the owned ones.
         fixed: Their corners with a fixed value.
+        cut: Those on a Γ where the meshes do not match. D ends there.
     """
 
     mesh_part: MeshPart
     numbers: Array
     fixed: Array
+    cut: Array
 
 
 def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Array, Share]:
@@ -107,7 +109,8 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
     facets = np.flatnonzero(np.isin(mesh.interface.cells, cells).all(axis=1))
     mesh_part = MeshPart.cut(mesh, system.problem.coefficient_values, owned, facets)
     fixed = system.boundary.fixed[mesh.cells[owned]]
-    return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed)
+    cut = fixed & False if mesh.matches else mesh.on_interface()[mesh.cells[owned]]
+    return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed, cut)
 
 
 class Neighbourhood:
@@ -126,14 +129,17 @@ class Neighbourhood:
         wall_nodes: Their nodes.
         wall_is_fixed: Whether each has a fixed value. The others are closed.
         is_open: For each cell and opposite corner, whether the facet is neither rim nor fixed.
+        to_interface: The distance of the well from a Γ at which D ends, in fine cells.
+        touches_interface: Whether a cell at the well has a corner there.
     """
 
     def __init__(self, reach: Reach, shares: list[Share], contacts: Array) -> None:
         self.reach, mesh_part = reach, MeshPart.join([share.mesh_part for share in shares])
         corners = mesh_part.vertices.shape[1]
-        fixed = np.zeros(mesh_part.vertices.shape, dtype=bool)
+        fixed, cut = np.zeros((2, *mesh_part.vertices.shape), dtype=bool)
         for share in shares:
-            fixed[np.searchsorted(mesh_part.numbers, share.numbers)] = share.fixed
+            rows = np.searchsorted(mesh_part.numbers, share.numbers)
+            fixed[rows], cut[rows] = share.fixed, share.cut
 
         sides = np.array([np.delete(np.arange(corners), i) for i in range(corners)])
         facets, count = label_rows(
@@ -150,6 +156,10 @@ class Neighbourhood:
 
         distances = reach.distances(self.x)
         inner = distances < min(reach.radius, np.inf if fixed.any() else distances.max())
+        ends = cut[kept].ravel()[first]
+        self.to_interface = distances[ends].min(initial=np.inf) / reach.across
+        self.touches_interface = bool(cut[np.searchsorted(mesh_part.numbers, contacts)].any())
+        inner &= ~ends
         self.free = inner & ~fixed.ravel()[first]
         # A facet with one cell and a node inside D cannot be part of the rim.
         alone = (np.bincount(facets)[facets] == 1).reshape(-1, corners)[kept]

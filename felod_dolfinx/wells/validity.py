@@ -110,6 +110,15 @@ def warn_of_doubts(part: Completion, found: list[str]) -> None:
         warn(f"The bore pressure of well '{part.well.name}' is uncertain: {doubt}")
 
 
+def require_off_interface(region: Neighbourhood, part: Completion) -> None:
+    """Refuse a well too near a Γ where the meshes do not match: its near field needs one mesh."""
+    if region.touches_interface or region.to_interface < 1:
+        raise InputError(
+            f"Well '{part.well.name}' is within a fine cell of Γ, where the two fine meshes do not "
+            "match. Extend the fine region around all of it, or raise that region's refinement."
+        )
+
+
 def resistance_scales(parts: list[Completion]) -> Array:
     """Return the s for which s R s has entries like the logarithm of a ratio of radii."""
     return np.sqrt(np.concatenate([2 * np.pi * part.conductances for part in parts]))
