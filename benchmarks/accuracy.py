@@ -1,23 +1,20 @@
 """Measurements of accuracy at full size, with the times that go with them."""
 
-import dataclasses
+import os
 import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, serve, timed
+from harness import COMM, export, serve, timed
 
 import dolfinx
 import numpy as np
-from rivals import ksp_for
+import scipy.sparse
 from speed import million
 
 import felod_dolfinx as felod
-from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.runtime.options import PetscOptions
-from felod_dolfinx.solvers.fine import FineEngine
 
 CLOSED = felod.FixedFlux()
 
@@ -26,27 +23,16 @@ def error_against_time() -> list[dict[str, Any]]:
     """Return the offline time and the energy errors of several settings on million.toml."""
     problem = million()
     reference = felod.ReferenceSolver(problem)
-    loads: dict[str, Any] = {"wells": {}, "source": {"source": 1.0, "rates": [0, 0]}}
-    exact = {name: reference.solve(**load) for name, load in loads.items()}
-    rows = []
-    for preset, layers in [("default", n) for n in (1, 2, 3, 4)] + [
-        ("paper", n) for n in (1, 2, 3)
-    ]:
-        if preset == "paper" and layers == 1:
-            reference = felod.ReferenceSolver(problem, preset="paper")
-            exact = {name: reference.solve(**load) for name, load in loads.items()}
-        seconds, solver = timed(lambda p=preset, n=layers: felod.FELOD(problem, preset=p, layers=n))
-        errors = {
-            name: felod.relative_errors(solver.solve(**load), exact[name]).energy
-            for name, load in loads.items()
-        }
-        bore = (
-            solver.solve().wells["producer"].pressure / exact["wells"].wells["producer"].pressure
-            - 1
-        )
-        rows.append(
-            {"preset": preset, "layers": layers, "offline": seconds, "bore": abs(bore)} | errors
-        )
+    loads: dict[str, Any] = {"wells": {}, "f = 1": {"source": 1.0, "rates": [0, 0]}}
+    exact, rows = {name: reference.solve(**load) for name, load in loads.items()}, []
+    for layers in (1, 2, 3, 4):
+        seconds, solver = timed(lambda n=layers: felod.FELOD(problem, layers=n), 2)
+        each = timed(lambda s=solver: s.solve(**loads["f = 1"]).u, 3)[0]
+        found = {name: solver.solve(**load) for name, load in loads.items()}
+        errors = {name: felod.relative_errors(found[name], exact[name]).energy for name in loads}
+        pressures = [s["wells"].wells["producer"].pressure for s in (found, exact)]
+        errors["bore"] = abs(pressures[0] / pressures[1] - 1)
+        rows.append({"layers": layers, "offline": seconds, "solve": each} | errors)
     return rows
 
 
@@ -121,24 +107,10 @@ def bounds(data: str) -> list[dict[str, Any]]:
     return rows
 
 
-def at_equal_rates(case: str) -> dict[str, float]:
-    """Compare with one multigrid solve that has the same rate at every segment of every well.
-
-    The wells' controls would take one fine solve for each segment.
-    """
-    given = Case(Path(case), COMM)
-    coarse = given.given_mesh()
-    coefficient = given.coefficient(coarse)
-    problem = given.problem(coarse, given.two_scale_mesh(coarse, coefficient), coefficient)
-    solution = felod.FELOD(problem).solve()
-    state, options = solution.state, PetscOptions({"pc_type": "gamg", "ksp_rtol": 1e-6})
-    engine = FineEngine(state.engine.system, state.engine.wells, options.of("reference"))
-    seconds, field = timed(lambda: engine.solve(state.load))
-    fine = felod.Solution(dataclasses.replace(state, field=lambda: field, column=0), {})
-    return {"energy error": felod.relative_errors(solution, fine).energy, "GAMG solve, s": seconds}
-
-
-def _iterate(name: str, problem: felod.DiffusionProblem) -> dict[str, Any]:
+def _iterate(
+    name: str, folder: str, mesh: Any, A: Any, source: float, wells: Any = (), boundary: Any = None
+) -> dict[str, Any]:
+    problem = felod.DiffusionProblem(mesh, A, source, wells=wells, boundary=boundary)
     reference = felod.ReferenceSolver(problem)
     exact, plain = reference.solve(), felod.FELOD(problem).solve()
     row = {
@@ -147,37 +119,26 @@ def _iterate(name: str, problem: felod.DiffusionProblem) -> dict[str, Any]:
         "estimate": felod.estimate_error(plain).energy,
     }
     ratios = []
-    for tolerance in (1e-2, 1e-4, 1e-6, 1e-8):
+    for tolerance in (1e-3, 1e-8):
         first, solver = timed(
             lambda t=tolerance: (made := felod.FELOD(problem, tolerance=t), made.solve())[0]
         )
         again, solution = timed(solver.solve)
         ratios.append(felod.relative_errors(solution, exact).energy / tolerance)
-    ksp, (u, load) = ksp_for(reference.matrix, "gamg"), reference.matrix.createVecs()
-    u.array[:] = exact.u.x.array[: u.local_size]
-    reference.matrix.mult(u, load)
-    setup, each = timed(ksp.setUp)[0], timed(lambda: ksp.solve(load, u))[0]
-    gamg = {
-        "gamg_first": setup + each,
-        "gamg_again": each,
-        "gamg_iterations": ksp.getIterationNumber(),
-    }
-    return (
-        row
-        | {
-            "error_over_tolerance": ratios,
-            "iterations": solution.iterations,
-            "first": first,
-            "again": again,
-        }
-        | gamg
-    )
+    # BoomerAMG gets the conforming problem, as the penalty on Γ would only slow it.
+    plain_mesh = felod.TwoScaleMesh(problem.mesh.coarse, problem.mesh.refinement)
+    options = {"wells": problem.wells, "boundary": boundary}
+    fine = felod.ReferenceSolver(felod.DiffusionProblem(plain_mesh, A, problem.source, **options))
+    rows = scipy.sparse.csr_array(fine.matrix.getValuesCSR()[::-1])
+    export(path := f"{folder}/{len(os.listdir(folder))}.npz", rows, rows @ fine.solve().u.x.array)
+    times = {"first": first, "again": again, "path": path}
+    return row | {"error ÷ tolerance": max(ratios), "iterations": solution.iterations} | times
 
 
-def tolerance(data: str | None) -> list[dict[str, Any]]:
+def tolerance(data: str | None, folder: str) -> list[dict[str, Any]]:
     """Iterate on SPE10 layers, on the channel example, and on streaks of rising contrast."""
     sys.path.append(str(Path(__file__).parents[1] / "demos"))
-    from paper import channel_field, channel_region
+    from media import channel_field, channel_region
 
     warnings.simplefilter("ignore", felod.FelodWarning)
     rows = []
@@ -188,28 +149,23 @@ def tolerance(data: str | None) -> list[dict[str, Any]]:
             felod.Well("P", (910, 1725), 0.25, rate=-1e3),
         ]
         mesh = felod.TwoScaleMesh(coarse, 10, felod.around(wells))
-        for layer in (1, 36, 85):
-            problem = felod.DiffusionProblem(
-                mesh, grid.layer(layer), wells=wells, boundary={"xmin": CLOSED, "xmax": CLOSED}
-            )
-            rows.append(_iterate(f"SPE10 layer {layer}, wells", problem))
+        for layer in (36, 85):
+            name, sides = f"SPE10 layer {layer}", {"xmin": CLOSED, "xmax": CLOSED}
             rows.append(
-                _iterate(
-                    f"SPE10 layer {layer}, f = 1",
-                    felod.DiffusionProblem(mesh, grid.layer(layer), 1.0),
-                )
+                _iterate(f"{name}, wells", folder, mesh, grid.layer(layer), 0, wells, sides)
             )
+        rows.append(_iterate(f"{name}, f = 1", folder, mesh, grid.layer(layer), 1.0))
     square = dolfinx.mesh.create_unit_square(COMM, 32, 32)
-    mesh = felod.TwoScaleMesh(square, 32, channel_region(32))
-    rows.append(_iterate("channels, h = 2⁻¹⁰", felod.DiffusionProblem(mesh, channel_field(), 1.0)))
+    mesh = felod.TwoScaleMesh(square, 16, channel_region(32))
+    rows.append(_iterate("channels, h = 2⁻⁹", folder, mesh, channel_field(), 1.0))
     streaks = (
         felod.lognormal_field((256, 256), variance=1, lengths=(0.1, 0.01), angle=0.4, seed=1).values
         > 2.2
     )
     mesh = felod.TwoScaleMesh(square, 8)
-    for power in range(0, 9, 2):
-        problem = felod.DiffusionProblem(mesh, felod.Grid(np.where(streaks, 10.0**power, 1.0)), 1.0)
-        rows.append(_iterate(f"streaks, contrast 1e{power}", problem))
+    for power in (0, 4, 8):
+        A = felod.Grid(np.where(streaks, 10.0**power, 1.0))
+        rows.append(_iterate(f"streaks, contrast 1e{power}", folder, mesh, A, 1.0))
     return rows
 
 

@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from harness import COMM, peak_gb, periodic, serve, timed
+from harness import COMM, export, peak_gb, periodic, serve, timed
 from petsc4py import PETSc
 
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
+from strongest import rough_solves
 
 
 def poisson_forms(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
@@ -46,17 +48,32 @@ def ksp_for(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
     return ksp
 
 
-def solve(kind: str, dim: int, cells: int) -> dict[str, float]:
-    """Time the set-up and each further solve for f = 1. Assembly is not counted."""
-    mesh_seconds, stiffness, source, condition = poisson_forms(dim, cells)
-    matrix = _matrix(stiffness, condition)
+def _load(source: Any, condition: Any) -> PETSc.Vec:
     load = dolfinx.fem.petsc.assemble_vector(dolfinx.fem.form(source))
     load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     dolfinx.fem.petsc.set_bc(load, [condition])
-    ksp, u = ksp_for(matrix, kind), load.duplicate()
-    setup, each = timed(ksp.setUp)[0], timed(lambda: ksp.solve(load, u), 4)[0]
-    return {"mesh": mesh_seconds, "setup": setup, "solve": each, "memory": peak_gb()}
+    return load
+
+
+def write(dim: int, cells: int, path: str) -> None:
+    """Export the system for f = 1, without the zeros that right angles leave."""
+    _, stiffness, source, condition = poisson_forms(dim, cells)
+    rows = scipy.sparse.csr_array(_matrix(stiffness, condition).getValuesCSR()[::-1])
+    rows.data[np.abs(rows.data) < 1e-12 * rows.diagonal().min()] = 0.0
+    rows.eliminate_zeros()
+    export(path, rows, _load(source, condition).array)
+
+
+def solve(kind: str, dim: int, cells: int) -> dict[str, Any]:
+    """Time the set-up and each further solve for f = 1. Assembly is not counted."""
+    mesh_seconds, stiffness, source, condition = poisson_forms(dim, cells)
+    matrix, load = _matrix(stiffness, condition), _load(source, condition)
+    setup, ksp = timed(lambda: (made := ksp_for(matrix, kind), made.setUp())[0], 3)
+    u = load.duplicate()
+    each = timed(lambda: ksp.solve(load, u), 3)[0]
+    result = {"mesh": mesh_seconds, "setup": setup, "solve": each, "memory": peak_gb()}
+    return result | {"rough": rough_solves(ksp, load, u) if kind == "gamg" else []}
 
 
 if __name__ == "__main__":
-    serve({"solve": solve})
+    serve({"solve": solve, "write": write})

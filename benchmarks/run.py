@@ -1,4 +1,4 @@
-"""Measure FE-LOD beside MUMPS and GAMG, and print the tables of docs/performance.md.
+"""Measure FE-LOD beside its rivals, and print the tables of docs/performance.md.
 
     ./run python benchmarks/run.py [--only PART ...] [--data FOLDER] [--out FOLDER]
 
@@ -7,85 +7,15 @@ Each measurement has processes of its own, with one thread each. Keep the machin
 
 import argparse
 import json
-import os
-import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import matplotlib.figure
 import numpy as np
-
-HERE = Path(__file__).parent
-Rows = list[dict[str, Any]]
-
-
-def measure(script: str, name: str, ranks: int = 1, **arguments: Any) -> Any:
-    """Run a measurement of another script in new processes, with one thread each."""
-    launcher = [shutil.which("mpirun") or "mpirun", "-n", str(ranks)]
-    command = [
-        *launcher,
-        sys.executable,
-        "-m",
-        "mpi4py",
-        str(HERE / script),
-        name,
-        json.dumps(arguments),
-    ]
-    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    output = subprocess.run(
-        command, stdout=subprocess.PIPE, check=True, timeout=3600, env=os.environ | threads
-    )
-    return json.loads(output.stdout.splitlines()[-1])
-
-
-def _ratio(what: str, top: float, bottom: float, target: str) -> dict[str, Any]:
-    return {"what": what, "this": top, "÷ that": bottom, "ratio": top / bottom, "target": target}
-
-
-def million(options: argparse.Namespace) -> Rows:
-    """The main targets, on million.toml."""
-    mumps, gamg = (
-        measure("rivals.py", "solve", kind=kind, dim=2, cells=1024) for kind in ("mumps", "gamg")
-    )
-    one, two = (measure("speed.py", "stages", ranks) for ranks in (1, 2))
-    whole, half = (measure("speed.py", "command", ranks) for ranks in (1, 2))
-    rows = [
-        _ratio("offline ÷ MUMPS factorisation", one["offline"], mumps["setup"], "≤ 1, towards 0.3"),
-        _ratio(
-            "the same in a fresh `felod run`", whole["seconds"]["offline"], mumps["setup"], "≤ 1"
-        ),
-        _ratio(
-            "offline ÷ GAMG set-up and one solve", one["offline"], gamg["setup"] + gamg["solve"], ""
-        ),
-        _ratio("MUMPS solve ÷ new rates → bore pressures", mumps["solve"], one["rates"], "≥ 50"),
-        _ratio("MUMPS solve ÷ new source → fine field", mumps["solve"], one["source"], "≥ 2"),
-        _ratio("the same in a block of 16", mumps["solve"], one["block"], ""),
-        _ratio("GAMG solve ÷ new source → fine field", gamg["solve"], one["source"], ""),
-        _ratio("two-scale mesh ÷ create_unit_square", one["mesh"], mumps["mesh"], "≤ 1.5"),
-        _ratio(
-            "GB of `felod run` ÷ plain DOLFINx with MUMPS", whole["memory"], mumps["memory"], "≤ 1"
-        ),
-        _ratio("offline, 1 rank ÷ 2 ranks", one["offline"], two["offline"], "≥ 1.7"),
-        _ratio("GB per rank, 2 ranks ÷ 1 rank", half["memory"], whole["memory"], "≤ 0.65"),
-    ]
-    for name, rival in (("MUMPS", mumps), ("GAMG", gamg)):
-        for load in ("rates", "source"):
-            even = (one["offline"] - rival["setup"]) / (rival["solve"] - one[load])
-            rows.append(
-                {
-                    "what": f"solves from which we beat {name}, new {load}",
-                    "ratio": max(1, int(even) + 1),
-                }
-            )
-    options.rivals = {
-        "MUMPS factorisation": mumps["setup"],
-        "GAMG, one solve": gamg["setup"] + gamg["solve"],
-    }
-    return rows
+from launching import Rows, measure, ratio, strongest
+from races import cube, egg, million, spe10_3d
 
 
 def form(_: argparse.Namespace) -> Rows:
@@ -93,61 +23,19 @@ def form(_: argparse.Namespace) -> Rows:
     mumps = measure("rivals.py", "solve", kind="mumps", dim=2, cells=1024)
     found = measure("speed.py", "form")
     return [
-        _ratio(
+        ratio(
             "offline with assembly ÷ MUMPS factorisation", found["offline"], mumps["setup"], "≤ 1"
         ),
-        _ratio("GB ÷ plain DOLFINx with MUMPS", found["memory"], mumps["memory"], "≤ 1.25"),
+        ratio("GB ÷ plain DOLFINx with MUMPS", found["memory"], mumps["memory"], "≤ 1.25"),
         {"what": "estimated energy error", "ratio": found["error"]},
     ]
-
-
-def errors(options: argparse.Namespace) -> Rows:
-    """Error against offline time, with its plot."""
-    rows = measure("accuracy.py", "error_against_time")
-    figure = matplotlib.figure.Figure((7, 4.4), layout="constrained")
-    axes = figure.subplots()
-    for preset, colour in (("default", "C0"), ("paper", "C1")):
-        own = [row for row in rows if row["preset"] == preset]
-        for load, style, label in (("wells", "o-", "wells"), ("source", "s--", "f = 1")):
-            points = [(row["offline"], row[load]) for row in own]
-            axes.loglog(*zip(*points, strict=True), style, color=colour, label=f"{preset}, {label}")
-        for row in own:
-            axes.annotate(
-                f"L = {row['layers']}",
-                (row["offline"], row["wells"]),
-                (-4, -12),
-                textcoords="offset points",
-                ha="right",
-                fontsize=8,
-            )
-    for name, seconds in options.rivals.items():
-        axes.axvline(seconds, color="0.6", linewidth=1)
-        axes.text(
-            seconds,
-            0.98,
-            name,
-            transform=axes.get_xaxis_transform(),
-            rotation=90,
-            ha="right",
-            va="top",
-            fontsize=8,
-        )
-    axes.margins(0.12)
-    axes.set(
-        xlabel="offline stage, seconds",
-        ylabel="relative energy error",
-        title="A million unknowns, one rank",
-    )
-    axes.legend(loc="lower right")
-    figure.savefig(options.out / "error_against_time.png", dpi=100)
-    return rows
 
 
 def patches(_: argparse.Namespace) -> Rows:
     """The two patch solvers, with the paper's preset."""
     found = measure("speed.py", "submesh")
     what = f"submesh ({found['samples']} of {found['patches']} patches, scaled) ÷ condensed"
-    return [_ratio(what, found["submesh"], found["condensed"], "≥ 8")]
+    return [ratio(what, found["submesh"], found["condensed"], "≥ 8")]
 
 
 def scaling(_: argparse.Namespace) -> Rows:
@@ -157,10 +45,17 @@ def scaling(_: argparse.Namespace) -> Rows:
     regular, irregular = (
         measure("speed.py", "size", cells=32, unstructured=kind, **fixed) for kind in (False, True)
     )
+    bare = [measure("speed.py", "size", cells=n, wells=False, **fixed) for n in (20, 64)]
     return [
-        _ratio("offline, 4.2 ÷ 0.41 million unknowns", large["offline"], small["offline"], "≤ 12"),
-        _ratio("GB, the same", large["memory"], small["memory"], "≤ 12"),
-        _ratio(
+        ratio(
+            "offline with no wells, 4.2 ÷ 0.41 million",
+            bare[1]["offline"],
+            bare[0]["offline"],
+            "≤ 12",
+        ),
+        ratio("the same with two wells", large["offline"], small["offline"], "≤ 12"),
+        ratio("GB, the same", large["memory"], small["memory"], "≤ 12"),
+        ratio(
             "offline, unstructured ÷ structured", irregular["offline"], regular["offline"], "≤ 1.5"
         ),
     ]
@@ -170,19 +65,19 @@ def reuse(_: argparse.Namespace) -> Rows:
     """Loading, and local changes."""
     found = measure("speed.py", "reuse")
     return [
-        _ratio(
+        ratio(
             f"compute ÷ load ({found['file_gb']:.2f} GB)", found["compute"], found["load"], "≥ 5"
         ),
-        _ratio(
+        ratio(
             "rebuild ÷ change inside Ω₁, place given",
             found["rebuild"],
             found["inner_within"],
             "≥ 20",
         ),
-        _ratio(
+        ratio(
             "the same, place found by sampling A everywhere", found["rebuild"], found["inner"], ""
         ),
-        _ratio("rebuild ÷ change in Ω₂, place given", found["rebuild"], found["outer_within"], ""),
+        ratio("rebuild ÷ change in Ω₂, place given", found["rebuild"], found["outer_within"], ""),
     ]
 
 
@@ -190,7 +85,7 @@ def transient(_: argparse.Namespace) -> Rows:
     """A thousand time steps."""
     found = measure("speed.py", "transient")
     return [
-        _ratio(
+        ratio(
             "fine steps with a kept factor ÷ offline and steps",
             found["fine"],
             found["felod"],
@@ -202,34 +97,6 @@ def transient(_: argparse.Namespace) -> Rows:
             "target": "≤ 0.01",
         },
     ]
-
-
-def cube(_: argparse.Namespace) -> Rows:
-    """A cube of 96³ fine cells."""
-    rows = []
-    for size in (2, 3, 4):
-        found = measure(
-            "speed.py", "size", dim=3, cells=12, refinement=8, cluster_size=size, error=True
-        )
-        rows.append(
-            {"method": f"FE-LOD, cluster_size = {size}", "setup": found["offline"]}
-            | {key: found[key] for key in ("solve", "memory", "error")}
-        )
-    options = {"petsc_options": {"patch_pc_type": "cholesky"}}
-    found = measure("speed.py", "size", dim=3, cells=12, refinement=8, **options)
-    rows.append(
-        {
-            "method": "FE-LOD, MUMPS on the condensed patches",
-            "setup": found["offline"],
-            "memory": found["memory"],
-        }
-    )
-    for kind in ("mumps", "gamg"):
-        found = measure("rivals.py", "solve", kind=kind, dim=3, cells=96)
-        rows.append(
-            {"method": kind.upper()} | {key: found[key] for key in ("setup", "solve", "memory")}
-        )
-    return rows
 
 
 def ranks(_: argparse.Namespace) -> Rows:
@@ -245,8 +112,14 @@ def ranks(_: argparse.Namespace) -> Rows:
 
 
 def tolerance(options: argparse.Namespace) -> Rows:
-    """Iterations, the error estimate, and time beside GAMG."""
-    return measure("accuracy.py", "tolerance", data=options.data and str(options.data))
+    """Iterations, the error estimate, and time beside BoomerAMG."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = options.data and str(options.data)
+        rows = measure("accuracy.py", "tolerance", data=data, folder=folder)
+        for row in rows:
+            amg = strongest(options, "solve", kind="boomeramg", path=row.pop("path"))
+            row |= {"AMG first": amg["setup"] + amg["solve"], "AMG again": amg["solve"]}
+    return rows
 
 
 def spe10_layers(options: argparse.Namespace) -> Rows:
@@ -269,28 +142,14 @@ def spe10_bounds(options: argparse.Namespace) -> Rows:
     return measure("accuracy.py", "bounds", data=str(options.data))
 
 
-def spe10_3d(options: argparse.Namespace) -> Rows:
-    """The whole SPE10 model 2 on two ranks."""
-    text = (HERE / "cases" / "spe10_3d.toml").read_text()
-    data = json.dumps(str(options.data.resolve() / "spe10" / "spe_perm.dat.gz"))
-    with tempfile.TemporaryDirectory() as folder:
-        (case := Path(folder) / "case.toml").write_text(text.replace('"spe_perm.dat.gz"', data))
-        whole = measure("speed.py", "command", 2, case=str(case))
-        figures = {
-            "whole run, s": whole["wall"],
-            "offline, s": whole["seconds"]["offline"],
-            "GB on the larger rank": whole["memory"],
-            "estimated energy error": whole["error_estimate"]["energy"],
-        }
-        print(figures, flush=True)  # the rest takes as long again
-        figures |= measure("accuracy.py", "at_equal_rates", 2, case=str(case))
-    return [{"what": name, "value": value} for name, value in figures.items()]
+def paper(_: argparse.Namespace) -> Rows:
+    """The trials behind the differences from the paper, in docs/validation.md."""
+    return measure("paper.py", "joined_element") + measure("paper.py", "example_4")
 
 
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
     form,
-    errors,
     patches,
     scaling,
     reuse,
@@ -301,6 +160,8 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     spe10_layers,
     spe10_bounds,
     spe10_3d,
+    egg,
+    paper,
 ]
 
 
@@ -322,15 +183,20 @@ def main() -> None:
         metavar="PART",
         help=", ".join(part.__name__ for part in PARTS),
     )
-    parser.add_argument("--data", type=Path, help="a folder with spe10/spe_perm.dat.gz")
+    parser.add_argument("--data", type=Path, help="a folder with spe10/ and egg/")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-    options = parser.parse_args(namespace=argparse.Namespace(rivals={}))
+    parser.add_argument("--rival-python", default=sys.executable, help="one with hypre and CHOLMOD")
+    parser.add_argument("--rival-petsc", help="the PETSC_DIR that it needs, if any")
+    parser.add_argument(
+        "--schemes", nargs="+", default=["p1", "finite_volume"], help="for spe10_3d"
+    )
+    options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     for part in PARTS:
         if options.only and part.__name__ not in options.only:
             continue
         print(f"\n## {part.__name__}: {part.__doc__}\n", flush=True)
-        if part.__name__.startswith("spe10") and options.data is None:
+        if part.__name__.startswith(("spe10", "egg")) and options.data is None:
             print("Skipped: it needs --data.")
             continue
         rows = part(options)

@@ -1,5 +1,6 @@
 """Measurements on the whole SPE10 model 2, in both schemes."""
 
+import copy
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ import scipy.sparse
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
+from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.solvers.iterated import IteratedEngine
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 
@@ -20,7 +23,7 @@ SIZE = np.array([1200.0, 2200.0, 170.0])
 CLOSED = {"default": felod.FixedFlux()}
 DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
 #: The pressure crosses the model in about a time of 1, which is a fifth of the steps' span.
-CAPACITY, STEP, STEPS = 1e-4, 5e-3, 1000
+CAPACITY, STEP, STEPS, SAMPLED = 1e-4, 5e-3, 1000, 20
 
 
 def _grid(data: str) -> felod.Grid:
@@ -45,6 +48,15 @@ def _solver(problem: Any, kind: str, **options: Any) -> Any:
     return (
         felod.FELOD(problem, **options) if kind == "multiscale" else felod.ReferenceSolver(problem)
     )
+
+
+def _iterated(solver: Any) -> Any:
+    """Return a solver whose steps are all fine ones, with no second offline stage."""
+    if isinstance(solver, felod.VolumeSolver):
+        return _solver(solver.problem, "fine")
+    solver = copy.copy(solver)
+    solver.engine = IteratedEngine(solver.engine, 1e-3, SolverOptions())
+    return solver
 
 
 def _error(solution: Any, exact: Any) -> float:
@@ -94,9 +106,14 @@ def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
     result["steps"], history = timed(
         lambda: felod.solve_transient(solver, times, capacity=CAPACITY)
     )
-    result["fine_steps"], found = history.fine_steps, history.pressures["injector"]
-    result["last_step"] = float(found[-1] / exact.wells["injector"].pressure - 1)
-    return result | {"pressures": found.tolist(), "memory_in_time": peak_gb()}
+    result["fine steps"], result["memory in time"] = history.fine_steps, peak_gb()
+    print(result, flush=True)
+    # The error is largest early. Fine steps are dear, so they check the first ones and the last,
+    # which is steady.
+    fine = felod.solve_transient(_iterated(solver), times[:SAMPLED], capacity=CAPACITY)
+    expected = [*fine.pressures["injector"], exact.wells["injector"].pressure]
+    found = history.pressures["injector"][[*range(SAMPLED), -1]]
+    return result | {"pressure in time": float(np.abs(found / expected - 1).max())}
 
 
 def drop(data: str, scheme: str) -> dict[str, float]:

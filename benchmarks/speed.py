@@ -3,6 +3,9 @@
 import contextlib
 import io
 import json
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -61,9 +64,6 @@ def stages() -> dict[str, float]:
         lambda: felod.FELOD(felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells)),
         3,
     )
-    result["rates"] = timed(
-        lambda: solver.solve(rates=[2.0, -0.5]).wells["producer"].pressure, 100
-    )[0]
     result["source"] = timed(lambda: solver.solve(source=lambda x: x[0] * x[1]).u, 5)[0]
     block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
     result["block"] = (
@@ -128,28 +128,34 @@ def command(case: str = str(MILLION)) -> dict[str, Any]:
     return summary | {"wall": seconds, "memory": peak_gb()}
 
 
+def process(arguments: list[str]) -> float:
+    """Time the command in a new process."""
+    clean = {key: value for key, value in os.environ.items() if not key.startswith("PMI")}
+    line = [sys.executable, "-m", "felod_dolfinx", *arguments]
+    return timed(lambda: subprocess.run(line, check=True, capture_output=True, env=clean))[0]
+
+
 def size(
     dim: int,
     cells: int,
     refinement: int,
     unstructured: bool = False,
     error: bool = False,
+    wells: bool = True,
     **options: Any,
 ) -> dict[str, float]:
     """Time the offline stage and one solve for f = 1, in 2D with the wells of million.toml."""
     _warm_up(dim)
-    wells = Case(MILLION, COMM).wells if dim == 2 else []
+    given = Case(MILLION, COMM).wells if dim == 2 and wells else []
     mesh = felod.TwoScaleMesh(
-        _coarse(dim, cells, unstructured), refinement, felod.around(wells, layers=0)
+        _coarse(dim, cells, unstructured), refinement, felod.around(given, layers=0)
     )
-    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0, wells=wells)
+    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0, wells=given)
     offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
     each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
     result = {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs
     if error:
-        reference = felod.solve_reference(
-            problem, petsc_options={"pc_type": "gamg", "ksp_rtol": 1e-8}
-        )
+        reference = felod.solve_reference(problem)
         result["error"] = felod.relative_errors(solution, reference).energy
     return result
 

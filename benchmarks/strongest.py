@@ -14,9 +14,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-#: The fastest of the settings that were tried on SPE10.
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25}
-ROUGH = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -48,6 +46,18 @@ def _load(path: str) -> tuple[PETSc.Mat, dict[str, np.ndarray]]:
     return matrix, arrays
 
 
+def rough_solves(ksp: PETSc.KSP, load: PETSc.Vec, exact: PETSc.Vec) -> list[list[float]]:
+    """Return the time and the relative energy error after 1, 2, 3, … iterations."""
+    u, image, found = exact.copy(), exact.copy(), []
+    ksp.setErrorIfNotConverged(False)
+    for count in range(1, 9):
+        ksp.setTolerances(max_it=count)
+        seconds = _seconds(lambda: ksp.solve(load, u))
+        ksp.getOperators()[0].mult(error := u - exact, image)
+        found.append([seconds, float(np.sqrt(abs(image.dot(error)) / exact.dot(load)))])
+    return found
+
+
 def solve(kind: str, path: str, repeats: int = 2) -> dict[str, Any]:
     """Time the set-up and a solve, each the best of some repeats; and rough solves with errors."""
     matrix, arrays = _load(path)
@@ -57,22 +67,16 @@ def solve(kind: str, path: str, repeats: int = 2) -> dict[str, Any]:
         setups.append(_seconds(ksp.setUp))
     each = min(_seconds(lambda: ksp.solve(load, u)) for _ in range(repeats))
     result = {"setup": min(setups), "solve": each, "iterations": ksp.getIterationNumber()}
-    exact, image, rough = u.copy(), u.copy(), []
-    for tolerance in ROUGH if kind == "boomeramg" else ():
-        ksp.setTolerances(rtol=tolerance)
-        seconds = _seconds(lambda: ksp.solve(load, u))
-        matrix.mult(error := u - exact, image)
-        rough.append([seconds, float(np.sqrt(image.dot(error) / exact.dot(load)))])
-    return result | {"rough": rough}
+    return result | {"rough": rough_solves(ksp, load, u) if kind == "boomeramg" else []}
 
 
-def steps(kind: str, path: str, count: int, tolerance: float) -> dict[str, Any]:
+def steps(path: str, count: int, tolerance: float = 1e-2) -> dict[str, Any]:
     """Time some backward Euler steps from rest, each started from the one before.
 
     The matrix is A + M/τ, and `storage` the diagonal of M/τ.
     """
     matrix, arrays = _load(path)
-    ksp, u = _ksp(matrix, kind), matrix.createVecRight()
+    ksp, u = _ksp(matrix, "boomeramg"), matrix.createVecRight()
     setup, times = _seconds(ksp.setUp), []
     ksp.setTolerances(rtol=tolerance)
     for _ in range(count):  # solving for the change keeps the tolerance relative to it

@@ -1,22 +1,40 @@
-"""Example 3: two channels of 1e5 among inclusions of 8e4, with f = 1."""
+"""Thin channels of high contrast, with fine elements along them. The paper's Example 3.
 
+    -∇·(A∇u) = 1   in the unit square,      u = 0 on its boundary,
+
+where A is 1e5 in two channels, 8e4 in small inclusions, and 1 elsewhere. Correctors decay slowly
+along a channel, so the channels go into Ω₁.
+"""
+
+import published
 from drawing import options
-from paper import channel_field, channel_region, compare_methods, error_table, unit_square
+from media import channel_field, channel_region, unit_square
 
 import felod_dolfinx as felod
-
-PUBLISHED = {
-    "LODM": (0.4938e-1, 0.4882e-2, 0.1889e-1),
-    "FE-LODM": (0.2169e-1, 0.7238e-3, 0.1248e-2),
-    "FE-OMsPGM": (0.1063, 0.5564e-2, 0.2580),
-}
+from felod_dolfinx.comparison import FEOMsPGM
+from felod_dolfinx.plots import plot_solution
 
 given = options(__doc__)
 count, refinement = (32, 32) if given.full else (8, 16)
-mesh = felod.TwoScaleMesh(unit_square(count), refinement, channel_region(count))
-coefficient = channel_field(count)
-errors = compare_methods(
-    felod.DiffusionProblem(mesh, coefficient, source=1.0), coefficient, given.out / "channels.png"
-)
 
-error_table(f"Example 3, H = 1/{count}, h = 1/{count * refinement}", errors, PUBLISHED)
+# Step 1: the problem. felod.around_channels would find a like region from the coefficient.
+coarse, A = unit_square(count), channel_field(count)
+mesh = felod.TwoScaleMesh(coarse, refinement, fine_region=channel_region(count))
+problem = felod.DiffusionProblem(mesh, A, source=1.0)
+
+# Step 2: solve it, and draw the result.
+solution = felod.FELOD(problem).solve()
+plot_solution(given.out / "channels.png", solution)
+
+# Step 3: compare with the paper's methods. With no fine region, FE-LOD is plain LOD.
+plain = felod.DiffusionProblem(felod.TwoScaleMesh(coarse, refinement), A, source=1.0)
+fine, fine_as_published = (felod.solve_reference(problem, preset=p) for p in ("default", "paper"))
+pairs = {
+    "LODM": (felod.FELOD(plain, preset="paper").solve(), fine),
+    "FE-OMsPGM": (FEOMsPGM(problem).solve(), fine),
+    "FE-LODM": (felod.FELOD(problem, preset="paper").solve(), fine_as_published),
+    "LODM, default": (felod.FELOD(plain).solve(), fine),
+    "FE-LODM, default": (solution, fine),
+}
+errors = {name: felod.relative_errors(*pair) for name, pair in pairs.items()}
+published.error_table("Example 3", errors)

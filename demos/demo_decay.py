@@ -1,12 +1,19 @@
-"""Example 1: a corrected basis function decays exponentially."""
+"""Why patches suffice: a corrected basis function decays exponentially.
+
+For the hat Φ of a coarse vertex, the corrector q has zero coarse interpolant and solves
+
+    (A∇q, ∇w) = (A∇Φ, ∇w)   for all such w.
+
+Φ - q reaches the whole domain, but its gradient falls by a fixed factor with each ring of cells.
+"""
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
-from drawing import options
-from paper import oscillating, table, unit_square
+from drawing import options, table
+from media import oscillating, unit_square
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_function
@@ -18,11 +25,12 @@ mesh = felod.TwoScaleMesh(
 )
 problem = felod.DiffusionProblem(mesh, oscillating(1 / 20 if given.full else 1 / 5))
 
-# One cluster whose patch is the whole domain gives the ideal basis.
+# Step 1: one cluster whose patch is the whole domain gives the ideal basis.
 solver = felod.FELOD(problem, preset="paper", layers=count, cluster_size=count)
 function = solver.basis_function((0.5, 0.5))
 plot_function(given.out / "decay.png", problem, function)
 
+# Step 2: it is a DOLFINx function, so UFL measures it outside a growing square.
 x, radius = ufl.SpatialCoordinate(mesh.fine), dolfinx.fem.Constant(mesh.fine, 0.0)
 beyond = ufl.conditional(ufl.gt(ufl.max_value(abs(x[0] - 0.5), abs(x[1] - 0.5)), radius), 1, 0)
 tail = dolfinx.fem.form(

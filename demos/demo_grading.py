@@ -1,12 +1,17 @@
-"""Grading Ω₁ towards the corner of the L-shaped domain, against the exact singular solution."""
+"""Grading Ω₁ towards a re-entrant corner restores the rate of convergence.
+
+    -Δu = 0   in the L-shaped domain,      u = r^(2/3) sin(2θ/3) on its boundary.
+
+That function is the exact solution. On even meshes the energy error falls only like h^(2/3).
+"""
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
 import ufl
-from drawing import options
-from paper import l_shape, table
+from drawing import curves, options, table
+from media import l_shape
 
 import felod_dolfinx as felod
 
@@ -31,21 +36,21 @@ def energy_error(u: dolfinx.fem.Function) -> float:
     return float(np.sqrt(error / size))
 
 
-rows = []
-for refinement in (8, 16, 32, 64) if options(__doc__).full else (8, 16):
-    row = [f"1/{8 * refinement}"]
-    for towards in ((), "corners"):
+given = options(__doc__)
+refinements, errors = [8, 16, 32, 64] if given.full else [8, 16], {"even": [], "graded": []}
+for refinement in refinements:
+    for found, towards in zip(errors.values(), ((), "corners"), strict=True):
+        # Step 1: put the corner into Ω₁, and halve the cells there up to eight times more.
+        region = felod.around("corners")
         mesh = felod.TwoScaleMesh(
-            l_shape(8), refinement, felod.around("corners"), refine_towards=towards, extra_levels=8
+            l_shape(8), refinement, region, refine_towards=towards, extra_levels=8
         )
-        solver = felod.FELOD(
-            felod.DiffusionProblem(mesh, 1.0, boundary={"default": felod.FixedValue(exact)}),
-            layers=4,
-        )
-        row += [solver.dofs["fine"], energy_error(solver.solve().u)]
-    rows.append(row)
-table(
-    "Energy error on the L-shaped domain",
-    ["h", "unknowns", "error", "graded: unknowns", "error"],
-    rows,
-)
+        # Step 2: solve, with enough layers that the fine mesh's error is what remains.
+        problem = felod.DiffusionProblem(mesh, 1.0, boundary={"default": felod.FixedValue(exact)})
+        solver = felod.FELOD(problem, layers=4)
+        found.append((solver.dofs["fine"], energy_error(solver.solve().u)))
+
+rows = [[f"1/{8 * n}", *a, *b] for n, a, b in zip(refinements, *errors.values(), strict=True)]
+table("Energy error", ["h", "unknowns", "error", "graded: unknowns", "error"], rows)
+lines = {name: np.transpose(found) for name, found in errors.items()}
+curves(given.out / "grading.png", {"Energy error": lines}, log="xy", xlabel="fine unknowns")

@@ -1,31 +1,41 @@
-"""Example 2: a log-normal field on the L-shaped domain, with f = 1."""
+"""A re-entrant corner in a random medium, with fine elements around it. The paper's Example 2.
 
+    -∇·(A∇u) = 1   in the L-shaped domain,      u = 0 on its boundary,
+
+where A is log-normal. The gradient of u is unbounded at the corner.
+"""
+
+import published
 from drawing import options
-from paper import compare_methods, error_table, l_shape, random_field
+from media import l_shape, random_field
 
 import felod_dolfinx as felod
-
-PUBLISHED = {
-    "LODM": (0.2834e-1, 0.1553e-2, 0.6536e-2),
-    "FE-LODM": (0.2628e-1, 0.1449e-2, 0.6526e-2),
-    "FE-OMsPGM": (0.1045, 0.7596e-2, 0.2424e-1),
-}
-PUBLISHED_INSIDE = {
-    "LODM": (0.1507e-2, 0.1695e-2, 0.5583e-2),
-    "FE-LODM": (0.4257e-3, 0.4043e-3, 0.5018e-3),
-}
+from felod_dolfinx.comparison import FEOMsPGM
+from felod_dolfinx.plots import plot_solution
 
 given = options(__doc__)
 count, refinement = (32, 32) if given.full else (16, 8)
-mesh = felod.TwoScaleMesh(
-    l_shape(count), refinement, felod.in_boxes([[[0.375, 0.375], [0.625, 0.625]]])
-)
-coefficient = random_field(count * refinement, seed=2)
-errors = compare_methods(
-    felod.DiffusionProblem(mesh, coefficient, source=1.0), coefficient, given.out / "l_shape.png"
-)
 
-error_table(f"Example 2, H = 1/{count}, h = 1/{count * refinement}", errors, PUBLISHED)
-error_table(
-    "The same in Ω₁", {name: found.fine_region for name, found in errors.items()}, PUBLISHED_INSIDE
-)
+# Step 1: the problem. felod.around("corners") would find a like region from the mesh.
+coarse, A = l_shape(count), random_field(count * refinement, seed=2)
+region = felod.in_boxes([[[0.375, 0.375], [0.625, 0.625]]])
+mesh = felod.TwoScaleMesh(coarse, refinement, fine_region=region)
+problem = felod.DiffusionProblem(mesh, A, source=1.0)
+
+# Step 2: solve it, and draw the result.
+solution = felod.FELOD(problem).solve()
+plot_solution(given.out / "l_shape.png", solution)
+
+# Step 3: compare with the paper's methods. With no fine region, FE-LOD is plain LOD.
+plain = felod.DiffusionProblem(felod.TwoScaleMesh(coarse, refinement), A, source=1.0)
+fine, fine_as_published = (felod.solve_reference(problem, preset=p) for p in ("default", "paper"))
+pairs = {
+    "LODM": (felod.FELOD(plain, preset="paper").solve(), fine),
+    "FE-OMsPGM": (FEOMsPGM(problem).solve(), fine),
+    "FE-LODM": (felod.FELOD(problem, preset="paper").solve(), fine_as_published),
+    "LODM, default": (felod.FELOD(plain).solve(), fine),
+    "FE-LODM, default": (solution, fine),
+}
+errors = {name: felod.relative_errors(*pair) for name, pair in pairs.items()}
+published.error_table("Example 2", errors)
+published.error_table("Example 2, in Ω₁", {name: e.fine_region for name, e in errors.items()})

@@ -1,10 +1,16 @@
-"""Pay for the offline stage once: save it, scan the wells' controls, and change A locally."""
+"""Pay for the offline stage once: save it, scan the wells' controls, and change A locally.
+
+    -∇·(A∇u) = Σ qᵢ δ(x - Pᵢ)   in the unit square,      u = 0 on its boundary,
+
+where each well has its rate qᵢ or its bore pressure given.
+"""
 
 import numpy as np
-from drawing import options
-from paper import table, unit_square
+from drawing import options, table
+from media import unit_square
 
 import felod_dolfinx as felod
+from felod_dolfinx.plots import plot_solution
 
 given = options(__doc__)
 wells = [
@@ -16,10 +22,12 @@ problem = felod.DiffusionProblem(
     mesh, lambda x: np.exp(np.sin(40 * x[0]) * np.cos(55 * x[1])), wells=wells
 )
 
+# Step 1: the offline stage, through a file.
 first = felod.FELOD(problem)
 first.save(given.out / "offline.npz")
 solver = felod.FELOD.load(given.out / "offline.npz", problem)  # on any number of ranks
 
+# Step 2: other controls cost a small dense solve each.
 scan = solver.solve_many({"pressures": {"producer": p}} for p in (-1.0, -2.0, -3.0))
 table(
     "The producer on pressure control",
@@ -27,6 +35,7 @@ table(
     [[s.wells["producer"].pressure, s.wells["producer"].rate] for s in scan],
 )
 
+# Step 3: a change of A solves again only the patches that see it; in Ω₁, none.
 solvers = {
     "computed": first,
     "loaded": solver,
@@ -39,3 +48,4 @@ rows = [
     [name, s.patches_solved, s.solve().wells["producer"].pressure] for name, s in solvers.items()
 ]
 table("Work done, and the result", ["solver", "patches solved", "producer's pressure"], rows)
+plot_solution(given.out / "reuse.png", solvers["barrier in the middle"].solve())

@@ -1,43 +1,33 @@
-"""Example 1, Table 1: how the error depends on the number of layers. It has one size only."""
+"""How many layers do the correctors need? The paper's Example 1 and Table 1.
 
+    -∇·(A∇u) = 1   in the unit square,      u = 0 on its boundary,
+
+where A oscillates with the period 1/5. H = 1/8, h = 1/128, and Ω₁ = (1/4, 3/8)².
+"""
+
+import published
 from drawing import options
-from paper import table, table1_problem
+from media import oscillating, unit_square
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_error, plot_solution
 
-PUBLISHED = {
-    1: (0.1360, 0.2929e-1, 0.2580e-1, 0.1429e-1),
-    2: (0.7361e-1, 0.1127e-1, 0.5881e-2, 0.1371e-2),
-    3: (0.5712e-1, 0.8685e-2, 0.1453e-2, 0.1712e-3),
-    6: (0.5534e-1, 0.8625e-2, 0.2586e-4, 0.6106e-5),
-    10: (0.5509e-1, 0.8570e-2, 0.5213e-6, 0.1604e-6),
-    "ideal": (0.5509e-1, 0.8569e-2, 0.5984e-13, 0.2713e-13),
-}
-
 out = options(__doc__).out
-problem = table1_problem()
 
+# Step 1: the coarse mesh, its refinement H/h, and the fine region.
+region = felod.in_boxes([[[0.25, 0.25], [0.375, 0.375]]])
+mesh = felod.TwoScaleMesh(unit_square(8), refinement=16, fine_region=region)
+problem = felod.DiffusionProblem(mesh, oscillating(1 / 5), source=1.0)
+
+# Step 2: solve with more and more layers. The presets differ in their terms on Γ, so each has its
+# own fine solution.
 for preset in ("paper", "default"):
-    # The presets differ in their interface terms, so each has its own fine solution.
-    reference = felod.solve_reference(problem, preset=preset)
-    rows = []
-    for layers, published in PUBLISHED.items():
+    reference, errors = felod.solve_reference(problem, preset=preset), {}
+    for layers in (1, 2, 3, 6, 10, "ideal"):
         solution = felod.FELOD(problem, preset=preset, layers=layers).solve()
-        errors = felod.relative_errors(solution, reference)
-        rows.append(
-            [
-                layers,
-                errors.energy,
-                errors.l2,
-                errors.fine_region.energy,
-                errors.fine_region.l2,
-                *published,
-            ]
-        )
-    norms = ["energy", "L²", "energy in Ω₁", "L² in Ω₁"]
-    table(f"Table 1, preset {preset}", ["L", *norms, f"paper: {norms[0]}", *norms[1:]], rows)
+        errors[layers] = felod.relative_errors(solution, reference)
+    published.table_1(preset, errors)
 
-# The ideal method's error vanishes in Ω₁: the paper's Proposition 1.
+# Step 3: draw the ideal method's error. It vanishes in Ω₁, which is the paper's Proposition 1.
 plot_solution(out / "table1.png", solution)
 plot_error(out / "table1_error.png", solution, reference)

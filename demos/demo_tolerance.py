@@ -1,7 +1,12 @@
-"""How good is the solution? Estimate its error without the reference, or ask for a tolerance."""
+"""How good is the solution? Estimate its error, or ask for a tolerance.
 
-from drawing import options
-from paper import channel_field, channel_region, table, unit_square
+    -∇·(A∇u) = 1   in the unit square,      u = 0 on its boundary,
+
+in the channels and inclusions of the paper's Example 3. Neither way needs the fine solution.
+"""
+
+from drawing import options, table
+from media import channel_field, channel_region, unit_square
 
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_estimate
@@ -10,20 +15,18 @@ given = options(__doc__)
 count, refinement = (32, 32) if given.full else (8, 16)
 mesh = felod.TwoScaleMesh(unit_square(count), refinement, channel_region(count))
 problem = felod.DiffusionProblem(mesh, channel_field(count), source=1.0)
-reference = felod.solve_reference(problem)  # only to show that the estimates are right
 
-rows = []
-for tolerance in (None, 1e-3, 1e-5, 1e-8):
-    solution = felod.FELOD(problem, tolerance=tolerance).solve()
-    estimate = felod.estimate_error(solution)
-    rows.append(
-        [
-            tolerance,
-            solution.iterations,
-            estimate.energy,
-            felod.relative_errors(solution, reference).energy,
-        ]
-    )
-    if tolerance is None:
-        plot_estimate(given.out / "estimate.png", solution, estimate)
-table("The channel example", ["tolerance", "iterations", "estimate", "true error"], rows)
+# Step 1: solve, and draw where the error is estimated to be.
+solutions = {None: felod.FELOD(problem).solve()}
+plot_estimate(given.out / "estimate.png", solutions[None], felod.estimate_error(solutions[None]))
+
+# Step 2: with a tolerance, conjugate gradients go on from there towards the fine solution.
+for tolerance in (1e-3, 1e-5, 1e-8):
+    solutions[tolerance] = felod.FELOD(problem, tolerance=tolerance).solve()
+
+# Step 3: only to show that both are right, solve the fine problem.
+reference, rows = felod.solve_reference(problem), []
+for tolerance, solution in solutions.items():
+    estimate, error = felod.estimate_error(solution), felod.relative_errors(solution, reference)
+    rows.append([tolerance, solution.iterations, estimate.energy, error.energy])
+table("Energy error", ["tolerance", "iterations", "estimate", "true error"], rows)

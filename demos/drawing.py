@@ -1,6 +1,7 @@
-"""What the demos share: their options, and drawing a DOLFINx function with Matplotlib."""
+"""What the demos share: their options, tables, and drawing with Matplotlib."""
 
 import argparse
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,37 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table on rank 0."""
+    lines = [header, ["---"] * len(header)]
+    lines += [
+        [f"{item:.4g}" if isinstance(item, float) else str(item) for item in row] for row in rows
+    ]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(header))]
+    if COMM.rank == 0:
+        text = ("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+        print(f"\n{title}\n", *text, sep="\n", flush=True)
+
+
 def save(figure: matplotlib.figure.Figure, path: Path) -> None:
     """Write a figure on rank 0."""
     if COMM.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=100)
+
+
+def curves(path: Path, panels: dict[str, dict[str, Any]], *, log: str = "y", **labels: str) -> None:
+    """Draw panels side by side, each with named pairs (x, y). `log` names the logarithmic axes."""
+    figure = matplotlib.figure.Figure((5.2 * len(panels), 4.2), layout="constrained")
+    for number, (title, lines) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(1, len(panels), number, title=title, **labels)
+        for name, (x, y) in lines.items():
+            axes.plot(x, y, "o--" if len(x) < 30 else "-", label=name)
+        axes.set(**{f"{axis}scale": "log" for axis in log})
+        if "x" in log:
+            axes.set_xscale("log", base=2)
+        axes.legend()
+    save(figure, path)
 
 
 def at_midpoints(expression: Any, mesh: dolfinx.mesh.Mesh) -> np.ndarray:

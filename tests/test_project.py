@@ -62,6 +62,9 @@ CHECKS = {
     "grading": lambda out: figures(out, ["1/128"])[0][3] < figures(out, ["1/128"])[0][1] / 2,
     "source_correctors": lambda out: figures(out, ["13"])[0][1] < 1e-6,
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
+    "nonmatching": lambda out: (
+        figures(out, ["7, and 32 in Ω₁"])[0][2] < figures(out, ["8 everywhere"])[0][2] / 2
+    ),
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
     "poisson": lambda out: number_after("from DOLFINx's solution:", out) < 0.02,
     "elasticity": lambda out: number_after("from DOLFINx's solution:", out) < 0.02,
@@ -82,7 +85,11 @@ CHECKS = {
 def test_demo(path, tmp_path):
     output = launch("-m", "mpi4py", path, "--out", tmp_path, ranks=2).stdout
     assert CHECKS[path.stem.removeprefix("demo_")](output), output
-    assert all(matplotlib.image.imread(picture).std() > 0.02 for picture in tmp_path.glob("*.png"))
+    named = re.findall(r'"(\w*)(?:\{\w+\})?\.png"', path.read_text())
+    assert named
+    for stem in named:
+        pictures = [matplotlib.image.imread(file) for file in tmp_path.glob(f"{stem}*.png")]
+        assert min(picture[..., :3].std() for picture in pictures) > 0.02
 
 
 @pytest.mark.parametrize(
@@ -114,10 +121,18 @@ def test_docs_name_every_public_name_and_key():
     ] == []
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    launch(ROOT / "docs" / "make_reference.py", "--check")
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+        for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+            other = page.parent / target if target else page
+            assert other.exists(), (page, target)
+            headings = re.findall(r"(?m)^#+ (.*)", other.read_text()) if anchor else [""]
+            names = [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+            assert anchor in names, (page, target, anchor)
 
 
 def test_imports_run_one_way():

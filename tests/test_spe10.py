@@ -57,7 +57,7 @@ def test_flow_through_layer_36(grid, refinement, flow):
     problem = felod.DiffusionProblem(mesh_of(refinement), grid.layer(36), boundary=DROP)
     assert felod.solve_reference(problem).boundary_flux["ymax"] == pytest.approx(flow, rel=1e-6)
     found = felod.FELOD(problem).solve().boundary_flux
-    assert found["ymax"] == pytest.approx(flow, rel=5e-3)
+    assert found["ymax"] == pytest.approx(flow, rel=2e-4)
     assert found["ymin"] == pytest.approx(-found["ymax"], rel=1e-9)
 
 
@@ -75,7 +75,7 @@ def test_five_spot(grid, layer):
         [well.rate for well in s.wells.values()]
         for s in (felod.FELOD(problem).solve(), felod.solve_reference(problem))
     )
-    assert found == pytest.approx(fine, rel=1e-3)
+    assert found == pytest.approx(fine, rel=2e-4)
 
 
 @pytest.mark.parametrize("layer", [1, 36, 85])
@@ -116,4 +116,4 @@ def test_egg_model(tmp_path):
         for part in (summary, summary["reference"])
     )
     assert abs(found.sum()) < 1e-9 * found.max()
-    assert found == pytest.approx(fine, rel=0.01)
+    assert found == pytest.approx(fine, rel=1e-4)

@@ -1,4 +1,4 @@
-"""The paper's Table 1, against the figures of an independent implementation."""
+"""The paper's Table 1, against a second implementation in SciPy, written for this project."""
 
 import dolfinx
 import numpy as np

@@ -6,10 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from felod_dolfinx.command.expression import parse_expression
-from felod_dolfinx.command.mesh_keys import MeshKeys
+from felod_dolfinx.command.mesh_keys import MeshKeys, box_of
 from felod_dolfinx.command.schema import one_of, read_case, required, under
 from felod_dolfinx.io import MeshFile, read_grid, read_scenarios
 from felod_dolfinx.mesh.fine import FineMesh
@@ -24,7 +22,6 @@ from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
     require_number,
-    require_point,
     require_whole,
     warn,
 )
@@ -106,34 +103,8 @@ class Case:
         return self.coefficient(None) if "file" in self["coefficient"] else None
 
     def box(self) -> tuple[Array, Array]:
-        """Return the lower corner and the size of the box, from the keys or else from the data."""
-        table, dim = self["mesh"], len(required(self["mesh"], "mesh", "cells"))
-        grid = self.coefficient_files()
-        while isinstance(grid, list) and grid:
-            grid = grid[0]
-        origin, size = table.get("origin"), table.get("size")
-        if isinstance(grid, Grid) and dim in (2, 3) and (size is None or grid.bounds is not None):
-            with under("coefficient.file"):
-                known = grid.in_dimension(dim).provenance
-            assert known is not None
-            if size is None and known.size is not None and np.isfinite(known.size).all():
-                size = known.size
-                if origin is not None and grid.bounds is not None:  # the rest of the raster
-                    size = np.add(size, known.origin or 0) - require_point(
-                        "mesh.origin", origin, (dim,)
-                    )
-            origin = known.origin if origin is None else origin
-        if size is None:
-            raise InputError("mesh.size is missing, and no data file gives it. Add it.")
-        size = require_point("mesh.size", size)
-        if dim != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
-            raise InputError(
-                "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
-            )
-        origin = require_point("mesh.origin", (0,) * dim if origin is None else origin, (dim,))
-        if (np.abs(origin) > 1e7 * np.array(size)).any():
-            raise InputError("mesh.origin is so far away that round-off blurs the box. Shift it.")
-        return np.array(origin), np.array(size)
+        """Return the lower corner and the size of the box."""
+        return box_of(self["mesh"], self.coefficient_files())
 
     def data(self, value: Any, key: str, *, time: float | None = None) -> Any:
         """Take a number, an expression, or a table with a `file` and the keys to read it."""

@@ -8,18 +8,51 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 
 from felod_dolfinx.command.schema import one_of, required, under
 from felod_dolfinx.io import MeshFile, read_mesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
+from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
+    require_point,
     require_whole,
 )
+
+
+def box_of(table: dict[str, Any], grid: Any) -> tuple[Array, Array]:
+    """Return the box's lower corner and size, from the keys or else from a file's grid."""
+    dim = len(required(table, "mesh", "cells"))
+    while isinstance(grid, list) and grid:
+        grid = grid[0]
+    origin, size = table.get("origin"), table.get("size")
+    if isinstance(grid, Grid) and dim in (2, 3) and (size is None or grid.bounds is not None):
+        with under("coefficient.file"):
+            known = grid.in_dimension(dim).provenance
+        assert known is not None
+        if size is None and known.size is not None and np.isfinite(known.size).all():
+            size = known.size
+            if origin is not None and grid.bounds is not None:  # the rest of the raster
+                size = np.add(size, known.origin or 0) - require_point(
+                    "mesh.origin", origin, (dim,)
+                )
+        origin = known.origin if origin is None else origin
+    if size is None:
+        raise InputError("mesh.size is missing, and no data file gives it. Add it.")
+    size = require_point("mesh.size", size)
+    if dim != len(size) or not 1e-50 < min(size) <= max(size) < 1e50:
+        raise InputError(
+            "mesh.size and mesh.cells need 2 or 3 positive entries each, as many in both."
+        )
+    origin = require_point("mesh.origin", (0,) * dim if origin is None else origin, (dim,))
+    if (np.abs(origin) > 1e7 * np.array(size)).any():
+        raise InputError("mesh.origin is so far away that round-off blurs the box. Shift it.")
+    return np.array(origin), np.array(size)
 
 
 class MeshKeys:

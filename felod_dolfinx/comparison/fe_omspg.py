@@ -25,11 +25,16 @@ class _Engine:
     is_cheap = False
 
     def __init__(
-        self, system: LatticeSystem, wells: WellModel, layers: int, options: PetscOptions
+        self,
+        system: LatticeSystem,
+        wells: WellModel,
+        layers: int,
+        nodal: bool,
+        options: PetscOptions,
     ) -> None:
         self.system, self.wells = system, wells
         mesh, lattice = system.mesh, system.mesh.lattice
-        basis = oversampled_basis(without_fine_region(system), layers, options.of("patch"))
+        basis = oversampled_basis(without_fine_region(system), layers, options.of("patch"), nodal)
         self.basis = basis = basis[~mesh.inside[mesh.owned]]
         vertices, positions = mesh.outer_dofs[:, lattice.corners], np.arange(len(mesh.outer))
         volume = lattice.weights.T @ stiffness_times(system, positions, basis)
@@ -70,6 +75,7 @@ class FEOMsPGM(Solver):
     Args:
         problem: The problem.
         oversampling: The rings of coarse cells around a cell on which its functions are computed.
+        nodal: Whether those are 1 at one corner of the cell and 0 at the others.
         preset: The interface terms, "default" or "paper".
         penalty: γ₀.
         well_model: "peaceman", as in the paper, or "green".
@@ -85,6 +91,7 @@ class FEOMsPGM(Solver):
         problem: DiffusionProblem,
         *,
         oversampling: int = 1,
+        nodal: bool = True,
         preset: str = "default",
         penalty: float = 10.0,
         well_model: str = "peaceman",
@@ -96,6 +103,10 @@ class FEOMsPGM(Solver):
         with one_blas_thread(), given as options:
             super().__init__(
                 _Engine(
-                    system, WellModel(system, well_model, published=True), oversampling, options
+                    system,
+                    WellModel(system, well_model, published=True),
+                    oversampling,
+                    nodal,
+                    options,
                 )
             )

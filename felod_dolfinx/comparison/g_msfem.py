@@ -36,11 +36,12 @@ class _Engine:
         wells: WellModel,
         region: Array,
         layers: int,
+        nodal: bool,
         options: PetscOptions,
     ) -> None:
         self.system, self.wells = system, wells
         mesh = system.mesh
-        self.basis = oversampled_basis(system, layers, options.of("patch"))
+        self.basis = oversampled_basis(system, layers, options.of("patch"), nodal)
         self._vertices = mesh.outer_dofs[:, mesh.lattice.corners]
         volume = self.basis.mT @ stiffness_times(system, np.arange(len(mesh.outer)), self.basis)
         self._coarse = CoarseProblem(
@@ -103,6 +104,7 @@ class GMsFEM(Solver):
     Args:
         problem: The problem. Its wells lie inside the fine region.
         oversampling: The rings of coarse cells around a cell on which its functions are computed.
+        nodal: Whether those are 1 at one corner of the cell and 0 at the others.
         well_model: "green", as in the paper, or "peaceman".
         petsc_options: As for `FELOD`.
         petsc_options_prefix: As for `FELOD`.
@@ -116,6 +118,7 @@ class GMsFEM(Solver):
         problem: DiffusionProblem,
         *,
         oversampling: int = 1,
+        nodal: bool = True,
         well_model: str = "green",
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
@@ -124,4 +127,6 @@ class GMsFEM(Solver):
         given = petsc_options_of(plain.comm, petsc_options, petsc_options_prefix)
         with one_blas_thread(), given as options:
             wells = WellModel(plain, well_model)
-            super().__init__(_Engine(plain, wells, problem.mesh.inside, oversampling, options))
+            super().__init__(
+                _Engine(plain, wells, problem.mesh.inside, oversampling, nodal, options)
+            )

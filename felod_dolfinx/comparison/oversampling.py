@@ -55,11 +55,14 @@ def without_fine_region(system: LatticeSystem) -> LatticeSystem:
     return LatticeSystem(problem, system.penalty)
 
 
-def oversampled_basis(plain: LatticeSystem, layers: int, options: SolverOptions) -> Array:
+def oversampled_basis(
+    plain: LatticeSystem, layers: int, options: SolverOptions, nodal: bool
+) -> Array:
     """Return each owned coarse cell's three basis functions at its lattice's nodes. Collective.
 
     On the cell and `layers` rings around it, each function solves ∇·(A∇ψ) = 0 and equals one of
-    the cell's barycentric coordinates on the rim. Only its part on the cell is kept.
+    the cell's barycentric coordinates on the rim. Only its part on the cell is kept. If they are to
+    be `nodal`, the three are then mixed so that each is 1 at one corner and 0 at the others.
     """
     mesh, coarse, lattice = plain.mesh, plain.mesh.topology, plain.mesh.lattice
     shape = Localization(require_whole("oversampling", layers, 1), 0, False)
@@ -85,7 +88,7 @@ def oversampled_basis(plain: LatticeSystem, layers: int, options: SolverOptions)
             basis[position] = np.vstack(
                 [-condensation.cell(position).response()[:, :count] @ skeleton, skeleton]
             )
-    return basis
+    return basis @ np.linalg.inv(basis[:, lattice.corners]) if nodal else basis
 
 
 def stiffness_times(system: LatticeSystem, positions: Array, values: Array) -> Array:

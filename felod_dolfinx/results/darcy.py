@@ -7,18 +7,18 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from felod_dolfinx.ipcdg.facets import area_shares
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.results.pieces import PieceFlows
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.jit import compiling
 from felod_dolfinx.runtime.ksp import LinearSolver, pinned_matrix
 from felod_dolfinx.runtime.options import Options, petsc_options_of
-from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
+from felod_dolfinx.runtime.parallel import rank_ranges, total
 from felod_dolfinx.solvers.solution import Solution
 
 #: From this many tetrahedra on, the balance is solved by multigrid.
@@ -51,51 +51,6 @@ def _warn_of_skewed_cells(mesh: FineMesh, stiffness: Array, active: Array | None
             f"The coefficient's main direction crosses the edges of {found / whole:.0%} of the "
             "cells, so the Darcy flux converges slowly. Align the mesh, or its diagonal, with it."
         )
-
-
-class _Pieces:
-    """The flows through the pieces of a Γ where the meshes do not match. All is collective.
-
-    Args:
-        mesh: The fine mesh.
-        one_sided: Each owned cell's own outflow through each facet.
-        resistance: That between the cell and the facet.
-        active: The mask of the active cells, or None.
-
-    Attributes:
-        covered: The mask of those facets that are made of pieces.
-        first_outflow: Their outflow, from the mean of each piece's two sides.
-    """
-
-    def __init__(self, mesh: FineMesh, one_sided: Array, resistance: Array, active: Any) -> None:
-        cut, kept = mesh.interface, slice(0 if mesh.matches else None)
-        self._index, self._width = mesh.cell_index, mesh.dim + 1
-        self._at = cells, facets = cut.cells[kept], cut.facets[kept]
-        shares = area_shares(mesh.x[mesh.cells[cells]], facets, cut.pieces) if len(cells) else 1.0
-        flows, resistances = (self._index.with_ghosts(v)[self._at] for v in (one_sided, resistance))
-        self._conductances = 1 / (resistances / shares).sum(axis=1)
-        if active is not None:
-            self._conductances *= active[cells].all(axis=1)
-        self.covered = self._summed(np.ones(cells.shape)) > 0
-        self.first_outflow = self._through(np.subtract(*(resistances * flows).T))
-
-    def _summed(self, values: Array) -> Array:
-        result = np.zeros((self._index.size, self._width))
-        np.add.at(result, self._at, values)
-        return self._index.summed(result)
-
-    def _through(self, drops: Array) -> Array:
-        return self._summed(np.outer(self._conductances * drops, [1, -1]))
-
-    def driven_by(self, potential: Array) -> Array:
-        """Return the facets' outflows for a potential in the owned cells."""
-        return self._through(np.subtract(*self._index.with_ghosts(potential)[self._at[0].T]))
-
-    def rows(self) -> Any:
-        """Return the owned rows of the matrix from that potential to the cells' outflows."""
-        blocks, index = self._conductances[:, None, None] * [[1, -1], [-1, 1]], self._index
-        local = sum_blocks(blocks, self._at[0], index.size)
-        return sum_rows(index.comm, local, index.numbers(), index.ranges)
 
 
 def darcy_flux(
@@ -151,7 +106,7 @@ def darcy_flux(
     if problem.active is not None:  # a wall is closed, and the cells behind it have no equation
         is_open = both_sides(~problem.active[:owned, None] * 1.0)[facets] == 0
         outflow, conductance = outflow * is_open, conductance * is_open
-    pieces = _Pieces(mesh, one_sided, resistance, problem.active)
+    pieces = PieceFlows(mesh, one_sided, resistance, problem.active)
     outflow[pieces.covered], conductance[pieces.covered] = 0.0, 0.0
     outflow += pieces.first_outflow
     inflow = state.engine.wells.cell_rates(state.load.rates[:, 0])

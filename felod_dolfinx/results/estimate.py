@@ -74,7 +74,7 @@ def estimate_error(
         warn_above: A larger estimate gives a warning that says which setting to change.
 
     Note:
-        Collective. It costs about as much as the offline stage.
+        Collective.
     """
     with one_blas_thread():
         if isinstance(solution, VolumeSolution):

@@ -93,9 +93,10 @@ class MultiscaleEngine(CoarseSolver):
         self._added = responses.well_functions(fine, self, self.solve)
         self._added_samples = samples_of(self.system, self.wells, self._added)
 
-    def follows_rates(self, rates: Array) -> Array:
-        """Return those of the segments' rates that `particular` depends on."""
-        return rates if self._added.shape[1] else rates[self.wells.outside]
+    @property
+    def followed(self) -> Array:
+        """The mask of the segments whose rates `particular` depends on."""
+        return self.wells.outside | bool(self._added.shape[1])
 
     @property
     def restricted_wells(self) -> Array:

@@ -1,0 +1,50 @@
+"""Running measurements in processes of their own, and the rows of the tables."""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+Rows = list[dict[str, Any]]
+
+
+def _last_line(*command: Any) -> Any:
+    threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    output = subprocess.run(
+        command, stdout=subprocess.PIPE, check=True, timeout=3600, env=os.environ | threads
+    )
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def measure(script: str, name: str, ranks: int = 1, **arguments: Any) -> Any:
+    """Run a measurement of another script, with one thread for each rank."""
+    launcher = shutil.which("mpirun") or "mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py"
+    return _last_line(*launcher, HERE / script, name, json.dumps(arguments))
+
+
+def strongest(options: argparse.Namespace, name: str, **arguments: Any) -> Any:
+    """Run a measurement of strongest.py, with the Python that has those solvers."""
+    chosen = ["env", f"PETSC_DIR={options.rival_petsc}"] if options.rival_petsc else []
+    script = options.rival_python, HERE / "strongest.py"
+    return _last_line(*chosen, *script, name, json.dumps(arguments))
+
+
+def ratio(what: str, top: float, bottom: float, target: str = "") -> dict[str, Any]:
+    """Return a row that divides two figures."""
+    return {"what": what, "this": top, "÷ that": bottom, "ratio": top / bottom, "target": target}
+
+
+def at_error(rival: dict[str, Any], error: float) -> float:
+    """Return a rival's time for one solve with at most this energy error."""
+    return min([rival["solve"], *(t for t, found in rival.get("rough", ()) if found <= error)])
+
+
+def break_even(offline: float, each: float, rival: dict[str, Any], error: float) -> int | str:
+    """Return the number of solves from which we are ahead of a rival at equal accuracy."""
+    gain, debt = at_error(rival, error) - each, offline - rival["setup"]
+    return 1 if gain > max(debt, 0) else int(debt / gain) + 1 if gain > 0 else "never"

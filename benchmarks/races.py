@@ -1,0 +1,135 @@
+"""The parts of run.py that race the strongest solvers."""
+
+import argparse
+import json
+import tempfile
+from pathlib import Path
+
+import matplotlib.figure
+import matplotlib.ticker
+import numpy as np
+from launching import HERE, Rows, break_even, measure, ratio, strongest
+
+
+def _rivals(options: argparse.Namespace, dim: int, cells: int, kinds: list[str]) -> dict[str, dict]:
+    found = {}
+    with tempfile.TemporaryDirectory() as folder:
+        measure("rivals.py", "write", dim=dim, cells=cells, path=(path := f"{folder}/system.npz"))
+        for name in kinds:
+            if name in ("MUMPS", "GAMG"):
+                found[name] = measure("rivals.py", "solve", kind=name.lower(), dim=dim, cells=cells)
+            else:
+                found[name] = strongest(options, "solve", kind=name.lower(), path=path, repeats=3)
+    return found
+
+
+def _draw(path: Path, rows: Rows, rivals: dict[str, dict]) -> None:
+    figure = matplotlib.figure.Figure((10.5, 4.4), layout="constrained")
+    titles = "Set-up and one solve", "Each further solve"
+    for axes, title, once in zip(figure.subplots(1, 2, sharey=True), titles, (1, 0), strict=True):
+        points = [(once * row["offline"] + row["solve"], row["f = 1"]) for row in rows]
+        axes.loglog(*zip(*points, strict=True), "o-", label="FE-LOD, 1 to 4 layers")
+        for colour, (name, rival) in enumerate(rivals.items(), start=1):
+            start, style = once * rival["setup"], {"label": name, "color": f"C{colour}"}
+            if rival.get("rough"):
+                seconds, errors = np.transpose(rival["rough"])
+                axes.loglog(start + seconds, errors, "s--", **style)
+            else:
+                axes.axvline(start + rival["solve"], **style)
+        axes.set(title=title, xlabel="seconds", ylim=(1e-5, 0.3))
+        axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+    figure.axes[0].set_ylabel("relative energy error")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(path, dpi=100)
+
+
+def million(options: argparse.Namespace) -> Rows:
+    """million.toml against all rivals, with the plot of time against error."""
+    rivals = _rivals(options, 2, 1024, ["BoomerAMG", "CHOLMOD", "GAMG", "MUMPS"])
+    amg, cholmod, mumps = (rivals[name] for name in ("BoomerAMG", "CHOLMOD", "MUMPS"))
+    one, two = (measure("speed.py", "stages", ranks) for ranks in (1, 2))
+    whole, half = (measure("speed.py", "command", ranks) for ranks in (1, 2))
+    errors, fresh = measure("accuracy.py", "error_against_time"), whole["seconds"]["offline"]
+    _draw(options.out / "error_against_time.png", errors, rivals)
+    error = next(row["f = 1"] for row in errors if row["layers"] == 2)
+    rows = [
+        ratio("offline in a fresh `felod run` ÷ AMG", fresh, amg["setup"] + amg["solve"], "≤ 1"),
+        ratio("offline ÷ AMG", one["offline"], amg["setup"] + amg["solve"]),
+        ratio("offline ÷ CHOLMOD's factorisation", one["offline"], cholmod["setup"]),
+        ratio("offline ÷ MUMPS's factorisation", one["offline"], mumps["setup"], "≤ 1"),
+        ratio(
+            "new source ÷ CHOLMOD's back-substitution", one["source"], cholmod["solve"], "≤ 0.33"
+        ),
+        ratio("the same in a block of 16", one["block"], cholmod["solve"]),
+        ratio("estimate ÷ offline", whole["seconds"]["estimate"], fresh, "≤ 0.33"),
+        ratio("two-scale mesh ÷ create_unit_square", one["mesh"], mumps["mesh"], "≤ 1.5"),
+        ratio("GB of `felod run` ÷ DOLFINx with MUMPS", whole["memory"], mumps["memory"], "≤ 1"),
+        ratio("offline, 1 rank ÷ 2 ranks", one["offline"], two["offline"], "≥ 1.7"),
+        ratio("GB per rank, 2 ranks ÷ 1 rank", half["memory"], whole["memory"], "≤ 0.65"),
+    ]
+    for name, rival in rivals.items():
+        even = break_even(one["offline"], one["source"], rival, error)
+        rows.append({"what": name, "ahead from": even} | rival)
+    return rows + errors
+
+
+def cube(options: argparse.Namespace) -> Rows:
+    """A cube of 96³ fine cells, on one rank and on two."""
+    amg = _rivals(options, 3, 96, ["BoomerAMG"])["BoomerAMG"]
+    size = {"dim": 3, "cells": 12, "refinement": 8}
+    one, two = (
+        measure("speed.py", "size", **size, error=True),
+        measure("speed.py", "size", 2, **size),
+    )
+    even = break_even(one["offline"], one["solve"], amg, one["error"])
+    return [
+        {"what": "FE-LOD"} | one,
+        {"what": "BoomerAMG", "ahead from": even} | amg,
+        ratio("offline, 1 rank ÷ 2 ranks", one["offline"], two["offline"], "≥ 1.7"),
+    ]
+
+
+def spe10_3d(options: argparse.Namespace) -> Rows:
+    """The whole SPE10 model 2, in both schemes."""
+    rows = []
+    for scheme in options.schemes:
+        given = {"data": str(options.data), "scheme": scheme}
+        with tempfile.TemporaryDirectory() as folder:
+            fine = measure("spe10.py", "fine", **given, path=f"{folder}/a")
+            amg = strongest(options, "solve", kind="boomeramg", path=f"{folder}/a.npz")
+            stepped = strongest(options, "steps", path=f"{folder}/a_step.npz", count=20)
+        unit, found = amg["setup"] + amg["solve"], measure("spe10.py", "five_spot", **given)
+        # The later half of the sampled steps stands for all that follow.
+        steps = stepped["setup"] + sum(stepped["steps"]) + 980 * np.mean(stepped["steps"][10:])
+        own = [
+            ratio(
+                "fine solver, offline and solve ÷ AMG", fine["setup"] + fine["solve"], unit, "≤ 3"
+            ),
+            ratio("multiscale, offline ÷ AMG", found["offline"], unit, "≤ 25"),
+            ratio("estimate ÷ offline", found["estimate"], found["offline"], "≤ 0.33"),
+            ratio("1000 steps, AMG ÷ multiscale", steps, found["offline"] + found["steps"], "≥ 5"),
+        ]
+        if scheme == "p1":
+            joined = measure("spe10.py", "fine", **given, region=True)
+            own.append(ratio("--reference ÷ AMG", joined["setup"] + joined["solve"], unit, "≤ 3"))
+        found |= {
+            f"drop, {key}": value for key, value in measure("spe10.py", "drop", **given).items()
+        }
+        own += [{"what": name, "this": value} for name, value in found.items()]
+        rows += [{"scheme": scheme} | row for row in own]
+    return rows
+
+
+def egg(options: argparse.Namespace) -> Rows:
+    """The whole run of the Egg model beside that of the demo, each in a new process."""
+    text = (HERE.parent / "demos" / "egg.toml").read_text()
+    deck = json.dumps(str(options.data.resolve() / "egg" / "Egg_Model_ECL.DATA"))
+    with tempfile.TemporaryDirectory() as folder:
+        (case := Path(folder) / "egg.toml").write_text(text.replace('"Egg_Model_ECL.DATA"', deck))
+        seconds = [
+            min(measure("speed.py", "process", arguments=arguments) for _ in range(2))
+            for arguments in (["run", str(case), "--out", folder], ["demo", "--out", folder])
+        ]
+    return [ratio("`felod run` of the Egg model ÷ `felod demo`", *seconds, "≤ 2")]
