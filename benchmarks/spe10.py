@@ -23,7 +23,7 @@ SIZE = np.array([1200.0, 2200.0, 170.0])
 CLOSED = {"default": felod.FixedFlux()}
 DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
 #: The pressure crosses the model in about a time of 1, which is a fifth of the steps' span.
-CAPACITY, STEP, STEPS, SAMPLED = 1e-4, 5e-3, 1000, 20
+CAPACITY, STEP, STEPS, SAMPLED = 1e-4, 5e-3, 1000, 5
 
 
 def _grid(data: str) -> felod.Grid:
@@ -55,7 +55,7 @@ def _iterated(solver: Any) -> Any:
     if isinstance(solver, felod.VolumeSolver):
         return _solver(solver.problem, "fine")
     solver = copy.copy(solver)
-    solver.engine = IteratedEngine(solver.engine, 1e-3, SolverOptions())
+    solver.engine = IteratedEngine(solver.engine, 1e-2, SolverOptions())
     return solver
 
 
@@ -104,13 +104,16 @@ def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
     print(result, flush=True)
     times = STEP * np.arange(1, STEPS + 1)
     result["steps"], history = timed(
-        lambda: felod.solve_transient(solver, times, capacity=CAPACITY)
+        lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
     )
-    result["fine steps"], result["memory in time"] = history.fine_steps, peak_gb()
+    result["memory in time"] = peak_gb()
     print(result, flush=True)
     # The error is largest early. Fine steps are dear, so they check the first ones and the last,
     # which is steady.
-    fine = felod.solve_transient(_iterated(solver), times[:SAMPLED], capacity=CAPACITY)
+    seconds, fine = timed(
+        lambda: felod.solve_transient(_iterated(solver), times[:SAMPLED], capacity=CAPACITY)
+    )
+    result[f"{SAMPLED} fine steps"] = seconds
     expected = [*fine.pressures["injector"], exact.wells["injector"].pressure]
     found = history.pressures["injector"][[*range(SAMPLED), -1]]
     return result | {"pressure in time": float(np.abs(found / expected - 1).max())}

@@ -105,3 +105,24 @@ def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
         assert (
             felod.relative_errors(felod.solve_transient(solver, times).final, stepped).energy < 1e-6
         )
+
+
+@quiet
+@pytest.mark.parametrize("volumes", [False, True])
+def test_the_wells_responses_serve_time_steps(volumes):
+    problem, times = doublet(closed=True), [0.02, 0.05, 0.2, 1e5, 2e5]
+    if volumes:
+        values = felod.lognormal_field((30, 24, 9), variance=4, lengths=(0.1,) * 3, seed=1).values
+        grid = felod.Grid(values, bounds=[[0] * 3, [1] * 3])
+        closed = {"default": felod.FixedFlux()}
+        problem = felod.VolumeProblem(grid, wells=problem.wells, boundary=closed)
+    solvers = (
+        [felod.VolumeSolver(problem, coarse=(10, 8, 3), layers=1), felod.VolumeSolver(problem)]
+        if volumes
+        else [felod.FELOD(problem), felod.ReferenceSolver(problem)]
+    )
+    found, exact = (
+        felod.solve_transient(s, times, fine_steps=False).pressures["a"] for s in solvers
+    )
+    close(found, exact, 5e-3)
+    close(found[-1], exact[-1], 1e-7)

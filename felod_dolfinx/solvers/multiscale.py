@@ -85,18 +85,13 @@ class MultiscaleEngine(CoarseSolver):
             self._sampler = np.hstack(
                 [self._sampler, self.restrict(system.null_space.means.toarray())]
             )
-        self._added, self._added_samples = np.empty((system.dofs.size, 0)), np.empty((0, 0))
+        self.added, self._added_samples = np.empty((system.dofs.size, 0)), np.empty((0, 0))
 
     def add_well_responses(self, options: SolverOptions) -> None:
         """Add the wells' exact responses to the basis. Collective."""
         fine = FineEngine(self.system, self.wells, options, responses.TOLERANCE)
-        self._added = responses.well_functions(fine, self, self.solve)
-        self._added_samples = samples_of(self.system, self.wells, self._added)
-
-    @property
-    def followed(self) -> Array:
-        """The mask of the segments whose rates `particular` depends on."""
-        return self.wells.outside | bool(self._added.shape[1])
+        self.added = responses.well_functions(fine, self, self.solve)
+        self._added_samples = samples_of(self.system, self.wells, self.added)
 
     @property
     def restricted_wells(self) -> Array:
@@ -114,18 +109,12 @@ class MultiscaleEngine(CoarseSolver):
         values = values if own else values + boundary.datum
         if self.corrects_source and not own_source:
             new.append((None, source_load(system.problem, source)[:, None]))
-        if new:
-            values = values + self.space.corrected(new)[0].sum(axis=1, keepdims=True)
-        if self._added.shape[1]:
-            given = (source_load(system.problem, source) + boundary.load)[:, None]
-            rest = given - system.stiffness @ values
-            values = values + self._added @ self._added_weights(rates[:, None], rest)
-        return values
+        return values + self.space.corrected(new)[0].sum(axis=1, keepdims=True) if new else values
 
     def _added_weights(self, rates: Array, rest: Array | None) -> Array:
         """Return ⟨S q + rest, e⟩ for the added functions e."""
         weights = self._added_samples[: len(rates)].T @ rates
-        return weights if rest is None else weights + total(self.system.comm, self._added.T @ rest)
+        return weights if rest is None else weights + total(self.system.comm, self.added.T @ rest)
 
     def outflows(self, loads: Array, values: Array) -> Array:
         """Return the `measured` flows, with the residual on their corrected indicators.
@@ -186,7 +175,7 @@ class MultiscaleEngine(CoarseSolver):
             rhs += self.restrict(rest)
         coefficients = self.solver.solve(rhs)
         samples = samples + total(system.comm, self._sampler.T @ coefficients)
-        weights = self._added_weights(load.rates, rest) if self._added.shape[1] else None
+        weights = self._added_weights(load.rates, rest) if self.added.shape[1] else None
         if weights is not None:
             samples = samples + self._added_samples @ weights
 
@@ -194,7 +183,7 @@ class MultiscaleEngine(CoarseSolver):
         def values() -> Array:
             fine = self.expand(coefficients)
             if weights is not None:
-                fine += self._added @ weights
+                fine += self.added @ weights
             return fine if particular is None else fine + particular
 
         outflows = functools.cache(

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from felod_dolfinx.lod.enriched import beyond
 from felod_dolfinx.lod.method import CoarseSolver
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
@@ -60,10 +61,6 @@ def well_functions(fine: FineEngine, coarse: CoarseSolver, solve: Callable[[Load
     parts = (
         [exact, solve(Load(rates, zeros, zeros)).values()] if fine.wells.outside.any() else [exact]
     )
-    errors = np.hstack([part / np.sqrt(np.where(sizes > 0, sizes, np.inf)) for part in parts])
-    errors -= coarse.correction(system.stiffness @ errors)
-    if system.null_space.count:
-        errors -= total(system.comm, system.null_space.means.T @ errors)
-    energies, mixtures = np.linalg.eigh(total(system.comm, errors.T @ (system.stiffness @ errors)))
-    kept = energies > 1e-12  # less is round-off
-    return errors @ (mixtures[:, kept] / np.sqrt(energies[kept]))
+    return beyond(
+        coarse, np.hstack([part / np.sqrt(np.where(sizes > 0, sizes, np.inf)) for part in parts])
+    )

@@ -53,7 +53,6 @@ class Marcher:
         self._stepper, self._levels, self._tolerance = stepper, levels, tolerance
         self._schedule, self._model = stepper.schedule, stepper.model
         self._fine = FineStepper(stepper, levels.engine.space.correctors.options)
-        self._followed = getattr(stepper.engine, "followed", stepper.wells.outside)
         self._particular: tuple[Data, Array, Array] | None = None
         #: The two moments before the latest run of fine steps; twice the start if that began it.
         self._checkpoint: tuple[Moment, Moment] | None = None
@@ -66,7 +65,7 @@ class Marcher:
 
     def _base(self, data: Data, rates: Array) -> Array:
         """Return the corrected boundary data, source and wells outside Ω₁."""
-        outside = rates[self._followed]
+        outside = rates[self._stepper.wells.outside]
         known = self._particular
         if known is None or known[0] is not data or not np.array_equal(known[1], outside):
             values = self._stepper.engine.particular(data.source, data.boundary, rates)
@@ -83,7 +82,7 @@ class Marcher:
         values, rates, loads = moment.values(), moment.flow.rates[:, None], stepper.wells.loads
         storage = stepper.mass @ (values - before.values()) / self._schedule.lengths[moment.step]
         whole = data.load + loads @ rates - storage - model.stiffness @ self._base(data, corrected)
-        added = loads @ ((rates - corrected[:, None]) * self._followed[:, None]) - storage
+        added = loads @ ((rates - corrected[:, None]) * stepper.wells.outside[:, None]) - storage
         if not stepper.engine.corrects_source and data.source is not None:
             # A source with no corrector is excused only as the storage dies out.
             source = data.load - data.boundary.load[:, None]

@@ -41,6 +41,8 @@ class MultiscaleVolumes(CoarseSolver):
     """
 
     model: VolumeModel
+    #: Further functions for the basis of time steps.
+    added: Array | None = None
     corrects_source = True
 
     def __init__(self, model: VolumeModel, layers: int, options: PetscOptions) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.lod.enriched import beyond
 from felod_dolfinx.lod.iteration import SteadyLevels, require_tolerance
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -129,7 +130,15 @@ class VolumeSolver:
         self._at_once = None
         # In 3D the multiscale space misses much of them, and a fine solve costs little beside it.
         exact = self.problem.dim == 3 and self.tolerance is None and self.levels is not None
-        return self._solved(loads, np.zeros(loads.shape), _RESPONSES if exact else self.tolerance)
+        found = self._solved(loads, np.zeros(loads.shape), _RESPONSES if exact else self.tolerance)
+        if exact and isinstance(self.engine, MultiscaleVolumes):  # for time steps
+            sizes = np.abs(
+                total(self.model.comm, np.einsum("ij,ij->j", found, self.model.stiffness @ found))
+            )
+            self.engine.added = beyond(
+                self.engine, found / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+            )
+        return found
 
     @functools.cached_property
     def _coupling(self) -> Coupling:
