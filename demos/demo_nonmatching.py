@@ -27,9 +27,9 @@ def A(x: np.ndarray) -> np.ndarray:
     return 1 / np.prod(2 + 1.5 * np.sin(2 * np.pi * count * x[:2]), axis=0)
 
 
-# Step 1: solve on meshes that match, and on one that is refined in Ω₁ and graded towards the wells.
+# Step 1: solve on meshes that match, and on one that is finer in Ω₁ and coarser elsewhere.
 meshes = {f"{n} everywhere": felod.TwoScaleMesh(coarse, n, region) for n in (8, 16, 32)}
-meshes["7, and 32 in Ω₁"] = felod.TwoScaleMesh(coarse, 7, region, fine_refinement=32)
+meshes["14, and 48 in Ω₁"] = felod.TwoScaleMesh(coarse, 14, region, fine_refinement=48)
 pressures, sizes = {}, {}
 for name, mesh in meshes.items():
     solver = felod.FELOD(felod.DiffusionProblem(mesh, A, wells=wells))

@@ -124,3 +124,22 @@ def test_case_file_with_leakage_from_a_file(scheme, tmp_path):
     balance = json.loads((tmp_path / "summary.json").read_text())["balance"]
     assert balance["xmin"] == pytest.approx(1 / (1 / 2 + 1 / (3 * np.tanh(3))), rel=1e-3)
     assert balance["leakage"] == pytest.approx(-balance["xmin"], rel=1e-8)
+
+
+@pytest.mark.parametrize("volumes", [False, True])
+def test_a_tolerance_does_not_depend_on_the_datum(volumes):
+    values = felod.lognormal_field((60, 60), variance=3, lengths=(0.05, 0.05), seed=0).values
+    grid, level = felod.Grid(values, bounds=[[0, 0], [1, 1]]), 1e4
+    ends = {"xmin": felod.Conductance(level + 1, 50.0), "xmax": felod.Conductance(level, 50.0)}
+    boundary = ends | {"default": felod.FixedFlux()}
+    if volumes:
+        problem = felod.VolumeProblem(grid, boundary=boundary)
+        found = felod.VolumeSolver(problem, coarse=(15, 15), layers=1, tolerance=1e-5).solve()
+        error = found.distance_from(felod.VolumeSolver(problem).solve().values)
+    else:
+        problem = felod.DiffusionProblem(
+            felod.TwoScaleMesh(box([15, 15]), 4), grid, boundary=boundary
+        )
+        found = felod.FELOD(problem, layers=1, tolerance=1e-5).solve()
+        error = felod.relative_errors(found, felod.solve_reference(problem)).energy
+    assert error < 1e-5

@@ -63,7 +63,7 @@ CHECKS = {
     "source_correctors": lambda out: figures(out, ["13"])[0][1] < 1e-6,
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
     "nonmatching": lambda out: (
-        figures(out, ["7, and 32 in Ω₁"])[0][2] < figures(out, ["8 everywhere"])[0][2] / 2
+        figures(out, ["14, and 48 in Ω₁"])[0][2] < figures(out, ["16 everywhere"])[0][2] / 2
     ),
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
     "poisson": lambda out: number_after("from DOLFINx's solution:", out) < 0.02,

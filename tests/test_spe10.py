@@ -24,6 +24,7 @@ def mesh_of(refinement=10, wells=()):
     return felod.TwoScaleMesh(box([12, 44], [1200, 2200]), refinement, felod.around(wells))
 
 
+@pytest.mark.long
 def test_two_wells_on_two_ranks(tmp_path):
     launch(
         "-m",

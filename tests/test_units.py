@@ -119,7 +119,7 @@ def powers(low, high):
     [
         (0, (3, 3, False), (-20, -6, 9, 7)),
         (0, (2, 4, True), (12, 6, -9, -6)),
-        (1, (2, 2, False), (-20, 6, 0, 0)),
+        pytest.param(1, (2, 2, False), (-20, 6, 0, 0), marks=pytest.mark.long),
     ],
 )
 def test_extreme_units_change_nothing(method, shape, exponents):

@@ -89,7 +89,9 @@ def test_every_solver_approaches_the_factorised_one(dim, monkeypatch):
     assert exact.wells["limited"].pressure == -2.0
     assert -50 < exact.wells["limited"].rate < 0
 
-    found = felod.VolumeSolver(problem, solver="multiscale").solve()
+    # In 3D the default patches would cover this small grid, and leave no error to estimate.
+    coarse = None if dim == 2 else [count // 2 for count in problem.network.shape]
+    found = felod.VolumeSolver(problem, solver="multiscale", coarse=coarse).solve()
     error = found.distance_from(exact.values)
     assert 1e-8 < error < 0.01
     assert felod.estimate_error(found).energy == pytest.approx(error, rel=0.15)
@@ -109,7 +111,7 @@ def test_every_solver_approaches_the_factorised_one(dim, monkeypatch):
     monkeypatch.setitem(volume_solver.FACTORISED, dim, 0)
     solver = felod.VolumeSolver(problem)
     assert solver.solve().distance_from(exact.values) < 1e-7
-    assert 1 < solver.engine.solver.ksp.its < 25
+    assert 1 < solver.engine.solver(np.zeros(len(problem.wells), bool)).ksp.its < 25
 
 
 @pytest.mark.parametrize("dim", [2, 3])

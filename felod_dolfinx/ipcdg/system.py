@@ -188,6 +188,11 @@ class FineSystem(FineModel):
         """Whether multigrid is the cheapest way to solve with A."""
         return pays(self.mesh.dim, self.free_size) and not (self.indefinite or self.is_split)
 
+    @functools.cached_property
+    def exchange_diagonal(self) -> Array:
+        """This rank's part of the exchanges' conductances."""
+        return self.boundary.conductances.sum(axis=1)  # type: ignore[no-any-return]
+
     @property
     def twins(self) -> Array | None:
         """The vertex of each owned unknown, if Γ has two at some."""

@@ -201,7 +201,9 @@ class SteadyLevels(TwoLevel):
         """Iterate until the relative energy error is below a tolerance."""
         noise = self.noise(start, self.diagonal)
         for iterate in self.iterates(load, start):
-            wanted = (tolerance / _SAFETY) ** 2 * iterate.energy
+            # The error is relative to the energy of the gradient, which no datum of u changes.
+            of_datum = self.dot(iterate.values, (iterate.values.T * self.model.exchange_diagonal).T)
+            wanted = (tolerance / _SAFETY) ** 2 * (iterate.energy - of_datum)
             if (iterate.error <= np.maximum(wanted, noise)).all() and iterate.step >= 2:
                 break
         else:

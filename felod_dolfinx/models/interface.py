@@ -327,6 +327,11 @@ class FineModel(abc.ABC):
         """A number for each owned unknown, the same for those that a penalty ties together."""
         return None
 
+    @property
+    def exchange_diagonal(self) -> Array | float:
+        """This rank's part of the terms c u of A, whose energy grows with the datum of u."""
+        return 0.0
+
     def constrained_rows(self, local: Any, diagonal: float = 1.0) -> Any:
         """Sum the ranks' parts of a fine matrix, and keep only the diagonal at fixed unknowns."""
         if self.fixed.any():

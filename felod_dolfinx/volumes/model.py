@@ -178,6 +178,11 @@ class VolumeModel(FineModel):
         return pays(len(self.network.shape), self.network.size)
 
     @functools.cached_property
+    def exchange_diagonal(self) -> Array:
+        """This rank's part of the terms' conductances."""
+        return self.load_of(self.network.diagonal)
+
+    @functools.cached_property
     def null_space(self) -> _Levels:
         """The constants on the floating parts."""
         return _Levels(self.network, self.dofs)

@@ -167,15 +167,7 @@ class VolumeSolver:
     def _for(self, data: Data) -> Array:
         """Return the solution with no well flowing."""
         start = self.engine.particular(data.source, data.boundary)
-        if self.tolerance is None:
-            return self._solved(data.load, start, None)
-        # The iteration measures against uᵀAu, in which the terms' levels count too.
-        network, rough = (
-            self.problem.network,
-            self.model.whole(self._solved(data.load, start, None)),
-        )
-        share = network.dissipation(rough) / (network.energy(rough) or 1.0)
-        return self._solved(data.load, start, self.tolerance * np.clip(share, 1e-8, 1.0) ** 0.5)
+        return self._solved(data.load, start, self.tolerance)
 
     def _samples(self, values: Array) -> Array:
         """Return the bore pressures, and then the floating parts' means."""
