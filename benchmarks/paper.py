@@ -42,10 +42,11 @@ def joined_element() -> list[dict[str, Any]]:
     return rows
 
 
-def example_4(count: int = 64, refinement: int = 16) -> list[dict[str, Any]]:
+def example_4(count: int = 32, refinement: int = 16) -> list[dict[str, Any]]:
     """Return the signed error of a bore pressure for several choices in the rival methods."""
     coarse, A = unit_square(count), periodic(2, 16 * count)
-    mesh = felod.TwoScaleMesh(coarse, refinement, felod.around(WELLS))
+    squares = [[np.subtract(w.position, 2 / count), np.add(w.position, 2 / count)] for w in WELLS]
+    mesh = felod.TwoScaleMesh(coarse, refinement, felod.in_boxes(squares))
     problem = felod.DiffusionProblem(mesh, A, wells=WELLS)
     plain = felod.DiffusionProblem(felod.TwoScaleMesh(coarse, refinement), A, wells=WELLS)
     exact, rows = felod.solve_reference(problem).wells["2"].pressure, []
@@ -63,7 +64,7 @@ def example_4(count: int = 64, refinement: int = 16) -> list[dict[str, Any]]:
         ):
             found = method(problem, well_model="green", **choice).solve()
             add(f"{method.__name__} {choice}", found.wells["2"].pressure)
-    for choice in ({"penalty": 100.0}, {"preset": "paper"}):
+    for choice in ({"penalty": 0.3}, {"penalty": 100.0}, {"preset": "paper"}):
         found = FEOMsPGM(problem, well_model="green", **choice).solve()
         add(f"FEOMsPGM {choice}", found.wells["2"].pressure)
 

@@ -101,13 +101,11 @@ def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
     result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
     result["energy"] = _error(solution, exact)
-    print(result, flush=True)
     times = STEP * np.arange(1, STEPS + 1)
     result["steps"], history = timed(
         lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
     )
     result["memory in time"] = peak_gb()
-    print(result, flush=True)
     # The error is largest early. Fine steps are dear, so they check the first ones and the last,
     # which is steady.
     seconds, fine = timed(

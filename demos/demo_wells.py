@@ -42,13 +42,15 @@ for number, (ratio, A) in examples.items():
 
     # Step 3: compare with the paper's methods. With no fine region, FE-LOD is plain LOD.
     plain = felod.DiffusionProblem(felod.TwoScaleMesh(coarse, refinement), A, wells=wells)
-    fine, as_published = (felod.solve_reference(problem, preset=p) for p in ("default", "paper"))
+    fine, as_published = (
+        felod.solve_reference(problem, preset=p).wells for p in ("default", "paper")
+    )
     pairs = {
-        "G-MsFEM": (GMsFEM(problem).solve(), fine),
-        "FE-OMsPGM": (FEOMsPGM(problem).solve(), fine),
-        "LODM": (felod.FELOD(plain, preset="paper").solve(), fine),
-        "FE-LODM": (felod.FELOD(problem, preset="paper").solve(), as_published),
-        "LODM, default": (felod.FELOD(plain).solve(), fine),
-        "FE-LODM, default": (solution, fine),
+        "G-MsFEM": (GMsFEM(problem).solve().wells, fine),
+        "FE-OMsPGM": (FEOMsPGM(problem).solve().wells, fine),
+        "LODM": (felod.FELOD(plain, preset="paper").solve().wells, fine),
+        "FE-LODM": (felod.FELOD(problem, preset="paper").solve().wells, as_published),
+        "LODM, default": (felod.FELOD(plain).solve().wells, fine),
+        "FE-LODM, default": (solution.wells, fine),
     }
     published.well_table(number, pairs)

@@ -73,13 +73,13 @@ def error_table(example: str, errors: dict[str, Any]) -> None:
 
 
 def well_table(example: int, pairs: dict[str, tuple[Any, Any]]) -> None:
-    """Print each method's bore pressures, and their errors against its fine solution."""
+    """Print each method's bore pressures, and their errors against its fine solution's."""
     theirs, fine = WELLS[example], pairs["FE-LODM, default"][1]
-    pressures = [f"{well.pressure:.7f}" for well in fine.wells.values()]
+    pressures = [f"{well.pressure:.7f}" for well in fine.values()]
     rows: list[list[Any]] = [["fine", *pressures, "", "", *map(str, theirs["fine"])]]
-    for name, (solution, reference) in pairs.items():
-        wells = solution.wells.values()
-        errors = [abs(well.pressure / reference.wells[well.name].pressure - 1) for well in wells]
+    for name, (found, exact) in pairs.items():
+        wells = found.values()
+        errors = [abs(well.pressure / exact[well.name].pressure - 1) for well in wells]
         rows.append(
             [name, *(f"{w.pressure:.7f}" for w in wells), *errors, *theirs.get(name, ["", ""])]
         )

@@ -124,5 +124,5 @@ def test_the_wells_responses_serve_time_steps(volumes):
     found, exact = (
         felod.solve_transient(s, times, fine_steps=False).pressures["a"] for s in solvers
     )
-    close(found, exact, 5e-3)
+    close(found, exact, 1e-3)
     close(found[-1], exact[-1], 1e-7)

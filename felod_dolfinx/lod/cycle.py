@@ -28,8 +28,17 @@ class Cycle:
         count = levels.count if operator is model.stiffness else 0
         matrix = pinned_matrix(model.comm, rows, levels.of_dofs[: model.dofs.owned], count)
         self._solver = multigrid_solver(
-            matrix, name="the fine level", options=SolverOptions(), twins=model.twins
+            matrix,
+            name="the fine level",
+            options=SolverOptions(),
+            twins=model.twins,
+            tolerance=1e-3,
         )
+
+    def solve(self, load: Array) -> Array:
+        """Return a solution that is good to about three digits."""
+        owned = self._solver.solve(self._dofs.summed(load * self._free))
+        return self._dofs.with_ghosts(owned) * self._free
 
     def apply(self, residual: Array) -> Array:
         """Return the correction for this rank's part of residuals."""

@@ -82,7 +82,18 @@ class Enriched:
         return self._with_added(self._engine.restricted_wells, self._engine.wells.loads)
 
 
-def enriched(engine: Any) -> Any:
-    """Return an engine with its `added` functions in its basis, if it has any."""
-    added = getattr(engine, "added", None)
-    return engine if added is None or added.shape[1] == 0 else Enriched(engine, added)
+def for_steps(engine: Any, mass: Operator, lengths: Array) -> Any:
+    """Return the engine for some time steps. Collective.
+
+    If it has `added` the wells' steady responses, the basis also gets their responses to one step
+    from rest: of the shortest length, and of one between that and the whole span.
+    """
+    if getattr(engine, "added", None) is None or not engine.added.shape[1]:
+        return engine
+    model, shortest, span, parts = engine.model, lengths.min(), lengths.sum(), [engine.added]
+    for length in [shortest, np.sqrt(shortest * span) / 2][: 1 + (span > 20 * shortest)]:
+        operator = model.stiffness.plus(1 / length, mass)
+        found = engine.responses_with(operator)
+        sizes = total(model.comm, np.einsum("ij,ij->j", found, operator @ found))
+        parts.append(found / np.sqrt(np.where(sizes > 0, sizes, np.inf)))
+    return Enriched(engine, beyond(engine, np.hstack(parts)))

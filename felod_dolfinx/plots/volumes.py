@@ -53,12 +53,13 @@ def draw_volumes(
             for well, cells in zip(network.wells, bores, strict=True):
                 if normal == 2 or through[1] in cells[1]:
                     x, y = centres[0][cells[0]], centres[up][cells[up]]
-                    axes.plot(x, y, "k.-", linewidth=1, markersize=4, path_effects=HALO)
-                    right, top = x[0] > lengths[0] / 2, y[0] > lengths[up] / 2 and up == 1
+                    style = {"linewidth": 1, "markersize": 4, "markevery": [0, len(x) - 1]}
+                    axes.plot(x, y, "k.-", **style, path_effects=HALO)
+                    right, top = x.mean() > centres[0].mean(), y.mean() > centres[up].mean()
                     axes.annotate(
                         well.name.replace("$", r"\$"),
-                        (x[0], y[0]),
-                        (-6 if right else 6, -12 if top or up == 2 else 5),
+                        (x.mean(), y.mean()),
+                        (-6 if right else 6, -12 if top != (depth and up == 2) else 5),
                         textcoords="offset points",
                         ha="right" if right else "left",
                         fontsize=8,

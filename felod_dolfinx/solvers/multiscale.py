@@ -9,6 +9,7 @@ from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
 from felod_dolfinx.ipcdg.system import FineSystem
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.method import CoarseSolver, MultiscaleSpace
+from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.ksp import pinned_matrix
 from felod_dolfinx.runtime.options import SolverOptions
@@ -92,6 +93,11 @@ class MultiscaleEngine(CoarseSolver):
         fine = FineEngine(self.system, self.wells, options, responses.TOLERANCE)
         self.added = responses.well_functions(fine, self, self.solve)
         self._added_samples = samples_of(self.system, self.wells, self.added)
+
+    def responses_with(self, operator: Operator) -> Array:
+        """Return the wells' exact responses in one time step from rest. Collective."""
+        fine = FineEngine(self.system, self.wells, SolverOptions(), responses.TOLERANCE_IN_TIME)
+        return responses.with_storage(fine, operator)
 
     @property
     def restricted_wells(self) -> Array:

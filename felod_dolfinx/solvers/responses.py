@@ -17,6 +17,7 @@ import numpy as np
 
 from felod_dolfinx.lod.enriched import beyond
 from felod_dolfinx.lod.method import CoarseSolver
+from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.bores import BoreSolver
@@ -26,7 +27,7 @@ from felod_dolfinx.solvers.engine import Field, Load, segment_responses
 from felod_dolfinx.solvers.fine import FineEngine
 
 #: The residual of the iterated ψ. The wells' results have about its square as their error.
-TOLERANCE = 1e-5
+TOLERANCE, TOLERANCE_IN_TIME = 1e-5, 1e-3
 
 
 def _unit_flows(fine: FineEngine) -> tuple[Array, Array]:
@@ -46,6 +47,14 @@ def _unit_flows(fine: FineEngine) -> tuple[Array, Array]:
     for column, each in zip(rates.T, controls, strict=True):
         column[:] = coupling.flow(each, np.zeros(len(samples)), np.zeros(levels.count)).rates
     return fine.solve(Load(rates, zeros, zeros)).values(), rates
+
+
+def with_storage(fine: FineEngine, operator: Operator) -> Array:
+    """Return the ψ of a time step's matrix, in columns. Collective."""
+    fine.local, wells, zero = operator.to_sparse(), fine.wells, np.zeros(1)
+    bores, units = BoreSolver(fine), np.eye(len(wells.completions))
+    load, given = Load(np.zeros((len(wells.well_of), 1)), zero, zero), np.ones(len(units), bool)
+    return np.hstack([bores.solve(load, Controls(unit, given))[0].values() for unit in units])
 
 
 def well_functions(fine: FineEngine, coarse: CoarseSolver, solve: Callable[[Load], Field]) -> Array:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.lod.enriched import enriched
+from felod_dolfinx.lod.enriched import for_steps
 from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.halo import Halo
@@ -93,7 +93,7 @@ class GalerkinStepper:
         probes: tuple[Array, Any],
         options: SolverOptions,
     ) -> None:
-        engine = enriched(engine)
+        engine = for_steps(engine, mass, np.asarray(schedule.lengths))
         self.engine, self.schedule, self._options = engine, schedule, options
         self.model, self.wells = engine.model, engine.wells
         self.mass = mass

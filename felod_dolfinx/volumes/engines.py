@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.localization import Localization, default_cluster_size, stretch_for
 from felod_dolfinx.lod.method import CoarseSolver, Correctors, MultiscaleSpace
@@ -68,6 +69,10 @@ class MultiscaleVolumes(CoarseSolver):
         weights[:2, 0] = 1.0, own
         values = self.space.basis.expand(None, weights)
         return values if own else values + self.space.corrected([(None, source[:, None])])[0]
+
+    def responses_with(self, operator: Any) -> Array:
+        """Return the wells' responses in one time step from rest."""
+        return Cycle(self.model, operator).solve(self.wells.loads.toarray())
 
     def tested(self, residual: Array) -> Array:
         """Return a residual on each term's corrected indicator: what u lacks of the term's flow."""
