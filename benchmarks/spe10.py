@@ -22,7 +22,7 @@ warnings.simplefilter("ignore", felod.FelodWarning)
 SIZE = np.array([1200.0, 2200.0, 170.0])
 CLOSED = {"default": felod.FixedFlux()}
 DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
-#: The pressure crosses the model in about a time of 1, which is a fifth of the steps' span.
+#: The steps span about twice the time in which the pressure builds up.
 CAPACITY, STEP, STEPS, SAMPLED = 1e-4, 5e-3, 1000, 5
 
 
@@ -106,14 +106,12 @@ def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
         lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
     )
     result["memory in time"] = peak_gb()
-    # The error is largest early. Fine steps are dear, so they check the first ones and the last,
-    # which is steady.
+    # Fine steps are dear, so they check only the first ones.
     seconds, fine = timed(
         lambda: felod.solve_transient(_iterated(solver), times[:SAMPLED], capacity=CAPACITY)
     )
     result[f"{SAMPLED} fine steps"] = seconds
-    expected = [*fine.pressures["injector"], exact.wells["injector"].pressure]
-    found = history.pressures["injector"][[*range(SAMPLED), -1]]
+    expected, found = fine.pressures["injector"], history.pressures["injector"][:SAMPLED]
     return result | {"pressure in time": float(np.abs(found / expected - 1).max())}
 
 

@@ -7,6 +7,7 @@ from support import box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
 from felod_dolfinx import FixedFlux, FixedValue, Well
+from felod_dolfinx.wells.delay import DelayedNearField
 
 CLOSED = {"default": FixedFlux()}
 DIMS = pytest.mark.parametrize("dim", [2, 3])
@@ -190,3 +191,33 @@ def test_bad_requests():
     ):
         with pytest.raises(felod.InputError, match=cause):
             felod.solve_transient(solver, [1.0], **options)
+
+
+@pytest.mark.filterwarnings("ignore::felod_dolfinx.FelodWarning")
+def test_a_pressure_in_rough_layers_builds_up_without_overshoot():
+    k = np.exp(np.random.default_rng(0).normal(0, 4, (8, 8, 8)))
+    wells = [
+        felod.Well("i", (0.55, 0.55), 1e-3, rate=1.0),
+        felod.Well("p", (0.1, 0.1), 1e-3, pressure=0.0),
+    ]
+    problem = felod.DiffusionProblem(
+        felod.TwoScaleMesh(box([4, 4, 4], [1, 1, 0.1]), 2),
+        felod.Grid(k[..., None] * [1, 1, 1e-4], diagonal=True),
+        wells=wells,
+        boundary={"default": felod.FixedFlux()},
+    )
+    solver = felod.ReferenceSolver(problem)
+    found = felod.solve_transient(solver, np.logspace(-7, 7, 15)).pressures["i"]
+    assert (np.diff(found) > -1e-6 * found[-1]).all()
+    assert found[-1] == pytest.approx(solver.solve().wells["i"].pressure)
+
+    # That holds in any rock if what the near fields still lack is a positive matrix at all times.
+    model = solver.engine.wells
+    near = DelayedNearField(model, np.ones(problem.mesh.cell_index.owned)).at_bores_and(
+        np.empty((0, 3))
+    )
+    scale = model.resistances.diagonal() ** -0.5
+    for step in np.logspace(-7, 3, 6):
+        lacking = scale * (model.resistances - near.matrix(step)) * scale[:, None]
+        assert np.abs(lacking - lacking.T).max() < 1e-10
+        assert np.linalg.eigvalsh(lacking).min() > -1e-10

@@ -88,7 +88,7 @@ def for_steps(engine: Any, mass: Operator, lengths: Array) -> Any:
     If it has `added` the wells' steady responses, the basis also gets their responses to one step
     from rest: of the shortest length, and of one between that and the whole span.
     """
-    if getattr(engine, "added", None) is None or not engine.added.shape[1]:
+    if getattr(engine, "added", None) is None or not engine.wells.completions:
         return engine
     model, shortest, span, parts = engine.model, lengths.min(), lengths.sum(), [engine.added]
     for length in [shortest, np.sqrt(shortest * span) / 2][: 1 + (span > 20 * shortest)]:

@@ -86,7 +86,8 @@ class MultiscaleEngine(CoarseSolver):
             self._sampler = np.hstack(
                 [self._sampler, self.restrict(system.null_space.means.toarray())]
             )
-        self.added, self._added_samples = np.empty((system.dofs.size, 0)), np.empty((0, 0))
+        #: The wells' responses as further basis functions, or None.
+        self.added: Any = None
 
     def add_well_responses(self, options: SolverOptions) -> None:
         """Add the wells' exact responses to the basis. Collective."""
@@ -181,7 +182,7 @@ class MultiscaleEngine(CoarseSolver):
             rhs += self.restrict(rest)
         coefficients = self.solver.solve(rhs)
         samples = samples + total(system.comm, self._sampler.T @ coefficients)
-        weights = self._added_weights(load.rates, rest) if self.added.shape[1] else None
+        weights = self._added_weights(load.rates, rest) if self.added is not None else None
         if weights is not None:
             samples = samples + self._added_samples @ weights
 

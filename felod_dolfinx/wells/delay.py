@@ -15,10 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.completion import Completion
 from felod_dolfinx.wells.model import Run, WellModel
+from felod_dolfinx.wells.validity import resistance_scales
 
 #: w(z) = exp(-(bz)ⁿ). These n fit the response of P1 for a well in a cell's middle, and on a node.
 _POWERS = 1.4, 6.0
@@ -124,7 +125,38 @@ class DelayedNearField:
         places = np.vstack(
             [*(part.segment_ends.mean(axis=1) for part in wells.completions), points]
         )
-        return self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
+        observer = self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
+        if len(wells.well_of) > len(wells.completions):
+            scales = resistance_scales(wells.completions)
+            _, groups = components(*np.nonzero(wells.resistances), len(scales))
+            for group in np.unique(groups):
+                self._share_out(observer, np.flatnonzero(groups == group), scales[groups == group])
+        return observer
+
+    @staticmethod
+    def _share_out(observer: Observer, segments: Array, scale: Array) -> None:
+        """Make each wave number's part of some segments' near fields a positive matrix.
+
+        Layers build up at very different speeds. If each entry of R had its own, a negative entry
+        could lag behind the positive ones, and the pressure would overshoot. So with s R s = L Lᵀ,
+        a wave number's part is L w Lᵀ, where the diagonal w has each segment's own share.
+        """
+        rows, columns = observer.entries
+        own = np.flatnonzero(np.isin(rows, segments) & np.isin(columns, segments))
+        i, j = np.searchsorted(segments, (rows[own], columns[own]))
+        shares = np.zeros((len(segments), observer.weights.shape[1]))
+        shares[i[i == j]] = observer.weights[own[i == j]]
+        shares /= np.where(shares.any(axis=1), shares.sum(axis=1), 1.0)[:, None]
+        values, vectors = np.linalg.eigh(
+            scale * observer.steady[np.ix_(segments, segments)] * scale[:, None]
+        )
+        # A bore that is wider than its cells has negative values, whose sign goes with one root.
+        root, signed = (
+            vectors * (s * np.abs(values) ** 0.5) @ vectors.T for s in (1, np.sign(values))
+        )
+        for number, share in enumerate(shares.T):
+            part = root * share @ signed
+            observer.weights[own, number] = (part[i, j] + part[j, i]) / (2 * scale[i] * scale[j])
 
     def at_points(self, memory: Array, points: Array) -> Array:
         """Return their present values at points."""

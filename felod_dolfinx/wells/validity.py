@@ -137,6 +137,7 @@ def bounded_below(parts: list[Completion], widths: Array, resistances: Array) ->
     allowance = 4 * np.maximum(np.log(np.concatenate(radii) / (0.12 * widths)), 0.0)
     values, vectors = np.linalg.eigh(scale * resistances * scale[:, None] + np.diag(allowance))
     change = vectors * np.maximum(LEAST_RESISTANCE - values, 0.0) @ vectors.T
+    change[np.abs(change) < 1e-12] = 0.0  # round-off must not join distant wells
     if change.max() > 0.3:
         part = [part for part in parts for _ in part.strengths][change.diagonal().argmax()]
         warn_of_doubts(
