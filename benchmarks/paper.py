@@ -5,8 +5,9 @@ import warnings
 from typing import Any
 from unittest import mock
 
-from harness import HERE, periodic, serve
+from harness import COMM, HERE, periodic, serve
 
+import dolfinx
 import numpy as np
 
 import felod_dolfinx as felod
@@ -42,6 +43,23 @@ def joined_element() -> list[dict[str, Any]]:
     return rows
 
 
+def diagonals() -> list[dict[str, Any]]:
+    """Return Example 4's bore pressure on the two meshes that the paper's text allows."""
+    rows, squares = (
+        [],
+        [[np.subtract(w.position, 1 / 32), np.add(w.position, 1 / 32)] for w in WELLS],
+    )
+    for name in ("left", "right"):
+        kind = getattr(dolfinx.mesh.DiagonalType, name)
+        coarse = dolfinx.mesh.create_unit_square(COMM, 64, 64, diagonal=kind)
+        mesh = felod.TwoScaleMesh(coarse, 32, felod.in_boxes(squares))
+        solution = felod.FELOD(felod.DiffusionProblem(mesh, periodic(2, 1024), wells=WELLS)).solve()
+        rows.append(
+            {"method": f"{name} diagonal", "pressure": f"{solution.wells['2'].pressure:.5f}"}
+        )
+    return rows
+
+
 def example_4(count: int = 32, refinement: int = 16) -> list[dict[str, Any]]:
     """Return the signed error of a bore pressure for several choices in the rival methods."""
     coarse, A = unit_square(count), periodic(2, 16 * count)
@@ -53,7 +71,6 @@ def example_4(count: int = 32, refinement: int = 16) -> list[dict[str, Any]]:
 
     def add(name: str, pressure: float) -> None:
         rows.append({"method": name, "error": pressure / exact - 1})
-        print(rows[-1], file=sys.stderr, flush=True)
 
     for method in (FEOMsPGM, GMsFEM):
         for choice in (

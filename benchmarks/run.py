@@ -144,7 +144,8 @@ def spe10_bounds(options: argparse.Namespace) -> Rows:
 
 def paper(_: argparse.Namespace) -> Rows:
     """The trials behind the differences from the paper, in docs/validation.md."""
-    return measure("paper.py", "joined_element") + measure("paper.py", "example_4")
+    names = "joined_element", "diagonals", "example_4"
+    return [row for name in names for row in measure("paper.py", name)]
 
 
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [

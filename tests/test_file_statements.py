@@ -98,7 +98,13 @@ def test_other_statements_are_refused(read, name, text, shape, cause):
 
 @pytest.mark.parametrize(
     "title",
-    ["Exported 2024-03-01 10:20 by run 7", "Layer 3 of 85", "cells of 20 x 10 ft", "K (m/d), 3x2"],
+    [
+        "Exported 2024-03-01 10:20 by run 7",
+        "Layer 3 of 85",
+        "cells of 20 x 10 ft",
+        "K (m/d), 3x2",
+        "kx, then ky; 4 values per line",
+    ],
 )
 def test_prose_passes(read, title):
     close(read("k.txt", f"{title}\n1.5 2.5 3.5 4.5 5.5 6.5", shape=(3, 2)).values, FIELD)

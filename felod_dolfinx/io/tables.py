@@ -21,7 +21,7 @@ from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.solvers.solution import Solution
 from felod_dolfinx.stepping.history import History
 
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|average|mean)\W*")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt)\W*")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NOT_TEXT = re.compile(
     rf"[\W\d].*|true|false|({_MONTHS})(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?[\W\d]+",
@@ -146,9 +146,11 @@ def read_scenarios(
             if (value := as_number(word)) is None or not math.isfinite(value):
                 raise InputError(f"{path}: '{word}' in scenario '{name}' is not a number.")
             scenarios[name][argument][well] = value
-    while len(scenarios) > 1 and _SUMMARY.fullmatch(name := list(scenarios)[-1]):
-        warn(f"{path}: the last row, '{name}', is taken as a summary and not as a scenario.")
-        del scenarios[name]
+    if len(scenarios) > 1 and _TOTAL.fullmatch(name):
+        *others, last = np.array([[as_number(word) or 0.0 for word in row] for row in numbers])
+        if np.allclose(last, np.sum(others, axis=0) * (last != 0), rtol=1e-2, atol=0):
+            warn(f"{path}: the last row, '{name}', is taken as a summary and not as a scenario.")
+            del scenarios[name]
     return scenarios
 
 

@@ -37,6 +37,7 @@ _COUNTS = [
     r"nz|nlay(?:ers)?|layers",
     r"count|n?values|n?cells|n",
 ]
+_EACH = "per|each|to a|on a|in a|thick"
 _PRODUCT = (
     r"(?<![\w.])(\d{1,9})\s*(?:[x×]|by)\s*(\d{1,9})(?:\s*(?:[x×]|by)\s*(\d{1,9}))?(?![\w.])"
     r"(?!\s*(?:m|km|ft|feet|met\w+)\b)"
@@ -67,7 +68,9 @@ def stated_counts(titles: list[str]) -> list[int | None]:
     counts = []
     for names in _COUNTS:
         match = re.search(rf"(?i)\b(?:{names})[ \t:=,;]+(\d{{1,9}})(?![\w.]|[ \t]*(?:to|-))", text)
-        before = re.search(rf"(?i)(?<![\w.=:])(\d{{1,9}}) (?:{names})\b(?![ \t]*[:=])", text)
+        before = re.search(
+            rf"(?i)(?<![\w.=:])(\d{{1,9}}) (?:{names})\b(?![ \t]*(?:[:=]|{_EACH}))", text
+        )
         leads = before and len(before[0].split()[1]) > 3 and before[0].split()[1][0] not in "nN"
         found = before if leads else match
         counts.append(int(found[1]) if found else None)

@@ -91,6 +91,8 @@ class MultiscaleEngine(CoarseSolver):
 
     def add_well_responses(self, options: SolverOptions) -> None:
         """Add the wells' exact responses to the basis. Collective."""
+        if self.system.suits_multigrid and options.values.get("pc_type") in ("lu", "cholesky"):
+            options = SolverOptions()  # that choice suits the patches, and would take hours here
         fine = FineEngine(self.system, self.wells, options, responses.TOLERANCE)
         self.added = responses.well_functions(fine, self, self.solve)
         self._added_samples = samples_of(self.system, self.wells, self.added)
@@ -98,7 +100,7 @@ class MultiscaleEngine(CoarseSolver):
     def responses_with(self, operator: Operator) -> Array:
         """Return the wells' exact responses in one time step from rest. Collective."""
         fine = FineEngine(self.system, self.wells, SolverOptions(), responses.TOLERANCE_IN_TIME)
-        return responses.with_storage(fine, operator)
+        return responses.unit_flows(fine, operator, len(self.wells.completions))[0]
 
     @property
     def restricted_wells(self) -> Array:

@@ -22,39 +22,22 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solvers.bores import BoreSolver
 from felod_dolfinx.solvers.controls import Controls
-from felod_dolfinx.solvers.coupling import Coupling, Plumbing
-from felod_dolfinx.solvers.engine import Field, Load, segment_responses
+from felod_dolfinx.solvers.engine import Field, Load
 from felod_dolfinx.solvers.fine import FineEngine
 
 #: The residual of the iterated ψ. The wells' results have about its square as their error.
 TOLERANCE, TOLERANCE_IN_TIME = 1e-5, 1e-3
 
 
-def _unit_flows(fine: FineEngine) -> tuple[Array, Array]:
-    """Return the ψ and their segments' rates, in columns."""
-    wells, levels = fine.wells, fine.system.null_space
-    count, segments = len(wells.completions), len(wells.well_of)
-    # With no fixed value, the same pressure in all wells drives nothing.
-    units = np.eye(count)[: count - min(1, levels.count)]
-    controls = [Controls(unit, np.ones(count, dtype=bool)) for unit in units]
-    zeros, rates = np.zeros(len(units)), np.zeros((segments, len(units)))
-    if BoreSolver.suits(fine):
-        bores, load = BoreSolver(fine), Load(rates, zeros, zeros)
-        values = [bores.solve(load.column(i), c)[0].values() for i, c in enumerate(controls)]
-        return np.hstack([np.empty((fine.system.dofs.size, 0)), *values]), rates
-    samples = segment_responses(fine)
-    coupling = Coupling(wells, Plumbing(wells, levels), samples, wells.resistances)
-    for column, each in zip(rates.T, controls, strict=True):
-        column[:] = coupling.flow(each, np.zeros(len(samples)), np.zeros(levels.count)).rates
-    return fine.solve(Load(rates, zeros, zeros)).values(), rates
-
-
-def with_storage(fine: FineEngine, operator: Operator) -> Array:
-    """Return the ψ of a time step's matrix, in columns. Collective."""
-    fine.local, wells, zero = operator.to_sparse(), fine.wells, np.zeros(1)
+def unit_flows(fine: FineEngine, operator: Operator, count: int) -> tuple[Array, Array]:
+    """Return the first so many ψ of A or of a time step's matrix, and their segments' rates."""
+    fine.local, wells, zeros = operator.to_sparse(), fine.wells, np.zeros(count)
     bores, units = BoreSolver(fine), np.eye(len(wells.completions))
-    load, given = Load(np.zeros((len(wells.well_of), 1)), zero, zero), np.ones(len(units), bool)
-    return np.hstack([bores.solve(load, Controls(unit, given))[0].values() for unit in units])
+    load, values = Load(np.zeros((len(wells.well_of), count)), zeros, zeros), []
+    for well in range(count):
+        field, _ = bores.solve(load.column(well), Controls(units[well], np.ones(len(units), bool)))
+        values.append(field.values())
+    return np.hstack([np.empty((fine.system.dofs.size, 0)), *values]), load.rates
 
 
 def well_functions(fine: FineEngine, coarse: CoarseSolver, solve: Callable[[Load], Field]) -> Array:
@@ -62,7 +45,9 @@ def well_functions(fine: FineEngine, coarse: CoarseSolver, solve: Callable[[Load
 
     `solve` is the multiscale solver, which adds the wells' correctors to that of `coarse`.
     """
-    system, (exact, rates) = fine.system, _unit_flows(fine)
+    # With no fixed value, the same pressure in all wells drives nothing.
+    system, count = fine.system, len(fine.wells.completions) - fine.system.null_space.count
+    exact, rates = unit_flows(fine, system.stiffness, count)
     if rates.shape[1] == 0:
         return exact
     zeros = np.zeros(rates.shape[1])

@@ -128,7 +128,8 @@ class DelayedNearField:
         observer = self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
         if len(wells.well_of) > len(wells.completions):
             scales = resistance_scales(wells.completions)
-            _, groups = components(*np.nonzero(wells.resistances), len(scales))
+            rows, columns = np.nonzero(wells.resistances)
+            _, groups = components(rows, columns, len(scales))
             for group in np.unique(groups):
                 self._share_out(observer, np.flatnonzero(groups == group), scales[groups == group])
         return observer
