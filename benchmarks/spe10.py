@@ -90,13 +90,11 @@ def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[s
     return result
 
 
-def five_spot(data: str, scheme: str, brief: bool = False) -> dict[str, float]:
+def five_spot(data: str, scheme: str) -> dict[str, float]:
     """Time the multiscale solver, its estimate and its time steps, and find their errors."""
     seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
     offline, solver = timed(lambda: _solver(problem, "multiscale"))
     result = {"offline": seconds + offline, "memory": peak_gb()}
-    if brief:
-        return result
     solution, exact = solver.solve(), _solver(problem, "fine").solve()
     result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())

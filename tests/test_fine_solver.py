@@ -8,6 +8,7 @@ from support import box, close, quiet, rough
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
 from felod_dolfinx.runtime import multigrid
+from felod_dolfinx.runtime.ksp import has_mumps
 
 
 @pytest.mark.parametrize(("closed", "skin"), [(False, 0.0), (True, 0.0), (True, -3.0)])
@@ -126,3 +127,10 @@ def test_the_wells_responses_serve_time_steps(volumes):
     )
     close(found, exact, 1e-3)
     close(found[-1], exact[-1], 1e-7)
+
+
+@pytest.mark.skipif(not has_mumps(), reason="this PETSc has no MUMPS")
+def test_a_factorisation_that_runs_out_of_workspace_is_repeated():
+    problem = felod.DiffusionProblem(felod.TwoScaleMesh(box([8, 8]), 16), rough, 1.0)
+    cramped = felod.solve_reference(problem, petsc_options={"mat_mumps_icntl_14": -90})
+    close(cramped.u.x.array, felod.solve_reference(problem).u.x.array)

@@ -17,6 +17,7 @@ from felod_dolfinx.runtime.parallel import rank_ranges, total
 
 #: PETSc has absolute thresholds. A matrix whose norm is outside this range is scaled to one.
 _PLAIN_NORMS = (1e-3, 1e9)
+_OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
@@ -30,7 +31,8 @@ def has_mumps() -> bool:
 def _direct_options(definite: bool, ranks: int) -> dict[str, Any]:
     kind = "cholesky" if definite else "lu"
     if has_mumps():
-        spare = {} if definite else {"mat_mumps_icntl_14": 200}  # room for delayed pivots
+        # Room for delayed pivots, or for the rows that the ranks share out as they go.
+        spare = {} if definite and ranks == 1 else {"mat_mumps_icntl_14": 100 if definite else 200}
         return {
             "ksp_type": "preonly",
             "pc_type": kind,
@@ -161,6 +163,21 @@ class LinearSolver:
             if matrix.getSize()[0]:
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
+                self._give_mumps_room()
+
+    def _give_mumps_room(self) -> None:
+        """Factorise again while MUMPS's workspace is too small, as with dense rows in parallel."""
+        pc = self.ksp.pc
+        for _ in range(6):
+            if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
+                return
+            factor = pc.getFactorMatrix()
+            if factor.getMumpsInfog(1) not in _OUT_OF_WORKSPACE:
+                return
+            factor.setMumpsIcntl(14, 2 * abs(factor.getMumpsIcntl(14)) + 50)
+            self._matrix.stateIncrease()
+            pc.setFailedReason(0)
+            pc.setUp()
 
     def _scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return S A S. With no S given, it is a multiple of the identity, and mostly 1."""
