@@ -41,7 +41,7 @@ solvers = {
     "loaded": solver,
     "stimulated well": solver.with_coefficient(10.0, within=felod.around(wells[:1], layers=0)),
     "barrier in the middle": solver.with_coefficient(
-        0.1, within=felod.in_boxes([[[0.52, 0.52], [0.6, 0.6]]])
+        0.1, within=felod.in_boxes([[[0.5, 0.5], [0.625, 0.5625]]])
     ),
 }
 rows = [

@@ -58,6 +58,8 @@ def curves(path: Path, panels: dict[str, dict[str, Any]], *, log: str = "y", **l
         axes.set(**{f"{axis}scale": "log" for axis in log})
         if "x" in log:
             axes.set_xscale("log", base=2)
+        else:
+            axes.locator_params("x", nbins=6)
         axes.legend()
     save(figure, path)
 

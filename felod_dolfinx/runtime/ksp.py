@@ -1,6 +1,7 @@
 """PETSc matrices from SciPy's, and a KSP whose every solve is checked."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -151,33 +152,33 @@ class LinearSolver:
         self._norm = matrix.getPythonContext().norm_bound if shell else self._matrix.norm(3)
         if definite:
             self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self.ksp = PETSc.KSP().create(matrix.comm)
+        defaults = _defaults(options, definite, self._comm.size, preconditioner is not None)
+        options = options.with_defaults(defaults)
+        self._set_up(options, preconditioner)
+        for percent in (400, 3200):  # how much room MUMPS needs can vary from run to run
+            if self._ran_out_of_workspace():
+                values = {**options.values, "mat_mumps_icntl_14": percent}
+                self._set_up(dataclasses.replace(options, values=values), preconditioner)
+
+    def _set_up(self, options: SolverOptions, preconditioner: Any) -> None:
+        self.ksp = PETSc.KSP().create(self._matrix.comm)
         self.ksp.setOperators(self._matrix)
         if preconditioner is not None:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
         self.ksp.setOptionsPrefix(options.prefix)
-        defaults = _defaults(options, definite, self._comm.size, preconditioner is not None)
-        with self.reporting(), options.with_defaults(defaults).in_database():
+        with self.reporting(), options.in_database():
             self.ksp.setFromOptions()
-            if matrix.getSize()[0]:
+            if self._matrix.getSize()[0]:
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
-                self._give_mumps_room()
 
-    def _give_mumps_room(self) -> None:
-        """Factorise again while MUMPS's workspace is too small, as with dense rows in parallel."""
+    def _ran_out_of_workspace(self) -> bool:
         pc = self.ksp.pc
-        for _ in range(6):
-            if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
-                return
-            factor = pc.getFactorMatrix()
-            if factor.getMumpsInfog(1) not in _OUT_OF_WORKSPACE:
-                return
-            factor.setMumpsIcntl(14, 2 * abs(factor.getMumpsIcntl(14)) + 50)
-            self._matrix.stateIncrease()
-            pc.setFailedReason(0)
-            pc.setUp()
+        factorised = pc.getType() in ("lu", "cholesky") and self._matrix.getSize()[0]
+        if not factorised or pc.getFactorSolverType() != "mumps":
+            return False
+        return pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
 
     def _scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return S A S. With no S given, it is a multiple of the identity, and mostly 1."""
