@@ -105,8 +105,8 @@ def test_eigenpairs_of_the_square():
     close(felod.lowest_eigenpairs(felod.FELOD(closed), 2)[0], [0, np.pi**2], 2e-3)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim):
+@pytest.mark.parametrize(("dim", "responses"), [(2, False), (3, False), (3, True)])
+def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim, responses):
     wells = [
         felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
         felod.Well("b", (0.7, 0.6), 1e-3, pressure=0.5),
@@ -122,7 +122,7 @@ def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim):
         "initial": 1.0,
         "schedule": [{"start": 0.1, "rates": {"a": 2.0}}],
     }
-    solver = felod.FELOD(problem, layers=2)
+    solver = felod.FELOD(problem, layers=2, well_responses=responses)
     found, fine = (
         felod.solve_transient(s, times, **options) for s in (solver, felod.ReferenceSolver(problem))
     )
@@ -130,7 +130,17 @@ def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim):
     close(found.rates["b"], fine.rates["b"], 2e-3)
     assert found.rates["a"][[9, 10]].tolist() == [1.0, 2.0]
     steady = solver.solve(rates={"a": 2.0})
-    close(found.final.u.x.array, steady.u.x.array)
+    if responses:
+        # The steps' space contains the steady one, and both give Galerkin solutions. So in energy
+        # ‖fine − steady‖² = ‖fine − final‖² + ‖final − steady‖².
+        exact, last, own = (s.u.x.array for s in (fine.final, found.final, steady))
+        sides = np.column_stack([exact - own, exact - last, last - own])
+        whole, left, gained = np.einsum("ij,ij->j", sides, solver.engine.system.stiffness @ sides)
+        close(left + gained, whole)
+    else:
+        close(found.final.u.x.array, steady.u.x.array)
+    close(found.final.wells["a"].pressure, steady.wells["a"].pressure)
+    close(found.final.wells["b"].rate, steady.wells["b"].rate)
     assert found.final.boundary_flux == pytest.approx(steady.boundary_flux)
     with pytest.raises(felod.InputError, match="ascending"):
         felod.solve_transient(solver, [0.2, 0.1])
