@@ -12,6 +12,7 @@ import dolfinx
 import form_cases as cases
 import numpy as np
 import ufl
+from stored_cases import moments_of
 from support import rough, unstructured
 from test_aquifers import with_all_terms
 from test_forms import ALL, problem_of, refused
@@ -24,19 +25,10 @@ from felod_dolfinx.volumes.solver import FACTORISED
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 
 
-def moments(function):
-    """Sums over the unknowns that no numbering changes."""
-    space = function.function_space
-    owned, size = space.dofmap.index_map.size_local, space.dofmap.bs
-    x, values = space.tabulate_dof_coordinates()[:owned], function.x.array.reshape(-1, size)
-    weights = 2 + np.cos(x @ np.random.default_rng(0).normal(0, 9, (3, 4)))
-    return WORLD.allreduce(weights.T @ values[:owned] ** 2).ravel().tolist()
-
-
 def forms():
     for name, make in ALL.items():
         problem = problem_of(make(WORLD))
-        yield name, [*moments(problem.solve()), *problem.dofs.values()]
+        yield name, [*moments_of(problem.solve()), *problem.dofs.values()]
     case = cases.ON_DISC["elasticity"](WORLD)
     problem = problem_of(case)
     problem.solve()
@@ -45,20 +37,20 @@ def forms():
     loaded = felod.LinearProblem.load(
         FOLDER / "form2", case.a, case.L, bcs=case.bcs, **case.options
     )
-    yield "loaded", moments(loaded.solve())
+    yield "loaded", moments_of(loaded.solve())
     yield "eigenvalues", felod.lowest_eigenpairs(problem, 2)[0].tolist()
     history = felod.solve_transient(problem, [0.01, 0.02, 0.03], probes=[(0.0, 0.0)])
     yield "steps", history.probes.ravel().tolist()
-    yield "tolerance", moments(problem_of(case, tolerance=1e-10).solve())
+    yield "tolerance", moments_of(problem_of(case, tolerance=1e-10).solve())
     case.a.coefficients()[0].interpolate(lambda x: cases.inclusions(x) + (x[0] > 0.9))
-    yield "changed", [*moments(problem.solve()), problem.patches_solved]
+    yield "changed", [*moments_of(problem.solve()), problem.patches_solved]
 
     case = cases.poisson(mesh := unstructured(2, 36, comm=WORLD), where=None, coarse=(9, 9))
     constant = dolfinx.fem.Function(case.a.arguments()[0].ufl_function_space())
     constant.x.array[:] = 1.0
     case.L = (ufl.SpatialCoordinate(mesh)[0] - 0.5) * case.a.arguments()[0] * ufl.dx
-    yield "null space", moments(problem_of(case, nullspace=[constant]).solve())
-    yield "few cells", moments(problem_of(cases.poisson(unstructured(2, 1, comm=WORLD))).solve())
+    yield "null space", moments_of(problem_of(case, nullspace=[constant]).solve())
+    yield "few cells", moments_of(problem_of(cases.poisson(unstructured(2, 1, comm=WORLD))).solve())
 
 
 def fine_meshes():
@@ -77,7 +69,7 @@ def fine_meshes():
         history = felod.solve_transient(solver, [0.01, 0.02])
         for name, found in (("steady", solver.solve()), ("in time", history.final)):
             at_wells = found.wells["in"].pressure, found.wells["out"].rate
-            yield f"from_fine {dim} {name}", [*moments(found.u), *at_wells]
+            yield f"from_fine {dim} {name}", [*moments_of(found.u), *at_wells]
 
 
 def volumes():
@@ -116,7 +108,7 @@ def iterated_reference():
     found = felod.solve_reference(problem, petsc_options={"ksp_rtol": 1e-13}).wells
     yield "iterated reference", [found["a"].pressure, found["b"].rate]
     found = felod.FELOD(problem, petsc_options={"reference_ksp_rtol": 1e-13}).solve(source=1.0)
-    yield "well responses", [*moments(found.u), found.wells["a"].pressure]
+    yield "well responses", [*moments_of(found.u), found.wells["a"].pressure]
     closed = {"default": felod.FixedFlux()}
     grid = felod.Grid(1 + np.arange(120.0).reshape(6, 5, 4) % 7, bounds=[[0] * 3, [1] * 3])
     problem = felod.VolumeProblem(grid, wells=wells, boundary=closed)
@@ -141,7 +133,7 @@ def nonmatching():
         for name, solver in (("", felod.FELOD(problem)), ("fine", felod.ReferenceSolver(problem))):
             found = solver.solve()
             square = dolfinx.fem.form(felod.darcy_flux(found) ** 2 * ufl.dx)
-            numbers = [moments(found.u)[0], WORLD.allreduce(dolfinx.fem.assemble_scalar(square))]
+            numbers = [moments_of(found.u)[0], WORLD.allreduce(dolfinx.fem.assemble_scalar(square))]
             yield f"nonmatching {dim} {name}", [*numbers, found.wells["w"].pressure]
 
 

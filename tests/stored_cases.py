@@ -1,5 +1,9 @@
-"""The problems whose offline stages, and results, release 0.1.0 wrote into tests/stored."""
+"""The problems whose offline stages, and results, a released commit wrote into tests/stored.
 
+b98d04c wrote those of `paper`, `three_d`, `hole` and `stepped_wall`, and d1a0f84 the others.
+"""
+
+import form_cases
 import numpy as np
 from support import box, rough, tensor, unstructured
 
@@ -42,7 +46,46 @@ def stepped_wall():
     return walled(active)
 
 
-CASES = {case.__name__: case for case in (paper, three_d, hole, stepped_wall)}
+def from_fine():
+    wells = [felod.Well("w", (0.45, 0.55), 1e-4, rate=1.0)]
+    mesh = felod.TwoScaleMesh.from_fine(unstructured(2, 20), (5, 5), felod.around(wells, layers=0))
+    problem = felod.DiffusionProblem(mesh, rough, 1.0, wells=wells, boundary=BOUNDARY)
+    return problem, {"layers": 1, "cluster_size": 2}
+
+
+def nonmatching():
+    mesh = felod.TwoScaleMesh(box([4, 4]), 4, lambda x: x[0] + x[1] < 0.45, fine_refinement=7)
+    problem = felod.DiffusionProblem(mesh, rough, 1.0, boundary=BOUNDARY)
+    return problem, {"layers": 1, "cluster_size": 2}
+
+
+def two_conductances():
+    boundary = BOUNDARY | {"xmax": felod.Conductance(2.0, 5.0)}
+    inner = {"leakage": felod.Conductance(1.0, 3.0)}
+    mesh = felod.TwoScaleMesh(box([5, 5]), 4)
+    problem = felod.DiffusionProblem(mesh, rough, 1.0, boundary=boundary, inner=inner)
+    return problem, {"layers": 1, "cluster_size": 2}
+
+
+CASES = {
+    case.__name__: case
+    for case in (paper, three_d, hole, stepped_wall, from_fine, nonmatching, two_conductances)
+}
+
+
+def form():
+    case = form_cases.elasticity(unstructured(2, 16), coarse=(6, 4), layers=1)
+    case.bcs[0].g.x.array[:] = 0.1
+    return (case.a, case.L), {"bcs": case.bcs, "fine_region": lambda x: x[0] > 0.9} | case.options
+
+
+def moments_of(function):
+    """Sums over the unknowns that no numbering changes."""
+    space = function.function_space
+    owned, size = space.dofmap.index_map.size_local, space.dofmap.bs
+    x, values = space.tabulate_dof_coordinates()[:owned], function.x.array.reshape(-1, size)
+    weights = 2 + np.cos(x @ np.random.default_rng(0).normal(0, 9, (3, 4)))
+    return space.mesh.comm.allreduce(weights.T @ values[:owned] ** 2).ravel().tolist()
 
 
 def numbers_of(solution):

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stored_cases import CASES, numbers_of
+from stored_cases import CASES, form, moments_of, numbers_of
 from support import box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
 
 STORED = Path(__file__).parent / "stored" / "format_1.npz"
+RESULTS = json.loads(STORED.with_name("format_1_results.json").read_text())
 WELLS = [felod.Well("w", (0.2, 0.3), 1e-3, rate=1.0)]
 
 
@@ -40,14 +41,27 @@ def test_stored_file_of_format_1_opens():
     same(loaded, felod.FELOD(problem, layers=1, cluster_size=2))
 
 
-@pytest.mark.parametrize("name", ["paper", "three_d", "hole"])
+@pytest.mark.parametrize("name", ["paper", "three_d", "hole", "from_fine", "nonmatching"])
 def test_released_files_give_the_released_results(name):
     problem, options = CASES[name]()
-    expected = json.loads(STORED.with_name("format_1_results.json").read_text())[name]
     loaded = felod.FELOD.load(STORED.with_stem(f"format_1_{name}"), problem, **options)
     assert loaded.patches_solved == 0
     for solver in (loaded, felod.FELOD(problem, **options)):
-        close(numbers_of(solver.solve()), expected, 1e-5 if problem.wells else 1e-9)
+        close(numbers_of(solver.solve()), RESULTS[name], 1e-5 if name == "paper" else 1e-9)
+
+
+def test_released_file_with_conductances_gives_the_released_flows():
+    problem, options = CASES["two_conductances"]()
+    loaded = felod.FELOD.load(STORED.with_stem("format_1_two_conductances"), problem, **options)
+    close(numbers_of(loaded.solve()), RESULTS["two_conductances"])
+
+
+def test_released_file_of_a_form_gives_the_released_results():
+    forms, options = form()
+    loaded = felod.LinearProblem.load(STORED.with_stem("format_1_form"), *forms, **options)
+    for problem in (loaded, felod.LinearProblem(*forms, **options)):
+        close(moments_of(problem.solve()), RESULTS["form"])
+    assert loaded.patches_solved == 0
 
 
 def test_released_file_with_a_leaking_wall_is_mended():
