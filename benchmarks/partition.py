@@ -9,8 +9,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.dissection.bisection import split_evenly
-from felod_dolfinx.lattice.decomposition import coarse_cells
+from felod_dolfinx.linalg.dissection.bisection import split_evenly
 from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.lod.method import needed_bytes
 from felod_dolfinx.lod.patches import Layout
@@ -18,6 +17,7 @@ from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.regions import around
+from felod_dolfinx.models.ipcdg.lattice.decomposition import coarse_cells
 
 
 def _bytes_of(*owners: Any) -> int:

@@ -14,8 +14,8 @@ import scipy.sparse
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.solvers.iterated import IteratedEngine
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.solve.iterated import IteratedEngine
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 

@@ -11,9 +11,11 @@ except ModuleNotFoundError as error:
         "this package with its extra: pip install '.[dolfinx]' in its source folder."
     ) from error
 
-from felod_dolfinx.forms.linear_problem import LinearProblem
 from felod_dolfinx.mesh.regions import Region, around, in_boxes
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.models.ipcdg.darcy import darcy_flux
+from felod_dolfinx.models.ipcdg.fine_error import fine_mesh_error
+from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.boundary import Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -22,19 +24,17 @@ from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.random_field import lognormal_field
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.results.bounds import flow_bounds
-from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import estimate_error
-from felod_dolfinx.results.fine_error import fine_mesh_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
-from felod_dolfinx.solvers.felod import FELOD
-from felod_dolfinx.solvers.reference import ReferenceSolver, solve_reference
-from felod_dolfinx.solvers.solution import Solution
-from felod_dolfinx.volumes.problem import VolumeProblem
-from felod_dolfinx.volumes.solver import VolumeSolver
+from felod_dolfinx.solve.felod import FELOD
+from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.reference import ReferenceSolver, solve_reference
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.volume_solver import VolumeSolver
 
 __version__ = "0.1.0"
 

@@ -19,8 +19,8 @@ from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
 import felod_dolfinx as felod
-from felod_dolfinx.runtime import multigrid
-from felod_dolfinx.volumes.solver import FACTORISED
+from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.solve.volume_solver import FACTORISED
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 

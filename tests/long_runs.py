@@ -9,7 +9,7 @@ from mpi4py import MPI
 from support import box, rough
 
 import felod_dolfinx as felod
-from felod_dolfinx.runtime import ksp
+from felod_dolfinx.linalg import ksp
 
 WELLS = [felod.Well("w", (0.5, 0.5), 1e-3, rate=1.0)]
 

@@ -8,7 +8,7 @@ from support import arrays_of, box, close, from_arrays, quiet, rough, tensor, un
 
 import felod_dolfinx as felod
 from felod_dolfinx import FixedFlux, FixedValue
-from felod_dolfinx.results.darcy import cell_velocities
+from felod_dolfinx.models.ipcdg.darcy import cell_velocities
 
 CLOSED = {"default": FixedFlux()}
 

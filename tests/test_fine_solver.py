@@ -7,8 +7,8 @@ from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.runtime import multigrid
-from felod_dolfinx.runtime.ksp import has_mumps
+from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.linalg.ksp import has_mumps
 
 
 @pytest.mark.parametrize(("closed", "skin"), [(False, 0.0), (True, 0.0), (True, -3.0)])

@@ -11,8 +11,8 @@ from test_theorems import corner, norms
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
+from felod_dolfinx.linalg import multigrid
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.runtime import multigrid
 
 RATIOS = [(2, 4, 7), (2, 5, 1), (2, 3, 6), (3, 3, 4), (3, 4, 2)]
 DROP = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(), "default": felod.FixedFlux()}

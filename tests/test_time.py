@@ -7,7 +7,7 @@ from support import box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
 from felod_dolfinx import FixedFlux, FixedValue, Well
-from felod_dolfinx.wells.delay import DelayedNearField
+from felod_dolfinx.models.ipcdg.wells.delay import DelayedNearField
 
 CLOSED = {"default": FixedFlux()}
 DIMS = pytest.mark.parametrize("dim", [2, 3])

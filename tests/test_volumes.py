@@ -11,7 +11,7 @@ from support import box, close
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.volumes import solver as volume_solver
+from felod_dolfinx.models.volumes import solver as volume_solver
 
 CLOSED, SELF = {"default": felod.FixedFlux()}, MPI.COMM_SELF
 

@@ -14,15 +14,17 @@ from felod_dolfinx.command.choice import solver_for
 from felod_dolfinx.command.schema import under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.io import MeshFile, write_series
+from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
+from felod_dolfinx.models.ipcdg.darcy import darcy_flux
+from felod_dolfinx.models.ipcdg.fine_error import fine_mesh_error
+from felod_dolfinx.models.ipcdg.wells.validity import on_axis
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.results.bounds import fixed_levels, flow_bounds
-from felod_dolfinx.results.darcy import darcy_flux
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
-from felod_dolfinx.results.fine_error import fine_mesh_error
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import (
@@ -32,15 +34,13 @@ from felod_dolfinx.runtime.exceptions import (
     require_whole,
     warn,
 )
-from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solvers.controls import Controls
-from felod_dolfinx.solvers.felod import FELOD
-from felod_dolfinx.solvers.reference import ReferenceSolver
-from felod_dolfinx.solvers.solution import Solution
-from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.solve.felod import FELOD
+from felod_dolfinx.solve.reference import ReferenceSolver
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.history import History
-from felod_dolfinx.wells.validity import on_axis
+from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance that a run takes by itself if thin walls would leak in the multiscale space.
 _WALL_TOLERANCE = 1e-4

@@ -8,11 +8,11 @@ import numpy as np
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.schema import required, under
 from felod_dolfinx.io.deck import read_deck
+from felod_dolfinx.models.volumes.problem import VolumeProblem, sampled
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
-from felod_dolfinx.volumes.problem import VolumeProblem, sampled
 
 _SHARED = {
     "mesh": {"size", "origin", "cells", "refinement"},

@@ -13,15 +13,15 @@ from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.command.volume_case import solver_options, volume_problem
 from felod_dolfinx.io.deck import DeckProblem
 from felod_dolfinx.io.tables import write_history, write_rows
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.models.volumes.solution import VolumeSolution, probe_nodes
 from felod_dolfinx.plots.volumes import draw_volumes
 from felod_dolfinx.results.estimate import estimate_error
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import InputError, warn
-from felod_dolfinx.runtime.options import PetscOptions
 from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.solve.volume_solver import VolumeSolver
 from felod_dolfinx.stepping.history import History
-from felod_dolfinx.volumes.solution import VolumeSolution, probe_nodes
-from felod_dolfinx.volumes.solver import VolumeSolver
 
 
 class VolumeRun:

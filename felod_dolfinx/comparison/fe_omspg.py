@@ -10,15 +10,15 @@ from felod_dolfinx.comparison.oversampling import (
     stiffness_times,
     without_fine_region,
 )
-from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
+from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.models.ipcdg.forms import Penalty
+from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
+from felod_dolfinx.models.ipcdg.wells.model import WellModel
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.options import Options, PetscOptions, petsc_options_of
-from felod_dolfinx.solvers.engine import Field, Load
-from felod_dolfinx.solvers.solver import Solver
-from felod_dolfinx.wells.model import WellModel
+from felod_dolfinx.solve.engine import Field, Load
+from felod_dolfinx.solve.solver import Solver
 
 
 class _Engine:

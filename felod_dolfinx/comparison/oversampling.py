@@ -6,27 +6,27 @@ from collections.abc import Callable
 
 import numpy as np
 
-from felod_dolfinx.ipcdg.forms import Penalty
-from felod_dolfinx.ipcdg.on_fitted import fine_system
-from felod_dolfinx.ipcdg.on_lattice import LatticeSystem
-from felod_dolfinx.lattice.decomposition import LatticeDecomposition
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Layout
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.models.ipcdg.forms import Penalty
+from felod_dolfinx.models.ipcdg.lattice.decomposition import LatticeDecomposition
+from felod_dolfinx.models.ipcdg.on_fitted import fine_system
+from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
+from felod_dolfinx.models.ipcdg.wells.model import WellModel
 from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
 from felod_dolfinx.runtime.halo import Halo
-from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import on_all_ranks, sum_rows, total
-from felod_dolfinx.solvers.engine import Field
-from felod_dolfinx.wells.model import WellModel
+from felod_dolfinx.solve.engine import Field
 
 
 def lattice_system(problem: DiffusionProblem, penalty: Penalty) -> LatticeSystem:

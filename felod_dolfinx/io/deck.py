@@ -18,13 +18,13 @@ from felod_dolfinx.io.deck_keywords import DeckKeywords
 from felod_dolfinx.io.deck_wells import FIELD, METRIC, Rock, wells_of
 from felod_dolfinx.io.eclipse_syntax import Deck
 from felod_dolfinx.io.text import read_text
+from felod_dolfinx.models.volumes.network import Bore, Network, harmonic_links
+from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
-from felod_dolfinx.volumes.network import Bore, Network, harmonic_links
-from felod_dolfinx.volumes.problem import VolumeProblem
 
 
 def _rock(keywords: DeckKeywords, arrays: dict[str, Array], path: Path, barrel: float) -> Rock:

@@ -7,9 +7,9 @@ import numpy as np
 
 from felod_dolfinx.io.deck_geometry import Geometry
 from felod_dolfinx.io.deck_keywords import Record
+from felod_dolfinx.models.volumes.network import peaceman_index
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import require_choice, warn
-from felod_dolfinx.volumes.network import peaceman_index
 
 Cell = tuple[int, int, int]
 

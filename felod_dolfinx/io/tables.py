@@ -18,7 +18,7 @@ from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.history import History
 
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt)\W*")

@@ -19,15 +19,15 @@ import numpy as np
 
 from felod_dolfinx.io.extras import load_h5py
 from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.models.ipcdg.darcy import cell_velocities
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.results.darcy import cell_velocities
 from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root, in_turn
-from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solve.solution import Solution
 
 #: For each dataset: whether its rows are "Node" or "Cell", and this rank's rows.
 Datasets = Mapping[str, tuple[str, Array]]

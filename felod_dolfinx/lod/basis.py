@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.decomposition.interface import Condensation, Decomposition
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.patches import Patch
-from felod_dolfinx.models.interface import Condensation, Decomposition
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import owners_of, total

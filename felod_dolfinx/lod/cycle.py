@@ -4,11 +4,11 @@ from typing import Any
 
 import scipy.sparse
 
-from felod_dolfinx.models.interface import FineModel, Operator
+from felod_dolfinx.decomposition.interface import FineModel, Operator
+from felod_dolfinx.linalg.ksp import pinned_matrix
+from felod_dolfinx.linalg.multigrid import multigrid_solver, without_round_off
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.ksp import pinned_matrix
-from felod_dolfinx.runtime.multigrid import multigrid_solver, without_round_off
-from felod_dolfinx.runtime.options import SolverOptions
 
 
 class Cycle:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.models.interface import Decomposition, Element
+from felod_dolfinx.decomposition.interface import Decomposition, Element
 from felod_dolfinx.runtime.arrays import Array, dense_rows
 
 

@@ -8,9 +8,9 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.lod.basis import Basis
 from felod_dolfinx.lod.patches import Layout
-from felod_dolfinx.models.interface import Operator
 from felod_dolfinx.runtime.arrays import Array, distinct, offsets_of
 from felod_dolfinx.runtime.parallel import sum_rows
 

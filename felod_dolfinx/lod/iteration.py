@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from felod_dolfinx.decomposition.interface import FineModel
 from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.method import CoarseSolver
 from felod_dolfinx.lod.schwarz import Schwarz
-from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_number, warn

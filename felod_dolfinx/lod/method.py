@@ -18,17 +18,17 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interface import Condensation, CondensedCell, FineModel, Operator
+from felod_dolfinx.linalg.ksp import LinearSolver
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.basis import Basis, Block, blocks_by_rank
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.functions import DataFunctions, Functions
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Layout, Patch
-from felod_dolfinx.models.interface import Condensation, CondensedCell, FineModel, Operator
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import require_memory
-from felod_dolfinx.runtime.ksp import LinearSolver
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
 
 Progress = Callable[[int, int], None]

@@ -9,19 +9,19 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.dissection.dense import FrontalFactor
-from felod_dolfinx.dissection.tree import analyse
-from felod_dolfinx.lod.cell_store import CellStore
-from felod_dolfinx.lod.patches import Patch
-from felod_dolfinx.runtime.arrays import Array, ranges_of
-from felod_dolfinx.runtime.exceptions import IndefiniteError
-from felod_dolfinx.runtime.ksp import (
+from felod_dolfinx.linalg.dissection.dense import FrontalFactor
+from felod_dolfinx.linalg.dissection.tree import analyse
+from felod_dolfinx.linalg.ksp import (
     LinearSolver,
     petsc_matrix,
     saddle_point_matrix,
     saddle_point_scaling,
 )
-from felod_dolfinx.runtime.options import SolverOptions
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.lod.cell_store import CellStore
+from felod_dolfinx.lod.patches import Patch
+from felod_dolfinx.runtime.arrays import Array, ranges_of
+from felod_dolfinx.runtime.exceptions import IndefiniteError
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interface import Condensation, FineModel
+from felod_dolfinx.linalg.ksp import LinearSolver
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.localization import Localization, stretch_for
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Patch, affordable_layout
-from felod_dolfinx.models.interface import Condensation, FineModel
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.halo import Halo
-from felod_dolfinx.runtime.ksp import LinearSolver
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
 #: The share of a rank's memory in which factors are kept; the others are made anew at each use.

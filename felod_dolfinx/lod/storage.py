@@ -25,11 +25,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.decomposition.interface import FineModel
 from felod_dolfinx.lod.basis import Basis, Block
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.localization import Stretch
 from felod_dolfinx.lod.method import Correctors, MultiscaleSpace
-from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, distinct, find, ranges_of, scrambled
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError

@@ -6,13 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interface import FineModel
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.basis import Basis
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.functions import DataFunctions, Functions
 from felod_dolfinx.lod.method import MultiscaleSpace
 from felod_dolfinx.lod.patches import Layout
-from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 

@@ -10,12 +10,12 @@ import dolfinx
 import numba
 import numpy as np
 
+from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positions
+from felod_dolfinx.decomposition.coarse_grid import bounding_box, coarse_grid, order_keys
+from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.mesh.coarse import CoarseMesh
-from felod_dolfinx.models.algebraic import AlgebraicDecomposition, Positions
-from felod_dolfinx.models.coarse_grid import bounding_box, coarse_grid, order_keys
-from felod_dolfinx.models.partition import Partition
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator

@@ -1,1 +1,1 @@
-"""What LOD asks of a fine model, and the model that any assembled form gives."""
+"""The fine models: IPCDG, a user's form, and finite volumes, behind one interface."""

@@ -10,7 +10,7 @@ import numpy as np
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solve.solution import Solution
 
 _COLUMNS = 6
 

@@ -20,7 +20,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solve.solution import Solution
 
 PathLike = str | os.PathLike[str]
 HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]

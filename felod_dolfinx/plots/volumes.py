@@ -5,9 +5,9 @@ from pathlib import Path
 import matplotlib.figure
 import numpy as np
 
+from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.plots.pictures import HALO, norm_for
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.volumes.problem import VolumeProblem
 
 
 def draw_volumes(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from felod_dolfinx.models.partition import Partition
+from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total

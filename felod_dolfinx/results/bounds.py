@@ -13,6 +13,9 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.multigrid import multigrid_solver
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.problem.boundary_values import NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
@@ -21,9 +24,6 @@ from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.runtime.multigrid import multigrid_solver
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import sum_rows, total
 
 _FACTORISED = {2: 4_000_000, 3: 150_000}  # unknowns

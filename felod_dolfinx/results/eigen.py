@@ -9,18 +9,18 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.linear_problem import LinearProblem
-from felod_dolfinx.models.interface import FineModel, Operator
+from felod_dolfinx.decomposition.interface import FineModel, Operator
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.options import Options, SolverOptions, petsc_options_of
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_whole
-from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.runtime.options import Options, SolverOptions, petsc_options_of
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.engine import GalerkinEngine, galerkin_engine
-from felod_dolfinx.solvers.fine import FineEngine
-from felod_dolfinx.solvers.solution import as_function
-from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.solve.engine import GalerkinEngine, galerkin_engine
+from felod_dolfinx.solve.fine import FineEngine
+from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.solution import as_function
+from felod_dolfinx.solve.solver import Solver
 
 
 def lowest_eigenpairs(

@@ -12,7 +12,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, warn
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.solution import Solution
+from felod_dolfinx.solve.solution import Solution
 
 
 @dataclass(frozen=True)

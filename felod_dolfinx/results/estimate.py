@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.linear_problem import LinearProblem
-from felod_dolfinx.forms.solution import FormSolution
 from felod_dolfinx.mesh.construct import cellwise_function
+from felod_dolfinx.models.form.solution import FormSolution
+from felod_dolfinx.models.volumes.solution import VolumeSolution
 from felod_dolfinx.results.errors import cell_energies
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import place, warn
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.felod import two_level_of
-from felod_dolfinx.solvers.fine import IdealEngine
-from felod_dolfinx.solvers.solution import Solution
-from felod_dolfinx.volumes.solution import VolumeSolution
+from felod_dolfinx.solve.felod import two_level_of
+from felod_dolfinx.solve.fine import IdealEngine
+from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from felod_dolfinx.problem.boundary import SIDES, FixedFlux, FixedValue
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.solvers.felod import FELOD
+from felod_dolfinx.solve.felod import FELOD
 
 
 def effective_permeability(

@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from felod_dolfinx.forms.evolution import FormEvolution
-from felod_dolfinx.forms.linear_problem import LinearProblem
+from felod_dolfinx.linalg.options import Options, petsc_options_of
+from felod_dolfinx.models.form.evolution import FormEvolution
+from felod_dolfinx.models.volumes.evolution import VolumeEvolution
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
-from felod_dolfinx.runtime.options import Options, petsc_options_of
-from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.solve.volume_solver import VolumeSolver
 from felod_dolfinx.stepping.diffusion import DiffusionEvolution, InTime
 from felod_dolfinx.stepping.history import Evolution, History, evolve
-from felod_dolfinx.volumes.evolution import VolumeEvolution
-from felod_dolfinx.volumes.solver import VolumeSolver
 
 
 def solve_transient(

@@ -1,1 +1,1 @@
-"""What every layer needs: errors, MPI, PETSc solvers, compilers and limits."""
+"""What every layer needs: errors, MPI, compilers and limits."""

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.ipcdg.loads import BoundaryData, source_load
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.iteration import SteadyLevels
 from felod_dolfinx.mesh.locate import checked_points
+from felod_dolfinx.models.ipcdg.loads import BoundaryData, source_load
 from felod_dolfinx.problem.boundary import Conductance
 from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.engine import Field, Load, galerkin_engine
-from felod_dolfinx.solvers.iterated import IteratedEngine
-from felod_dolfinx.solvers.multiscale import MultiscaleEngine
-from felod_dolfinx.solvers.solution import Solution, State, probe_weights, well_results
-from felod_dolfinx.solvers.solver import Solver
+from felod_dolfinx.solve.engine import Field, Load, galerkin_engine
+from felod_dolfinx.solve.iterated import IteratedEngine
+from felod_dolfinx.solve.multiscale import MultiscaleEngine
+from felod_dolfinx.solve.solution import Solution, State, probe_weights, well_results
+from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.history import Closer
 from felod_dolfinx.stepping.schedule import Data, Schedule

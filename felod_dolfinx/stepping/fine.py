@@ -10,15 +10,15 @@ iteration sees a positive definite problem in u.
 
 import numpy as np
 
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.iteration import MAX_ITERATIONS, TwoLevel
 from felod_dolfinx.lod.schwarz import Schwarz
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import SolverError
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.controls import Controls
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment, StepMatrix
+from felod_dolfinx.wells.controls import Controls
 
 #: The patches' factors serve steps that are this many times longer or shorter than their own.
 _REUSE = 5.0

@@ -15,19 +15,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.multigrid import multigrid_solver
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.enriched import for_steps
-from felod_dolfinx.models.interface import Operator
+from felod_dolfinx.models.ipcdg.wells.delay import DelayedNearField, NoNearField, Observer
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.halo import Halo
-from felod_dolfinx.runtime.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.runtime.multigrid import multigrid_solver
-from felod_dolfinx.runtime.options import SolverOptions
 from felod_dolfinx.runtime.parallel import rank_ranges, total
-from felod_dolfinx.solvers.controls import Controls
-from felod_dolfinx.solvers.coupling import Coupling, Flow, Plumbing
-from felod_dolfinx.solvers.engine import BLOCK, GalerkinEngine
+from felod_dolfinx.solve.engine import BLOCK, GalerkinEngine
 from felod_dolfinx.stepping.schedule import Data, Schedule
-from felod_dolfinx.wells.delay import DelayedNearField, NoNearField, Observer
+from felod_dolfinx.wells.controls import Controls
+from felod_dolfinx.wells.coupling import Coupling, Flow, Plumbing
 
 
 @dataclass(frozen=True)

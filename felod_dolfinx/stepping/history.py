@@ -7,14 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.iteration import SteadyLevels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.options import SolverOptions
-from felod_dolfinx.solvers.coupling import Flow
-from felod_dolfinx.solvers.solution import well_results
+from felod_dolfinx.solve.solution import well_results
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.marching import Marcher, on_basis
+from felod_dolfinx.wells.coupling import Flow
 
 Closer = Callable[[], Array]
 

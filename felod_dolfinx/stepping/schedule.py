@@ -13,7 +13,7 @@ from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solvers.controls import Controls
+from felod_dolfinx.wells.controls import Controls
 
 
 @dataclass(frozen=True, eq=False)

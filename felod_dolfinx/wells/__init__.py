@@ -1,1 +1,1 @@
-"""The well model: how a rate loads the fine mesh, and its bore pressure."""
+"""Wells as the solver sees them: segments, their controls, and the equations between those."""

@@ -1,0 +1,1 @@
+"""Fine unknowns sorted into coarse cells, for any operator that is a sum of small matrices."""

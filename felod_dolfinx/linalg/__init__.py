@@ -1,0 +1,1 @@
+"""Checked PETSc solvers, their options, and the factorisations of the patches."""

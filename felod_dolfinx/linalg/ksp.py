@@ -1,0 +1,288 @@
+"""PETSc matrices from SciPy's, and a KSP whose every solve is checked."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import SolverError
+from felod_dolfinx.runtime.parallel import rank_ranges, total
+
+#: PETSc has absolute thresholds. A matrix whose norm is outside this range is scaled to one.
+_PLAIN_NORMS = (1e-3, 1e9)
+_OUT_OF_WORKSPACE = (-8, -9, -17, -20)
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+
+def has_mumps() -> bool:
+    """Tell whether this PETSc has MUMPS."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def _direct_options(definite: bool, ranks: int) -> dict[str, Any]:
+    kind = "cholesky" if definite else "lu"
+    if has_mumps():
+        # Room for delayed pivots, or for the rows that the ranks share out as they go.
+        spare = {} if definite and ranks == 1 else {"mat_mumps_icntl_14": 100 if definite else 200}
+        return {
+            "ksp_type": "preonly",
+            "pc_type": kind,
+            "pc_factor_mat_solver_type": "mumps",
+        } | spare
+    # PETSc's own factorisation is serial and does not pivot, so GMRES polishes its result.
+    if ranks == 1:
+        return {"ksp_type": "gmres", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
+    return {"ksp_type": "gmres", "pc_type": "redundant", "redundant_pc_factor_zeropivot": 0.0}
+
+
+def _defaults(options: SolverOptions, definite: bool, ranks: int, own_pc: bool) -> dict[str, Any]:
+    """Return what completes the user's options to a solver that reaches round-off."""
+    base, chosen = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}, options.values.get("pc_type")
+    direct = _direct_options(definite, ranks)
+    if chosen is None:
+        return base | ({"ksp_type": "preonly"} if own_pc else direct)
+    if chosen in ("lu", "cholesky") and has_mumps():
+        return base | direct
+    return base | {"ksp_type": "cg" if definite else "gmres"}
+
+
+def petsc_matrix(comm: MPI.Comm, rows: Any) -> PETSc.Mat:
+    """Make a square AIJ matrix from each rank's CSR rows, with global columns. Collective."""
+    rows.sort_indices()
+    csr = tuple(np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
+    matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*csr, rows.data), comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+def pinned_matrix(comm: MPI.Comm, rows: Any, groups: Array, count: int) -> PETSc.Mat:
+    """Make the PETSc matrix of owned rows, regular even if groups of them float. Collective.
+
+    The largest diagonal entry of each group is doubled. A balanced load then gives the solution
+    that vanishes at that unknown, and any other load drains into it.
+
+    Args:
+        comm: The ranks.
+        rows: The owned rows.
+        groups: The floating group of each, or -1.
+        count: The number of those groups.
+    """
+    if count:
+        first = int(rank_ranges(comm, rows.shape[0])[comm.rank])
+        diagonal = rows.diagonal(first)
+        order = np.lexsort((-diagonal, groups))
+        order = order[groups[order] >= 0]
+        found, best = np.unique(groups[order], return_index=True)
+        largest = np.full(count, -np.inf)
+        largest[found] = diagonal[order[best]]
+        at = order[best][np.argmax(comm.allgather(largest), axis=0)[found] == comm.rank]
+        rows = rows + scipy.sparse.csr_array((diagonal[at], (at, at + first)), rows.shape)
+    return petsc_matrix(comm, rows)
+
+
+def saddle_point_matrix(
+    matrix: Any, constraints: Any, corner: Any = None, diagonal: Array | None = None
+) -> Any:
+    """Return [[A, Cᵀ], [C, corner - δ]], with δ just large enough for dependent constraints.
+
+    If `matrix` is one rank's part of A, `diagonal` is the diagonal of the whole.
+    """
+    inverse = 1 / np.abs(matrix.diagonal() if diagonal is None else diagonal)
+    weights = constraints.power(2) @ inverse
+    if corner is not None:
+        weights = weights - corner.diagonal()
+    idle = inverse.min() if len(inverse) else 1.0  # for a constraint on no unknown
+    delta = scipy.sparse.diags_array(np.where(weights > 0, -1e-14 * weights, -idle))
+    corner = delta if corner is None else corner + delta
+    return scipy.sparse.block_array([[matrix, constraints.T], [constraints, corner]], format="csr")
+
+
+def saddle_point_scaling(stiffness: float, unknowns: int, multipliers: int) -> Array:
+    """Return the `scaling` of [[A, Cᵀ], [C, -D]], where A is of this size and C has no unit."""
+    return np.repeat([stiffness**-0.5, stiffness**0.5], [unknowns, multipliers])
+
+
+class LinearSolver:
+    """A KSP that raises `SolverError` unless it has converged.
+
+    Args:
+        matrix: The operator.
+        name: What the error message calls the system.
+        options: PETSc options. The default is a direct solver.
+        definite: Whether the matrix is symmetric positive definite.
+        preconditioner: Python context of a PC that replaces the default factorisation.
+        scaling: The owned diagonal of an S that frees S A S of units, if A's rows differ in theirs.
+
+    Attributes:
+        matrix: The operator as it was given. The KSP may hold a scaled copy.
+
+    Note:
+        The constructor and `solve` are collective on the matrix's communicator.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        *,
+        name: str,
+        options: SolverOptions,
+        definite: bool = True,
+        preconditioner: Any = None,
+        scaling: Array | None = None,
+    ) -> None:
+        self._name, self.matrix = name, matrix
+        self._comm = matrix.comm.tompi4py()
+        # Destroying a parallel factor is collective, and the ranks may drop an object at different
+        # times. So petsc4py only sets it aside, and here all ranks free what all have dropped.
+        if self._comm.size > 1:
+            PETSc.garbage_cleanup(matrix.comm)
+        self._scaling = None if scaling is None else scaling[:, None]
+        self._matrix = matrix if matrix.getType() == "python" else self._scaled(matrix)
+        shell = self._matrix.getType() == "python"
+        self._norm = matrix.getPythonContext().norm_bound if shell else self._matrix.norm(3)
+        if definite:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        defaults = _defaults(options, definite, self._comm.size, preconditioner is not None)
+        options = options.with_defaults(defaults)
+        self._set_up(options, preconditioner)
+        for percent in (400, 3200):  # how much room MUMPS needs can vary from run to run
+            if self._ran_out_of_workspace():
+                values = {**options.values, "mat_mumps_icntl_14": percent}
+                self._set_up(dataclasses.replace(options, values=values), preconditioner)
+
+    def _set_up(self, options: SolverOptions, preconditioner: Any) -> None:
+        self.ksp = PETSc.KSP().create(self._matrix.comm)
+        self.ksp.setOperators(self._matrix)
+        if preconditioner is not None:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        self.ksp.setOptionsPrefix(options.prefix)
+        with self.reporting(), options.in_database():
+            self.ksp.setFromOptions()
+            if self._matrix.getSize()[0]:
+                self.ksp.setUp()
+                self.ksp.setUpOnBlocks()
+
+    def _ran_out_of_workspace(self) -> bool:
+        pc = self.ksp.pc
+        factorised = pc.getType() in ("lu", "cholesky") and self._matrix.getSize()[0]
+        if not factorised or pc.getFactorSolverType() != "mumps":
+            return False
+        return pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
+
+    def _scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return S A S. With no S given, it is a multiple of the identity, and mostly 1."""
+        if self._scaling is None:
+            norm = matrix.norm(3)
+            if norm == 0 or _PLAIN_NORMS[0] < norm < _PLAIN_NORMS[1]:
+                return matrix
+            self._scaling = np.full((matrix.getLocalSize()[0], 1), norm**-0.5)
+        scaled, diagonal = matrix.copy(), self._vector(self._scaling[:, 0].copy())
+        scaled.diagonalScale(diagonal, diagonal)
+        diagonal.destroy()
+        return scaled
+
+    @contextlib.contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Turn the errors that PETSc raises in the block into `SolverError`."""
+        try:
+            yield
+        except PETSc.Error as error:
+            cause = str(error).splitlines()[-1]
+            raise self._failure(f"PETSc says: {cause}") from None
+
+    def _failure(self, cause: str) -> SolverError:
+        return SolverError(f"The solver of {self._name} failed ({cause}). Check petsc_options.")
+
+    @property
+    def factor_bytes(self) -> float:
+        """About how much memory the preconditioner takes."""
+        if self.ksp.pc.getType() == "python":
+            return float(self.ksp.pc.getPythonContext().nbytes)
+        return 40.0 * self._matrix.getInfo()["nz_used"]
+
+    def negative_pivots(self) -> int:
+        """Return how many there are in a Cholesky factor by MUMPS; else zero."""
+        pc = self.ksp.pc
+        known = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
+        return int(pc.getFactorMatrix().getMumpsInfog(12)) if known else 0
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for each column of the owned rows `rhs`."""
+        if self.matrix.getSize()[0] == 0 or rhs.shape[1] == 0:
+            return np.zeros(rhs.shape)
+        if self._matrix is self.matrix or self._scaling is None:
+            return self._solve(rhs)
+        return self._scaling * self._solve(self._scaling * rhs)
+
+    def precondition(self, rhs: Array) -> Array:
+        """Apply the preconditioner alone to each column."""
+        scaling = 1.0 if self._matrix is self.matrix or self._scaling is None else self._scaling
+        right, result = np.asfortranarray(scaling * rhs), np.zeros(rhs.shape, order="F")
+        for column in range(rhs.shape[1]):
+            pair = self._vector(right[:, column]), self._vector(result[:, column])
+            with self.reporting():
+                self.ksp.pc.apply(*pair)
+            _destroy(*pair)
+        return scaling * result
+
+    def _solve(self, rhs: Array) -> Array:
+        direct = self.ksp.getType() == "preonly"
+        right, result = np.asfortranarray(rhs), np.zeros(rhs.shape, order="F")
+        if direct and rhs.shape[1] > 1:
+            self._run(self.ksp.matSolve, self._dense(right), self._dense(result))
+        else:
+            for column in range(rhs.shape[1]):
+                pair = self._vector(right[:, column]), self._vector(result[:, column])
+                self._run(self.ksp.solve, *pair)
+        if direct:
+            self._check_residual(right, result)
+        return result
+
+    def _dense(self, values: Array) -> PETSc.Mat:
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, values.shape[1])
+        return PETSc.Mat().createDense(sizes, array=values.ravel("F"), comm=self._matrix.comm)
+
+    def _vector(self, values: Array) -> PETSc.Vec:
+        sizes = self.matrix.getSizes()[0]
+        return PETSc.Vec().createWithArray(values, size=sizes, comm=self.matrix.comm)
+
+    def _run(self, method: Any, right: Any, result: Any) -> None:
+        try:
+            with self.reporting():
+                method(right, result)
+        finally:
+            _destroy(right, result)
+        if (reason := self.ksp.getConvergedReason()) <= 0:
+            steps = self.ksp.getIterationNumber()
+            raise self._failure(f"it did not converge: {_REASONS[reason]} after {steps} iterations")
+
+    def _check_residual(self, right: Array, result: Array) -> None:
+        """Test one mixture of the columns, as a KSP without iterations tests nothing."""
+        weights = 1 + np.arange(right.shape[1]) / right.shape[1]
+        b, x, image = right @ weights, result @ weights, np.empty(len(right))
+        vectors = self._vector(x), self._vector(image)
+        self._matrix.mult(*vectors)
+        _destroy(*vectors)
+        if self._matrix is self.matrix and self._scaling is not None:  # a shell is left unscaled
+            scaling = self._scaling[:, 0]
+            b, x, image = scaling * b, x / scaling, scaling * image
+        squares = [(image - b) @ (image - b), b @ b, x @ x]
+        residual, load, size = np.sqrt(total(self._comm, squares))
+        if not residual <= 1e-6 * load + 1e-11 * self._norm * size:
+            raise self._failure(f"it did not converge: relative residual {residual / load:.1e}")
+
+
+def _destroy(*objects: Any) -> None:
+    for item in objects:
+        item.destroy()

@@ -1,0 +1,74 @@
+"""The conforming problem on a user's fine mesh, and the choice between it and the lattice's."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
+from felod_dolfinx.decomposition.shares import SharedOperator
+from felod_dolfinx.mesh.fitted import FittedMesh
+from felod_dolfinx.models.ipcdg.forms import Penalty
+from felod_dolfinx.models.ipcdg.lattice.operators import ElementMatrices, stiffness_element
+from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
+from felod_dolfinx.models.ipcdg.system import FineSystem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+
+_CHUNK = 2**17
+
+
+class FittedSystem(FineSystem):
+    """Ω₁ and Ω₂ share their unknowns on Γ, so there is no penalty."""
+
+    mesh: FittedMesh
+
+    def __init__(
+        self, problem: DiffusionProblem, penalty: Penalty, previous: "FittedSystem | None" = None
+    ) -> None:
+        super().__init__(problem, penalty, previous)
+        if previous is not None:
+            self.decomposition = previous.decomposition
+            self.changed = self.stiffness.differs_from(previous.stiffness)
+
+    @functools.cached_property
+    def decomposition(self) -> AlgebraicDecomposition:
+        """The unknowns by coarse cell."""
+        return self.mesh.topology.decomposition(self.fixed, self.mesh.inside, self.problem.closed)
+
+    @functools.cached_property
+    def stiffness(self) -> SharedOperator:
+        """The matrix of a(u, v), with no boundary condition applied."""
+        return self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))  # type: ignore[no-any-return]
+
+    def volume_term(self, element: ElementMatrices, values: Array) -> SharedOperator:
+        """Assemble a volume term with one row of `values` for each fine cell."""
+        mesh, copies = self.mesh, self.mesh.topology.partition.copies[0]
+
+        def terms(part: slice) -> tuple[Array, Array]:
+            local = element(mesh.x[mesh.cells[part]], values.shape[1])
+            return copies[part], np.einsum("ck,ckij->cij", values[part], local)
+
+        starts = range(0, len(copies), _CHUNK)
+        return self.decomposition.assemble(
+            terms(slice(i, min(i + _CHUNK, len(copies)))) for i in starts
+        )
+
+    def lift(self, values: Any) -> Any:
+        """Return columns of boundary values as they are: the hats beside them are free."""
+        return scipy.sparse.csc_array(values)
+
+    def fingerprints(self) -> dict[str, Array]:
+        """Return the sums of the mesh, the fixed boundary and the matrix."""
+        found = self.decomposition.fingerprints(self.stiffness)
+        return {"coefficient" if name == "form" else name: sums for name, sums in found.items()}
+
+
+def fine_system(problem: DiffusionProblem, penalty: Penalty, previous: Any = None) -> FineSystem:
+    """Make the system that suits a problem's mesh. Collective."""
+    if not isinstance(problem, DiffusionProblem):
+        raise InputError(f"A DiffusionProblem is needed, not {type(problem).__name__}.")
+    kind = FittedSystem if isinstance(problem.mesh, FittedMesh) else LatticeSystem
+    return kind(problem, penalty, previous)

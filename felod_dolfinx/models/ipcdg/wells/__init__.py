@@ -1,0 +1,1 @@
+"""The well model: how a rate loads the fine mesh, and its bore pressure."""

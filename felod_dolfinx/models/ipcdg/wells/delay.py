@@ -1,0 +1,184 @@
+"""The wells' near fields in time.
+
+A change of rate spreads by diffusion, so a near field takes time to build up. For a line source
+the pressure at the distance ρ is, by wave numbers κ,
+
+    ∫ w(κρ) (1 - exp(-κ²t/c)) dκ/κ  /  2π,
+
+where w falls from 1 to 0. This is Theis's solution once t exceeds cρ². The mesh's own pressure is
+about the same at an equivalent distance ρ₀, which the steady near field ln(ρ₀/ρ)/2π tells. Their
+difference is a sum of exponentials in t, each of which a step updates exactly.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from felod_dolfinx.models.ipcdg.wells.completion import Completion
+from felod_dolfinx.models.ipcdg.wells.model import Run, WellModel
+from felod_dolfinx.models.ipcdg.wells.validity import resistance_scales
+from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.parallel import total
+
+#: w(z) = exp(-(bz)ⁿ). These n fit the response of P1 for a well in a cell's middle, and on a node.
+_POWERS = 1.4, 6.0
+_SPACING = 0.35  # of the wave numbers' logarithms
+_WIDEST = 5.0  # the most by which ln ρ₀ may lie below ln ρ
+
+
+@dataclass(frozen=True)
+class Observer:
+    """The near fields at some places, which have a row each, while the segments have the columns.
+
+    Attributes:
+        steady: Their steady values per unit rate.
+        entries: The rows and the columns where those are not zero.
+        weights: How each such entry is split among the wave numbers.
+        decay: The wave numbers' rates of decay.
+    """
+
+    steady: Array
+    entries: tuple[Array, ...]
+    weights: Array
+    decay: Array
+
+    def matrix(self, step: float) -> Array:
+        """Return the near fields at the end of a step, per unit rate during it."""
+        result = self.steady.copy()
+        result[self.entries] -= self.weights @ np.exp(-self.decay * step)
+        return result
+
+    def remembered(self, memory: Array, step: float) -> Array:
+        """Return what the earlier rates leave of them at the end of a step."""
+        slow = np.searchsorted(self.decay * step, 40.0)
+        left = memory[:, :slow] * np.exp(-self.decay[:slow] * step)
+        parts = np.einsum("em,em->e", self.weights[:, :slow], left[self.entries[1]])
+        return np.bincount(self.entries[0], parts, len(self.steady))
+
+
+class DelayedNearField:
+    """The near fields for a history of rates.
+
+    Its memory is an array of segments by wave numbers: the rates, each smoothed over the time
+    that the wave number takes. Distances are in units of the root of time.
+
+    Args:
+        wells: The wells.
+        capacities: c on the owned fine cells.
+
+    Note:
+        The constructor, `at_bores_and` and `at_points` are collective.
+    """
+
+    def __init__(self, wells: WellModel, capacities: Array) -> None:
+        self._wells = wells
+        cells, segments, shares = wells.contacts()
+        stored = np.bincount(segments, capacities[cells] * shares.sum(axis=1), len(wells.well_of))
+        peaks = np.bincount(segments, shares.max(axis=1, initial=0.0), len(wells.well_of))
+        dim = shares.shape[1] - 1  # a line's contacts are halfway between nodes at best
+        self._powers = np.interp(total(wells.comm, peaks) * (dim - 1), [0.5, 1.0], _POWERS)
+        ratios = [np.empty(0), *(part.strengths / part.exposures for part in wells.completions)]
+        #: The logarithm of what turns a stretched distance from each segment into a root of time.
+        self._units = np.log(total(wells.comm, stored) / np.concatenate(ratios)) / 2
+        ends = [
+            np.log([radius, max(radius, run.reach.radius)])[:, None] + self._units[columns]
+            for _, run, columns, radius in self._runs()
+        ]
+        low, high = (np.hstack(ends).min(), np.hstack(ends).max()) if ends else (0.0, 0.0)
+        self._numbers = np.arange(-high - 6, -low + _WIDEST + 2, _SPACING)
+        self._decay = np.exp(np.minimum(2 * self._numbers, 400))
+
+    def _runs(self) -> Iterator[tuple[Completion, Run, Array, float]]:
+        """Give each run with its well, its segments' numbers and its bore's stretched radius."""
+        wells = self._wells
+        for first, part, runs in zip(wells.offsets, wells.completions, wells.runs, strict=False):
+            for run in runs:
+                yield (
+                    part,
+                    run,
+                    first + run.segments,
+                    part.singularity.stretched_radius(part.radius),
+                )
+
+    def _observer(self, steady: Array, places: Array) -> Observer:
+        ranges = np.zeros((2, *steady.shape))  # ln ρ and ln ρ₀ for each entry
+        for part, run, columns, radius in self._runs():
+            near = np.log(
+                np.maximum(np.minimum(run.reach.distances(places), run.reach.radius), radius)
+            )
+            width = 2 * np.pi * steady[:, columns] @ part.conductances[run.segments]
+            width = np.clip(width, -_WIDEST, np.maximum(0.1, np.log(run.reach.across) - near))
+            far = near + np.where(np.abs(width) < 0.1, 0.1, width)
+            ranges[:, :, columns] = np.array([near, far])[:, :, None] + self._units[columns]
+        entries = np.nonzero(steady)
+        powers = self._powers[entries[1], None]
+        widths = np.euler_gamma * (1 - 1 / powers) - np.log(2)  # for Theis's logarithm, late on
+        scaled = powers * (self._numbers + widths + ranges[:, *entries, None])
+        weights = np.subtract(*np.exp(-np.exp(np.minimum(scaled, 10.0))))
+        weights *= (steady[entries] / weights.sum(axis=1))[:, None]
+        return Observer(steady, entries, weights, self._decay)
+
+    def at_bores_and(self, points: Array) -> Observer:
+        """Return the near fields on the segments' bores, and then at points."""
+        wells = self._wells
+        places = np.vstack(
+            [*(part.segment_ends.mean(axis=1) for part in wells.completions), points]
+        )
+        observer = self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
+        if len(wells.well_of) > len(wells.completions):
+            scales = resistance_scales(wells.completions)
+            rows, columns = np.nonzero(wells.resistances)
+            _, groups = components(rows, columns, len(scales))
+            for group in np.unique(groups):
+                self._share_out(observer, np.flatnonzero(groups == group), scales[groups == group])
+        return observer
+
+    @staticmethod
+    def _share_out(observer: Observer, segments: Array, scale: Array) -> None:
+        """Make each wave number's part of some segments' near fields a positive matrix.
+
+        Layers build up at very different speeds. If each entry of R had its own, a negative entry
+        could lag behind the positive ones, and the pressure would overshoot. So with s R s = L Lᵀ,
+        a wave number's part is L w Lᵀ, where the diagonal w has each segment's own share.
+        """
+        rows, columns = observer.entries
+        own = np.flatnonzero(np.isin(rows, segments) & np.isin(columns, segments))
+        i, j = np.searchsorted(segments, (rows[own], columns[own]))
+        shares = np.zeros((len(segments), observer.weights.shape[1]))
+        shares[i[i == j]] = observer.weights[own[i == j]]
+        shares /= np.where(shares.any(axis=1), shares.sum(axis=1), 1.0)[:, None]
+        values, vectors = np.linalg.eigh(
+            scale * observer.steady[np.ix_(segments, segments)] * scale[:, None]
+        )
+        # A bore that is wider than its cells has negative values, whose sign goes with one root.
+        root, signed = (
+            vectors * (s * np.abs(values) ** 0.5) @ vectors.T for s in (1, np.sign(values))
+        )
+        for number, share in enumerate(shares.T):
+            part = root * share @ signed
+            observer.weights[own, number] = (part[i, j] + part[j, i]) / (2 * scale[i] * scale[j])
+
+    def at_points(self, memory: Array, points: Array) -> Array:
+        """Return their present values at points."""
+        return self._observer(self._wells.near_field(points), points).remembered(memory, 0.0)
+
+    def at_rest(self) -> Array:
+        """Return the memory of wells that have not flowed."""
+        return np.zeros((len(self._units), len(self._decay)))
+
+    def advanced(self, memory: Array, rates: Array, step: float) -> Array:
+        """Return the memory after a step."""
+        return rates[:, None] + (memory - rates[:, None]) * np.exp(-self._decay * step)
+
+
+class NoNearField(DelayedNearField):
+    """Stands in where the model's unknowns hold the bore pressures, or there is no well."""
+
+    def __init__(self, wells: WellModel) -> None:
+        self._units, self._decay = np.zeros(len(wells.well_of)), np.empty(0)
+
+    def at_bores_and(self, points: Array) -> Observer:
+        """Return zero on the bores and at the points."""
+        steady = np.zeros((len(self._units) + len(points), len(self._units)))
+        return Observer(steady, np.nonzero(steady), np.empty((0, 0)), self._decay)

@@ -1,0 +1,1 @@
+"""The one solver, its solution, and the public classes that lead to it."""

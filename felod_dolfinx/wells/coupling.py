@@ -1,0 +1,254 @@
+"""From the wells' controls to the rate of every segment."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from felod_dolfinx.models.ipcdg.wells.model import WellModel
+from felod_dolfinx.models.ipcdg.wells.validity import SKIN_REMEDY
+from felod_dolfinx.models.levels import FreeLevels
+from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.exceptions import InputError, SolverError, place
+from felod_dolfinx.wells.controls import Controls
+
+_KEPT_INVERSES = 16
+
+
+@dataclass(frozen=True)
+class WellResponse:
+    """The bore pressures as a function of the rates: ``offset + matrix @ rates``.
+
+    Where no value is fixed, this holds for rates that balance, and for the solution with zero mean.
+
+    Attributes:
+        names: The wells, in the order of the rows and columns.
+        matrix: The bore pressure of each well per unit rate of each well. It is positive definite.
+        offset: The bore pressures that the source and the boundary data give alone.
+    """
+
+    names: tuple[str, ...]
+    matrix: Array
+    offset: Array
+
+
+class Flow(NamedTuple):
+    """The segments' rates, the wells' bore pressures, and the floating compartments' means.
+
+    If wells have pressure limits, `controls` are those that hold.
+    """
+
+    rates: Array
+    pressures: Array
+    means: Array
+    controls: Controls | None = None
+
+
+class Plumbing:
+    """Which wells reach which floating compartments, and so which rates must balance.
+
+    Compartments that wells join form a vessel. If no well on pressure control and no fixed value
+    reaches a vessel, what enters it must sum to zero, and its mean is set to zero.
+
+    Args:
+        wells: The wells.
+        levels: The floating compartments; None if storage holds them, as in a time step.
+
+    Attributes:
+        of_segments: The floating compartment of each segment, or -1.
+    """
+
+    def __init__(self, wells: WellModel, levels: FreeLevels | None) -> None:
+        self.levels, self.count = levels, 0 if levels is None else levels.count
+        self.of_segments = (
+            np.full(len(wells.well_of), -1)
+            if levels is None
+            else levels.numbers[wells.compartments]
+        )
+        self._names = np.array([part.well.name for part in wells.completions])
+        # The graph's nodes are the wells, the floating compartments, and last all the others.
+        count = len(wells.completions)
+        reached = count + self.of_segments % (self.count + 1)
+        self._vessels, vessel = components(wells.well_of, reached, count + self.count + 1)
+        self._of_wells, self._of_levels, self._open = vessel[:count], vessel[count:-1], vessel[-1]
+
+    def closed_vessels(self, by_pressure: Array) -> tuple[Array, Array]:
+        """Return the masks of the wells and compartments in each vessel with a free level."""
+        free = np.ones(self._vessels, dtype=bool)
+        free[self._of_wells[by_pressure]] = free[self._open] = False
+        vessels = np.flatnonzero(free)
+        return self._of_wells[:, None] == vessels, self._of_levels[:, None] == vessels
+
+    def relieving(self, controls: Controls, inflows: Array, limited: Any = False) -> Array:
+        """Return the mask of the wells whose limit would stop a closed vessel from filling."""
+        if controls.limits is None or self.count == 0:
+            return np.zeros(len(controls.values), dtype=bool)
+        excess = np.bincount(self._of_wells, controls.values, self._vessels)
+        excess += np.bincount(self._of_levels, inflows, self._vessels)
+        excess[np.abs(excess) <= 1e-9 * np.abs(controls.values).sum()] = 0.0
+        excess[self._of_wells[controls.by_pressure | limited]] = excess[self._open] = 0.0
+        return ~np.isnan(controls.limits) & (excess[self._of_wells] * controls.values > 0)
+
+    def require_balance(self, controls: Controls, inflows: Array, scales: Array) -> None:
+        """Refuse rates that, with the compartments' other inflows, would fill a closed vessel."""
+        excess, scale = (
+            np.bincount(self._of_wells, rates, self._vessels)
+            + np.bincount(self._of_levels, others, self._vessels)
+            for rates, others in ((controls.values, inflows), (np.abs(controls.values), scales))
+        )
+        excess[self._of_wells[controls.by_pressure]] = excess[self._open] = 0.0
+        excess[self._of_wells[self.relieving(controls, inflows)]] = 0.0
+        if self.levels is not None and len(wrong := np.flatnonzero(np.abs(excess) > 1e-9 * scale)):
+            where = self.levels.places[(self._of_levels == wrong[0]).argmax()]
+            held = [f" with well '{name}'" for name in self._names[self._of_wells == wrong[0]][:1]]
+            cause = (
+                f"Inactive cells seal off the compartment at {place(where)}{''.join(held)}. "
+                "It has no fixed value"
+                if self.levels.is_split
+                else "No boundary has a fixed value"
+            )
+            raise InputError(
+                f"{cause}, so the rates must balance, but wells, source and boundary fluxes leave "
+                f"an imbalance of {excess[wrong[0]]:.6g}. Change a rate by that much, put a well "
+                "on pressure control, or fix a value on the boundary."
+            )
+
+
+def backflow(wells: WellModel, segment: int) -> InputError:
+    """Return the error for a well whose response is not positive."""
+    well = wells.completions[wells.well_of[segment]].well
+    remedy = (
+        SKIN_REMEDY if well.skin < 0 else "Move overlapping wells apart, or raise the refinement."
+    )
+    return InputError(
+        f"Well '{well.name}' would flow against its pressure: its bore, of effective radius "
+        f"r·exp(-skin) = {well.radius * np.exp(-well.skin):.3g}, is too wide for its surroundings. "
+        f"{remedy}"
+    )
+
+
+class Coupling:
+    """The dense system for the segments' rates q, the bore pressures p and the means m.
+
+        Z q + m = p - b            at each segment, with its compartment's m and its well's p,
+        Σ q = rate, or p given     for each well,
+        Σ q = -(other inflows)     in each floating compartment.
+
+    Z is the response of the segments to each other, and b their values with no well flowing.
+
+    Args:
+        wells: The wells.
+        plumbing: Their compartments.
+        response: The `Field` samples for a unit rate at each segment.
+        resistances: The near fields on the bores.
+    """
+
+    def __init__(
+        self, wells: WellModel, plumbing: Plumbing, response: Array, resistances: Array
+    ) -> None:
+        self.response, self._wells, self._plumbing = response, wells, plumbing
+        self._matrix = self._above_means(response) + resistances
+        self._unit = np.abs(self._matrix).max(initial=0.0) or 1.0  # of pressure per rate
+        self._reached = np.setdiff1d(plumbing.of_segments, [-1])
+        self._inverses: dict[bytes, Array] = {}
+
+    def _above_means(self, samples: Array) -> Array:
+        count, levels = len(self._wells.well_of), self._plumbing.of_segments
+        if self._plumbing.count == 0:
+            return samples[:count]
+        return samples[:count] - (samples[count + levels].T * (levels >= 0)).T
+
+    def require_definite(self) -> None:
+        """Refuse wells that would flow against their pressure, for any rates that balance."""
+        levels, count = self._plumbing.of_segments, len(self._matrix)
+        balanced, free = np.eye(count), np.ones(count, dtype=bool)
+        for level in self._reached:  # one segment takes what the compartment's others give
+            members = np.flatnonzero(levels == level)
+            taker = members[np.abs(self._matrix.diagonal()[members]).argmin()]
+            balanced[taker, members], free[taker] = -1.0, False
+        reduced = balanced[:, free].T @ (self._matrix + self._matrix.T) @ balanced[:, free]
+        if len(reduced) and (failed := scipy.linalg.lapack.dpotrf(reduced)[1]):
+            raise backflow(self._wells, np.flatnonzero(free)[failed - 1])
+
+    def _inverse(self, by_pressure: Array) -> Array:
+        """Invert the system for one kind of control at each well, with pressures over the unit."""
+        if (known := self._inverses.get(by_pressure.tobytes())) is not None:
+            return known
+        plumbing, levels = self._plumbing, self._plumbing.levels
+        of_wells = (self._wells.well_of[:, None] == np.arange(len(by_pressure))).astype(float)
+        of_levels = (plumbing.of_segments[:, None] == self._reached).astype(float)
+        # A closed vessel gets the equation that its mean is zero, and a drain that takes nothing.
+        gauges = plumbing.closed_vessels(by_pressure)[1][self._reached].astype(float)
+        gauges = gauges[:, gauges.any(axis=0)]
+        if levels is not None and gauges.size:
+            gauges *= levels.volumes[self._reached, None]
+            gauges /= gauges.sum(axis=0)
+        q, p, m, drains = np.split(
+            np.arange(sum(of_wells.shape) + sum(gauges.shape)),
+            np.cumsum([*of_wells.shape, len(gauges)]),
+        )
+        system = np.zeros((sum(map(len, (q, p, m, drains))),) * 2)
+        system[np.ix_(q, q)] = self._matrix / self._unit
+        system[np.ix_(q, p)], system[np.ix_(q, m)] = -of_wells, of_levels
+        system[np.ix_(p, q)], system[p, p] = (of_wells * ~by_pressure).T, by_pressure
+        system[np.ix_(m, q)] = of_levels.T
+        system[np.ix_(m, drains)], system[np.ix_(drains, m)] = gauges, gauges.T
+        if len(self._inverses) >= _KEPT_INVERSES:
+            self._inverses.clear()
+        inverse = np.linalg.inv(system)[:, : len(system) - len(drains)]
+        return self._inverses.setdefault(by_pressure.tobytes(), inverse)
+
+    def flow(self, controls: Controls, base: Array, inflows: Array | None = None) -> Flow:
+        """Solve for the controls, the samples with no well flowing, and the other inflows.
+
+        Wells that pass their limit, or their rate at the limit, change their control one at a
+        time. That is Murty's rule for a complementarity problem, which ends.
+        """
+        if controls.limits is None:
+            return self._flow(controls, base, inflows)
+        limited, signs = np.zeros(len(controls.values), dtype=bool), np.sign(controls.values)
+        for _ in range(100 + 10 * len(limited) ** 2):
+            if inflows is not None:
+                limited |= self._plumbing.relieving(controls, inflows, limited)
+            flow = self._flow(holding := controls.at_limits(limited), base, inflows)
+            rates = np.bincount(self._wells.well_of, flow.rates, len(limited))
+            too_fast = signs * (rates - controls.values) > 1e-10 * np.abs(controls.values).max(
+                where=~controls.by_pressure, initial=0.0
+            )
+            beyond = (
+                signs * (flow.pressures - controls.limits) > 1e-12 * np.abs(flow.pressures).max()
+            )
+            if not (wrong := np.where(limited, too_fast, beyond)).any():
+                return flow._replace(controls=holding)
+            limited[wrong.argmax()] ^= True
+        raise SolverError("The wells' controls did not settle. Remove a pressure_limit.")
+
+    def _flow(self, controls: Controls, base: Array, inflows: Array | None) -> Flow:
+        given = np.where(controls.by_pressure, controls.values / self._unit, controls.values)
+        others = [] if inflows is None else -inflows[self._reached]
+        rhs = np.concatenate([-self._above_means(base) / self._unit, given, others])
+        found = self._inverse(controls.by_pressure) @ rhs
+        segments, means = len(self._matrix), np.zeros(self._plumbing.count)
+        means[self._reached] = self._unit * found[segments + len(given) : len(rhs)]
+        return Flow(found[:segments], self._unit * found[segments : segments + len(given)], means)
+
+    def well_response(self, base: Array, inflows: Array) -> WellResponse:
+        """Return the bore pressures as a function of the wells' rates."""
+        wells = [part.well for part in self._wells.completions]
+        by_rate, at = np.zeros(len(wells), dtype=bool), len(self._matrix) + np.arange(len(wells))
+        matrix = self._unit * self._inverse(by_rate)[np.ix_(at, at)]
+        offset = self.flow(Controls(np.zeros(len(wells)), by_rate), base, inflows).pressures
+        members, compartments = self._plumbing.closed_vessels(by_rate)
+        used = members.any(axis=0)
+        if used.any():
+            # A vessel's rates have a known sum, so any multiple of it may move from the offset
+            # into the matrix. Take the one that makes the matrix symmetric and definite.
+            members, sums = members[:, used].astype(float), -inflows @ compartments[:, used]
+            moved = (matrix.T - matrix) @ members / members.sum(axis=0)
+            for power in range(-4, 60):
+                level = moved + 2.0**power * self._unit * members
+                if np.linalg.eigvalsh(matrix + level @ members.T).min() > 0:
+                    break
+            matrix, offset = matrix + level @ members.T, offset - level @ sums
+        return WellResponse(tuple(well.name for well in wells), matrix, offset)
