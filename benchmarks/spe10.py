@@ -1,6 +1,6 @@
 """Measurements on the whole SPE10 model 2, in both schemes."""
 
-import copy
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ import scipy.sparse
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.solve.iterated import IteratedEngine
+from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.solver import Solver
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 
@@ -54,14 +54,12 @@ def _iterated(solver: Any) -> Any:
     """Return a solver whose steps are all fine ones, with no second offline stage."""
     if isinstance(solver, felod.VolumeSolver):
         return _solver(solver.problem, "fine")
-    solver = copy.copy(solver)
-    solver.engine = IteratedEngine(solver.engine, 1e-2, SolverOptions())
-    return solver
+    engine = solver.engine
+    settings = dataclasses.replace(engine.settings, tolerance=1e-2)
+    return ProblemSolver(Solver(engine.multiscale, settings, engine.options), solver.settings)
 
 
 def _error(solution: Any, exact: Any) -> float:
-    if isinstance(solution.problem, felod.VolumeProblem):
-        return solution.distance_from(exact.values)
     return felod.relative_errors(solution, exact).energy
 
 
@@ -77,12 +75,8 @@ def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[s
     result = {"setup": seconds + setup, "solve": each, "memory": peak_gb()}
     if path:
         given = np.array([well.pressure is not None for well in problem.wells])
-        if scheme == "p1":
-            matrix, u = solver._bores.solver(given).matrix, solution.u.x.array
-            volumes = solver.engine.system.null_space.means.sum(axis=1) * SIZE.prod()
-        else:
-            matrix, u = solver.engine.solver(given).matrix, solution.values
-            volumes = problem.network.volumes
+        matrix, u = solver.layer.bores.solver(given).matrix, solution.values
+        volumes = solution.model.null_space.means.sum(axis=1) * SIZE.prod()
         rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
         load, storage = rows @ u, CAPACITY * volumes / STEP
         export(f"{path}.npz", rows, load)

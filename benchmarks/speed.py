@@ -164,7 +164,7 @@ def submesh(samples: int = 24) -> dict[str, float]:
     """Time the paper's preset with condensed patches, and a sample of them with `submesh`."""
     problem = million()
     seconds, solver = timed(lambda: felod.FELOD(problem, preset="paper", layers=3))
-    space = solver.engine.space
+    space = solver.engine.multiscale.stage
     layout = space.correctors.layout
     chosen = np.random.default_rng(0).choice(len(layout), samples, replace=False)
     functions = Functions(space.model.decomposition, space.basis.data)

@@ -13,8 +13,6 @@ except ModuleNotFoundError as error:
 
 from felod_dolfinx.mesh.regions import Region, around, in_boxes
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.models.ipcdg.darcy import darcy_flux
-from felod_dolfinx.models.ipcdg.fine_error import fine_mesh_error
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.boundary import Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
@@ -26,7 +24,8 @@ from felod_dolfinx.problem.well import Well
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
-from felod_dolfinx.results.estimate import estimate_error
+from felod_dolfinx.results.estimate import estimate_error, fine_mesh_error
+from felod_dolfinx.results.flux import darcy_flux
 from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError

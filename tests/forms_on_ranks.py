@@ -20,7 +20,7 @@ from test_volumes import walled
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import multigrid
-from felod_dolfinx.solve.volume_solver import FACTORISED
+from felod_dolfinx.models.volumes.model import FACTORISED
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 

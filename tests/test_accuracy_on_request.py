@@ -135,7 +135,7 @@ def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim, respons
         # ‖fine − steady‖² = ‖fine − final‖² + ‖final − steady‖².
         exact, last, own = (s.u.x.array for s in (fine.final, found.final, steady))
         sides = np.column_stack([exact - own, exact - last, last - own])
-        whole, left, gained = np.einsum("ij,ij->j", sides, solver.engine.system.stiffness @ sides)
+        whole, left, gained = np.einsum("ij,ij->j", sides, solver.engine.model.stiffness @ sides)
         close(left + gained, whole)
     else:
         close(found.final.u.x.array, steady.u.x.array)

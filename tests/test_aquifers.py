@@ -135,7 +135,7 @@ def test_a_tolerance_does_not_depend_on_the_datum(volumes):
     if volumes:
         problem = felod.VolumeProblem(grid, boundary=boundary)
         found = felod.VolumeSolver(problem, coarse=(15, 15), layers=1, tolerance=1e-5).solve()
-        error = found.distance_from(felod.VolumeSolver(problem).solve().values)
+        error = felod.relative_errors(found, felod.VolumeSolver(problem).solve()).energy
     else:
         problem = felod.DiffusionProblem(
             felod.TwoScaleMesh(box([15, 15]), 4), grid, boundary=boundary

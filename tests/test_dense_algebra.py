@@ -13,7 +13,7 @@ import felod_dolfinx as felod
 
 
 def clusters_of(solver):
-    matrix = solver.engine.space.correctors.layout.clusters
+    matrix = solver.engine.multiscale.stage.correctors.layout.clusters
     return np.split(matrix.indices, matrix.indptr[1:-1])
 
 

@@ -29,7 +29,7 @@ def test_one_solve_for_each_scenario(closed, skin, monkeypatch):
         close(found.inflow("b").rates, exact.inflow("b").rates, 1e-8)
         assert found.balance == pytest.approx(exact.balance, abs=1e-8)
         assert found.wells["a"].pressure == pytest.approx(exact.wells["a"].pressure, rel=1e-8)
-    assert "_coupling" not in vars(solver)
+    assert solver.layer._responses is None
 
 
 @pytest.mark.parametrize(
@@ -99,7 +99,7 @@ def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
     iterated, plain = felod.FELOD(problem, tolerance=1e-6), felod.FELOD(problem).solve(source=1.0)
     for solver in (iterated, felod.FELOD(problem, layers="ideal", source_correctors=True)):
         assert felod.relative_errors(solver.solve(source=1.0), exact).energy < 1e-6
-        assert "_coupling" not in vars(solver)
+        assert solver.layer._responses is None
     error = felod.relative_errors(plain, exact).energy
     assert felod.estimate_error(plain).energy == pytest.approx(error, rel=0.2)
     for solver in (iterated, felod.ReferenceSolver(problem)):

@@ -15,20 +15,16 @@ from felod_dolfinx.command.schema import SCHEMA
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "runtime",
-    "dissection",
-    "models",
+    "linalg",
+    "decomposition",
     "mesh",
     "problem",
-    "lattice",
-    "ipcdg",
     "wells",
+    "models",
     "lod",
-    "solvers",
-    "stepping",
-    "forms",
-    "volumes",
+    "solve",
 ]
-LAYERS += ["results", "comparison", "io", "plots", "command"]
+LAYERS += ["stepping", "results", "comparison", "io", "plots", "command"]
 
 
 def blocks(page, language):
@@ -136,9 +132,8 @@ def test_links_lead_somewhere():
 
 
 def test_imports_run_one_way():
-    for path in (ROOT / "felod_dolfinx").glob("*/*.py"):
+    for path in (ROOT / "felod_dolfinx").glob("*/**/*.py"):
+        folder = path.relative_to(ROOT).parts[1]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("felod_dolfinx."):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(path.parent.name), (
-                    path
-                )
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(folder), path

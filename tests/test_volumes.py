@@ -11,7 +11,7 @@ from support import box, close
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.models.volumes import solver as volume_solver
+from felod_dolfinx.models.volumes.model import FACTORISED
 
 CLOSED, SELF = {"default": felod.FixedFlux()}, MPI.COMM_SELF
 
@@ -19,6 +19,10 @@ CLOSED, SELF = {"default": felod.FixedFlux()}, MPI.COMM_SELF
 def grid_of(values, size=1.0, **options):
     dim = np.ndim(values) - options.get("diagonal", False)
     return felod.Grid(values, bounds=[np.zeros(dim), np.ones(dim) * size], **options)
+
+
+def energy_error(found, exact):
+    return felod.relative_errors(found, exact).energy
 
 
 def walled(dim, comm=SELF, seed=0):
@@ -92,26 +96,24 @@ def test_every_solver_approaches_the_factorised_one(dim, monkeypatch):
     # In 3D the default patches would cover this small grid, and leave no error to estimate.
     coarse = None if dim == 2 else [count // 2 for count in problem.network.shape]
     found = felod.VolumeSolver(problem, solver="multiscale", coarse=coarse).solve()
-    error = found.distance_from(exact.values)
+    error = energy_error(found, exact)
     assert 1e-8 < error < 0.01
     assert felod.estimate_error(found).energy == pytest.approx(error, rel=0.15)
     close(list(found.balance.values()), list(exact.balance.values()), 1e-3)
     assert sum(found.balance.values()) == pytest.approx(0, abs=1e-9)
     assert found.wells["in"].pressure == pytest.approx(exact.wells["in"].pressure, rel=1e-3)
     for options in ({"layers": 30, "fine_region": "wells"}, {"tolerance": 1e-8}):
-        assert felod.VolumeSolver(problem, **options).solve().distance_from(exact.values) < 1e-8
+        assert energy_error(felod.VolumeSolver(problem, **options).solve(), exact) < 1e-8
 
     scenario = {"source": lambda x: x[1] * (x[0] < 0.3), "pressures": {"in": 2.0}}
     other = felod.VolumeSolver(problem).solve_many([scenario])[0]
-    assert (
-        felod.VolumeSolver(problem, layers=3).solve(**scenario).distance_from(other.values) < 0.01
-    )
+    assert energy_error(felod.VolumeSolver(problem, layers=3).solve(**scenario), other) < 0.01
     with pytest.raises(felod.InputError, match="must balance"):
         felod.VolumeSolver(problem).solve(rates={"in": 2.0})
-    monkeypatch.setitem(volume_solver.FACTORISED, dim, 0)
+    monkeypatch.setitem(FACTORISED, dim, 0)
     solver = felod.VolumeSolver(problem)
-    assert solver.solve().distance_from(exact.values) < 1e-7
-    assert 1 < solver.engine.solver(np.zeros(len(problem.wells), bool)).ksp.its < 25
+    assert energy_error(solver.solve(), exact) < 1e-7
+    assert 1 < solver.engine.fine.solver.ksp.its < 25
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -124,7 +126,7 @@ def test_multiscale_steps_follow_the_fine_ones(dim):
     )
     close(found.pressures["in"], exact.pressures["in"], 2e-3)
     close(found.rates["limited"], exact.rates["limited"], 2e-3)
-    assert found.final.distance_from(exact.final.values) < 0.03
+    assert energy_error(found.final, exact.final) < 0.03
 
 
 @pytest.mark.parametrize("seed", range(8))

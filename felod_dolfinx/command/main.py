@@ -65,12 +65,6 @@ def _place_demo(folder: Path) -> Path:
 
 def _run(case: Case, folder: Path, reference: bool) -> dict[str, Any]:
     """Solve, write all files but the summary, and return that."""
-    if case.scheme == "finite_volume":
-        from felod_dolfinx.command.volume_run import VolumeRun
-
-        volumes = VolumeRun(case, reference=reference)
-        volumes.write(folder)
-        return volumes.summary
     run = Run(case, folder, reference=reference)
     # Matplotlib is loaded only now, which keeps it out of the peak of memory.
     from felod_dolfinx.command.report import write_results
@@ -82,7 +76,7 @@ def _run(case: Case, folder: Path, reference: bool) -> dict[str, Any]:
 def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     notes: list[str] = []
 
-    def show(message: Any, category: type, *_: Any) -> None:
+    def show(message: Warning | str, category: type, *_: object) -> None:
         if str(message) not in notes and issubclass(category, FelodWarning):
             notes.append(str(message))
             if comm.rank == 0:

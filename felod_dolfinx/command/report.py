@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from felod_dolfinx.command.run import Run
-from felod_dolfinx.io import write_inflow, write_solution, write_wells
+from felod_dolfinx.io import write_inflow, write_wells
 from felod_dolfinx.io.tables import write_history
+from felod_dolfinx.io.xdmf import solution_datasets, write_datasets
 from felod_dolfinx.plots import plot_error, plot_estimate, plot_function, plot_solution
 from felod_dolfinx.plots.inflow import line_wells, plot_inflow
 from felod_dolfinx.runtime.parallel import from_root
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> object:
     """Turn what JSON cannot hold into null or text."""
     if isinstance(value, dict):
         return {key: _as_json(entry) for key, entry in value.items()}
@@ -26,18 +27,20 @@ def _as_json(value: Any) -> Any:
 
 def write_results(run: Run, folder: Path) -> None:
     """Write all files but the summary. Collective."""
-    comm, solution, history = run.problem.mesh.comm, run.solution, run.history
-    write_solution(folder / "solution.xdmf", solution, flux=run.flux, estimate=run.estimate)
+    solution, history = run.solution, run.history
+    datasets = solution_datasets(solution, run.flux, run.estimate)
+    write_datasets(folder / f"solution{solution.view.suffix}", solution.model.comm, *datasets)
     plot_solution(folder / "solution.png", solution)
     if solution.wells:
         write_wells(folder / "wells.csv", solution)
-    if line_wells(solution):
+    if line_wells(solution) or (solution.wells and solution.model.wells.are_nodes):
         write_inflow(folder / "well_inflow.csv", solution)
+    if line_wells(solution):
         plot_inflow(folder / "well_inflow.png", solution, reference=run.reference)
     if run.scenarios:
         write_wells(folder / "scenario_wells.csv", run.scenarios)
     if history is not None:
-        from_root(comm, lambda: write_history(folder / "history.csv", history))
+        from_root(solution.model.comm, lambda: write_history(folder / "history.csv", history))
     if run.estimate is not None:
         plot_estimate(folder / "estimate.png", solution, run.estimate)
     if run.reference is not None:
@@ -45,7 +48,7 @@ def write_results(run: Run, folder: Path) -> None:
     if run.basis_function is not None:
         through = run.summary["settings"]["output"]["basis_function"]
         plot_function(
-            folder / "basis_function.png", run.problem, run.basis_function, through=through
+            folder / "basis_function.png", run.solver, run.basis_function, through=through
         )
 
 

@@ -55,7 +55,6 @@ def transient_arguments(case: Case) -> dict[str, Any]:
     varying = {key: function for key, function in parsed.items() if function.has_time}
     return {
         "times": step_ends(table),
-        "capacity": case.data(table.get("capacity", 1.0), "time.capacity"),
         "initial": case.data(table.get("initial", 0.0), "time.initial"),
         "schedule": table.get("schedule", ()),
         "fine_steps": table.get("fine_steps", True),

@@ -1,24 +1,35 @@
 """From a case file, or from a deck alone, to a finite volume problem."""
 
+import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.schema import required, under
-from felod_dolfinx.io.deck import read_deck
-from felod_dolfinx.models.volumes.problem import VolumeProblem, sampled
+from felod_dolfinx.command.schema import SCHEMA, required, under
+from felod_dolfinx.command.scheme import Scheme
+from felod_dolfinx.command.timing import Stopwatch
+from felod_dolfinx.io.deck import DeckProblem, read_deck
+from felod_dolfinx.mesh.regions import in_boxes
+from felod_dolfinx.models.volumes.problem import VolumeProblem, diagonal_at, midpoints_of
 from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
-from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
+from felod_dolfinx.runtime.exceptions import InputError, require_whole, warn
+from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.volume_solver import VolumeSolver
+from felod_dolfinx.stepping.evolution import History
 
 _SHARED = {
     "mesh": {"size", "origin", "cells", "refinement"},
     "fine_region": {"boxes", "around"},
-    "method": {"scheme", "solver", "layers", "tolerance", "petsc_options"},
-    "output": {"probes", "scenarios", "estimate"},
+    "method": {"scheme", "solver", "layers", "tolerance", "offline_file", "petsc_options"},
+    "output": set(SCHEMA["output"]) - {"bounds"},
 }
 _IN_THE_DECK = ("coefficient", "source", "boundary", "inner", "leakage", "wells")
 
@@ -61,24 +72,17 @@ def _grid(case: Case) -> Grid:
                 own.repeat(count // len(own)) for own, count in zip(data.widths, shape, strict=True)
             ]
     faces = Grid(np.empty(shape), widths=widths).edges(bounds)
-    x = np.stack(np.meshgrid(*((f[1:] + f[:-1]) / 2 for f in faces), indexing="ij"), -1).reshape(
-        -1, len(size)
+    values, active = diagonal_at(parts, midpoints_of(faces), bounds)
+    return Grid(
+        values.reshape(*shape, -1),
+        diagonal=True,
+        widths=widths,
+        active=active.reshape(shape),
+        bounds=bounds,
     )
-    columns, active = [], np.ones(len(x), dtype=bool)
-    for part in parts:
-        if isinstance(part, Grid):
-            at = part.cells_at(x.T, bounds)
-            columns += list(part.values.reshape(part.active.size, -1)[at].T)
-            active &= part.active.ravel()[at]
-        elif not isinstance(part, list):
-            columns.append(sampled(part, x, bounds, "coefficient"))
-    if len(columns) not in (1, len(size)):
-        raise InputError("coefficient: two-point fluxes take a scalar or a diagonal, not a tensor.")
-    values = np.column_stack(columns * (len(size) // len(columns))).reshape(*shape, -1)
-    return Grid(values, diagonal=True, widths=widths, active=active.reshape(shape), bounds=bounds)
 
 
-def volume_problem(case: Case) -> VolumeProblem:
+def _problem(case: Case) -> VolumeProblem:
     """Put the problem together. Collective."""
     _refuse_other_keys(case)
     if "deck" in case.tables:
@@ -92,7 +96,7 @@ def volume_problem(case: Case) -> VolumeProblem:
     )
 
 
-def solver_options(case: Case) -> dict[str, Any]:
+def _solver_options(case: Case) -> dict[str, Any]:
     """Return the arguments of `VolumeSolver`, but for PETSc's."""
     method, region = case["method"], case["fine_region"]
     options: dict[str, Any] = {
@@ -100,19 +104,17 @@ def solver_options(case: Case) -> dict[str, Any]:
     }
     if region.get("around", ["wells"]) != ["wells"] or len(region) > 1:
         raise InputError("With finite volumes, fine_region has boxes, or around = ['wells'].")
-    with under("fine_region.boxes"):
-        boxes = [
-            np.array([require_point("A corner", end) for end in box])
-            for box in region.get("boxes", [])
-        ]
-
-    def in_boxes(x: Array) -> Array:
-        return np.any(
-            [((b[0] <= x[: b.shape[1]].T) & (b[-1] >= x[: b.shape[1]].T)).all(1) for b in boxes], 0
-        )
-
     if region:
-        options["fine_region"] = in_boxes if boxes else "wells" if "around" in region else None
+        boxes = region.get("boxes")
+        options["fine_region"] = (
+            in_boxes(boxes) if boxes else "wells" if "around" in region else None
+        )
+    if "offline_file" in method or "basis_function" in case["output"]:
+        if options.get("solver") == "fine":
+            raise InputError(
+                "The fine solver has no offline_file and no basis_function. Remove one."
+            )
+        options["solver"] = "multiscale"
     multiscale = (
         options.get("solver") == "multiscale" or set(options) - {"solver"} or "deck" in case.tables
     )
@@ -121,3 +123,106 @@ def solver_options(case: Case) -> dict[str, Any]:
             case["mesh"]["cells"] if "deck" in case.tables or "refinement" in case["mesh"] else None
         )
     return options
+
+
+class VolumeScheme(Scheme):
+    """Builds the `VolumeProblem`. With a deck, pressures go in and out with gravity."""
+
+    problem: VolumeProblem
+    solver_class = VolumeSolver
+
+    def __init__(self, case: Case, timed: Stopwatch, reference: bool) -> None:
+        super().__init__(case, timed, reference)
+        with timed("data"):
+            self.problem = problem = _problem(case)
+            self.dim = problem.dim
+            with under("output.probes"):
+                self._heads = problem.network.on_nodes(problem.cell_heads)[
+                    problem.nodes_at(self.probes)
+                ]
+            self.scenarios = case.scenarios(problem.wells)
+        if "deck" in case.tables and "time" in case.tables:
+            for key in ("capacity", "initial"):
+                if key in case["time"] or getattr(problem, key) is None:
+                    raise InputError(
+                        f"time.{key} must come from the deck: PORO, PVTW, ROCK, PRESSURE."
+                    )
+        self.options = _solver_options(case)
+        chosen = {key for key, value in self.options.items() if value is not None} - {"solver"}
+        self.is_multiscale = bool(chosen) or self.options.get("solver") == "multiscale"
+        self.options["petsc_options"] = self.petsc
+
+    def capacity(self) -> FieldLike:
+        """Return the deck's, or the case's."""
+        return super().capacity() if self.problem.capacity is None else self.problem.capacity
+
+    def _in_potentials(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        heads = self.problem.heads
+        pressures = {
+            name: p - heads.get(name, 0.0) for name, p in given.get("pressures", {}).items()
+        }
+        return {"rates": {}, **given, "pressures": pressures}
+
+    def _without_backflow(
+        self, solver: ProblemSolver, given: dict[str, Any], solution: Solution
+    ) -> Solution:
+        """As in a simulator, stop a deck's wells that would flow backwards, the worst first."""
+        signs = {
+            name: sign for name, sign in self.problem.signs.items() if name not in given["rates"]
+        }
+        rates = {name: sign * solution.wells[name].rate for name, sign in signs.items()}
+        if min(rates.values(), default=0.0) >= -1e-9 * max(rates.values(), default=0.0):
+            return solution
+        name = min(rates, key=rates.__getitem__)
+        warn(f"Well '{name}' would flow backwards at its pressure limit, and is stopped.")
+        pressures = {key: p for key, p in given["pressures"].items() if key != name}
+        given = {"rates": given["rates"] | {name: 0.0}, "pressures": pressures}
+        return self._without_backflow(solver, given, solver.solve(**given))
+
+    def steady(
+        self, solver: ProblemSolver, scenarios: Sequence[Mapping[str, Any]]
+    ) -> list[Solution]:
+        """Solve for some scenarios, whose pressures are bottom-hole ones with a deck."""
+        given = [self._in_potentials(scenario) for scenario in scenarios]
+        pairs = zip(given, solver.solve_many(given), strict=True)
+        return [self._without_backflow(solver, *pair) for pair in pairs]
+
+    def in_time(self, solver: ProblemSolver, **arguments: Any) -> History:
+        """Take the time steps, and return bottom-hole pressures with a deck."""
+        problem = self.problem
+        arguments["schedule"] = [self._in_potentials(entry) for entry in arguments["schedule"]]
+        if problem.initial is not None:
+            arguments["initial"] = problem.initial
+        history = super().in_time(solver, **arguments)
+        for name, sign in problem.signs.items():
+            if (sign * history.rates[name] < 0).any():
+                warn(f"Well '{name}' flows backwards in some steps; a simulator would stop it.")
+        pressures = {
+            name: p + problem.heads.get(name, 0.0) for name, p in history.pressures.items()
+        }
+        return dataclasses.replace(
+            history, pressures=pressures, probes=history.probes + self._heads
+        )
+
+    def at_probes(self, solution: Solution) -> Array:
+        """Return u, or a deck's pressure."""
+        return solution.probe(self.probes) + self._heads  # type: ignore[no-any-return]
+
+    def effective_permeability(self) -> Array:
+        """Return that of the case's grid."""
+        return effective_permeability(self.problem, **self.options)
+
+    def findings(self, solution: Solution, timed: Stopwatch) -> dict[str, Any]:
+        """Check a deck's pressures, and name its units."""
+        if not isinstance(deck := self.problem, DeckProblem):
+            return {}
+        rates = [(solution.wells[well.name].rate, well.rate or np.nan) for well in deck.wells]
+        if "time" not in self.case.tables and np.isclose(*np.transpose(rates)).all():
+            warn("All wells meet their rates, so the level of the steady pressure is arbitrary.")
+        deck.check_water(solution.u)
+        return {"units": deck.units}
+
+    def settings(self, solver: ProblemSolver) -> dict[str, Any]:
+        """Return the case's tables with the solver's settings."""
+        method = {"scheme": "finite_volume"} | self.case["method"] | solver.settings
+        return self.case.tables | {"method": method}

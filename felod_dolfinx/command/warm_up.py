@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import ufl
 
 import felod_dolfinx as felod
@@ -23,7 +24,7 @@ def warm_up() -> None:
         ).solve()
         felod.estimate_error(solution, warn_above=1.0)
         felod.fine_mesh_error(solution)
-        Raster(mesh)
+        Raster(solution.view.output(), np.array([[0.0] * 3, [1.0] * 3]))
     space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(comm, 8, 8), ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     felod.LinearProblem(u * v * ufl.dx, v * ufl.dx, tolerance=0.1).solve()

@@ -3,36 +3,33 @@
 import numpy as np
 
 from felod_dolfinx.comparison.oversampling import (
+    BrokenSolver,
     CoarseProblem,
-    broken_field,
     lattice_system,
     oversampled_basis,
     stiffness_times,
     without_fine_region,
 )
-from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.linalg.options import Options, PetscOptions
+from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.models.ipcdg.wells.model import WellModel
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.solve.engine import Field, Load
-from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.solver import Result
 
 
-class _Engine:
-    is_cheap = False
-
+class _Method(BrokenSolver):
     def __init__(
         self,
         system: LatticeSystem,
-        wells: WellModel,
         layers: int,
         nodal: bool,
         options: PetscOptions,
     ) -> None:
-        self.system, self.wells = system, wells
+        super().__init__(system, options)
         mesh, lattice = system.mesh, system.mesh.lattice
         basis = oversampled_basis(without_fine_region(system), layers, options.of("patch"), nodal)
         self.basis = basis = basis[~mesh.inside[mesh.owned]]
@@ -44,7 +41,7 @@ class _Engine:
 
     def _interface_blocks(self, vertices: Array) -> tuple[Array, Array]:
         """Take the IPCDG terms of each facet between the hats and the oversampled functions."""
-        mesh = self.system.mesh
+        mesh = self.model.mesh
         inner, outer = mesh.interface.cells.T
         position = np.searchsorted(mesh.outer, mesh.interface.parent)
         nodes = mesh.lattice_nodes(outer)
@@ -53,20 +50,18 @@ class _Engine:
             mesh.lattice.weights[nodes],
             self.basis[position[:, None], nodes],
         )
-        return test.mT @ self.system.stiffness.facet_matrices @ trial, np.hstack(
+        return test.mT @ self.model.stiffness.facet_matrices @ trial, np.hstack(
             [mesh.cells[inner], vertices[position]]
         )
 
-    def solve(self, load: Load) -> Field:
-        fine = load.vectors(self.system, self.wells)
-        in_fine_region = self.system.mesh.in_fine_region[:, None]
+    def solve(self, load: Load) -> Result:
+        fine = load.vectors(self.wells)
+        in_fine_region = self.model.mesh.in_fine_region[:, None]
         nodal = self._coarse.solve(self._hats.T @ fine + in_fine_region * fine)
-        return broken_field(
-            self.system, self.wells, lambda cells: self._coarse.corner_values(nodal, cells)
-        )
+        return self.broken(lambda cells: self._coarse.corner_values(nodal, cells))
 
 
-class FEOMsPGM(Solver):
+class FEOMsPGM(ProblemSolver):
     """The paper's FE-OMsPGM, for 2D problems with zero boundary data.
 
     In Ω₂ the trial functions are oversampled MsFEM functions and the test functions coarse hats.
@@ -98,15 +93,9 @@ class FEOMsPGM(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        system = lattice_system(problem, Penalty(preset, penalty))
-        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
-        with one_blas_thread(), given as options:
-            super().__init__(
-                _Engine(
-                    system,
-                    WellModel(system, well_model, published=True),
-                    oversampling,
-                    nodal,
-                    options,
-                )
+        system = lattice_system(problem, Penalty(preset, penalty), well_model)
+        with solving(system.comm, petsc_options, petsc_options_prefix) as options:
+            system.wells = WellModel(
+                problem, system.fixed, system.penalty, well_model, published=True
             )
+            super().__init__(_Method(system, oversampling, nodal, options), {})

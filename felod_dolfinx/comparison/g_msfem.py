@@ -3,43 +3,39 @@
 import numpy as np
 
 from felod_dolfinx.comparison.oversampling import (
+    BrokenSolver,
     CoarseProblem,
-    broken_field,
     lattice_system,
     oversampled_basis,
     stiffness_times,
     without_fine_region,
 )
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.linalg.options import Options, PetscOptions
+from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import sum_rows, total
-from felod_dolfinx.solve.engine import Field, Load
-from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.solver import Result
 
 
-class _Engine:
+class _Method(BrokenSolver):
     """Works on the mesh with Ω₁ empty; `region` marks the cells of the Green functions."""
-
-    is_cheap = False
 
     def __init__(
         self,
         system: LatticeSystem,
-        wells: WellModel,
         region: Array,
         layers: int,
         nodal: bool,
         options: PetscOptions,
     ) -> None:
-        self.system, self.wells = system, wells
+        super().__init__(system, options)
         mesh = system.mesh
         self.basis = oversampled_basis(system, layers, options.of("patch"), nodal)
         self._vertices = mesh.outer_dofs[:, mesh.lattice.corners]
@@ -53,7 +49,7 @@ class _Engine:
         within = ~system.fixed_entities
         within[mesh.topology.entities[~region, 1:]] = False
         free = within.repeat(2)[mesh.dof_keys]
-        if total(mesh.comm, wells.loads[~free & ~system.boundary.fixed].nnz):
+        if total(mesh.comm, self.wells.loads[~free & ~system.fixed].nnz):
             raise InputError("G-MsFEM needs every well inside the fine region. Extend it.")
         self._green = self._green_functions(within.repeat(2), np.flatnonzero(free), options)
         positions = np.flatnonzero(region[mesh.outer])
@@ -64,12 +60,10 @@ class _Engine:
 
     def _green_functions(self, chosen: Array, dofs: Array, options: PetscOptions) -> Array:
         """Solve for a unit rate at each well, on the fine unknowns inside the region."""
-        mesh = self.system.mesh
+        mesh = self.model.mesh
         ranges = mesh.numbering.count_before(chosen, mesh.dofs.ranges)
         numbers = mesh.numbering.count_before(chosen, mesh.dofs.numbers_of(dofs))
-        rows = sum_rows(
-            mesh.comm, self.system.stiffness.to_sparse()[dofs][:, dofs], numbers, ranges
-        )
+        rows = sum_rows(mesh.comm, self.model.stiffness.to_sparse()[dofs][:, dofs], numbers, ranges)
         solver = LinearSolver(
             petsc_matrix(mesh.comm, rows),
             name="the Green functions",
@@ -79,22 +73,21 @@ class _Engine:
         values[dofs] = halo.fetch(solver.solve(halo.add(self.wells.loads[dofs].toarray())))
         return values
 
-    def solve(self, load: Load) -> Field:
-        mesh = self.system.mesh
+    def solve(self, load: Load) -> Result:
+        mesh = self.model.mesh
         rhs, green = self._flux_loads @ load.rates, self._green @ load.rates
-        if (sources := load.sources(self.system)) is not None:
+        if load.has_data:
+            sources = load.of_data(mesh.dofs.size)
             # Each cell takes an equal share of the load on a node that it shares with others.
             shares = mesh.dofs.with_ghosts(mesh.dofs.summed(sources) / self._sharing)
             np.add.at(rhs, self._vertices, self.basis.mT @ shares[mesh.outer_dofs])
         nodal = self._coarse.solve(rhs)
-        return broken_field(
-            self.system,
-            self.wells,
+        return self.broken(
             lambda cells: self._coarse.corner_values(nodal, cells) + green[mesh.cells[cells]],
         )
 
 
-class GMsFEM(Solver):
+class GMsFEM(ProblemSolver):
     """The paper's G-MsFEM, for 2D problems with zero boundary data.
 
     Each well's Green function is computed on the fine mesh of the problem's fine region, with
@@ -123,10 +116,6 @@ class GMsFEM(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        plain = without_fine_region(lattice_system(problem, Penalty()))
-        given = petsc_options_of(plain.comm, petsc_options, petsc_options_prefix)
-        with one_blas_thread(), given as options:
-            wells = WellModel(plain, well_model)
-            super().__init__(
-                _Engine(plain, wells, problem.mesh.inside, oversampling, nodal, options)
-            )
+        plain = without_fine_region(lattice_system(problem, Penalty(), well_model))
+        with solving(plain.comm, petsc_options, petsc_options_prefix) as options:
+            super().__init__(_Method(plain, problem.mesh.inside, oversampling, nodal, options), {})

@@ -3,22 +3,26 @@
 import copy
 import functools
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Layout
+from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.lattice.decomposition import LatticeDecomposition
 from felod_dolfinx.models.ipcdg.on_fitted import fine_system
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
+from felod_dolfinx.models.space import FineSpace
 from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -26,12 +30,12 @@ from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import on_all_ranks, sum_rows, total
-from felod_dolfinx.solve.engine import Field
+from felod_dolfinx.solve.solver import Result, Solver
 
 
-def lattice_system(problem: DiffusionProblem, penalty: Penalty) -> LatticeSystem:
+def lattice_system(problem: DiffusionProblem, penalty: Penalty, well_model: str) -> LatticeSystem:
     """Return the fine problem, which must be on the lattice. Collective."""
-    if not isinstance(system := fine_system(problem, penalty), LatticeSystem):
+    if not isinstance(system := fine_system(problem, penalty, well_model), LatticeSystem):
         raise InputError("The comparison methods are for the lattice, not for a user's fine mesh.")
     problem.require_plain("A comparison method")
     return system
@@ -44,15 +48,15 @@ def without_fine_region(system: LatticeSystem) -> LatticeSystem:
         raise InputError(
             "The comparison methods are for 2D meshes with one refinement and no grading."
         )
-    if system.problem.closed or not system.boundary.is_zero:
+    if system.problem.closed or not system.data.boundary.is_zero:
         raise InputError("The comparison methods need zero boundary data, with a value somewhere.")
-    if system.is_split:
+    if system.leaks:
         raise InputError("The comparison methods need active cells that are all connected.")
     problem = copy.copy(system.problem)
     problem.mesh = plain = TwoScaleMesh(mesh.coarse, mesh.refinement)
     problem.boundary_values = {part.name: sample_part(plain, part, 0.0) for part in problem.parts}
     problem.compartments = Compartments.single(plain, closed=False)
-    return LatticeSystem(problem, system.penalty)
+    return LatticeSystem(problem, system.penalty, system.well_model)
 
 
 def oversampled_basis(
@@ -148,20 +152,34 @@ class CoarseProblem:
         return values
 
 
-def broken_field(
-    system: LatticeSystem, wells: WellModel, corner_values: Callable[[Array], Array]
-) -> Field:
-    """Make the `Field` of solutions that are given at the corners of any owned fine cells."""
-    cells, segments, weights = wells.contacts()
-    parts = np.einsum("ci,cik->ck", weights, corner_values(cells))
-    samples = np.zeros((len(wells.well_of), parts.shape[1]))
-    np.add.at(samples, segments, parts)
-    everywhere = np.arange(system.mesh.cell_index.owned)
-    return Field(
-        total(system.comm, samples),
-        functools.cache(lambda: corner_values(everywhere)),
-        _no_outflows,
-    )
+class BrokenSolver(Solver):
+    """A method whose solutions jump between coarse cells."""
+
+    model: LatticeSystem
+    is_galerkin = is_conforming = False
+
+    def __init__(self, system: LatticeSystem, options: PetscOptions) -> None:
+        super().__init__(FineSpace(system, SolverOptions()), Settings(), options)
+
+    def is_exact_for(self, data: Data | None) -> bool:
+        """It never gives the fine solution."""
+        return False
+
+    def updated(self, model: FineModel) -> Self:
+        """Refuse another coefficient."""
+        raise InputError(
+            "The comparison methods keep nothing for another coefficient. Make a new one."
+        )
+
+    def broken(self, corner_values: Callable[[Array], Array]) -> Result:
+        """Return the solutions that are given at the corners of any owned fine cells."""
+        cells, segments, weights = self.model.wells.contacts()
+        parts = np.einsum("ci,cik->ck", weights, corner_values(cells))
+        samples = np.zeros((len(self.wells.well_of), parts.shape[1]))
+        np.add.at(samples, segments, parts)
+        everywhere = np.arange(self.model.mesh.cell_index.owned)
+        values = functools.cache(lambda: corner_values(everywhere))
+        return Result(total(self.model.comm, samples), values, _no_outflows)
 
 
 def _no_outflows() -> Array:

@@ -34,12 +34,14 @@ class Positions:
         components: Their components.
         volumes: The share of the domain that each stands for.
         nodal: The mask of those that are coarse functions even outside Ω₁, such as wells.
+        scaled: Whether the volumes already add up to about the number of coarse cells.
     """
 
     x: Array
     components: Array
     volumes: Array
     nodal: Array | None = None
+    scaled: bool = False
 
 
 class AlgebraicDecomposition(Decomposition):
@@ -116,7 +118,9 @@ class AlgebraicDecomposition(Decomposition):
         self.x, free = np.ascontiguousarray(table[:, :-2]), np.flatnonzero(self._kinds <= FREE)
         hats = hats_of(partition, grid, self.dofs, (self.owned, self.nodes), free, table[free, :-1])
         self._hats = hats.values
-        self._weights = table[:, -1] / total(comm, table[: self.dofs.owned, -1].sum()) * count
+        self._weights = table[:, -1].copy()
+        if not positions.scaled:
+            self._weights *= count / total(comm, table[: self.dofs.owned, -1].sum())
 
         on_skeleton, is_nodal = faces.kinds[face] != INTERIOR, faces.kinds == IN_FINE_REGION
         nodal_functions = np.bincount(cell, (sizes * is_nodal)[face], count)
@@ -308,8 +312,8 @@ class AlgebraicDecomposition(Decomposition):
             else SparseCondensation(self, operator)
         )
 
-    def fingerprints(self, operator: SharedOperator) -> dict[str, Array]:
-        """Return sums of the positions, the faces and the shares of an operator. Collective."""
+    def fingerprints(self, operator: SharedOperator, name: str) -> dict[str, Array]:
+        """Return sums of the positions, the faces and a named operator's shares. Collective."""
         cells, nodes = self.cells, self.nodes
         weights = scrambled(self.dofs.numbers())[nodes.values]
         size = np.ptp(cells.corners, axis=(0, 1)).max()
@@ -333,7 +337,7 @@ class AlgebraicDecomposition(Decomposition):
             "mesh": np.append(np.log(size), cells.corners.mean(axis=1) / size),
             "fine_region": checksums[0],
             "space_or_fixed_boundary": np.concatenate([*checksums[1:], *(places / count)]),
-            "form": 1e3 * np.array([np.log(scale), energy / scale]),
+            name: 1e3 * np.array([np.log(scale), energy / scale]),
         }
 
     def values_in(self, values: Array) -> Array:

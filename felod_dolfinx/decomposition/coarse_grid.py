@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-9
 _NUDGE = np.array([1.0e-7, 1.3e-7, 1.7e-7])
 _MOST_CELLS = 20_000_000
 _CHUNK = 2**14  # points whose temporaries fit the cache
+#: The cells of a box grid along each axis, a mesh, or None for the default.
+CoarseLike = Sequence[int] | Array | dolfinx.mesh.Mesh | None
 
 
 class CoarseGrid(abc.ABC):
@@ -160,7 +162,7 @@ def bounding_box(comm: MPI.Comm, x: Array) -> Array:
     return ends * [[1], [-1]]
 
 
-def coarse_grid(coarse: Any, bounds: Array, extents: Array, nodes: int) -> CoarseGrid:
+def coarse_grid(coarse: CoarseLike, bounds: Array, extents: Array, nodes: int) -> CoarseGrid:
     """Make the grid that `coarse` names. Collective.
 
     Args:

@@ -1,6 +1,6 @@
-"""All that the multiscale method knows of a fine model.
+"""A fine operator as the offline stage sees it.
 
-A model is a symmetric positive operator A on fine unknowns, as a sum of shares, one for each coarse
+It is a symmetric positive matrix A on fine unknowns, and a sum of shares, one for each coarse
 cell. An unknown that one coarse cell of Ω₂ has alone is *interior*. The others form the cells'
 *skeletons*, in *faces*: runs of consecutive unknowns that the same cells share.
 """
@@ -14,11 +14,9 @@ from typing import Any, Protocol, Self
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
-from felod_dolfinx.runtime.parallel import sum_rows
 
 
 @dataclass(frozen=True)
@@ -251,116 +249,3 @@ class Decomposition(abc.ABC):
     def sparse_in(self, columns: Any, convert: Callable[[Array], Array]) -> Any:
         """Apply `values_in` or `loads_in` to sparse columns."""
         return columns
-
-
-class NullSpace(Protocol):
-    """The functions Z with A Z = 0. The methods are collective.
-
-    Attributes:
-        count: How many there are.
-        basis: Z, as columns of values.
-    """
-
-    count: int
-    basis: Any
-
-    @property
-    def means(self) -> Any:
-        """The loads that take a function's coefficients in Z."""
-
-    def sums(self, load: Array) -> Array:
-        """Return Zᵀ times loads."""
-
-    def spread(self, weights: Array) -> Any:
-        """Return the loads D Z (Zᵀ D Z)⁻¹, for this rank's part of a diagonal D."""
-
-    def varies(self, values: Array) -> Array:
-        """Tell for each column whether it has more energy than round-off gives."""
-
-
-class FineModel(abc.ABC):
-    """A fine problem's operator, with what the multiscale method needs of it.
-
-    Attributes:
-        comm: The ranks.
-        dofs: The model's own numbering of its unknowns.
-        definite: Whether A is known to be positive on all but its null space.
-        indefinite: Whether it is known not to be.
-        must_be_definite: Whether it is an error if A turns out not to be.
-        fixed: The mask of the local unknowns with a fixed value.
-        changed: The owned coarse cells of Ω₂ whose share differs from that in the model before.
-        is_split: Whether `sealed` differs.
-    """
-
-    comm: MPI.Comm
-    dofs: LocalIndex
-    changed: Array
-    fixed: Array
-    definite, indefinite, must_be_definite, is_split = True, False, False, False
-
-    @property
-    @abc.abstractmethod
-    def decomposition(self) -> Decomposition:
-        """The unknowns by coarse cell."""
-
-    @property
-    @abc.abstractmethod
-    def stiffness(self) -> Operator:
-        """A, with no boundary condition applied."""
-
-    @property
-    @abc.abstractmethod
-    def null_space(self) -> NullSpace:
-        """Its null space, given the fixed values."""
-
-    @abc.abstractmethod
-    def fingerprints(self) -> dict[str, Array]:
-        """Return short sums that tell whether a stored offline stage is this model's."""
-
-    @property
-    def suits_multigrid(self) -> bool:
-        """Whether classical multigrid is the cheapest way to solve with A."""
-        return False
-
-    @property
-    def twins(self) -> Array | None:
-        """A number for each owned unknown, the same for those that a penalty ties together."""
-        return None
-
-    @property
-    def exchange_diagonal(self) -> Array | float:
-        """This rank's part of the terms c u of A, whose energy grows with the datum of u."""
-        return 0.0
-
-    def constrained_rows(self, local: Any, diagonal: float = 1.0) -> Any:
-        """Sum the ranks' parts of a fine matrix, and keep only the diagonal at fixed unknowns."""
-        if self.fixed.any():
-            free = scipy.sparse.diags_array((~self.fixed).astype(float))
-            own = scipy.sparse.diags_array(diagonal * np.abs(local.diagonal()) * self.fixed)
-            local = free @ local @ free + own
-        return sum_rows(self.comm, local.tocsr(copy=True), self.dofs.numbers(), self.dofs.ranges)
-
-    def rounding_load(self, values: Array) -> Array:
-        """Return about the load that the rounding of A's entries gives for some values."""
-        signs = np.where(scrambled(self.dofs.numbers() ** 2) < 1.5, -1.0, 1.0)
-        return values * (np.finfo(float).eps / 4 * signs * self.stiffness.diagonal())[:, None]
-
-    @property
-    def sealed(self) -> "FineModel":
-        """The model that is to be solved, if the correctors need a regularised one."""
-        return self
-
-    @property
-    def typical_tensor(self) -> Array:
-        """The typical anisotropy of A."""
-        return np.eye(self.decomposition.cells.corners.shape[2])
-
-    @property
-    def idle_dofs(self) -> Array:
-        """The local unknowns that `sealed` leaves with next to no equation."""
-        return np.empty(0, dtype=int)
-
-    @property
-    def active_dofs(self) -> Array:
-        """The mask of the local unknowns at which a solution has a meaning."""
-        return np.ones(self.dofs.size, dtype=bool)

@@ -3,6 +3,7 @@
 With the depth z, the potential u = p - ρ g z drives the flow, and T k / (μ B) gives surface rates.
 """
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping
@@ -78,6 +79,15 @@ def _multipliers(keywords: DeckKeywords, arrays: dict[str, Array]) -> Array:
     return result
 
 
+def _mean_widths(rock: Rock) -> list[Array]:
+    """Return the mean width of each row of active cells, along each axis."""
+    sizes, places, widths = rock.geometry.sizes[rock.active], np.nonzero(rock.active), []
+    for axis, count in enumerate(rock.active.shape):
+        sums, counts = (np.bincount(places[axis], w, count) for w in (sizes[:, axis], None))
+        widths.append(np.where(counts > 0, sums / np.maximum(counts, 1), sizes[:, axis].mean()))
+    return widths
+
+
 class DeckProblem(VolumeProblem):
     """A deck's water and the wells of its first report step, in a closed reservoir.
 
@@ -93,86 +103,111 @@ class DeckProblem(VolumeProblem):
         capacity, initial: For `solve_transient`, in days, if the deck gives them.
     """
 
+    cell_heads: Array
+
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         with on_all_ranks(comm):
-            keywords = DeckKeywords(Deck(read_text(path), path))
-            grid = self._read(keywords, path)
+            self._keywords = keywords = DeckKeywords(Deck(read_text(path), path))
+            keywords.run()
+            self._units = units = FIELD if "FIELD" in keywords.flags else METRIC
+            self.units = units.names
+            _require_one_set_of_units(keywords)
+            self._path = path
+            self._arrays = keywords.by_cell(inherited=("DX", "DY", "DZ"))
+            self._rock = rock = _rock(keywords, self._arrays, path, units.barrel)
+            self._read_water()
+            widths = _mean_widths(rock)
+            bounds = [np.zeros(3), [each.sum() for each in widths]]
+            grid = Grid(
+                rock.permeability, diagonal=True, widths=widths, active=rock.active, bounds=bounds
+            )
+            self._read_state(widths)
         self._set_grid(grid, comm)
+        with on_all_ranks(comm):
+            self.network = self._connected()
+        self.wells = self.network.wells
 
-    def _read(self, keywords: DeckKeywords, path: Path) -> Grid:
-        keywords.run()
-        units, single = FIELD if "FIELD" in keywords.flags else METRIC, keywords.single
-        _require_one_set_of_units(keywords)
-        arrays = keywords.by_cell(inherited=("DX", "DY", "DZ"))
-        rock, self.units = _rock(keywords, arrays, path, units.barrel), units.names
-        if "PVTW" not in single:
+    def _read_water(self) -> None:
+        keywords, path = self._keywords, self._path
+        if "PVTW" not in keywords.single:
             raise InputError(f"{path} has no PVTW, so the water's viscosity is not known.")
-        self._water = water = single["PVTW"]
-        expansion, viscosity = water.number(2, 1.0), water.number(4, 0.5)
-        if min(expansion, viscosity) <= 0:
+        self._water = water = keywords.single["PVTW"]
+        self._expansion = water.number(2, 1.0)
+        self._viscosity = water.number(4, 0.5)
+        if min(self._expansion, self._viscosity) <= 0:
             raise water.error("the volume factor and the viscosity must be positive.")
-        if others := sorted({"OIL", "GAS"} & keywords.flags):
-            warn(f"{path} also has {' and '.join(others).lower()}. It runs as water alone.")
-        weight = units.gravity * _density(keywords, path) / expansion
-        self.cell_heads, mobility = weight * rock.geometry.depths, 1 / (viscosity * expansion)
+        self._other_phases = sorted({"OIL", "GAS"} & keywords.flags)
+        if others := " and ".join(self._other_phases).lower():
+            warn(f"{path} also has {others}. It runs as water alone.")
+        self._weight = self._units.gravity * _density(keywords, path) / self._expansion
+        self.cell_heads = self._weight * self._rock.geometry.depths
 
-        sizes = rock.geometry.sizes[rock.active]
-        places, widths = np.nonzero(rock.active), []
-        for axis, count in enumerate(keywords.shape):
-            sums, counts = (np.bincount(places[axis], w, count) for w in (sizes[:, axis], None))
-            widths.append(np.where(counts > 0, sums / np.maximum(counts, 1), sizes[:, axis].mean()))
-        bounds = [np.zeros(3), [each.sum() for each in widths]]
-        grid = Grid(
-            rock.permeability, diagonal=True, widths=widths, active=rock.active, bounds=bounds
+    def _read_state(self, widths: list[Array]) -> None:
+        """Set the capacity and the initial potential."""
+        single, units = self._keywords.single, self._units
+        pores = self._rock.net * np.nan_to_num(self._arrays.get("PORO", 0.0))
+        of_rock = single["ROCK"].number(2, 0.0) if "ROCK" in single else 0.0
+        compressibility = self._water.number(3, 4e-5 / units.bar) + of_rock
+        self.capacity = Grid(
+            units.barrel * pores * compressibility / self._expansion, widths=widths
         )
-        faces, bores = grid.edges(np.array(bounds)), []
+        if len(pressure := self._keywords.lists.get("PRESSURE", np.empty(0))) == pores.size:
+            self.initial = Grid(
+                pressure.reshape(pores.shape[::-1]).T - self.cell_heads, widths=widths
+            )
+        elif "EQUIL" in single:
+            self.initial = single["EQUIL"].number(2) - self._weight * single["EQUIL"].number(1, 0.0)
 
-        given = wells_of(keywords.schedule, rock, units, expansion, not others)
-        self.names, self.heads, self.signs = list(given), {}, {}
+    def _bores(self, rock: Rock, mobility: float) -> list[Bore]:
+        """Open the wells, and set their `names`, `heads` and `signs`."""
+        units, bores, heads, signs = self._units, [], {}, {}
+        given = wells_of(
+            self._keywords.schedule, rock, units, self._expansion, not self._other_phases
+        )
         for name, well in given.items():
             factors = {cell: factor for cell, factor in well.factors.items() if factor > 0}
             if not (well.sign and factors):
                 warn(f"Well '{name}' is shut, has no control, or is open to no active cell.")
                 continue
-            self.heads[name], self.signs[name] = (
-                weight * well.depth(rock.geometry.depths),
-                well.sign,
-            )
-            limit = well.pressure - self.heads[name]
+            heads[name] = self._weight * well.depth(rock.geometry.depths)
+            signs[name] = well.sign
+            limit = well.pressure - heads[name]
             control: dict[str, Any] = {"pressure": limit}
             if math.isfinite(well.rate):
                 control = {
                     "rate": well.sign * well.rate,
                     "pressure_limit": limit if well.rate else None,
                 }
-            place = [faces[axis][well.head[axis] :][:2].mean() for axis in range(2)]
-            cells = np.ravel_multi_index(tuple(np.transpose(list(factors))), keywords.shape)
-            indices = mobility * np.array(list(factors.values()))
-            bores.append(Bore(Well(name, place, units.foot / 2, **control), cells, indices))
-        if not bores:
-            raise InputError(f"{path}: no well is open in the first report step, so nothing flows.")
-
-        # NTG narrows the faces along i and j, and not those between the layers.
-        k = units.darcy * mobility * rock.permeability
-        k[..., :2] *= rock.net[..., None]
-        geometry, multipliers = rock.geometry, _multipliers(keywords, arrays)
-        links = harmonic_links(k * geometry.lower, k * geometry.upper, multipliers * geometry.dips)
-        pores = rock.net * np.nan_to_num(arrays.get("PORO", 0.0))
-        self.network = Network(faces, rock.active, geometry.volumes, links, bores, [], 0 * pores)
-        self.wells = self.network.wells
-
-        squeeze = water.number(3, 4e-5 / units.bar) + (
-            single["ROCK"].number(2, 0.0) if "ROCK" in single else 0.0
-        )
-        self.capacity = Grid(units.barrel * pores * squeeze / expansion, widths=widths)
-        self.initial: Any = None
-        if len(pressure := keywords.lists.get("PRESSURE", np.empty(0))) == pores.size:
-            self.initial = Grid(
-                pressure.reshape(pores.shape[::-1]).T - self.cell_heads, widths=widths
+            place = [self.faces[axis][well.head[axis] :][:2].mean() for axis in range(2)]
+            at = tuple(np.transpose(list(factors)))
+            cells, indices = (
+                np.ravel_multi_index(at, rock.active.shape),
+                mobility * np.array(list(factors.values())),
             )
-        elif "EQUIL" in single:
-            self.initial = single["EQUIL"].number(2) - weight * single["EQUIL"].number(1, 0.0)
-        return grid
+            # A deck gives no path, so the cells follow each other along their longest run.
+            lengths = rock.geometry.sizes[at][:, 2 - np.ptp(at, axis=1)[::-1].argmax()]
+            along = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
+            bores.append(Bore(Well(name, place, units.foot / 2, **control), cells, indices, along))
+        if not bores:
+            raise InputError(
+                f"{self._path}: no well is open in the first report step, so nothing flows."
+            )
+        self.names = list(given)
+        self.heads = heads
+        self.signs = signs
+        return bores
+
+    def _connected(self) -> Network:
+        """Make all that depends on the permeability."""
+        rock = dataclasses.replace(self._rock, permeability=self.coefficient.values)
+        mobility, geometry = 1 / (self._viscosity * self._expansion), rock.geometry
+        bores = self._bores(rock, mobility)
+        # NTG narrows the faces along i and j, and not those between the layers.
+        k = self._units.darcy * mobility * rock.permeability
+        k[..., :2] *= rock.net[..., None]
+        multipliers = _multipliers(self._keywords, self._arrays) * geometry.dips
+        links = harmonic_links(k * geometry.lower, k * geometry.upper, multipliers)
+        return Network(self.faces, rock.active, geometry.volumes, links, bores, [], 0 * rock.net)
 
     def potentials(self, pressures: Mapping[str, float]) -> dict[str, float]:
         """Turn bottom-hole pressures by name into what `solve` takes."""
@@ -181,7 +216,7 @@ class DeckProblem(VolumeProblem):
     def check_water(self, u: Array) -> None:
         """Warn if the water's properties at these potentials are not those that were taken."""
         away = np.nanmax(np.abs(u + self.cell_heads - self._water.number(1)))
-        default = 4e-5 / (FIELD if self.units is FIELD.names else METRIC).bar
+        default = 4e-5 / self._units.bar
         if (
             change := away * (self._water.number(3, default) + abs(self._water.number(5, 0.0)))
         ) > 1e-3:

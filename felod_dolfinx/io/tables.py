@@ -15,11 +15,10 @@ from felod_dolfinx.io.plain import split_rows, with_decimal_points
 from felod_dolfinx.io.text import as_number, read_text
 from felod_dolfinx.io.titles import check_prose
 from felod_dolfinx.problem.well import Well
-from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
-from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.stepping.history import History
+from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.stepping.evolution import History
 
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt)\W*")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -45,34 +44,40 @@ def write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
         csv.writer(stream).writerows(table)
 
 
-def write_wells(path: str | os.PathLike[str], solutions: Solution | Mapping[str, Solution]) -> None:
-    """Write the rates and bore pressures of a solution, or of named scenarios. Collective."""
-    named = {"": solutions} if isinstance(solutions, Solution) else solutions
-    if not named:
+def write_wells(path: PathLike, solutions: Solved | Mapping[str, Solved]) -> None:
+    """Write the rates and bore pressures of a solution, or of named scenarios. Collective.
+
+    A deck's wells get their bottom-hole pressures, and the shut ones zeros.
+    """
+    given = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    if not (named := {key: solution_of(each) for key, each in given.items()}):
         raise InputError("There are no solutions to write.")
-    first, path = int(isinstance(solutions, Solution)), Path(path)
-    header = ("scenario", "name", "rate", "pressure")[first:]
+    shown = slice(0 if isinstance(solutions, Mapping) else 1, None)
+    header = ("scenario", "name", "rate", "pressure")[shown]
     rows = [
-        (key, w.name, w.rate, w.pressure)[first:]
-        for key, s in named.items()
-        for w in s.wells.values()
+        (key, well.name, well.rate, well.pressure)[shown]
+        for key, each in named.items()
+        for well in each.view.reported(each.wells)
     ]
-    comm = next(iter(named.values())).problem.mesh.comm
-    with staged(comm, path.parent) as scratch:
-        from_root(comm, lambda: write_rows(scratch / path.name, header, rows))
+    comm = next(iter(named.values())).model.comm
+    write_on_root(comm, path, lambda file: write_rows(file, header, rows))
 
 
-def write_inflow(path: str | os.PathLike[str], solution: Solution) -> None:
-    """Write the rate of each segment of each well, with its place. Collective."""
-    path, mesh = Path(path), solution.problem.mesh
-    header = "name", "from", "to", *"xyz"[: mesh.dim], "rate"
+def write_inflow(path: PathLike, solution: Solved) -> None:
+    """Write the rate of each segment of each well, with its place or its cell. Collective."""
+    found = solution_of(solution)
+    names = [well.name for well in found.view.reported(found.wells) if well.name in found.wells]
+    tables = {name: found.inflow(name).columns() for name in names}
+    header = [
+        "name",
+        *next(iter(tables.values()), ["from", "to", *"xyz"[: found.model.dim], "rate"]),
+    ]
     rows = [
         (name, *row)
-        for name, inflow in ((name, solution.inflow(name)) for name in solution.wells)
-        for row in np.column_stack([inflow.along, inflow.points, inflow.rates]).tolist()
+        for name, table in tables.items()
+        for row in zip(*(column.tolist() for column in table.values()), strict=True)
     ]
-    with staged(mesh.comm, path.parent) as scratch:
-        from_root(mesh.comm, lambda: write_rows(scratch / path.name, header, rows))
+    write_on_root(found.model.comm, path, lambda file: write_rows(file, header, rows))
 
 
 def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:

@@ -1,39 +1,47 @@
 """The solution as XDMF with HDF5, for ParaView.
 
-All fields share one grid, whose points are the unknowns of the fine space, so a jump across Γ
-shows. Rank 0 writes the ranks' parts in turn: a full disk is then an error, not a hang in MPI-IO.
+All fields share one grid, that of the model's view.
+Rank 0 writes the ranks' parts in turn: a full disk is then an error, not a hang in MPI-IO.
 """
 
 import contextlib
 import io
-import os
+import math
 import xml.etree.ElementTree as tree
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Buffer, Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
+import meshio
 import numpy as np
 
 from felod_dolfinx.io.extras import load_h5py
-from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.models.ipcdg.darcy import cell_velocities
+from felod_dolfinx.models.view import Datasets, Flux, OutputMesh
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.atomic import staged
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.atomic import PathLike, staged, write_on_root
 from felod_dolfinx.runtime.parallel import from_root, in_turn
+from felod_dolfinx.solve.doors import Solved, solution_of
 from felod_dolfinx.solve.solution import Solution
 
-#: For each dataset: whether its rows are "Node" or "Cell", and this rank's rows.
-Datasets = Mapping[str, tuple[str, Array]]
+#: For each kind of cell: its name in XDMF and in meshio, and Basix's corners in their order.
+_CELLS = {
+    "interval": ("Polyline", "line", [0, 1]),
+    "triangle": ("Triangle", "triangle", [0, 1, 2]),
+    "quadrilateral": ("Quadrilateral", "quad", [0, 1, 3, 2]),
+    "tetrahedron": ("Tetrahedron", "tetra", [0, 1, 2, 3]),
+    "hexahedron": ("Hexahedron", "hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
 
 
 def _in_3d(values: Array) -> Array:
+    """Pad vectors and tensors to three dimensions, and give them a row each."""
+    if values.ndim == 1 or max(values.shape[1:]) > 3:
+        return (
+            values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 1 else values
+        )
     return np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]]).reshape(
         len(values), 3 ** (values.ndim - 1)
     )
@@ -44,7 +52,7 @@ class _PatientFile(io.FileIO):
 
     _error: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: Buffer) -> int:
         view = memoryview(data).cast("B")
         done = 0
         try:
@@ -84,20 +92,26 @@ def _append(path: Path, datasets: Datasets) -> None:
             file[name][len(file[name]) - len(rows) :] = rows
 
 
-def _grid(file: str, datasets: Datasets, mesh: FineMesh) -> tree.Element:
-    """Describe datasets. One named GROUP/NAME shows as NAME."""
-    counts, dim = {"Node": mesh.dofs.global_size, "Cell": int(mesh.cell_index.ranges[-1])}, mesh.dim
+def _grid(file: str, cell_type: str, datasets: Datasets, comm: MPI.Comm) -> tree.Element:
+    """Describe datasets. One named GROUP/NAME shows as NAME. Collective."""
+    counts = {
+        centre: comm.allreduce(len(datasets[name][1]))
+        for centre, name in (("Node", "points"), ("Cell", "cells"))
+    }
     grid = tree.Element("Grid", Name="solution")
     for name, (centre, rows) in datasets.items():
         if name == "cells":
-            kind = "Triangle" if dim == 2 else "Tetrahedron"
-            parent = tree.SubElement(
-                grid, "Topology", TopologyType=kind, NumberOfElements=str(counts[centre])
-            )
+            parent = tree.SubElement(grid, "Topology", TopologyType=_CELLS[cell_type][0])
+            parent.set("NumberOfElements", str(counts[centre]))
+            parent.set("NodesPerElement", str(rows.shape[1]))
         elif name == "points":
             parent = tree.SubElement(grid, "Geometry", GeometryType="XYZ")
         else:
-            kind = "Scalar" if rows.ndim == 1 else "Vector" if rows.shape[1] == 3 else "Tensor"
+            kind = (
+                "Scalar"
+                if rows.ndim == 1
+                else {3: "Vector", 9: "Tensor"}.get(rows.shape[1], "Matrix")
+            )
             parent = tree.SubElement(
                 grid, "Attribute", Name=name.split("/")[-1], AttributeType=kind, Center=centre
             )
@@ -115,80 +129,98 @@ def _write_description(path: Path, grid: tree.Element) -> None:
     tree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def _of_problem(problem: DiffusionProblem) -> dict[str, tuple[str, Array]]:
-    """Return the datasets of the mesh, the coefficient and the fine region."""
-    mesh, cells = problem.mesh, problem.mesh.cell_index.owned
-    coefficient = problem.coefficient_values[:cells]
-    if coefficient.shape[1] > mesh.dim:
-        coefficient = as_tensors(coefficient, mesh.dim)
-    numbers = mesh.dofs.numbers_of(mesh.cells[:cells])
+def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
+    """Return the datasets of the cells, the coefficient and the fine region."""
+    numbers = mesh.points.numbers_of(mesh.cells[:, _CELLS[mesh.cell_type.name][2]])
     datasets = {
-        "cells": ("Cell", numbers.astype(np.int32) if mesh.dofs.global_size < 2**31 else numbers),
-        "points": ("Node", mesh.topology.points(mesh.x[: mesh.dofs.owned]).T),
-        "coefficient": (
-            "Cell",
-            coefficient[:, 0] if coefficient.shape[1] == 1 else _in_3d(coefficient),
-        ),
-        "fine_region": ("Cell", mesh.inside[mesh.parent[:cells]].astype(np.int32)),
+        "cells": ("Cell", numbers.astype(np.int32) if mesh.points.global_size < 2**31 else numbers),
+        "points": ("Node", mesh.x[: mesh.points.owned]),
+        "fine_region": ("Cell", inside[mesh.parent].astype(np.int32)),
     }
-    if problem.active is not None:
-        datasets["active"] = "Cell", problem.active[:cells].astype(np.int32)
+    if (rows := mesh.coefficient) is not None:
+        shaped = as_tensors(rows, mesh.dim) if rows.shape[1] > mesh.dim else rows
+        datasets["coefficient"] = "Cell", rows[:, 0] if rows.shape[1] == 1 else _in_3d(shaped)
+    if mesh.active is not None:
+        datasets["active"] = "Cell", mesh.active.astype(np.int32)
     return datasets
 
 
-def _nodal_values(solution: Solution) -> tuple[str, Array]:
-    values = solution.state.values()
-    if values.ndim > 1:
-        raise InputError("This solution jumps between coarse cells. Write its `u` with DOLFINx.")
-    return "Node", values[: solution.problem.mesh.dofs.owned]
+def _of_values(solution: Solution) -> Datasets:
+    return {
+        name: (at, _in_3d(rows))
+        for name, (at, rows) in solution.view.datasets(solution.held).items()
+    }
+
+
+def solution_datasets(
+    solution: Solution, flux: Flux | None, estimate: ErrorEstimate | None
+) -> tuple[str, Datasets]:
+    """Return the kind of the cells, and all that `write_solution` writes. Collective."""
+    mesh = solution.view.output()
+    datasets = _of_mesh(mesh, solution.model.inside) | _of_values(solution)
+    if flux is not None:
+        datasets["darcy_flux"] = "Cell", _in_3d(solution.view.velocities(flux))
+    if estimate is not None:
+        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent]
+    return mesh.cell_type.name, datasets
+
+
+def write_datasets(path: Path, comm: MPI.Comm, cell_type: str, datasets: Datasets) -> None:
+    """Write an .xdmf file with its .h5 file, or a .vtu file if rank 0 has all. Collective."""
+    if path.suffix == ".vtu":
+        own = {name: rows for name, (_, rows) in datasets.items()}
+        cells = [(_CELLS[cell_type][1], own.pop("cells"))]
+        mesh = meshio.Mesh(own.pop("points"), cells, cell_data={k: [v] for k, v in own.items()})
+        return write_on_root(comm, path, lambda file: mesh.write(file, compression=None))
+    with staged(comm, path.parent, last=path.name) as scratch:
+        in_turn(comm, datasets, lambda part: _append(scratch / f"{path.stem}.h5", part))
+        grid = _grid(path.stem, cell_type, datasets, comm)
+        from_root(comm, lambda: _write_description(scratch / path.name, grid))
 
 
 def write_solution(
-    path: str | os.PathLike[str],
-    solution: Solution,
+    path: PathLike,
+    solution: Solved,
     *,
-    flux: dolfinx.fem.Function | None = None,
+    flux: Flux | None = None,
     estimate: ErrorEstimate | None = None,
 ) -> None:
     """Write u, the coefficient and the fine region to PATH.xdmf and PATH.h5. Collective.
 
     Args:
         path: The .xdmf file.
-        solution: The solution.
+        solution: The solution, or a solved `LinearProblem`.
         flux: A result of `darcy_flux`, written at the cells' midpoints.
         estimate: A result of `estimate_error`, whose map is written.
     """
-    path, mesh = Path(path).with_suffix(".xdmf"), solution.problem.mesh
-    datasets = _of_problem(solution.problem) | {"u": _nodal_values(solution)}
-    if flux is not None:
-        datasets["darcy_flux"] = "Cell", _in_3d(cell_velocities(mesh, flux))
-    if estimate is not None:
-        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent[: mesh.cell_index.owned]]
-    with staged(mesh.comm, path.parent, last=path.name) as scratch:
-        in_turn(mesh.comm, datasets, lambda part: _append(scratch / f"{path.stem}.h5", part))
-        grid = _grid(path.stem, datasets, mesh)
-        from_root(mesh.comm, lambda: _write_description(scratch / path.name, grid))
+    found = solution_of(solution)
+    datasets = solution_datasets(found, flux, estimate)
+    write_datasets(Path(path).with_suffix(".xdmf"), found.model.comm, *datasets)
 
 
 @contextlib.contextmanager
 def write_series(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD
-) -> Iterator[Callable[[float, Solution], None]]:
+    path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Iterator[Callable[[float, Solved], None]]:
     """Give an `observer` for `solve_transient` that writes u in time. Collective.
 
     PATH.xdmf and PATH.h5 appear when the block ends with no error. The mesh is stored once.
     """
-    path, shared = Path(path).with_suffix(".xdmf"), dict[str, tuple[str, Array]]()
+    path = Path(path).with_suffix(".xdmf")
     series = tree.Element("Grid", Name="series", GridType="Collection", CollectionType="Temporal")
+    first: list[tuple[str, Datasets]] = []
 
-    def observer(time: float, solution: Solution) -> None:
-        new = {f"{len(series)}/u": _nodal_values(solution)}
-        if not shared:
-            new |= (constant := _of_problem(solution.problem))
-            shared.update({name: (centre, rows[:0]) for name, (centre, rows) in constant.items()})
-        in_turn(comm, new, lambda part: _append(scratch / f"{path.stem}.h5", part))
-        series.append(_grid(path.stem, shared | new, solution.problem.mesh))
-        tree.SubElement(series[-1], "Time", Value=repr(time))
+    def observer(time: float, solution: Solved) -> None:
+        found = solution_of(solution)
+        new = {f"{len(series)}/{name}": each for name, each in _of_values(found).items()}
+        if not first:
+            mesh = found.view.output()
+            first.append((mesh.cell_type.name, _of_mesh(mesh, found.model.inside)))
+        cell_type, constant = first[0]
+        written = new if len(series) else new | constant
+        in_turn(comm, written, lambda part: _append(scratch / f"{path.stem}.h5", part))
+        series.append(_grid(path.stem, cell_type, constant | new, comm))
+        tree.SubElement(series[-1], "Time", Value=repr(float(time)))
 
     with staged(comm, path.parent, last=path.name) as scratch:
         yield observer

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import SolverError
-from felod_dolfinx.runtime.parallel import rank_ranges, total
+from felod_dolfinx.runtime.parallel import total
 
 #: PETSc has absolute thresholds. A matrix whose norm is outside this range is scaled to one.
 _PLAIN_NORMS = (1e-3, 1e9)
@@ -65,29 +65,21 @@ def petsc_matrix(comm: MPI.Comm, rows: Any) -> PETSc.Mat:
     return matrix
 
 
-def pinned_matrix(comm: MPI.Comm, rows: Any, groups: Array, count: int) -> PETSc.Mat:
-    """Make the PETSc matrix of owned rows, regular even if groups of them float. Collective.
+def largest_in_groups(comm: MPI.Comm, diagonal: Array, groups: Array, count: int) -> Array:
+    """Return the owned rows with the largest diagonal entry of a group; -1 is none. Collective."""
+    order = np.lexsort((-diagonal, groups))
+    order = order[groups[order] >= 0]
+    found, best = np.unique(groups[order], return_index=True)
+    largest = np.full(count, -np.inf)
+    largest[found] = diagonal[order[best]]
+    return order[best][np.argmax(comm.allgather(largest), axis=0)[found] == comm.rank]  # type: ignore[no-any-return]
 
-    The largest diagonal entry of each group is doubled. A balanced load then gives the solution
-    that vanishes at that unknown, and any other load drains into it.
 
-    Args:
-        comm: The ranks.
-        rows: The owned rows.
-        groups: The floating group of each, or -1.
-        count: The number of those groups.
-    """
-    if count:
-        first = int(rank_ranges(comm, rows.shape[0])[comm.rank])
-        diagonal = rows.diagonal(first)
-        order = np.lexsort((-diagonal, groups))
-        order = order[groups[order] >= 0]
-        found, best = np.unique(groups[order], return_index=True)
-        largest = np.full(count, -np.inf)
-        largest[found] = diagonal[order[best]]
-        at = order[best][np.argmax(comm.allgather(largest), axis=0)[found] == comm.rank]
-        rows = rows + scipy.sparse.csr_array((diagonal[at], (at, at + first)), rows.shape)
-    return petsc_matrix(comm, rows)
+def with_diagonal(rows: Sparse, first: int, at: Array, values: Array) -> Sparse:
+    """Add to some diagonal entries of consecutive rows, whose global numbers begin at `first`."""
+    if len(at) == 0:
+        return rows
+    return rows + scipy.sparse.csr_array((values, (at, at + first)), rows.shape)
 
 
 def saddle_point_matrix(

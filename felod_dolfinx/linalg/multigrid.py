@@ -35,33 +35,36 @@ class _RugeStueben:
     """A V-cycle on PyAMG's levels as a PETSc PC. It is serial, so rank 0 applies it for all.
 
     A jump penalty misleads the coarsening. So the first coarse level joins the unknowns with the
-    same entry of `twins`, which gives the conforming problem, and leaves the jumps to the smoother.
+    same vertex, which gives the conforming problem, and leaves the jumps to the smoother.
     """
 
-    def __init__(self, twins: Array | None) -> None:
-        self._twins = twins
+    def __init__(self, vertices: Array | None) -> None:
+        self._vertices = vertices
         self._levels: list[tuple[Any, Any, Any]] = []
 
     def setUp(self, pc: Any) -> None:
         matrix = pc.getOperators()[1]
         self._comm = comm = matrix.comm.tompi4py()
         self._counts = np.diff(matrix.getOwnershipRanges())
-        own = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSizes()[0]), self._twins
+        own = (
+            scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSizes()[0]),
+            self._vertices,
+        )
         parts = comm.gather(own) if comm.size > 1 else [own]
         with on_all_ranks(comm):
             if parts is not None:
-                rows, twins = zip(*parts, strict=True)
+                rows, vertices = zip(*parts, strict=True)
                 whole = scipy.sparse.vstack(rows, format="csr") if comm.size > 1 else rows[0]
-                self._coarsen(whole, None if self._twins is None else np.concatenate(twins))
+                self._coarsen(whole, None if self._vertices is None else np.concatenate(vertices))
 
-    def _coarsen(self, matrix: Any, twins: Array | None) -> None:
+    def _coarsen(self, matrix: Any, vertices: Array | None) -> None:
         import pyamg  # its import is slow, and most runs do without
 
         self._levels, self._smooth = [], pyamg.relaxation.relaxation.gauss_seidel
-        if twins is not None:
-            joined = np.unique(twins, return_inverse=True)[1].astype(matrix.indices.dtype)
-            starts = np.arange(len(twins) + 1, dtype=joined.dtype)
-            glue = scipy.sparse.csr_array((np.ones(len(twins)), joined, starts))
+        if vertices is not None:
+            joined = np.unique(vertices, return_inverse=True)[1].astype(matrix.indices.dtype)
+            starts = np.arange(len(vertices) + 1, dtype=joined.dtype)
+            glue = scipy.sparse.csr_array((np.ones(len(vertices)), joined, starts))
             self._levels.append((matrix, glue, glue.T.tocsr()))
             matrix = self._levels[0][2] @ matrix @ glue
         # Without the second pass, channels take over a hundred iterations.
@@ -95,7 +98,7 @@ def multigrid_solver(
     *,
     name: str,
     options: SolverOptions,
-    twins: Array | None = None,
+    vertices: Array | None = None,
     tolerance: float = 1e-9,
 ) -> LinearSolver:
     """Return CG with hypre if PETSc has it, else with PyAMG, unless the options name a PC.
@@ -104,18 +107,18 @@ def multigrid_solver(
         matrix: The operator.
         name: What an error message calls the system.
         options: PETSc options.
-        twins: A number for each owned unknown, the same for those that a penalty ties together.
+        vertices: A number for each owned unknown, the same for those that a penalty ties together.
             hypre cannot use them, so they select PyAMG.
         tolerance: The relative residual to reach.
     """
     defaults: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": tolerance, "ksp_max_it": 1000}
     own = None
     if "pc_type" not in options.values:
-        if PETSc.Sys.hasExternalPackage("hypre") and twins is None:
+        if PETSc.Sys.hasExternalPackage("hypre") and vertices is None:
             defaults["pc_type"] = "hypre"
             defaults |= {f"pc_hypre_boomeramg_{key}": value for key, value in _HYPRE.items()}
         else:
-            own = _RugeStueben(twins)
+            own = _RugeStueben(vertices)
     return LinearSolver(
         matrix, name=name, options=options.with_defaults(defaults), preconditioner=own
     )

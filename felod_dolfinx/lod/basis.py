@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,9 +9,9 @@ import scipy.sparse
 from felod_dolfinx.decomposition.interface import Condensation, Decomposition
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.patches import Patch
-from felod_dolfinx.runtime.arrays import Array, distinct
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct
 from felod_dolfinx.runtime.halo import Halo
-from felod_dolfinx.runtime.parallel import owners_of, total
+from felod_dolfinx.runtime.parallel import owners_of
 
 
 @dataclass(frozen=True)
@@ -123,17 +122,16 @@ class Basis:
         values = self.condensation.extend(condensed, load)
         return self.decomposition.values_out(values[: self.decomposition.dofs.owned])
 
-    def restrict(self, load: Array) -> tuple[Array, Array]:
-        """Apply the model's loads to the functions: the basis's owned rows, and the data's."""
+    def restrict(self, load: Array) -> Array:
+        """Apply the model's loads to the basis functions, and return the owned rows."""
         condensed = self.condensation.condense(self.decomposition.loads_in(load))
         local = self.uncorrected.T @ condensed
         for block, (rows, columns) in zip(self.blocks, self.places, strict=True):
             local[columns] -= block.values.T @ condensed[rows]
-        count = len(self.columns)
-        return self._halo.add(local[:count]), total(self.decomposition.comm, local[count:])
+        return self._halo.add(local[: len(self.columns)])
 
-    def restrict_inner(self, load: Any) -> Array:
-        """Do the same for the basis and sparse loads on Ω₁, where no corrector reaches."""
+    def restrict_inner(self, load: Sparse) -> Array:
+        """Do the same for sparse loads on Ω₁, where no corrector reaches."""
         load = self.decomposition.sparse_in(load, self.decomposition.loads_in)
         values = self.uncorrected[: load.shape[0], : len(self.columns)]
         return self._halo.add((values.T @ load).toarray())

@@ -4,96 +4,96 @@ They are made orthonormal in energy, and orthogonal to B. The stiffness matrix o
 that of B beside an identity.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.lod.method import CoarseSolver
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.lod.space import MultiscaleSpace
+from felod_dolfinx.models.data import Load
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.models.space import Space
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import total
 
 
-def beyond(coarse: CoarseSolver, functions: Array) -> Array:
-    """Return the E that span what B lacks of some functions of about unit energy. Collective."""
-    model, levels = coarse.model, coarse.model.null_space
-    if functions.shape[1] == 0:
-        return functions
-    rest = functions - coarse.correction(model.stiffness @ functions)
-    if levels.count:
-        rest -= levels.basis @ total(model.comm, levels.means.T @ rest)
-    energies, mixtures = np.linalg.eigh(total(model.comm, rest.T @ (model.stiffness @ rest)))
-    kept = energies > 1e-12  # less is round-off
-    return rest @ (mixtures[:, kept] / np.sqrt(energies[kept]))  # type: ignore[no-any-return]
+def of_unit_energy(model: FineModel, functions: Array, operator: Operator) -> Array:
+    """Scale each column to the energy 1. Collective."""
+    sizes = total(model.comm, np.einsum("ij,ij->j", functions, operator @ functions))
+    return functions / np.sqrt(np.where(sizes > 0, sizes, np.inf))  # type: ignore[no-any-return]
 
 
-class Enriched:
-    """An engine on [B E], for time steps. The last rank owns the rows of E. All is collective.
+class EnrichedSpace(Space):
+    """The space of [B E]. The last rank owns the rows of E.
 
     Args:
-        engine: The engine on B, which answers all that does not depend on the basis.
+        space: That of B.
+        functions: Functions of about unit energy. E spans what B lacks of them.
+
+    Attributes:
         added: E at the local unknowns.
     """
 
-    def __init__(self, engine: Any, added: Array) -> None:
-        self._engine, self._added, self._comm = engine, added, engine.model.comm
-        self._own = slice(None if self._comm.rank == self._comm.size - 1 else 0)
+    def __init__(self, space: MultiscaleSpace, functions: Array) -> None:
+        super().__init__(space.model, space.options)
+        model = space.model
+        self.corrects_source = space.corrects_source
+        self._space = space
+        self._comm = model.comm
 
-    def __getattr__(self, name: str) -> Any:
-        """Pass a question on to the engine."""
-        return getattr(self._engine, name)
+        # What the functions have beyond their Galerkin projections is orthogonal to B.
+        rest = functions - space.correction(model.stiffness @ functions)
+        rest = model.null_space.removed_from(rest)
+        energies, mixtures = np.linalg.eigh(total(model.comm, rest.T @ (model.stiffness @ rest)))
+        kept = energies > 1e-12  # less is round-off
+        self.added = rest @ (mixtures[:, kept] / np.sqrt(energies[kept]))
+        self._own = int(kept.sum()) if model.comm.rank == model.comm.size - 1 else 0
 
-    def _bordered(self, rows: Any, border: Array, corner: Array) -> Any:
+    def _bordered(self, rows: Sparse, border: Array, corner: Array) -> Sparse:
         """Return the owned rows of [[rows, border], [borderᵀ, corner]]."""
-        last = np.hstack([np.vstack(self._comm.allgather(border)).T, corner])[self._own]
+        last = np.hstack([np.vstack(self._comm.allgather(border)).T, corner])[: self._own]
         upper = scipy.sparse.hstack([rows, scipy.sparse.csr_array(border)], format="csr")
         return scipy.sparse.vstack([upper, scipy.sparse.csr_array(last)], format="csr")
 
-    def stiffness_rows(self) -> Any:
+    def stiffness_rows(self) -> Sparse:
         """Return the owned rows of the stiffness matrix."""
-        rows, count = self._engine.stiffness_rows(), self._added.shape[1]
+        rows, count = self._space.stiffness_rows(), self.added.shape[1]
         return self._bordered(rows, np.zeros((rows.shape[0], count)), np.eye(count))
 
-    def volume_rows(self, operator: Operator) -> Any:
+    def galerkin_rows(self, operator: Operator) -> Sparse:
         """Return those of a volume term."""
-        image = operator @ self._added
-        corner = total(self._comm, self._added.T @ image)
-        return self._bordered(
-            self._engine.volume_rows(operator), self._engine.restrict(image), corner
-        )
+        image = operator @ self.added
+        corner = total(self._comm, self.added.T @ image)
+        rows = self._space.galerkin_rows(operator)
+        return self._bordered(rows, self._space.restrict(image), corner)
 
-    def expand(self, coefficients: Array) -> Array:
+    def prolong(self, coefficients: Array) -> Array:
         """Apply [B E] to owned rows."""
-        count = len(coefficients) - len(range(self._added.shape[1])[self._own])
-        weights = self._comm.bcast(coefficients[count:], root=self._comm.size - 1)
-        return self._engine.expand(coefficients[:count]) + self._added @ weights  # type: ignore[no-any-return]
+        first, last = np.split(coefficients, [len(coefficients) - self._own])
+        weights = self._comm.bcast(last, root=self._comm.size - 1)
+        return self._space.prolong(first) + self.added @ weights  # type: ignore[no-any-return]
 
-    def _with_added(self, restricted: Array, load: Any) -> Array:
-        return np.vstack([restricted, total(self._comm, (load.T @ self._added).T)[self._own]])
+    def _with_added(self, restricted: Array, load: Array | Sparse) -> Array:
+        return np.vstack([restricted, total(self._comm, (load.T @ self.added).T)[: self._own]])
 
     def restrict(self, load: Array) -> Array:
         """Apply its transpose to this rank's part of loads."""
-        return self._with_added(self._engine.restrict(load), load)
+        return self._with_added(self._space.restrict(load), load)
 
     @property
     def restricted_wells(self) -> Array:
-        """The same for the wells' loads, if the engine has them."""
-        return self._with_added(self._engine.restricted_wells, self._engine.wells.loads)
+        """The same for the wells' loads."""
+        return self._with_added(self._space.restricted_wells, self.model.wells.loads)
 
+    def solve(self, rhs: Array) -> Array:
+        """Solve with the matrix of B, and with the identity."""
+        first, last = np.split(rhs, [len(rhs) - self._own])
+        return np.vstack([self._space.solve(first), last])
 
-def for_steps(engine: Any, mass: Operator, lengths: Array) -> Any:
-    """Return the engine for some time steps. Collective.
+    def particular(self, load: Load) -> Array | None:
+        """Return that of B."""
+        return self._space.particular(load)
 
-    If it has `added` the wells' steady responses, the basis also gets their responses to one step
-    from rest: of the shortest length, and of one between that and the whole span.
-    """
-    if getattr(engine, "added", None) is None or not engine.wells.completions:
-        return engine
-    model, shortest, span, parts = engine.model, lengths.min(), lengths.sum(), [engine.added]
-    for length in [shortest, np.sqrt(shortest * span) / 2][: 1 + (span > 20 * shortest)]:
-        operator = model.stiffness.plus(1 / length, mass)
-        found = engine.responses_with(operator)
-        sizes = total(model.comm, np.einsum("ij,ij->j", found, operator @ found))
-        parts.append(found / np.sqrt(np.where(sizes > 0, sizes, np.inf)))
-    return Enriched(engine, beyond(engine, np.hstack(parts)))
+    @property
+    def flow_tests(self) -> Array | Sparse:
+        """Those of B."""
+        return self._space.flow_tests

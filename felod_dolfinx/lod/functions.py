@@ -1,13 +1,12 @@
 """The functions that get a corrector: the coarse ones, and those that carry a problem's data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Decomposition, Element
-from felod_dolfinx.runtime.arrays import Array, dense_rows
+from felod_dolfinx.runtime.arrays import Array, Sparse, dense_rows
 
 
 @dataclass(frozen=True)
@@ -21,16 +20,21 @@ class DataFunctions:
         loads: Each ℓ as a sparse column, summed over the ranks.
     """
 
-    lifts: Any
-    loads: Any
+    lifts: Sparse
+    loads: Sparse
 
     @classmethod
-    def of(cls, parts: Decomposition, columns: list[tuple[Any, Any]]) -> "DataFunctions":
+    def of(
+        cls,
+        parts: Decomposition,
+        columns: list[tuple[Array | Sparse | None, Array | Sparse | None]],
+    ) -> "DataFunctions":
         """Join blocks of the model's columns (lifts, loads), None for zero. Collective."""
         dofs = parts.dofs
         lifts, loads = ([scipy.sparse.csc_array((dofs.size, 0))] for _ in range(2))
         for lift, load in columns:
-            zero = scipy.sparse.csc_array((dofs.size, (load if lift is None else lift).shape[1]))
+            width = next(block.shape[1] for block in (lift, load) if block is not None)
+            zero = scipy.sparse.csc_array((dofs.size, width))
             lifts.append(
                 zero
                 if lift is None

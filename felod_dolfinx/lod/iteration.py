@@ -4,18 +4,18 @@ import abc
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+
+from petsc4py import PETSc
 
 import numpy as np
 import scipy.linalg
 
-from felod_dolfinx.decomposition.interface import FineModel
-from felod_dolfinx.lod.cycle import Cycle
-from felod_dolfinx.lod.method import CoarseSolver
-from felod_dolfinx.lod.schwarz import Schwarz
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.lod.schwarz import fine_level
+from felod_dolfinx.lod.space import MultiscaleSpace
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_number, warn
+from felod_dolfinx.runtime.exceptions import SolverError, warn
 from felod_dolfinx.runtime.parallel import total
 
 MAX_ITERATIONS = 500
@@ -24,12 +24,6 @@ _ESTIMATING_STEPS = 12
 _ROUND_OFF, _SEALED_ROUND_OFF = 1e-15, 1e-12
 #: The smallest Ritz value approaches λ from above, so the estimate must pass by this factor.
 _SAFETY = 3.0
-
-
-def require_tolerance(tolerance: Any) -> None:
-    """Refuse a tolerance that the iteration cannot aim for."""
-    if not 1e-12 <= require_number("tolerance", tolerance) < 1:
-        raise InputError(f"tolerance must be from 1e-12 to below 1, not {tolerance}.")
 
 
 @dataclass(frozen=True)
@@ -93,10 +87,10 @@ class TwoLevel(abc.ABC):
         """
         if self.model.indefinite:
             raise SolverError("The iteration needs a coercive form. Use the default preset.")
-        # Between compartments the levels leak and the operator does not, so the residual does not
-        # stay orthogonal to the multiscale space.
-        is_split = self.model.is_split
-        precondition = self.precondition if is_split else self._after_patches
+        # Between compartments the preconditioner leaks and the operator does not, so the residual
+        # does not stay orthogonal to the multiscale space.
+        leaks = self.model.leaks
+        precondition = self.precondition if leaks else self._after_patches
         values, image = start, self.apply(start)
         residual, energy = self.balanced(load - image), self.dot(values, image)
         direction = precondition(residual)
@@ -118,30 +112,24 @@ class TwoLevel(abc.ABC):
 
     def noise(self, values: Array, diagonal: Array) -> Array:
         """Return the energy below which round-off in the values hides all else."""
-        round_off = _SEALED_ROUND_OFF if self.model.is_split else _ROUND_OFF
+        round_off = _SEALED_ROUND_OFF if self.model.leaks else _ROUND_OFF
         return round_off**2 * self.dot(values**2, diagonal[:, None])
 
 
-class SteadyLevels(TwoLevel):
+class SteadyTwoLevel(TwoLevel):
     """The two levels of the steady problem.
 
     Args:
-        engine: The multiscale solver.
-        **patch_options: As for `Schwarz`, which is set up on first use.
+        space: The coarse level.
+        layers, brief: As for `Schwarz`, which is set up on first use.
     """
 
-    def __init__(self, engine: CoarseSolver, **patch_options: Any) -> None:
-        super().__init__(engine.model)
-        self.engine, self._patch_options = engine, patch_options
-
-    @functools.cached_property
-    def _fine_level(self) -> Schwarz | Cycle:
-        space = self.engine.space
-        if self.model.suits_multigrid:
-            return Cycle(self.model, self.model.stiffness)
-        return Schwarz(
-            self.model, space.basis.condensation, space.correctors.options, **self._patch_options
-        )
+    def __init__(
+        self, space: MultiscaleSpace, *, layers: int | None = None, brief: bool = False
+    ) -> None:
+        super().__init__(space.model)
+        self.space = space
+        self._fine_level = functools.cache(lambda: fine_level(space, layers=layers, brief=brief))
 
     @functools.cached_property
     def diagonal(self) -> Array:
@@ -149,7 +137,7 @@ class SteadyLevels(TwoLevel):
         return self.model.sealed.stiffness.diagonal()
 
     @functools.cached_property
-    def _drains(self) -> Any:
+    def _drains(self) -> Array | Sparse:
         return self.model.null_space.spread(super().balanced(self.diagonal))
 
     def apply(self, x: Array) -> Array:
@@ -158,11 +146,11 @@ class SteadyLevels(TwoLevel):
 
     def coarse(self, load: Array) -> Array:
         """Solve in the multiscale space."""
-        return self.engine.correction(load)
+        return self.space.correction(load)
 
     def patches(self, load: Array) -> Array:
         """Sum the solves on the patches, or take a multigrid cycle in their place."""
-        return self._fine_level.apply(load)
+        return self._fine_level()(load)
 
     def balanced(self, load: Array) -> Array:
         """Take out what a load gives to the null space, where that costs the least."""
@@ -180,10 +168,7 @@ class SteadyLevels(TwoLevel):
         """Return about what the multiscale solution for a load lacks, by one iteration."""
         load = self.balanced(load)
         residual = load - self.apply(self.coarse(load))
-        direction = self._after_patches(residual)
-        direction -= self.model.null_space.basis @ total(
-            self.model.comm, self.model.null_space.means.T @ direction
-        )
+        direction = self.model.null_space.removed_from(self._after_patches(residual))
         length = _quotient(
             self.dot(direction, residual), self.dot(direction, self.apply(direction))
         )
@@ -213,7 +198,7 @@ class SteadyLevels(TwoLevel):
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         # A constant solution has no energy for an error to be relative to.
-        energy = iterate.energy * self.model.null_space.varies(iterate.values)
+        energy = iterate.energy * self.model.varies(iterate.values)
         if (floor := np.sqrt(_quotient(self.round_off(iterate.values), energy).max())) > tolerance:
             warn(
                 f"At this contrast, round-off leaves the fine solution itself uncertain by about "
@@ -221,7 +206,7 @@ class SteadyLevels(TwoLevel):
             )
         return iterate
 
-    def closer(self, load: Array, start: Array) -> Array:
+    def improved(self, load: Array, start: Array) -> Array:
         """Return values whose distance from a solution is most of that solution's error."""
         noise = self.noise(start, self.diagonal)
         for iterate in self.iterates(load, start):
@@ -235,7 +220,7 @@ def _quotient(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))
 
 
-def _smallest_ritz_values(steps: list[Array], ratios: list[Array]) -> Any:
+def _smallest_ritz_values(steps: list[Array], ratios: list[Array]) -> Array | float:
     """Return those of the Lanczos matrices that the coefficients of CG define, capped at 1."""
     smallest = []
     for lengths, betas in zip(np.transpose(steps), np.transpose(ratios), strict=True):
@@ -250,21 +235,21 @@ def _smallest_ritz_values(steps: list[Array], ratios: list[Array]) -> Any:
 class Preconditioner:
     """The two-level preconditioner as the Python context of a PETSc PC, on the fine space."""
 
-    def __init__(self, levels: SteadyLevels) -> None:
-        self._levels = levels
-        self._fixed = levels.model.fixed[: levels.model.dofs.owned]
+    def __init__(self, two_level: SteadyTwoLevel) -> None:
+        self._two_level = two_level
+        self._fixed = two_level.model.fixed[: two_level.model.dofs.owned]
 
-    def setUp(self, pc: Any) -> None:
+    def setUp(self, pc: PETSc.PC) -> None:
         """Read the diagonal of the user's matrix, which is all it has at the fixed unknowns."""
         diagonal = pc.getOperators()[1].getDiagonal()
         self._diagonal = diagonal.array[self._fixed]
         diagonal.destroy()
 
-    def apply(self, _pc: Any, x: Any, y: Any) -> None:
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Precondition a PETSc vector."""
-        dofs, given = self._levels.model.dofs, x.array_r
-        load = self._levels.balanced(dofs.as_parts(given[:, None]))
+        dofs, given = self._two_level.model.dofs, x.array_r
+        load = self._two_level.balanced(dofs.as_parts(given[:, None]))
         with one_blas_thread():
-            values = self._levels.precondition(load)[: len(given), 0]
+            values = self._two_level.precondition(load)[: len(given), 0]
         values[self._fixed] = given[self._fixed] / self._diagonal
         y.array[:] = values

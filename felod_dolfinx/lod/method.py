@@ -1,25 +1,24 @@
 """The method, from top to bottom.
 
-The fine model gives a form a = Σ_T a_T over the coarse cells T, coarse functions v, and
-constraints C. The fine scales are W = {w : w = 0 in Ω₁ and at fixed values, C w = 0}.
+Numbers in brackets are the equations of the paper. The fine model gives a form a = Σ_T a_T over
+the coarse cells T, coarse functions v, and constraints C, which stand for the interpolation (3.3).
+The fine scales of (3.4) are W = {w : w = 0 in Ω₁ and at fixed values, C w = 0}.
 
 1. Condense each coarse cell of Ω₂, with its right-hand sides.
-2. On the patch of each cluster K, solve for the correctors q_K.
-3. The basis functions are v - Σ_K q_K(v), and the data's functions g - Σ_K q_K(g, ℓ).
-4. Sum their Galerkin matrix.
-5. Online, solve with that matrix.
+2. On the patch of each cluster K, solve (3.14) for the correctors q_K.
+3. The basis functions are v - Σ_K q_K(v) as in (3.16), and the data's g - Σ_K q_K(g, ℓ).
+4. Sum their Galerkin matrix, that of (3.17).
+5. Online, solve with that matrix: `MultiscaleSpace`.
 """
 
 import functools
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.decomposition.interface import Condensation, CondensedCell, FineModel, Operator
-from felod_dolfinx.linalg.ksp import LinearSolver
+from felod_dolfinx.decomposition.interface import Condensation, CondensedCell
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.basis import Basis, Block, blocks_by_rank
@@ -27,13 +26,16 @@ from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.functions import DataFunctions, Functions
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Layout, Patch
-from felod_dolfinx.runtime.arrays import Array, distinct
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
 
 Progress = Callable[[int, int], None]
 #: From a patch to the numbers of its cluster's functions and, in columns, their correctors.
 PatchSolver = Callable[[Patch], tuple[Array, Array]]
+#: Makes one from a model, its functions, the cells of this rank's patches, and options.
+PatchSolverMaker = Callable[..., PatchSolver]
 
 
 # Step 1 ------------------------------------------------------------------------------------------
@@ -69,7 +71,8 @@ def _solve_patch(
 ) -> tuple[Array, Array]:
     """Return the numbers of a cluster's functions, and their correctors on the patch's skeletons.
 
-    The corrector q and its multipliers μ solve, for all w that vanish outside the patch,
+    This is (3.14), summed over the cluster K. The corrector q and its multipliers μ solve, for
+    all w that vanish outside the patch,
 
         a(q, w) + μ·C w = Σ_{T in K} a_T(g, w) - ℓ_T(w),        C q = 0.
     """
@@ -99,13 +102,12 @@ class Correctors:
     Attributes:
         layout: The patches.
         options: Those of their KSPs.
-        other_solver: Makes a patch solver that does without condensation, for a model, its
-            functions, and the cells of this rank's patches.
+        other_solver: Makes a patch solver that does without condensation.
     """
 
     layout: Layout
     options: SolverOptions
-    other_solver: Callable[[Any, Functions, Array, SolverOptions], PatchSolver] | None = None
+    other_solver: PatchSolverMaker | None = None
 
     def compute(
         self,
@@ -154,16 +156,15 @@ class Correctors:
         """Correct data alone; return the correctors and the number of patches. Collective."""
         parts = model.decomposition
         clusters = np.flatnonzero(self.layout.clusters @ parts.cells_holding(data.support))
-        return self.compute(model, condensation, Functions(parts, data, coarse=False), clusters)[
-            0
-        ], len(clusters)
+        functions = Functions(parts, data, coarse=False)
+        return self.compute(model, condensation, functions, clusters)[0], len(clusters)
 
 
 # Steps 3 and 4 -----------------------------------------------------------------------------------
 
 
 @dataclass(frozen=True)
-class MultiscaleSpace:
+class OfflineStage:
     """A basis B and its stiffness matrix: the offline stage. All methods are collective.
 
     Attributes:
@@ -178,7 +179,7 @@ class MultiscaleSpace:
     model: FineModel
     correctors: Correctors
     basis: Basis
-    outer_rows: Any
+    outer_rows: Sparse
     peak: Array | None = None
     solved: int = 0
 
@@ -189,71 +190,21 @@ class MultiscaleSpace:
         correctors: Correctors,
         data: DataFunctions,
         progress: Progress | None = None,
-    ) -> "MultiscaleSpace":
+    ) -> "OfflineStage":
         """Take steps 1 to 4."""
         parts, layout = model.decomposition, correctors.layout
         condensation, clusters = parts.condensation(model.stiffness), np.arange(len(layout))
         blocks, store = correctors.compute(
             model, condensation, Functions(parts, data), clusters, progress
         )
-        # B v = v - Σ_K q_K(v).
+        # (3.15) and (3.16): B v = v - Σ_K q_K(v).
         basis = Basis(parts, condensation, data, blocks)
-        # Bᵀ A B = Σ_T Bᵀ A_T B.
+        # The matrix of (3.17): Bᵀ A B = Σ_T Bᵀ A_T B.
         rows = galerkin.outer_rows(basis, layout, parts.outer, store.energy)
         return cls(model, correctors, basis, rows, solved=len(layout))
 
-    def stiffness_rows(self) -> Any:
-        """Return the owned rows of Bᵀ A B. In Ω₁ the basis is that of the fine space."""
-        return self.outer_rows + galerkin.inner_rows(self.basis, self.model.stiffness)
-
-    def volume_rows(self, operator: Operator) -> Any:
-        """Return the owned rows of Bᵀ M B, for a volume term M."""
-        return galerkin.volume_rows(self.basis, self.correctors.layout, operator)
-
-    def corrected(self, columns: list[tuple[Any, Any]]) -> tuple[Array, int]:
+    def corrected(self, data: DataFunctions) -> tuple[Array, int]:
         """Return g - Σ_K q_K(g, ℓ) for other pairs (g, ℓ), and the number of patches solved."""
         parts, condensation = self.model.decomposition, self.basis.condensation
-        data = DataFunctions.of(parts, columns)
         blocks, solved = self.correctors.of_data(self.model, condensation, data)
         return Basis(parts, condensation, data, blocks).expand(None, np.eye(data.count)), solved
-
-
-# Step 5 ------------------------------------------------------------------------------------------
-
-
-class CoarseSolver:
-    """The online stage. All methods are collective.
-
-    The solution is u = p + B c, where p is the data's function, and Bᵀ A B c = Bᵀ (ℓ - A p).
-
-    Args:
-        space: The multiscale space.
-        matrix: Bᵀ A B as a PETSc matrix, made regular if A has a null space.
-        options: Those of its KSP.
-    """
-
-    def __init__(self, space: MultiscaleSpace, matrix: Any, options: SolverOptions) -> None:
-        self.space, self.model = space, space.model
-        self.solver = LinearSolver(
-            matrix, name="the coarse problem", options=options, definite=space.model.definite
-        )
-
-    def stiffness_rows(self) -> Any:
-        """Return the owned rows of Bᵀ A B."""
-        return self.space.stiffness_rows()
-
-    def volume_rows(self, operator: Operator) -> Any:
-        """Return the owned rows of Bᵀ M B."""
-        return self.space.volume_rows(operator)
-
-    def expand(self, coefficients: Array) -> Array:
-        """Apply B to owned rows."""
-        return self.space.basis.expand(coefficients)
-
-    def restrict(self, load: Array) -> Array:
-        """Apply Bᵀ to this rank's part of loads."""
-        return self.space.basis.restrict(load)[0]
-
-    def correction(self, residual: Array) -> Array:
-        """Return B c for this rank's part of the residual ℓ - A p."""
-        return self.expand(self.solver.solve(self.restrict(residual)))

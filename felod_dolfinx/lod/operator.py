@@ -1,23 +1,22 @@
 """The basis as users see it: a PETSc operator."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.lod.method import MultiscaleSpace
+from felod_dolfinx.lod.space import MultiscaleSpace
 
 
 class _Shell:
     def __init__(self, space: MultiscaleSpace) -> None:
-        self._basis, self._dofs = space.basis, space.model.dofs
+        self._space = space
+        self._dofs = space.model.dofs
 
-    def mult(self, _matrix: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._basis.expand(x.array_r[:, None])[: self._dofs.owned, 0]
+    def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._space.prolong(x.array_r[:, None])[: self._dofs.owned, 0]
 
-    def multTranspose(self, _matrix: Any, x: Any, y: Any) -> None:
-        y.array[:] = self._basis.restrict(self._dofs.as_parts(x.array_r[:, None]))[0][:, 0]
+    def multTranspose(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._space.restrict(self._dofs.as_parts(x.array_r[:, None]))[:, 0]
 
 
 def basis_operator(space: MultiscaleSpace) -> PETSc.Mat:

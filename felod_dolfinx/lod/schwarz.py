@@ -1,14 +1,19 @@
-"""Overlapping Schwarz on the patches: the fine level that completes the multiscale space."""
+"""The fine level that completes the multiscale space: Schwarz on patches, or a multigrid cycle."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from felod_dolfinx.decomposition.interface import Condensation, FineModel
+from felod_dolfinx.decomposition.interface import Condensation, Operator
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.localization import Localization, stretch_for
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Patch, affordable_layout
+from felod_dolfinx.lod.space import MultiscaleSpace
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.models.space import FineSpace
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.halo import Halo
@@ -41,8 +46,8 @@ class Schwarz:
         condensation: Condensation,
         options: SolverOptions,
         *,
-        layers: int | None = None,
-        brief: bool = False,
+        layers: int | None,
+        brief: bool,
     ) -> None:
         self._decomposition = parts = model.decomposition
         self._condensation, self._options, comm = condensation, options, model.comm
@@ -86,3 +91,25 @@ class Schwarz:
                     sums[rows] += self._solver(patch).solve(gathered[rows])
         condensed[: dofs.size], condensed[dofs.size :] = dofs.with_ghosts(self._halo.add(sums)), 0.0
         return parts.values_out(self._condensation.extend(condensed, residual)[: dofs.owned])
+
+
+#: From this rank's part of residuals to a correction. Collective.
+FineLevel = Callable[[Array], Array]
+
+
+def fine_level(
+    space: MultiscaleSpace,
+    step: Operator | None = None,
+    *,
+    layers: int | None = None,
+    brief: bool = False,
+) -> FineLevel:
+    """Set up the cheaper of the two for A, or for the matrix of a time step. Collective."""
+    model, stage = space.model, space.stage
+    if model.suits_multigrid:
+        solver = FineSpace(model, SolverOptions(), operator=step, multigrid=True).solver
+        fine = FineSpace(model, SolverOptions())  # unlike the first, it holds no copy of the matrix
+        return lambda residual: fine.prolong(solver.precondition(fine.restrict(residual)))
+    parts = model.decomposition
+    condensation = stage.basis.condensation if step is None else parts.condensation(step)
+    return Schwarz(model, condensation, stage.correctors.options, layers=layers, brief=brief).apply

@@ -3,7 +3,8 @@
 Members of format 1:
 
 - ``header``: UTF-8 JSON with "kind", "format", "method", "blocks" (each block's cluster),
-  "stretch" (of the patches; absent or null if they have none) and "matrix" (the first row of
+  "stretch" (of the patches; absent or null if they have none), "defaults" (may be absent) and
+  "matrix" (the first row of
   each part of the matrix, and last the number of rows).
 - ``fingerprint/NAME``: short sums of the model and of its data. They are compared with a
   tolerance, since another machine may round a coefficient differently.
@@ -13,7 +14,6 @@ Members of format 1:
 
 import contextlib
 import json
-import os
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -24,20 +24,20 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.npyio import NpzFile
 
-from felod_dolfinx.decomposition.interface import FineModel
 from felod_dolfinx.lod.basis import Basis, Block
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.localization import Stretch
-from felod_dolfinx.lod.method import Correctors, MultiscaleSpace
-from felod_dolfinx.runtime.arrays import Array, distinct, find, ranges_of, scrambled
-from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.lod.method import Correctors, OfflineStage
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, find, ranges_of, scrambled
+from felod_dolfinx.runtime.atomic import PathLike, staged
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root, in_turn, on_all_ranks, total
 
 FORMAT = 1
 _KIND = "felod_dolfinx offline stage"
-PathLike = str | os.PathLike[str]
 
 
 def _append(path: Path, members: Mapping[str, Array]) -> None:
@@ -70,15 +70,15 @@ def _agree(stored: Array, present: Array) -> bool:
 
 
 def save(
-    path: PathLike, space: MultiscaleSpace, method: Mapping[str, Any], defaults: Any = None
+    path: PathLike, stage: OfflineStage, method: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> None:
-    """Write a space, the settings that it depends on, and defaults for others. Collective.
+    """Write a stage, the settings that it depends on, and defaults for others. Collective.
 
     Rank 0 writes the ranks' parts one after the other.
     """
-    comm, basis, path = space.model.comm, space.basis, Path(path)
+    comm, basis, path = stage.model.comm, stage.basis, Path(path)
     clusters = comm.allgather([block.cluster for block in basis.blocks])
-    first, rows = sum(map(len, clusters[: comm.rank])), space.outer_rows
+    first, rows = sum(map(len, clusters[: comm.rank])), stage.outer_rows
     members = {
         f"matrix/{comm.rank}/{key}": getattr(rows, key) for key in ("indptr", "indices", "data")
     }
@@ -86,14 +86,14 @@ def save(
         members |= {
             f"block/{number}/{key}": getattr(block, key) for key in ("rows", "columns", "values")
         }
-    stretch = space.correctors.layout.localization.stretch
-    prints = _fingerprints(space.model, stretch)
-    prints["particulars"] = _data_fingerprint(space.model, basis.data)
+    stretch = stage.correctors.layout.localization.stretch
+    prints = _fingerprints(stage.model, stretch)
+    prints["particulars"] = _data_fingerprint(stage.model, basis.data)
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "method": dict(method),
-        "defaults": defaults or {},
+        "defaults": dict(defaults),
         "stretch": stretch,
         "blocks": [cluster for part in clusters for cluster in part],
         "matrix": basis.decomposition.function_ranges.tolist(),
@@ -106,12 +106,12 @@ def save(
 
 
 @contextlib.contextmanager
-def _opened(path: PathLike) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _opened(path: PathLike) -> Iterator[tuple[NpzFile, dict[str, Any]]]:
     """Give the archive and its header, and turn every failure to read into an `InputError`."""
     try:
         with (
             open(path, "rb") as stream,
-            np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive,
+            NpzFile(stream, allow_pickle=False) as archive,
         ):
             header = json.loads(archive["header"].tobytes()) if "header" in archive else {}
             if header.get("kind") != _KIND:
@@ -139,35 +139,7 @@ def _refusal(path: PathLike, what: str) -> InputError:
     )
 
 
-def read_method(
-    path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]
-) -> tuple[dict[str, Any], Stretch]:
-    """Return the stored settings, which must equal those wanted if not None, and the stretch."""
-
-    def read() -> tuple[dict[str, Any], Stretch]:
-        with _opened(path) as (_, header):
-            if set(header["method"]) != set(wanted):
-                raise _refusal(path, "kind of problem")
-            return {key: header["method"][key] for key in wanted}, header.get("stretch")
-
-    method, stretch = from_root(comm, read)
-    for key, value in wanted.items():
-        if value is not None and value != method[key]:
-            raise _refusal(path, f"method: its {key} is {method[key]!r}, not {value!r}")
-    return method, stretch
-
-
-def read_defaults(path: PathLike, comm: MPI.Comm) -> dict[str, Any]:
-    """Return the stored defaults of other settings; a file need have none."""
-
-    def read() -> dict[str, Any]:
-        with _opened(path) as (_, header):
-            return dict(header.get("defaults", {}))
-
-    return from_root(comm, read)
-
-
-def _read_block(archive: Any, cluster: int, numbers: list[int], wanted: Array) -> list[Block]:
+def _read_block(archive: NpzFile, cluster: int, numbers: list[int], wanted: Array) -> list[Block]:
     """Join a cluster's stored blocks, keeping the wanted rows once each."""
     blocks = list[Block]()
     for number in numbers:
@@ -184,7 +156,7 @@ def _read_block(archive: Any, cluster: int, numbers: list[int], wanted: Array) -
     return blocks
 
 
-def _read_rows(archive: Any, starts: list[int], first: int, stop: int) -> Any:
+def _read_rows(archive: NpzFile, starts: list[int], first: int, stop: int) -> Sparse:
     parts = [scipy.sparse.csr_array((0, starts[-1]))]
     for number, (low, high) in enumerate(zip(starts, starts[1:], strict=False)):
         if low < stop and first < high:
@@ -199,7 +171,7 @@ def _read_rows(archive: Any, starts: list[int], first: int, stop: int) -> Any:
     return scipy.sparse.vstack(parts, format="csr") if len(parts) != 2 else parts[1]
 
 
-def _mismatch(archive: Any, prints: dict[str, Array]) -> str | None:
+def _mismatch(archive: NpzFile, prints: dict[str, Array]) -> str | None:
     """Return the first thing in which a file's model differs from the present one."""
     for name, sums in prints.items():
         if not _agree(archive[f"fingerprint/{name}"], sums):
@@ -207,52 +179,77 @@ def _mismatch(archive: Any, prints: dict[str, Array]) -> str | None:
     return None
 
 
-def was_made_for(path: PathLike, model: FineModel, stretch: Stretch) -> bool:
-    """Tell whether a file belongs to a model. Collective."""
-    prints = _fingerprints(model, stretch)
-    with on_all_ranks(model.comm), _opened(path) as (archive, _):
-        return _mismatch(archive, prints) is None
+class OfflineFile:
+    """A stored offline stage. The constructor and the methods are collective.
 
+    Args:
+        path: The file.
+        comm: The ranks.
+        wanted: The settings that the file must hold. Each must have this value, unless it is None.
 
-def load(
-    path: PathLike, model: FineModel, correctors: Correctors, data: DataFunctions
-) -> MultiscaleSpace:
-    """Read a space. Every rank reads its own part. Collective.
-
-    If the data differs from the stored one, its correctors are computed anew.
+    Attributes:
+        method: The stored values of those settings.
+        defaults: The stored defaults of others.
+        stretch: That of the patches.
     """
-    parts, layout, comm = model.decomposition, correctors.layout, model.comm
-    prints, data_print = (
-        _fingerprints(model, layout.localization.stretch),
-        _data_fingerprint(model, data),
-    )
-    faces = distinct(parts.cells.faces.take(parts.outer).values)
-    skeleton = np.sort(ranges_of(parts.cells.face_starts[faces], parts.cells.face_sizes[faces]))
-    wanted = np.concatenate([skeleton, layout.multiplier_rows(parts.outer)])
-    touching = set(layout.seeing(np.isin(np.arange(len(parts.cells)), parts.outer)).tolist())
-    with on_all_ranks(comm), _opened(path) as (archive, header):
-        if (other := _mismatch(archive, prints)) is not None:
-            raise _refusal(path, other)
-        same_data = _agree(archive["fingerprint/particulars"], data_print)
-        stored = defaultdict(list)
-        for number, cluster in enumerate(header["blocks"]):
-            if cluster in touching:
-                stored[cluster].append(number)
-        blocks = [
-            b for k, numbers in stored.items() for b in _read_block(archive, k, numbers, wanted)
-        ]
-        rows = _read_rows(
-            archive, header["matrix"], *parts.function_ranges[comm.rank : comm.rank + 2]
+
+    def __init__(self, path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> None:
+        def read() -> tuple[dict[str, Any], dict[str, Any], Stretch]:
+            with _opened(path) as (_, header):
+                return (
+                    dict(header["method"]),
+                    dict(header.get("defaults", {})),
+                    header.get("stretch"),
+                )
+
+        self.path = path
+        self.method, self.defaults, self.stretch = from_root(comm, read)
+        if set(self.method) != set(wanted):
+            raise _refusal(path, "kind of problem")
+        for key, value in wanted.items():
+            if value is not None and value != self.method[key]:
+                raise _refusal(path, f"method: its {key} is {self.method[key]!r}, not {value!r}")
+
+    def was_made_for(self, model: FineModel) -> bool:
+        """Tell whether it belongs to a model."""
+        prints = _fingerprints(model, self.stretch)
+        with on_all_ranks(model.comm), _opened(self.path) as (archive, _):
+            return _mismatch(archive, prints) is None
+
+    def read(self, model: FineModel, correctors: Correctors, data: DataFunctions) -> OfflineStage:
+        """Read each rank's part. Data that differs from the stored one is corrected anew."""
+        parts, layout, comm = model.decomposition, correctors.layout, model.comm
+        prints, data_print = (
+            _fingerprints(model, layout.localization.stretch),
+            _data_fingerprint(model, data),
         )
-    condensation, solved = parts.condensation(model.stiffness), 0
-    if not same_data:
-        blocks = [
-            Block(b.cluster, b.rows, b.columns[kept], np.ascontiguousarray(b.values[:, kept]))
-            for b in blocks
-            if (kept := b.columns < parts.function_count).any()
-        ]
-        more, solved = correctors.of_data(model, condensation, data)
-        blocks += more
-    return MultiscaleSpace(
-        model, correctors, Basis(parts, condensation, data, blocks), rows, solved=solved
-    )
+        faces = distinct(parts.cells.faces.take(parts.outer).values)
+        skeleton = np.sort(ranges_of(parts.cells.face_starts[faces], parts.cells.face_sizes[faces]))
+        wanted = np.concatenate([skeleton, layout.multiplier_rows(parts.outer)])
+        touching = set(layout.seeing(np.isin(np.arange(len(parts.cells)), parts.outer)).tolist())
+        with on_all_ranks(comm), _opened(self.path) as (archive, header):
+            if (other := _mismatch(archive, prints)) is not None:
+                raise _refusal(self.path, other)
+            same_data = _agree(archive["fingerprint/particulars"], data_print)
+            stored = defaultdict(list)
+            for number, cluster in enumerate(header["blocks"]):
+                if cluster in touching:
+                    stored[cluster].append(number)
+            blocks = [
+                b for k, numbers in stored.items() for b in _read_block(archive, k, numbers, wanted)
+            ]
+            rows = _read_rows(
+                archive, header["matrix"], *parts.function_ranges[comm.rank : comm.rank + 2]
+            )
+        condensation, solved = parts.condensation(model.stiffness), 0
+        if not same_data:
+            blocks = [
+                Block(b.cluster, b.rows, b.columns[kept], np.ascontiguousarray(b.values[:, kept]))
+                for b in blocks
+                if (kept := b.columns < parts.function_count).any()
+            ]
+            more, solved = correctors.of_data(model, condensation, data)
+            blocks += more
+        return OfflineStage(
+            model, correctors, Basis(parts, condensation, data, blocks), rows, solved=solved
+        )

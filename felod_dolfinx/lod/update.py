@@ -1,30 +1,28 @@
 """The multiscale space after a local change of the operator."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.decomposition.interface import FineModel
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.basis import Basis
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.functions import DataFunctions, Functions
-from felod_dolfinx.lod.method import MultiscaleSpace
+from felod_dolfinx.lod.method import OfflineStage
 from felod_dolfinx.lod.patches import Layout
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import total
 
 #: An update subtracts the old terms of the matrix, unless a diagonal entry has shrunk this much.
 _CANCELLATION = 100.0
 
 
-def updated(space: MultiscaleSpace, model: FineModel, data: DataFunctions) -> MultiscaleSpace:
+def updated(stage: OfflineStage, model: FineModel, data: DataFunctions) -> OfflineStage:
     """Solve again the patches that see a model's `changed` cells, or other data. Collective."""
-    parts, correctors, old = model.decomposition, space.correctors, space.basis
+    parts, correctors, old = model.decomposition, stage.correctors, stage.basis
     if data.count != old.data.count:
-        return MultiscaleSpace.build(model, correctors, data)
+        return OfflineStage.build(model, correctors, data)
     changed = np.zeros(len(parts.cells), dtype=bool)
     changed[model.changed] = True
     model.comm.Allreduce(MPI.IN_PLACE, changed, op=MPI.LOR)
@@ -33,7 +31,7 @@ def updated(space: MultiscaleSpace, model: FineModel, data: DataFunctions) -> Mu
         moved = layout.clusters @ parts.cells_holding(data.minus(old.data).support)
         clusters = np.union1d(clusters, np.flatnonzero(moved))
     elif len(clusters) == 0:
-        return MultiscaleSpace(model, correctors, old, space.outer_rows, space.peak)
+        return OfflineStage(model, correctors, old, stage.outer_rows, stage.peak)
 
     condensation = parts.condensation(model.stiffness, old.condensation, model.changed)
     blocks, store = correctors.compute(model, condensation, Functions(parts, data), clusters)
@@ -44,20 +42,20 @@ def updated(space: MultiscaleSpace, model: FineModel, data: DataFunctions) -> Mu
             np.intersect1d(affected, parts.outer),
             int(parts.function_ranges[model.comm.rank]),
         )
-        rows = space.outer_rows + galerkin.outer_rows(basis, layout, own, store.energy)
+        rows = stage.outer_rows + galerkin.outer_rows(basis, layout, own, store.energy)
         rows -= _energy_rows(old, layout, own)
-        peak = np.maximum(space.outer_rows.diagonal(first), 0 if space.peak is None else space.peak)
+        peak = np.maximum(stage.outer_rows.diagonal(first), 0 if stage.peak is None else stage.peak)
         if not total(model.comm, (peak > _CANCELLATION * np.abs(rows.diagonal(first))).any()):
-            return MultiscaleSpace(model, correctors, basis, rows, peak, len(clusters))
+            return OfflineStage(model, correctors, basis, rows, peak, len(clusters))
     everywhere = len(affected) == (~parts.cells.in_fine_region).sum()
     rows = (
         galerkin.outer_rows(basis, layout, parts.outer, store.energy)
         if everywhere
         else _energy_rows(basis, layout, parts.outer)
     )
-    return MultiscaleSpace(model, correctors, basis, rows, solved=len(clusters))
+    return OfflineStage(model, correctors, basis, rows, solved=len(clusters))
 
 
-def _energy_rows(basis: Basis, layout: Layout, own: Array) -> Any:
+def _energy_rows(basis: Basis, layout: Layout, own: Array) -> Sparse:
     store = CellStore(basis.decomposition, basis.condensation, own, own)
     return galerkin.outer_rows(basis, layout, own, store.energy)

@@ -8,13 +8,36 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 
-from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
 
-class CellTable(abc.ABC):
+class Selectable(abc.ABC):
+    """Cells among which a `Region` picks. The methods return masks of them, and are collective."""
+
+    dim: int
+
+    @abc.abstractmethod
+    def __len__(self) -> int:
+        """Return the number of cells."""
+
+    @abc.abstractmethod
+    def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
+        """Return the cells where rows of the given mesh's midpoints pass a test."""
+
+    @abc.abstractmethod
+    def touched_by(self, target: object) -> Array:
+        """Return those that a well, a point or the word "corners" touches."""
+
+    @abc.abstractmethod
+    def grow(self, chosen: Array, layers: int) -> Array:
+        """Add to some cells their neighbours, `layers` times."""
+
+
+class CellTable(Selectable):
     """Coarse cells, held whole by every rank in an order that does not depend on the ranks.
 
     Attributes:
@@ -31,7 +54,6 @@ class CellTable(abc.ABC):
     """
 
     comm: MPI.Comm
-    dim: int
     source: dolfinx.mesh.Mesh
     from_local: Array
     corners: Array
@@ -47,7 +69,7 @@ class CellTable(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def incidence(self) -> Any:
+    def incidence(self) -> Sparse:
         """The sparse boolean matrix of cells by vertices."""
 
     @property
@@ -56,16 +78,29 @@ class CellTable(abc.ABC):
         """A `CoarseMesh` that has all facets of the boundary, and the cells around them."""
 
     @abc.abstractmethod
-    def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
-        """Return the mask of the cells where rows of `source`'s midpoints pass a test."""
-
-    @abc.abstractmethod
     def touching(self, start: Array, end: Array) -> Array:
         """Return the mask of the cells that a segment or a point touches."""
 
     @abc.abstractmethod
     def simplices_along(self, start: Array, end: Array) -> Array:
         """Return the corners of the cells of `source` that it touches."""
+
+    def segments_of(self, target: object) -> Array:
+        """Return the starts and ends of a well, a point, or the word "corners"."""
+        if isinstance(target, str) and target == "corners":
+            return self.surface.reentrant_corners()  # type: ignore[no-any-return]
+        if hasattr(target, "segment"):
+            return target.segment(self)[None]  # type: ignore[no-any-return]
+        return np.array([[require_point("A point", target, (self.dim,))] * 2])
+
+    def touched_by(self, target: object) -> Array:
+        """Return the mask of the cells that those touch."""
+        chosen = np.zeros(len(self), dtype=bool)
+        for start, end in self.segments_of(target):
+            if not (cells := self.touching(start, end)).any():
+                raise InputError(f"The point {start} of the fine region is outside the domain.")
+            chosen |= cells
+        return chosen
 
     def in_box(self, lower: Array, upper: Array) -> Array:
         """Return the mask of the cells that may reach into a box. Not collective."""
@@ -84,7 +119,7 @@ class CellTable(abc.ABC):
             chosen = self.incidence @ (self.incidence.T @ chosen)
         return chosen
 
-    def cell_mask(self, local_cells: Any) -> Array:
+    def cell_mask(self, local_cells: npt.ArrayLike) -> Array:
         """Return the mask of the cells that any rank names by a local index of `source`."""
         with on_all_ranks(self.comm):
             cells, count = np.asarray(local_cells), len(self.from_local)

@@ -1,6 +1,7 @@
 """The coarse mesh, held whole by every rank in an order that does not depend on the ranks."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -211,3 +212,17 @@ class CoarseMesh(CellTable):
         return np.isin(
             self.facets, np.concatenate(self.comm.allgather(self.facets[cells, corners]))
         )
+
+    def reentrant_corners(self) -> Array:
+        """Return the boundary's vertices (2D) or edges (3D) with an inner angle above 200°."""
+        slopes = simplex.gradients(self.corners)
+        slopes /= np.linalg.norm(slopes, axis=2, keepdims=True)
+        angles = np.zeros(len(self.entity_dims))
+        segments = np.zeros((len(angles), 2), dtype=np.int64)
+        for i, j in itertools.combinations(range(self.dim + 1), 2):
+            rest = [k for k in range(self.dim + 1) if k not in (i, j)]
+            ridges = self.entities[:, sum(2**k for k in rest)]
+            cosines = np.clip(-(slopes[:, i] * slopes[:, j]).sum(axis=1), -1, 1)
+            np.add.at(angles, ridges, np.arccos(cosines))
+            segments[ridges] = self.cells[:, [rest[0], rest[-1]]]
+        return self.x[segments[self.closure(self.on_boundary) & (angles > np.radians(200))]]

@@ -1,14 +1,13 @@
 """Finding points and segments in the fine mesh."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
 from felod_dolfinx.runtime.parallel import total
 
@@ -20,13 +19,12 @@ def cells_meeting(mesh: FineMesh, start: Array, end: Array) -> Array:
     return cells[low <= high]
 
 
-def checked_points(mesh: FineMesh, points: Iterable[Any]) -> Array:
+def checked_points(dim: int, points: Iterable[object], name: str = "A probe") -> Array:
     """Return a user's probes as rows of coordinates."""
-    listed = [require_point("A probe", point, (mesh.dim,)) for point in points]
-    return np.array(listed).reshape(-1, mesh.dim)
+    return np.array([require_point(name, point, (dim,)) for point in points]).reshape(-1, dim)
 
 
-def probe_matrix(mesh: FineMesh, points: Array, active: Array | None = None) -> Any:
+def probe_matrix(mesh: FineMesh, points: Array, active: Array | None = None) -> Sparse:
     """Return the matrix from the owned cells' corner values to this rank's part of point values.
 
     Where a function jumps, as on Γ, the value is its mean over the active cells in a small ball.

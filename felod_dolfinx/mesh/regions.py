@@ -1,17 +1,14 @@
 """Ways to choose the fine region Ω₁ among the coarse cells."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 
-from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.cells import CellTable
-from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.cells import CellTable, Selectable
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -21,28 +18,18 @@ from felod_dolfinx.runtime.parallel import on_all_ranks
 class Region:
     """A rule that picks coarse cells. Join two with ``|``."""
 
-    select: Callable[[CellTable], Array]
+    select: Callable[[Selectable], Array]
 
     def __or__(self, other: "Region") -> "Region":
         """Return the union."""
         return Region(lambda coarse: self.select(coarse) | other.select(coarse))
 
 
-def segments_of(targets: Iterable[Any], coarse: CellTable) -> Array:
-    """Return start and end of each target: a well, a point, or the word "corners"."""
-    found = [np.empty((0, 2, coarse.dim))]
-    for target in targets:
-        if isinstance(target, str) and target == "corners":
-            found.append(reentrant_corners(coarse.surface))
-        elif hasattr(target, "segment"):
-            found.append(target.segment(coarse)[None])
-        else:
-            point = require_point("A point", target, (coarse.dim,))
-            found.append(np.array([[point, point]]))
-    return np.concatenate(found)
+#: A `Region`, a marker function of x, cell indices, (tags, value), or None for no cell.
+RegionLike = Region | Callable[[Array], Array] | Array | Sequence[object] | None
 
 
-def around(targets: Iterable[Any], *, layers: int | None = None) -> Region:
+def around(targets: Iterable[object], *, layers: int | None = None) -> Region:
     """Pick the coarse cells that touch wells or points, and some layers of cells around them.
 
     Args:
@@ -54,23 +41,20 @@ def around(targets: Iterable[Any], *, layers: int | None = None) -> Region:
     if layers is not None:
         require_whole("layers", layers, 0)
 
-    def select(coarse: CellTable) -> Array:
+    def select(coarse: Selectable) -> Array:
         chosen = np.zeros(len(coarse), dtype=bool)
-        for start, end in segments_of(listed, coarse):
-            cells = coarse.touching(start, end)
-            if not cells.any():
-                raise InputError(f"The point {start} of the fine region is outside the domain.")
-            chosen |= cells
+        for target in listed:
+            chosen |= coarse.touched_by(target)
         return coarse.grow(chosen, 3 - coarse.dim if layers is None else layers)
 
     return Region(select)
 
 
-def in_boxes(boxes: Iterable[Any]) -> Region:
+def in_boxes(boxes: Iterable[object]) -> Region:
     """Pick the coarse cells whose midpoint is in a box, each given as (lower, upper) corners."""
     listed = list(boxes)
 
-    def select(coarse: CellTable) -> Array:
+    def select(coarse: Selectable) -> Array:
         chosen = np.zeros(len(coarse), dtype=bool)
         for box in listed:
             if not isinstance(box, list | tuple | np.ndarray) or len(box) != 2:
@@ -87,26 +71,13 @@ def in_boxes(boxes: Iterable[Any]) -> Region:
     return Region(select)
 
 
-def _within(lower: Any, upper: Any, x: Array) -> Array:
+def _within(lower: Sequence[float], upper: Sequence[float], x: Array) -> Array:
     return ((x[:, : len(lower)] >= lower) & (x[:, : len(lower)] <= upper)).all(axis=1)  # type: ignore[no-any-return]
 
 
-def reentrant_corners(coarse: CoarseMesh) -> Array:
-    """Return the boundary's vertices (2D) or edges (3D) with an inner angle above 200°."""
-    slopes = simplex.gradients(coarse.corners)
-    slopes /= np.linalg.norm(slopes, axis=2, keepdims=True)
-    angles = np.zeros(len(coarse.entity_dims))
-    segments = np.zeros((len(angles), 2), dtype=np.int64)
-    for i, j in itertools.combinations(range(coarse.dim + 1), 2):
-        rest = [k for k in range(coarse.dim + 1) if k not in (i, j)]
-        ridges = coarse.entities[:, sum(2**k for k in rest)]
-        cosines = np.clip(-(slopes[:, i] * slopes[:, j]).sum(axis=1), -1, 1)
-        np.add.at(angles, ridges, np.arccos(cosines))
-        segments[ridges] = coarse.cells[:, [rest[0], rest[-1]]]
-    return coarse.x[segments[coarse.closure(coarse.on_boundary) & (angles > np.radians(200))]]
-
-
-def marked(coarse: CellTable, marker: Callable[[Array], Any], x: Array, name: str) -> Array:
+def marked(
+    coarse: CellTable, marker: Callable[[Array], npt.ArrayLike], x: Array, name: str
+) -> Array:
     """Evaluate a marker function at rows of coordinates. Collective."""
     with on_all_ranks(coarse.comm):
         try:
@@ -118,7 +89,7 @@ def marked(coarse: CellTable, marker: Callable[[Array], Any], x: Array, name: st
     return result
 
 
-def tagged(coarse: CellTable, where: Any, dim: int, name: str) -> Array | None:
+def tagged(coarse: CellTable, where: object, dim: int, name: str) -> Array | None:
     """Return the local entities that ``(tags, values)`` names, or None for other arguments."""
     if isinstance(where, dolfinx.mesh.MeshTags):
         raise InputError(f"{name}: give mesh tags together with a value, as (tags, value).")
@@ -135,7 +106,7 @@ def tagged(coarse: CellTable, where: Any, dim: int, name: str) -> Array | None:
     return entities
 
 
-def select_cells(coarse: CellTable, region: Any) -> Array:
+def select_cells(coarse: CellTable, region: RegionLike) -> Array:
     """Return the mask of the cells that any form of `fine_region` names. Collective."""
     if isinstance(region, Region):
         mask = region.select(coarse)

@@ -4,6 +4,7 @@ import math
 
 import numba
 import numpy as np
+import scipy.spatial
 
 from felod_dolfinx.runtime.arrays import Array
 
@@ -143,3 +144,14 @@ def midpoints(x: Array, cells: Array) -> Array:
                 value += x[cells[cell, corner], axis]
             result[axis, cell] = value / cells.shape[1]
     return result
+
+
+def triangulation(points: Array) -> Array:
+    """Cut the convex hull of a few points, such as an element's nodes, into simplices."""
+    if points.shape[1] == 1:
+        order = points[:, 0].argsort()
+        return np.column_stack([order[:-1], order[1:]])
+    # A small shake decides between points on one sphere, and leaves some flat simplices.
+    shaken = points + 1e-7 * np.random.default_rng(0).random(points.shape)
+    cells: Array = scipy.spatial.Delaunay(shaken).simplices
+    return cells[volumes(points[cells]) > 1e-9]

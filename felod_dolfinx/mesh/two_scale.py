@@ -22,7 +22,7 @@ from felod_dolfinx.mesh.grading import grade
 from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.overlaps import overlaps
-from felod_dolfinx.mesh.regions import segments_of, select_cells
+from felod_dolfinx.mesh.regions import select_cells
 from felod_dolfinx.runtime.arrays import Array, ranges_of
 from felod_dolfinx.runtime.environment import require_memory, require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
@@ -94,7 +94,8 @@ class TwoScaleMesh(FineMesh):
         self.lattice = lattice_of(self.dim, self.refinement)
 
         targets = [refine_towards] if isinstance(refine_towards, str) else refine_towards
-        self._number_nodes(segments_of(targets, topology), extra_levels, is_free)
+        segments = [np.empty((0, 2, self.dim)), *map(topology.segments_of, targets)]
+        self._number_nodes(np.concatenate(segments), extra_levels, is_free)
 
         self.cell_ranges = split_evenly(self.children.counts, self.comm.size)
         self.owned = np.arange(*self.cell_ranges[self.comm.rank : self.comm.rank + 2])

@@ -1,15 +1,14 @@
 """The picture of the flow along the wells."""
 
 import math
-import os
 from pathlib import Path
 
 import matplotlib.figure
 import numpy as np
 
-from felod_dolfinx.runtime.atomic import staged
+from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.solve.doors import Solved, solution_of
 from felod_dolfinx.solve.solution import Solution
 
 _COLUMNS = 6
@@ -20,26 +19,25 @@ def line_wells(solution: Solution) -> list[str]:
     return [name for name in solution.wells if solution.inflow(name).along.any()]
 
 
-def plot_inflow(
-    path: str | os.PathLike[str], solution: Solution, *, reference: Solution | None = None
-) -> None:
+def plot_inflow(path: PathLike, solution: Solved, *, reference: Solved | None = None) -> None:
     """Draw the rate per length along each well of a 3D problem, and that of a reference."""
-    path, names = Path(path), line_wells(solution)
+    found = solution_of(solution)
+    names = line_wells(found)
     if not names:
-        raise InputError("No well has a length to draw its inflow along. That needs 3D.")
+        raise InputError("No well has a length to draw its inflow along. That needs wells in 3D.")
 
-    def save() -> None:
+    def save(file: Path) -> None:
         rows, columns = math.ceil(len(names) / _COLUMNS), min(len(names), _COLUMNS)
         figure = matplotlib.figure.Figure((2.3 * columns + 1, 3.8 * rows), layout="constrained")
         for number, name in enumerate(names):
-            axes, inflow = figure.add_subplot(rows, columns, number + 1), solution.inflow(name)
+            axes, inflow = figure.add_subplot(rows, columns, number + 1), found.inflow(name)
             lengths = np.diff(inflow.along)[:, 0]
             colours = np.where(inflow.rates > 0, "tab:blue", "tab:red")
             axes.barh(
                 inflow.along[:, 0], inflow.rates / lengths, lengths, align="edge", color=colours
             )
             if reference is not None:
-                exact = reference.inflow(name).rates / lengths
+                exact = solution_of(reference).inflow(name).rates / lengths
                 axes.vlines(exact, *inflow.along.T, color="black", label="reference")
             axes.set(xlabel="rate per length", ylim=(inflow.along.max(), inflow.along.min()))
             axes.set_title(name.replace("$", r"\$"))
@@ -48,7 +46,6 @@ def plot_inflow(
                 axes.set_ylabel("distance from the well's first end")
         if reference is not None:
             figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center")
-        figure.savefig(scratch / path.name, dpi=110, format=path.suffix[1:] or "png")
+        figure.savefig(file, dpi=110, format=file.suffix[1:] or "png")
 
-    with staged(solution.problem.mesh.comm, path.parent) as scratch:
-        from_root(solution.problem.mesh.comm, save)
+    write_on_root(found.model.comm, path, save)

@@ -1,34 +1,36 @@
 """The pictures. All functions are collective, and rank 0 writes the file."""
 
-import os
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import dolfinx
+import matplotlib.axes
 import matplotlib.colors
 import matplotlib.figure
 import matplotlib.patheffects
 import numpy as np
+import numpy.typing as npt
 
+from felod_dolfinx.decomposition.coarse_grid import bounding_box
+from felod_dolfinx.models.view import OutputMesh, UserField, View
 from felod_dolfinx.plots.raster import Raster
 from felod_dolfinx.problem.coefficient import magnitudes
-from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.results.errors import compared
 from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.atomic import staged
-from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import from_root
-from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.runtime.atomic import PathLike, write_on_root
+from felod_dolfinx.runtime.exceptions import InputError, require_point
+from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.reference import Problem, model_of
 
-PathLike = str | os.PathLike[str]
-HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
+_HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
 
 
 @dataclass(frozen=True)
 class _Panel:
-    """A field to draw: `values` maps owned fine cells to their values or their corners' values.
+    """A field to draw: `values` maps cells to their values, or to those at their corners.
 
     The `scale` is "linear", "log", "centred" on zero, or "clipped" so that the peaks at wells do
     not take all the colours.
@@ -40,7 +42,7 @@ class _Panel:
     scale: str = "linear"
 
 
-def norm_for(scale: str, images: list[Array]) -> Any:
+def _norm_for(scale: str, images: list[Array]) -> matplotlib.colors.Normalize:
     """Return the colour scale that some images share."""
     values = np.concatenate([image[np.isfinite(image)] for image in images] + [np.empty(0)])
     largest = float(np.abs(values).max(initial=0.0))
@@ -56,64 +58,86 @@ def norm_for(scale: str, images: list[Array]) -> Any:
     )
 
 
-def _annotate(axes: Any, problem: DiffusionProblem, raster: Raster, region: Array) -> None:
-    """Outline Ω₁ and mark the wells."""
+def _annotate(
+    axes: matplotlib.axes.Axes, mesh: OutputMesh, depth: float, raster: Raster, region: Array
+) -> None:
+    """Outline Ω₁, and mark the wells that lie in plan or within `depth` of a vertical slice."""
     if np.nansum(region) and not np.nanmin(region):
         outline = axes.contour(
             region, [0.5], colors="crimson", linewidths=1.1, extent=raster.extent, origin="lower"
         )
-        outline.set_path_effects(HALO)
-    coarse = problem.mesh.topology
-    for well in problem.wells:
-        ends = problem.well_ends[well.name]
-        if raster.normal != 2 and np.abs(
-            ends[:, raster.normal] - raster.level
-        ).min() > 0.02 * np.ptp(coarse.bounds[:, raster.normal]):
+        outline.set_path_effects(_HALO)
+    for name, line in mesh.wells.items():
+        if raster.normal != 2 and np.abs(line[:, raster.normal] - raster.level).min() > depth:
             continue
-        across, up = ends[:, raster.axes].T
-        axes.plot(
-            across,
-            up,
-            "o-",
-            color="black",
-            markersize=3.5,
-            linewidth=1,
-            clip_on=False,
-            path_effects=HALO,
-        )
-        right, top = across[0] > np.mean(raster.extent[:2]), up.mean() > np.mean(raster.extent[2:])
+        across, up = line[:, raster.axes].T
+        style: dict[str, Any] = {"markersize": 3.5, "linewidth": 1, "markevery": [0, len(up) - 1]}
+        axes.plot(across, up, "ko-", **style, clip_on=False, path_effects=_HALO)
+        right = across[0] > np.mean(raster.extent[:2])
+        top = (up.mean() > np.mean(raster.extent[2:])) != axes.yaxis_inverted()
         axes.annotate(
-            well.name.replace("$", r"\$"),
+            name.replace("$", r"\$"),
             (across.mean(), up.mean()),
             (-7 if right else 7, -7 if top else 7),
             textcoords="offset points",
             ha="right" if right else "left",
             va="top" if top else "bottom",
             fontsize=8,
-            path_effects=HALO,
+            path_effects=_HALO,
         )
 
 
-def _rasters(problem: DiffusionProblem, through: Any) -> list[Raster]:
-    mesh = problem.mesh
-    if mesh.dim == 2:
-        return [Raster(mesh)]
-    if through is None:
-        ends = next(iter(problem.well_ends.values()), mesh.topology.bounds)
-        through = ends.mean(axis=0)
-    return [Raster(mesh, normal, float(through[normal])) for normal in (2, 1)]
+class _Canvas:
+    """The slices of a model's mesh that a picture shows. All is collective."""
 
+    def __init__(self, view: View, through: npt.ArrayLike | None) -> None:
+        self.view = view
+        self.mesh = mesh = view.output()
+        self._bounds = bounds = bounding_box(view.model.comm, mesh.x)
+        extents = np.ptp(bounds, axis=0)
+        if mesh.dim == 1 or (mesh.dim == 2 and extents[2] > 1e-10 * extents.max()):
+            raise InputError(
+                "A picture shows a plane, and this mesh is a line or a surface in space. Use "
+                "write_solution and ParaView."
+            )
+        if mesh.dim == 2:
+            self._rasters = [Raster(mesh, bounds)]
+            return
+        middle = next(iter(mesh.wells.values()), bounds).mean(axis=0)
+        point = require_point("through", middle if through is None else through, (3,))
+        self._rasters = [Raster(mesh, bounds, normal, point[normal]) for normal in (2, 1)]
 
-def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], through: Any) -> None:
-    mesh, rasters, path = problem.mesh, _rasters(problem, through), Path(path)
-    regions = [raster.image(mesh.inside[mesh.parent[raster.cells]]) for raster in rasters]
-    images = [[raster.image(panel.values(raster.cells)) for raster in rasters] for panel in panels]
-    for row, raster in enumerate(rasters if problem.active is not None else []):
-        inactive = raster.image(problem.active[raster.cells]) == 0  # type: ignore[index]
-        for column in images:
-            column[row][inactive] = np.nan
+    def components(self, values: Callable[[Array], Array], title: str, *style: str) -> list[_Panel]:
+        """Return a panel for each component of a function on the cells."""
+        if not (shape := self.view.shape):
+            return [_Panel(title, values, *style)]
+        return [
+            _Panel(f"{title} {list(at)}", lambda cells, at=at: values(cells)[..., *at], *style)  # type: ignore[misc]
+            for at in np.ndindex(shape)
+        ]
 
-    def save() -> None:
+    def on_cells(self, held: Array) -> Callable[[Array], Array]:
+        """Return what gives a function on some cells."""
+        return functools.partial(self.view.on_cells, held, self.mesh)
+
+    def draw(self, path: PathLike, panels: list[_Panel]) -> None:
+        """Write the picture."""
+        mesh, rasters, model = self.mesh, self._rasters, self.view.model
+        regions = [raster.image(model.inside[mesh.parent[raster.cells]]) for raster in rasters]
+        images = [
+            [raster.image(panel.values(raster.cells)) for raster in rasters] for panel in panels
+        ]
+        if mesh.active is not None:
+            for row, raster in enumerate(rasters):
+                inactive = raster.image(mesh.active[raster.cells]) == 0
+                for column in images:
+                    column[row][inactive] = np.nan
+        write_on_root(model.comm, path, functools.partial(self._save, panels, images, regions))
+
+    def _save(
+        self, panels: list[_Panel], images: list[list[Array]], regions: list[Array], file: Path
+    ) -> None:
+        mesh, rasters = self.mesh, self._rasters
         shapes = [(r.extent[3] - r.extent[2]) / (r.extent[1] - r.extent[0]) for r in rasters]
         heights = np.clip(shapes, 0.3, 2.0)
         width = 4.2 / max(1.0, heights[0]) ** 0.5
@@ -121,96 +145,95 @@ def _draw(path: PathLike, problem: DiffusionProblem, panels: list[_Panel], throu
         figure = matplotlib.figure.Figure(size, layout="constrained")
         grid = figure.subplots(len(rasters), len(panels), squeeze=False, height_ratios=heights)
         for panel, column, pictures in zip(panels, grid.T, images, strict=True):
-            norm = norm_for(panel.scale, pictures)
-            for axes, raster, picture, region, stretch in zip(
+            style = {
+                "cmap": panel.colours,
+                "norm": _norm_for(panel.scale, pictures),
+                "origin": "lower",
+            }
+            for axes, raster, picture, region, aspect in zip(
                 column, rasters, pictures, regions, heights / shapes, strict=True
             ):
-                shown = axes.imshow(
-                    picture,
-                    panel.colours,
-                    norm,
-                    aspect=stretch,
-                    origin="lower",
-                    extent=raster.extent,
-                )
-                _annotate(axes, problem, raster, region)
+                shown = axes.imshow(picture, aspect=aspect, extent=raster.extent, **style)
+                axes.yaxis.set_inverted(mesh.downwards and raster.normal != 2)
+                _annotate(axes, mesh, 0.02 * np.ptp(self._bounds[:, raster.normal]), raster, region)
                 where = f", {'xyz'[raster.normal]} = {raster.level:g}" if mesh.dim == 3 else ""
-                axes.set(
-                    title=panel.title + where,
-                    xlabel="xyz"[raster.axes[0]],
-                    ylabel="xyz"[raster.axes[1]],
-                    facecolor="0.85",
-                )
-            figure.colorbar(
-                shown,
-                ax=list(column),
-                shrink=0.85,
-                extend="both" if panel.scale == "clipped" else "neither",
-            )
-        figure.savefig(scratch / path.name, dpi=110, format=path.suffix[1:] or "png")
-
-    with staged(mesh.comm, path.parent) as scratch:
-        from_root(mesh.comm, save)
+                across, up = ("xyz"[axis] for axis in raster.axes)
+                axes.set(title=panel.title + where, xlabel=across, ylabel=up, facecolor="0.85")
+            extend = "both" if panel.scale == "clipped" else "neither"
+            figure.colorbar(shown, ax=list(column), shrink=0.85, extend=extend)
+        figure.savefig(file, dpi=110, format=file.suffix[1:] or "png")
 
 
-def plot_solution(path: PathLike, solution: Solution, *, through: Any = None) -> None:
+def plot_solution(
+    path: PathLike, solution: Solved, *, through: npt.ArrayLike | None = None
+) -> None:
     """Draw the coefficient and the solution, with Ω₁ outlined and the wells marked.
 
     Args:
         path: The picture's file.
-        solution: The solution.
+        solution: The solution, or a solved `LinearProblem`, which gets a panel for each component.
         through: In 3D, the point where the slices cross. Default: the middle of the first well.
     """
-    problem = solution.problem
-    coefficient = _Panel(
-        "coefficient",
-        lambda cells: magnitudes(problem.coefficient_values[cells], problem.mesh.dim),
-        "viridis",
-        "log",
+    found = solution_of(solution)
+    canvas = _Canvas(view := found.view, through)
+    panels = canvas.components(
+        canvas.on_cells(view.shown(found.held)), view.title, "RdYlBu_r", "clipped"
     )
-    _draw(
-        path,
-        problem,
-        [coefficient, _Panel("solution", solution.state.corner_values, "RdYlBu_r", "clipped")],
-        through,
-    )
+    if (rows := canvas.mesh.coefficient) is not None:
+        dim = canvas.mesh.dim
+        panels.insert(
+            0, _Panel("coefficient", lambda cells: magnitudes(rows[cells], dim), "viridis", "log")
+        )
+    canvas.draw(path, panels)
 
 
 def plot_error(
-    path: PathLike, solution: Solution, reference: Solution, *, through: Any = None
+    path: PathLike,
+    solution: Solved,
+    reference: Solved | UserField,
+    *,
+    through: npt.ArrayLike | None = None,
 ) -> None:
-    """Draw the solution minus the reference."""
-    found, exact = solution.state.corner_values, reference.state.corner_values
-    panel = _Panel(
-        "solution − reference", lambda cells: found(cells) - exact(cells), "RdBu_r", "centred"
+    """Draw the solution minus the reference, which may be anything that `relative_errors` takes."""
+    view, error, _ = compared(solution_of(solution), reference)
+    canvas = _Canvas(view, through)
+    canvas.draw(
+        path, canvas.components(canvas.on_cells(error), "solution − reference", "RdBu_r", "centred")
     )
-    _draw(path, reference.problem, [panel], through)
 
 
 def plot_estimate(
-    path: PathLike, solution: Solution, estimate: ErrorEstimate, *, through: Any = None
+    path: PathLike,
+    solution: Solved,
+    estimate: ErrorEstimate,
+    *,
+    through: npt.ArrayLike | None = None,
 ) -> None:
     """Draw each coarse cell's part of the estimated energy error."""
-    parent = solution.problem.mesh.parent
-    panel = _Panel("estimated error", lambda cells: estimate.cells[parent[cells]], "magma_r")
-    _draw(path, solution.problem, [panel], through)
+    canvas = _Canvas(solution_of(solution).view, through)
+    parent = canvas.mesh.parent
+    canvas.draw(
+        path, [_Panel("estimated error", lambda cells: estimate.cells[parent[cells]], "magma_r")]
+    )
 
 
 def plot_function(
-    path: PathLike,
-    problem: DiffusionProblem,
-    function: dolfinx.fem.Function,
-    *,
-    through: Any = None,
+    path: PathLike, problem: Problem, function: UserField, *, through: npt.ArrayLike | None = None
 ) -> None:
-    """Draw a basis function or an eigenfunction, and its size on a logarithmic scale."""
-    if function.function_space is not problem.mesh.space:
-        raise InputError("The function must belong to the `space` of the problem's mesh.")
-    values, dofs = function.x.array, problem.mesh.cells
-    panels = [
-        _Panel(
-            function.name.replace("_", " "), lambda cells: values[dofs[cells]], "RdBu_r", "centred"
-        ),
-        _Panel("its magnitude", lambda cells: np.abs(values[dofs[cells]]), "magma_r", "log"),
-    ]
-    _draw(path, problem, panels, through)
+    """Draw a basis function or an eigenfunction, and its size on a logarithmic scale.
+
+    Args:
+        path: The picture's file.
+        problem: Any kind of problem, or its solver.
+        function: A field like its solutions' `u`.
+        through: As for `plot_solution`.
+    """
+    canvas = _Canvas(view := model_of(problem).view, through)
+    values, title = canvas.on_cells(view.held_of(function)), getattr(function, "name", "function")
+    axes = tuple(range(2, 2 + len(view.shape)))
+    size = _Panel(
+        "its magnitude", lambda cells: (values(cells) ** 2).sum(axes) ** 0.5, "magma_r", "log"
+    )
+    canvas.draw(
+        path, [*canvas.components(values, title.replace("_", " "), "RdBu_r", "centred"), size]
+    )

@@ -2,11 +2,12 @@
 
 from mpi4py import MPI
 
+import basix
 import numba
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.models.view import OutputMesh
 from felod_dolfinx.runtime.arrays import Array
 
 _PIXELS = 640
@@ -48,35 +49,42 @@ class Raster:
         extent: Their ranges, as ``imshow`` takes them.
     """
 
-    def __init__(self, mesh: FineMesh, normal: int = 2, level: float = 0.0) -> None:
-        self._comm, self.normal, self.level = mesh.comm, normal, level
+    def __init__(
+        self, mesh: OutputMesh, bounds: Array, normal: int = 2, level: float = 0.0
+    ) -> None:
+        self._comm = mesh.points.comm
+        self.normal = normal
+        self.level = level
         self.axes = [axis for axis in range(3) if axis != normal]
-        lower, upper = mesh.topology.bounds
-        self.extent = (
-            lower[self.axes[0]],
-            upper[self.axes[0]],
-            lower[self.axes[1]],
-            upper[self.axes[1]],
-        )
-        pitch = (upper - lower) / _PIXELS
-        origin, cells = lower + pitch * 0.5001, np.arange(mesh.cell_index.owned)
+        self.extent = tuple(bounds[:, self.axes].T.ravel())
+        lower, upper = bounds
+        pitch = np.where(upper > lower, upper - lower, 1.0) / _PIXELS
+        origin, cells = lower + pitch * 0.5001, np.arange(len(mesh.cells))
         if mesh.dim == 3:  # stay off the mesh's own planes, where two cells would compete
-            origin[normal] = level + 1e-3 * pitch[normal] * (
-                1 if level < upper[normal] - pitch[normal] else -1
-            )
-            above = (mesh.x[:, normal] > origin[normal])[mesh.cells[: len(cells)]]
+            side = 1 if level < upper[normal] - pitch[normal] else -1
+            origin[normal] = level + 1e-3 * pitch[normal] * side
+            above = (mesh.x[:, normal] > origin[normal])[mesh.cells]
             cells = np.flatnonzero(above.any(axis=1) & ~above.all(axis=1))
-        x = ((mesh.x - origin) / pitch)[:, [*self.axes, normal][: mesh.dim]]
+        used = [*self.axes, normal][: mesh.dim]
+        x = (mesh.x[:, used] - origin[used]) / pitch[used]
+        pieces = simplex.triangulation(basix.geometry(mesh.cell_type))
         owner, weights = np.full((_PIXELS,) * 2, -1), np.zeros((_PIXELS, _PIXELS, mesh.dim + 1))
         for part in np.array_split(cells, len(cells) // 2**16 + 1):
-            corners = np.ascontiguousarray(x[mesh.cells[part]])
-            _paint(corners, simplex.gradients(corners), part, owner, weights)
+            for number, piece in enumerate(pieces):
+                corners = np.ascontiguousarray(x[mesh.cells[part][:, piece]])
+                _paint(
+                    corners, simplex.gradients(corners), part * len(pieces) + number, owner, weights
+                )
         self._found = owner >= 0
-        self.cells, self._weights = owner[self._found], weights[self._found]
+        self.cells, numbers = np.divmod(owner[self._found], len(pieces))
+        self._corners = pieces[numbers]
+        self._weights = weights[self._found]
 
     def image(self, values: Array) -> Array:
         """Return the picture of values on `cells` or their corners, NaN outside. Collective."""
         image = np.full(self._found.shape, -np.inf)
-        image[self._found] = values if values.ndim == 1 else (values * self._weights).sum(axis=1)
+        if values.ndim > 1 and values.shape[1] > 1:
+            values = (np.take_along_axis(values, self._corners, axis=1) * self._weights).sum(axis=1)
+        image[self._found] = values.ravel()
         self._comm.Allreduce(MPI.IN_PLACE, image, op=MPI.MAX)
         return np.where(image == -np.inf, np.nan, image)

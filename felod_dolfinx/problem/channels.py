@@ -1,25 +1,26 @@
 """Finding high-contrast channels, for the fine region."""
 
 import warnings
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.cells import CellTable
+from felod_dolfinx.mesh.cells import CellTable, Selectable
+from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import magnitudes, sample_coefficient
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import FelodWarning, require_number, require_whole
+from felod_dolfinx.runtime.exceptions import FelodWarning, InputError, require_number, require_whole
 
 
 def around_channels(
-    coefficient: Any,
-    refinement: Any = None,
+    coefficient: FieldLike,
+    refinement: int | None = None,
     *,
     contrast: float = 100.0,
     length: float = 2.0,
@@ -38,7 +39,14 @@ def around_channels(
     require_number("length", length, positive=True)
     require_whole("layers", layers, 0)
 
-    def select(coarse: CellTable) -> Array:
+    def select(coarse: Selectable) -> Array:
+        if not isinstance(coarse, CellTable) or not (
+            coarse.fine_mesh or isinstance(coarse, CoarseMesh)
+        ):
+            raise InputError(
+                "around_channels samples a coefficient on a TwoScaleMesh. With a user's form or "
+                "finite volumes, give a marker function."
+            )
         mesh = coarse.fine_mesh or TwoScaleMesh(coarse.source, refinement)
         with warnings.catch_warnings(action="ignore", category=FelodWarning):
             values, active = sample_coefficient(mesh, coefficient)

@@ -1,16 +1,16 @@
 """The description of a diffusion problem."""
 
 import copy
+import functools
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.mesh.regions import select_cells
+from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.problem import exchanges
 from felod_dolfinx.problem.boundary import (
     OWN_TERMS,
@@ -27,8 +27,10 @@ from felod_dolfinx.problem.coefficient import (
     sample_coefficient,
 )
 from felod_dolfinx.problem.compartments import Compartments
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.pinches import Pinches, detached_corners
 from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
+from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -64,8 +66,8 @@ class DiffusionProblem:
     def __init__(
         self,
         mesh: FineMesh,
-        coefficient: Any,
-        source: Any = 0.0,
+        coefficient: FieldLike,
+        source: FieldLike = 0.0,
         *,
         wells: Iterable[Well] = (),
         boundary: Mapping[str, Condition] | None = None,
@@ -129,7 +131,7 @@ class DiffusionProblem:
         if self.exchanges or any(part.is_inner for part in self.parts):
             raise InputError(f"{what} cannot go with leakage, conductances or inner fixed values.")
 
-    def _at_wells(self, coefficient: Any, region: Array) -> dict[str, tuple[Array, Array]]:
+    def _at_wells(self, coefficient: FieldLike, region: Array) -> dict[str, tuple[Array, Array]]:
         mesh, values = self.mesh, self.coefficient_values
         return {
             w.name: sample_at_well(mesh, coefficient, values, self.well_ends[w.name], region)
@@ -152,16 +154,28 @@ class DiffusionProblem:
             mesh, self.active, self.pinches, self.fixed_facets, np.concatenate(self._held)
         )
 
+    @functools.cached_property
+    def thin_wall(self) -> Array | None:
+        """A place where a wall of inactive cells is thinner than a coarse cell. Collective."""
+        return None if self.active is None else thin_wall(self.mesh, self.active, self.pinches)
+
+    def active_volumes(self) -> Array:
+        """Return the volumes of the owned fine cells, zero where inactive."""
+        own = slice(self.mesh.cell_index.owned)
+        return self.mesh.volumes[own] * (1.0 if self.active is None else self.active[own])
+
     def _where_active(self, values: Array | None) -> Array | None:
         if values is None or self.active is None:
             return values
         return values * self.active[: len(values)]
 
-    def sample_source(self, source: Any) -> Array | None:
+    def sample_source(self, source: FieldLike) -> Array | None:
         """Return a source on the owned fine cells, or None for the number zero. Collective."""
         return self._where_active(_sampled_source(self.mesh, source))
 
-    def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "DiffusionProblem":
+    def with_coefficient(
+        self, coefficient: FieldLike, *, within: RegionLike = None
+    ) -> "DiffusionProblem":
         """Return the same problem with another coefficient. Collective.
 
         Args:
@@ -170,6 +184,7 @@ class DiffusionProblem:
                 taken there alone, and the old one stays elsewhere. Default: everywhere.
         """
         other, mesh = copy.copy(self), self.mesh
+        vars(other).pop("thin_wall", None)
         if within is None:
             region = np.ones(len(mesh.inside), dtype=bool)
             sampled = sample_coefficient(mesh, coefficient)
@@ -186,7 +201,7 @@ class DiffusionProblem:
         return other
 
 
-def _sampled_source(mesh: FineMesh, source: Any) -> Array | None:
+def _sampled_source(mesh: FineMesh, source: FieldLike) -> Array | None:
     is_zero = isinstance(source, numbers.Real) and source == 0
     return None if is_zero else scalar_on_cells(mesh, source, "source")
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from felod_dolfinx.decomposition.partition import Partition
-from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.problem.pinches import Pinches
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
@@ -11,16 +12,13 @@ from felod_dolfinx.runtime.parallel import total
 _BEHIND = 0.2
 
 
-def thin_wall(problem: DiffusionProblem) -> Array | None:
+def thin_wall(mesh: FineMesh, active: Array, pinches: Pinches) -> Array | None:
     """Return a place where a wall cuts the support of a coarse hat in two, if any. Collective.
 
     Such a hat ties the wall's two sides together, and its correctors must reach around the wall.
     """
-    mesh = problem.mesh
-    if problem.active is None:
-        return None
-    cells = np.flatnonzero(problem.active[: mesh.cell_index.owned])
-    terms = mesh.parent[cells], problem.pinches.kept_dofs(mesh.cells)[cells]
+    cells = np.flatnonzero(active[: mesh.cell_index.owned])
+    terms = mesh.parent[cells], pinches.kept_dofs(mesh.cells)[cells]
     parts = Partition(mesh.dofs, mesh.dofs.numbers() * 1.0, mesh.topology.corners, [terms])
     sizes = np.bincount(parts.cell_of[parts.copies[0][:, 0]], minlength=len(parts))
     sizes = total(mesh.comm, sizes) * ~mesh.inside[parts.boxes]

@@ -7,15 +7,14 @@ for its energy. The best such flux of lowest order is that of the Crouzeix-Ravia
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import dolfinx
 import numpy as np
-import scipy.sparse
 
-from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix, with_diagonal
 from felod_dolfinx.linalg.multigrid import multigrid_solver
 from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.rows import regular_rows
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.problem.boundary_values import NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
@@ -24,7 +23,7 @@ from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.runtime.parallel import total
 
 _FACTORISED = {2: 4_000_000, 3: 150_000}  # unknowns
 _MOST_CORNERS = 2000
@@ -45,6 +44,11 @@ class FlowBounds:
 
 def fixed_levels(problem: DiffusionProblem) -> dict[str, float]:
     """Return the values of the two fixed parts, if they alone drive the flow. Collective."""
+    if not isinstance(problem, DiffusionProblem):
+        raise InputError(
+            "Bounds rest on P1 elements, so they need a DiffusionProblem. Finite volumes and a "
+            "user's form have none."
+        )
     problem.mesh.require_matching("A conforming bound")
     problem.require_plain("Bounds")
     comm, levels = problem.mesh.comm, {}
@@ -85,15 +89,12 @@ def _least_energy(
         ~(ends[0] | ends[1]),
         1.0 * ends[0],
     )
-    kept = scipy.sparse.diags_array(1.0 * free)
-    rows = sum_rows(mesh.comm, (kept @ local @ kept).tocsr(), dofs.numbers(), dofs.ranges)
-    # A diagonal holds the unknowns with no equation, and the level of sealed pockets.
-    diagonal, at = rows.diagonal(dofs.first), np.arange(dofs.owned)
-    typical = max(mesh.comm.allgather(diagonal.max(initial=0.0))) or 1.0
-    added = np.where(diagonal > 0, 1e-14 * problem.compartments.is_split * diagonal, typical)
-    matrix = petsc_matrix(
-        mesh.comm, rows + scipy.sparse.csr_array((added, (at, at + dofs.first)), rows.shape)
-    )
+    rows = regular_rows(dofs, local, ~free)
+    if problem.compartments.is_split:  # a little more on the diagonal holds sealed pockets
+        rows = with_diagonal(
+            rows, dofs.first, np.arange(dofs.owned), 1e-14 * rows.diagonal(dofs.first)
+        )
+    matrix = petsc_matrix(mesh.comm, rows)
     make = multigrid_solver if dofs.global_size > _FACTORISED[mesh.dim] else LinearSolver
     solver = make(matrix, name="a bound", options=SolverOptions())
     values -= (
@@ -129,7 +130,7 @@ def flow_bounds(problem: DiffusionProblem) -> FlowBounds:
     (first, high), (second, low) = fixed_levels(problem).items()
     mesh, dim, owned = problem.mesh, problem.mesh.dim, problem.mesh.cell_index.owned
     slopes = simplex.gradients(mesh.x[mesh.cells[:owned]])
-    weights = mesh.volumes[:owned] * (1.0 if problem.active is None else problem.active[:owned])
+    weights = problem.active_volumes()
     matrices = (
         weights[:, None, None]
         * slopes
@@ -137,9 +138,9 @@ def flow_bounds(problem: DiffusionProblem) -> FlowBounds:
         @ slopes.mT
     )
 
-    def energies(values: Array) -> Any:
+    def energies(values: Array) -> Array:
         values = values - values[:, :1]
-        return np.einsum("ci,cij,cj->c", values, matrices, values)
+        return np.einsum("ci,cij,cj->c", values, matrices, values)  # type: ignore[no-any-return]
 
     with one_blas_thread():
         dofs, cells, conforming = _least_energy(problem, "Lagrange", matrices)

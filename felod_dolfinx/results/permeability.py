@@ -1,19 +1,30 @@
 """The effective permeability of a whole domain."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.boundary import SIDES, FixedFlux, FixedValue
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.solve.doors import ProblemSolver
 from felod_dolfinx.solve.felod import FELOD
+from felod_dolfinx.solve.volume_solver import VolumeSolver
 
 
 def effective_permeability(
-    mesh: FineMesh, coefficient: Any, *, bounds: bool = False, **options: Any
+    mesh: FineMesh | VolumeProblem,
+    coefficient: FieldLike | None = None,
+    *,
+    bounds: bool = False,
+    **options: Any,
 ) -> Array:
     """Return, for each axis, the uniform permeability that would let the same flow through.
 
@@ -21,19 +32,31 @@ def effective_permeability(
     rest of the boundary closed. Each axis takes an offline stage.
 
     Args:
-        mesh: The two-scale mesh.
-        coefficient: As for `DiffusionProblem`.
+        mesh: The two-scale mesh, or a `VolumeProblem` for finite volumes on its grid.
+        coefficient: As for `DiffusionProblem`. A `VolumeProblem`'s own is the default.
         bounds: Return for each axis a guaranteed lower and upper bound instead, by `flow_bounds`.
-        **options: As for `FELOD`.
+        **options: As for `FELOD`, or for `VolumeSolver`.
 
     Note:
         Collective.
     """
-    lengths = np.ptp(mesh.topology.bounds, axis=0)
-    flows: list[Any] = []
+    problem_with: Callable[..., Any]
+    if isinstance(mesh, FineMesh) and coefficient is not None:
+        problem_with = functools.partial(DiffusionProblem, mesh, coefficient)
+        solver, box = functools.partial[ProblemSolver](FELOD, **options), mesh.topology.bounds
+    elif isinstance(mesh, VolumeProblem) and mesh.units is None:
+        grid = (mesh if coefficient is None else mesh.with_coefficient(coefficient)).coefficient
+        problem_with = functools.partial(VolumeProblem, grid, comm=mesh.comm)
+        solver, box = functools.partial(VolumeSolver, **options), mesh.bounds
+    else:
+        raise InputError(
+            "This takes a TwoScaleMesh with a coefficient, or a VolumeProblem. A user's form has "
+            "no permeability, and a deck has no box to drive a flow across."
+        )
+    lengths, flows = np.ptp(box, axis=0), list[object]()
     for inlet, outlet in zip(SIDES[: 2 * mesh.dim : 2], SIDES[1::2], strict=False):
-        boundary = {inlet: FixedValue(1.0), outlet: FixedValue(0.0), "default": FixedFlux(0.0)}
-        problem = DiffusionProblem(mesh, coefficient, boundary=boundary)  # type: ignore[arg-type]
-        found = flow_bounds(problem) if bounds else FELOD(problem, **options).solve()
+        ends = {inlet: FixedValue(1.0), outlet: FixedValue(0.0), "default": FixedFlux(0.0)}
+        problem = problem_with(boundary=ends)
+        found = flow_bounds(problem) if bounds else solver(problem).solve()
         flows.append(found.boundary_flux[outlet])
-    return (np.transpose(flows) * lengths**2 / lengths.prod()).T  # type: ignore[no-any-return]
+    return (np.array(flows).T * lengths**2 / lengths.prod()).T  # type: ignore[no-any-return]

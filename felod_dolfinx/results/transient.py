@@ -1,34 +1,36 @@
 """Time stepping for c ∂u/∂t - ∇·(A∇u) = f."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from felod_dolfinx.linalg.options import Options, petsc_options_of
-from felod_dolfinx.models.form.evolution import FormEvolution
-from felod_dolfinx.models.volumes.evolution import VolumeEvolution
-from felod_dolfinx.runtime.environment import one_blas_thread
+import numpy.typing as npt
+import ufl
+
+from felod_dolfinx.linalg.options import Options
+from felod_dolfinx.mesh.locate import checked_points
+from felod_dolfinx.models.interface import Changes, InTime
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
-from felod_dolfinx.solve.linear_problem import LinearProblem
-from felod_dolfinx.solve.solver import Solver
-from felod_dolfinx.solve.volume_solver import VolumeSolver
-from felod_dolfinx.stepping.diffusion import DiffusionEvolution, InTime
-from felod_dolfinx.stepping.history import Evolution, History, evolve
+from felod_dolfinx.solve.doors import Door, engine_of, solving
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.stepping.evolution import History, evolve
+from felod_dolfinx.stepping.galerkin import GalerkinStepper
+from felod_dolfinx.stepping.schedule import Schedule
 
 
 def solve_transient(
-    solver: Solver | LinearProblem | VolumeSolver,
-    times: Any,
+    solver: Door,
+    times: npt.ArrayLike,
     *,
-    capacity: Any = 1.0,
-    initial: Any = 0.0,
+    capacity: FieldLike | ufl.Form = 1.0,
+    initial: FieldLike = 0.0,
     schedule: Iterable[Mapping[str, Any]] = (),
     source: InTime | None = None,
     boundary: Mapping[str, InTime] | None = None,
     update: Callable[[float], None] | None = None,
-    probes: Iterable[Any] = (),
+    probes: Iterable[npt.ArrayLike] = (),
     fine_steps: bool = True,
-    observer: Callable[[float, Any], None] | None = None,
+    observer: Callable[[float, Solution], None] | None = None,
     observe_every: int = 1,
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
@@ -44,7 +46,7 @@ def solve_transient(
         schedule: Changes of the wells' controls, as dicts with a "start" and with "rates" or
             "pressures" as for `solve`. A step is cut in two at a start within it.
         source: A function of (x, t) in place of the problem's source.
-        boundary: Such functions in place of the values or fluxes of boundary parts, by name.
+        boundary: With P1, such functions in place of the values or fluxes of parts, by name.
         update: For a `LinearProblem`, in place of those two: called with each step's end, to set
             the constants and functions in L and in the Dirichlet conditions.
         probes: Points at which to record the solution.
@@ -59,32 +61,23 @@ def solve_transient(
         Collective.
     """
     require_whole("observe_every", observe_every, 1)
-    evolution: Evolution
-    with one_blas_thread():
-        if isinstance(solver, LinearProblem):
-            if source is not None or boundary is not None:
-                raise InputError(
-                    "A LinearProblem has no source or boundary apart from L. Use update."
-                )
-            evolution = FormEvolution(solver, times, capacity, initial, schedule, probes, update)
-            comm = solver.engine.model.comm
-        elif isinstance(solver, VolumeSolver):
-            if source or boundary or update:
-                raise InputError("With finite volumes, only the wells' controls may vary in time.")
-            evolution = VolumeEvolution(solver, times, capacity, initial, schedule, probes)
-            comm = solver.problem.comm
-        else:
-            if update is not None:
-                raise InputError("update is for a LinearProblem. Give source or boundary instead.")
-            evolution = DiffusionEvolution(
-                solver, times, capacity, initial, schedule, probes, source, boundary
-            )
-            comm = solver.problem.mesh.comm
-        with petsc_options_of(comm, petsc_options, petsc_options_prefix) as options:
-            history = evolve(evolution, options.of("coarse"), fine_steps, observer, observe_every)
-    if isinstance(solver, LinearProblem):  # a probe has the components of the space
-        shape = len(history.times), history.probes.shape[1] // solver.u.function_space.dofmap.bs
-        return dataclasses.replace(
-            history, probes=history.probes.reshape(*shape, *solver.u.ufl_shape)
+    if not isinstance(boundary, Mapping | None):
+        raise InputError("boundary must map names of the boundary's parts to functions (x, t).")
+    changes = Changes(source, boundary or {}, update)
+    functions = [each for each in (source, update, *changes.boundary.values()) if each is not None]
+    if not all(map(callable, functions)):
+        raise InputError("A source or a boundary value in time must be a function of (x, t).")
+    engine = engine_of(solver)
+    model = engine.model
+    if engine.tolerance is not None and not fine_steps:
+        raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")
+    with solving(model.comm, petsc_options, petsc_options_prefix) as options:
+        data_at = model.data_in_time(changes) if functions else None
+        steps = Schedule(
+            model.comm, model.wells.listed, times, schedule, model.present_data(), data_at
         )
-    return history
+        storage, points = model.storage(capacity), checked_points(model.dim, probes)
+        start = model.initial_values(initial)[:, None]
+        space = engine.space_for_steps(storage.mass, steps.lengths)
+        stepper = GalerkinStepper(space, steps, storage, points, options.of("coarse"))
+        return evolve(engine, stepper, start, fine_steps, observer, observe_every)

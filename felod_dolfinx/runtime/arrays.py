@@ -9,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 Array = npt.NDArray[Any]
+Sparse = scipy.sparse.sparray
 
 
 def offsets_of(counts: Array) -> Array:

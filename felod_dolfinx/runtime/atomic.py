@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +13,7 @@ from mpi4py import MPI
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root
 
+PathLike = str | os.PathLike[str]
 _PREFIX = ".felod-unfinished-"
 
 
@@ -70,3 +71,9 @@ def staged(comm: MPI.Comm, folder: Path, last: str = "") -> Iterator[Path]:
             f"Cannot write in {shown}: {error.strerror or error}. Earlier files there are "
             "unchanged. Free some space or choose another folder."
         ) from None
+
+
+def write_on_root(comm: MPI.Comm, path: PathLike, write: Callable[[Path], None]) -> None:
+    """Let rank 0 write one file under a scratch name, and move it into place. Collective."""
+    with staged(comm, Path(path).parent) as scratch:
+        from_root(comm, lambda: write(scratch / Path(path).name))

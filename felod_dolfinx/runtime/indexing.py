@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.runtime.arrays import Array, offsets_of, ranges_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges
 
@@ -128,6 +128,13 @@ class LocalIndex:
     def as_parts(self, owned: Array) -> Array:
         """Return this rank's part of a load that is given by its owned rows. Not collective."""
         return np.concatenate([owned, np.zeros((len(self.ghosts), *owned.shape[1:]))])
+
+    def unit_loads(self, numbers: Array) -> Sparse:
+        """Return this rank's part of a unit load at each global number. Not collective."""
+        rows = numbers - self.first
+        own = np.flatnonzero((rows >= 0) & (rows < self.owned))
+        entries = np.ones(len(own)), (rows[own], own)
+        return scipy.sparse.csc_array(entries, (self.size, len(numbers)))
 
     def anywhere(self, mask: Array) -> Array:
         """Return the mask of the local numbers that any rank marks."""

@@ -1,107 +1,149 @@
-"""The fine problem with the wells' equations in its matrix, so that a scenario is one solve.
-
-At the segments, R q = p - Sᵀu, and each well has its p or its total rate given. That makes
-q = q₀ - G Sᵀu, with a symmetric G ≥ 0 that depends only on which wells have their pressure given:
-
-    (A + S G Sᵀ) u = ℓ + S q₀.
-
-That needs a positive R, which a bore wider than its cells lacks. Then R + V Vᵀ stands in, with the
-pressures raised by V z, and conjugate gradients find the z = Vᵀq that makes up for it.
-"""
-
-from typing import Any
+"""The fine problem with the wells' equations in its matrix, so that a scenario is one solve."""
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.ksp import LinearSolver
-from felod_dolfinx.models.ipcdg.wells import validity
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.space import FineSpace
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.engine import Field, Load
-from felod_dolfinx.solve.fine import FineEngine
 from felod_dolfinx.wells.controls import Controls
-from felod_dolfinx.wells.coupling import Coupling, Flow, Plumbing, backflow
+from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels, backflow
+from felod_dolfinx.wells.segments import LEAST_RESISTANCE
 
 
-class BoreSolver:
-    """Solves with an iterative fine engine, for any controls. The methods are collective."""
+class Bores:
+    """Solves in a fine space of one compartment, for controls with no limits. All is collective.
 
-    def __init__(self, engine: FineEngine) -> None:
-        self._engine, wells = engine, engine.wells
-        scale = validity.resistance_scales(wells.completions)
-        values, vectors = np.linalg.eigh(scale * wells.resistances * scale[:, None])
-        low = values < validity.LEAST_RESISTANCE / 2
-        self._v = vectors[:, low] * np.sqrt(0.2 - values[low]) / scale[:, None]
-        resistances = wells.resistances + self._v @ self._v.T
-        self._bores = Coupling(wells, Plumbing(wells, None), 0 * resistances, resistances)
+    This class serves where the bores are unknowns. A well on pressure control is then fixed.
+    """
+
+    def __init__(self, space: FineSpace) -> None:
+        self.space = space
+        self._model = space.model
+        self._wells = space.model.wells
         self._latest: tuple[bytes, LinearSolver] | None = None
-
-    @staticmethod
-    def suits(engine: Any) -> bool:
-        """Tell whether an engine gains by this."""
-        return bool(isinstance(engine, FineEngine) and engine.iterates and engine.wells.completions)
 
     def solver(self, by_pressure: Array) -> LinearSolver:
         """Return the KSP for one kind of control at each well. The latest is kept."""
         if self._latest is None or self._latest[0] != by_pressure.tobytes():
-            self._latest, system, wells = None, self._engine.system, self._engine.wells
-            dofs, at_rest = system.dofs, Controls(np.zeros(len(by_pressure)), by_pressure)
-            units = np.eye(len(wells.well_of))
-            g = scipy.sparse.csr_array([-self._bores.flow(at_rest, unit).rates for unit in units])
-            own = wells.loads.tocoo()
-            parts = dofs.comm.allgather(
-                (own.data * ~system.fixed[own.row], dofs.numbers_of(own.row), own.col)
-            )
-            data, *at = map(np.concatenate, zip(*parts, strict=True))
-            s = scipy.sparse.csr_array((data, tuple(at)), (dofs.global_size, len(units)))
-            term = s[dofs.first : dofs.first + dofs.owned] @ ((g + g.T) / 2) @ s.T
-            solver = self._engine.solver_with(term, floating=not by_pressure.any())
+            self._latest = None
+            solver = self.space.ksp_of(self._rows(by_pressure), floating=not by_pressure.any())
             self._latest = by_pressure.tobytes(), solver
         return self._latest[1]
 
-    def _once(self, load: Load, controls: Controls, raised: Array) -> tuple[Array, Flow]:
+    def _completed(self, values: Array, residual: Array, by_pressure: Array) -> Array:
+        """Add the solution for a residual to values. A level that nothing sets is zero."""
+        space = self.space
+        values = values + space.prolong(self.solver(by_pressure).solve(space.restrict(residual)))
+        return values if by_pressure.any() else self._model.null_space.removed_from(values)
+
+    def _held(self, by_pressure: Array) -> Array:
+        return self._model.dofs.anywhere(self._wells.loads @ by_pressure > 0)
+
+    def _rows(self, by_pressure: Array) -> Sparse:
+        return self.space.stiffness_rows(self._held(by_pressure))
+
+    def solve(self, data: Data | None, controls: Controls) -> tuple[Array, Flow]:
+        """Return u as one column, and the wells' flow."""
+        dofs, loads, given = self._model.dofs, self._wells.loads, controls.by_pressure
+        load = Load((controls.values * ~given)[:, None], [data])
+        pressures = dofs.with_ghosts(dofs.summed(loads @ (controls.values * given)[:, None]))
+        values = self.space.particular(load) + pressures
+        residual = load.vectors(self._wells) - self.space.apply(values)
+        values = self._completed(values, residual * ~self._held(given)[:, None], given)
+        taken = dofs.as_parts(dofs.summed(self.space.apply(values) - load.of_data(dofs.size)))
+        rates, pressures = total(dofs.comm, loads.T @ np.hstack([taken, values])).T
+        return values, Flow(
+            np.where(given, rates, controls.values), pressures, np.empty(0), controls
+        )
+
+
+class _EliminatedBores(Bores):
+    """Serves where the wells have segments, whose rates are eliminated.
+
+    At the segments, R q = p - Sᵀu, and each well has its p or its total rate given. That makes
+    q = q₀ - G Sᵀu, with a symmetric G ≥ 0 that depends only on the kinds of control:
+
+        (A + S G Sᵀ) u = ℓ + S q₀.
+
+    That needs a positive R, which a bore wider than its cells lacks. Then R + V Vᵀ stands in, with
+    the pressures raised by V z, and conjugate gradients find the z = Vᵀq that makes up for it.
+    """
+
+    def __init__(self, space: FineSpace) -> None:
+        super().__init__(space)
+        wells, scale = self._wells, self._wells.scales
+        values, vectors = np.linalg.eigh(scale * wells.resistances * scale[:, None])
+        low = values < LEAST_RESISTANCE / 2
+        self._v = vectors[:, low] * np.sqrt(0.2 - values[low]) / scale[:, None]
+        resistances = wells.resistances + self._v @ self._v.T
+        self._coupling = Coupling(wells, Vessels(wells), 0 * resistances, resistances)
+
+    def _rows(self, by_pressure: Array) -> Sparse:
+        dofs, own = self._model.dofs, self._wells.loads.tocoo()
+        at_rest, units = Controls(0.0 * by_pressure, by_pressure), np.eye(own.shape[1])
+        g = scipy.sparse.csr_array([-self._coupling.flow(at_rest, unit).rates for unit in units])
+        entries = own.data * ~self._model.fixed[own.row], dofs.numbers_of(own.row), own.col
+        data, *at = map(np.concatenate, zip(*dofs.comm.allgather(entries), strict=True))
+        s = scipy.sparse.csr_array((data, tuple(at)), (dofs.global_size, len(units)))
+        term = s[dofs.first : dofs.first + dofs.owned] @ ((g + g.T) / 2) @ s.T
+        return self.space.stiffness_rows() + term
+
+    def _once(self, data: Data | None, controls: Controls, raised: Array) -> tuple[Array, Flow]:
         """Solve with R + V Vᵀ, and the bores' pressures raised at each segment."""
-        engine, system, loads = self._engine, self._engine.system, self._engine.wells.loads
 
         def flow_at(values: Array) -> Flow:
-            flow = self._bores.flow(controls, total(system.comm, loads.T @ values)[:, 0] - raised)
-            load.rates[:, 0] = flow.rates
-            return flow
+            samples = total(self._model.comm, self._wells.loads.T @ values)[:, 0]
+            return self._coupling.flow(controls, samples - raised)
 
-        values = np.outer(system.boundary.values, load.boundary)
-        flow_at(values)
-        residual = load.vectors(system, engine.wells) - engine.local @ values
-        values += engine.expand(self.solver(controls.by_pressure).solve(engine.restrict(residual)))
-        if system.null_space.count and not controls.by_pressure.any():
-            values -= total(system.comm, system.null_space.means.T @ values)
+        values = self.space.particular(Load(raised[:, None], [data]))
+        load = Load(flow_at(values).rates[:, None], [data])
+        residual = load.vectors(self._wells) - self.space.apply(values)
+        values = self._completed(values, residual, controls.by_pressure)
         return values, flow_at(values)
 
-    def _made_up(self, rates: Array, by_pressure: Array) -> Array:
+    def _making_up(self, rates: Array, by_pressure: Array) -> Array:
         """Solve z - Vᵀq(V z) = Vᵀ rates. Its matrix is positive if the wells' response is."""
-        v, zero = self._v, np.zeros(1)
-        at_rest, nothing = Controls(0.0 * by_pressure, by_pressure), Load(0 * v[:, :1], zero, zero)
+        v, at_rest = self._v, Controls(0.0 * by_pressure, by_pressure)
         residual = direction = v.T @ rates
-        z, wanted = 0 * residual, self._engine.tolerance * np.linalg.norm(residual)
+        z = 0 * residual
+        wanted = 10 * self.space.tolerance * np.linalg.norm(residual)
         for _ in range(2 * len(z) + 10):
-            if np.linalg.norm(residual) <= 10 * wanted:
+            if np.linalg.norm(residual) <= wanted:
                 return z
-            image = direction - v.T @ self._once(nothing, at_rest, v @ direction)[1].rates
+            image = direction - v.T @ self._once(None, at_rest, v @ direction)[1].rates
             if image @ direction <= 0:
-                raise backflow(self._engine.wells, int(np.abs(v @ direction).argmax()))
-            length = residual @ residual / (image @ direction)
-            z, before, residual = z + length * direction, residual, residual - length * image
-            direction = residual + residual @ residual / (before @ before) * direction
+                raise backflow(self._wells, int(np.abs(v @ direction).argmax()))
+            square = residual @ residual
+            length = square / (image @ direction)
+            z = z + length * direction
+            residual = residual - length * image
+            direction = residual + residual @ residual / square * direction
         raise SolverError("The rates of the wide bores did not converge. Lower the negative skin.")
 
-    def solve(self, load: Load, controls: Controls) -> tuple[Field, Flow]:
-        """Solve for one column, whose `rates` this fills in."""
-        engine = self._engine
-        values, flow = self._once(load, controls, np.zeros(len(self._v)))
-        if self._v.size:
-            raised = self._v @ self._made_up(flow.rates, controls.by_pressure)
-            values, flow = self._once(load, controls, raised)
-        outflows = engine.outflows(load.vectors(engine.system, engine.wells), values)
-        steps = self.solver(controls.by_pressure).ksp.getIterationNumber()
-        return Field(np.empty(0), lambda: values, lambda: outflows, steps), flow
+    def solve(self, data: Data | None, controls: Controls) -> tuple[Array, Flow]:
+        values, flow = self._once(data, controls, np.zeros(len(self._v)))
+        if self._v.size == 0:
+            return values, flow
+        return self._once(
+            data, controls, self._v @ self._making_up(flow.rates, controls.by_pressure)
+        )
+
+
+def bores_in(space: FineSpace) -> Bores:
+    """Return the solver that suits a model's wells."""
+    return Bores(space) if space.model.wells.are_nodes else _EliminatedBores(space)
+
+
+def unit_pressure_flows(space: FineSpace, count: int) -> tuple[Array, Array]:
+    """Solve for a unit pressure in each of the first wells, and zero in the others. Collective.
+
+    Returns:
+        The solutions and their segments' rates, in columns.
+    """
+    bores, units = bores_in(space), np.eye(len(space.model.wells.listed))
+    found = [bores.solve(None, Controls(unit, np.ones(len(units), bool))) for unit in units[:count]]
+    return np.hstack([values for values, _ in found]), np.transpose([f.rates for _, f in found])

@@ -1,94 +1,99 @@
 """The FE-LOD solver."""
 
-import dataclasses
 import functools
-import os
-from typing import Any, Self
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any, Self, cast
 
-from petsc4py import PETSc
-
-import dolfinx
 import numpy as np
 
-from felod_dolfinx.linalg.options import Options, PetscOptions, SolverOptions, petsc_options_of
-from felod_dolfinx.lod import storage
-from felod_dolfinx.lod.iteration import Preconditioner, SteadyLevels
-from felod_dolfinx.lod.localization import Stretch, default_cluster_size, stretch_for
-from felod_dolfinx.lod.method import Correctors, MultiscaleSpace, Progress
-from felod_dolfinx.lod.operator import basis_operator
-from felod_dolfinx.lod.patches import affordable_layout
-from felod_dolfinx.lod.settings import Settings, default_layers
-from felod_dolfinx.lod.update import updated
+from felod_dolfinx.linalg.options import Options
+from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
+from felod_dolfinx.lod.method import Progress
+from felod_dolfinx.lod.settings import Settings
+from felod_dolfinx.lod.space import load_space
+from felod_dolfinx.lod.storage import OfflineFile
+from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
-from felod_dolfinx.models.ipcdg.on_fitted import fine_system
+from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.models.ipcdg.system import FineSystem
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
+from felod_dolfinx.problem.coefficient import outer_contrast
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.walls import thin_wall
-from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError, place, require_point, warn
-from felod_dolfinx.solve.fine import IdealEngine
-from felod_dolfinx.solve.iterated import IteratedEngine
-from felod_dolfinx.solve.multiscale import MultiscaleEngine, data_functions
-from felod_dolfinx.solve.solution import as_function
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.atomic import PathLike
+from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, require_whole, warn
+from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.ideal import IdealSolver
 from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.solve.submesh import SubmeshPatchSolver
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")
-_SEALED_TOLERANCE = 1e-6
+_NOT_SHOWN = ("petsc_options", "petsc_options_prefix", "progress")
 
 
-@dataclasses.dataclass(frozen=True)
-class _Recipe:
-    """How a solver is made. It `chose_layers` if they follow the coefficient's contrast."""
+def paper_layers(mesh: FineMesh, factor: float = 1.0) -> int:
+    """Return ⌈L₀ |log₁₀ √(Hh)|⌉, with H and h relative to the domain and L₀ = `factor`."""
+    root = mesh.relative_width / math.sqrt(mesh.refinement)
+    return max(1, math.ceil(factor * abs(math.log10(root)) - 1e-9))
 
-    settings: Settings
-    options: PetscOptions
-    chose_layers: bool = False
 
-    def tolerance(self, problem: DiffusionProblem) -> float | None:
-        """Return the tolerance in force. Only iteration keeps sealed compartments apart."""
-        if self.settings.tolerance is None and problem.compartments.is_split:
-            return _SEALED_TOLERANCE
-        return self.settings.tolerance
+def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:
+    """Return the preset's L. Collective.
 
-    def wells(self, system: FineSystem) -> WellModel:
-        wells = WellModel(system, self.settings.well_model)
-        names = [system.problem.wells[i].name for i in np.unique(wells.well_of[wells.outside])]
-        if names and self.tolerance(system.problem) is None and not self.settings.well_responses:
-            warn(
-                f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
-                "Their bore pressures are less accurate; extend the fine region around them."
-            )
-        return wells
+    Clusters reach the paper's accuracy with fewer layers. Correctors decay more slowly along
+    channels, so in 2D the default adds layers for the contrast. In 3D a layer costs too much to add
+    unasked, but hats that do not fit the mesh need two. If the solver is `iterating` to a
+    tolerance, further layers save no iterations, so it gets none.
+    """
+    mesh = problem.mesh
+    if preset == "paper":
+        return paper_layers(mesh)
+    if mesh.dim == 3:
+        return max(1 if mesh.has_jumps or iterating else 2, paper_layers(mesh) - 1)
+    contrast = (
+        1.0 if iterating else outer_contrast(mesh, problem.coefficient_values, problem.active)
+    )
+    return max(2, paper_layers(mesh) - 1) + layers_for_contrast(contrast)
 
-    def correctors(self, system: FineSystem, stretch: Stretch) -> Correctors:
-        on_submeshes = self.settings.patch_solver == "submesh"
-        if on_submeshes and not isinstance(system, LatticeSystem):
-            raise InputError(
-                "patch_solver 'submesh' is for the lattice, not for a user's fine mesh."
-            )
-        if on_submeshes and system.problem.exchanges:
-            system.problem.require_plain("patch_solver 'submesh'")
-        layout = affordable_layout(system.decomposition.cells, self.settings.localization(stretch))
-        return Correctors(
-            layout, self.options.of("patch"), SubmeshPatchSolver if on_submeshes else None
+
+def _settings(system: FineSystem, shown: Mapping[str, Any]) -> Settings:
+    """Check the arguments of `FELOD`, and turn them into the solver's settings."""
+    layers, is_ideal = shown["layers"], str(shown["layers"]) == "ideal"
+    patch_solver = require_choice("patch_solver", shown["patch_solver"], ("condensed", "submesh"))
+    settings = Settings(
+        layers=None if is_ideal else require_whole('layers, unless "ideal",', layers, 1),
+        cluster_size=require_whole("cluster_size", shown["cluster_size"], 0),
+        as_published=shown["preset"] == "paper",
+        patch_solver=SubmeshPatchSolver if patch_solver == "submesh" else None,
+        source_correctors=shown["source_correctors"],
+        tolerance=shown["tolerance"],
+        well_responses=shown["well_responses"],
+        keeps_patches=False,
+    )
+    if is_ideal and settings.tolerance is not None:
+        raise InputError('A tolerance needs patches. Give a number of layers, not "ideal".')
+    if is_ideal and settings.patch_solver:
+        warn('patch_solver has no effect, as layers="ideal" has no patches.')
+    elif settings.patch_solver and not isinstance(system, LatticeSystem):
+        raise InputError("patch_solver 'submesh' is for the lattice, not for a user's fine mesh.")
+    elif settings.patch_solver and system.problem.exchanges:
+        system.problem.require_plain("patch_solver 'submesh'")
+
+    wells = system.wells
+    names = [wells.listed[i].name for i in np.unique(wells.well_of[wells.outside])]
+    if names and not (settings.tolerance or system.leaks or settings.well_responses):
+        warn(
+            f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
+            "Their bore pressures are less accurate; extend the fine region around them."
         )
-
-    def engine(self, system: FineSystem, space: MultiscaleSpace, wells: WellModel) -> Any:
-        engine = MultiscaleEngine(system, space, wells, self.options.of("coarse"), self.settings)
-        tolerance = self.tolerance(system.problem)
-        if tolerance is not None:
-            reference = self.options.of("reference") if system.suits_multigrid else SolverOptions()
-            return IteratedEngine(engine, tolerance, reference)
-        if self.settings.well_responses and wells.completions:
-            engine.add_well_responses(self.options.of("reference"))
-        return engine
+    return settings
 
 
-class FELOD(Solver):
+class FELOD(ProblemSolver):
     """Fine finite elements in Ω₁ and LOD elsewhere. The constructor is the offline stage.
 
     Args:
@@ -120,6 +125,9 @@ class FELOD(Solver):
         The constructor and all methods are collective.
     """
 
+    #: Whether the layers follow the coefficient's contrast.
+    _chose_layers = False
+
     def __init__(
         self,
         problem: DiffusionProblem,
@@ -137,140 +145,63 @@ class FELOD(Solver):
         petsc_options_prefix: str | None = None,
         progress: Progress | None = None,
     ) -> None:
-        system = fine_system(problem, Penalty(preset, penalty))
-        chose_layers = layers is None and tolerance is None and not system.is_split
-        if chose_layers and (wall := thin_wall(problem)) is not None:
+        system = fine_system(problem, Penalty(preset, penalty), well_model)
+        self._chose_layers = layers is None and tolerance is None and not system.leaks
+        if self._chose_layers and (wall := problem.thin_wall) is not None:
             warn(
                 f"The wall of inactive cells at {place(wall)} is thinner than a coarse cell, so "
                 "the multiscale solution may leak through it. Set a `tolerance`."
             )
         if layers is None:
-            layers = default_layers(problem, preset, iterating=not chose_layers)
+            layers = default_layers(problem, preset, iterating=not self._chose_layers)
         if cluster_size is None:
-            cluster_size = 0 if preset == "paper" else default_cluster_size(system.mesh.dim, layers)
-        settings = Settings(
-            preset,
-            layers,
-            cluster_size,
-            penalty,
-            patch_solver,
-            source_correctors,
-            tolerance,
-            well_model,
-            (system.mesh.dim, preset) == (3, "default")
-            if well_responses is None
-            else well_responses,
-        )
-        if layers == "ideal" and patch_solver != "condensed":
-            warn('patch_solver has no effect, as layers="ideal" has no patches.')
-        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
-        with one_blas_thread(), given as options:
-            recipe = _Recipe(settings, options, chose_layers)
-            wells = recipe.wells(system)
-            if layers == "ideal":
-                self._start(recipe, IdealEngine(system, wells, options.of("reference"), settings))
-                return
-            # Patches around single cells keep the shape that the paper gives them.
-            stretch = None
-            if preset != "paper" and cluster_size:
-                stretch = stretch_for(system.decomposition.cells.corners, system.typical_tensor)
-            data = data_functions(system, wells, settings)
-            space = MultiscaleSpace.build(
-                system, recipe.correctors(system, stretch), data, progress
-            )
-            self._start(recipe, recipe.engine(system, space, wells))
-
-    def _start(self, recipe: _Recipe, engine: Any) -> Self:
-        """Make this a solver with a finished engine. Each way to get one ends here."""
-        super().__init__(engine)
-        self._recipe, self.settings = recipe, dataclasses.asdict(recipe.settings)
-        self.dofs = {
-            "fine": engine.system.free_size,
-            "coarse": engine.system.decomposition.function_count,
+            cluster_size = 0 if preset == "paper" else default_cluster_size(system.dim, layers)
+        if well_responses is None:
+            well_responses = system.dim == 3 and preset == "default"
+        shown = {
+            "preset": preset,
+            "layers": layers,
+            "cluster_size": cluster_size,
+            "penalty": float(penalty),
+            "patch_solver": patch_solver,
+            "source_correctors": source_correctors,
+            "tolerance": tolerance,
+            "well_model": well_model,
+            "well_responses": well_responses,
         }
-        self.patches_solved = (
-            0 if isinstance(engine, IdealEngine) else self._multiscale.space.solved
-        )
-        if isinstance(engine, IteratedEngine):
-            self.settings["tolerance"] = engine.tolerance
-        elif engine.is_cheap:
-            self.well_response()
-        return self
-
-    @property
-    def _multiscale(self) -> MultiscaleEngine:
-        return multiscale_of(self.engine)
-
-    @property
-    def coarse_matrix(self) -> PETSc.Mat:
-        """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
-        return self._multiscale.solver.matrix
-
-    @property
-    def basis(self) -> PETSc.Mat:
-        """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
-        return basis_operator(self._multiscale.space)
+        with solving(system.comm, petsc_options, petsc_options_prefix) as options:
+            settings = _settings(system, shown)
+            kind = IdealSolver if settings.layers is None else Solver
+            shown |= {"layers": settings.layers or layers, "cluster_size": settings.cluster_size}
+            super().__init__(kind.of(system, settings, options, progress), shown)
 
     @functools.cached_property
     def forms(self) -> Forms:
         """The UFL forms of the fine problem, on the submeshes of Ω₁ and Ω₂."""
         self.problem.require_plain("`forms`")
-        return self.engine.system.forms()
+        return cast(FineSystem, self.engine.model).forms()
 
-    def basis_function(self, point: Any) -> dolfinx.fem.Function:
-        """Return the basis function whose node is nearest to a point."""
-        engine, mesh = self._multiscale, self.problem.mesh
-        where = np.array(require_point("point", point, (mesh.dim,)))
-        if self.dofs["coarse"] == 0:
-            raise InputError("The coarse space is empty. Use more coarse cells.")
-        distances = np.linalg.norm(engine.system.decomposition.function_places() - where, axis=1)
-        coefficients = np.zeros((len(distances), 1))
-        if np.argmin(mesh.comm.allgather(distances.min(initial=np.inf))) == mesh.comm.rank:
-            coefficients[distances.argmin()] = 1.0
-        return as_function(mesh, engine.expand(coefficients)[:, 0], "basis_function")
-
-    def set_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make a PC apply the two-level preconditioner, for a matrix on the mesh's `space`."""
-        pc.setType("python")
-        pc.setPythonContext(Preconditioner(two_level_of(self.engine)))
-
-    def with_coefficient(self, coefficient: Any, *, within: Any = None) -> "FELOD":
-        """Return the solver for another coefficient, solving only the patches that see a change.
-
-        The settings stay, and this solver and its solutions stay valid.
-
-        Args:
-            coefficient: The new one.
-            within: Coarse cells, in any form that `fine_region` takes, outside which the old
-                coefficient stays. This spares evaluating the new one on the whole fine mesh.
-        """
-        old, recipe, settings = self._multiscale, self._recipe, self._recipe.settings
-        problem = self.problem.with_coefficient(coefficient, within=within)
-        with one_blas_thread():
-            system = fine_system(problem, old.system.penalty, old.system)
-            if recipe.chose_layers and system.comm.allreduce(len(system.changed)):
-                wanted = default_layers(problem, settings.preset)
-                if wanted > int(settings.layers):
-                    warn(
-                        f"The contrast has grown: a new FELOD would take {wanted} layers, and this "
-                        f"one keeps its {settings.layers}. Check with estimate_error."
-                    )
-            wells, data = WellModel(system, settings.well_model, old.wells), old.space.basis.data
-            if system.boundary is not old.system.boundary or wells.outside.any():
-                data = data_functions(system, wells, settings)
-            return FELOD.__new__(FELOD)._start(
-                recipe, recipe.engine(system, updated(old.space, system, data), wells)
+    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> Self:  # noqa: D102
+        other = super().with_coefficient(coefficient, within=within)
+        other._chose_layers = self._chose_layers
+        if self._chose_layers and other.patches_solved:
+            wanted, layers = (
+                default_layers(other.problem, self.settings["preset"]),
+                self.settings["layers"],
             )
+            if wanted > layers:
+                warn(
+                    f"The contrast has grown: a new FELOD would take {wanted} layers, and this "
+                    f"one keeps its {layers}. Check with estimate_error."
+                )
+        return other
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the offline stage to one file, which any number of ranks can load."""
-        method, usual = {key: self.settings[key] for key in _STORED}, ["well_responses"]
-        storage.save(path, self._multiscale.space, method, {k: self.settings[k] for k in usual})
+    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
+        defaults = {"well_responses": self.settings["well_responses"]}
+        return {key: self.settings[key] for key in _STORED}, defaults
 
     @classmethod
-    def load(
-        cls, path: str | os.PathLike[str], problem: DiffusionProblem, **options: Any
-    ) -> "FELOD":
+    def load(cls, path: PathLike, problem: DiffusionProblem, **options: Any) -> Self:
         """Make a solver from a saved offline stage.
 
         Args:
@@ -280,40 +211,26 @@ class FELOD(Solver):
                 and `penalty`; one that is given here must agree with it. It also gives the
                 default of `well_responses`, which are solved for again.
         """
-        comm = problem.mesh.comm
-        stored, stretch = storage.read_method(path, comm, {k: options.get(k) for k in _STORED})
-        given = options.pop("petsc_options", None), options.pop("petsc_options_prefix", None)
-        options.pop("progress", None)
-        with one_blas_thread(), petsc_options_of(comm, *given) as petsc:
-            petsc.waive("patch")  # a stored stage may need no patch solve
-            given_options = {key: value for key, value in options.items() if value is not None}
-            usual = storage.read_defaults(path, comm)
-            recipe = _Recipe(Settings(**usual | given_options | stored), petsc)
-            system = fine_system(problem, Penalty(stored["preset"], stored["penalty"]))
-            wells, correctors = recipe.wells(system), recipe.correctors(system, stretch)
-            data = data_functions(system, wells, recipe.settings)
+        require_diffusion(problem)
+        file = OfflineFile(path, problem.mesh.comm, {key: options.get(key) for key in _STORED})
+        arguments = inspect.signature(cls).bind(
+            problem, **{k: v for k, v in options.items() if v is not None}
+        )
+        arguments.apply_defaults()
+        given = arguments.kwargs | file.method
+        if given["well_responses"] is None:
+            given["well_responses"] = file.defaults.get("well_responses", False)
+        shown = {key: value for key, value in given.items() if key not in _NOT_SHOWN}
+        system = fine_system(
+            problem, Penalty(shown["preset"], shown["penalty"]), shown["well_model"]
+        )
+        with solving(system.comm, given["petsc_options"], given["petsc_options_prefix"]) as petsc:
+            settings = _settings(system, shown)
             # Release 0.1.0 left the pinches open. The patches that see one are solved again.
-            leaky = system.with_coefficient_rows(problem.coefficient_values)
-            if system.coefficient is not leaky.coefficient and storage.was_made_for(
-                path, leaky, stretch
-            ):
-                system = fine_system(problem, system.penalty, leaky)
-                space = updated(storage.load(path, leaky, correctors, data), system, data)
+            unpinched = system.with_coefficient_rows(problem.coefficient_values)
+            if system.coefficient is not unpinched.coefficient and file.was_made_for(unpinched):
+                system = fine_system(problem, system.penalty, shown["well_model"], unpinched)
+                space = load_space(file, unpinched, settings, petsc).updated(system)
             else:
-                space = storage.load(path, system, correctors, data)
-            return cls.__new__(cls)._start(recipe, recipe.engine(system, space, wells))
-
-
-def multiscale_of(engine: Any) -> MultiscaleEngine:
-    """Return the multiscale solver of a localised FE-LOD method."""
-    engine = engine.multiscale if isinstance(engine, IteratedEngine) else engine
-    if not isinstance(engine, MultiscaleEngine):
-        raise InputError('This needs the basis of FELOD with a number of layers, not "ideal".')
-    return engine
-
-
-def two_level_of(engine: Any, **patch_options: Any) -> SteadyLevels:
-    """Return its two-level preconditioner."""
-    if isinstance(engine, IteratedEngine):
-        return engine.levels
-    return SteadyLevels(multiscale_of(engine), **patch_options)
+                space = load_space(file, system, settings, petsc)
+            return cls._around(Solver(space, settings, petsc), shown)

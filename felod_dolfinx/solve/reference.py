@@ -1,26 +1,46 @@
-"""The reference solver: IPCDG on the fine mesh."""
+"""The reference solver: the fine problem itself."""
 
 from typing import Any
 
 from petsc4py import PETSc
 
-from felod_dolfinx.linalg.options import Options, petsc_options_of
+from felod_dolfinx.linalg.options import Options
+from felod_dolfinx.lod.settings import Settings
+from felod_dolfinx.models.form.model import FormModel, UserForm
+from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.on_fitted import fine_system
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
+from felod_dolfinx.models.volumes.model import VolumeModel
+from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.solve.fine import FineEngine
+from felod_dolfinx.solve.doors import Door, ProblemSolver, solving
+from felod_dolfinx.solve.linear_problem import LinearProblem
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
-from felod_dolfinx.wells.controls import Controls
+
+Problem = DiffusionProblem | VolumeProblem | Door
 
 
-class ReferenceSolver(Solver):
-    """Solves the fine IPCDG problem, and keeps its factorisation for further right-hand sides.
+def model_of(
+    problem: Problem, penalty: Penalty | None = None, well_model: str = "green"
+) -> FineModel:
+    """Return the fine model of any kind of problem, or of a solver's. Collective."""
+    if isinstance(problem, LinearProblem | UserForm):
+        form = problem if isinstance(problem, UserForm) else problem.form
+        return FormModel(form, form.data())
+    if isinstance(problem, Door):
+        return problem.engine.model
+    if isinstance(problem, VolumeProblem):
+        return VolumeModel(problem)
+    return fine_system(problem, penalty or Penalty(), well_model)
+
+
+class ReferenceSolver(ProblemSolver):
+    """Solves the fine problem (2.7), and keeps its factorisation for further right-hand sides.
 
     Args:
-        problem: The problem.
+        problem: A `DiffusionProblem`, a `VolumeProblem`, or a `LinearProblem` at its present
+            values. The next three arguments are for the first.
         preset: The interface terms, "default" or "paper". Use that of the solver to compare with.
         penalty: γ₀.
         well_model: "green" or "peaceman".
@@ -34,7 +54,7 @@ class ReferenceSolver(Solver):
 
     def __init__(
         self,
-        problem: DiffusionProblem,
+        problem: DiffusionProblem | VolumeProblem | LinearProblem,
         *,
         preset: str = "default",
         penalty: float = 10.0,
@@ -42,29 +62,20 @@ class ReferenceSolver(Solver):
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
-        system = fine_system(problem, Penalty(preset, penalty))
-        given = petsc_options_of(system.comm, petsc_options, petsc_options_prefix)
-        with one_blas_thread(), given as options:
-            self._fine = FineEngine(system, WellModel(system, well_model), options.of("reference"))
-            super().__init__(self._fine)
-            if self._bores is None:
-                self._fine.solver  # noqa: B018  (its set-up is the offline stage)
-            else:
-                self._bores.solver(Controls.of(problem.wells).by_pressure)
-        self.dofs = {"fine": system.free_size, "coarse": 0}
-        self.settings = {
-            "preset": preset,
-            "penalty": penalty,
-            "well_model": well_model,
-            "tolerance": None,
-        }
+        model = model_of(problem, Penalty(preset, penalty), well_model)
+        shown = {"preset": preset, "penalty": penalty, "well_model": well_model}
+        settings = Settings(keeps_responses=model.wells.are_nodes)
+        with solving(model.comm, petsc_options, petsc_options_prefix) as options:
+            super().__init__(Solver.of(model, settings, options), shown)
 
     @property
     def matrix(self) -> PETSc.Mat:
-        """The matrix on the mesh's `space`. The rows of fixed unknowns hold the diagonal alone."""
-        return self._fine.solver.matrix
+        """The matrix on the fine unknowns. The rows of fixed ones hold the diagonal alone."""
+        return self.engine.fine.solver.matrix
 
 
-def solve_reference(problem: DiffusionProblem, **options: Any) -> Solution:
-    """Solve the fine IPCDG problem once, with the options of `ReferenceSolver`. Collective."""
+def solve_reference(
+    problem: DiffusionProblem | VolumeProblem | LinearProblem, **options: Any
+) -> Solution:
+    """Solve the fine problem once, with the options of `ReferenceSolver`. Collective."""
     return ReferenceSolver(problem, **options).solve()

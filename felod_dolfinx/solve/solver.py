@@ -1,213 +1,293 @@
-"""What all solvers share: sources, well controls, and many right-hand sides."""
+"""The one solver: the fine field for given loads, in the fine or the multiscale space."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from felod_dolfinx.models.ipcdg.loads import source_load
+from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
+from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
+from felod_dolfinx.lod.iteration import SteadyTwoLevel
+from felod_dolfinx.lod.method import Progress
+from felod_dolfinx.lod.settings import Settings
+from felod_dolfinx.lod.space import MultiscaleSpace, build_space
+from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.models.space import FineSpace, Space
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError, require_choice
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.bores import BoreSolver
-from felod_dolfinx.solve.engine import BLOCK, Engine, Field, Load, segment_responses
-from felod_dolfinx.solve.solution import Solution, State, well_results
-from felod_dolfinx.solve.superposition import Superposition
-from felod_dolfinx.wells.controls import Controls
-from felod_dolfinx.wells.coupling import Coupling, Plumbing, WellResponse
+from felod_dolfinx.solve.bores import unit_pressure_flows
+
+#: The tolerance where walls seal compartments, which only iteration keeps apart.
+_SEALED_TOLERANCE = 1e-6
+#: The residual of the wells' exact responses. Their results have about its square as their error.
+_RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
+#: The energy error of responses that are kept, and so are iterated and not projected.
+_KEPT_RESPONSES = 1e-4
 
 
-class _Scenario(NamedTuple):
-    """A checked right-hand side. `inflows` enter the floating compartments other than by wells."""
+@dataclass(frozen=True)
+class Result:
+    """The solutions for a `Load`. The functions are collective, and keep what they return.
 
-    controls: Controls
-    own: bool
-    source: Array | None
-    inflows: Array
+    Attributes:
+        samples: The value at each well segment, and then the means over the null space.
+        values: Gives the values at the local unknowns. A method that is discontinuous between
+            coarse cells gives them at the corners of the owned fine cells, one axis more.
+        outflows: Gives the outflow through each `measured` part of the boundary.
+        iterations: The number of iterations towards the fine solution.
+    """
+
+    samples: Array
+    values: Callable[[], Array]
+    outflows: Callable[[], Array]
+    iterations: int = 0
+
+    def settled(self) -> Self:
+        """Do now what the functions would communicate for."""
+        if self.values().ndim == 2:
+            self.outflows()
+        return self
 
 
 class Solver:
-    """A method that has done its offline work.
+    """Solves in a space, and iterates from there to a tolerance. All methods are collective.
+
+    A solution may have any constant added in a floating compartment.
+
+    Args:
+        space: The fine or the multiscale space.
+        settings: The settings.
+        options: The PETSc options of all solvers.
 
     Attributes:
-        problem: The problem.
-
-    Note:
-        All methods are collective, and take the same arguments on every rank.
+        space: That space, with the wells' exact responses if the settings ask for them.
+        multiscale: The multiscale space without those, or None.
+        tolerance: The tolerance in force.
+        is_cheap: Whether a solve for each well segment costs little, as it builds no fine field.
+        is_galerkin: Whether its solutions are those of `space`.
+        is_conforming: Whether they lie in the model's fine space.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        self.problem = engine.system.problem
-        self._plumbing = Plumbing(engine.wells, engine.system.null_space)
-        self._superposition = Superposition(engine)
-        fine: Any = getattr(engine, "fine", engine)  # a method may end at the fine solution
-        self._bores = BoreSolver(fine) if BoreSolver.suits(fine) else None
+    is_galerkin = is_conforming = True
 
-    def solve(self, *, source: Any = None, rates: Any = None, pressures: Any = None) -> Solution:
-        """Solve the problem, or the same with another source or other well controls.
+    def __init__(self, space: Space, settings: Settings, options: PetscOptions) -> None:
+        self.model = model = space.model
+        self.wells = model.wells
+        self.space = space
+        self.settings = settings
+        self.options = options
+        self.multiscale = space if isinstance(space, MultiscaleSpace) else None
+        self.tolerance = settings.tolerance
+        if self.tolerance is None and self.multiscale and model.leaks:
+            self.tolerance = _SEALED_TOLERANCE
+        plain = bool(self.multiscale and self.wells.listed and self.tolerance is None)
+        self.is_cheap = plain and not settings.keeps_responses
+        self._has_responses = plain and settings.well_responses
+        self._at_rest = weakref.WeakKeyDictionary[Data, Array]()
+        self._for_steps: tuple[list[float], Array, Space] | None = None
+        if self._has_responses and self.is_cheap:
+            self.space = self._with_exact_responses()
 
-        Args:
-            source: Replaces the problem's source.
-            rates: Rates by well name, or one for each well. These wells go on rate control.
-            pressures: The same for bore pressures. Wells named in neither keep their control.
+    @classmethod
+    def of(
+        cls,
+        model: FineModel,
+        settings: Settings,
+        options: PetscOptions,
+        progress: Progress | None = None,
+    ) -> Self:
+        """Choose the space that the settings ask for, and run its offline stage."""
+        if settings.layers is None:
+            return cls(FineSpace(model, options.of("reference")), settings, options)
+        return cls(build_space(model, settings, options, progress), settings, options)
+
+    def updated(self, model: FineModel) -> Self:
+        """Return the same solver for a changed model. What sees no change is kept."""
+        if self.multiscale is None:
+            return self.of(model, self.settings, self.options)
+        return type(self)(self.multiscale.updated(model), self.settings, self.options)
+
+    # Solving -------------------------------------------------------------------------------------
+
+    def solve(self, load: Load) -> Result:
+        """Solve (3.17), or (2.7) in the fine space, for all columns."""
+        if self.is_cheap:
+            return self._sampled(load)
+        if self.settings.keeps_responses and self.wells.listed:
+            at_rest = np.hstack([self._without_wells(data) for data in load.data])
+            return self.result(load, at_rest + self._responses @ load.rates)
+        return self.result(load, *self._values(load, self.tolerance))
+
+    def _values(self, load: Load, tolerance: float | None) -> tuple[Array, int]:
+        """Return u = p + B c, iterated if there is a tolerance, and the number of iterations."""
+        if tolerance is None:
+            return self.space.solution(load), 0
+        if self.model.leaks:  # a load that does not balance would leak through the walls
+            start = load.fixed_values(self.model.dofs.size)
+        else:
+            start = self.space.solution(load)
+        last = self.two_level.converged(load.vectors(self.wells), start, tolerance)
+        return last.values, last.step
+
+    def samples(self, values: Array) -> Array:
+        """Return a `Result`'s samples from fine values."""
+        rows = [self.wells.loads.T @ values, self.model.null_space.means.T @ values]
+        return total(self.model.comm, np.vstack(rows))
+
+    def result(self, load: Load, values: Array, iterations: int = 0) -> Result:
+        """Complete fine values with their samples and flows."""
+        outflows = functools.cache(lambda: self.space.outflows(load.vectors(self.wells), values))
+        return Result(self.samples(values), lambda: values, outflows, iterations)
+
+    @functools.cached_property
+    def _sampler(self) -> Array:
+        """Bᵀ times the loads that take the samples."""
+        means = self.model.null_space.means
+        if means.shape[1] == 0:
+            return self.space.restricted_wells
+        return np.hstack([self.space.restricted_wells, self.space.restricted(means)])
+
+    def _sampled(self, load: Load) -> Result:
+        """Solve for the coefficients and the samples. The fine field is built on request."""
+        space, particular = self.space, self.space.particular(load)
+        # Bᵀ A B c = Bᵀ S q + Bᵀ (ℓ - A p).
+        rhs = self._sampler[:, : len(load.rates)] @ load.rates
+        if particular is not None:
+            rhs += space.restrict(load.of_data(len(particular)) - space.apply(particular))
+        elif load.has_data:
+            rhs += space.restrict(load.of_data(self.model.dofs.size))
+        coefficients = space.solve(rhs)
+        samples = total(self.model.comm, self._sampler.T @ coefficients)
+        if particular is not None:
+            samples += self.samples(particular)
+
+        @functools.cache
+        def values() -> Array:
+            fine = space.prolong(coefficients)
+            return fine if particular is None else fine + particular
+
+        outflows = functools.cache(lambda: space.outflows(load.vectors(self.wells), values()))
+        return Result(samples, values, outflows)
+
+    # The wells' responses ------------------------------------------------------------------------
+
+    @property
+    def _tolerance_of_parts(self) -> float | None:
+        """That of fields which are added up. They may nearly cancel, as in a closed reservoir."""
+        return self.tolerance and max(self.tolerance / 100, min(self.tolerance, 1e-10))
+
+    @functools.cached_property
+    def _responses(self) -> Array:
+        """The field of a unit rate at each segment."""
+        tolerance = _KEPT_RESPONSES if self._has_responses else self._tolerance_of_parts
+        return self._values(Load.of_wells(np.eye(len(self.wells.well_of))), tolerance)[0]
+
+    def _without_wells(self, data: Data | None) -> Array:
+        """Return the field of some data alone, which is kept as long as the data lives."""
+        if data is None:
+            return np.zeros((self.model.dofs.size, 1))
+        if data not in self._at_rest:
+            load = Load(np.zeros((len(self.wells.well_of), 1)), [data])
+            self._at_rest[data] = self._values(load, self._tolerance_of_parts)[0]
+        return self._at_rest[data]
+
+    def _with_exact_responses(self) -> Space:
+        """Add the fine solutions ψ for a unit pressure in one well and zero in the others.
+
+        If p has the wells' correctors, the multiscale solutions for ψ's rates join them. The space
+        then holds every flow that the wells alone drive. By reciprocity, the steady rates and bore
+        pressures are exact under any source too.
         """
-        return self.solve_many([{"source": source, "rates": rates, "pressures": pressures}])[0]
+        model, space, options = self.model, self.require_multiscale(), self.options.of("reference")
+        # With no fixed value, the same pressure in all wells drives nothing.
+        if (count := len(self.wells.listed) - model.null_space.count) == 0:
+            return space
+        if model.suits_multigrid and options.values.get("pc_type") in ("lu", "cholesky"):
+            options = SolverOptions()  # that choice suits the patches, and would take hours here
+        fine = FineSpace(model, options, tolerance=_RESPONSES, operator=model.stiffness)
+        functions, rates = unit_pressure_flows(fine, count)
+        if self.wells.outside.any():
+            functions = np.hstack([functions, space.solution(Load.of_wells(rates))])
+        return EnrichedSpace(space, of_unit_energy(model, functions, model.stiffness))
 
-    def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
-        """Solve for many right-hand sides, in blocks. Each scenario maps arguments of `solve`."""
-        listed = list(scenarios)
-        for scenario in listed:
-            if not isinstance(scenario, Mapping):
-                raise InputError(
-                    "A scenario must be a dict with the keys source, rates, pressures."
-                )
-            for key in scenario:
-                require_choice("A scenario's key", key, ("source", "rates", "pressures"))
-        with one_blas_thread():
-            blocks = [
-                self._solve_block(listed[i : i + BLOCK]) for i in range(0, len(listed), BLOCK)
-            ]
-        return [solution for block in blocks for solution in block]
+    def space_for_steps(self, mass: Operator, lengths: Array) -> Space:
+        """Return the space of some time steps. The latest is kept.
 
-    def well_response(self) -> WellResponse:
-        """Return the matrix that maps the wells' rates to their bore pressures."""
-        return self._coupling.well_response(self._base, self._own_inflows[0])
-
-    @functools.cached_property
-    def _coupling(self) -> Coupling:
-        engine, wells = self.engine, self.engine.wells
-        coupling = Coupling(wells, self._plumbing, segment_responses(engine), wells.resistances)
-        if not engine.system.indefinite:
-            coupling.require_definite()
-        return coupling
-
-    @functools.cached_property
-    def _base(self) -> Array:
-        """The samples for the problem's source and boundary data, with no well flowing."""
-        rates = np.zeros((len(self.engine.wells.well_of), 1))
-        return self.engine.solve(Load(rates, np.ones(1), np.ones(1))).samples[:, 0]
-
-    def _inflows(self, source: Array | None) -> Array:
-        """Return what enters each floating compartment other than by wells, and its scale."""
-        system = self.engine.system
-        if system.null_space.count == 0:
-            return np.empty((2, 0))
-        load, given = source_load(self.problem, source), system.boundary.load
-        return system.null_space.sums(
-            np.column_stack([load + given, np.abs(load) + np.abs(given)])
-        ).T
-
-    @functools.cached_property
-    def _own_inflows(self) -> Array:
-        return self._inflows(self.problem.source_values)
-
-    def _supply(self, source: Array | None) -> float:
-        mesh = self.problem.mesh
-        return (
-            0.0 if source is None else float(total(mesh.comm, source @ mesh.volumes[: len(source)]))
-        )
-
-    @functools.cached_property
-    def _own_supply(self) -> float:
-        return self._supply(self.problem.source_values)
-
-    def _parse(self, scenario: Mapping[str, Any]) -> _Scenario:
-        problem, own = self.problem, scenario.get("source") is None
-        controls = Controls.of(problem.wells, scenario.get("rates"), scenario.get("pressures"))
-        source = problem.source_values if own else problem.sample_source(scenario["source"])
-        inflows, scales = self._own_inflows if own else self._inflows(source)
-        if len(inflows):
-            self._plumbing.require_balance(controls, inflows, scales)
-        return _Scenario(controls, own, source, inflows)
-
-    def _load(self, scenarios: list[_Scenario]) -> Load:
-        """Return the right-hand sides with no well flowing."""
-        own, other = np.array([scenario.own for scenario in scenarios], dtype=float), None
-        if not own.all():
-            loads = [source_load(self.problem, None if s.own else s.source) for s in scenarios]
-            other = np.stack(loads, axis=1) if len(loads) > 1 else loads[0][:, None]
-        return Load(
-            np.zeros((len(self.engine.wells.well_of), len(own))), np.ones(len(own)), own, other
-        )
-
-    def _solve_block(self, given: list[Mapping[str, Any]]) -> list[Solution]:
-        engine, wells, scenarios = self.engine, self.engine.wells, [self._parse(s) for s in given]
-        load, segments, field = self._load(scenarios), len(wells.well_of), None
-        exact = getattr(engine, "is_exact_for", lambda _: True)
-        if self._bores and all(s.controls.limits is None and exact(s.source) for s in scenarios):
-            return [self._with_bores(self._bores, scenario) for scenario in scenarios]
-        rates_known = segments == len(self.problem.wells) and not any(
-            s.controls.by_pressure.any() or s.controls.limits is not None for s in scenarios
-        )
-        if rates_known and not (engine.is_cheap and load.other is None):
-            load.rates[:] = np.transpose([scenario.controls.values for scenario in scenarios])
-            field = engine.solve(load)
-            means = np.pad(field.samples[segments:], ((0, 1), (0, 0)))
-            pressures = field.samples[:segments] - means[self._plumbing.of_segments]
-            pressures, shifts = (pressures + wells.resistances @ load.rates).T, -means[:-1].T
-        else:  # the wells' response gives rates and pressures, and the field can wait
-            base = (
-                np.outer(self._base, load.own) if load.other is None else engine.solve(load).samples
+        If it has the wells' steady responses, it also gets their responses to one step from rest:
+        of the shortest length, and of one between that and the whole span.
+        """
+        self.require_galerkin()
+        if not self._has_responses:
+            return self.space
+        model, shortest, span = self.model, lengths.min(), lengths.sum()
+        chosen = [shortest, np.sqrt(shortest * span) / 2][: 1 + (span > 20 * shortest)]
+        known, diagonal = self._for_steps, mass.diagonal()
+        if known and known[0] == chosen and not total(model.comm, (known[1] != diagonal).any()):
+            return known[2]
+        parts = [self.space.added] if isinstance(self.space, EnrichedSpace) else []
+        if self.settings.keeps_responses:
+            parts.append(of_unit_energy(model, self._responses, model.stiffness))
+        for length in chosen:
+            operator = model.stiffness.plus(1 / length, mass)
+            fine = FineSpace(
+                model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator
             )
-            flows = [
-                self._coupling.flow(s.controls, base[:, i], s.inflows)
-                for i, s in enumerate(scenarios)
-            ]
-            rates, pressures, means = (np.array([flow[k] for flow in flows]) for k in range(3))
-            scenarios = [
-                s._replace(controls=flow.controls or s.controls)
-                for s, flow in zip(scenarios, flows, strict=True)
-            ]
-            load.rates[:] = rates.T
-            shifts = means - (base[segments:] + self._coupling.response[segments:] @ load.rates).T
-
-        solutions = []
-        for i, scenario in enumerate(scenarios):
-            column, boundary = load.column(i), engine.system.boundary
-            get = self._field_getter(column, field)
-            state = State(
-                engine,
-                column,
-                scenario.source,
-                boundary,
-                get,
-                0 if field is None else i,
-                shifts[i],
-                supplied=(self._own_supply if scenario.own else self._supply(scenario.source), 0.0),
-            )
-            solutions.append(
-                Solution(
-                    state, well_results(wells, scenario.controls, load.rates[:, i], pressures[i])
-                )
-            )
-            if engine.system.comm.size > 1 and not engine.is_cheap and get().values().ndim > 2:
-                solutions[-1].u  # noqa: B018  (making its space is collective)
-        return solutions
-
-    def _with_bores(self, bores: BoreSolver, scenario: _Scenario) -> Solution:
-        engine, load = self.engine, self._load([scenario])
-        field, flow = bores.solve(load, scenario.controls)
-        supplied = self._supply(scenario.source), 0.0
-        state = State(
-            engine, load, scenario.source, engine.system.boundary, lambda: field, supplied=supplied
+            found, _ = unit_pressure_flows(fine, len(self.wells.listed))
+            parts.append(of_unit_energy(model, found, operator))
+        self._for_steps = (
+            chosen,
+            diagonal,
+            EnrichedSpace(self.require_multiscale(), np.hstack(parts)),
         )
-        return Solution(
-            state, well_results(engine.wells, scenario.controls, flow.rates, flow.pressures)
-        )
+        return self._for_steps[2]
 
-    def _field_getter(self, load: Load, solved: Field | None) -> Callable[[], Field]:
-        """Return what gives a solution's field. With several ranks, all exchanges happen now."""
-        get = functools.cache(functools.partial(_field, self.engine, load, solved))
-        if self.engine.system.comm.size > 1:
-            if solved is None and self.engine.is_cheap and load.own[0]:
-                return self._superposition.field_of(load.rates[:, 0])
-            get().settled()
-        return get
+    # Towards the fine solution -------------------------------------------------------------------
 
+    @functools.cached_property
+    def two_level(self) -> SteadyTwoLevel:
+        """The iteration. With no tolerance it takes few steps, for which one layer does."""
+        return SteadyTwoLevel(self.require_multiscale(), layers=None if self.tolerance else 1)
 
-def _field(engine: Engine, load: Load, solved: Field | None) -> Field:
-    with one_blas_thread():
-        return solved or engine.solve(load)
+    @functools.cached_property
+    def fine(self) -> FineSpace:
+        """The fine space, in which its solutions would be exact."""
+        if isinstance(self.space, FineSpace):
+            return self.space
+        options = self.options.of("reference") if self.model.suits_multigrid else SolverOptions()
+        return FineSpace(self.model, options, tolerance=min(1e-9, (self.tolerance or 1.0) / 100))
+
+    def is_exact_for(self, data: Data | None) -> bool:
+        """Tell whether it gives the fine solution for some data and any wells."""
+        return self.multiscale is None or self.tolerance is not None
+
+    def improved(self, load: Load, values: Array) -> Array:
+        """Return values whose distance from a solution is most of that solution's error."""
+        if self.multiscale is None:
+            return values if self.is_galerkin else self.fine.solution(load)
+        if self.tolerance or self.settings.keeps_patches:
+            return self.two_level.improved(load.vectors(self.wells), values)
+        brief = SteadyTwoLevel(self.multiscale, layers=1, brief=True)
+        return brief.improved(load.vectors(self.wells), values)
+
+    def require_multiscale(self) -> MultiscaleSpace:
+        """Return the multiscale space, or say that there is none."""
+        if self.multiscale is None:
+            raise InputError(
+                "This needs the basis of a multiscale solver with a number of layers. The fine "
+                'solver, layers="ideal" and the comparison methods keep none.'
+            )
+        return self.multiscale
+
+    def require_galerkin(self) -> None:
+        """Refuse a method that has no space to pose other problems in."""
+        if not self.is_galerkin:
+            raise InputError(
+                "Time steps and eigenpairs need a basis: give a fine solver, or a multiscale one "
+                'with a number of layers (not "ideal").'
+            )

@@ -10,10 +10,9 @@ iteration sees a positive definite problem in u.
 
 import numpy as np
 
-from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.lod.cycle import Cycle
 from felod_dolfinx.lod.iteration import MAX_ITERATIONS, TwoLevel
-from felod_dolfinx.lod.schwarz import Schwarz
+from felod_dolfinx.lod.schwarz import FineLevel, fine_level
+from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.parallel import total
@@ -24,7 +23,7 @@ from felod_dolfinx.wells.controls import Controls
 _REUSE = 5.0
 
 
-class _StepLevels(TwoLevel):
+class _StepTwoLevel(TwoLevel):
     """The two levels for one length of step, with wells whose controls are all zero."""
 
     def __init__(
@@ -32,10 +31,12 @@ class _StepLevels(TwoLevel):
         stepper: GalerkinStepper,
         matrix: StepMatrix,
         controls: Controls,
-        schwarz: Schwarz | Cycle,
+        fine_level: FineLevel,
     ) -> None:
         super().__init__(stepper.model)
-        self._stepper, self._matrix, self._schwarz = stepper, matrix, schwarz
+        self._stepper = stepper
+        self._matrix = matrix
+        self._fine_level = fine_level
         self._controls = Controls(np.zeros(len(controls.values)), controls.by_pressure)
         self._size, self._segments = stepper.wells.loads.shape
 
@@ -48,12 +49,12 @@ class _StepLevels(TwoLevel):
     def coarse(self, load: Array) -> Array:
         stepper, offset = self._stepper, np.zeros(len(self._matrix.sampled))
         offset[: self._segments] = load[self._size :, 0]
-        rhs = stepper.engine.restrict(load[: self._size])
+        rhs = stepper.space.restrict(load[: self._size])
         coefficients, flow, _ = stepper.solve(self._matrix, rhs, offset, self._controls)
-        return np.vstack([stepper.engine.expand(coefficients), flow.rates[:, None]])
+        return np.vstack([stepper.space.prolong(coefficients), flow.rates[:, None]])
 
     def patches(self, load: Array) -> Array:
-        return np.vstack([self._schwarz.apply(load[: self._size]), np.zeros((self._segments, 1))])
+        return np.vstack([self._fine_level(load[: self._size]), np.zeros((self._segments, 1))])
 
     def dot(self, values: Array, load: Array) -> Array:
         return super().dot(values[: self._size], load[: self._size])
@@ -64,24 +65,21 @@ class FineStepper:
 
     Args:
         stepper: Takes them on the multiscale basis.
-        options: Those of the patches' KSPs.
+        space: The multiscale space.
     """
 
-    def __init__(self, stepper: GalerkinStepper, options: SolverOptions) -> None:
-        self._stepper, self._options, self._model = stepper, options, stepper.model
-        self._schwarz: tuple[float, Schwarz | Cycle] | None = None
+    def __init__(self, stepper: GalerkinStepper, space: MultiscaleSpace) -> None:
+        self._stepper = stepper
+        self._space = space
+        self._model = stepper.model
+        self._latest: tuple[float, FineLevel] | None = None
 
-    def _patches(self, length: float) -> Schwarz | Cycle:
-        if self._schwarz is None or not 1 / _REUSE < length / self._schwarz[0] < _REUSE:
-            self._schwarz, model = None, self._model
-            shifted = model.stiffness.plus(1 / length, self._stepper.mass)
-            self._schwarz = (
-                length,
-                Cycle(model, shifted)
-                if model.suits_multigrid
-                else Schwarz(model, model.decomposition.condensation(shifted), self._options),
-            )
-        return self._schwarz[1]
+    def _patches(self, length: float) -> FineLevel:
+        if self._latest is None or not 1 / _REUSE < length / self._latest[0] < _REUSE:
+            self._latest = None
+            step = self._model.stiffness.plus(1 / length, self._stepper.mass)
+            self._latest = length, fine_level(self._space, step)
+        return self._latest[1]
 
     def residual(self, before: Array, values: Array, moment: Moment) -> Array:
         """Return this rank's part of ℓ + S q - A u - M u̇ for the step that ends at a moment."""
@@ -105,14 +103,14 @@ class FineStepper:
         """
         stepper, values, size = self._stepper, moment.values(), len(residual)
         matrix, stiffness = stepper.matrix(length), self._model.sealed.stiffness
-        controls = moment.flow.controls or stepper.schedule.controls(moment.step)
-        levels = _StepLevels(stepper, matrix, controls, self._patches(length))
-        noise = levels.noise(values, stiffness.diagonal() + stepper.mass.diagonal() / length)
+        controls = moment.flow.controls
+        two_level = _StepTwoLevel(stepper, matrix, controls, self._patches(length))
+        noise = two_level.noise(values, stiffness.diagonal() + stepper.mass.diagonal() / length)
         load = np.vstack([residual, np.zeros((len(moment.flow.rates), 1))])
-        for iterate in levels.iterates(load, levels.coarse(load)):
+        for iterate in two_level.iterates(load, two_level.coarse(load)):
             wanted, better = iterate.gained / 10, values + iterate.values[:size]
             if tolerance is not None:
-                wanted = tolerance**2 * np.abs(levels.dot(better, stiffness @ better))
+                wanted = tolerance**2 * np.abs(two_level.dot(better, stiffness @ better))
             if iterate.step >= 1 and iterate.error <= max(wanted, noise):
                 return iterate.values[:size], iterate.values[size:, 0], iterate.step
         raise SolverError(
@@ -139,7 +137,7 @@ class FineStepper:
         pressures = guess.flow.pressures + moved[stepper.wells.offsets[:-1]]
         flow, memory = (
             guess.flow._replace(rates=rates, pressures=pressures),
-            stepper.delay.advanced(start.memory, rates, length),
+            stepper.near_fields.advanced(start.memory, rates, length),
         )
         return Moment(
             step, lambda: values, flow, guess.probes + moved[segments:], memory, iterations

@@ -8,26 +8,24 @@ for the coefficients c, together with the wells' equations for their segments' r
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.linalg.multigrid import multigrid_solver
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.lod.enriched import for_steps
-from felod_dolfinx.models.ipcdg.wells.delay import DelayedNearField, NoNearField, Observer
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.interface import Storage
+from felod_dolfinx.models.space import Space
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges, total
-from felod_dolfinx.solve.engine import BLOCK, GalerkinEngine
-from felod_dolfinx.stepping.schedule import Data, Schedule
+from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.controls import Controls
-from felod_dolfinx.wells.coupling import Coupling, Flow, Plumbing
+from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels
 
 
 @dataclass(frozen=True)
@@ -73,45 +71,43 @@ class StepMatrix:
 
 
 class GalerkinStepper:
-    """Takes steps on an engine's basis. The constructor and all methods are collective.
+    """Takes steps in a space. The constructor and all methods are collective.
 
     Args:
-        engine: The basis.
+        space: The space.
         schedule: The steps.
-        mass: M.
-        capacities: c on the owned fine cells, for the wells' near fields if they have any.
-        probes: Rows of coordinates, and their weights on the local unknowns as sparse columns.
+        storage: The term c ∂u/∂t.
+        probes: Rows of coordinates.
         options: Those of the KSP.
     """
 
     def __init__(
         self,
-        engine: GalerkinEngine,
+        space: Space,
         schedule: Schedule,
-        mass: Operator,
-        capacities: Array | None,
-        probes: tuple[Array, Any],
+        storage: Storage,
+        probes: Array,
         options: SolverOptions,
     ) -> None:
-        engine = for_steps(engine, mass, np.asarray(schedule.lengths))
-        self.engine, self.schedule, self._options = engine, schedule, options
-        self.model, self.wells = engine.model, engine.wells
-        self.mass = mass
-        self.delay = (
-            NoNearField(self.wells)
-            if capacities is None
-            else DelayedNearField(self.wells, capacities)
+        self.space = space
+        self.schedule = schedule
+        self.storage = storage
+        self.mass = storage.mass
+        self.model = model = space.model
+        self.wells = model.wells
+        self._options = options
+        at_probes = model.view.probes(probes)
+        self.near_fields = storage.near_fields()
+        self.observer = self.near_fields.at_bores_and(
+            probes.repeat(math.prod(model.view.shape), axis=0)
         )
-        self.observer: Observer = self.delay.at_bores_and(probes[0])
-        self.sampled = scipy.sparse.hstack([self.wells.loads, probes[1]], format="csc")
-        self._stiffness, self._mass = engine.stiffness_rows(), engine.volume_rows(self.mass)
+        self.sampled = scipy.sparse.hstack([self.wells.loads, at_probes], format="csc")
+        self._sampler = np.hstack([space.restricted_wells, space.restricted(at_probes)])
+        self._stiffness = space.stiffness_rows()
+        self._mass = space.galerkin_rows(self.mass)
         used = np.unique(self._mass.indices)
-        self._halo = Halo(self.model.comm, rank_ranges(self.model.comm, self._mass.shape[0]), used)
+        self._halo = Halo(model.comm, rank_ranges(model.comm, self._mass.shape[0]), used)
         self._local_mass = self._mass[:, used]
-        known = getattr(engine, "restricted_wells", np.empty((self._mass.shape[0], 0)))
-        chunks = range(known.shape[1], self.sampled.shape[1], BLOCK)
-        parts = [engine.restrict(self.sampled[:, i : i + BLOCK].toarray()) for i in chunks]
-        self._sampler = np.hstack([known, *parts])
         self._matrices: list[StepMatrix] = []
 
     def matrix(self, length: float) -> StepMatrix:
@@ -122,19 +118,13 @@ class GalerkinStepper:
         model, segments = self.model, len(self.wells.well_of)
         del self._matrices[:-1]
         rows = petsc_matrix(model.comm, self._stiffness + self._mass / length)
-        name, options = "a time step", self._options
-        if getattr(self.engine, "iterates", False):
-            solver = multigrid_solver(rows, name=name, options=options, twins=model.twins)
-        else:
-            solver = LinearSolver(rows, name=name, options=options, definite=model.definite)
+        solver = self.space.ksp(rows, "a time step", self._options)
         responses = solver.solve(self._sampler[:, :segments])
         sampled, near = (
             total(model.comm, self._sampler.T @ responses),
             self.observer.matrix(length),
         )
-        coupling = Coupling(
-            self.wells, Plumbing(self.wells, None), sampled[:segments], near[:segments]
-        )
+        coupling = Coupling(self.wells, Vessels(self.wells), sampled[:segments], near[:segments])
         self._matrices.append(StepMatrix(length, solver, responses, sampled, near, coupling))
         return self._matrices[-1]
 
@@ -150,12 +140,12 @@ class GalerkinStepper:
 
     def steps(self, start: Moment, stop: int, base: Array, data: Data) -> Iterator[Moment]:
         """Step on from a moment, with g = `base`, up to `stop` or until the data changes."""
-        engine, schedule, segments = self.engine, self.schedule, len(self.wells.well_of)
+        space, schedule, segments = self.space, self.schedule, len(self.wells.well_of)
         loads = [
             data.load - self.model.sealed.stiffness @ base,
             self.mass @ (start.values() - base),
         ]
-        constant, stored = np.hsplit(engine.restrict(np.hstack(loads)), 2)
+        constant, stored = np.hsplit(space.restrict(np.hstack(loads)), 2)
         offset, memory = total(self.model.comm, self.sampled.T @ base)[:, 0], start.memory
         for step in range(start.step + 1, stop):
             if step > start.step + 1 and schedule.data(step) is not data:
@@ -168,8 +158,8 @@ class GalerkinStepper:
                 schedule.controls(step),
             )
             stored = self._local_mass @ self._halo.fetch(coefficients)
-            memory = self.delay.advanced(memory, flow.rates, matrix.length)
+            memory = self.near_fields.advanced(memory, flow.rates, matrix.length)
             yield Moment(step, self._values(base, coefficients), flow, samples[segments:], memory)
 
     def _values(self, base: Array, coefficients: Array) -> Callable[[], Array]:
-        return functools.cache(lambda: base + self.engine.expand(coefficients))
+        return functools.cache(lambda: base + self.space.prolong(coefficients))

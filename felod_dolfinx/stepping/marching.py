@@ -2,7 +2,7 @@
 
 At every moment u solves a steady problem whose load has the further term -M u̇. That term has no
 corrector, so the multiscale space misses its fine-scale response. After a sudden change it is
-large; later it fades. Stretches of multiscale steps are kept if one iteration finds that response
+large; later it fades. Runs of multiscale steps are kept if one iteration finds that response
 small at their end, and grow longer each time. Where it is not small, the steps are fine ones.
 """
 
@@ -13,19 +13,25 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.lod.iteration import SteadyLevels
+from felod_dolfinx.lod.iteration import SteadyTwoLevel
+from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.stepping.fine import FineStepper
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
-from felod_dolfinx.stepping.schedule import Data
 
 #: The most that multiscale steps may miss: relative to the energy norm, and to the range of u.
 _ENERGY, _RANGE = 0.03, 0.004
 #: The error of the fine steps, if the solver has no tolerance.
 _FINE_TOLERANCE = 3e-3
-#: A stretch's coefficients wait in memory for its check, so their number is bounded.
-_STRETCH_NUMBERS = 3e7
+#: A run's coefficients wait in memory for its check, so their number is bounded.
+_RUN_NUMBERS = 3e7
+
+
+def _particular(stepper: GalerkinStepper, data: Data, rates: Array) -> Array:
+    """Return the corrected boundary data, source and wells outside Ω₁."""
+    values = stepper.space.particular(Load(rates[:, None], [data]))
+    return np.zeros(data.load.shape) if values is None else values
 
 
 def on_basis(stepper: GalerkinStepper, start: Moment) -> Iterator[Moment]:
@@ -33,7 +39,7 @@ def on_basis(stepper: GalerkinStepper, start: Moment) -> Iterator[Moment]:
     schedule, moment = stepper.schedule, start
     while moment.step + 1 < len(schedule):
         data, before = schedule.data(moment.step + 1), moment
-        base = stepper.engine.particular(data.source, data.boundary, before.flow.rates)
+        base = _particular(stepper, data, before.flow.rates)
         for moment in stepper.steps(before, len(schedule), base, data):  # noqa: B020
             yield moment
 
@@ -43,16 +49,18 @@ class Marcher:
 
     Args:
         stepper: Takes multiscale steps.
-        levels: The steady problem's two levels, which find the missed response.
+        two_level: The steady problem's two levels, which find the missed response.
         tolerance: The solver's. With one, every step is a fine one.
     """
 
     def __init__(
-        self, stepper: GalerkinStepper, levels: SteadyLevels, tolerance: float | None
+        self, stepper: GalerkinStepper, two_level: SteadyTwoLevel, tolerance: float | None
     ) -> None:
-        self._stepper, self._levels, self._tolerance = stepper, levels, tolerance
+        self._stepper = stepper
+        self._two_level = two_level
+        self._tolerance = tolerance
         self._schedule, self._model = stepper.schedule, stepper.model
-        self._fine = FineStepper(stepper, levels.engine.space.correctors.options)
+        self._fine = FineStepper(stepper, two_level.space)
         self._particular: tuple[Data, Array, Array] | None = None
         #: The two moments before the latest run of fine steps; twice the start if that began it.
         self._checkpoint: tuple[Moment, Moment] | None = None
@@ -68,7 +76,7 @@ class Marcher:
         outside = rates[self._stepper.wells.outside]
         known = self._particular
         if known is None or known[0] is not data or not np.array_equal(known[1], outside):
-            values = self._stepper.engine.particular(data.source, data.boundary, rates)
+            values = _particular(self._stepper, data, rates)
             self._particular = known = data, outside, values
         return known[2]
 
@@ -78,20 +86,22 @@ class Marcher:
         That is the smaller of two responses: to the whole load, and to the part that a steady
         solve would not have. The rates `corrected` are those whose correctors the steps have.
         """
-        stepper, model, levels = self._stepper, self._model, self._levels
+        stepper, model, two_level = self._stepper, self._model, self._two_level
         values, rates, loads = moment.values(), moment.flow.rates[:, None], stepper.wells.loads
         storage = stepper.mass @ (values - before.values()) / self._schedule.lengths[moment.step]
         whole = data.load + loads @ rates - storage - model.stiffness @ self._base(data, corrected)
         added = loads @ ((rates - corrected[:, None]) * stepper.wells.outside[:, None]) - storage
-        if not stepper.engine.corrects_source and data.source is not None:
+        if not stepper.space.corrects_source and data.source is not None:
             # A source with no corrector is excused only as the storage dies out.
             source = data.load - data.boundary.load[:, None]
             sizes = total(model.comm, [np.abs(load).sum() for load in (storage, source)])
             added += source * (min(1.0, 5 * sizes[0] / sizes[1]) if sizes[1] else 0.0)
         added -= model.null_space.means @ model.null_space.sums(added)
-        missed = levels.fine_scale_response(np.hstack([whole, added]))
+        missed = two_level.fine_scale_response(np.hstack([whole, added]))
 
-        energies = np.abs(levels.dot(both := np.hstack([missed, values]), model.stiffness @ both))
+        energies = np.abs(
+            two_level.dot(both := np.hstack([missed, values]), model.stiffness @ both)
+        )
         counted = model.active_dofs[:, None]
         ends = np.hstack([np.abs(missed), values, -values]).max(
             axis=0, where=counted, initial=-np.inf
@@ -106,7 +116,7 @@ class Marcher:
             ]
         return float(np.max(ratios, axis=0).min())
 
-    def _stretch(self, start: Moment, length: int, data: Data) -> list[Moment]:
+    def _run_of_steps(self, start: Moment, length: int, data: Data) -> list[Moment]:
         """Take multiscale steps, at most up to the next change of the schedule."""
         period = self._schedule.period
         stop = min(
@@ -117,22 +127,22 @@ class Marcher:
     def moments(self, start: Moment) -> Iterator[Moment]:
         """Give the end of every step."""
         schedule, before, moment = self._schedule, start, start
-        longest = max(16, int(_STRETCH_NUMBERS / (1 + self._levels.engine.space.basis.size)))
-        length, data = 1, schedule.own  # of the next stretch; 0 asks for a fine step
+        longest = max(16, int(_RUN_NUMBERS / (1 + self._two_level.space.stage.basis.size)))
+        length, data = 1, schedule.own  # of the next run; 0 asks for a fine step
         while moment.step + 1 < len(schedule):
             step, earlier = moment.step + 1, data
             data = schedule.data(step)
             if step and schedule.period[step] != schedule.period[step - 1]:
                 length = min(length, 1)
             if self._tolerance is None and length and data is earlier:
-                stretch = [moment, *self._stretch(moment, length, data)]
-                misfit = self._misfit(stretch[-2], stretch[-1], data, moment.flow.rates)
+                run = [moment, *self._run_of_steps(moment, length, data)]
+                misfit = self._misfit(run[-2], run[-1], data, moment.flow.rates)
                 if misfit <= 1:
-                    before, moment = stretch[-2:]
+                    before, moment = run[-2:]
                     length = min(longest, length * (8 if misfit < 0.3 else 2))
-                    yield from _emptied(stretch[1:], stretch)
+                    yield from _emptied(run[1:], run)
                 else:
-                    length = (len(stretch) - 1) // 4 if len(stretch) > 8 else 0
+                    length = (len(run) - 1) // 4 if len(run) > 8 else 0
                 continue
             if moment.iterations == 0:
                 self._checkpoint = before, moment
@@ -145,14 +155,14 @@ class Marcher:
                 2 if follows and self._misfit(before, moment, data, moment.flow.rates) < 0.7 else 0
             )
 
-    def _improved(self, before: Moment, moment: Moment) -> Array:
+    def _with_error(self, before: Moment, moment: Moment) -> Array:
         """Add to a multiscale state the error that its residual has built up since the start."""
         residual = self._fine.residual(before.values(), moment.values(), moment)
         time = self._schedule.ends[moment.step]
         change = self._fine.corrected(moment, residual, time, None)[0]
         return moment.values() + change
 
-    def closer(self, before: Moment, moment: Moment, start: Moment | None) -> Array:
+    def improved(self, before: Moment, moment: Moment, start: Moment | None) -> Array:
         """Return values that are much nearer to the fine solution than a moment's.
 
         Args:
@@ -161,12 +171,12 @@ class Marcher:
             start: The first moment, if the steps since then were not checked.
         """
         if start is None and moment.iterations == 0:
-            return self._improved(before, moment)
+            return self._with_error(before, moment)
         if start is None:  # repeat the latest fine steps, more tightly and from a better state
             assert self._checkpoint is not None
             earlier, start = self._checkpoint
             if start.step >= 0:
-                better = self._improved(earlier, start)
+                better = self._with_error(earlier, start)
                 start = dataclasses.replace(start, values=lambda: better)
         while start.step < moment.step:
             start = self._fine_step(start, 30.0)

@@ -1,31 +1,21 @@
 """The steps of a transient run, and the controls, source and boundary data during each."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.interface import DataInTime
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.controls import Controls
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """A model's source and boundary data, and this rank's part of their load, as one column.
-
-    The boundary data has the mask `fixed`, their `values`, and a `load` of its own.
-    """
-
-    source: Array | None
-    boundary: Any
-    load: Array
 
 
 class Schedule:
@@ -51,10 +41,10 @@ class Schedule:
         self,
         comm: MPI.Comm,
         wells: Sequence[Well],
-        times: Any,
+        times: npt.ArrayLike,
         entries: Iterable[Mapping[str, Any]],
         own: Data,
-        data_at: Callable[[float, float], Data] | None,
+        data_at: DataInTime | None,
     ) -> None:
         self._comm, self._data_at, self.times = comm, data_at, _checked_times(times)
         starts, self._controls = _periods(wells, entries)
@@ -98,7 +88,7 @@ class Schedule:
         return data
 
 
-def _checked_times(times: Any) -> Array:
+def _checked_times(times: npt.ArrayLike) -> Array:
     ends = np.asarray(times)
     if not (
         ends.ndim == 1

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_number, suggestion
+
+#: Numbers by the wells' names, or one for each well.
+ByWell = Mapping[str, float] | Sequence[float] | Array
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,8 @@ class Controls:
     def of(
         cls,
         wells: Sequence[Well],
-        rates: Any = None,
-        pressures: Any = None,
+        rates: ByWell | None = None,
+        pressures: ByWell | None = None,
         base: "Controls | None" = None,
     ) -> "Controls":
         """Take the wells' own controls, or `base`, except for those in `rates` or `pressures`."""
@@ -62,13 +64,10 @@ class Controls:
                     )
                 named.add(name)
                 at = names.index(name)
-                values[at], by_pressure[at] = (
-                    require_number(f"{kind}['{name}']", value),
-                    kind != "rates",
-                )
+                values[at] = require_number(f"{kind}['{name}']", value)
+                by_pressure[at] = kind == "pressures"
         # A limit holds while the well's rate has the sign that it was made for.
         limits = np.array([well.pressure_limit for well in wells], dtype=float)
-        limits[by_pressure | (values * np.array([well.rate or 0.0 for well in wells]) <= 0)] = (
-            np.nan
-        )
+        own_rates = np.array([well.rate or 0.0 for well in wells])
+        limits[by_pressure | (values * own_rates <= 0)] = np.nan
         return cls(values, by_pressure, None if np.isnan(limits).all() else limits)

@@ -1,17 +1,15 @@
 """From the wells' controls to the rate of every segment."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg
 
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
-from felod_dolfinx.models.ipcdg.wells.validity import SKIN_REMEDY
-from felod_dolfinx.models.levels import FreeLevels
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, place
 from felod_dolfinx.wells.controls import Controls
+from felod_dolfinx.wells.segments import SKIN_REMEDY, WellResult, Wells
 
 _KEPT_INVERSES = 16
 
@@ -36,16 +34,34 @@ class WellResponse:
 class Flow(NamedTuple):
     """The segments' rates, the wells' bore pressures, and the floating compartments' means.
 
-    If wells have pressure limits, `controls` are those that hold.
+    The `controls` are those that hold, once wells have met their pressure limits.
     """
 
     rates: Array
     pressures: Array
     means: Array
-    controls: Controls | None = None
+    controls: Controls
+
+    def results(self, wells: Wells) -> dict[str, WellResult]:
+        """Return each well's total rate and its bore pressure. What was given is exact."""
+        given, by_pressure = self.controls.values, self.controls.by_pressure
+        rates = np.where(by_pressure, np.bincount(wells.well_of, self.rates, len(given)), given)
+        pressures = np.where(by_pressure, given, self.pressures)
+        rows = zip(wells.listed, rates.tolist(), pressures.tolist(), strict=True)
+        return {well.name: WellResult(well.name, rate, pressure) for well, rate, pressure in rows}
 
 
-class Plumbing:
+class Floating(Protocol):
+    """The compartments that have no fixed value; see `FloatingCompartments`."""
+
+    count: int
+    is_split: bool
+    numbers: Array
+    places: Array
+    volumes: Array
+
+
+class Vessels:
     """Which wells reach which floating compartments, and so which rates must balance.
 
     Compartments that wells join form a vessel. If no well on pressure control and no fixed value
@@ -53,39 +69,42 @@ class Plumbing:
 
     Args:
         wells: The wells.
-        levels: The floating compartments; None if storage holds them, as in a time step.
+        compartments: The floating ones; None if there are none, or storage holds them.
 
     Attributes:
         of_segments: The floating compartment of each segment, or -1.
     """
 
-    def __init__(self, wells: WellModel, levels: FreeLevels | None) -> None:
-        self.levels, self.count = levels, 0 if levels is None else levels.count
-        self.of_segments = (
-            np.full(len(wells.well_of), -1)
-            if levels is None
-            else levels.numbers[wells.compartments]
-        )
-        self._names = np.array([part.well.name for part in wells.completions])
+    def __init__(self, wells: Wells, compartments: Floating | None = None) -> None:
+        self.compartments = compartments
+        self.count = 0 if compartments is None else compartments.count
+        self.of_segments = np.full(len(wells.well_of), -1)
+        if compartments is not None:
+            self.of_segments = compartments.numbers[wells.compartments]
+        self._names = np.array([well.name for well in wells.listed])
         # The graph's nodes are the wells, the floating compartments, and last all the others.
-        count = len(wells.completions)
+        count = len(wells.listed)
         reached = count + self.of_segments % (self.count + 1)
-        self._vessels, vessel = components(wells.well_of, reached, count + self.count + 1)
-        self._of_wells, self._of_levels, self._open = vessel[:count], vessel[count:-1], vessel[-1]
+        self._count_of_vessels, vessel = components(wells.well_of, reached, count + self.count + 1)
+        self._of_wells, self._of_compartments, self._open = (
+            vessel[:count],
+            vessel[count:-1],
+            vessel[-1],
+        )
 
-    def closed_vessels(self, by_pressure: Array) -> tuple[Array, Array]:
+    def closed(self, by_pressure: Array) -> tuple[Array, Array]:
         """Return the masks of the wells and compartments in each vessel with a free level."""
-        free = np.ones(self._vessels, dtype=bool)
+        free = np.ones(self._count_of_vessels, dtype=bool)
         free[self._of_wells[by_pressure]] = free[self._open] = False
         vessels = np.flatnonzero(free)
-        return self._of_wells[:, None] == vessels, self._of_levels[:, None] == vessels
+        return self._of_wells[:, None] == vessels, self._of_compartments[:, None] == vessels
 
-    def relieving(self, controls: Controls, inflows: Array, limited: Any = False) -> Array:
+    def relieving(self, controls: Controls, inflows: Array, limited: Array | bool = False) -> Array:
         """Return the mask of the wells whose limit would stop a closed vessel from filling."""
         if controls.limits is None or self.count == 0:
             return np.zeros(len(controls.values), dtype=bool)
-        excess = np.bincount(self._of_wells, controls.values, self._vessels)
-        excess += np.bincount(self._of_levels, inflows, self._vessels)
+        excess = np.bincount(self._of_wells, controls.values, self._count_of_vessels)
+        excess += np.bincount(self._of_compartments, inflows, self._count_of_vessels)
         excess[np.abs(excess) <= 1e-9 * np.abs(controls.values).sum()] = 0.0
         excess[self._of_wells[controls.by_pressure | limited]] = excess[self._open] = 0.0
         return ~np.isnan(controls.limits) & (excess[self._of_wells] * controls.values > 0)
@@ -93,19 +112,21 @@ class Plumbing:
     def require_balance(self, controls: Controls, inflows: Array, scales: Array) -> None:
         """Refuse rates that, with the compartments' other inflows, would fill a closed vessel."""
         excess, scale = (
-            np.bincount(self._of_wells, rates, self._vessels)
-            + np.bincount(self._of_levels, others, self._vessels)
+            np.bincount(self._of_wells, rates, self._count_of_vessels)
+            + np.bincount(self._of_compartments, others, self._count_of_vessels)
             for rates, others in ((controls.values, inflows), (np.abs(controls.values), scales))
         )
         excess[self._of_wells[controls.by_pressure]] = excess[self._open] = 0.0
         excess[self._of_wells[self.relieving(controls, inflows)]] = 0.0
-        if self.levels is not None and len(wrong := np.flatnonzero(np.abs(excess) > 1e-9 * scale)):
-            where = self.levels.places[(self._of_levels == wrong[0]).argmax()]
+        if self.compartments is not None and len(
+            wrong := np.flatnonzero(np.abs(excess) > 1e-9 * scale)
+        ):
+            where = self.compartments.places[(self._of_compartments == wrong[0]).argmax()]
             held = [f" with well '{name}'" for name in self._names[self._of_wells == wrong[0]][:1]]
             cause = (
                 f"Inactive cells seal off the compartment at {place(where)}{''.join(held)}. "
                 "It has no fixed value"
-                if self.levels.is_split
+                if self.compartments.is_split
                 else "No boundary has a fixed value"
             )
             raise InputError(
@@ -115,9 +136,9 @@ class Plumbing:
             )
 
 
-def backflow(wells: WellModel, segment: int) -> InputError:
+def backflow(wells: Wells, segment: int) -> InputError:
     """Return the error for a well whose response is not positive."""
-    well = wells.completions[wells.well_of[segment]].well
+    well = wells.listed[wells.well_of[segment]]
     remedy = (
         SKIN_REMEDY if well.skin < 0 else "Move overlapping wells apart, or raise the refinement."
     )
@@ -139,32 +160,30 @@ class Coupling:
 
     Args:
         wells: The wells.
-        plumbing: Their compartments.
-        response: The `Field` samples for a unit rate at each segment.
+        vessels: Their compartments.
+        response: The `Result`'s samples for a unit rate at each segment.
         resistances: The near fields on the bores.
     """
 
-    def __init__(
-        self, wells: WellModel, plumbing: Plumbing, response: Array, resistances: Array
-    ) -> None:
-        self.response, self._wells, self._plumbing = response, wells, plumbing
+    def __init__(self, wells: Wells, vessels: Vessels, response: Array, resistances: Array) -> None:
+        self.response, self._wells, self._vessels = response, wells, vessels
         self._matrix = self._above_means(response) + resistances
         self._unit = np.abs(self._matrix).max(initial=0.0) or 1.0  # of pressure per rate
-        self._reached = np.setdiff1d(plumbing.of_segments, [-1])
+        self._reached = np.setdiff1d(vessels.of_segments, [-1])
         self._inverses: dict[bytes, Array] = {}
 
     def _above_means(self, samples: Array) -> Array:
-        count, levels = len(self._wells.well_of), self._plumbing.of_segments
-        if self._plumbing.count == 0:
+        count, floating = len(self._wells.well_of), self._vessels.of_segments
+        if self._vessels.count == 0:
             return samples[:count]
-        return samples[:count] - (samples[count + levels].T * (levels >= 0)).T
+        return samples[:count] - (samples[count + floating].T * (floating >= 0)).T
 
     def require_definite(self) -> None:
         """Refuse wells that would flow against their pressure, for any rates that balance."""
-        levels, count = self._plumbing.of_segments, len(self._matrix)
+        floating, count = self._vessels.of_segments, len(self._matrix)
         balanced, free = np.eye(count), np.ones(count, dtype=bool)
-        for level in self._reached:  # one segment takes what the compartment's others give
-            members = np.flatnonzero(levels == level)
+        for compartment in self._reached:  # one segment takes what the compartment's others give
+            members = np.flatnonzero(floating == compartment)
             taker = members[np.abs(self._matrix.diagonal()[members]).argmin()]
             balanced[taker, members], free[taker] = -1.0, False
         reduced = balanced[:, free].T @ (self._matrix + self._matrix.T) @ balanced[:, free]
@@ -175,14 +194,14 @@ class Coupling:
         """Invert the system for one kind of control at each well, with pressures over the unit."""
         if (known := self._inverses.get(by_pressure.tobytes())) is not None:
             return known
-        plumbing, levels = self._plumbing, self._plumbing.levels
+        vessels, floating = self._vessels, self._vessels.compartments
         of_wells = (self._wells.well_of[:, None] == np.arange(len(by_pressure))).astype(float)
-        of_levels = (plumbing.of_segments[:, None] == self._reached).astype(float)
+        of_compartments = (vessels.of_segments[:, None] == self._reached).astype(float)
         # A closed vessel gets the equation that its mean is zero, and a drain that takes nothing.
-        gauges = plumbing.closed_vessels(by_pressure)[1][self._reached].astype(float)
+        gauges = vessels.closed(by_pressure)[1][self._reached].astype(float)
         gauges = gauges[:, gauges.any(axis=0)]
-        if levels is not None and gauges.size:
-            gauges *= levels.volumes[self._reached, None]
+        if floating is not None and gauges.size:
+            gauges *= floating.volumes[self._reached, None]
             gauges /= gauges.sum(axis=0)
         q, p, m, drains = np.split(
             np.arange(sum(of_wells.shape) + sum(gauges.shape)),
@@ -190,9 +209,9 @@ class Coupling:
         )
         system = np.zeros((sum(map(len, (q, p, m, drains))),) * 2)
         system[np.ix_(q, q)] = self._matrix / self._unit
-        system[np.ix_(q, p)], system[np.ix_(q, m)] = -of_wells, of_levels
+        system[np.ix_(q, p)], system[np.ix_(q, m)] = -of_wells, of_compartments
         system[np.ix_(p, q)], system[p, p] = (of_wells * ~by_pressure).T, by_pressure
-        system[np.ix_(m, q)] = of_levels.T
+        system[np.ix_(m, q)] = of_compartments.T
         system[np.ix_(m, drains)], system[np.ix_(drains, m)] = gauges, gauges.T
         if len(self._inverses) >= _KEPT_INVERSES:
             self._inverses.clear()
@@ -210,8 +229,8 @@ class Coupling:
         limited, signs = np.zeros(len(controls.values), dtype=bool), np.sign(controls.values)
         for _ in range(100 + 10 * len(limited) ** 2):
             if inflows is not None:
-                limited |= self._plumbing.relieving(controls, inflows, limited)
-            flow = self._flow(holding := controls.at_limits(limited), base, inflows)
+                limited |= self._vessels.relieving(controls, inflows, limited)
+            flow = self._flow(controls.at_limits(limited), base, inflows)
             rates = np.bincount(self._wells.well_of, flow.rates, len(limited))
             too_fast = signs * (rates - controls.values) > 1e-10 * np.abs(controls.values).max(
                 where=~controls.by_pressure, initial=0.0
@@ -220,7 +239,7 @@ class Coupling:
                 signs * (flow.pressures - controls.limits) > 1e-12 * np.abs(flow.pressures).max()
             )
             if not (wrong := np.where(limited, too_fast, beyond)).any():
-                return flow._replace(controls=holding)
+                return flow
             limited[wrong.argmax()] ^= True
         raise SolverError("The wells' controls did not settle. Remove a pressure_limit.")
 
@@ -229,17 +248,18 @@ class Coupling:
         others = [] if inflows is None else -inflows[self._reached]
         rhs = np.concatenate([-self._above_means(base) / self._unit, given, others])
         found = self._inverse(controls.by_pressure) @ rhs
-        segments, means = len(self._matrix), np.zeros(self._plumbing.count)
+        segments, means = len(self._matrix), np.zeros(self._vessels.count)
         means[self._reached] = self._unit * found[segments + len(given) : len(rhs)]
-        return Flow(found[:segments], self._unit * found[segments : segments + len(given)], means)
+        pressures = self._unit * found[segments : segments + len(given)]
+        return Flow(found[:segments], pressures, means, controls)
 
     def well_response(self, base: Array, inflows: Array) -> WellResponse:
         """Return the bore pressures as a function of the wells' rates."""
-        wells = [part.well for part in self._wells.completions]
+        wells = self._wells.listed
         by_rate, at = np.zeros(len(wells), dtype=bool), len(self._matrix) + np.arange(len(wells))
         matrix = self._unit * self._inverse(by_rate)[np.ix_(at, at)]
         offset = self.flow(Controls(np.zeros(len(wells)), by_rate), base, inflows).pressures
-        members, compartments = self._plumbing.closed_vessels(by_rate)
+        members, compartments = self._vessels.closed(by_rate)
         used = members.any(axis=0)
         if used.any():
             # A vessel's rates have a known sum, so any multiple of it may move from the offset

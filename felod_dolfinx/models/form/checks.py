@@ -1,7 +1,7 @@
 """Which forms the method can take, and why not the others."""
 
 import numbers
-from typing import Any
+from collections.abc import Sequence
 
 import basix
 import dolfinx
@@ -9,15 +9,14 @@ import numpy as np
 import scipy.linalg
 import ufl
 
-from felod_dolfinx.decomposition.interface import FineModel
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.linalg.definite import SINGULAR
+from felod_dolfinx.mesh.cover import Cover
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError
 from felod_dolfinx.runtime.parallel import total
 
-SINGULAR = (
-    "The form is singular: it has functions with no energy, such as constants or rigid motions. "
-    "Fix them by a Dirichlet condition, or give them all as `nullspace`."
-)
 _ONE_SPACE = "LinearProblem takes one symmetric positive definite form on one Lagrange or DG space."
 
 
@@ -31,7 +30,7 @@ def _require_real(form: ufl.Form, name: str) -> None:
         raise InputError(f"The form {name} is complex. LinearProblem takes real forms.")
 
 
-def space_of(a: Any, name: str = "a") -> Any:
+def space_of(a: ufl.Form, name: str = "a") -> dolfinx.fem.FunctionSpace:
     """Return the space of a bilinear form, if the method can work on it."""
     if isinstance(a, list | tuple):
         raise InputError(f"The form {name} has blocks, as of a mixed problem. {_ONE_SPACE}")
@@ -57,7 +56,7 @@ def space_of(a: Any, name: str = "a") -> Any:
     return space
 
 
-def require_load(L: Any, space: Any) -> None:
+def require_load(L: ufl.Form, space: dolfinx.fem.FunctionSpace) -> None:
     """Refuse what is no real linear form on a space."""
     arguments = L.arguments() if isinstance(L, ufl.Form | ufl.ZeroBaseForm) else None
     if not arguments or len(arguments) != 1 or arguments[0].ufl_function_space() != space:
@@ -66,7 +65,7 @@ def require_load(L: Any, space: Any) -> None:
         _require_real(L, "L")
 
 
-def require_conditions(bcs: Any, space: Any) -> None:
+def require_conditions(bcs: Sequence[object], space: dolfinx.fem.FunctionSpace) -> None:
     """Refuse Dirichlet conditions of another space, which DOLFINx would ignore."""
     for condition in bcs:
         if not isinstance(condition, dolfinx.fem.DirichletBC):
@@ -76,7 +75,7 @@ def require_conditions(bcs: Any, space: Any) -> None:
             raise InputError("A condition in bcs belongs to another space than the form's.")
 
 
-def require_symmetric(model: FineModel, local: Any, dof_of: Array, name: str) -> None:
+def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str) -> None:
     """Compare A x with Aᵀ x row by row, given this rank's terms on copies. Collective."""
     dofs, x = model.dofs, (scrambled(model.dofs.numbers() ** 2) * ~model.fixed)[dof_of]
     parts = [np.bincount(dof_of, y, dofs.size) for y in (local @ x - x @ local, abs(local) @ x)]
@@ -88,9 +87,16 @@ def require_symmetric(model: FineModel, local: Any, dof_of: Array, name: str) ->
         raise InputError(f"The form {name} is not symmetric, as with convection. {_ONE_SPACE}")
 
 
-def require_no_other_null_space(model: FineModel, x: Array, components: int) -> None:
-    """Refuse a diagonal that is not positive, and free rigid motions. Collective."""
-    dofs, free = model.dofs, ~model.fixed[:, None]
+def require_null_space(model: FineModel, cover: Cover) -> None:
+    """Refuse a wrong null space, free rigid motions, and a diagonal ≤ 0. Collective."""
+    dofs, free, components = model.dofs, ~model.fixed[:, None], cover.components
+    if model.null_space.count and model.varies(model.null_space.basis * free, 1e-13).any():
+        raise InputError(
+            "A function in nullspace has energy, or is not zero at a Dirichlet condition. "
+            "Give only those that the form and the conditions leave free."
+        )
+    centre = np.pad(cover.bounds.mean(axis=0), (0, 3 - model.dim))
+    x = (cover.x - centre) / np.ptp(cover.bounds, axis=0).max()
     diagonal = model.stiffness.diagonal()
     if total(model.comm, (dofs.summed(diagonal) <= 0)[free[: dofs.owned, 0]].any()):
         raise IndefiniteError
@@ -112,7 +118,7 @@ def require_no_other_null_space(model: FineModel, x: Array, components: int) -> 
             raise InputError(SINGULAR)
 
 
-def as_coefficient(value: Any, mesh: dolfinx.mesh.Mesh) -> Any:
+def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh) -> ufl.core.expr.Expr:
     """Turn a number, a function of x or a scalar UFL expression into the last of these."""
     if isinstance(value, numbers.Real):
         return dolfinx.fem.Constant(mesh, float(value))

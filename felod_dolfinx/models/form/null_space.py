@@ -1,20 +1,22 @@
 """A null space that a user gives."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
+_Vector = dolfinx.fem.Function | dolfinx.la.Vector | PETSc.Vec | Array
+NullSpaceLike = PETSc.NullSpace | _Vector | Sequence[_Vector] | None
 
-def null_vectors(given: Any, dofs: LocalIndex) -> Array:
+
+def null_vectors(given: NullSpaceLike, dofs: LocalIndex) -> Array:
     """Orthonormalise a `PETSc.NullSpace`, or some functions or vectors. Collective."""
     with on_all_ranks(dofs.comm):
         listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
@@ -42,39 +44,3 @@ def null_vectors(given: Any, dofs: LocalIndex) -> Array:
             raise InputError("The functions in nullspace depend on each other. Remove one.")
         vectors = vectors * scale @ axes / np.sqrt(values)
     return dofs.with_ghosts(np.ascontiguousarray(vectors))
-
-
-class GivenNullSpace:
-    """Orthonormal functions that have no energy. The constructor and the methods are collective.
-
-    Args:
-        basis: Their values.
-        dofs: The numbering of the unknowns.
-        operator: The matrix, against which they are checked.
-        fixed: The mask of the unknowns with a fixed value.
-    """
-
-    def __init__(self, basis: Array, dofs: LocalIndex, operator: Operator, fixed: Array) -> None:
-        self.basis, self.count = basis, basis.shape[1]
-        self._dofs, self._operator = dofs, operator
-        self.means = dofs.as_parts(basis[: dofs.owned])
-        if self.count and self.varies(basis * ~fixed[:, None], 1e-13).any():
-            raise InputError(
-                "A function in nullspace has energy, or is not zero at a Dirichlet condition. "
-                "Give only those that the form and the conditions leave free."
-            )
-
-    def sums(self, load: Array) -> Array:
-        """Return Zᵀ times loads."""
-        return total(self._dofs.comm, self.basis.T @ load)
-
-    def spread(self, weights: Array) -> Array:
-        """Return the loads D Z (Zᵀ D Z)⁻¹, for this rank's part of a diagonal D."""
-        loads = weights[:, None] * self.basis
-        return loads @ np.linalg.inv(self.sums(loads))
-
-    def varies(self, values: Array, round_off: float = 1e-16) -> Array:
-        """Tell for each column whether it has more energy than round-off gives."""
-        energies = (values * (self._operator @ values)).sum(axis=0)
-        energies, sizes = total(self._dofs.comm, [energies, self._operator.diagonal() @ values**2])
-        return np.abs(energies) > round_off * sizes  # type: ignore[no-any-return]

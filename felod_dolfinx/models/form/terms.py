@@ -13,6 +13,7 @@ from mpi4py import MPI
 import dolfinx
 import numba
 import numpy as np
+import ufl
 
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -23,7 +24,7 @@ _CHUNK_ENTRIES = 2**21
 _Kind = dolfinx.fem.IntegralType
 
 
-def compile_form(form: Any, comm: MPI.Comm, options: Mapping[str, Any]) -> dolfinx.fem.Form:
+def compile_form(form: ufl.Form, comm: MPI.Comm, options: Mapping[str, Any]) -> dolfinx.fem.Form:
     """Compile a UFL form with a user's `form_compiler_options` and `jit_options`. Collective."""
     with compiling(comm) as own:
         chosen = dict(options) | {"jit_options": own | (options.get("jit_options") or {})}
@@ -68,7 +69,6 @@ class FormTerms:
 
     def __init__(self, form: dolfinx.fem.Form) -> None:
         self._form, self._mesh = form, form.mesh
-        self._seen: list[Array] | None = None
         pairs = [np.empty((0, 2), dtype=np.int32)]
         for kind, _, _, cells, _ in self._integrals():
             if kind == _Kind.interior_facet:
@@ -87,32 +87,19 @@ class FormTerms:
                 kernel = _KERNEL(int(ffi.cast("uintptr_t", function)))
                 domain = np.asarray(self._form._cpp_object.domains(kind, number))
                 if kind == _Kind.cell:
-                    yield (
-                        kind,
-                        number,
-                        kernel,
-                        domain[:, None],
-                        np.zeros((len(domain), 1), np.int32),
-                    )
-                else:
-                    domain = domain.reshape(
-                        len(domain), 2 if kind == _Kind.interior_facet else 1, 2
-                    )
-                    yield kind, number, kernel, domain[..., 0], domain[..., 1]
+                    domain = np.column_stack([domain, 0 * domain])
+                domain = domain.reshape(len(domain), 2 if kind == _Kind.interior_facet else 1, 2)
+                yield kind, number, kernel, domain[..., 0], domain[..., 1]
 
-    def have_changed(self) -> bool:
-        """Tell whether this rank's coefficients or geometry differ from when it was last asked."""
+    def values(self) -> list[Array]:
+        """Return this rank's present coefficients, constants and geometry."""
         compiled = self._form._cpp_object
         present = [np.asarray(each.x.array) for each in compiled.coefficients]
-        present += [np.asarray(each.value) for each in compiled.constants] + [self._mesh.geometry.x]
-        if self._seen is not None and all(map(np.array_equal, self._seen, present)):
-            return False
-        self._seen = [array.copy() for array in present]
-        return True
-
-    def forget(self) -> None:
-        """Make the next `have_changed` say yes."""
-        self._seen = None
+        return (
+            present
+            + [np.asarray(each.value) for each in compiled.constants]
+            + [self._mesh.geometry.x]
+        )
 
     def matrices(self, copies: list[Array]) -> Iterator[tuple[Array, Array]]:
         """Give chunks of terms: their rows and their matrices.

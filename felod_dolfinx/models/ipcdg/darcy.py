@@ -1,25 +1,29 @@
 """A Darcy flux that conserves mass in every fine cell."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
 
-from felod_dolfinx.linalg.ksp import LinearSolver, pinned_matrix
-from felod_dolfinx.linalg.options import Options, petsc_options_of
+from felod_dolfinx.linalg.ksp import LinearSolver, largest_in_groups, petsc_matrix, with_diagonal
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.ipcdg.loads import BoundaryData
 from felod_dolfinx.models.ipcdg.pieces import PieceFlows
 from felod_dolfinx.problem.boundary_values import FacetOutflows
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
-from felod_dolfinx.runtime.halo import Halo
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.jit import compiling
-from felod_dolfinx.runtime.parallel import rank_ranges, total
-from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.runtime.parallel import total
+
+if TYPE_CHECKING:
+    from felod_dolfinx.models.ipcdg.system import FineSystem
 
 #: From this many tetrahedra on, the balance is solved by multigrid.
 _LARGE = 300_000
@@ -27,7 +31,7 @@ _LARGE = 300_000
 _OBTUSE = 0.9
 
 
-def _outflow_per_unknown(mesh: FineMesh, space: Any) -> Array:
+def _outflow_per_unknown(mesh: FineMesh, space: dolfinx.fem.FunctionSpace) -> Array:
     """Return what a unit Raviart-Thomas unknown lets out of each owned cell through each facet."""
     constants = dolfinx.fem.functionspace(mesh.fine, ("DG", 0))
     divergence = ufl.div(ufl.TrialFunction(space)) * ufl.TestFunction(constants) * ufl.dx
@@ -53,37 +57,25 @@ def _warn_of_skewed_cells(mesh: FineMesh, stiffness: Array, active: Array | None
         )
 
 
-def darcy_flux(
-    solution: Solution,
-    *,
-    petsc_options: Options | None = None,
-    petsc_options_prefix: str | None = None,
+def balanced_flux(
+    system: "FineSystem", values: Array, data: Data, rates: Array, options: SolverOptions
 ) -> dolfinx.fem.Function:
-    """Return -A∇u as a lowest-order Raviart-Thomas function on the fine mesh.
+    """Return -A∇u as a lowest-order Raviart-Thomas function, for u at the cells' corners.
 
-    The outflow of every fine cell equals its source and well rates, and flux boundaries get
-    exactly their data. The facets' mean fluxes are corrected by the smallest flow, weighted by
-    the resistances, that restores this balance. That takes one solve with an unknown for each
-    fine cell, to which `petsc_options` go.
-
-    Note:
-        Collective.
+    The facets' mean fluxes are corrected by the smallest flow, weighted by the resistances, that
+    balances every cell. That takes one solve with an unknown for each. Collective.
     """
-    problem, mesh, state = solution.problem, solution.problem.mesh, solution.state
+    problem, mesh = system.problem, system.mesh
     problem.require_plain("The Darcy flux")
     owned, dim = mesh.cell_index.owned, mesh.dim
     space = dolfinx.fem.functionspace(mesh.fine, ("RT", 1))
     unit, facets = _outflow_per_unknown(mesh, space), space.dofmap.list[:owned]
-    index = space.dofmap.index_map
-    numbers = index.local_to_global(np.arange(index.size_local + index.num_ghosts, dtype=np.int32))
-    halo = Halo(mesh.comm, rank_ranges(mesh.comm, index.size_local), numbers)
+    index = LocalIndex.of_map(mesh.comm, space.dofmap.index_map)
 
-    def both_sides(values: Array) -> Array:
+    def both_sides(own: Array) -> Array:
         """Sum values on (cell, facet) over the cells of each facet."""
-        parts = np.bincount(
-            facets.ravel(), np.broadcast_to(values, facets.shape).ravel(), len(numbers)
-        )
-        return halo.fetch(halo.add(parts.astype(float)))
+        parts = np.bincount(facets.ravel(), np.broadcast_to(own, facets.shape).ravel(), index.size)
+        return index.with_ghosts(index.summed(parts.astype(float)))
 
     slopes = simplex.gradients(mesh.x[mesh.cells[:owned]])
     conormals = (
@@ -92,14 +84,12 @@ def darcy_flux(
         * slopes
         @ as_tensors(problem.coefficient_values[:owned], dim)
     )
-    one_sided = np.einsum(
-        "cid,cd->ci", conormals, np.einsum("ci,cid->cd", state.corner_values(), slopes)
-    )
+    one_sided = np.einsum("cid,cd->ci", conormals, np.einsum("ci,cid->cd", values, slopes))
     _warn_of_skewed_cells(mesh, conormals @ slopes.mT, problem.active)
     resistance = 1 / np.einsum("cid,cid->ci", conormals, slopes)
     sign, conductance = np.sign(unit), 1 / both_sides(resistance)[facets]
     outflow = sign * conductance * both_sides(sign * resistance * one_sided)[facets]
-    for given in state.boundary.given.values():
+    for given in cast(BoundaryData, data.boundary).given.values():
         if isinstance(given, FacetOutflows):
             outflow[given.cells, given.facets] = given.through(problem.active)
             conductance[given.cells, given.facets] = 0.0
@@ -109,9 +99,9 @@ def darcy_flux(
     pieces = PieceFlows(mesh, one_sided, resistance, problem.active)
     outflow[pieces.covered], conductance[pieces.covered] = 0.0, 0.0
     outflow += pieces.first_outflow
-    inflow = state.engine.wells.cell_rates(state.load.rates[:, 0])
-    if state.source is not None:
-        inflow += state.source * mesh.volumes[:owned]
+    inflow = system.wells.cell_rates(rates)
+    if data.density is not None:
+        inflow += data.density * mesh.volumes[:owned]
     own = mesh.cell_index.first + np.arange(owned)[:, None]
     across = np.rint(both_sides(own + 1.0)[facets]).astype(np.int64) - own - 2  # -1 on the boundary
     cells, corners = np.nonzero(across >= 0)
@@ -123,13 +113,16 @@ def darcy_flux(
     )
     at = np.append(np.arange(owned), cells), np.append(own, across[cells, corners])
     rows = scipy.sparse.csr_array((entries, at), (owned, int(mesh.cell_index.ranges[-1]))) + links
-    levels = state.engine.system.null_space
-    groups = levels.of_dofs[problem.pinches.kept_dofs(mesh.cells)[:owned, 0]]
-    matrix = pinned_matrix(mesh.comm, rows, np.where(diagonal > 0, groups, -1), levels.count)
+    floating = system.compartments
+    groups = np.where(
+        diagonal > 0, floating.of_dofs[problem.pinches.kept_dofs(mesh.cells)[:owned, 0]], -1
+    )
+    springs = largest_in_groups(mesh.comm, diagonal, groups, floating.count)
+    matrix = petsc_matrix(
+        mesh.comm, with_diagonal(rows, mesh.cell_index.first, springs, diagonal[springs])
+    )
     defaults = {"pc_type": "gamg"} if dim == 3 and rows.shape[1] > _LARGE else {}
-    with petsc_options_of(mesh.comm, petsc_options, petsc_options_prefix) as options:
-        chosen = options.of("reference").with_defaults(defaults)
-        balance = LinearSolver(matrix, name="the flux balance", options=chosen)
+    balance = LinearSolver(matrix, name="the flux balance", options=options.with_defaults(defaults))
     for _ in range(2):  # the second pass removes the round-off of the first
         potential = balance.solve((inflow - outflow.sum(axis=1))[:, None])
         outflow += sign * conductance * both_sides(sign * potential)[facets]

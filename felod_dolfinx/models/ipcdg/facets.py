@@ -56,7 +56,7 @@ def facet_matrices(
         + (dim + 2) * numbers[:count, None, None]
     )
     # The paper's h is that of the smaller facet, as coercivity needs.
-    shares = None if matches else area_shares(corners, opposite, pieces).max(axis=1).repeat(2)
+    shares = None if matches else np.abs(np.linalg.det(weights)).max(axis=1).repeat(2)
     forms = Forms(
         serial_mesh(points.reshape(-1, dim), cells.reshape(-1, size)),
         numbers % 2 == 0,

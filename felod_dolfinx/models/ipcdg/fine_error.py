@@ -5,17 +5,21 @@ error of the fine P1 solution. η is estimated by the jumps of the normal flux: 
 replaced by the mean of its two sides, weighted by their resistances (Cai and Zhang, 2009).
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numba
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.ipcdg.loads import BoundaryData
 from felod_dolfinx.problem.boundary_values import FacetOutflows, NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, label_rows
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.solution import Solution
+
+if TYPE_CHECKING:
+    from felod_dolfinx.models.ipcdg.system import FineSystem
 
 _CHUNK = 2**14
 #: The well model has corrected the singularity in so many rings of cells around a bore.
@@ -58,25 +62,22 @@ def _pair_facets(
     return result, np.flatnonzero(alone)
 
 
-def _near_wells(solution: Solution) -> Array:
+def _near_wells(system: "FineSystem") -> Array:
     """Return the mask of the owned cells in the rings around the bores. Collective."""
-    mesh = solution.problem.mesh
+    mesh = system.mesh
     cells, near = mesh.cells[: mesh.cell_index.owned], np.zeros(mesh.cell_index.owned, dtype=bool)
-    near[solution.state.engine.wells.contacts()[0]] = True
-    for _ in range(_RINGS if solution.wells else 0):
+    near[system.wells.contacts()[0]] = True
+    for _ in range(_RINGS if system.wells.listed else 0):
         near = mesh.at_same_vertex(cells[near])[cells].any(axis=1)
     return near
 
 
-def fine_mesh_error(solution: Solution) -> float:
-    """Estimate the relative error of flows and well results against the exact ones. Collective.
-
-    It takes no solve. It is an estimate, and least sure where it is large; see `flow_bounds`.
-    """
-    problem, mesh, state = solution.problem, solution.problem.mesh, solution.state
-    owned, dim, values, energy = mesh.cell_index.owned, mesh.dim, state.corner_values(), 0.0
+def flux_jump_error(system: "FineSystem", values: Array, data: Data, rates: Array) -> float:
+    """Return about η² / a(u, u), for u at the corners of the owned cells. Collective."""
+    problem, mesh, conditions = system.problem, system.mesh, cast(BoundaryData, data.boundary).given
+    owned, dim, energy = mesh.cell_index.owned, mesh.dim, 0.0
     outflows, conductances = np.empty((2, owned, dim + 1))
-    weights = mesh.volumes[:owned] * (1.0 if problem.active is None else problem.active[:owned])
+    weights = problem.active_volumes()
     for part in (slice(i, min(i + _CHUNK, owned)) for i in range(0, owned, _CHUNK)):
         slopes, own = simplex.gradients(mesh.x[mesh.cells[part]]), values[part] - values[part, :1]
         tensors = as_tensors(problem.coefficient_values[part], dim)
@@ -85,17 +86,17 @@ def fine_mesh_error(solution: Solution) -> float:
         conductances[part] = np.einsum("cid,cid->ci", conormals, slopes)
         energy += np.einsum("ci,ci->", own, outflows[part]) / dim
     # An infinite conductance leaves a cell's facets out: where the flux is meant to jump.
-    conductances[_near_wells(solution)] = np.inf
+    conductances[_near_wells(system)] = np.inf
     for exchange in problem.exchanges:
         conductances[exchange.cells if exchange.on_facets else []] = np.inf
         energy += (
             exchange.weights * (values[exchange.cells] - exchange.levels[:, None]) ** 2
         ).sum()
     for name in (part.name for part in problem.parts if part.is_inner):
-        if isinstance(given := state.boundary.given[name], NodalValues):
+        if isinstance(given := conditions[name], NodalValues):
             conductances[np.isin(mesh.cells[:owned], given.dofs).sum(axis=1) >= dim] = np.inf
-    squares: Any = 0.0
-    for given in state.boundary.given.values():
+    squares = 0.0
+    for given in conditions.values():
         if isinstance(given, FacetOutflows):
             at = given.cells, given.facets
             misfit = (outflows[at] - given.through(problem.active)) ** 2
@@ -113,7 +114,5 @@ def fine_mesh_error(solution: Solution) -> float:
     squares, energy = total(mesh.comm, [squares + paired, energy])
     squares += jumps[met] ** 2 @ (1 / both[met])
 
-    rates = state.load.rates[:, 0]
-    energy += abs(rates @ state.engine.wells.resistances @ rates)
-    varies = state.engine.system.null_space.varies(state.values()[:, None])[0]
-    return float(_CALIBRATION * squares / energy) if varies and energy > 0 else 0.0
+    energy += abs(rates @ system.wells.resistances @ rates)
+    return float(_CALIBRATION * squares / energy) if energy > 0 else 0.0

@@ -1,16 +1,17 @@
-"""The IPCDG forms, on the submeshes of Ω₁ and Ω₂."""
+"""The IPCDG forms (2.5) and (2.6) of the paper, on the submeshes of Ω₁ and Ω₂."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import dolfinx
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.core.expr import Expr
 
 from felod_dolfinx.mesh.construct import cellwise_function
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import require_choice, require_number
 from felod_dolfinx.runtime.jit import compiling
 
@@ -31,13 +32,19 @@ class Penalty:
 
 
 def _interface_integrand(
-    mesh: Any, A: Any, trial: Any, test: Any, penalty: Penalty, shares: Any
-) -> Any:
-    """Return -{A∇u·n}[v] - [u]{A∇v·n} + σ[u][v], where "+" is Ω₁ and "-" is Ω₂."""
+    mesh: dolfinx.mesh.Mesh,
+    A: Expr,
+    trial: Sequence[Expr],
+    test: Sequence[Expr],
+    penalty: Penalty,
+    shares: Array | None,
+) -> Expr:
+    """Return -{A∇u·n}[v] - [u]{A∇v·n} + σ[u][v] of (2.5), where "+" is Ω₁ and "-" is Ω₂."""
     n = ufl.FacetNormal(mesh)("+")
     gamma = dolfinx.fem.Constant(mesh, float(penalty.gamma))
     area = ufl.FacetArea(mesh)("+")
     if penalty.preset == "paper":
+        # (2.6): σ = γ₀/h.
         area = area if shares is None else area / cellwise_function(mesh, shares)("+")
         w1 = w2 = 0.5
         sigma = gamma / (area if mesh.topology.dim == 2 else ufl.sqrt(2 * area))
@@ -49,10 +56,10 @@ def _interface_integrand(
         volume = ufl.CellVolume(mesh)
         sigma = gamma * area * (w1**2 * k1 / volume("+") + w2**2 * k2 / volume("-"))
 
-    def jump(v: Any) -> Any:
+    def jump(v: Sequence[Expr]) -> Expr:
         return v[0]("+") - v[1]("-")
 
-    def flux(v: Any) -> Any:
+    def flux(v: Sequence[Expr]) -> Expr:
         return ufl.dot(w1 * (A * ufl.grad(v[0]))("+") + w2 * (A * ufl.grad(v[1]))("-"), n)
 
     return -flux(trial) * jump(test) - jump(trial) * flux(test) + sigma * jump(trial) * jump(test)
@@ -111,7 +118,7 @@ class Forms:
         domains = [(i, cells[side[cells]].astype(np.int32)) for i, side in enumerate(sides)]
         dx = ufl.Measure("dx", domain=mesh, subdomain_data=domains)
         terms = [ufl.inner(A * ufl.grad(u), ufl.grad(v)) for u, v in zip(trial, test, strict=True)]
-        self.a: Any = sum(term * dx(i) for i, term in enumerate(terms))
+        self.a: ufl.Form = sum(term * dx(i) for i, term in enumerate(terms))
         if len(sides) == 2:
             pairs = [(0, facets.astype(np.int32).ravel())]
             dS = ufl.Measure("dS", domain=mesh, subdomain_data=pairs)
@@ -120,7 +127,7 @@ class Forms:
             f = cellwise_function(mesh, source)
             self.L = sum(f * v * dx(i) for i, v in enumerate(test))
 
-    def assemble(self, dofs: Array, size: int) -> Any:
+    def assemble(self, dofs: Array, size: int) -> Sparse:
         """Return this rank's part of the matrix of `a`, as a SciPy CSR matrix.
 
         Args:

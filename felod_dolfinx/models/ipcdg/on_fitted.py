@@ -4,11 +4,11 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
 from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh.fitted import FittedMesh
+from felod_dolfinx.models.interface import AlgebraicModel
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.lattice.operators import ElementMatrices, stiffness_element
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
@@ -20,15 +20,19 @@ from felod_dolfinx.runtime.exceptions import InputError
 _CHUNK = 2**17
 
 
-class FittedSystem(FineSystem):
+class FittedSystem(FineSystem, AlgebraicModel):
     """Ω₁ and Ω₂ share their unknowns on Γ, so there is no penalty."""
 
     mesh: FittedMesh
 
     def __init__(
-        self, problem: DiffusionProblem, penalty: Penalty, previous: "FittedSystem | None" = None
+        self,
+        problem: DiffusionProblem,
+        penalty: Penalty,
+        well_model: str = "green",
+        previous: "FittedSystem | None" = None,
     ) -> None:
-        super().__init__(problem, penalty, previous)
+        super().__init__(problem, penalty, well_model, previous)
         if previous is not None:
             self.decomposition = previous.decomposition
             self.changed = self.stiffness.differs_from(previous.stiffness)
@@ -41,7 +45,7 @@ class FittedSystem(FineSystem):
     @functools.cached_property
     def stiffness(self) -> SharedOperator:
         """The matrix of a(u, v), with no boundary condition applied."""
-        return self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))  # type: ignore[no-any-return]
+        return self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))
 
     def volume_term(self, element: ElementMatrices, values: Array) -> SharedOperator:
         """Assemble a volume term with one row of `values` for each fine cell."""
@@ -56,19 +60,20 @@ class FittedSystem(FineSystem):
             terms(slice(i, min(i + _CHUNK, len(copies)))) for i in starts
         )
 
-    def lift(self, values: Any) -> Any:
-        """Return columns of boundary values as they are: the hats beside them are free."""
-        return scipy.sparse.csc_array(values)
 
-    def fingerprints(self) -> dict[str, Array]:
-        """Return the sums of the mesh, the fixed boundary and the matrix."""
-        found = self.decomposition.fingerprints(self.stiffness)
-        return {"coefficient" if name == "form" else name: sums for name, sums in found.items()}
-
-
-def fine_system(problem: DiffusionProblem, penalty: Penalty, previous: Any = None) -> FineSystem:
-    """Make the system that suits a problem's mesh. Collective."""
+def require_diffusion(problem: object) -> None:
+    """Refuse a problem of another kind, and say what solves it."""
     if not isinstance(problem, DiffusionProblem):
-        raise InputError(f"A DiffusionProblem is needed, not {type(problem).__name__}.")
+        raise InputError(
+            f"A DiffusionProblem is needed, not {type(problem).__name__}. Finite volumes have "
+            "VolumeSolver, and a LinearProblem solves itself."
+        )
+
+
+def fine_system(
+    problem: DiffusionProblem, penalty: Penalty, well_model: str = "green", previous: Any = None
+) -> FineSystem:
+    """Make the system that suits a problem's mesh. Collective."""
+    require_diffusion(problem)
     kind = FittedSystem if isinstance(problem.mesh, FittedMesh) else LatticeSystem
-    return kind(problem, penalty, previous)
+    return kind(problem, penalty, well_model, previous)

@@ -1,9 +1,8 @@
-"""The IPCDG problem on the two-scale lattice."""
+"""The IPCDG problem (2.7) on the two-scale lattice."""
 
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -27,7 +26,7 @@ from felod_dolfinx.models.ipcdg.lattice.operators import (
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
@@ -41,12 +40,15 @@ class LatticeSystem(FineSystem):
     mesh: TwoScaleMesh
 
     def __init__(
-        self, problem: DiffusionProblem, penalty: Penalty, previous: "LatticeSystem | None" = None
+        self,
+        problem: DiffusionProblem,
+        penalty: Penalty,
+        well_model: str = "green",
+        previous: "LatticeSystem | None" = None,
     ) -> None:
-        super().__init__(problem, penalty, previous)
+        super().__init__(problem, penalty, well_model, previous)
         mesh = self.mesh
         self.fixed_entities = mesh.topology.closure(problem.fixed_facets)
-        self.changed = mesh.outer if previous is None else self._changed_cells(previous.coefficient)
         self.definite = is_surely_coercive(problem, penalty)
         self.indefinite = not self.definite and warn_if_indefinite(
             mesh, self.coefficient, penalty, self.fixed
@@ -54,8 +56,9 @@ class LatticeSystem(FineSystem):
         warn_if_overpenalised(problem, penalty)
         if previous is not None:
             self.decomposition = previous.decomposition
+            self.changed = self._changed_cells(previous.coefficient)
             if not problem.exchanges:
-                self.stiffness = self._changed(previous.stiffness)
+                self.stiffness = self._changed(previous.stiffness, self.changed)
 
     def _changed_cells(self, before: Array) -> Array:
         """Return the owned cells of Ω₂ in whose combined element T̃ the coefficient differs."""
@@ -66,16 +69,16 @@ class LatticeSystem(FineSystem):
         across = mesh.interface.parent[np.isin(mesh.interface.cells[:, 0], fine)]
         return np.intersect1d(mesh.outer, np.concatenate([mesh.parent[fine], across]))
 
-    def _changed(self, old: FineOperator) -> FineOperator:
+    def _changed(self, old: FineOperator, changed: Array) -> FineOperator:
         """Return the matrix, given one that differs in Ω₁ and in the changed cells alone."""
         mesh, stencils, facets = self.mesh, old.stencils, old.facet_matrices
-        if len(self.changed):
+        if len(changed):
             stencils = stencils.copy()
-            rows = np.searchsorted(mesh.outer, self.changed)
+            rows = np.searchsorted(mesh.outer, changed)
             stencils[rows] = operators.lattice_stencils(
-                mesh, stiffness_element, self.coefficient, self.changed
+                mesh, stiffness_element, self.coefficient, changed
             )
-        if total(self.comm, np.isin(mesh.interface.parent, self.changed).any()):
+        if total(self.comm, np.isin(mesh.interface.parent, changed).any()):
             facets = self._facet_matrices()
         return FineOperator(
             mesh,
@@ -107,7 +110,7 @@ class LatticeSystem(FineSystem):
         stencils = operators.lattice_stencils(mesh, element, values, mesh.outer)
         return FineOperator(mesh, stencils, operators.inner_matrix(mesh, element, values))
 
-    def lift(self, values: Any) -> Any:
+    def lift(self, values: Array | Sparse) -> Sparse:
         """Extend columns of boundary values into Ω₂ by the hats of the coarse vertices."""
         mesh = self.mesh
         touching = np.flatnonzero(self.fixed[mesh.outer_dofs[:, mesh.lattice.corners]].any(axis=1))

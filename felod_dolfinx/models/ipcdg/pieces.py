@@ -1,12 +1,10 @@
 """The Darcy flux through a Γ where the two fine meshes do not match."""
 
-from typing import Any
-
 import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.models.ipcdg.facets import area_shares
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 from felod_dolfinx.runtime.parallel import sum_rows
 
 
@@ -24,7 +22,9 @@ class PieceFlows:
         first_outflow: Their outflow, from the mean of each piece's two sides.
     """
 
-    def __init__(self, mesh: FineMesh, one_sided: Array, resistance: Array, active: Any) -> None:
+    def __init__(
+        self, mesh: FineMesh, one_sided: Array, resistance: Array, active: Array | None
+    ) -> None:
         cut, kept = mesh.interface, slice(0 if mesh.matches else None)
         self._index, self._width = mesh.cell_index, mesh.dim + 1
         self._at = cells, facets = cut.cells[kept], cut.facets[kept]
@@ -48,7 +48,7 @@ class PieceFlows:
         """Return the facets' outflows for a potential in the owned cells."""
         return self._through(np.subtract(*self._index.with_ghosts(potential)[self._at[0].T]))
 
-    def rows(self) -> Any:
+    def rows(self) -> Sparse:
         """Return the owned rows of the matrix from that potential to the cells' outflows."""
         blocks, index = self._conductances[:, None, None] * [[1, -1], [-1, 1]], self._index
         local = sum_blocks(blocks, self._at[0], index.size)

@@ -3,24 +3,39 @@
 import abc
 import copy
 import functools
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Self
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
-from felod_dolfinx.decomposition.interface import FineModel, Operator
+from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg.ksp import largest_in_groups
 from felod_dolfinx.linalg.multigrid import pays
+from felod_dolfinx.mesh.regions import RegionLike
+from felod_dolfinx.models.data import Boundary, Data
+from felod_dolfinx.models.interface import FineModel, InTime, Storage, require_positive_capacity
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.models.ipcdg.lattice.operators import ElementMatrices, mass_element
-from felod_dolfinx.models.ipcdg.loads import BoundaryData, exchange_weights, source_load
-from felod_dolfinx.models.levels import FreeLevels
+from felod_dolfinx.models.ipcdg.loads import (
+    boundary_data,
+    exchange_weights,
+    source_load,
+)
+from felod_dolfinx.models.ipcdg.view import DiffusionView
+from felod_dolfinx.models.ipcdg.wells.delay import DelayedNearField
+from felod_dolfinx.models.ipcdg.wells.model import WELL_MODELS, WellModel
+from felod_dolfinx.models.null_space import FloatingCompartments
+from felod_dolfinx.problem.boundary import Conductance
+from felod_dolfinx.problem.boundary_values import sample_part
 from felod_dolfinx.problem.coefficient import INACTIVE_FRACTION, as_tensors, typical_tensor
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.sampling import scalar_on_cells
-from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import InputError, require_choice
 
 #: What keeps the matrix regular: of an inactive cell's A in a sealed system, and across pinches.
 _NOTHING, _ROUND_OFF = 1e-22, 1e-14
@@ -32,40 +47,107 @@ class FineSystem(FineModel):
     Args:
         problem: The problem.
         penalty: The interface terms.
+        well_model: The kind of the wells' near fields.
         previous: The system of the same problem with another coefficient. What the change does
             not touch is taken from it.
 
     Attributes:
         coefficient: The rows of A that the matrix is made of, which close the pinches.
-
-    Note:
-        The constructor and the methods are collective.
     """
 
+    name = "P1 elements"
+    problem: DiffusionProblem
+    compartments: FloatingCompartments
+
     def __init__(
-        self, problem: DiffusionProblem, penalty: Penalty, previous: "FineSystem | None" = None
+        self,
+        problem: DiffusionProblem,
+        penalty: Penalty,
+        well_model: str = "green",
+        previous: "FineSystem | None" = None,
     ) -> None:
-        self.problem, self.penalty, self.mesh = problem, penalty, problem.mesh
-        self.comm, self.dofs = self.mesh.comm, self.mesh.dofs
-        self.is_split = problem.compartments.is_split
+        self.problem = problem
+        self.penalty = penalty
+        self.mesh = mesh = problem.mesh
+        self.comm = mesh.comm
+        self.dofs = mesh.dofs
+        self.dim = mesh.dim
+        self.inside = mesh.inside
+        self.inner_names = problem.inner_names
+        self.boundary_names = [p.name for p in problem.parts if p.name not in self.inner_names]
+        self.leaks = problem.compartments.is_split
         self.coefficient = _pinched(problem, problem.coefficient_values)
-        same_cells = previous is not None and previous.problem.active is problem.active
-        self.boundary: BoundaryData = (
-            previous.boundary
-            if previous and same_cells
-            else BoundaryData(problem, problem.boundary_values)
+        self.well_model = require_choice("well_model", well_model, WELL_MODELS)
+        if previous is not None and previous.problem.active is problem.active:
+            self.data = previous.data
+        else:
+            self.data = self._data(
+                problem.source_values, boundary_data(problem, problem.boundary_values)
+            )
+        self.fixed = self.data.boundary.fixed
+        self.null_space = self.compartments = FloatingCompartments(
+            mesh.dofs,
+            problem.compartments,
+            lambda: source_load(problem, problem.active_volumes() > 0),
         )
-        self.fixed = self.boundary.fixed
+        if previous is not None:
+            self.wells = WellModel(problem, self.fixed, penalty, well_model, previous.wells)
+
+    @functools.cached_property
+    def wells(self) -> WellModel:  # type: ignore[override]
+        """The wells, with their near fields."""
+        return WellModel(self.problem, self.fixed, self.penalty, self.well_model)
+
+    @property
+    def view(self) -> DiffusionView:
+        """Its functions as users see them."""
+        return DiffusionView(self)
+
+    def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "FineSystem":
+        """Return the system with another coefficient. What it does not touch is kept."""
+        problem = self.problem.with_coefficient(coefficient, within=within)
+        return type(self)(problem, self.penalty, self.well_model, self)
+
+    def _data(self, density: Array | None, boundary: Boundary) -> Data:
+        source = None if density is None else source_load(self.problem, density)
+        return Data.of(self.comm, source, boundary, density)
+
+    def data_with(self, source: FieldLike) -> Data:
+        """Return the problem's data with another source."""
+        return self._data(self.problem.sample_source(source), self.data.boundary)
+
+    def _boundary_in_time(self, parts: Mapping[str, InTime]) -> Callable[[float, float], Boundary]:
+        problem, known = self.problem, {part.name: part for part in self.problem.parts}
+        varying = [(known[require_choice("boundary", name, known)], f) for name, f in parts.items()]
+        if any(
+            isinstance(p.condition, Conductance) or p.name in self.inner_names for p, _ in varying
+        ):
+            raise InputError("A level, or a value in inner cells, cannot vary in time.")
+
+        def boundary_at(middle: float, end: float) -> Boundary:
+            given = dict(problem.boundary_values)
+            for part, function in varying:
+                time = end if part.is_fixed else middle
+                given[part.name] = sample_part(self.mesh, part, lambda x: function(x, time))  # noqa: B023
+            return boundary_data(problem, given)
+
+        return boundary_at if varying else super()._boundary_in_time(parts)
+
+    def initial_values(self, initial: FieldLike) -> Array:
+        """Sample a number, a function of x or a Function at the unknowns."""
+        return scalar_at(self.mesh, initial, self.mesh.x, "initial value")
+
+    def coarse_springs(self, diagonal: Array) -> Array:
+        """Return the largest coarse function of a closed domain. Walls leak, so one is enough."""
+        if not self.problem.closed:
+            return np.empty(0, dtype=int)
+        return largest_in_groups(self.comm, diagonal, np.zeros(len(diagonal), dtype=int), 1)
 
     @abc.abstractmethod
     def volume_term(self, element: ElementMatrices, values: Array) -> Operator:
         """Assemble a volume term with one row of `values` for each fine cell."""
 
-    @abc.abstractmethod
-    def lift(self, values: Any) -> Any:
-        """Return columns of boundary values, extended as the coarse functions call for."""
-
-    def with_coefficient_rows(self, rows: Array) -> "FineSystem":
+    def with_coefficient_rows(self, rows: Array) -> Self:
         """Return the same system with its matrix made of other rows of A."""
         self.decomposition  # noqa: B018  (the two share it)
         other = copy.copy(self)
@@ -84,21 +166,11 @@ class FineSystem(FineModel):
             np.add.at(rows[:, 1:], each.cells, weights / mesh.volumes[each.cells, None])
         return rows
 
-    def with_exchanges(self, operator: Any) -> Any:
+    def with_exchanges[T: Operator](self, operator: T) -> T:
         """Add the exchanges' term to a matrix."""
         if not self.problem.exchanges:
             return operator
         return operator.plus(1.0, self.volume_term(mass_element, self.exchange_rows))
-
-    @functools.cached_property
-    def load(self) -> Array:
-        """The load of the problem's source."""
-        return source_load(self.problem, self.problem.source_values)
-
-    @functools.cached_property
-    def null_space(self) -> FreeLevels:
-        """The constants that the problem does not determine."""
-        return FreeLevels(self.problem)
 
     @functools.cached_property
     def typical_tensor(self) -> Array:
@@ -106,15 +178,15 @@ class FineSystem(FineModel):
         return typical_tensor(self.mesh, self.problem.coefficient_values, self.problem.active)
 
     @property
-    def sealed(self) -> "FineSystem":
+    def sealed(self) -> Self:
         """The same with no flow at all between compartments.
 
         Correctors need the inactive cells to conduct a little. The fine problem does not.
         """
-        return self._sealed if self.is_split else self
+        return self._sealed if self.leaks else self
 
     @functools.cached_property
-    def _sealed(self) -> "FineSystem":
+    def _sealed(self) -> Self:
         problem = self.problem
         assert problem.active is not None
         values = problem.coefficient_values * np.where(problem.active, 1.0, _NOTHING)[:, None]
@@ -123,7 +195,7 @@ class FineSystem(FineModel):
     @functools.cached_property
     def idle_dofs(self) -> Array:
         """The local unknowns that sealing leaves with next to no equation."""
-        if not self.is_split:
+        if not self.leaks:
             return np.empty(0, dtype=int)
         parts = [system.stiffness.to_sparse().diagonal() for system in (self.sealed, self)]
         sealed, leaky = self.dofs.with_ghosts(self.dofs.summed(np.column_stack(parts))).T
@@ -139,34 +211,41 @@ class FineSystem(FineModel):
             else self.mesh.at_same_vertex(self.mesh.cells[active])
         )
 
-    @functools.cached_property
-    def free_size(self) -> int:
-        """The number of unknowns that have no fixed value."""
-        return int(total(self.comm, (~self.fixed[: self.dofs.owned]).sum()))
-
     def rounding_load(self, values: Array) -> Array:
         """Return the load that the rounding of A's entries gives: its rows should sum to zero."""
         sums = self.sealed.stiffness @ np.ones((len(values), 1))
-        return (sums - self.boundary.conductances.sum(axis=1)[:, None]) * values  # type: ignore[no-any-return]
+        return (sums - self.exchange_diagonal[:, None]) * values  # type: ignore[no-any-return]
 
-    def capacity(self, field: Any) -> Array:
-        """Return a positive capacity c on the owned fine cells, next to nothing where inactive."""
-        values, active = scalar_on_cells(self.mesh, field, "capacity"), self.problem.active
-        active = np.ones(len(values), dtype=bool) if active is None else active[: len(values)]
+    def storage(self, capacity: FieldLike) -> Storage:
+        """Assemble (c u, v). Inactive cells store next to nothing, and pinched ones are lumped."""
+        mesh, values = self.mesh, scalar_on_cells(self.mesh, capacity, "capacity")
+        active = self.problem.active_volumes() > 0
         least = self.comm.allreduce(values.min(where=active, initial=np.inf), op=MPI.MIN)
-        if least <= 0:
-            raise InputError(f"The capacity must be positive, but falls to {least:g}.")
-        fraction = INACTIVE_FRACTION**2 * (_NOTHING if self.is_split else 1.0)
-        return np.where(active, values, fraction * least)
+        require_positive_capacity(least)
+        fraction = INACTIVE_FRACTION**2 * (_NOTHING if self.leaks else 1.0)
+        capacities = np.where(active, values, fraction * least)
+        pinched, shares = self.problem.pinches.shares(len(capacities))
+        rows = capacities[:, None]
+        if len(pinched):
+            rows = np.pad(rows, ((0, 0), (0, mesh.dim + 1)))
+            rows[pinched] = capacities[pinched, None] * np.pad(shares, ((0, 0), (1, 0)))
 
-    def mass(self, capacities: Array) -> Operator:
-        """Return the matrix of (c u, v), for c on the owned fine cells. Pinched ones are lumped."""
-        cells, shares = self.problem.pinches.shares(len(capacities))
-        values = capacities[:, None]
-        if len(cells):
-            values = np.pad(values, ((0, 0), (0, self.mesh.dim + 1)))
-            values[cells] = capacities[cells, None] * np.pad(shares, ((0, 0), (1, 0)))
-        return self.volume_term(mass_element, values)
+        def in_cells(change: Array) -> Array:
+            at_corners = change[mesh.cells[: len(capacities)], 0]
+            means = at_corners.mean(axis=1)
+            means[pinched] = (shares * at_corners[pinched]).sum(axis=1)
+            return capacities * means  # type: ignore[no-any-return]
+
+        mass = self.volume_term(mass_element, rows)
+        return Storage(mass, lambda: DelayedNearField(self.wells, capacities), in_cells)
+
+    def to_factorise(self) -> Sparse:
+        """Assemble the UFL forms (2.5) on the two submeshes, if those match on Γ."""
+        mesh = self.mesh
+        if not mesh.matches:
+            return super().to_factorise()
+        local = self.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+        return local + scipy.sparse.diags_array(self.exchange_diagonal)
 
     def forms(self) -> Forms:
         """Make the UFL forms on the submeshes of the whole fine mesh, which must match on Γ."""
@@ -186,19 +265,14 @@ class FineSystem(FineModel):
     @property
     def suits_multigrid(self) -> bool:
         """Whether multigrid is the cheapest way to solve with A."""
-        return pays(self.mesh.dim, self.free_size) and not (self.indefinite or self.is_split)
-
-    @functools.cached_property
-    def exchange_diagonal(self) -> Array:
-        """This rank's part of the exchanges' conductances."""
-        return self.boundary.conductances.sum(axis=1)  # type: ignore[no-any-return]
+        return pays(self.mesh.dim, self.free_size) and not (self.indefinite or self.leaks)
 
     @property
-    def twins(self) -> Array | None:
+    def vertices_on_interface(self) -> Array | None:
         """The vertex of each owned unknown, if Γ has two at some."""
         mesh = self.mesh
-        has_twins = mesh.has_jumps and mesh.matches and mesh.inside.any() and not mesh.inside.all()
-        return mesh.vertices[: self.dofs.owned] if has_twins else None
+        has_pairs = mesh.has_jumps and mesh.matches and mesh.inside.any() and not mesh.inside.all()
+        return mesh.vertices[: self.dofs.owned] if has_pairs else None
 
 
 def _pinched(problem: DiffusionProblem, values: Array) -> Array:

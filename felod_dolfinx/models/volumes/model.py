@@ -2,121 +2,102 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
-
-from mpi4py import MPI
+from typing import cast
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positions
-from felod_dolfinx.decomposition.coarse_grid import coarse_grid
-from felod_dolfinx.decomposition.interface import FineModel
+from felod_dolfinx.decomposition.coarse_grid import CoarseLike, coarse_grid
 from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, assemble_terms
-from felod_dolfinx.linalg.multigrid import pays
-from felod_dolfinx.models.ipcdg.wells.model import NoWells
-from felod_dolfinx.models.volumes.network import Network
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.linalg.multigrid import ITERATED_FROM, pays
+from felod_dolfinx.mesh.regions import RegionLike
+from felod_dolfinx.models.data import Boundary, Data, Part
+from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
+from felod_dolfinx.models.null_space import FloatingCompartments
+from felod_dolfinx.models.volumes.network import Term
+from felod_dolfinx.models.volumes.problem import VolumeProblem
+from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
+from felod_dolfinx.models.volumes.view import VolumeView
+from felod_dolfinx.problem.compartments import Compartments
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
+from felod_dolfinx.runtime.exceptions import require_choice
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.stepping.schedule import Data
+from felod_dolfinx.runtime.parallel import owners_of, total
+from felod_dolfinx.wells.near_fields import NearFields
+from felod_dolfinx.wells.segments import Wells
+
+#: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
+FACTORISED = {2: 500_000, 3: ITERATED_FROM}
 
 
-@dataclass(frozen=True)
-class _Given:
-    """The mask of the fixed unknowns, their values, and the load of the other terms."""
-
-    fixed: Array
-    values: Array
-    load: Array
-
-
-class _Levels:
-    """The constants on the network's floating parts; see `FreeLevels`."""
-
-    def __init__(self, network: Network, dofs: LocalIndex) -> None:
-        self._dofs, floating, parts = dofs, network.floating, network.parts
-        self.count, self.is_split = int(floating.sum()), len(floating) > 1
-        self.numbers = np.where(floating, np.cumsum(floating) - 1, -1)
-        self.places = network.x[np.unique(parts, return_index=True)[1][floating]]
-        self.volumes, self._parts = (
-            np.bincount(parts, network.volumes)[floating],
-            parts[dofs.numbers()],
-        )
-        self.of_dofs = self.numbers[self._parts]
-        at = np.flatnonzero(self.of_dofs >= 0)
-        entries = np.ones(len(at)), (at, self.of_dofs[at])
-        self.basis = scipy.sparse.csc_array(entries, (dofs.size, self.count))
-        self.means = self.spread(dofs.as_parts(network.volumes[dofs.first :][: dofs.owned]))
-
-    def sums(self, load: Array) -> Array:
-        return total(self._dofs.comm, self.basis.T @ load)
-
-    def spread(self, weights: Array) -> Any:
-        if self.count == 0:
-            return self.basis
-        return scipy.sparse.csc_array(self.basis * weights[:, None] / self.sums(weights))
-
-    def varies(self, values: Array) -> Array:
-        ends = np.full((2, len(self.numbers), values.shape[1]), -np.inf)
-        for end, signed in zip(ends, (values, -values), strict=True):
-            np.maximum.at(end, self._parts, signed)
-        self._dofs.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return ends.sum(axis=0).max(axis=0) > 1e-9 * np.abs(ends).max(axis=(0, 1))
-
-
-class _NodalWells(NoWells):
-    """Wells that are nodes: each is one segment, whose value is the bore pressure."""
-
-    def __init__(self, network: Network, dofs: LocalIndex) -> None:
-        super().__init__(dofs)
-        count, first = len(network.wells), len(network.cells)
-        self.completions, self.compartments = list[Any](network.bores), network.parts[first:]
-        self.well_of, self.offsets = np.arange(count), np.arange(count + 1)
-        self.outside, self.resistances = np.zeros(count, dtype=bool), np.zeros((count, count))
-        rows = first + self.well_of - dofs.first
-        own = (rows >= 0) & (rows < dofs.owned)
-        entries = np.ones(own.sum()), (rows[own], self.well_of[own])
-        self.loads = scipy.sparse.csc_array(entries, (dofs.size, count))
-
-
-class VolumeModel(FineModel):
-    """Each rank has a run of the nodes, and the links that start there. All is collective.
+class VolumeModel(AlgebraicModel):
+    """Each rank has a run of the nodes, and the links that start there.
 
     Args:
-        network: The network.
-        comm: The ranks.
-        coarse: The coarse cells along each axis, or None for a model with no coarse cells.
-        fine_nodes: The mask of the nodes whose coarse cells form Ω₁.
+        problem: The problem.
+        coarse: The coarse cells, or None for a model that has none.
+        fine_region: Ω₁, as for `VolumeSolver`.
 
     Attributes:
-        wells: The wells.
-        data: The network's source, and the data of its terms.
+        fine_boxes: The numbers of its cells in the coarse grid.
     """
 
-    def __init__(self, network: Network, comm: MPI.Comm, coarse: Any, fine_nodes: Array) -> None:
-        self.network, self.comm, self._coarse = network, comm, coarse
-        ranges, self._fine_nodes = network.size * np.arange(comm.size + 1) // comm.size, fine_nodes
-        self._own = np.searchsorted(ranges, network.pairs[:, 0], "right") == comm.rank + 1
-        self.dofs = dofs = LocalIndex.using(comm, ranges, network.pairs[self._own])
+    name = "finite volumes"
+    problem: VolumeProblem
+    compartments: FloatingCompartments
+
+    def __init__(
+        self,
+        problem: VolumeProblem,
+        coarse: CoarseLike = None,
+        fine_region: RegionLike | str = None,
+    ) -> None:
+        self.problem = problem
+        self.network = network = problem.network
+        self.comm = comm = problem.comm
+        self.dim = problem.dim
+        self._coarse = coarse
+        ranges = network.size * np.arange(comm.size + 1) // comm.size
+        self._own_links = owners_of(ranges, network.pairs[:, 0]) == comm.rank
+        self.dofs = dofs = LocalIndex.using(comm, ranges, network.pairs[self._own_links])
         self._numbers = dofs.numbers()
         #: The local unknowns of the two groups of terms: the links, and the nodes' own.
-        self._terms = [dofs.local(network.pairs[self._own]), np.arange(dofs.owned)[:, None]]
-        self.wells, self.fixed = _NodalWells(network, dofs), network.fixed_shares[self._numbers] > 0
-        values, load = np.zeros((2, network.size))
-        for term in network.terms:
-            if term.conductances is None:
-                values += network.summed(term, term.levels) / np.maximum(network.fixed_shares, 1)
-            else:
-                load += network.summed(term, term.conductances * term.levels + term.inflows)
-        self._given = _Given(self.fixed, self.values_of(values), self.load_of(load))
-        self.data = self.data_with(network.source)
+        self._terms = [dofs.local(network.pairs[self._own_links]), np.arange(dofs.owned)[:, None]]
+        self.wells = Wells(dofs, network.wells, network.parts[len(network.cells) :])
 
-    def data_with(self, source: Array) -> Data:
-        """Return the data with other inflows at the nodes."""
-        own = self.load_of(source)
-        return Data(own, self._given, (own + self._given.load)[:, None])
+        places = network.x[np.unique(network.parts, return_index=True)[1]]
+        parts = Compartments(
+            network.parts[self._numbers], network.floating, places, len(places) > 1
+        )
+        volumes = functools.partial(self.load_of, network.volumes)
+        self.null_space = self.compartments = FloatingCompartments(dofs, parts, volumes)
+
+        boundary = Boundary.of(dofs, [self._part(term) for term in network.terms])
+        self.data = Data.of(
+            comm, self.load_of(network.source) if network.source.any() else None, boundary
+        )
+        self.fixed = boundary.fixed
+        self.boundary_names = [term.name for term in network.terms if term.sides is not None]
+        self.inner_names = [term.name for term in network.terms if term.sides is None]
+
+        self.fine_boxes, self.inside = np.empty(0, dtype=int), np.zeros(1, dtype=bool)
+        if coarse is not None:
+            self._lay_out(fine_region)
+
+    def _part(self, term: Term) -> Part:
+        if term.conductances is None:
+            at = np.flatnonzero(self.network.summed(term, 1.0)[self._numbers])
+            return Part(
+                term.name, at, values=self.network.summed(term, term.levels)[self._numbers[at]]
+            )
+        rows = self.network.node_of[term.cells] - self.dofs.first
+        own = (rows >= 0) & (rows < self.dofs.owned)
+        inflows = (term.conductances * term.levels + term.inflows)[own]
+        conductances = term.conductances[own] if term.conductances.any() else None
+        return Part(term.name, rows[own], inflows=inflows, conductances=conductances)
 
     def values_of(self, whole: Array) -> Array:
         """Return the local rows of values at all nodes."""
@@ -126,41 +107,42 @@ class VolumeModel(FineModel):
         """Return this rank's part of a load at all nodes."""
         return self.dofs.as_parts(whole[self._numbers[: self.dofs.owned]])
 
-    def whole(self, values: Array) -> Array:
-        """Gather one column of values on every rank."""
-        result = np.empty(self.network.size)
-        own = np.ascontiguousarray(values[: self.dofs.owned, 0])
-        self.comm.Allgatherv(own, [result, np.diff(self.dofs.ranges)])
-        return result
-
-    @functools.cached_property
-    def decomposition(self) -> AlgebraicDecomposition:
-        """The unknowns by coarse cell. A link lies in the cell of its first node."""
+    def _lay_out(self, region: RegionLike | str) -> None:
+        """Sort the unknowns into coarse cells. A link lies in the cell of its first node."""
         network, numbers = self.network, self._numbers
-        bounds = np.array([(faces[0], faces[-1]) for faces in network.faces]).T
-        grid, x = coarse_grid(self._coarse, bounds, np.ones(3), network.size), network.x[numbers]
-        boxes = grid.cells_at(x)
-        terms = [(boxes[dofs[:, 0]], dofs) for dofs in self._terms]
+        grid = coarse_grid(self._coarse, self.problem.bounds, np.ones(3), network.size)
+        boxes = grid.cells_at(network.x)
+        if isinstance(region, str) and require_choice("fine_region", region, ("wells",)):
+            self.fine_boxes = np.unique(boxes[network.pairs[network.is_to_well, 0]])
+        elif region is not None:
+            groups = grid.cells_at(self.problem.midpoints)
+            self.fine_boxes = np.flatnonzero(GridCells(self.problem, groups).select(region))
+        terms = [(boxes[numbers[dofs[:, 0]]], dofs) for dofs in self._terms]
         partition = Partition(self.dofs, 1.0 * numbers, grid.corners, terms)
-        inside = np.isin(partition.boxes, grid.cells_at(network.x[self._fine_nodes]))
-        is_well = numbers >= len(network.cells)
+        self.inside = np.isin(partition.boxes, self.fine_boxes)
+
         # Constraints that weigh the permeable cells more let correctors decay faster in channels.
         # The full diagonal of A as the weight does worse than none where A has inclusions.
-        stiffness = np.bincount(network.pairs.ravel(), network.links.repeat(2), network.size)
-        weights = network.volumes * np.sqrt(stiffness)
-        positions = Positions(x, 0 * numbers, weights[numbers], is_well)
-        return AlgebraicDecomposition(
-            partition, grid, positions, self.fixed, inside, bool(network.floating.any())
+        sums = np.bincount(network.pairs.ravel(), network.links.repeat(2), network.size)
+        weights = network.volumes * np.sqrt(sums)
+        # Their unit is a power of 16, so that a local change of A leaves the others as they are.
+        unit = 16.0 ** np.round(np.log((weights.sum() or 1.0) / len(partition)) / np.log(16))
+        self._weights = weights[numbers] / unit
+        is_well = numbers >= len(network.cells)
+        positions = Positions(network.x[numbers], 0 * numbers, self._weights, is_well, scaled=True)
+        floats = bool(network.floating.any())
+        self.decomposition = AlgebraicDecomposition(
+            partition, grid, positions, self.fixed, self.inside, floats
         )
 
-    def operator(self, diagonal: Array, *, linked: bool) -> Any:
+    def _operator(self, diagonal: Array, *, linked: bool) -> SharedOperator:
         """Assemble a diagonal at all nodes, with or without the links."""
         rows = self._terms if self._coarse is None else self.decomposition.partition.copies
-        weights = self.network.links[self._own, None, None]
+        weights = self.network.links[self._own_links, None, None]
         links = [(rows[0], weights * [[1, -1], [-1, 1]])] if linked else []
         own = [(rows[1], diagonal[self._numbers[: self.dofs.owned], None, None])]
         if self._coarse is None:
-            return assemble_terms(links + own, self.dofs.size)
+            return cast(SharedOperator, _PlainOperator(assemble_terms(links + own, self.dofs.size)))
         # A node's c goes to the coarse cell that gets its load c · level. So u = level is exact.
         parts, operator = self.decomposition, self.decomposition.assemble(links)
         shares = scipy.sparse.diags_array(parts.once_each(self.values_of(diagonal)))
@@ -168,24 +150,24 @@ class VolumeModel(FineModel):
         return SharedOperator(parts, local, operator.shares + shares)
 
     @functools.cached_property
-    def stiffness(self) -> Any:
+    def stiffness(self) -> SharedOperator:
         """A, with no fixed value applied."""
-        return self.operator(self.network.diagonal, linked=True)
+        return self._operator(self.network.diagonal, linked=True)
+
+    @property
+    def view(self) -> VolumeView:
+        """Its functions as users see them."""
+        return VolumeView(self)
 
     @property
     def suits_multigrid(self) -> bool:
-        """Whether multigrid is the cheapest way to solve with A."""
-        return pays(len(self.network.shape), self.network.size)
+        """Whether multigrid is cheaper than exact solves on patches."""
+        return pays(self.dim, self.network.size)
 
-    @functools.cached_property
-    def exchange_diagonal(self) -> Array:
-        """This rank's part of the terms' conductances."""
-        return self.load_of(self.network.diagonal)
-
-    @functools.cached_property
-    def null_space(self) -> _Levels:
-        """The constants on the floating parts."""
-        return _Levels(self.network, self.dofs)
+    @property
+    def is_too_large_to_factorise(self) -> bool:
+        """Whether it is cheaper than a factorisation."""
+        return self.network.size > FACTORISED[self.dim]
 
     @property
     def typical_tensor(self) -> Array:
@@ -193,5 +175,54 @@ class VolumeModel(FineModel):
         return self.network.typical_tensor
 
     def fingerprints(self) -> dict[str, Array]:
-        """Return the sums of the grid, the fixed cells and the matrix."""
-        return self.decomposition.fingerprints(self.stiffness)
+        """Return the sums of the grid, the fixed cells, the matrix and the constraints' weights."""
+        weights = (self._weights * scrambled(self._numbers))[: self.dofs.owned].sum()
+        return super().fingerprints() | {
+            "volumes": 1e3 * np.log(total(self.comm, [weights]) + 1e-300)
+        }
+
+    def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "VolumeModel":
+        """Return the model with another coefficient, and the same coarse cells."""
+        problem = self.problem.with_coefficient(coefficient, within=within)
+        model = VolumeModel(problem, self._coarse, numbered_groups(self.fine_boxes.tolist()))
+        if self._coarse is not None and self.network.has_graph_of(problem.network):
+            parts = model.decomposition
+            weighed = parts.holding(parts.values_in(1.0 * (model._weights != self._weights)) > 0)
+            shares = model.stiffness.differs_from(self.stiffness)
+            model.changed = np.union1d(shares, parts.outer[weighed])
+        return model
+
+    def data_with(self, source: FieldLike) -> Data:
+        """Return the problem's data with another source."""
+        inflows = self.network.volumes * self.network.on_nodes(
+            self.problem.on_cells(source, "source")
+        )
+        return Data.of(self.comm, self.load_of(inflows), self.data.boundary)
+
+    def storage(self, capacity: FieldLike) -> Storage:
+        """Assemble c times the cells' volumes. The bores store nothing."""
+        network = self.network
+        capacities = network.on_nodes(self.problem.on_cells(capacity, "capacity"))
+        require_positive_capacity(capacities[: len(network.cells)].min())
+        mass = self._operator(capacities * network.volumes, linked=False)
+        return Storage(mass, lambda: NearFields(self.wells))
+
+    def initial_values(self, initial: FieldLike) -> Array:
+        """Sample a field in the cells."""
+        return self.values_of(self.view.held_of(self.problem.on_cells(initial, "initial value")))
+
+
+@dataclass(frozen=True)
+class _PlainOperator:
+    """The part of an `Operator` that a model with no coarse cells can have."""
+
+    matrix: Sparse
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.matrix @ x  # type: ignore[no-any-return]
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()  # type: ignore[no-any-return]
+
+    def to_sparse(self) -> Sparse:
+        return self.matrix

@@ -8,7 +8,6 @@ The nodes are the active cells, and after them the wells' bores. At each node i,
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -27,27 +26,37 @@ class Term:
         conductances: c, or None if u is fixed at the level.
         levels: The levels.
         inflows: The given inflows.
-        is_boundary: Whether it lies on the domain's boundary.
+        sides: On the boundary, the side of each cell's face, in the order of xmin … zmax.
     """
 
     name: str
     cells: Array
-    conductances: Any
-    levels: Any = 0.0
-    inflows: Any = 0.0
-    is_boundary: bool = False
+    conductances: Array | None
+    levels: Array | float = 0.0
+    inflows: Array | float = 0.0
+    sides: Array | None = None
 
 
 @dataclass(frozen=True)
 class Bore:
-    """A well, the flat indices of the cells that it is open to, and its index in each."""
+    """A well and the cells that it is open to.
+
+    Attributes:
+        well: The well.
+        cells: The flat indices of the cells.
+        indices: Its index in each.
+        along: Where it enters and leaves each, as distances from its first end.
+    """
 
     well: Well
     cells: Array
     indices: Array
+    along: Array
 
 
-def peaceman_index(permeability: Array, sizes: Array, radius: Any, skin: Any) -> Array:
+def peaceman_index(
+    permeability: Array, sizes: Array, radius: Array | float, skin: Array | float
+) -> Array:
     """Return 2π √(k₁k₂) / (ln(r₀/r) + skin), from k and the cell's sizes across the well.
 
     It is per length, and not positive if the bore is too wide for the cell.
@@ -59,7 +68,9 @@ def peaceman_index(permeability: Array, sizes: Array, radius: Any, skin: Any) ->
     return np.where(k1 * k2 > 0, index, 0.0)
 
 
-def harmonic_links(lower: Array, upper: Array, multipliers: Any = 1.0) -> tuple[Array, Array]:
+def harmonic_links(
+    lower: Array, upper: Array, multipliers: Array | float = 1.0
+) -> tuple[Array, Array]:
     """Join neighbours, given each cell's conductances to its two faces along each axis.
 
     Returns:
@@ -140,7 +151,7 @@ class Network:
         self.floating = ~held[names]
         self.volumes, self.source = self.on_nodes(volumes), self.on_nodes(source)
 
-    def on_nodes(self, values: Any) -> Array:
+    def on_nodes(self, values: Array | float) -> Array:
         """Turn values on the grid into values at the nodes, with zero at the wells."""
         return np.pad(np.broadcast_to(values, self.shape).ravel()[self.cells], (0, len(self.wells)))
 
@@ -148,50 +159,85 @@ class Network:
         """Do the opposite, with NaN in the cells that are left out."""
         return np.where(self.node_of < 0, np.nan, values[self.node_of]).reshape(self.shape)
 
-    def summed(self, term: Term, values: Any) -> Array:
+    def summed(self, term: Term, values: Array | float) -> Array:
         """Sum values on a term's cells into the nodes."""
         weights = np.broadcast_to(values, term.cells.shape)
         return np.bincount(self.node_of[term.cells] + 1, weights, self.size + 1)[1:].astype(float)
 
     @functools.cached_property
+    def cell_of(self) -> Array:
+        """The cell of each node. A well has its first."""
+        return np.append(self.cells, [bore.cells[0] for bore in self.bores]).astype(np.int64)
+
+    @property
+    def is_to_well(self) -> Array:
+        """The mask of the links that end at a well."""
+        return self.pairs[:, 1] >= len(self.cells)
+
+    @functools.cached_property
     def x(self) -> Array:
-        """The nodes' positions. A well has that of its first cell."""
-        cells = np.append(self.cells, [bore.cells[0] for bore in self.bores]).astype(np.int64)
-        places = zip(self.faces, np.unravel_index(cells, self.shape), strict=True)
+        """The nodes' positions."""
+        places = zip(self.faces, np.unravel_index(self.cell_of, self.shape), strict=True)
         return np.column_stack([(faces[at] + faces[at + 1]) / 2 for faces, at in places])
 
     @functools.cached_property
     def diagonal(self) -> Array:
         """The sum of the terms' conductances at each node."""
-        open_ = [term for term in self.terms if term.conductances is not None]
-        return sum((self.summed(term, term.conductances) for term in open_), np.zeros(self.size))
-
-    @functools.cached_property
-    def fixed_shares(self) -> Array:
-        """How many terms fix each node. Each has an equal share in its value and its flow."""
-        fixing = [term for term in self.terms if term.conductances is None]
-        return sum((self.summed(term, 1.0) for term in fixing), np.zeros(self.size))
+        sums = (self.summed(t, t.conductances) for t in self.terms if t.conductances is not None)
+        return sum(sums, np.zeros(self.size))
 
     @functools.cached_property
     def typical_tensor(self) -> Array:
         """The typical anisotropy, from the links along each axis."""
-        used = np.flatnonzero(self.pairs[:, 1] < len(self.cells))[:: self.size // 10**5 + 1]
+        used = np.flatnonzero(~self.is_to_well)[:: self.size // 10**5 + 1]
         steps = np.abs(np.subtract(*self.x[self.pairs[used].T])).T
         found = [(self.links[used] * step**2)[step > 0] for step in steps]
         if not all(map(len, found)):
             return np.eye(len(found))
         return np.diag([np.exp(np.log(each).mean()) for each in found])
 
-    def dissipation(self, values: Array) -> float:
-        """Return Σ conductance · drop² over the links and the terms; no datum of u changes it."""
-        found = self.links @ np.subtract(*values[self.pairs.T]) ** 2
-        for term in (term for term in self.terms if term.conductances is not None):
-            found += (
-                term.conductances * (values[self.node_of[term.cells]] - term.levels) ** 2
-            ).sum()
-        return float(found)
+    def has_nodes_of(self, other: "Network") -> bool:
+        """Tell whether another network has the same cells, and as many wells."""
+        same_grid = self.shape == other.shape and all(map(np.array_equal, self.faces, other.faces))
+        return same_grid and self.size == other.size and np.array_equal(self.cells, other.cells)
 
-    def energy(self, values: Array) -> float:
-        """Return a(u, u)."""
-        drops = values[self.pairs[:, 0]] - values[self.pairs[:, 1]]
-        return float(self.links @ drops**2 + self.diagonal @ values**2)
+    def has_graph_of(self, other: "Network") -> bool:
+        """Tell whether it also joins the same nodes, and leaves the same parts floating."""
+        same = np.array_equal(self.pairs, other.pairs) and np.array_equal(
+            self.floating, other.floating
+        )
+        return same and self.has_nodes_of(other)
+
+    def _drops(self, term: Term, values: Array) -> Array:
+        """Return u - level in a term's cells; zero in those that are left out."""
+        nodes = self.node_of[term.cells]
+        return (values[nodes] - term.levels) * (nodes >= 0)  # type: ignore[no-any-return]
+
+    def exchange_losses(self, values: Array) -> Array:
+        """Return Σ c (u - level)² over the terms at each node."""
+        losses = np.zeros(self.size)
+        for term in self.terms:
+            if term.conductances is not None:
+                losses += self.summed(term, term.conductances * self._drops(term, values) ** 2)
+        return losses
+
+    def face_flows(self, values: Array) -> tuple[Array, ...]:
+        """Return for each axis the flow along it through every face of the grid."""
+        units, between = np.eye(len(self.shape), dtype=int), ~self.is_to_well
+        pairs = self.pairs[between]
+        first, second = (np.array(np.unravel_index(self.cells[end], self.shape)) for end in pairs.T)
+        through = self.links[between] * np.subtract(*values[pairs.T])
+        flows = tuple(np.zeros(self.shape + unit) for unit in units)
+        for axis, flow in enumerate(flows):
+            along = second[axis] > first[axis]
+            flow[tuple(second[:, along])] = through[along]
+        for term in self.terms:
+            if term.sides is None or term.conductances is None:
+                continue
+            outflows = term.conductances * self._drops(term, values) - term.inflows
+            places = np.array(np.unravel_index(term.cells, self.shape))
+            for side in np.unique(term.sides):
+                (axis, end), on_side = divmod(side, 2), term.sides == side
+                faces = places[:, on_side] + end * units[axis][:, None]
+                flows[axis][tuple(faces)] = outflows[on_side] * (1 if end else -1)
+        return flows

@@ -11,15 +11,14 @@ difference is a sum of exponentials in t, each of which a step updates exactly.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.model import Run, WellModel
-from felod_dolfinx.models.ipcdg.wells.validity import resistance_scales
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.wells.near_fields import NearFields, Observer
 
 #: w(z) = exp(-(bz)ⁿ). These n fit the response of P1 for a well in a cell's middle, and on a node.
 _POWERS = 1.4, 6.0
@@ -27,41 +26,8 @@ _SPACING = 0.35  # of the wave numbers' logarithms
 _WIDEST = 5.0  # the most by which ln ρ₀ may lie below ln ρ
 
 
-@dataclass(frozen=True)
-class Observer:
-    """The near fields at some places, which have a row each, while the segments have the columns.
-
-    Attributes:
-        steady: Their steady values per unit rate.
-        entries: The rows and the columns where those are not zero.
-        weights: How each such entry is split among the wave numbers.
-        decay: The wave numbers' rates of decay.
-    """
-
-    steady: Array
-    entries: tuple[Array, ...]
-    weights: Array
-    decay: Array
-
-    def matrix(self, step: float) -> Array:
-        """Return the near fields at the end of a step, per unit rate during it."""
-        result = self.steady.copy()
-        result[self.entries] -= self.weights @ np.exp(-self.decay * step)
-        return result
-
-    def remembered(self, memory: Array, step: float) -> Array:
-        """Return what the earlier rates leave of them at the end of a step."""
-        slow = np.searchsorted(self.decay * step, 40.0)
-        left = memory[:, :slow] * np.exp(-self.decay[:slow] * step)
-        parts = np.einsum("em,em->e", self.weights[:, :slow], left[self.entries[1]])
-        return np.bincount(self.entries[0], parts, len(self.steady))
-
-
-class DelayedNearField:
-    """The near fields for a history of rates.
-
-    Its memory is an array of segments by wave numbers: the rates, each smoothed over the time
-    that the wave number takes. Distances are in units of the root of time.
+class DelayedNearField(NearFields):
+    """The near fields of P1. Distances are in units of the root of time.
 
     Args:
         wells: The wells.
@@ -71,8 +37,10 @@ class DelayedNearField:
         The constructor, `at_bores_and` and `at_points` are collective.
     """
 
+    _wells: WellModel
+
     def __init__(self, wells: WellModel, capacities: Array) -> None:
-        self._wells = wells
+        super().__init__(wells)
         cells, segments, shares = wells.contacts()
         stored = np.bincount(segments, capacities[cells] * shares.sum(axis=1), len(wells.well_of))
         peaks = np.bincount(segments, shares.max(axis=1, initial=0.0), len(wells.well_of))
@@ -127,7 +95,7 @@ class DelayedNearField:
         )
         observer = self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
         if len(wells.well_of) > len(wells.completions):
-            scales = resistance_scales(wells.completions)
+            scales = wells.scales
             rows, columns = np.nonzero(wells.resistances)
             _, groups = components(rows, columns, len(scales))
             for group in np.unique(groups):
@@ -162,23 +130,3 @@ class DelayedNearField:
     def at_points(self, memory: Array, points: Array) -> Array:
         """Return their present values at points."""
         return self._observer(self._wells.near_field(points), points).remembered(memory, 0.0)
-
-    def at_rest(self) -> Array:
-        """Return the memory of wells that have not flowed."""
-        return np.zeros((len(self._units), len(self._decay)))
-
-    def advanced(self, memory: Array, rates: Array, step: float) -> Array:
-        """Return the memory after a step."""
-        return rates[:, None] + (memory - rates[:, None]) * np.exp(-self._decay * step)
-
-
-class NoNearField(DelayedNearField):
-    """Stands in where the model's unknowns hold the bore pressures, or there is no well."""
-
-    def __init__(self, wells: WellModel) -> None:
-        self._units, self._decay = np.zeros(len(wells.well_of)), np.empty(0)
-
-    def at_bores_and(self, points: Array) -> Observer:
-        """Return zero on the bores and at the points."""
-        steady = np.zeros((len(self._units) + len(points), len(self._units)))
-        return Observer(steady, np.nonzero(steady), np.empty((0, 0)), self._decay)

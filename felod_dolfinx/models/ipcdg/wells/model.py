@@ -1,22 +1,24 @@
 """All wells of a problem on the fine mesh."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.models.ipcdg.system import FineSystem
+from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.wells import validity
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.near_field import Targets, segments_in, weights_at
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, Reach, cut_out
 from felod_dolfinx.models.ipcdg.wells.planar import PlanarField
 from felod_dolfinx.models.ipcdg.wells.spatial import SpatialField
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array, offsets_of
-from felod_dolfinx.runtime.exceptions import InputError, require_choice
-from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
+from felod_dolfinx.wells.segments import Wells
 
 WELL_MODELS = ("green", "peaceman")
 
@@ -39,39 +41,36 @@ class Run(NamedTuple):
     field: PlanarField | SpatialField | None
 
 
-class WellModel:
-    """The wells' segments, numbered one well after the other.
-
-    The bore pressure at the segments is ``loads.T @ u + resistances @ rates``.
+class WellModel(Wells):
+    """The wells of P1, whose segments load the fine mesh and have near fields.
 
     Args:
-        system: The fine problem.
+        problem: The problem.
+        fixed: The mask of the local unknowns with a fixed value.
+        penalty: The interface terms.
         kind: "green" for the local Green function, or "peaceman" for the classical 2D model.
         previous: The model for another coefficient, to keep the wells that see no change.
         published: Whether a method prescribes the kind, so that a better one is no remedy.
-
-    Attributes:
-        loads: This rank's part of the load of a unit rate, as one sparse column for each
-            segment. The same column takes the value of u at the segment.
-        well_of: The well of each segment.
-        resistances: The near field of each segment on the bore of each, a symmetric matrix.
-        outside: Whether each segment loads unknowns of Ω₂.
-        compartments: The compartment of each segment.
 
     Note:
         The constructor and `near_field` are collective.
     """
 
+    are_nodes = False
+
     def __init__(
         self,
-        system: FineSystem,
+        problem: DiffusionProblem,
+        fixed: Array,
+        penalty: Penalty,
         kind: str,
         previous: "WellModel | None" = None,
         *,
         published: bool = False,
     ) -> None:
-        self.kind = require_choice("well_model", kind, WELL_MODELS)
-        self._mesh, self._problem = mesh, problem = system.mesh, system.problem
+        self._problem = problem
+        self._mesh = mesh = problem.mesh
+        self.listed = problem.wells
         self.comm = mesh.comm
         if kind == "peaceman" and mesh.dim != 2:
             raise InputError("well_model 'peaceman' is for 2D. Use 'green'.")
@@ -81,17 +80,17 @@ class WellModel:
         self.compartments = np.concatenate(
             [counts[:0], *(p.compartments for p in self.completions)]
         )
-        validity.check_bores(system, self.completions)
+        validity.check_bores(problem, self.completions)
         self.runs: list[list[Run]] = []
         for index, part in enumerate(self.completions):
-            if previous is not None and not previous._sees_change(index, system):
+            if previous is not None and not previous._sees_change(index, problem):
                 self.runs.append(previous.runs[index])
                 continue
             first = sum(map(len, self.runs))
             roots = (first + np.arange(len(part))) % mesh.comm.size
             self.runs.append(
                 [
-                    _solve_run(system, part, *pair)
+                    _solve_run(problem, fixed, penalty, part, *pair)
                     for pair in zip(part.runs(), roots.tolist(), strict=False)
                 ]
             )
@@ -113,8 +112,13 @@ class WellModel:
             columns.append(part.matrix(mesh.cells[cells], mesh.dofs.size, owned))
         self.loads = scipy.sparse.hstack(columns, format="csc")
         entries = self.loads.tocoo()
-        outer = ~(mesh.in_fine_region | system.boundary.fixed)[entries.row]
+        outer = ~(mesh.in_fine_region | fixed)[entries.row]
         self.outside = total(mesh.comm, np.bincount(entries.col, outer, len(self.well_of))) > 0
+
+    @functools.cached_property
+    def scales(self) -> Array:  # type: ignore[override]
+        """The s for which s R s has entries like the logarithm of a ratio of radii."""
+        return validity.resistance_scales(self.completions)
 
     def _held_runs(self) -> list[tuple[Array, Neighbourhood, PlanarField | SpatialField]]:
         """Return the segments, D and the near field of the runs that this rank holds."""
@@ -167,16 +171,13 @@ class WellModel:
         owned = (cells >= 0) & (cells < self._mesh.cell_index.owned)
         return owned, cells[owned]
 
-    def _sees_change(self, index: int, system: FineSystem) -> bool:
-        name = system.problem.wells[index].name
+    def _sees_change(self, index: int, problem: DiffusionProblem) -> bool:
+        name, both = problem.wells[index].name, (self._problem, problem)
         cells = np.concatenate([run.cells for run in self.runs[index]])
-        old, new = (
-            np.append(problem.coefficient_values[cells], problem.at_wells[name][1])
-            for problem in (self._problem, system.problem)
-        )
-        before, after = (np.asarray(problem.active) for problem in (self._problem, system.problem))
+        old, new = (np.append(p.coefficient_values[cells], p.at_wells[name][1]) for p in both)
+        before, after = (np.asarray(each.active) for each in both)
         same = np.array_equal(old, new) and np.array_equal(before, after)
-        return bool(total(system.comm, not same))
+        return bool(total(self.comm, not same))
 
     def contacts(self) -> tuple[Array, Array, Array]:
         """Return the contacts in owned cells: the cells, the segments, and the corners' shares."""
@@ -196,18 +197,26 @@ class WellModel:
         return np.bincount(cells, inflows, self._mesh.cell_index.owned).astype(float)
 
 
-def _solve_run(system: FineSystem, part: Completion, segments: Array, root: int) -> Run:
+def _solve_run(
+    problem: DiffusionProblem,
+    fixed: Array,
+    penalty: Penalty,
+    part: Completion,
+    segments: Array,
+    root: int,
+) -> Run:
     """Gather a run's region D on one rank, and find its near field there. Collective."""
-    reach, cells, share = cut_out(system, part, segments)
-    shares, region, field, doubts = system.comm.gather(share, root=root), None, None, list[str]()
-    with on_all_ranks(system.comm):
+    reach, cells, share = cut_out(problem, fixed, part, segments)
+    comm = problem.mesh.comm
+    shares, region, field, doubts = comm.gather(share, root=root), None, None, list[str]()
+    with on_all_ranks(comm):
         if shares is not None:
             region = Neighbourhood(reach, shares, part.cell[np.isin(part.segment, segments)])
             validity.require_off_interface(region, part)
-            kind = PlanarField if system.mesh.dim == 2 else SpatialField
-            field = kind(region, part, segments, system.penalty)
+            kind = PlanarField if problem.mesh.dim == 2 else SpatialField
+            field = kind(region, part, segments, penalty)
             doubts = validity.doubts(region, part, field.unmirrored)
-    validity.warn_of_doubts(part, system.comm.bcast(doubts, root=root))
+    validity.warn_of_doubts(part, comm.bcast(doubts, root=root))
     return Run(segments, reach, cells, region, field)
 
 
@@ -215,13 +224,3 @@ def _peaceman(part: Completion) -> Array:
     """Return the resistance of Peaceman's model, with r₀ = 0.14 times the cell's diagonal."""
     phi, equivalent = part.singularity, 0.14 * simplex.diameters(part.corners).max()
     return (phi.on_bore(part.radius) - phi.on_bore(equivalent)) / part.strengths
-
-
-class NoWells(WellModel):
-    """The wells of a model that has none, for the time steps that all models share."""
-
-    def __init__(self, dofs: LocalIndex) -> None:
-        self.comm, self.completions, self.runs = dofs.comm, [], []
-        self.well_of = self.compartments = np.empty(0, dtype=int)
-        self.offsets, self.outside = np.zeros(1, dtype=int), np.empty(0, dtype=bool)
-        self.loads, self.resistances = scipy.sparse.csc_array((dofs.size, 0)), np.empty((0, 0))

@@ -17,8 +17,8 @@ from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.ipcdg.mesh_part import MeshPart
-from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array, components, find, label_rows
 
 #: The radius of D in fine cell diameters across the well, and at least in cell lengths along it.
@@ -69,9 +69,11 @@ class Share:
     cut: Array
 
 
-def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Array, Share]:
+def cut_out(
+    problem: DiffusionProblem, fixed: Array, part: Completion, run: Array
+) -> tuple[Reach, Array, Share]:
     """Return the size of D around a run of segments, its local cells, and this rank's share."""
-    mesh, coarse, active = system.mesh, system.mesh.topology, system.problem.active
+    mesh, coarse, active = problem.mesh, problem.mesh.topology, problem.active
     values, axes = np.linalg.eigh(part.tensor)
     stretch = axes / np.sqrt(values) @ axes.T
     start, end = ends = part.segment_ends[run[[0, -1]], [0, 1]]
@@ -107,8 +109,8 @@ def cut_out(system: FineSystem, part: Completion, run: Array) -> tuple[Reach, Ar
             break
         radius *= 0.8
     facets = np.flatnonzero(np.isin(mesh.interface.cells, cells).all(axis=1))
-    mesh_part = MeshPart.cut(mesh, system.problem.coefficient_values, owned, facets)
-    fixed = system.boundary.fixed[mesh.cells[owned]]
+    mesh_part = MeshPart.cut(mesh, problem.coefficient_values, owned, facets)
+    fixed = fixed[mesh.cells[owned]]
     cut = fixed & False if mesh.matches else mesh.on_interface()[mesh.cells[owned]]
     return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed, cut)
 

@@ -5,25 +5,21 @@ import itertools
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.near_field import relative_permeabilities
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood
+from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, warn
+from felod_dolfinx.wells.segments import LEAST_RESISTANCE, SKIN_REMEDY
 
-#: The least eigenvalue of the scaled resistances that counts as positive.
-LEAST_RESISTANCE = 0.02
-SKIN_REMEDY = (
-    "Raise the skin, or give the stimulated zone a high coefficient in place of a negative skin."
-)
 _REFINE = "Raise the refinement until the fine cells are small beside that distance."
 
 
-def check_bores(system: FineSystem, parts: list[Completion]) -> None:
+def check_bores(problem: DiffusionProblem, parts: list[Completion]) -> None:
     """Refuse bores that reach a fixed value or leave the domain, and warn if two overlap."""
-    coarse = system.mesh.topology.surface
-    facets = simplex.facet_corners(coarse.corners, *np.nonzero(system.problem.fixed_facets))
+    coarse = problem.mesh.topology.surface
+    facets = simplex.facet_corners(coarse.corners, *np.nonzero(problem.fixed_facets))
     for part in parts:
         name, middle = part.well.name, part.ends.mean(axis=0)
         gap = simplex.facet_distances(facets, middle).min(initial=np.inf)

@@ -1,0 +1,80 @@
+"""What a run needs of a case, whichever fine discretisation it has."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.timing import Stopwatch
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.models.volumes.problem import VolumeProblem
+from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.results.transient import solve_transient
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.stepping.evolution import History
+
+
+class Scheme(abc.ABC):
+    """A case's problem and solver. The constructor and the methods are collective.
+
+    Args:
+        case: The case.
+        timed: Adds up the seconds of the stages.
+        reference: Whether the fine problem is to be solved too.
+
+    Attributes:
+        solver_class: The class of its solver.
+        options: The arguments of that class, but for the problem.
+        scenarios: The table of well controls, by name.
+        is_multiscale: Whether the solver is to have an offline stage.
+    """
+
+    problem: DiffusionProblem | VolumeProblem
+    dim: int
+    solver_class: Any
+    options: dict[str, Any]
+    scenarios: dict[str, Any]
+    is_multiscale: bool
+
+    def __init__(self, case: Case, timed: Stopwatch, reference: bool) -> None:
+        self.case = case
+        self.probes = case["output"].get("probes", [])
+        self.petsc = PetscOptions(case["method"].get("petsc_options"))
+
+    def load(self, path: Path) -> ProblemSolver:
+        """Make the solver from an offline file."""
+        return self.solver_class.load(path, self.problem, **self.options)  # type: ignore[no-any-return]
+
+    def capacity(self) -> FieldLike:
+        """Return c, of the time steps and the eigenvalues."""
+        return self.case.data(self.case["time"].get("capacity", 1.0), "time.capacity")  # type: ignore[no-any-return]
+
+    def steady(
+        self, solver: ProblemSolver, scenarios: Sequence[Mapping[str, Any]]
+    ) -> list[Solution]:
+        """Solve for some scenarios."""
+        return solver.solve_many(scenarios)
+
+    def in_time(self, solver: ProblemSolver, **arguments: Any) -> History:
+        """Take the time steps."""
+        return solve_transient(solver, capacity=self.capacity(), **arguments)
+
+    def at_probes(self, solution: Solution) -> Array:
+        """Return the values to report at the probes."""
+        return solution.probe(self.probes)
+
+    @abc.abstractmethod
+    def effective_permeability(self) -> Array:
+        """Return that of the case's domain and coefficient."""
+
+    @abc.abstractmethod
+    def findings(self, solution: Solution, timed: Stopwatch) -> dict[str, Any]:
+        """Return what this scheme alone adds to the summary, and warn of what it alone can see."""
+
+    @abc.abstractmethod
+    def settings(self, solver: ProblemSolver) -> dict[str, Any]:
+        """Return the case's tables with the defaults filled in."""

@@ -1,0 +1,268 @@
+"""All that the solver knows of a fine problem."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+
+from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
+from felod_dolfinx.decomposition.interface import Decomposition, Operator
+from felod_dolfinx.decomposition.shares import SharedOperator
+from felod_dolfinx.mesh.regions import RegionLike
+from felod_dolfinx.models.data import Boundary, Data, Pair
+from felod_dolfinx.models.null_space import FloatingCompartments, NullSpace
+from felod_dolfinx.models.view import View
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.wells.near_fields import NearFields
+from felod_dolfinx.wells.segments import Wells
+
+#: A function of points with shape (3, n) and of the time.
+InTime = Callable[[Array, float], npt.ArrayLike]
+#: From the middle and the end of a time step to its data. Collective.
+DataInTime = Callable[[float, float], Data]
+
+
+class Changes(NamedTuple):
+    """What varies in time, but for the wells' controls; see `solve_transient`."""
+
+    source: InTime | None
+    boundary: Mapping[str, InTime]
+    update: Callable[[float], None] | None
+
+
+@dataclass(frozen=True)
+class Storage:
+    """The term c ∂u/∂t.
+
+    Attributes:
+        mass: Its matrix M.
+        near_fields: Makes the wells' near fields in time, which depend on c. Collective.
+        in_cells: Gives c ∂u/∂t in each owned cell from ∂u/∂t, if the model's fluxes need that.
+    """
+
+    mass: Operator
+    near_fields: Callable[[], NearFields]
+    in_cells: Callable[[Array], Array] | None = None
+
+
+class FineModel(abc.ABC):
+    """The fine problem (2.7): its matrix A, its data, its wells and its null space.
+
+    A model never changes. Its methods and properties are collective.
+
+    Attributes:
+        name: What a message calls this kind of model.
+        problem: What the user gave.
+        comm: The ranks.
+        dofs: The model's own numbering of its unknowns.
+        dim: The number of coordinates of a point.
+        data: The problem's own source and boundary data.
+        fixed: The mask of the local unknowns with a fixed value.
+        wells: The wells.
+        null_space: That of A, given the fixed values.
+        compartments: The same, if it is made of compartments in which the flows must balance.
+        stiffness: A, with no boundary condition applied.
+        decomposition: The unknowns by coarse cell.
+        inside: The mask of Ω₁ among the coarse cells. A model that has none counts as one.
+        changed: The owned coarse cells of Ω₂ whose share differs from that in the model that this
+            one was made from; None if the two have other coarse functions.
+        boundary_names: The parts of the boundary; None if its flows have no meaning.
+        inner_names: The terms inside the domain.
+        definite: Whether A is known to be positive on all but its null space.
+        indefinite: Whether it is known not to be.
+        must_be_definite: Whether it is an error if A turns out not to be.
+        leaks: Whether `stiffness` lets a little through the walls that `sealed` closes.
+    """
+
+    name: str
+    problem: object
+    comm: MPI.Comm
+    dofs: LocalIndex
+    dim: int
+    data: Data
+    fixed: Array
+    wells: Wells
+    null_space: NullSpace
+    compartments: FloatingCompartments | None = None
+    stiffness: Operator
+    decomposition: Decomposition
+    inside: Array
+    changed: Array | None = None
+    boundary_names: Sequence[str] | None = None
+    inner_names: Sequence[str] = ()
+    definite = True
+    indefinite = must_be_definite = leaks = False
+
+    def lacks(self, what: str, remedy: str = "") -> InputError:
+        """Return the error for something that has no meaning for this kind of model."""
+        return InputError(f"A problem with {self.name} has no {what}. {remedy}".strip())
+
+    # The operator --------------------------------------------------------------------------------
+
+    @property
+    @abc.abstractmethod
+    def view(self) -> View:
+        """Its functions as users see them."""
+
+    def varies(self, values: Array, round_off: float = 1e-16) -> Array:
+        """Tell for each column whether it has more energy than round-off gives."""
+        if self.compartments is not None:
+            return self.compartments.varies(values)
+        energies = (values * (self.stiffness @ values)).sum(axis=0)
+        energies, sizes = total(self.comm, [energies, self.stiffness.diagonal() @ values**2])
+        return np.abs(energies) > round_off * sizes  # type: ignore[no-any-return]
+
+    @abc.abstractmethod
+    def coarse_springs(self, diagonal: Array) -> Array:
+        """Return the owned coarse functions at which springs make Bᵀ A B regular."""
+
+    @abc.abstractmethod
+    def fingerprints(self) -> dict[str, Array]:
+        """Return short sums that tell whether a stored offline stage is this model's."""
+
+    def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "FineModel":
+        """Return the model with another coefficient, everywhere or `within` a region."""
+        raise self.lacks("coefficient of its own", "Set the values in a, and solve again.")
+
+    def to_factorise(self) -> Sparse:
+        """Return this rank's part of the matrix that a direct fine solver takes."""
+        return self.sealed.stiffness.to_sparse()
+
+    @property
+    def suits_multigrid(self) -> bool:
+        """Whether classical multigrid is cheaper than exact solves on patches."""
+        return False
+
+    @property
+    def is_too_large_to_factorise(self) -> bool:
+        """Whether it is also cheaper than a factorisation of A."""
+        return self.suits_multigrid and self.definite
+
+    @property
+    def vertices_on_interface(self) -> Array | None:
+        """A number for each owned unknown, the same for those that a penalty ties together."""
+        return None
+
+    @functools.cached_property
+    def exchange_diagonal(self) -> Array:
+        """This rank's part of the terms c u of A, whose energy grows with the datum of u."""
+        return self.data.boundary.conductances.sum(axis=1)  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def free_size(self) -> int:
+        """The number of unknowns that have no fixed value."""
+        return int(total(self.comm, (~self.fixed[: self.dofs.owned]).sum()))
+
+    def rounding_load(self, values: Array) -> Array:
+        """Return about the load that the rounding of A's entries gives for some values."""
+        signs = np.where(scrambled(self.dofs.numbers() ** 2) < 1.5, -1.0, 1.0)
+        return values * (np.finfo(float).eps / 4 * signs * self.stiffness.diagonal())[:, None]
+
+    @property
+    def sealed(self) -> Self:
+        """The model that is to be solved, if the correctors need one that `leaks`."""
+        return self
+
+    @property
+    def typical_tensor(self) -> Array:
+        """The typical anisotropy of A."""
+        return np.eye(self.decomposition.cells.corners.shape[2])
+
+    @property
+    def idle_dofs(self) -> Array:
+        """The local unknowns that `sealed` leaves with next to no equation."""
+        return np.empty(0, dtype=int)
+
+    @property
+    def active_dofs(self) -> Array:
+        """The mask of the local unknowns at which a solution has a meaning."""
+        return np.ones(self.dofs.size, dtype=bool)
+
+    # Data ----------------------------------------------------------------------------------------
+
+    def present_data(self) -> Data:
+        """Return the problem's data at its present values, which only a user's form can change."""
+        return self.data
+
+    def data_with(self, source: FieldLike) -> Data:
+        """Return the problem's data with another source."""
+        raise self.lacks("source apart from L", "Change the values in L.")
+
+    def solvable(self, data: Data) -> Data:
+        """Return data as a steady solve takes it."""
+        return data
+
+    def corrected_pairs(self, data: Data, with_source: bool) -> dict[str, Pair]:
+        """Return what of some data gets correctors, by names that all data shares."""
+        pairs = {} if data.boundary.is_zero else {"boundary": data.boundary.above_datum}
+        if with_source and data.source is not None:
+            pairs["source"] = None, data.source[:, None]
+        return pairs
+
+    def lift(self, values: Array | Sparse) -> Array | Sparse:
+        """Return columns of boundary values, extended as the coarse functions call for."""
+        return values
+
+    # Time ----------------------------------------------------------------------------------------
+
+    @abc.abstractmethod
+    def storage(self, capacity: FieldLike) -> Storage:
+        """Assemble the term c ∂u/∂t."""
+
+    @abc.abstractmethod
+    def initial_values(self, initial: FieldLike) -> Array:
+        """Return a user's initial value at the local unknowns."""
+
+    def data_in_time(self, changes: Changes) -> DataInTime:
+        """Return what gives each step's data.
+
+        Fixed values are taken at a step's end, and sources and fluxes at its middle. That makes
+        their volumes exact if they are linear in time.
+        """
+        if changes.update is not None:
+            raise InputError("update is for a LinearProblem. Give source or boundary instead.")
+        source, boundary_at = changes.source, self._boundary_in_time(changes.boundary)
+
+        def data_at(middle: float, end: float) -> Data:
+            data = self.data if source is None else self.data_with(lambda x: source(x, middle))
+            return Data.of(self.comm, data.source, boundary_at(middle, end), data.density)
+
+        return data_at
+
+    def _boundary_in_time(self, parts: Mapping[str, InTime]) -> Callable[[float, float], Boundary]:
+        if parts:
+            raise InputError(f"With {self.name}, only the source and the wells may vary in time.")
+        return lambda _middle, _end: self.data.boundary
+
+
+class AlgebraicModel(FineModel):
+    """A model whose coarse cells are laid over any sum of small matrices."""
+
+    decomposition: AlgebraicDecomposition
+    stiffness: SharedOperator
+    #: What the refusal of an offline file calls the matrix.
+    matrix_name = "coefficient"
+
+    def coarse_springs(self, diagonal: Array) -> Array:
+        """Return the owned coarse functions at which springs make Bᵀ A B regular."""
+        return self.null_space.springs(diagonal, self.decomposition.weighted_means)
+
+    def fingerprints(self) -> dict[str, Array]:
+        """Return the sums of the mesh, the fixed unknowns and the matrix."""
+        return self.decomposition.fingerprints(self.stiffness, self.matrix_name)
+
+
+def require_positive_capacity(least: float) -> None:
+    """Refuse a capacity by its least value."""
+    if least <= 0:
+        raise InputError(f"The capacity must be positive, but falls to {least:g}.")

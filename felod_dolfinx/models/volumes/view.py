@@ -1,0 +1,185 @@
+"""Finite volume functions as users see them. Every rank holds one at all nodes."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import basix
+import numpy as np
+
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.space import FineSpace
+from felod_dolfinx.models.view import Datasets, FaceFlux, Flux, OutputMesh, UserField, View
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.wells.segments import Inflow, WellResult
+
+if TYPE_CHECKING:
+    from felod_dolfinx.models.volumes.model import VolumeModel
+
+
+@dataclass(frozen=True)
+class CellInflow(Inflow):
+    """The flow along a well, with a row for each of its cells. It unpacks as `cells, rates`."""
+
+    cells: Array
+
+    def __getitem__(self, index: int) -> Array:
+        """Return the cells' indices, or the rates."""
+        return (self.cells, self.rates)[index]
+
+    def __len__(self) -> int:
+        """Return the number of those."""
+        return 2
+
+    def columns(self) -> dict[str, Array]:
+        """Return it as a table that counts the cells from 1, as a deck does."""
+        return {**dict(zip("ijk", self.cells.T + 1, strict=False)), "rate": self.rates}
+
+
+class VolumeView(View):
+    """The view of a `VolumeModel`."""
+
+    model: "VolumeModel"
+    gathers = True
+    suffix = ".vtu"
+
+    def __init__(self, model: "VolumeModel") -> None:
+        super().__init__(model)
+        self._problem = problem = model.problem
+        self._network = model.network
+        #: Rank 0 writes and draws all cells.
+        self._own = slice(len(model.network.cells) * (model.comm.rank == 0))
+        if problem.units is not None:
+            self.title = f"pressure, {problem.units['pressure']}"
+
+    def hold(self, values: Array) -> Array:
+        """Gather the values at all nodes."""
+        dofs, whole = self.model.dofs, np.empty(self._network.size)
+        dofs.comm.Allgatherv(values[: dofs.owned].astype(float), [whole, np.diff(dofs.ranges)])
+        return whole
+
+    def field(self, held: Array, name: str) -> Array:
+        """Return the value in each cell, indexed as the grid; NaN where inactive."""
+        return self._network.on_grid(held)
+
+    def held_of(self, field: UserField) -> Array:
+        """Return such an array at the nodes. A bore gets the value of its first cell."""
+        network = self._network
+        if not isinstance(field, np.ndarray) or field.shape != network.shape:
+            raise InputError(f"With finite volumes, a field is an array of shape {network.shape}.")
+        return field.ravel()[network.cell_of]
+
+    def probes(self, points: Array) -> Sparse:
+        """Return the sparse columns that take the value in the cell at each point."""
+        return self.model.dofs.unit_loads(self._problem.nodes_at(points))
+
+    def at(self, held: Array, points: Array) -> Array:
+        """Return the value in the cell at each point."""
+        return held[self._problem.nodes_at(points)]
+
+    def inflow(self, held: Callable[[], Array], well: int, rates: Array) -> CellInflow:
+        """Return a well's rate into each of its cells."""
+        network, bore = self._network, self._network.bores[well]
+        nodes = network.node_of[bore.cells]
+        own = bore.indices * (held()[len(network.cells) + well] - held()[nodes])
+        indices = np.column_stack(np.unravel_index(bore.cells, network.shape))
+        return CellInflow(bore.along, network.x[nodes], own, indices)
+
+    def reported(self, wells: Mapping[str, WellResult]) -> list[WellResult]:
+        """Return a deck's wells with their bottom-hole pressures, and zeros for the shut ones."""
+        heads = self._problem.heads
+        found = {n: replace(w, pressure=w.pressure + heads.get(n, 0.0)) for n, w in wells.items()}
+        return [
+            found.get(name, WellResult(name, 0.0, 0.0)) for name in self._problem.names or wells
+        ]
+
+    def has_cells_of(self, other: View) -> bool:
+        """Tell whether another model has the same nodes."""
+        return isinstance(other, VolumeView) and self._network.has_nodes_of(other._network)
+
+    @functools.cached_property
+    def _parent(self) -> Array:
+        """The coarse cell of each node."""
+        if len(self.model.inside) == 1:
+            return np.zeros(self._network.size, dtype=int)
+        partition = self.model.decomposition.partition
+        return self.hold(partition.cell_of[partition.copies[1][:, 0]]).astype(int)
+
+    def energies(self, error: Array, solution: Array) -> Array:
+        """Return Σ conductance · drop². The solution drops to the levels, as no datum counts."""
+        network, count = self._network, len(self.model.inside)
+        at_nodes = [network.diagonal * error**2, network.exchange_losses(solution)]
+        for row, values in zip(at_nodes, (error, solution), strict=True):
+            losses = network.links * np.subtract(*values[network.pairs.T]) ** 2
+            row += np.bincount(network.pairs[:, 0], losses, network.size)
+        return np.array([np.bincount(self._parent, row, count) for row in at_nodes])
+
+    def sizes(self, function: Array) -> Array:
+        """Return ∫ u² and the largest |u| over the cells."""
+        own = function[self._own]
+        squares = self._network.volumes[self._own] * own**2
+        return self._sums_and_peaks(self._parent[self._own], squares, np.abs(own))
+
+    def coarse_field(self, values: Array) -> Array:
+        """Return an array on the grid."""
+        return self._network.on_grid(values[self._parent])
+
+    def output(self) -> OutputMesh:
+        """Return the active cells."""
+        network, problem = self._network, self._problem
+        dim, shape, cells = problem.dim, np.add(network.shape, 1), network.cells[self._own]
+        x = np.zeros((shape.prod(), 3))
+        x[:, :dim] = np.stack(np.meshgrid(*network.faces, indexing="ij"), axis=-1).reshape(-1, dim)
+        kind = basix.CellType.quadrilateral if dim == 2 else basix.CellType.hexahedron
+        first = np.ravel_multi_index(np.unravel_index(cells, network.shape), shape)
+        corners = np.ravel_multi_index(tuple(basix.geometry(kind).astype(int).T), shape)
+        ranges = np.minimum(np.arange(problem.comm.size + 1), 1) * len(x)
+        return OutputMesh(
+            points=LocalIndex(problem.comm, ranges, np.empty(0, dtype=int)),
+            x=x,
+            cells=first[:, None] + corners,
+            cell_type=kind,
+            parent=self._parent[self._own],
+            coefficient=problem.coefficient.values.reshape(len(network.node_of), -1)[cells],
+            wells={
+                bore.well.name: network.x[network.node_of[bore.cells]] for bore in network.bores
+            },
+            downwards=problem.units is not None,
+        )
+
+    def shown(self, held: Array) -> Array:
+        """Return a deck's pressure in place of its potential."""
+        return held + self._network.on_nodes(self._problem.cell_heads)
+
+    def datasets(self, held: Array) -> Datasets:
+        """Return u in the cells, and a deck's pressure."""
+        pressure = (
+            {"pressure": ("Cell", self.shown(held)[self._own])} if self._problem.units else {}
+        )
+        return {"u": ("Cell", held[self._own])} | pressure
+
+    def on_cells(self, held: Array, mesh: OutputMesh, cells: Array) -> Array:
+        """Return one value for all corners of each cell."""
+        return held[cells, None]
+
+    def darcy_flux(self, held: Array, data: Data, rates: Array, options: SolverOptions) -> Flux:
+        """Return the two-point fluxes of the nearest values that balance in every cell."""
+        model, network = self.model, self._network
+        space, values = FineSpace(model, options), model.values_of(held)[:, None]
+        residual = Load(rates[:, None], [data]).vectors(model.wells) - space.apply(values)
+        flows = network.face_flows(self.hold((values + space.correction(residual))[:, 0]))
+        widths = np.meshgrid(*map(np.diff, network.faces), indexing="ij")
+        # Along an axis, it is the mean of two faces' flows over the area: volume / width.
+        means = [
+            (np.delete(flow, 0, axis) + np.delete(flow, -1, axis)) / 2 * widths[axis]
+            for axis, flow in enumerate(flows)
+        ]
+        return FaceFlux(flows, np.stack(means, axis=-1) / np.prod(widths, axis=0)[..., None])
+
+    def velocities(self, flux: Flux) -> Array:
+        """Return its velocity in the active cells."""
+        return flux.velocity.reshape(-1, self._problem.dim)[self._network.cells[self._own]]
