@@ -10,19 +10,20 @@ from pathlib import Path
 from typing import Any
 
 MODULES = ["felod_dolfinx", *(f"felod_dolfinx.{name}" for name in ("io", "plots", "comparison"))]
-SOLVES = ["solve", "solve_many"]
+SOLVES = ["solve", "solve_many", "well_response", "with_coefficient"]
+BASIS = ["save", "load", "basis_function", "set_preconditioner", "coarse_matrix", "basis"]
 #: The public members of the classes. Their others are internal.
 MEMBERS = {
     "DiffusionProblem": ["with_coefficient"],
-    "FELOD": [*SOLVES, "well_response", "with_coefficient", "save", "load", "basis_function"]
-    + ["set_preconditioner", "coarse_matrix", "basis", "forms"],
+    "FELOD": [*SOLVES, *BASIS, "forms"],
     "Grid": ["layer", "scaled"],
-    "LinearProblem": ["solve", "set_preconditioner", "save", "load"],
+    "LinearProblem": ["solve", *BASIS],
     "MeshFile": ["by_group"],
-    "ReferenceSolver": ["matrix"],
+    "ReferenceSolver": [*SOLVES, "matrix"],
     "Solution": ["u", "boundary_flux", "balance", "iterations", "probe", "inflow"],
     "TwoScaleMesh": ["from_fine"],
-    "VolumeSolver": SOLVES,
+    "VolumeProblem": ["with_coefficient"],
+    "VolumeSolver": [*SOLVES, *BASIS],
 }
 #: Classes that the library makes, and the user does not.
 RESULTS = {"MeshFile", "Region", "Solution"}

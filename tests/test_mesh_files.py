@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SHARED, arrays_of, box, needs_data, quiet
+from support import SHARED, arrays_of, box, edited, needs_data, quiet
 
 import felod_dolfinx as felod
 from felod_dolfinx.io import read_mesh
@@ -199,10 +199,8 @@ def test_reversed_curves_stay_in_their_group(tmp_path):
     )
 )
 def test_any_damage_ends_in_a_mesh_or_in_our_error(tmp_path_factory, edits):
-    text, path = SQUARE, tmp_path_factory.getbasetemp() / "damaged.msh"
-    for start, length, piece in edits:
-        text = text[:start] + piece + text[start + length :]
-    path.write_text(text)
+    path = tmp_path_factory.getbasetemp() / "damaged.msh"
+    path.write_text(edited(SQUARE, edits))
     try:
         assert read_mesh(path).mesh.topology.index_map(2).size_global in (1, 2)
     except felod.InputError as error:

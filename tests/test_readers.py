@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import SHARED, close, needs_data, quiet
+from support import SHARED, close, edited, needs_data, quiet
 
 import felod_dolfinx as felod
 from felod_dolfinx.io import read_grid
@@ -235,10 +235,8 @@ PIECES += [
     shape=st.sampled_from([None, (3, 2), (3, 2, 1)]),
 )
 def test_any_damage_ends_in_a_grid_or_in_our_error(tmp_path_factory, name, edits, shape):
-    text, path = FORMATS[name], tmp_path_factory.getbasetemp() / name
-    for start, length, piece in edits:
-        text = text[:start] + piece + text[start + length :]
-    path.write_text(text)
+    path = tmp_path_factory.getbasetemp() / name
+    path.write_text(edited(FORMATS[name], edits))
     try:
         assert read_grid(path, shape=shape).values.size > 0
     except felod.InputError as error:

@@ -8,14 +8,15 @@ from mpi4py import MPI
 
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys, box_of
-from felod_dolfinx.command.schema import one_of, read_case, required, under
+from felod_dolfinx.command.schema import Table, one_of, read_case, required, under
 from felod_dolfinx.io import MeshFile, read_grid, read_scenarios
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.mesh.regions import Region, around, in_boxes, select_cells
+from felod_dolfinx.mesh.regions import Region, RegionLike, around, in_boxes, select_cells
 from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
@@ -31,7 +32,7 @@ _FILE_KEYS = ["shape", "layer", "format", "variable", "facies", "inactive"]
 _FILE_KEYS += ["realization", "axes", "diagonal"]
 
 
-def field(value: Any, key: str, scale: float = 1.0, *, time: float | None = None) -> Any:
+def field(value: object, key: str, scale: float = 1.0, *, time: float | None = None) -> FieldLike:
     """Turn a number, an expression or nested lists of them into what the library takes."""
     if isinstance(value, list):
         return [field(entry, key, scale) for entry in value]
@@ -55,9 +56,12 @@ class Case:
     """
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self.comm, self._folder = comm, path.parent
+        self.comm = comm
+        self._folder = path.parent
         self.tables = from_root(comm, lambda: read_case(path))
-        self.wells, self.read, self._grids = [], list[str](), dict[str, Grid]()
+        self.wells = []
+        self.read = list[str]()
+        self._grids = dict[str, Grid]()
         for number, entry in enumerate(self.tables.get("wells", []), start=1):
             for key in ("name", "position", "radius"):
                 required(entry, f"wells[{number}]", key)
@@ -71,7 +75,7 @@ class Case:
                 raise InputError('A deck needs method.scheme = "finite_volume".')
             self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm, self.report)
 
-    def __getitem__(self, section: str) -> dict[str, Any]:
+    def __getitem__(self, section: str) -> Table:
         """Return a table, which is empty if the file lacks it."""
         return self.tables.get(section, {})  # type: ignore[no-any-return]
 
@@ -80,7 +84,7 @@ class Case:
         """The time at which the problem takes data that varies, or None for a steady run."""
         return self["time"].get("step", 1.0) if "time" in self.tables else None
 
-    def path(self, name: Any) -> Path:
+    def path(self, name: str) -> Path:
         """Return a path that the case file gives."""
         return self._folder / str(name)
 
@@ -90,7 +94,7 @@ class Case:
         if self.comm.rank == 0:
             print(f"read {line}", flush=True)
 
-    def _grid(self, name: Any, options: dict[str, Any]) -> Grid:
+    def _grid(self, name: str, options: Table) -> Grid:
         """Read gridded data, once."""
         if (key := repr((name, options))) not in self._grids:
             with on_all_ranks(self.comm):
@@ -98,7 +102,7 @@ class Case:
             self.report(str(self._grids[key]))
         return self._grids[key]
 
-    def coefficient_files(self) -> Any:
+    def coefficient_files(self) -> FieldLike | None:
         """Return the coefficient if it is gridded data, which needs no mesh."""
         return self.coefficient(None) if "file" in self["coefficient"] else None
 
@@ -106,7 +110,7 @@ class Case:
         """Return the lower corner and the size of the box."""
         return box_of(self["mesh"], self.coefficient_files())
 
-    def data(self, value: Any, key: str, *, time: float | None = None) -> Any:
+    def data(self, value: object, key: str, *, time: float | None = None) -> FieldLike:
         """Take a number, an expression, or a table with a `file` and the keys to read it."""
         if not isinstance(value, dict):
             return field(value, key, time=time)
@@ -116,7 +120,7 @@ class Case:
         with under(key):
             return self._grid(required(value, key, "file"), options)
 
-    def scenarios(self, wells: Sequence[Well]) -> dict[str, Any]:
+    def scenarios(self, wells: Sequence[Well]) -> Table:
         """Read the table of scenarios, if there is one, for the case's wells or a deck's."""
         if "scenarios" not in self["output"]:
             return {}
@@ -130,7 +134,7 @@ class Case:
         """Read or make the mesh that groups and boundary parts refer to."""
         return self.mesh_keys.given(self.box)
 
-    def coefficient(self, coarse: MeshFile | None) -> Any:
+    def coefficient(self, coarse: MeshFile | None) -> FieldLike:
         """Read or parse the coefficient."""
         table = self["coefficient"]
         kind = one_of(table, "coefficient", ("value", "expression", "file", "groups"))
@@ -142,7 +146,7 @@ class Case:
         if kind in ("value", "expression"):
             return field(given, key, scale)
 
-        def read(name: Any) -> Any:
+        def read(name: str | list[str]) -> FieldLike:
             if isinstance(name, list):
                 return [read(entry) for entry in name]
             return self._grid(name, options | {"scale": table.get("scale")})
@@ -157,7 +161,7 @@ class Case:
             )
 
     def two_scale_mesh(
-        self, coarse: MeshFile, coefficient: Any, *, at_wells: bool = True
+        self, coarse: MeshFile, coefficient: FieldLike, *, at_wells: bool = True
     ) -> FineMesh:
         """Choose the fine region and refine. `at_wells` tells whether the wells are its default."""
         table = self["fine_region"]
@@ -190,7 +194,7 @@ class Case:
         )
         return self.mesh_keys.two_scale(coarse, region, graded, levels, own)
 
-    def condition(self, key: str, entry: dict[str, Any], where: Any = None) -> Condition:
+    def condition(self, key: str, entry: Table, where: RegionLike = None) -> Condition:
         """Return a value, a flux or a conductance. Its own `where` replaces the one given."""
         kind = one_of(entry, key, ("value", "flux", "level"))
         if "where" in entry:
@@ -231,14 +235,14 @@ class Case:
             terms["leakage"] = Conductance(*(self.data(each, "leakage") for each in given))
         return terms
 
-    def source(self) -> Any:
+    def source(self) -> FieldLike:
         """Return the source."""
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
         )
         return self.data(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
 
-    def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: Any) -> DiffusionProblem:
+    def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: FieldLike) -> DiffusionProblem:
         """Put the problem together."""
         boundary, inner = self.boundary(coarse), self.inner(coarse.cell_groups)
         return DiffusionProblem(

@@ -11,13 +11,13 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import felod_dolfinx
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.run import Run
+from felod_dolfinx.command.schema import Table
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError
@@ -63,7 +63,7 @@ def _place_demo(folder: Path) -> Path:
     return path
 
 
-def _run(case: Case, folder: Path, reference: bool) -> dict[str, Any]:
+def _run(case: Case, folder: Path, reference: bool) -> Table:
     """Solve, write all files but the summary, and return that."""
     run = Run(case, folder, reference=reference)
     # Matplotlib is loaded only now, which keeps it out of the peak of memory.

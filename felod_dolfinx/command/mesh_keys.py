@@ -10,12 +10,13 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.command.schema import one_of, required, under
+from felod_dolfinx.command.schema import Table, one_of, required, under
 from felod_dolfinx.io import MeshFile, read_mesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh, require_room
 from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
     InputError,
@@ -25,7 +26,7 @@ from felod_dolfinx.runtime.exceptions import (
 )
 
 
-def box_of(table: dict[str, Any], grid: Any) -> tuple[Array, Array]:
+def box_of(table: Table, grid: FieldLike | None) -> tuple[Array, Array]:
     """Return the box's lower corner and size, from the keys or else from a file's grid."""
     dim = len(required(table, "mesh", "cells"))
     while isinstance(grid, list) and grid:
@@ -66,9 +67,12 @@ class MeshKeys:
     """
 
     def __init__(
-        self, table: dict[str, Any], folder: Path, comm: MPI.Comm, report: Callable[[str], None]
+        self, table: Table, folder: Path, comm: MPI.Comm, report: Callable[[str], None]
     ) -> None:
-        self._table, self._folder, self._comm, self._report = table, folder, comm, report
+        self._table = table
+        self._folder = folder
+        self._comm = comm
+        self._report = report
         self.ratio: int | None = None
         self._ratios: list[int] = []
         if "fine_file" in table:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.schema import under
+from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.meshes import MeshFile
@@ -121,7 +121,7 @@ class P1Scheme(Scheme):
         """Return that of the case's mesh and coefficient."""
         return effective_permeability(self.problem.mesh, self._coefficient, **self.options)
 
-    def findings(self, solution: Solution, timed: Stopwatch) -> dict[str, Any]:
+    def findings(self, solution: Solution, timed: Stopwatch) -> Table:
         """Estimate or bound the error of the fine mesh."""
         found, output = dict[str, Any](), self.case["output"]
         points = checked_points(self.problem.mesh.dim, self.probes)
@@ -146,7 +146,7 @@ class P1Scheme(Scheme):
                 found["bounds"] = self._bounds()
         return found
 
-    def _bounds(self) -> dict[str, Any]:
+    def _bounds(self) -> Table:
         """Bound the flow, and the effective permeability if that is asked for."""
         found: dict[str, Any] = {}
         if self.case["output"].get("effective_permeability"):
@@ -158,7 +158,7 @@ class P1Scheme(Scheme):
                 return found
         return found | {"boundary_flux": flow_bounds(self.problem).boundary_flux}
 
-    def settings(self, solver: ProblemSolver) -> dict[str, Any]:
+    def settings(self, solver: ProblemSolver) -> Table:
         """Return the case's tables with the defaults filled in."""
         case, mesh = self.case, self.problem.mesh
         box = (

@@ -2,10 +2,11 @@
 
 import json
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from felod_dolfinx.command.run import Run
+from felod_dolfinx.command.schema import Table
 from felod_dolfinx.io import write_inflow, write_wells
 from felod_dolfinx.io.tables import write_history
 from felod_dolfinx.io.xdmf import solution_datasets, write_datasets
@@ -52,13 +53,13 @@ def write_results(run: Run, folder: Path) -> None:
         )
 
 
-def write_summary(summary: dict[str, Any], folder: Path) -> None:
+def write_summary(summary: Table, folder: Path) -> None:
     """Write the summary with the names of the folder's files, on this rank."""
     files = {"files": sorted(path.name for path in folder.iterdir())}
     (folder / "summary.json").write_text(json.dumps(_as_json(summary | files), indent=2) + "\n")
 
 
-def _well_lines(summary: dict[str, Any]) -> list[str]:
+def _well_lines(summary: Table) -> list[str]:
     """Return the wells' table. The reference stands beside whatever was unknown at each."""
     wells, others = summary["wells"], summary.get("reference", {}).get("wells")
     width = max(4, *(len(well["name"]) for well in wells))
@@ -75,7 +76,7 @@ def _well_lines(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def table(summary: dict[str, Any]) -> str:
+def table(summary: Table) -> str:
     """Return the main results as a few lines of text."""
     dofs, method = summary["dofs"], summary["settings"]["method"]
     lines = [f"{dofs['fine']} fine unknowns; scheme {method['scheme']}, {method['solver']} solver"]
@@ -88,7 +89,9 @@ def table(summary: dict[str, Any]) -> str:
         lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
     lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]
 
-    def add(label: str, values: Any, style: str = ".6g") -> None:
+    def add(
+        label: str, values: Mapping[str, object] | Sequence[object] | None, style: str = ".6g"
+    ) -> None:
         pairs = (
             values.items() if isinstance(values, dict) else (("", value) for value in values or ())
         )

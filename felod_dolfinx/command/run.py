@@ -12,7 +12,7 @@ import tqdm
 
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.p1_case import P1Scheme
-from felod_dolfinx.command.schema import under
+from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.command.volume_case import VolumeScheme
 from felod_dolfinx.io.xdmf import write_series
@@ -126,7 +126,7 @@ class Run:
             )
         return history.final, history
 
-    def _results_of(self, solution: Solution) -> dict[str, Any]:
+    def _results_of(self, solution: Solution) -> Table:
         return {
             "wells": [dataclasses.asdict(well) for well in solution.view.reported(solution.wells)],
             "probes": self._scheme.at_probes(solution).tolist() if self._scheme.probes else [],

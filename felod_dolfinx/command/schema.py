@@ -9,6 +9,8 @@ from typing import Any
 from felod_dolfinx.io.text import read_text
 from felod_dolfinx.runtime.exceptions import InputError, suggestion
 
+#: A table of a case file or of a summary. `SCHEMA` has checked the types in the first.
+Table = dict[str, Any]
 MAX_CASE_BYTES = 1_000_000
 _NUMBER = (int, float)
 _FIELD = (int, float, str)
@@ -116,7 +118,7 @@ SCHEMA: dict[str, Any] = {
 }
 
 
-def _check(value: Any, rule: Any, key: str) -> None:
+def _check(value: Any, rule: object, key: str) -> None:
     kinds = rule if isinstance(rule, tuple) else (rule if isinstance(rule, type) else type(rule),)
     if type(value) not in kinds:
         wanted = " or ".join(
@@ -139,7 +141,7 @@ def _check(value: Any, rule: Any, key: str) -> None:
         raise InputError(f"{key} is nested deeper than the limit of 3 lists or tables.")
 
 
-def _depth(value: Any) -> int:
+def _depth(value: object) -> int:
     depth, level = 0, [value]
     while level := [item for item in level if isinstance(item, list | dict)]:
         depth += 1
@@ -149,7 +151,7 @@ def _depth(value: Any) -> int:
     return depth
 
 
-def read_case(path: Path) -> dict[str, Any]:
+def read_case(path: Path) -> Table:
     """Read a case file, and check its keys and their types. A deck is a case that names it."""
     if path.suffix.lower() == ".data":
         return {"deck": {"file": path.name}}
@@ -170,7 +172,7 @@ def read_case(path: Path) -> dict[str, Any]:
     return case
 
 
-def one_of(table: dict[str, Any], section: str, keys: tuple[str, ...]) -> str:
+def one_of(table: Table, section: str, keys: tuple[str, ...]) -> str:
     """Return which of some keys a table has, given that it must have exactly one."""
     found = [key for key in keys if key in table]
     if len(found) != 1:
@@ -181,7 +183,7 @@ def one_of(table: dict[str, Any], section: str, keys: tuple[str, ...]) -> str:
     return found[0]
 
 
-def required(table: dict[str, Any], section: str, key: str) -> Any:
+def required(table: Table, section: str, key: str) -> Any:
     """Return the value of a key that has no default."""
     if key not in table:
         raise InputError(f"{section}.{key} is missing. Add it.")

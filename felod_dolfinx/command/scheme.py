@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.schema import Table
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.volumes.problem import VolumeProblem
@@ -72,9 +73,9 @@ class Scheme(abc.ABC):
         """Return that of the case's domain and coefficient."""
 
     @abc.abstractmethod
-    def findings(self, solution: Solution, timed: Stopwatch) -> dict[str, Any]:
+    def findings(self, solution: Solution, timed: Stopwatch) -> Table:
         """Return what this scheme alone adds to the summary, and warn of what it alone can see."""
 
     @abc.abstractmethod
-    def settings(self, solver: ProblemSolver) -> dict[str, Any]:
+    def settings(self, solver: ProblemSolver) -> Table:
         """Return the case's tables with the defaults filled in."""

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,14 +10,14 @@ import numpy as np
 
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.expression import parse_expression
-from felod_dolfinx.command.schema import required
+from felod_dolfinx.command.schema import Table, required
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
 
 MAX_STEPS = 10_000_000
 
 
-def step_ends(table: dict[str, Any]) -> Array:
+def step_ends(table: Table) -> Array:
     """Return the ends of the steps, each `growth` times the one before, up to `largest_step`."""
     step = require_number("time.step", required(table, "time", "step"), positive=True)
     steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
@@ -39,7 +38,7 @@ def step_ends(table: dict[str, Any]) -> Array:
     return np.cumsum(np.minimum(lengths, largest))
 
 
-def transient_arguments(case: Case) -> dict[str, Any]:
+def transient_arguments(case: Case) -> Table:
     """Return all that the case says of its time steps, the data that varies in time included."""
     table = case["time"]
     texts = {"source": case["source"].get("expression")}
@@ -67,7 +66,8 @@ class Stopwatch:
     """Called with a stage's name, it adds a block's time on the slowest rank to `seconds`."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self.seconds = comm, dict[str, float]()
+        self._comm = comm
+        self.seconds = dict[str, float]()
 
     @contextlib.contextmanager
     def __call__(self, name: str) -> Iterator[None]:

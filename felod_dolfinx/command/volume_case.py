@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.schema import SCHEMA, required, under
+from felod_dolfinx.command.schema import SCHEMA, Table, required, under
 from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.deck import DeckProblem, read_deck
@@ -96,7 +96,7 @@ def _problem(case: Case) -> VolumeProblem:
     )
 
 
-def _solver_options(case: Case) -> dict[str, Any]:
+def _solver_options(case: Case) -> Table:
     """Return the arguments of `VolumeSolver`, but for PETSc's."""
     method, region = case["method"], case["fine_region"]
     options: dict[str, Any] = {
@@ -129,7 +129,7 @@ class VolumeScheme(Scheme):
     """Builds the `VolumeProblem`. With a deck, pressures go in and out with gravity."""
 
     problem: VolumeProblem
-    solver_class = VolumeSolver
+    solver_class: Any = VolumeSolver
 
     def __init__(self, case: Case, timed: Stopwatch, reference: bool) -> None:
         super().__init__(case, timed, reference)
@@ -156,7 +156,7 @@ class VolumeScheme(Scheme):
         """Return the deck's, or the case's."""
         return super().capacity() if self.problem.capacity is None else self.problem.capacity
 
-    def _in_potentials(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _in_potentials(self, given: Mapping[str, Any]) -> Table:
         heads = self.problem.heads
         pressures = {
             name: p - heads.get(name, 0.0) for name, p in given.get("pressures", {}).items()
@@ -164,7 +164,7 @@ class VolumeScheme(Scheme):
         return {"rates": {}, **given, "pressures": pressures}
 
     def _without_backflow(
-        self, solver: ProblemSolver, given: dict[str, Any], solution: Solution
+        self, solver: ProblemSolver, given: Table, solution: Solution
     ) -> Solution:
         """As in a simulator, stop a deck's wells that would flow backwards, the worst first."""
         signs = {
@@ -212,7 +212,7 @@ class VolumeScheme(Scheme):
         """Return that of the case's grid."""
         return effective_permeability(self.problem, **self.options)
 
-    def findings(self, solution: Solution, timed: Stopwatch) -> dict[str, Any]:
+    def findings(self, solution: Solution, timed: Stopwatch) -> Table:
         """Check a deck's pressures, and name its units."""
         if not isinstance(deck := self.problem, DeckProblem):
             return {}
@@ -222,7 +222,7 @@ class VolumeScheme(Scheme):
         deck.check_water(solution.u)
         return {"units": deck.units}
 
-    def settings(self, solver: ProblemSolver) -> dict[str, Any]:
+    def settings(self, solver: ProblemSolver) -> Table:
         """Return the case's tables with the solver's settings."""
         method = {"scheme": "finite_volume"} | self.case["method"] | solver.settings
         return self.case.tables | {"method": method}

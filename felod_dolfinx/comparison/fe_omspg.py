@@ -46,10 +46,8 @@ class _Method(BrokenSolver):
         position = np.searchsorted(mesh.outer, mesh.interface.parent)
         nodes = mesh.lattice_nodes(outer)
         test, trial = np.tile(np.eye(6), (2, len(inner), 1, 1))
-        test[:, 3:, 3:], trial[:, 3:, 3:] = (
-            mesh.lattice.weights[nodes],
-            self.basis[position[:, None], nodes],
-        )
+        test[:, 3:, 3:] = mesh.lattice.weights[nodes]
+        trial[:, 3:, 3:] = self.basis[position[:, None], nodes]
         return test.mT @ self.model.stiffness.facet_matrices @ trial, np.hstack(
             [mesh.cells[inner], vertices[position]]
         )

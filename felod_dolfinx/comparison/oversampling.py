@@ -120,7 +120,8 @@ class CoarseProblem:
         blocks: list[tuple[Array, Array]],
         options: SolverOptions,
     ) -> None:
-        self._mesh, self._basis = system.mesh, basis
+        self._mesh = system.mesh
+        self._basis = basis
         mesh, index = system.mesh, system.decomposition
         self._dofs = np.flatnonzero(index.function_at >= 0)
         numbers = index.function_at[self._dofs].astype(np.int64)

@@ -16,10 +16,19 @@ import scipy.sparse
 from felod_dolfinx.decomposition.coarse_grid import CoarseGrid
 from felod_dolfinx.decomposition.faces import FREE, IN_FINE_REGION, INTERIOR, number_by_faces
 from felod_dolfinx.decomposition.hats import hats_of
-from felod_dolfinx.decomposition.interface import CoarseCells, Decomposition, Element
+from felod_dolfinx.decomposition.interface import CoarseCells, Condensation, Decomposition, Element
 from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, SparseCondensation, assemble_terms
-from felod_dolfinx.runtime.arrays import Array, dense_rows, find, offsets_of, ranges_of, scrambled
+from felod_dolfinx.runtime.arrays import (
+    NONE,
+    Array,
+    Sparse,
+    dense_rows,
+    find,
+    offsets_of,
+    ranges_of,
+    scrambled,
+)
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import sum_rows, total
@@ -75,14 +84,14 @@ class AlgebraicDecomposition(Decomposition):
         in_fine_region: Array,
         may_float: bool,
     ) -> None:
-        self.partition, comm, count = partition, partition.dofs.comm, len(partition)
+        self.partition = partition
+        comm = partition.dofs.comm
+        count = len(partition)
         faces, numbers = number_by_faces(
             partition, fixed, in_fine_region, may_float, positions.nodal
         )
-        sizes, first_faces = (
-            np.diff(faces.starts),
-            np.searchsorted(faces.owners, np.arange(count + 1)),
-        )
+        sizes = np.diff(faces.starts)
+        first_faces = np.searchsorted(faces.owners, np.arange(count + 1))
         first_dofs = faces.starts[first_faces]
         self.owned = np.arange(*partition.ranges[comm.rank : comm.rank + 2])
         self.outer = self.owned[~in_fine_region[self.owned]]
@@ -104,10 +113,8 @@ class AlgebraicDecomposition(Decomposition):
         self._halo = Halo(comm, self.dofs.ranges, numbers)
 
         # The place of each of the model's copies among all cells' nodes.
-        of_copies, names = (
-            faces.of(numbers)[partition.dof_of],
-            cell.astype(np.int64) * len(sizes) + face,
-        )
+        of_copies = faces.of(numbers)[partition.dof_of]
+        names = cell.astype(np.int64) * len(sizes) + face
         order = np.argsort(names)
         at = order[find(names[order], partition.cell_of.astype(np.int64) * len(sizes) + of_copies)]
         self._copy_nodes = node_starts[at] + numbers[partition.dof_of] - faces.starts[of_copies]
@@ -115,7 +122,8 @@ class AlgebraicDecomposition(Decomposition):
         table = self.values_in(
             np.column_stack([positions.x, positions.components, positions.volumes])
         )
-        self.x, free = np.ascontiguousarray(table[:, :-2]), np.flatnonzero(self._kinds <= FREE)
+        self.x = np.ascontiguousarray(table[:, :-2])
+        free = np.flatnonzero(self._kinds <= FREE)
         hats = hats_of(partition, grid, self.dofs, (self.owned, self.nodes), free, table[free, :-1])
         self._hats = hats.values
         self._weights = table[:, -1].copy()
@@ -190,7 +198,7 @@ class AlgebraicDecomposition(Decomposition):
             self._weights[nodes] * ((nodes >= first) & (nodes < stop))
         )
 
-    def interior_constraints(self, dofs: Array, offsets: Array) -> Any:
+    def interior_constraints(self, dofs: Array, offsets: Array) -> Sparse:
         """Return Cᵀ from a condensed vector to interior unknowns, in a run for each position."""
         rows = self._hats[dofs]
         rows.data *= self._weights[dofs].repeat(np.diff(rows.indptr))
@@ -216,11 +224,11 @@ class AlgebraicDecomposition(Decomposition):
         """Tell which local unknowns are interior."""
         return self._kinds[dofs] == INTERIOR
 
-    def _by_function(self, hats: Any) -> Any:
+    def _by_function(self, hats: Sparse) -> Sparse:
         entries = hats.data, self._hat_numbers[hats.indices], hats.indptr
         return scipy.sparse.csr_array(entries, (hats.shape[0], self.function_count))
 
-    def skeleton_values(self) -> Any:
+    def skeleton_values(self) -> Sparse:
         """Return the sparse values of all coarse functions, with no rows for interior unknowns."""
         hats = self._by_function(scipy.sparse.diags_array(1.0 * (self._kinds == FREE)) @ self._hats)
         dofs = np.flatnonzero(self.function_at >= 0)
@@ -228,7 +236,7 @@ class AlgebraicDecomposition(Decomposition):
             (np.ones(len(dofs)), (dofs, self.function_at[dofs])), hats.shape
         )
 
-    def constraint_matrix(self) -> Any:
+    def constraint_matrix(self) -> Sparse:
         """Return this rank's part of Pᵀ D, on the model's own unknowns. Collective."""
         rows = self._by_function(self._hats[: self.dofs.owned])
         counts, model = np.diff(rows.indptr), self.partition.dofs
@@ -245,10 +253,8 @@ class AlgebraicDecomposition(Decomposition):
 
     def weighted_means(self, values: Array) -> Array:
         """Return about the owned coefficients of the model's values, if those are smooth."""
-        values, hats = (
-            self.values_in(values)[: self.dofs.owned],
-            self._by_function(self._hats[: self.dofs.owned]),
-        )
+        values = self.values_in(values)[: self.dofs.owned]
+        hats = self._by_function(self._hats[: self.dofs.owned])
         dofs = np.flatnonzero(self.function_at[: self.dofs.owned] >= 0)
         sums = hats.T @ np.column_stack([values, np.ones(len(values))])
         sums[self.function_at[dofs]] = np.column_stack([values[dofs], np.ones(len(dofs))])
@@ -304,13 +310,13 @@ class AlgebraicDecomposition(Decomposition):
         """Put the model's values on the nodes of the cells that they belong to. Collective."""
         return self.values_in(values)[self.nodes.values] * self._belongs()
 
-    def condensation(self, operator: Any, previous: Any = None, changed: Any = None) -> Any:
+    def condensation(
+        self, operator: Any, previous: Any = None, changed: Array = NONE
+    ) -> Condensation:
         """Factorise the interiors. Collective."""
-        return (
-            previous
-            if previous is not None and not total(self.comm, len(changed))
-            else SparseCondensation(self, operator)
-        )
+        if previous is not None and not total(self.comm, len(changed)):
+            return previous
+        return SparseCondensation(self, operator)
 
     def fingerprints(self, operator: SharedOperator, name: str) -> dict[str, Array]:
         """Return sums of the positions, the faces and a named operator's shares. Collective."""
@@ -354,7 +360,7 @@ class AlgebraicDecomposition(Decomposition):
         """Turn the owned rows of values here into the model's values."""
         return self._halo.fetch(owned)
 
-    def sparse_in(self, columns: Any, convert: Callable[[Array], Array]) -> Any:
+    def sparse_in(self, columns: Sparse, convert: Callable[[Array], Array]) -> Sparse:
         """Apply `values_in` or `loads_in` to sparse columns."""
         parts = [scipy.sparse.csc_array((self.dofs.size, 0))]
         for start in range(0, columns.shape[1], 8):

@@ -21,7 +21,7 @@ _NUDGE = np.array([1.0e-7, 1.3e-7, 1.7e-7])
 _MOST_CELLS = 20_000_000
 _CHUNK = 2**14  # points whose temporaries fit the cache
 #: The cells of a box grid along each axis, a mesh, or None for the default.
-CoarseLike = Sequence[int] | Array | dolfinx.mesh.Mesh | None
+type CoarseLike = Sequence[int] | Array | dolfinx.mesh.Mesh | None
 
 
 class CoarseGrid(abc.ABC):
@@ -63,8 +63,10 @@ class BoxGrid(CoarseGrid):
     """Equal boxes with multilinear hats, between a lower and an upper corner."""
 
     def __init__(self, bounds: Array, axes: Array, counts: Array) -> None:
-        self.axes, self._counts = axes, counts
-        self._lower, self._width = bounds[0, axes], np.ptp(bounds[:, axes], axis=0) / counts
+        self.axes = axes
+        self._counts = counts
+        self._lower = bounds[0, axes]
+        self._width = np.ptp(bounds[:, axes], axis=0) / counts
         self._steps = np.array(list(np.ndindex((2,) * len(axes))))
         places = np.indices(tuple(counts)).reshape(len(axes), -1).T[:, None] + self._steps
         self.corners = self._lower + places * self._width
@@ -92,7 +94,8 @@ class MeshGrid(CoarseGrid):
     """A DOLFINx mesh of any cell type, with its hats of degree 1. The constructor is collective."""
 
     def __init__(self, mesh: dolfinx.mesh.Mesh, axes: Array) -> None:
-        topology, self.axes = mesh.topology, axes
+        topology = mesh.topology
+        self.axes = axes
         if topology.dim != len(axes):
             raise InputError(
                 f"coarse is a {topology.dim}D mesh, and the fine mesh is {len(axes)}D."
@@ -117,10 +120,8 @@ class MeshGrid(CoarseGrid):
 
     def _hats(self, cells: Array, x: Array) -> Array:
         """Pull points back into given cells by Newton's method, and evaluate the hats there."""
-        corners, reference = (
-            self.corners[cells],
-            np.tile(self._element.points.mean(axis=0), (len(x), 1)),
-        )
+        corners = self.corners[cells]
+        reference = np.tile(self._element.points.mean(axis=0), (len(x), 1))
         for _ in range(1 if corners.shape[1] == x.shape[1] + 1 else 8):
             table = self._element.tabulate(1, reference)[..., 0]
             places = np.einsum("dnk,nke->ned", table, corners)
@@ -129,10 +130,8 @@ class MeshGrid(CoarseGrid):
         return self._element.tabulate(0, reference)[0, ..., 0]  # type: ignore[no-any-return]
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
-        cells, values = (
-            np.zeros(len(x), dtype=np.int64),
-            np.full((len(x), self._element.dim), -np.inf),
-        )
+        cells = np.zeros(len(x), dtype=np.int64)
+        values = np.full((len(x), self._element.dim), -np.inf)
         left = np.arange(len(x))
         # Try the nearest cells in turn. A point just outside, as on a curve, keeps the best one.
         for nearest in range(1, min(len(self.corners), 24 * len(self.axes)) + 1):

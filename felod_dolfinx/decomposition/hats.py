@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseGrid
 from felod_dolfinx.decomposition.partition import Partition
-from felod_dolfinx.runtime.arrays import Array, distinct, offsets_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, offsets_of
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
@@ -44,7 +44,7 @@ def _gathered(comm: MPI.Comm, rows: Array, columns: Array, width: int) -> tuple[
     return np.divmod(distinct(np.concatenate(comm.allgather(names))), width)
 
 
-def _independent(comm: MPI.Comm, values: Any) -> Array:
+def _independent(comm: MPI.Comm, values: Sparse) -> Array:
     """Return the mask of the columns to keep, given each rank's own rows."""
     parts = comm.gather(values.T @ values)
 
@@ -125,10 +125,8 @@ def hats_of(
         np.sort(in_cell * max(1, len(kept)) + np.argsort(order)[hat]), max(1, len(kept))
     )
     spilled = ~np.isin(parts, part_at(*at_corners))  # a part that is at no corner of any cell
-    rows, columns = (
-        np.append(at_corners[0], cells[spilled]),
-        np.append(part_at(*at_corners), parts[spilled]),
-    )
+    rows = np.append(at_corners[0], cells[spilled])
+    columns = np.append(part_at(*at_corners), parts[spilled])
     incidence = scipy.sparse.csr_array(
         (np.ones(len(rows), bool), (rows, columns)), (len(partition), count)
     )

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 
 
@@ -115,20 +115,20 @@ class Operator(Protocol):
     def __matmul__(self, x: Array) -> Array:
         """Apply it to each column."""
 
-    def plus(self, factor: float, volume: Any) -> Self:
+    def plus(self, factor: float, volume: Self) -> Self:
         """Return it plus a multiple of a volume term."""
 
     def diagonal(self) -> Array:
         """Return this rank's part of the diagonal, in which jump terms need not count."""
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Return this rank's part as a SciPy CSR matrix."""
 
-    def on_cell(self, position: int) -> Any:
+    def on_cell(self, position: int) -> Sparse:
         """Return a volume term's share in an owned cell of Ω₂, on its interior and skeleton."""
 
     @property
-    def inner(self) -> Any:
+    def inner(self) -> Sparse:
         """The shares of the owned cells of Ω₁, on the decomposition's local unknowns."""
 
 
@@ -213,11 +213,11 @@ class Decomposition(abc.ABC):
         """Return a point for each owned coarse function: its node, or its centre. Collective."""
 
     @abc.abstractmethod
-    def skeleton_values(self) -> Any:
+    def skeleton_values(self) -> Sparse:
         """Return the sparse values of all coarse functions, with no rows for interior unknowns."""
 
     @abc.abstractmethod
-    def constraint_matrix(self) -> Any:
+    def constraint_matrix(self) -> Sparse:
         """Return this rank's part of C, with a row for each coarse function. Collective.
 
         Its columns are the model's local unknowns.
@@ -225,7 +225,7 @@ class Decomposition(abc.ABC):
 
     @abc.abstractmethod
     def condensation(
-        self, operator: Any, previous: Any = None, changed: Any = None
+        self, operator: Any, previous: Any = None, changed: Array = NONE
     ) -> Condensation:
         """Factorise the interiors; `previous` may serve outside the `changed` cells. Collective."""
 
@@ -246,6 +246,6 @@ class Decomposition(abc.ABC):
         """Turn the owned rows of values here into the model's values."""
         return self.dofs.with_ghosts(owned)
 
-    def sparse_in(self, columns: Any, convert: Callable[[Array], Array]) -> Any:
+    def sparse_in(self, columns: Sparse, convert: Callable[[Array], Array]) -> Sparse:
         """Apply `values_in` or `loads_in` to sparse columns."""
         return columns

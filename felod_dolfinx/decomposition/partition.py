@@ -85,7 +85,9 @@ class Partition:
     def __init__(
         self, dofs: LocalIndex, keys: Array, corners: Array, terms: Sequence[tuple[Array, Array]]
     ) -> None:
-        self.dofs, self.keys, comm = dofs, keys, dofs.comm
+        self.dofs = dofs
+        self.keys = keys
+        comm = dofs.comm
         table = self._make_copies(terms)
         self.dof_of = table[:, 0].copy()
 
@@ -109,7 +111,8 @@ class Partition:
         _, leading, whole = np.unique(whole[by_place], return_index=True, return_inverse=True)
         numbers = np.empty(len(boxes), dtype=np.int32)
         numbers[by_place] = np.argsort(np.argsort(leading))[whole]
-        self.boxes, self.cell_of = boxes[by_place][np.sort(leading)], numbers[first + part]
+        self.boxes = boxes[by_place][np.sort(leading)]
+        self.cell_of = numbers[first + part]
         self.ranges = split_evenly(np.bincount(numbers, sizes), comm.size)
 
     def _make_copies(self, terms: Sequence[tuple[Array, Array]]) -> Array:

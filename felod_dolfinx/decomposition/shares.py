@@ -12,6 +12,7 @@ from felod_dolfinx.decomposition.interface import CondensedCell
 from felod_dolfinx.linalg.dissection.sparse import BlockCholesky
 from felod_dolfinx.runtime.arrays import (
     Array,
+    Sparse,
     dense_rows,
     offsets_of,
     ranges_of,
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
 
 
-def assemble_terms(terms: Iterable[tuple[Array, Array]], size: int) -> Any:
+def assemble_terms(terms: Iterable[tuple[Array, Array]], size: int) -> Sparse:
     """Sum groups of small matrices, each with its rows, into a CSR matrix."""
     sums: list[Any] = []
     for rows, matrices in terms:
@@ -51,7 +52,7 @@ class SharedOperator:
     shares: Any
 
     @functools.cached_property
-    def _gather(self) -> Any:
+    def _gather(self) -> Sparse:
         """The matrix that takes the model's local unknowns to their copies."""
         partition = self.decomposition.partition
         return _selection(partition.dof_of, partition.dofs.size)
@@ -78,17 +79,17 @@ class SharedOperator:
         """Return this rank's part of the diagonal."""
         return self._gather.T @ self.local.diagonal()  # type: ignore[no-any-return]
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Return this rank's part as a SciPy CSR matrix."""
         return (self._gather.T @ self.local @ self._gather).tocsr()
 
-    def on_cell(self, position: int) -> Any:
+    def on_cell(self, position: int) -> Sparse:
         """Return the share of an owned cell of Ω₂."""
         span = self.decomposition.span(position)
         return self.shares[span, span]
 
     @functools.cached_property
-    def inner(self) -> Any:
+    def inner(self) -> Sparse:
         """The sum of the shares of the owned cells of Ω₁."""
         parts = self.decomposition
         rows = parts.nodes.places(np.flatnonzero(parts.cells.in_fine_region[parts.owned])).values
@@ -103,7 +104,7 @@ class SharedOperator:
         return np.intersect1d(cells, parts.outer)
 
 
-def _selection(columns: Array, size: int) -> Any:
+def _selection(columns: Array, size: int) -> Sparse:
     entries = np.ones(len(columns)), columns, np.arange(len(columns) + 1, dtype=columns.dtype)
     return scipy.sparse.csr_array(entries, (len(columns), size))
 
@@ -120,7 +121,8 @@ class SparseCondensation:
         positions = range(len(parts.outer))
         starts = np.array([parts.span(position).start for position in positions], dtype=np.int64)
         sizes = np.array([parts.interior_size(position) for position in positions], dtype=np.int64)
-        rows, self._offsets = ranges_of(starts, sizes), offsets_of(sizes)
+        rows = ranges_of(starts, sizes)
+        self._offsets = offsets_of(sizes)
         self._factor = BlockCholesky(shares, rows, self._offsets, parts.x[parts.nodes.values[rows]])
         with on_all_ranks(parts.comm):
             if not self._factor.definite:
@@ -130,13 +132,11 @@ class SparseCondensation:
         self._dofs = parts.nodes.values[self._rows]
 
     @functools.cached_property
-    def _coupling(self) -> tuple[Any, Any]:
+    def _coupling(self) -> tuple[Sparse, Sparse]:
         """A_IS and C_Iᵀ, each from a condensed vector to the interior unknowns."""
         parts = self._decomposition
-        rows, constraints = (
-            self._shares[self._rows],
-            parts.interior_constraints(self._dofs, self._offsets),
-        )
+        rows = self._shares[self._rows]
+        constraints = parts.interior_constraints(self._dofs, self._offsets)
         rows.indices = parts.nodes.values[rows.indices]
         rows.data[parts.is_interior(rows.indices)] = 0.0
         rows.eliminate_zeros()
@@ -157,10 +157,8 @@ class SparseCondensation:
         count, nodes = len(skeleton), np.arange(span.start, span.stop)
         columns = np.vstack([dense_rows(self._shares, skeleton, nodes), constraints])
         matrix = np.zeros((len(columns),) * 2)
-        matrix[:, :count], matrix[:count, count:] = (
-            columns[:, interior:],
-            columns[count:, interior:].T,
-        )
+        matrix[:, :count] = columns[:, interior:]
+        matrix[:count, count:] = columns[count:, interior:].T
         half = np.ascontiguousarray(columns.T[order])
         self._factor.forward(half, self._offsets[position])
         matrix -= half.T @ half

@@ -117,7 +117,7 @@ class DeckProblem(VolumeProblem):
             self._rock = rock = _rock(keywords, self._arrays, path, units.barrel)
             self._read_water()
             widths = _mean_widths(rock)
-            bounds = [np.zeros(3), [each.sum() for each in widths]]
+            bounds = [[0.0] * 3, [each.sum() for each in widths]]
             grid = Grid(
                 rock.permeability, diagonal=True, widths=widths, active=rock.active, bounds=bounds
             )
@@ -180,10 +180,8 @@ class DeckProblem(VolumeProblem):
                 }
             place = [self.faces[axis][well.head[axis] :][:2].mean() for axis in range(2)]
             at = tuple(np.transpose(list(factors)))
-            cells, indices = (
-                np.ravel_multi_index(at, rock.active.shape),
-                mobility * np.array(list(factors.values())),
-            )
+            cells = np.ravel_multi_index(at, rock.active.shape)
+            indices = mobility * np.array(list(factors.values()))
             # A deck gives no path, so the cells follow each other along their longest run.
             lengths = rock.geometry.sizes[at][:, 2 - np.ptp(at, axis=1)[::-1].argmax()]
             along = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])

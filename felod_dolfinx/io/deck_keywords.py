@@ -3,9 +3,8 @@
 import fnmatch
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from felod_dolfinx.io.eclipse import GridKeywords
 from felod_dolfinx.io.eclipse_syntax import Deck
@@ -59,7 +58,7 @@ class Record:
             )
         return int(value) - 1
 
-    def matching(self, names: Any) -> list[str]:
+    def matching(self, names: Iterable[str]) -> list[str]:
         """Return the names that the first item, which may have wildcards, stands for."""
         if not (found := [name for name in names if fnmatch.fnmatchcase(name, self.text(1))]):
             raise self.error(f"'{self.text(1)}' has not been defined.")
@@ -83,7 +82,8 @@ class DeckKeywords(GridKeywords):
 
     def __init__(self, deck: Deck) -> None:
         super().__init__(deck, None)
-        self.flags, self.single = set[str](), dict[str, Record]()
+        self.flags = set[str]()
+        self.single = dict[str, Record]()
         self.tables: dict[str, list[Record]] = defaultdict(list)
         self.schedule: list[tuple[str, Record]] = []
 
@@ -118,7 +118,8 @@ class DeckKeywords(GridKeywords):
             if keyword == "END" or (section == "SCHEDULE" and keyword in ("TSTEP", "DATES")):
                 return
             if keyword in _SECTIONS:
-                section, self._box = keyword, None
+                section = keyword
+                self._box = None
             elif keyword == "INCLUDE":
                 self.deck.include()
             elif section == "SCHEDULE":

@@ -148,12 +148,11 @@ def wells_of(
     wells, shape = dict[str, DeckWell](), rock.active.shape
     for keyword, record in schedule:
         if keyword == "WELSPECS":
-            head, depth = (
-                (record.index(3, shape[0]), record.index(4, shape[1])),
-                record.number(5, -1.0),
-            )
+            head = (record.index(3, shape[0]), record.index(4, shape[1]))
+            depth = record.number(5, -1.0)
             well = wells.setdefault(record.text(1), DeckWell(head, math.nan))
-            well.head, well.given_depth = head, math.nan if depth < 0 else depth
+            well.head = head
+            well.given_depth = math.nan if depth < 0 else depth
             if record.text(10, "YES").upper() != "YES":
                 raise record.error("wells with no crossflow are not supported.")
             continue

@@ -53,8 +53,10 @@ class GridKeywords:
     """
 
     def __init__(self, deck: Deck, shape: tuple[int, ...] | None, wanted: str = "") -> None:
-        self.deck, self._given = deck, shape
-        self._known, self.lists = KNOWN_ARRAYS | {wanted}, dict[str, Array]()
+        self.deck = deck
+        self._given = shape
+        self._known = KNOWN_ARRAYS | {wanted}
+        self.lists = dict[str, Array]()
         self.arrays: dict[str, Array] = {}
         self._dimensions: tuple[int, ...] | None = None
         self._box: list[int] | None = None

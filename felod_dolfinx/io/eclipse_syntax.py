@@ -78,7 +78,8 @@ class Deck:
         """Return the next keyword in capitals. Other lines are an error if `strict`."""
         while (line := self.line()) is not None:
             words = _words(line) or ["/"]
-            keyword, self._rest = words[0].upper(), words[1:]
+            keyword = words[0].upper()
+            self._rest = words[1:]
             if not _KEYWORD.fullmatch(keyword) or as_number(keyword) is not None:
                 if strict and words != ["/"]:
                     found = line.strip()[:40]
@@ -94,7 +95,9 @@ class Deck:
 
     def record(self, keyword: str) -> list[str]:
         """Return the words up to the next slash, without their quotes."""
-        words, self._rest, start = self._rest, [], self.where
+        words = self._rest
+        self._rest = []
+        start = self.where
         while words[-1:] != ["/"]:
             if (line := self.line()) is None:
                 raise InputError(f"{start}: {keyword} has no closing '/'. Is the file cut short?")
@@ -111,7 +114,8 @@ class Deck:
 
         If it is `optional`, the file may be missing.
         """
-        rest, self._rest = [text for text in self._rest if not text.startswith("--")], []
+        rest = [text for text in self._rest if not text.startswith("--")]
+        self._rest = []
         line = rest[0] if rest else self.line() or ""
         match = re.match(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S+?)/?(?:\s|$))""", line)
         if match is None or not self._open:

@@ -8,12 +8,12 @@ import importlib
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from felod_dolfinx.runtime.exceptions import InputError
 
 
-def _bound_to_its_own(name: str) -> Any:
+def _bound_to_its_own(name: str) -> ModuleType:
     flags = sys.getdlopenflags()
     sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
@@ -22,12 +22,12 @@ def _bound_to_its_own(name: str) -> Any:
         sys.setdlopenflags(flags)
 
 
-def load_h5py() -> Any:
+def load_h5py() -> ModuleType:
     """Import h5py. Later plain imports of it, such as meshio's, get this one."""
     return _bound_to_its_own("h5py")
 
 
-def load_extra(name: str, extra: str, path: Path, kind: str) -> Any:
+def load_extra(name: str, extra: str, path: Path, kind: str) -> ModuleType:
     """Import the optional library that reads a kind of file, or say how to get it."""
     try:
         load_h5py()  # flopy imports it if it can

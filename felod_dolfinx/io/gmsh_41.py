@@ -30,7 +30,8 @@ class _Numbers:
     """The numbers of a section, one after the other."""
 
     def __init__(self, data: bytes, types: dict[str, str] | None) -> None:
-        self._types, self._at = types, 0
+        self._types = types
+        self._at = 0
         self._data = data if types else np.array(data.split(), dtype=np.float64)
 
     def take(self, kind: str, count: int) -> Array:

@@ -18,7 +18,7 @@ from felod_dolfinx.io.modflow_arrays import looks_like_modflow, read_modflow_arr
 from felod_dolfinx.io.modflow_model import looks_like_name_file, read_modflow_model
 from felod_dolfinx.io.rasters import looks_like_esri, read_esri, read_geotiff
 from felod_dolfinx.io.request import Request
-from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix
+from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix, suffix_of
 from felod_dolfinx.io.text import MAX_VALUES, as_number, read_bytes, read_text
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
@@ -61,7 +61,7 @@ _TAKEN_BY = {
 
 def _format_and_text(path: Path, given: str | None, variable: str | None) -> tuple[str, str]:
     """Find the format: by what a file says of itself, then as given, then by its suffix."""
-    head, suffix = read_bytes(path, head=True), Path(path.name.lower().removesuffix(".gz")).suffix
+    head, suffix = read_bytes(path, head=True), suffix_of(path)
     kind = given or next((name for name, known in _SUFFIXES.items() if suffix in known), None)
     if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+") or kind == "geotiff":
         return "geotiff", ""

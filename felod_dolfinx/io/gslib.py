@@ -11,6 +11,7 @@ Realisations follow one another. The grid is stated in one of four ways:
 import dataclasses
 import math
 import re
+from typing import Any
 
 import numpy as np
 
@@ -116,7 +117,8 @@ def read_gslib(text: str, request: Request) -> Grid:
     if not header.shape:
         check_counts(lines[:1], shape, len(rows), request.path)
     rows = _realization(rows, math.prod(shape), header, request)
-    chosen, placed = request.columns(header.names), {}
+    chosen = request.columns(header.names)
+    placed: dict[str, Any] = {}
     steps = np.array(header.steps[: len(shape)])
     # Unit steps are what programs write when they know none.
     known = (

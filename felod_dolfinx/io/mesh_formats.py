@@ -14,7 +14,7 @@ import numpy as np
 
 from felod_dolfinx.io.extras import load_h5py
 from felod_dolfinx.io.gmsh_41 import read_41
-from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix
+from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix, suffix_of
 from felod_dolfinx.io.text import decode, read_bytes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -69,7 +69,7 @@ def _by_value(family: str, rows: Array, values: Array) -> list[Members]:
     return [(family, str(tag), rows[values.ravel() == tag]) for tag in np.unique(values)]
 
 
-def _from_meshio(mesh: Any, path: Path) -> MeshArrays:
+def _from_meshio(mesh: meshio.Mesh, path: Path) -> MeshArrays:
     names = {(int(v[1]), str(v[0])): name for name, v in mesh.field_data.items() if len(v) == 2}
     families = [key for key in mesh.cell_data if key == "gmsh:physical"] or [
         key
@@ -92,8 +92,7 @@ def _from_meshio(mesh: Any, path: Path) -> MeshArrays:
     return arrays
 
 
-def _read_gmsh(path: Path) -> MeshArrays:
-    data = read_bytes(path)
+def _read_gmsh(data: bytes, path: Path) -> MeshArrays:
     if not re.search(rb"\$MeshFormat\s+\S+ 1 ", data[:4096]):  # the flag of a binary file
         lines = (line.strip() for line in decode(data, path).split("\n"))
         data = "".join(f"{line}\n" for line in lines if line).encode()
@@ -128,8 +127,8 @@ def _data(parent: Any, path: Path) -> Array:
         return np.asarray(file[inner]).reshape(shape)
 
 
-def _read_xdmf(path: Path) -> MeshArrays:
-    grids = xml.etree.ElementTree.fromstring(decode(read_bytes(path), path).strip()).iter("Grid")
+def _read_xdmf(data: bytes, path: Path) -> MeshArrays:
+    grids = xml.etree.ElementTree.fromstring(decode(data, path).strip()).iter("Grid")
     meshes = [grid for grid in grids if grid.find("Topology") is not None]
     kinds = [grid.findall("Topology")[0].attrib for grid in meshes]
     names = [kind.get("TopologyType", kind.get("Type", "")).lower() for kind in kinds]
@@ -154,19 +153,18 @@ def _read_xdmf(path: Path) -> MeshArrays:
 
 def read_arrays(path: Path) -> MeshArrays:
     """Read a .msh or .xdmf file."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    reader = {".msh": _read_gmsh, ".xdmf": _read_xdmf, ".xmf": _read_xdmf}.get(suffix)
+    reader = {".msh": _read_gmsh, ".xdmf": _read_xdmf, ".xmf": _read_xdmf}.get(suffix_of(path))
     if reader is None:
         refuse_by_suffix(path)
         refuse_by_content(read_bytes(path, head=True) if path.exists() else b"", path)
         raise InputError(
             f"{path} is not a mesh format that can be read. Give a .msh or .xdmf file."
         )
-    if not read_bytes(path, head=True):
+    if not (data := read_bytes(path)):
         raise InputError(f"{path} is empty.")
     try:
         with contextlib.redirect_stderr(io.StringIO()), np.errstate(all="ignore"):
-            arrays = reader(path)
+            arrays = reader(data, path)
     except InputError:
         raise
     except Exception as error:  # a malformed file fails in many ways

@@ -187,6 +187,11 @@ def read_modflow_array(text: str, request: Request) -> Grid:
             )
         shape = nx, ny, count
     check_counts(titles, shape, len(values), request.path)
-    guessed = {"wrapped": request.shape is None, "swapped": swapped}
     ordered = dataclasses.replace(request, axes=request.axes or "-z-yx")
-    return ordered.grid(values, shape, top_first=request.axes is None, **guessed)
+    return ordered.grid(
+        values,
+        shape,
+        top_first=request.axes is None,
+        wrapped=request.shape is None,
+        swapped=swapped,
+    )

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ def _left(kinds: list[str]) -> list[str]:
     return sorted({kind.removesuffix("6") for kind in kinds} - _APPLIED - _NO_PHYSICS)
 
 
-def _model_6(flopy: Any, entries: list[list[str]], request: Request) -> _Model:
+def _model_6(flopy: ModuleType, entries: list[list[str]], request: Request) -> _Model:
     path, folder = request.path, request.path.parent
     listed = entries if path.name.lower() == "mfsim.nam" else None
     listed = listed or _entries(read_text(folder / "mfsim.nam"))
@@ -100,7 +101,7 @@ def _model_6(flopy: Any, entries: list[list[str]], request: Request) -> _Model:
     )
 
 
-def _model_2005(flopy: Any, entries: list[list[str]], request: Request) -> _Model:
+def _model_2005(flopy: ModuleType, entries: list[list[str]], request: Request) -> _Model:
     kinds = [words[0] for words in entries]
     flow = [kind for kind in ("LPF", "UPW", "BCF6") if kind in kinds]
     if "DIS" not in kinds or not flow:

@@ -4,7 +4,6 @@ import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -124,7 +123,9 @@ def _are_labels(names: list[str]) -> bool:
     return bool(len(steps) and steps[0] and (np.abs(steps / steps[0] - 1) < 0.02).all())
 
 
-def _without_text_columns(header: list[str], rows: list[list[str]]) -> tuple[list[str], Any]:
+def _without_text_columns(
+    header: list[str], rows: list[list[str]]
+) -> tuple[list[str], list[list[str]]]:
     """Drop the named columns that hold no number, such as remarks."""
     if len(header) < 2 or not all(header) or max(map(len, rows)) != len(header):
         return header, rows
@@ -145,7 +146,9 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
     return named and widths == {len(header)} and all(row[0] for row in rows)
 
 
-def _without_row_names(header: list[str], rows: list[list[str]]) -> tuple[list[str], Any]:
+def _without_row_names(
+    header: list[str], rows: list[list[str]]
+) -> tuple[list[str], list[list[str]]]:
     """Drop the rows' names. Where they or the headings are falling numbers, sort by them."""
 
     def step(names: list[str]) -> int:

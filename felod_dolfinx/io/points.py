@@ -18,7 +18,7 @@ _AXES = [
 ]
 
 
-def _levels(x: Array) -> tuple[Array, Array]:
+def _coordinates(x: Array) -> tuple[Array, Array]:
     """Return the distinct coordinates, up to round-off, and the number of each point's."""
     values, index = np.unique(x, return_inverse=True)
     new = np.append(True, np.diff(values) > 1e-7 * np.ptp(values))
@@ -55,9 +55,8 @@ def coordinate_columns(names: list[str], matrix: Array, request: Request) -> lis
     return list(range(dim))
 
 
-def _faces(x: Array, complete: bool, request: Request) -> tuple[Array, Array]:
-    """Return the cells' faces along an axis, and the cell of each point."""
-    centres, index = _levels(x)
+def _faces(centres: Array, index: Array, complete: bool, request: Request) -> tuple[Array, Array]:
+    """Return the cells' faces along an axis, and the cell of each point, from `_coordinates`."""
     if len(centres) < 2:
         raise request.error("has its points on one line, not on a grid.")
     gaps = np.diff(centres)
@@ -82,9 +81,10 @@ def from_points(names: list[str], matrix: Array, axes: list[int], request: Reque
         raise request.error("needs finite coordinates and a value in each row.")
     chosen = [others[at] for at in request.columns([names[i] for i in others])] if names else others
     axes = axes[:2] if np.ptp(matrix[:, axes[-1]]) == 0 else axes
-    cells = math.prod(len(_levels(matrix[:, at])[0]) for at in axes)
+    found = [_coordinates(matrix[:, at]) for at in axes]
+    cells = math.prod(len(centres) for centres, _ in found)
     faces, index = zip(
-        *(_faces(matrix[:, at], cells == len(matrix), request) for at in axes), strict=True
+        *(_faces(*each, cells == len(matrix), request) for each in found), strict=True
     )
     shape = tuple(len(each) - 1 for each in faces)
     lonely = all(np.bincount(each).max() < 3 for each in index) and cells > len(matrix)

@@ -3,9 +3,11 @@
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from felod_dolfinx.io.extras import load_extra
 from felod_dolfinx.io.plain import read_table
@@ -30,7 +32,13 @@ _KEYS = [
 ]
 
 
-def _raster(rows: Array, active: Array, corner: Any, steps: Any, request: Request) -> Grid:
+def _raster(
+    rows: Array,
+    active: Array,
+    corner: npt.ArrayLike | None,
+    steps: Sequence[float],
+    request: Request,
+) -> Grid:
     """Place rows, given the outer corner of their first cell and the signed steps in x and y."""
     shape = rows.shape[::-1]
     request.agreed(shape, rows.size)

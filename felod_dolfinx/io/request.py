@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ Shape = tuple[int, ...]
 _DIAGONALS = (("kx", "ky", "kz"), ("permx", "permy", "permz"))
 
 
-def same_shape(first: Any, second: Any) -> bool:
+def same_shape(first: Sequence[int], second: Sequence[int]) -> bool:
     """Tell whether two shapes agree but for axes of one cell."""
     return [n for n in first if n > 1] == [n for n in second if n > 1]
 
@@ -49,7 +50,7 @@ class Request:
         """Return the record of how the file was read."""
         return Provenance(str(self.path), self.format, order, **more)
 
-    def agreed(self, stated: Any, count: int) -> Shape:
+    def agreed(self, stated: Sequence[int], count: int) -> Shape:
         """Return the shape that the file states and the user gives; one of them must."""
         if not (self.shape or stated) or 0 in stated:
             raise self.error(f"has {count} values and does not say their `shape`. Give it.")
@@ -101,7 +102,13 @@ class Request:
         return f"{names[-1]} fastest, then {', then '.join(names[-2::-1])}"
 
     def grid(
-        self, values: Array, shape: Shape, *, tensor: bool = False, active: Any = None, **more: Any
+        self,
+        values: Array,
+        shape: Shape,
+        *,
+        tensor: bool = False,
+        active: Array | None = None,
+        **more: Any,
     ) -> Grid:
         """Place one block of values, or a block for each entry of a diagonal tensor.
 

@@ -48,6 +48,11 @@ _SUFFIXES = {
 }
 
 
+def suffix_of(path: Path) -> str:
+    """Return the suffix in small letters, and for a gzipped file that of its content."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def refuse_by_content(head: bytes, path: Path) -> None:
     """Name a file of a known kind that we do not read."""
     for pattern, kind, remedy in _KINDS:
@@ -58,5 +63,5 @@ def refuse_by_content(head: bytes, path: Path) -> None:
 def refuse_by_suffix(path: Path) -> None:
     """Do the same for a file whose content has not told."""
     for suffixes, (kind, remedy) in _SUFFIXES.items():
-        if path.suffix.lower() in suffixes:
+        if suffix_of(path) in suffixes:
             raise InputError(f"{path} is {kind}, which is not supported. {remedy}")

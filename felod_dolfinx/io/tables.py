@@ -55,7 +55,7 @@ def write_wells(path: PathLike, solutions: Solved | Mapping[str, Solved]) -> Non
     shown = slice(0 if isinstance(solutions, Mapping) else 1, None)
     header = ("scenario", "name", "rate", "pressure")[shown]
     rows = [
-        (key, well.name, well.rate, well.pressure)[shown]
+        [key, well.name, well.rate, well.pressure][shown]
         for key, each in named.items()
         for well in each.view.reported(each.wells)
     ]
@@ -91,13 +91,13 @@ def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:
     return columns
 
 
-def _heading(word: str, columns: Mapping[str, Any]) -> str | None:
+def _heading(word: str, columns: Mapping[str, object]) -> str | None:
     word = word if word in columns else word.removeprefix("'")
     twins = [name for name in columns if name.casefold() == word.casefold()]
     return word if word in columns else twins[0] if len(twins) == 1 else None
 
 
-def _table(path: Path, columns: Mapping[str, Any]) -> tuple[list[str], list[list[str]], str]:
+def _table(path: Path, columns: Mapping[str, object]) -> tuple[list[str], list[list[str]], str]:
     """Return the header, which is the line with most known headings; the rows; the delimiter."""
     text = read_text(path, names_matter=True)
     lines = [line for line in text.split("\n") if not line.startswith(("# ", "```"))]

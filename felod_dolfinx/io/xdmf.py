@@ -71,7 +71,8 @@ class _PatientFile(io.FileIO):
 
     def close(self) -> None:
         super().close()
-        error, self._error = self._error, None
+        error = self._error
+        self._error = None
         if error is not None:
             raise error
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -56,7 +56,7 @@ def _defaults(options: SolverOptions, definite: bool, ranks: int, own_pc: bool) 
     return base | {"ksp_type": "cg" if definite else "gmres"}
 
 
-def petsc_matrix(comm: MPI.Comm, rows: Any) -> PETSc.Mat:
+def petsc_matrix(comm: MPI.Comm, rows: Sparse) -> PETSc.Mat:
     """Make a square AIJ matrix from each rank's CSR rows, with global columns. Collective."""
     rows.sort_indices()
     csr = tuple(np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
@@ -83,8 +83,8 @@ def with_diagonal(rows: Sparse, first: int, at: Array, values: Array) -> Sparse:
 
 
 def saddle_point_matrix(
-    matrix: Any, constraints: Any, corner: Any = None, diagonal: Array | None = None
-) -> Any:
+    matrix: Sparse, constraints: Sparse, corner: Sparse | None = None, diagonal: Array | None = None
+) -> Sparse:
     """Return [[A, Cᵀ], [C, corner - δ]], with δ just large enough for dependent constraints.
 
     If `matrix` is one rank's part of A, `diagonal` is the diagonal of the whole.
@@ -129,10 +129,11 @@ class LinearSolver:
         name: str,
         options: SolverOptions,
         definite: bool = True,
-        preconditioner: Any = None,
+        preconditioner: object = None,
         scaling: Array | None = None,
     ) -> None:
-        self._name, self.matrix = name, matrix
+        self._name = name
+        self.matrix = matrix
         self._comm = matrix.comm.tompi4py()
         # Destroying a parallel factor is collective, and the ranks may drop an object at different
         # times. So petsc4py only sets it aside, and here all ranks free what all have dropped.
@@ -152,7 +153,7 @@ class LinearSolver:
                 values = {**options.values, "mat_mumps_icntl_14": percent}
                 self._set_up(dataclasses.replace(options, values=values), preconditioner)
 
-    def _set_up(self, options: SolverOptions, preconditioner: Any) -> None:
+    def _set_up(self, options: SolverOptions, preconditioner: object) -> None:
         self.ksp = PETSc.KSP().create(self._matrix.comm)
         self.ksp.setOperators(self._matrix)
         if preconditioner is not None:
@@ -249,7 +250,12 @@ class LinearSolver:
         sizes = self.matrix.getSizes()[0]
         return PETSc.Vec().createWithArray(values, size=sizes, comm=self.matrix.comm)
 
-    def _run(self, method: Any, right: Any, result: Any) -> None:
+    def _run(
+        self,
+        method: Callable[..., None],
+        right: PETSc.Vec | PETSc.Mat,
+        result: PETSc.Vec | PETSc.Mat,
+    ) -> None:
         try:
             with self.reporting():
                 method(right, result)
@@ -275,6 +281,6 @@ class LinearSolver:
             raise self._failure(f"it did not converge: relative residual {residual / load:.1e}")
 
 
-def _destroy(*objects: Any) -> None:
+def _destroy(*objects: PETSc.Object) -> None:
     for item in objects:
         item.destroy()

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
 #: From so many unknowns in 3D, multigrid is cheaper than a factorisation or exact patch solves.
@@ -23,7 +23,7 @@ def pays(dim: int, unknowns: int) -> bool:
     return dim == 3 and unknowns >= ITERATED_FROM
 
 
-def without_round_off(rows: Any, first: int) -> Any:
+def without_round_off(rows: Sparse, first: int) -> Sparse:
     """Drop the entries that right angles leave of zeros, as they slow every sweep."""
     sizes = np.abs(rows.diagonal(first)).repeat(np.diff(rows.indptr))
     rows.data[np.abs(rows.data) < 1e-15 * sizes] = 0.0
@@ -42,7 +42,7 @@ class _RugeStueben:
         self._vertices = vertices
         self._levels: list[tuple[Any, Any, Any]] = []
 
-    def setUp(self, pc: Any) -> None:
+    def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
         self._comm = comm = matrix.comm.tompi4py()
         self._counts = np.diff(matrix.getOwnershipRanges())
@@ -57,10 +57,11 @@ class _RugeStueben:
                 whole = scipy.sparse.vstack(rows, format="csr") if comm.size > 1 else rows[0]
                 self._coarsen(whole, None if self._vertices is None else np.concatenate(vertices))
 
-    def _coarsen(self, matrix: Any, vertices: Array | None) -> None:
+    def _coarsen(self, matrix: Sparse, vertices: Array | None) -> None:
         import pyamg  # its import is slow, and most runs do without
 
-        self._levels, self._smooth = [], pyamg.relaxation.relaxation.gauss_seidel
+        self._levels = []
+        self._smooth = pyamg.relaxation.relaxation.gauss_seidel
         if vertices is not None:
             joined = np.unique(vertices, return_inverse=True)[1].astype(matrix.indices.dtype)
             starts = np.arange(len(vertices) + 1, dtype=joined.dtype)
@@ -86,7 +87,7 @@ class _RugeStueben:
         self._smooth(matrix, x, residual, sweep="backward")
         return x
 
-    def apply(self, _pc: Any, x: Any, y: Any) -> None:
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         whole = np.empty(self._counts.sum() * (self._comm.rank == 0))
         self._comm.Gatherv(x.array_r, [whole, self._counts])
         whole = self._cycle(0, whole) if self._comm.rank == 0 else whole

@@ -44,7 +44,7 @@ class SolverOptions:
     values: Mapping[str, Any] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)
 
-    def with_defaults(self, defaults: Mapping[str, Any]) -> "SolverOptions":
+    def with_defaults(self, defaults: Mapping[str, object]) -> "SolverOptions":
         """Add options that hold unless the user has chosen otherwise."""
         return SolverOptions(self.prefix, self.names, {**defaults, **self.values}, self.used)
 
@@ -94,7 +94,9 @@ class PetscOptions:
         prefix: The prefix of all solvers. A solver's own is this and its role, as "felod_coarse_".
     """
 
-    def __init__(self, given: Mapping[str, Any] | None = None, prefix: str | None = None) -> None:
+    def __init__(
+        self, given: Mapping[str, object] | None = None, prefix: str | None = None
+    ) -> None:
         if not isinstance(given, Mapping | None):
             raise InputError(f"petsc_options must map option names to values, not be {given!r}.")
         self.prefix = DEFAULT_PREFIX if prefix is None else prefix
@@ -110,7 +112,8 @@ class PetscOptions:
             for key in database.getAll()
             if key.startswith(self.prefix)
         } | self._given
-        self._offered, self._used = set(self._given), set[str]()
+        self._offered = set(self._given)
+        self._used = set[str]()
 
     def of(self, role: str) -> SolverOptions:
         """Select the options of one solver: those with no role in front, and those with its own."""

@@ -65,8 +65,10 @@ class Basis:
         data: DataFunctions,
         blocks: list[Block],
     ) -> None:
-        self.decomposition, self.condensation = decomposition, condensation
-        self.data, self.blocks = data, blocks
+        self.decomposition = decomposition
+        self.condensation = condensation
+        self.data = data
+        self.blocks = blocks
         self.size = decomposition.function_count
         coarse, lifts = decomposition.skeleton_values().tocoo(), data.lifts.tocoo()
         used = distinct(np.concatenate([coarse.col, *(block.columns for block in blocks)]))
@@ -90,10 +92,8 @@ class Basis:
     def _local_rows(self, rows: Array) -> Array:
         """Turn a block's global rows into those of a condensed vector."""
         parts = self.decomposition
-        split, offsets = (
-            np.searchsorted(rows, parts.dofs.global_size),
-            parts.cells.constraints.offsets,
-        )
+        split = np.searchsorted(rows, parts.dofs.global_size)
+        offsets = parts.cells.constraints.offsets
         multipliers = rows[split:] - parts.dofs.global_size
         cells = np.searchsorted(offsets, multipliers, side="right") - 1
         starts = parts.multiplier_starts[np.searchsorted(parts.outer, cells)]

@@ -57,10 +57,13 @@ class CellStore:
         own = np.intersect1d(active, decomposition.outer)
         held = np.concatenate([own, foreign := np.setdiff1d(needed, own)])
         offsets = offsets_of(cells.condensed_sizes[held] ** 2)
-        self.entries, self.starts = np.empty(offsets[-1]), np.full(len(cells), -1)
-        self.starts[held], self.scales = offsets[:-1], np.zeros((len(cells), 3))
+        self.entries = np.empty(offsets[-1])
+        self.starts = np.full(len(cells), -1)
+        self.starts[held] = offsets[:-1]
+        self.scales = np.zeros((len(cells), 3))
         self.right_hand_sides: dict[int, tuple[Array, Array]] = {}
-        self.workspace, self._whole = Workspace(), dict[int, Array]()
+        self.workspace = Workspace()
+        self._whole = dict[int, Array]()
         positions = np.searchsorted(decomposition.outer, own)
         for cell, position in zip(own.tolist(), positions.tolist(), strict=True):
             condensed, size = condensation.cell(position), cells.condensed_sizes[cell]

@@ -45,7 +45,7 @@ class DataFunctions:
                 continue
             for column in range(load.shape[1]):
                 part = load[:, [column]]
-                dense = parts.loads_in(part.toarray() if scipy.sparse.issparse(part) else part)
+                dense = parts.loads_in(part if isinstance(part, np.ndarray) else part.toarray())
                 loads.append(scipy.sparse.csc_array(dofs.with_ghosts(dofs.summed(dense))))
         return cls(*(scipy.sparse.hstack(each, format="csc").tocsr() for each in (lifts, loads)))
 
@@ -93,7 +93,9 @@ class Functions:
     def __init__(
         self, decomposition: Decomposition, data: DataFunctions, *, coarse: bool = True
     ) -> None:
-        self._decomposition, self._data, self._coarse = decomposition, data, coarse
+        self._decomposition = decomposition
+        self._data = data
+        self._coarse = coarse
         self._has_data = decomposition.holding(data.support)
 
     def of(self, position: int) -> CellFunctions:

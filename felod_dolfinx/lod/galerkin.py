@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
@@ -11,7 +10,7 @@ import scipy.sparse
 from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.lod.basis import Basis
 from felod_dolfinx.lod.patches import Layout
-from felod_dolfinx.runtime.arrays import Array, distinct, offsets_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, offsets_of
 from felod_dolfinx.runtime.parallel import sum_rows
 
 _GROUP_ROWS = 4096  # bounds the dense blocks of a group of cells
@@ -85,7 +84,7 @@ def _groups(basis: Basis, layout: Layout, cells: Array) -> list[tuple[list[int],
     return groups
 
 
-def _upper_pattern(basis: Basis, layout: Layout, cells: Array) -> Any:
+def _upper_pattern(basis: Basis, layout: Layout, cells: Array) -> Sparse:
     """Return a zero CSR matrix with room for all pairs of functions whose patches overlap."""
     columns = [places[1][places[1] < len(basis.columns)] for places in basis.places]
     indices = np.concatenate([cells[:0], *columns]).astype(np.int32)
@@ -108,7 +107,7 @@ def outer_rows(
     layout: Layout,
     cells: Array,
     matrix_of: Callable[[int], Array],
-) -> Any:
+) -> Sparse:
     """Sum Bᵀ K B over cells of Ω₂, and return the owned rows as a CSR matrix. Collective.
 
     Args:
@@ -152,7 +151,7 @@ def outer_rows(
     return sum_rows(parts.comm, whole, basis.columns, basis.decomposition.function_ranges)
 
 
-def inner_rows(basis: Basis, operator: Operator) -> Any:
+def inner_rows(basis: Basis, operator: Operator) -> Sparse:
     """Return the owned rows of the volume term of Ω₁, where the basis is nodal. Collective."""
     entries, numbers = operator.inner.tocoo(), basis.decomposition.function_at
     free = (numbers[entries.row] >= 0) & (numbers[entries.col] >= 0)
@@ -163,7 +162,7 @@ def inner_rows(basis: Basis, operator: Operator) -> Any:
     )
 
 
-def volume_rows(basis: Basis, layout: Layout, operator: Operator) -> Any:
+def volume_rows(basis: Basis, layout: Layout, operator: Operator) -> Sparse:
     """Return the owned rows of Bᵀ M B for a volume term such as the mass. Collective."""
     parts = basis.decomposition
 

@@ -88,10 +88,8 @@ def _solve_patch(
 
 def needed_bytes(layout: Layout, clusters: Array, cells: Array) -> float:
     """Estimate the memory for a rank's clusters, and for some condensed cells."""
-    blocks, sizes = (
-        layout.sizes[clusters] * layout.columns[clusters],
-        layout.cells.condensed_sizes[cells],
-    )
+    blocks = layout.sizes[clusters] * layout.columns[clusters]
+    sizes = layout.cells.condensed_sizes[cells]
     return 8.0 * float((sizes**2.0).sum() + blocks.sum() + 4 * blocks.max(initial=0))
 
 

@@ -1,7 +1,5 @@
 """The KSP of a patch: the sum of its condensed cells, on their skeletons and the multipliers."""
 
-from typing import Any
-
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -20,7 +18,7 @@ from felod_dolfinx.linalg.ksp import (
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
 from felod_dolfinx.lod.patches import Patch
-from felod_dolfinx.runtime.arrays import Array, ranges_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, ranges_of
 from felod_dolfinx.runtime.exceptions import IndefiniteError
 
 
@@ -57,19 +55,17 @@ class _CellSum:
         )
         self.norm_bound = norm_bound
 
-    def mult(self, _matrix: Any, x: Any, y: Any) -> None:
+    def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.set(0.0)
         _multiply(*self._arrays, np.array(x.array_r), y.array)
 
 
-def _assembled(store: CellStore, patch: Patch) -> Any:
+def _assembled(store: CellStore, patch: Patch) -> Sparse:
     index, sizes = patch.index, patch.index.counts
     rows = index.values.repeat(sizes.repeat(sizes))
     columns = index.values[ranges_of(index.offsets[:-1].repeat(sizes), sizes.repeat(sizes))]
-    entries, kept = (
-        store.entries[ranges_of(store.starts[patch.cells], sizes**2)],
-        (rows >= 0) & (columns >= 0),
-    )
+    entries = store.entries[ranges_of(store.starts[patch.cells], sizes**2)]
+    kept = (rows >= 0) & (columns >= 0)
     matrix = scipy.sparse.csr_array((entries[kept], (rows[kept], columns[kept])), (patch.size,) * 2)
     fine = len(patch.dofs)
     stiffness = matrix[:fine, :fine]

@@ -1,7 +1,6 @@
 """Clusters of coarse cells, their patches, and the ranks that solve on them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +8,7 @@ import scipy.sparse
 from felod_dolfinx.decomposition.interface import CoarseCells
 from felod_dolfinx.linalg.dissection.bisection import bisect, split_evenly
 from felod_dolfinx.lod.localization import Localization
-from felod_dolfinx.runtime.arrays import Array, distinct, find, offsets_of, ranges_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, find, offsets_of, ranges_of
 from felod_dolfinx.runtime.indexing import Ragged
 
 #: Correctors with so many entries, 2 GB in all, may have any shape.
@@ -86,7 +85,8 @@ class Layout:
     """
 
     def __init__(self, cells: CoarseCells, localization: Localization) -> None:
-        self.cells, self.localization = cells, localization
+        self.cells = cells
+        self.localization = localization
         outer = np.flatnonzero(~cells.in_fine_region)
         labels = _cluster_labels(cells, outer, localization)
         shape = labels.max(initial=-1) + 1, len(cells)
@@ -122,7 +122,7 @@ class Layout:
         )  # the unknowns on a cut through the patch
         self.costs = separator**2 * (separator + 4 * self.columns) + 1e6
 
-    def _boxes_around(self, stretch: list[list[float]]) -> Any:
+    def _boxes_around(self, stretch: list[list[float]]) -> Sparse:
         """Return the cells of Ω₂ within the layers' stretched reach of each cluster."""
         centres, layer = _round_boxes(self.cells, stretch)
         reach, rows = (self.localization.layers + 0.2345) * layer, []

@@ -50,7 +50,9 @@ class Schwarz:
         brief: bool,
     ) -> None:
         self._decomposition = parts = model.decomposition
-        self._condensation, self._options, comm = condensation, options, model.comm
+        self._condensation = condensation
+        self._options = options
+        comm = model.comm
         # Wider patches overlap more of each other, which costs iterations instead of saving them.
         usual, width = (1, 3) if parts.cells.corners.shape[2] == 3 else (2, 4)
         stretch = stretch_for(parts.cells.corners, model.typical_tensor)

@@ -219,10 +219,8 @@ class OfflineFile:
     def read(self, model: FineModel, correctors: Correctors, data: DataFunctions) -> OfflineStage:
         """Read each rank's part. Data that differs from the stored one is corrected anew."""
         parts, layout, comm = model.decomposition, correctors.layout, model.comm
-        prints, data_print = (
-            _fingerprints(model, layout.localization.stretch),
-            _data_fingerprint(model, data),
-        )
+        prints = _fingerprints(model, layout.localization.stretch)
+        data_print = _data_fingerprint(model, data)
         faces = distinct(parts.cells.faces.take(parts.outer).values)
         skeleton = np.sort(ranges_of(parts.cells.face_starts[faces], parts.cells.face_sizes[faces]))
         wanted = np.concatenate([skeleton, layout.multiplier_rows(parts.outer)])

@@ -21,7 +21,7 @@ _CANCELLATION = 100.0
 def updated(stage: OfflineStage, model: FineModel, data: DataFunctions) -> OfflineStage:
     """Solve again the patches that see a model's `changed` cells, or other data. Collective."""
     parts, correctors, old = model.decomposition, stage.correctors, stage.basis
-    if data.count != old.data.count:
+    if model.changed is None or data.count != old.data.count:
         return OfflineStage.build(model, correctors, data)
     changed = np.zeros(len(parts.cells), dtype=bool)
     changed[model.changed] = True
@@ -38,10 +38,8 @@ def updated(stage: OfflineStage, model: FineModel, data: DataFunctions) -> Offli
     blocks += [block for block in old.blocks if block.cluster not in clusters]
     basis, affected = Basis(parts, condensation, data, blocks), layout.cells_of(clusters)
     if 2 * len(affected) < (~parts.cells.in_fine_region).sum():
-        own, first = (
-            np.intersect1d(affected, parts.outer),
-            int(parts.function_ranges[model.comm.rank]),
-        )
+        own = np.intersect1d(affected, parts.outer)
+        first = int(parts.function_ranges[model.comm.rank])
         rows = stage.outer_rows + galerkin.outer_rows(basis, layout, own, store.energy)
         rows -= _energy_rows(old, layout, own)
         peak = np.maximum(stage.outer_rows.diagonal(first), 0 if stage.peak is None else stage.peak)

@@ -29,7 +29,9 @@ class Children:
     """
 
     def __init__(self, coarse: CoarseMesh, lattice: Lattice, graded: FineCells) -> None:
-        self._coarse, self._lattice, self._graded = coarse, lattice, graded
+        self._coarse = coarse
+        self._lattice = lattice
+        self._graded = graded
         graded_counts = np.bincount(graded.parent, minlength=len(coarse.cells))
         self._graded_offsets = offsets_of(graded_counts)
         self.is_graded = graded_counts > 0

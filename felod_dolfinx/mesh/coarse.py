@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -14,13 +13,13 @@ import scipy.sparse
 from felod_dolfinx.linalg.dissection.bisection import bisect
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
-from felod_dolfinx.runtime.arrays import Array, components, label_rows
+from felod_dolfinx.runtime.arrays import Array, Sparse, components, label_rows
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import own_communicator
 
 
-def require_simplices(mesh: Any, role: str) -> None:
+def require_simplices(mesh: dolfinx.mesh.Mesh, role: str) -> None:
     """Refuse all but a DOLFINx mesh of straight triangles or tetrahedra."""
     if not isinstance(mesh, dolfinx.mesh.Mesh):
         raise InputError(f"The {role} mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
@@ -80,7 +79,8 @@ class CoarseMesh(CellTable):
         self.from_local = index.with_ghosts(numbers)
         self.bounds = np.array([self.x.min(axis=0), self.x.max(axis=0)])
         self.corners = self.x[self.cells]
-        self.lower, self.upper = self.corners.min(axis=1), self.corners.max(axis=1)
+        self.lower = self.corners.min(axis=1)
+        self.upper = self.corners.max(axis=1)
         self.volumes = simplex.volumes(self.corners)
         flat = self.volumes <= 1e-12 * (self.upper - self.lower).prod(axis=1)
         if flat.any():
@@ -105,10 +105,8 @@ class CoarseMesh(CellTable):
             axis=1
         )
         surface = cls(mesh, chosen := np.flatnonzero(touching))
-        surface.on_boundary, surface._bodies = (
-            surface.facet_mask(facets),
-            np.zeros(len(surface), int),
-        )
+        surface.on_boundary = surface.facet_mask(facets)
+        surface._bodies = np.zeros(len(surface), int)
         surface._bodies[surface.from_local[chosen]] = bodies[chosen]
         surface.comm.Allreduce(MPI.IN_PLACE, surface._bodies, op=MPI.MAX)
         return surface
@@ -152,7 +150,7 @@ class CoarseMesh(CellTable):
         self.neighbours = np.where(sharing == 2, both - own.reshape(count, -1), -1)
 
     @functools.cached_property
-    def incidence(self) -> Any:
+    def incidence(self) -> Sparse:
         """The sparse boolean matrix of cells by vertices."""
         indptr = np.arange(0, self.cells.size + 1, self.dim + 1)
         entries = np.ones(self.cells.size, dtype=bool), self.cells.ravel(), indptr

@@ -4,8 +4,6 @@
 and keeping it makes a function's array the solver's vector.
 """
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -20,7 +18,7 @@ from felod_dolfinx.runtime.parallel import owners_of
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
 
 
-def _index_map(comm: MPI.Comm, index: LocalIndex) -> Any:
+def _index_map(comm: MPI.Comm, index: LocalIndex) -> dolfinx.common.IndexMap:
     if comm.size == 1:
         return dolfinx.common.IndexMap(comm, index.owned)
     owners = owners_of(index.ranges, index.ghosts).astype(np.int32)
@@ -61,7 +59,9 @@ def serial_mesh(x: Array, cells: Array) -> dolfinx.mesh.Mesh:
     return distributed_mesh(MPI.COMM_SELF, x, cells, vertices, whole)
 
 
-def linear_space(mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex) -> Any:
+def linear_space(
+    mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex
+) -> dolfinx.fem.FunctionSpace:
     """Make the P1 space whose cells have the given local unknowns. Collective."""
     element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
     compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)
@@ -76,7 +76,7 @@ def linear_space(mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex) -> Any
     return dolfinx.fem.FunctionSpace(mesh, element, space)
 
 
-def cellwise_function(mesh: dolfinx.mesh.Mesh, values: Array) -> Any:
+def cellwise_function(mesh: dolfinx.mesh.Mesh, values: Array) -> dolfinx.fem.Function:
     """Make the piecewise constant function with one row of `values` for each local cell."""
     shape = values.shape[1:]
     space = dolfinx.fem.functionspace(mesh, ("DG", 0, shape) if shape else ("DG", 0))

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,12 +10,17 @@ import numba
 import numpy as np
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positions
-from felod_dolfinx.decomposition.coarse_grid import bounding_box, coarse_grid, order_keys
+from felod_dolfinx.decomposition.coarse_grid import (
+    CoarseLike,
+    bounding_box,
+    coarse_grid,
+    order_keys,
+)
 from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.mesh.coarse import CoarseMesh
-from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.arrays import Array, Sparse, components
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
 
@@ -50,9 +54,13 @@ class Cover(CellTable):
         The constructor is collective.
     """
 
-    def __init__(self, space: Any, coarse: Any, coupled: Array | None = None) -> None:
+    def __init__(
+        self, space: dolfinx.fem.FunctionSpace, coarse: CoarseLike, coupled: Array | None = None
+    ) -> None:
         self.source = mesh = space.mesh
-        self.comm, self.dim, size = own_communicator(mesh.comm), mesh.topology.dim, space.dofmap.bs
+        self.comm = own_communicator(mesh.comm)
+        self.dim = mesh.topology.dim
+        size = space.dofmap.bs
         self.dofs = LocalIndex.of_map(self.comm, space.dofmap.index_map, size)
         self.cell_index = LocalIndex.of_map(self.comm, mesh.topology.index_map(self.dim))
         self.components = size
@@ -65,7 +73,8 @@ class Cover(CellTable):
         corner_count = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
         self._corner_nodes = mesh.geometry.dofmaps[0][:, :corner_count]
         bounds = bounding_box(self.comm, mesh.geometry.x)
-        self.bounds, self.height = bounds[:, : mesh.geometry.dim], 0.0
+        self.bounds = bounds[:, : mesh.geometry.dim]
+        self.height = 0.0
 
         midpoints = simplex.midpoints(mesh.geometry.x, self._corner_nodes).T
         extents = self._extent_sums() if coarse is None else np.zeros(3)
@@ -97,7 +106,7 @@ class Cover(CellTable):
         _add_to_unknowns(values, self.cell_dofs, sums)
         return self.dofs.with_ghosts(self.dofs.summed(sums))
 
-    def _fine_boxes(self, cells: Any) -> tuple[Array, Array]:
+    def _fine_boxes(self, cells: Array | slice) -> tuple[Array, Array]:
         """Return the lower and the upper corners of the boxes around some owned fine cells."""
         nodes = self._corner_nodes[: self.cell_index.owned][cells]
         corners = [
@@ -150,11 +159,12 @@ class Cover(CellTable):
         for end, values in zip(ends, (lower, -upper), strict=True):
             np.minimum.at(end, self.from_local[: len(lower)], values)
         self.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
-        self.lower, self.upper = ends[0], -ends[1]
+        self.lower = ends[0]
+        self.upper = -ends[1]
         return np.max(self.comm.allgather((upper - lower).max(axis=0, initial=0.0)), axis=0)  # type: ignore[no-any-return]
 
     @functools.cached_property
-    def incidence(self) -> Any:
+    def incidence(self) -> Sparse:
         """The sparse boolean matrix of cells by the grid's vertices."""
         vertices = self.grid.vertices
         return Ragged.of_rows(vertices[self.partition.boxes]).incidence(vertices.max() + 1)

@@ -1,15 +1,14 @@
 """A user's fine simplex mesh as the fine mesh of a diffusion problem."""
 
-from typing import Any
-
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.coarse import require_simplices
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.mesh.fine import FineMesh, Interface
-from felod_dolfinx.mesh.regions import select_cells
+from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, place
@@ -26,26 +25,25 @@ class FittedMesh(FineMesh):
     topology: Cover
     has_jumps = False
 
-    def __init__(self, fine: dolfinx.mesh.Mesh, coarse: Any, fine_region: Any) -> None:
+    def __init__(
+        self, fine: dolfinx.mesh.Mesh, coarse: CoarseLike, fine_region: RegionLike
+    ) -> None:
         require_real_petsc()
         require_simplices(fine, "fine")
         if fine.geometry.dim != fine.topology.dim:
             raise InputError("The fine mesh has a z column. Create or read it with gdim=2.")
-        self.fine, self.coarse = fine, coarse if isinstance(coarse, dolfinx.mesh.Mesh) else None
+        self.fine = fine
+        self.coarse = coarse if isinstance(coarse, dolfinx.mesh.Mesh) else None
         self.space = dolfinx.fem.functionspace(fine, ("Lagrange", 1))
         self._blank = dolfinx.fem.Function(self.space)
         self.topology = cover = Cover(self.space, coarse)
-        self.comm, self.dim, self.dofs, self.cell_index = (
-            cover.comm,
-            cover.dim,
-            cover.dofs,
-            cover.cell_index,
-        )
-        self.cells, self.parent, self.vertices = (
-            cover.cell_dofs,
-            cover.from_local,
-            cover.dofs.numbers(),
-        )
+        self.comm = cover.comm
+        self.dim = cover.dim
+        self.dofs = cover.dofs
+        self.cell_index = cover.cell_index
+        self.cells = cover.cell_dofs
+        self.parent = cover.from_local
+        self.vertices = cover.dofs.numbers()
         self.x = np.empty((self.dofs.size, self.dim))
         self.x[self.cells] = fine.geometry.x[fine.geometry.dofmaps[0], : self.dim]
         self.x = self.dofs.with_ghosts(self.x[: self.dofs.owned])
@@ -70,7 +68,8 @@ class FittedMesh(FineMesh):
         )
         self._rim_corners = same.all(axis=3).argmax(axis=2)
 
-        self.inside, cover.fine_mesh = np.zeros(len(cover), dtype=bool), self
+        self.inside = np.zeros(len(cover), dtype=bool)
+        cover.fine_mesh = self
         self.inside = select_cells(cover, fine_region)
         cover.fine_mesh = None
         marked = np.zeros(self.dofs.size, dtype=bool)

@@ -70,14 +70,17 @@ class Lattice:
         inside = inside[_fill_reducing_order(_graph(cells, size)[inside][:, inside])]
         order = np.concatenate([inside, by_subset[: size - len(inside)]])
         self.refinement = refinement
-        self.size, self.interior = size, len(inside)
+        self.size = size
+        self.interior = len(inside)
         self.weights = weights[order] / refinement
-        self.subset, self.number = subset[order], number[order]
+        self.subset = subset[order]
+        self.number = number[order]
         self.corners = self.weights.argmax(axis=0)
         self.cells = np.argsort(order)[cells].astype(np.int32)
 
         graph = _graph(self.cells, size)
-        self.indptr, self.indices = graph.indptr.astype(np.int32), graph.indices.astype(np.int32)
+        self.indptr = graph.indptr.astype(np.int32)
+        self.indices = graph.indices.astype(np.int32)
         keys = np.repeat(np.arange(size), np.diff(self.indptr)) * size + self.indices
         pairs = self.cells[:, :, None].astype(np.int64) * size + self.cells[:, None]
         self.slots = np.searchsorted(keys, pairs).astype(np.int32)

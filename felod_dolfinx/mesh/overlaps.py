@@ -31,11 +31,9 @@ def _clipped(facet: Array) -> Array:
 def _fans(facets: Array) -> tuple[Array, Array]:
     """Split each clipped facet into simplices; return their facets and their corners' λ."""
     dim = facets.shape[1]
-    which, pieces, count = (
-        np.empty(4 * len(facets), np.int64),
-        np.empty((4 * len(facets), dim, dim)),
-        0,
-    )
+    which = np.empty(4 * len(facets), np.int64)
+    pieces = np.empty((4 * len(facets), dim, dim))
+    count = 0
     for number in range(len(facets)):
         polygon = _clipped(facets[number])
         for i in range(1, min(5, len(polygon) - dim + 2)):

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -114,7 +115,8 @@ def select_cells(coarse: CellTable, region: RegionLike) -> Array:
         mask = coarse.with_midpoints(lambda x: marked(coarse, region, x, "fine_region"))
     else:
         cells = tagged(coarse, region, coarse.dim, "fine_region")
-        mask = coarse.cell_mask(cells if cells is not None else [] if region is None else region)
+        listed: Any = [] if region is None else region
+        mask = coarse.cell_mask(listed if cells is None else cells)
     if len(set(coarse.comm.allgather(np.packbits(mask).tobytes()))) > 1:
         raise InputError(
             "fine_region differs between the ranks. Give all the same wells or marker."

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
 
 from mpi4py import MPI
 
@@ -11,6 +10,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.linalg.dissection.bisection import split_evenly
 from felod_dolfinx.mesh import construct, simplex
 from felod_dolfinx.mesh.children import Children
@@ -22,8 +22,8 @@ from felod_dolfinx.mesh.grading import grade
 from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.overlaps import overlaps
-from felod_dolfinx.mesh.regions import select_cells
-from felod_dolfinx.runtime.arrays import Array, ranges_of
+from felod_dolfinx.mesh.regions import RegionLike, select_cells
+from felod_dolfinx.runtime.arrays import Array, Sparse, ranges_of
 from felod_dolfinx.runtime.environment import require_memory, require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -73,9 +73,9 @@ class TwoScaleMesh(FineMesh):
         self,
         coarse: dolfinx.mesh.Mesh,
         refinement: int,
-        fine_region: Any = None,
+        fine_region: RegionLike = None,
         *,
-        refine_towards: Iterable[Any] = (),
+        refine_towards: Iterable[object] = (),
         extra_levels: int = 4,
         fine_refinement: int | None = None,
     ) -> None:
@@ -88,7 +88,8 @@ class TwoScaleMesh(FineMesh):
         )
         self.coarse = coarse
         self.topology = topology = CoarseMesh(coarse)
-        self.comm, self.dim = topology.comm, topology.dim
+        self.comm = topology.comm
+        self.dim = topology.dim
         require_room(self.comm, self.dim, len(topology.cells), self.refinement)
         self.inside = select_cells(topology, fine_region)
         self.lattice = lattice_of(self.dim, self.refinement)
@@ -114,7 +115,9 @@ class TwoScaleMesh(FineMesh):
         self._build_dolfinx_objects()
 
     @staticmethod
-    def from_fine(fine: dolfinx.mesh.Mesh, coarse: Any = None, fine_region: Any = None) -> FineMesh:
+    def from_fine(
+        fine: dolfinx.mesh.Mesh, coarse: CoarseLike = None, fine_region: RegionLike = None
+    ) -> FineMesh:
         """Take a fine mesh that resolves the coefficient, and lay coarse cells over it.
 
         The fine space is conforming P1 on that mesh, in its own partition. Ω₁ and Ω₂ share their
@@ -133,11 +136,9 @@ class TwoScaleMesh(FineMesh):
 
     def _number_nodes(self, segments: Array, levels: int, is_free: bool) -> None:
         """Refine Ω₁, and number the unknowns and the vertices."""
-        topology, inside, ratios = (
-            self.topology,
-            self.inside,
-            (self.refinement, self.fine_refinement),
-        )
+        topology = self.topology
+        inside = self.inside
+        ratios = (self.refinement, self.fine_refinement)
         # The nodes in each coarse entity, on the side of Ω₂ and on that of Ω₁.
         per_entity = [[math.comb(n - 1, dim) for n in ratios] for dim in range(self.dim + 1)]
         counts = np.array(per_entity)[topology.entity_dims]
@@ -200,10 +201,8 @@ class TwoScaleMesh(FineMesh):
         )
         self.volumes[listed_at] = simplex.volumes(listed.corners)
         self.parent = np.empty(self.cell_index.size, dtype=np.int32)
-        self.parent[regular_at], self.parent[listed_at] = (
-            regular.repeat(len(lattice.cells)),
-            listed.parent,
-        )
+        self.parent[regular_at] = regular.repeat(len(lattice.cells))
+        self.parent[listed_at] = listed.parent
 
         # What each unknown has.
         self.x = np.empty((self.dofs.size, self.dim))
@@ -297,7 +296,7 @@ class TwoScaleMesh(FineMesh):
             corners[at] / self._ratios[at, None, None] for at in (met, self.topology.grow(met, 1))
         )  # type: ignore[return-value]
 
-    def hats(self, cells: Array, *, first_node: int = 0) -> Any:
+    def hats(self, cells: Array, *, first_node: int = 0) -> Sparse:
         """Return the sparse matrix that interpolates linearly between coarse vertices.
 
         Args:

@@ -78,6 +78,7 @@ class FineModel(abc.ABC):
             one was made from; None if the two have other coarse functions.
         boundary_names: The parts of the boundary; None if its flows have no meaning.
         inner_names: The terms inside the domain.
+        takes_wells: Whether a problem of its kind may have wells.
         definite: Whether A is known to be positive on all but its null space.
         indefinite: Whether it is known not to be.
         must_be_definite: Whether it is an error if A turns out not to be.
@@ -100,12 +101,13 @@ class FineModel(abc.ABC):
     changed: Array | None = None
     boundary_names: Sequence[str] | None = None
     inner_names: Sequence[str] = ()
-    definite = True
+    definite = takes_wells = True
     indefinite = must_be_definite = leaks = False
 
-    def lacks(self, what: str, remedy: str = "") -> InputError:
+    @classmethod
+    def lacks(cls, what: str, remedy: str = "") -> InputError:
         """Return the error for something that has no meaning for this kind of model."""
-        return InputError(f"A problem with {self.name} has no {what}. {remedy}".strip())
+        return InputError(f"A problem with {cls.name} has no {what}. {remedy}".strip())
 
     # The operator --------------------------------------------------------------------------------
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from felod_dolfinx.models.interface import FineModel
 
 #: A field as users get it: a Function, or with finite volumes an array on the grid.
-UserField = dolfinx.fem.Function | Array
+type UserField = dolfinx.fem.Function | Array
 #: By name: whether the rows belong to "Node"s or to "Cell"s, and this rank's rows.
 Datasets = dict[str, tuple[str, Array]]
 
@@ -75,7 +75,7 @@ class FaceFlux:
     velocity: Array
 
 
-Flux = dolfinx.fem.Function | FaceFlux
+type Flux = dolfinx.fem.Function | FaceFlux
 
 
 class View(abc.ABC):

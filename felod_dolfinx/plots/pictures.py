@@ -25,7 +25,9 @@ from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.solve.doors import Solved, solution_of
 from felod_dolfinx.solve.reference import Problem, model_of
 
-_HALO = [matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")]
+_HALO: list[matplotlib.patheffects.AbstractPathEffect] = [
+    matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")
+]
 
 
 @dataclass(frozen=True)

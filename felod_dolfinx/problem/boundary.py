@@ -91,7 +91,7 @@ def _side(coarse: CoarseMesh, name: str) -> Array:
     return _all_vertices(coarse, np.abs(coarse.x[:, axis] - ends[end]) < 1e-9 * np.ptp(ends))
 
 
-def _facets(coarse: CoarseMesh, name: str, where: Any) -> Array:
+def _facets(coarse: CoarseMesh, name: str, where: object) -> Array:
     sides, label = SIDES[: 2 * coarse.dim], f"boundary.{name}"
     if where is None and name in sides:
         return _side(coarse, name)

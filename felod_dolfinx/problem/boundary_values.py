@@ -1,13 +1,13 @@
 """The values that the boundary conditions have on the fine mesh."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.boundary import BoundaryPart
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
 
@@ -36,7 +36,9 @@ class FacetOutflows:
 BoundaryValues = dict[str, NodalValues | FacetOutflows]
 
 
-def sample_part(mesh: FineMesh, part: BoundaryPart, field: Any) -> NodalValues | FacetOutflows:
+def sample_part(
+    mesh: FineMesh, part: BoundaryPart, field: FieldLike
+) -> NodalValues | FacetOutflows:
     """Evaluate a part's value at its nodes, or its flux at its facets' midpoints. Collective."""
     if part.is_fixed:
         dofs = mesh.dofs_on(part.facets)

@@ -1,6 +1,7 @@
 """Finding high-contrast channels, for the fine region."""
 
 import warnings
+from typing import cast
 
 from mpi4py import MPI
 
@@ -47,7 +48,7 @@ def around_channels(
                 "around_channels samples a coefficient on a TwoScaleMesh. With a user's form or "
                 "finite volumes, give a marker function."
             )
-        mesh = coarse.fine_mesh or TwoScaleMesh(coarse.source, refinement)
+        mesh = coarse.fine_mesh or TwoScaleMesh(coarse.source, cast(int, refinement))
         with warnings.catch_warnings(action="ignore", category=FelodWarning):
             values, active = sample_coefficient(mesh, coefficient)
         levels = np.log(magnitudes(values, mesh.dim))

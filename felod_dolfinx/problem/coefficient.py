@@ -1,7 +1,5 @@
 """The coefficient on the fine cells: one row each, with 1, d or d² entries."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +8,7 @@ from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.problem.functions import Sites
 from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import on_cells
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -50,7 +49,7 @@ def _admissible(values: Array, dim: int) -> Array:
     return good
 
 
-def _checked(mesh: FineMesh, field: Any, sites: Sites) -> tuple[Array, Array | None]:
+def _checked(mesh: FineMesh, field: FieldLike, sites: Sites) -> tuple[Array, Array | None]:
     values, active = on_cells(mesh, field, sites, "coefficient")
     dim, components = mesh.dim, values.shape[1]
     if isinstance(field, Grid) and field.diagonal and not values.all():
@@ -87,13 +86,13 @@ def _completed(mesh: FineMesh, values: Array, active: Array | None) -> tuple[Arr
     return mesh.cell_index.with_ghosts(np.ascontiguousarray(values, dtype=np.float64)), active
 
 
-def sample_coefficient(mesh: FineMesh, field: Any) -> tuple[Array, Array | None]:
+def sample_coefficient(mesh: FineMesh, field: FieldLike) -> tuple[Array, Array | None]:
     """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
     return _completed(mesh, *_checked(mesh, field, Sites.midpoints(mesh)))
 
 
 def resample_coefficient(
-    mesh: FineMesh, field: Any, region: Array, values: Array, active: Array | None
+    mesh: FineMesh, field: FieldLike, region: Array, values: Array, active: Array | None
 ) -> tuple[Array, Array | None]:
     """Do the same in a mask of coarse cells, and keep the given result elsewhere. Collective."""
     cells, owned = mesh.fine_cells_in(region), mesh.cell_index.owned
@@ -111,7 +110,7 @@ def resample_coefficient(
 
 
 def sample_at_well(
-    mesh: FineMesh, field: Any, values: Array, ends: Array, region: Array
+    mesh: FineMesh, field: FieldLike, values: Array, ends: Array, region: Array
 ) -> tuple[Array, Array]:
     """Return the owned cells that a well touches, and the tensor A at the well in each.
 

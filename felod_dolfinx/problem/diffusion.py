@@ -91,7 +91,8 @@ class DiffusionProblem:
         self.exchanges = [
             exchanges.on_facets(mesh, p) for p in self.parts if isinstance(p.condition, Conductance)
         ]
-        self._held, self.inner_names = [np.empty(0, dtype=int)], list(inner or {})
+        self._held = [np.empty(0, dtype=int)]
+        self.inner_names = list(inner or {})
         for name, condition in (inner or {}).items():
             self._add_inner(name, condition)
         self._held += [each.cells[each.weights.any(axis=1)] for each in self.exchanges]
@@ -101,7 +102,8 @@ class DiffusionProblem:
         self.at_wells = self._at_wells(coefficient, np.ones(len(mesh.inside), dtype=bool))
         self._find_walls()
         #: The source and the boundary conditions as they were given. They are not read again.
-        self.source, self.boundary = source, dict(boundary or {})
+        self.source = source
+        self.boundary = dict(boundary or {})
         self._source = _sampled_source(mesh, source)
         self.source_values = self._where_active(self._source)
 
@@ -140,7 +142,8 @@ class DiffusionProblem:
 
     def _find_walls(self) -> None:
         """Set the active cells, the pinches between them, and their compartments."""
-        mesh, self.active = self.mesh, self._given_active
+        mesh = self.mesh
+        self.active = self._given_active
         if self.active is None:
             self.pinches = Pinches.of(mesh, self.coefficient_values, None)
             self.compartments = Compartments.single(mesh, self.closed)

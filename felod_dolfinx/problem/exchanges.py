@@ -1,13 +1,12 @@
 """Leakage, and conductances on boundaries, lines and cells: an outflow of c (u - level)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.mesh.regions import marked, select_cells
+from felod_dolfinx.mesh.regions import RegionLike, marked, select_cells
 from felod_dolfinx.problem.boundary import BoundaryPart, Conductance
 from felod_dolfinx.problem.functions import Sites
 from felod_dolfinx.problem.sampling import on_cells
@@ -58,7 +57,7 @@ def on_facets(mesh: FineMesh, part: BoundaryPart) -> Exchange:
     return Exchange(part.name, cells, (conductances * areas)[:, None] * shares, levels, True)
 
 
-def cells_where(mesh: FineMesh, name: str, where: Any) -> Array:
+def cells_where(mesh: FineMesh, name: str, where: RegionLike) -> Array:
     """Return the owned fine cells that a marker of their midpoints, or tags, name. Collective."""
     owned = mesh.cell_index.owned
     if where is None:

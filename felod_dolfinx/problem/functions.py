@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 import ufl
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
@@ -32,7 +33,7 @@ class Sites:
         return cls(slice(mesh.cell_index.owned), mesh.midpoints)
 
 
-def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: Any) -> dolfinx.fem.Function:
+def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: npt.ArrayLike) -> dolfinx.fem.Function:
     """Make a piecewise constant function from values in the order of the mesh's file.
 
     DOLFINx renumbers and distributes the cells that it is given. This undoes both.
@@ -51,7 +52,7 @@ def coarse_cell_function(coarse: dolfinx.mesh.Mesh, values: Any) -> dolfinx.fem.
     return function
 
 
-def _with_fresh_ghosts(function: Any) -> Any:
+def _with_fresh_ghosts(function: dolfinx.fem.Function) -> dolfinx.fem.Function:
     """Return a copy whose ghosts have their owners' values, as the user's may not. Collective."""
     if function.function_space.mesh.comm.size == 1:
         return function
@@ -60,7 +61,7 @@ def _with_fresh_ghosts(function: Any) -> Any:
     return fresh
 
 
-def cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
+def cells_at(mesh: dolfinx.mesh.Mesh, points: Array) -> tuple[Array, Array]:
     """Return which of the points lie in this rank's cells, and those cells.
 
     DOLFINx's search has absolute tolerances. So it gets the mesh scaled to a size near one, by a
@@ -80,19 +81,19 @@ def cells_at(mesh: Any, points: Array) -> tuple[Array, Array]:
     return found, hits.array[hits.offsets[found]]
 
 
-def _evaluate_here(function: Any, points: Array) -> tuple[Array, Array]:
+def _evaluate_here(function: dolfinx.fem.Function, points: Array) -> tuple[Array, Array]:
     """Return which of the points lie in this rank's cells, and the values there."""
     mesh = function.function_space.mesh
     found, cells = cells_at(mesh, points)
     return found, _evaluate(function, points[found].astype(mesh.geometry.x.dtype), cells)
 
 
-def _evaluate(function: Any, points: Array, cells: Array) -> Array:
+def _evaluate(function: dolfinx.fem.Function, points: Array, cells: Array) -> Array:
     values = function.eval(points, cells) if len(cells) else np.empty(0)
     return values.reshape(len(cells), int(np.prod(function.ufl_shape)))
 
 
-def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Array:
+def function_at(comm: MPI.Comm, function: dolfinx.fem.Function, points: Array, name: str) -> Array:
     """Evaluate a function on any mesh at points of shape (3, n). Collective."""
     mesh, function = function.function_space.mesh, _with_fresh_ghosts(function)
     x, points = mesh.geometry.x, points.T
@@ -119,15 +120,15 @@ def function_at(comm: MPI.Comm, function: Any, points: Array, name: str) -> Arra
     return values
 
 
-def function_on_cells(mesh: FineMesh, function: Any, sites: Sites, name: str) -> Array:
+def function_on_cells(
+    mesh: FineMesh, function: dolfinx.fem.Function, sites: Sites, name: str
+) -> Array:
     """Evaluate a function at the sites. Collective."""
     space = function.function_space
     if function.x.array.dtype.kind != "f":
         raise InputError(f"The {name} must be real.")
-    element, cells = (
-        space.ufl_element(),
-        np.arange(mesh.cell_index.owned, dtype=np.int32)[sites.cells],
-    )
+    element = space.ufl_element()
+    cells = np.arange(mesh.cell_index.owned, dtype=np.int32)[sites.cells]
     if space.mesh is mesh.fine:
         points = sites.points.T * [1, 1, mesh.dim - 2]
         return _evaluate(_with_fresh_ghosts(function), points, cells)
@@ -145,13 +146,17 @@ def function_on_cells(mesh: FineMesh, function: Any, sites: Sites, name: str) ->
     return function_at(mesh.comm, function, sites.points, name)
 
 
-def _on_fine_mesh(mesh: FineMesh, sites: Sites, values: Array, shape: tuple[int, ...]) -> Any:
+def _on_fine_mesh(
+    mesh: FineMesh, sites: Sites, values: Array, shape: tuple[int, ...]
+) -> dolfinx.fem.Function:
     everywhere = np.zeros((mesh.cell_index.size, *shape))
     everywhere[sites.cells] = values.reshape(-1, *shape)
     return cellwise_function(mesh.fine, everywhere)
 
 
-def expression_on_cells(mesh: FineMesh, expression: Any, sites: Sites, name: str) -> Array:
+def expression_on_cells(
+    mesh: FineMesh, expression: ufl.core.expr.Expr, sites: Sites, name: str
+) -> Array:
     """Evaluate a UFL expression on any mesh at the sites. Collective.
 
     The expression moves to the fine mesh leaf by leaf, so that it keeps its fine-scale detail.
@@ -185,7 +190,7 @@ def expression_on_cells(mesh: FineMesh, expression: Any, sites: Sites, name: str
     return compiled.eval(mesh.fine, cells).reshape(len(cells), int(np.prod(expression.ufl_shape)))
 
 
-def _as_function(node: Any) -> Any:
+def _as_function(node: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     """Turn a derivative of a function, or a geometric quantity, into a function on its mesh."""
     if isinstance(node, dolfinx.fem.Function):
         return node

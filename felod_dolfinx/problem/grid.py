@@ -2,9 +2,9 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from felod_dolfinx.problem.provenance import Provenance, times
 from felod_dolfinx.runtime.arrays import Array
@@ -31,18 +31,19 @@ class Grid:
 
     def __init__(
         self,
-        values: Any,
+        values: npt.ArrayLike,
         *,
         diagonal: bool = False,
-        widths: Sequence[Any] | None = None,
-        active: Any = None,
-        bounds: Any = None,
+        widths: Sequence[npt.ArrayLike] | None = None,
+        active: npt.ArrayLike | None = None,
+        bounds: npt.ArrayLike | None = None,
         provenance: Provenance | None = None,
     ) -> None:
         if np.asarray(values).dtype.kind not in "biuf":
             raise InputError("A Grid needs an array of real numbers.")
         self.values = np.asarray(values, dtype=np.float64)
-        self.diagonal, self.provenance = diagonal, provenance
+        self.diagonal = diagonal
+        self.provenance = provenance
         self.shape = self.values.shape[:-1] if diagonal else self.values.shape
         dim = len(self.shape)
         if (
@@ -87,7 +88,8 @@ class Grid:
     def with_values(self, values: Array, active: Array | None = None) -> "Grid":
         """Return the grid with other values, and perhaps other active cells."""
         other = copy.copy(self)
-        other.values, other.active = values, self.active if active is None else active
+        other.values = values
+        other.active = self.active if active is None else active
         return other
 
     def layer(self, number: int) -> "Grid":
@@ -102,7 +104,7 @@ class Grid:
 
     def _slice(self, axis: int, index: int) -> "Grid":
         kept = [other for other in range(3) if other != axis]
-        values = self.values.take(index, axis=axis)
+        values: Array = np.take(self.values, [index], axis).squeeze(axis)
         return Grid(
             values[..., kept] if self.diagonal else values,
             diagonal=self.diagonal,

@@ -1,10 +1,11 @@
 """Every kind of field that a user may give, turned into one row of values for each fine cell."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 import ufl
 
 from felod_dolfinx.mesh.fine import FineMesh
@@ -15,6 +16,7 @@ from felod_dolfinx.problem.functions import (
     function_on_cells,
 )
 from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -26,7 +28,7 @@ class Materials(dolfinx.fem.Function):
     """A value for each cell of a mesh, where zero marks an inactive one."""
 
 
-def call_at(function: Any, points: Array, name: str) -> Array:
+def call_at(function: Callable[[Array], npt.ArrayLike], points: Array, name: str) -> Array:
     """Call a function of x as DOLFINx does, and return one row for each point."""
     count = points.shape[1]
     try:
@@ -44,7 +46,9 @@ def call_at(function: Any, points: Array, name: str) -> Array:
     return values.reshape(-1, count).T if values.ndim else np.full((count, 1), values)
 
 
-def _call_in_chunks(mesh: FineMesh, function: Any, points: Array, name: str) -> Array:
+def _call_in_chunks(
+    mesh: FineMesh, function: Callable[[Array], npt.ArrayLike], points: Array, name: str
+) -> Array:
     values = np.empty((0, 0))
     with on_all_ranks(mesh.comm):
         for start in range(0, points.shape[1], _CHUNK):
@@ -73,7 +77,9 @@ def _from_grid(mesh: FineMesh, grid: Grid, sites: Sites, name: str) -> tuple[Arr
     return values, None if grid.active.all() else grid.active.ravel()[cells]
 
 
-def on_cells(mesh: FineMesh, field: Any, sites: Sites, name: str) -> tuple[Array, Array | None]:
+def on_cells(
+    mesh: FineMesh, field: FieldLike, sites: Sites, name: str
+) -> tuple[Array, Array | None]:
     """Evaluate a field at sites in the owned fine cells. Collective.
 
     Returns:
@@ -119,7 +125,7 @@ def _require_finite_scalar(mesh: FineMesh, values: Array, points: Array, name: s
     return values[:, 0]
 
 
-def scalar_on_cells(mesh: FineMesh, field: Any, name: str) -> Array:
+def scalar_on_cells(mesh: FineMesh, field: FieldLike, name: str) -> Array:
     """Evaluate a finite scalar field on the owned fine cells, zero where inactive. Collective."""
     values, active = on_cells(mesh, field, Sites.midpoints(mesh), name)
     if active is not None:
@@ -127,7 +133,7 @@ def scalar_on_cells(mesh: FineMesh, field: Any, name: str) -> Array:
     return _require_finite_scalar(mesh, values, mesh.midpoints, name)
 
 
-def scalar_at(mesh: FineMesh, field: Any, x: Array, name: str) -> Array:
+def scalar_at(mesh: FineMesh, field: FieldLike, x: Array, name: str) -> Array:
     """Evaluate a number, a function of x or a Function at rows of coordinates. Collective."""
     points = mesh.topology.points(x)
     if isinstance(field, dolfinx.fem.Constant):

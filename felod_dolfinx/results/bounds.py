@@ -84,11 +84,9 @@ def _least_energy(
         ends.append(dofs.anywhere(np.bincount(cells[rim][on_facet], minlength=dofs.size) > 0))
     if total(mesh.comm, (ends[0] & ends[1]).any()):
         raise InputError("The two fixed parts touch, so the flow between them has no bound.")
-    local, free, values = (
-        sum_blocks(matrices, cells, dofs.size),
-        ~(ends[0] | ends[1]),
-        1.0 * ends[0],
-    )
+    local = sum_blocks(matrices, cells, dofs.size)
+    free = ~(ends[0] | ends[1])
+    values = 1.0 * ends[0]
     rows = regular_rows(dofs, local, ~free)
     if problem.compartments.is_split:  # a little more on the diagonal holds sealed pockets
         rows = with_diagonal(
@@ -108,10 +106,8 @@ def _worst_vertices(
 ) -> Array:
     """Return the vertices with the largest gap around them that together hold 90% of it."""
     mesh = problem.mesh
-    table, counts = (
-        np.zeros((dofs.size, mesh.dim + 1)),
-        np.bincount(cells.ravel(), minlength=dofs.size),
-    )
+    table = np.zeros((dofs.size, mesh.dim + 1))
+    counts = np.bincount(cells.ravel(), minlength=dofs.size)
     np.add.at(table[:, 0], cells, gaps[:, None] / (mesh.dim + 1))
     np.add.at(table[:, 1:], cells, mesh.x[mesh.cells[: len(cells)]])
     table = dofs.summed(table)

@@ -1,7 +1,6 @@
 """The effective permeability of a whole domain."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.solve.doors import ProblemSolver
 from felod_dolfinx.solve.felod import FELOD
 from felod_dolfinx.solve.volume_solver import VolumeSolver
 
@@ -40,14 +38,15 @@ def effective_permeability(
     Note:
         Collective.
     """
-    problem_with: Callable[..., Any]
+    kind: Any
+    solver_class: Any
     if isinstance(mesh, FineMesh) and coefficient is not None:
-        problem_with = functools.partial(DiffusionProblem, mesh, coefficient)
-        solver, box = functools.partial[ProblemSolver](FELOD, **options), mesh.topology.bounds
+        kind, solver_class = functools.partial(DiffusionProblem, mesh, coefficient), FELOD
+        box = mesh.topology.bounds
     elif isinstance(mesh, VolumeProblem) and mesh.units is None:
         grid = (mesh if coefficient is None else mesh.with_coefficient(coefficient)).coefficient
-        problem_with = functools.partial(VolumeProblem, grid, comm=mesh.comm)
-        solver, box = functools.partial(VolumeSolver, **options), mesh.bounds
+        kind, solver_class = functools.partial(VolumeProblem, grid, comm=mesh.comm), VolumeSolver
+        box = mesh.bounds
     else:
         raise InputError(
             "This takes a TwoScaleMesh with a coefficient, or a VolumeProblem. A user's form has "
@@ -55,8 +54,12 @@ def effective_permeability(
         )
     lengths, flows = np.ptp(box, axis=0), list[object]()
     for inlet, outlet in zip(SIDES[: 2 * mesh.dim : 2], SIDES[1::2], strict=False):
-        ends = {inlet: FixedValue(1.0), outlet: FixedValue(0.0), "default": FixedFlux(0.0)}
-        problem = problem_with(boundary=ends)
-        found = flow_bounds(problem) if bounds else solver(problem).solve()
+        ends: dict[str, Any] = {
+            inlet: FixedValue(1.0),
+            outlet: FixedValue(0.0),
+            "default": FixedFlux(0.0),
+        }
+        problem: Any = kind(boundary=ends)
+        found = flow_bounds(problem) if bounds else solver_class(problem, **options).solve()
         flows.append(found.boundary_flux[outlet])
     return (np.array(flows).T * lengths**2 / lengths.prod()).T  # type: ignore[no-any-return]

@@ -9,7 +9,9 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 Array = npt.NDArray[Any]
-Sparse = scipy.sparse.sparray
+type Sparse = scipy.sparse.sparray
+#: An empty list of indices.
+NONE = np.empty(0, dtype=int)
 
 
 def offsets_of(counts: Array) -> Array:
@@ -67,7 +69,7 @@ def _fill_rows(
             dense[i, np.searchsorted(columns, indices[entry])] += data[entry]
 
 
-def dense_rows(matrix: Any, rows: Array, columns: Array | None = None) -> Array:
+def dense_rows(matrix: Sparse, rows: Array, columns: Array | None = None) -> Array:
     """Return rows of a CSR matrix, on ascending columns that hold all their entries.
 
     SciPy's own indexing costs more than the work on a coarse cell.
@@ -78,7 +80,7 @@ def dense_rows(matrix: Any, rows: Array, columns: Array | None = None) -> Array:
     return dense
 
 
-def sum_blocks(blocks: Array, dofs: Array, size: int) -> Any:
+def sum_blocks(blocks: Array, dofs: Array, size: int) -> Sparse:
     """Add small dense matrices into a sparse one."""
     rows, columns = np.repeat(dofs, dofs.shape[1], axis=1), np.tile(dofs, dofs.shape[1])
     return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))

@@ -21,7 +21,7 @@ class InputError(FelodError, ValueError):
 class IndefiniteError(InputError):
     """A factorisation has met a pivot that is not positive."""
 
-    def __init__(self, *_: Any) -> None:
+    def __init__(self, *_: object) -> None:
         super().__init__(
             "The form is not positive definite. Check the signs of its terms and coefficients, "
             "that a penalty is large enough, and that any null space is given."
@@ -59,7 +59,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(words)}." if words else "There are none."
 
 
-def require_choice(name: str, value: Any, known: Iterable[str]) -> str:
+def require_choice(name: str, value: object, known: Iterable[str]) -> str:
     """Return `value` if it is one of the known words."""
     words = list(known)
     if not isinstance(value, str) or value not in words:
@@ -67,7 +67,7 @@ def require_choice(name: str, value: Any, known: Iterable[str]) -> str:
     return value
 
 
-def require_whole(name: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+def require_whole(name: str, value: object, least: int, most: int = 2**31 - 1) -> int:
     """Return `value` if it is a whole number within the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")

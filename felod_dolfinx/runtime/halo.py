@@ -23,11 +23,10 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Comm, ranges: Array, wanted: Array) -> None:
-        self.comm, self.size = comm, len(wanted)
-        self.owned_size, self._rows = (
-            int(ranges[comm.rank + 1] - ranges[comm.rank]),
-            int(ranges[-1]),
-        )
+        self.comm = comm
+        self.size = len(wanted)
+        self.owned_size = int(ranges[comm.rank + 1] - ranges[comm.rank])
+        self._rows = int(ranges[-1])
         self._wanted = wanted.astype(PETSc.IntType)
         self._scatters: dict[int, PETSc.Scatter] = {}  # by the number of columns
 

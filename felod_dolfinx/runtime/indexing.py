@@ -1,10 +1,10 @@
 """Numberings that are spread over the ranks, and tables with rows of different lengths."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import scipy.sparse
 
@@ -59,7 +59,7 @@ class Ragged:
         places = self.places(rows)
         return Ragged(places.offsets, self.values[places.values])
 
-    def incidence(self, columns: int) -> Any:
+    def incidence(self, columns: int) -> Sparse:
         """Return the sparse boolean matrix that has each row's values as its columns."""
         entries = np.ones(len(self.values), dtype=bool), (self.rows, self.values)
         return scipy.sparse.csr_array(entries, shape=(len(self), columns))
@@ -78,10 +78,13 @@ class LocalIndex:
     """
 
     def __init__(self, comm: MPI.Comm, ranges: Array, ghosts: Array) -> None:
-        self.comm, self.ranges, self.ghosts = comm, ranges, ghosts.astype(np.int64)
+        self.comm = comm
+        self.ranges = ranges
+        self.ghosts = ghosts.astype(np.int64)
         self.first = int(ranges[comm.rank])
         self.owned = int(ranges[comm.rank + 1]) - self.first
-        self.size, self.global_size = self.owned + len(ghosts), int(ranges[-1])
+        self.size = self.owned + len(ghosts)
+        self.global_size = int(ranges[-1])
         self._order = np.argsort(self.ghosts)
         self._halo = Halo(comm, ranges, self.ghosts) if comm.size > 1 else None
 
@@ -92,7 +95,9 @@ class LocalIndex:
         return cls(comm, ranges, np.unique(used[(used < first) | (used >= stop)]))
 
     @classmethod
-    def of_map(cls, comm: MPI.Comm, index_map: Any, block_size: int = 1) -> "LocalIndex":
+    def of_map(
+        cls, comm: MPI.Comm, index_map: dolfinx.common.IndexMap, block_size: int = 1
+    ) -> "LocalIndex":
         """Take over a DOLFINx index map, with its blocks unrolled."""
         ghosts = (index_map.ghosts[:, None] * block_size + np.arange(block_size)).ravel()
         return cls(comm, rank_ranges(comm, index_map.size_local * block_size), ghosts)

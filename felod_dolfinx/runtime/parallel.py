@@ -4,15 +4,15 @@ import contextlib
 import pickle
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
 
-from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 from felod_dolfinx.runtime.exceptions import FelodError, warn
 
 #: The package's communicators, each with a second one that `expect_all_ranks` has to itself.
@@ -105,7 +105,7 @@ def in_turn[T](comm: MPI.Comm, item: T, consume: Callable[[T], None]) -> None:
                 consume(arrived)
 
 
-def total(comm: MPI.Comm, values: Any) -> Array:
+def total(comm: MPI.Comm, values: npt.ArrayLike) -> Array:
     """Sum an array of floats over the ranks. Collective."""
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
@@ -122,7 +122,7 @@ def owners_of(ranges: Array, indices: Array) -> Array:
     return np.searchsorted(ranges, indices, side="right") - 1
 
 
-def sum_rows(comm: MPI.Comm, local: Any, indices: Array, ranges: Array) -> Any:
+def sum_rows(comm: MPI.Comm, local: Sparse, indices: Array, ranges: Array) -> Sparse:
     """Sum the ranks' sparse matrices into one whose rows are distributed. Collective.
 
     For a matrix that is summed once, PETSc's assembly from triplets takes five times as long.

@@ -33,10 +33,13 @@ from felod_dolfinx.wells.coupling import WellResponse
 class Door(abc.ABC):
     """A public class that leads to the one `Solver`. All methods are collective."""
 
+    #: The solver under its wells' controls, for the problem as it is now.
+    layer: WellLayer
+
     @property
-    @abc.abstractmethod
     def engine(self) -> Solver:
-        """The solver, for the problem as it is now."""
+        """The solver."""
+        return self.layer.solver
 
     @property
     def solution(self) -> Solution:
@@ -46,6 +49,32 @@ class Door(abc.ABC):
     @abc.abstractmethod
     def _header(self) -> tuple[dict[str, object], dict[str, object]]:
         """Return the settings that an offline file depends on, and defaults for others."""
+
+    def _checked(self, scenario: Mapping[str, Any]) -> Scenario:
+        model, source = self.engine.model, scenario.get("source")
+        data = model.present_data() if source is None else model.data_with(source)
+        return self.layer.checked(data, scenario.get("rates"), scenario.get("pressures"))
+
+    def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
+        """Solve for many right-hand sides, in blocks. Each scenario maps arguments of `solve`."""
+        listed, solutions = list(scenarios), []
+        for scenario in listed:
+            if not isinstance(scenario, Mapping):
+                raise InputError(
+                    "A scenario must be a dict with the keys source, rates, pressures."
+                )
+            for key in scenario:
+                require_choice("A scenario's key", key, ("source", "rates", "pressures"))
+        with one_blas_thread():
+            self.layer.expect(sum(scenario.get("source") is None for scenario in listed))
+            for block in itertools.batched(listed, BLOCK):
+                solutions += self.layer.solve([self._checked(scenario) for scenario in block])
+        return solutions
+
+    def well_response(self) -> WellResponse:
+        """Return the matrix that maps the wells' rates to their bore pressures."""
+        with one_blas_thread():
+            return self.layer.well_response()
 
     def save(self, path: PathLike) -> None:
         """Write the offline stage to one file, which any number of ranks can load."""
@@ -112,11 +141,6 @@ class ProblemSolver(Door):
         ProblemSolver.__init__(door, engine, settings)
         return door
 
-    @property
-    def engine(self) -> Solver:
-        """The solver."""
-        return self.layer.solver
-
     def _header(self) -> tuple[dict[str, object], dict[str, object]]:
         return {}, {}
 
@@ -135,32 +159,6 @@ class ProblemSolver(Door):
             pressures: The same for bore pressures. Wells named in neither keep their control.
         """
         return self.solve_many([{"source": source, "rates": rates, "pressures": pressures}])[0]
-
-    def _checked(self, scenario: Mapping[str, Any]) -> Scenario:
-        model, source = self.engine.model, scenario.get("source")
-        data = model.data if source is None else model.data_with(source)
-        return self.layer.checked(data, scenario.get("rates"), scenario.get("pressures"))
-
-    def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
-        """Solve for many right-hand sides, in blocks. Each scenario maps arguments of `solve`."""
-        listed, solutions = list(scenarios), []
-        for scenario in listed:
-            if not isinstance(scenario, Mapping):
-                raise InputError(
-                    "A scenario must be a dict with the keys source, rates, pressures."
-                )
-            for key in scenario:
-                require_choice("A scenario's key", key, ("source", "rates", "pressures"))
-        with one_blas_thread():
-            self.layer.expect(sum(scenario.get("source") is None for scenario in listed))
-            for block in itertools.batched(listed, BLOCK):
-                solutions += self.layer.solve([self._checked(scenario) for scenario in block])
-        return solutions
-
-    def well_response(self) -> WellResponse:
-        """Return the matrix that maps the wells' rates to their bore pressures."""
-        with one_blas_thread():
-            return self.layer.well_response()
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> Self:
         """Return the solver for another coefficient, solving only the patches that see a change.

@@ -185,10 +185,8 @@ class FELOD(ProblemSolver):
         other = super().with_coefficient(coefficient, within=within)
         other._chose_layers = self._chose_layers
         if self._chose_layers and other.patches_solved:
-            wanted, layers = (
-                default_layers(other.problem, self.settings["preset"]),
-                self.settings["layers"],
-            )
+            wanted = default_layers(other.problem, self.settings["preset"])
+            layers = self.settings["layers"]
             if wanted > layers:
                 warn(
                     f"The contrast has grown: a new FELOD would take {wanted} layers, and this "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, NoReturn, Self, cast
 
 from petsc4py import PETSc
 
@@ -23,6 +23,7 @@ from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.null_space import NullSpaceLike
+from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread, require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
@@ -169,10 +170,14 @@ class LinearProblem(Door):
         return self._layer
 
     @property
-    def engine(self) -> Solver:
+    def layer(self) -> WellLayer:  # type: ignore[override]
         """The solver for the present form a."""
         with one_blas_thread():
-            return self._current().solver
+            return self._current()
+
+    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
+        """Refuse: the next `solve` takes the present values of the coefficients in a."""
+        raise FormModel.lacks("coefficient of its own", "Set the values in a, and solve again.")
 
     @property
     def solution(self) -> Solution:

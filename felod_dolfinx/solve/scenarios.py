@@ -81,6 +81,8 @@ class WellLayer:
 
     def well_response(self) -> WellResponse:
         """Return the matrix that maps the wells' rates to their bore pressures."""
+        if not self._model.takes_wells:
+            raise self._model.lacks("wells")
         return self._coupling().well_response(self._own_at_rest[:, 0], self._own_inflows[0])
 
     def _inflows(self, data: Data) -> Array:
@@ -198,6 +200,11 @@ class _Superposition:
             self._directions = np.column_stack([self._directions, rest / np.linalg.norm(rest)])
             self._results.append(solver.solve(Load.of_wells(self._directions[:, -1:])).settled())
         terms = list(zip([1.0, *self._directions.T @ change], self._results, strict=True))
-        values = functools.cache(lambda: sum(weight * each.values() for weight, each in terms))
-        outflows = functools.cache(lambda: sum(weight * each.outflows() for weight, each in terms))
-        return lambda: Result(np.empty(0), values, outflows)
+
+        def combined(part: Callable[[Result], Array]) -> Callable[[], Array]:
+            return functools.cache(lambda: np.asarray(sum(w * part(each) for w, each in terms)))
+
+        result = Result(
+            np.empty(0), combined(lambda r: r.values()), combined(lambda r: r.outflows())
+        )
+        return lambda: result

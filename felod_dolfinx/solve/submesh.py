@@ -47,7 +47,8 @@ class SubmeshPatchSolver:
     def __init__(
         self, system: LatticeSystem, functions: Functions, needed: Array, options: SolverOptions
     ) -> None:
-        self._system, self._options = system, options
+        self._system = system
+        self._options = options
         mesh = system.mesh
 
         def element(cell: int) -> _Element:
@@ -73,10 +74,8 @@ class SubmeshPatchSolver:
         lifts, loads = np.zeros((2, len(dofs), len(numbers)))
         for element in centre:
             local = element.functions
-            rows, columns = (
-                np.searchsorted(dofs, element.nodes),
-                np.searchsorted(numbers, local.numbers),
-            )
+            rows = np.searchsorted(dofs, element.nodes)
+            columns = np.searchsorted(numbers, local.numbers)
             lifts[np.ix_(rows, columns)] = local.values
             if local.loads is not None:
                 loads[np.ix_(rows, columns)] += local.loads

@@ -121,11 +121,9 @@ class FineStepper:
     def step(self, start: Moment, tolerance: float) -> Moment:
         """Take one step, with an error of this size relative to the energy of u."""
         stepper, model, step = self._stepper, self._model, start.step + 1
-        data, length, before = (
-            stepper.schedule.data(step),
-            stepper.schedule.lengths[step],
-            start.values(),
-        )
+        data = stepper.schedule.data(step)
+        length = stepper.schedule.lengths[step]
+        before = start.values()
         base = np.where(data.boundary.fixed[:, None], data.boundary.values[:, None], before)
         guess = next(stepper.steps(start, step + 1, base, data))
         residual = self.residual(before, guess.values(), guess)
@@ -135,10 +133,8 @@ class FineStepper:
         moved = total(model.comm, stepper.sampled.T @ change)[:, 0]
         moved += stepper.matrix(length).near_fields @ more
         pressures = guess.flow.pressures + moved[stepper.wells.offsets[:-1]]
-        flow, memory = (
-            guess.flow._replace(rates=rates, pressures=pressures),
-            stepper.near_fields.advanced(start.memory, rates, length),
-        )
+        flow = guess.flow._replace(rates=rates, pressures=pressures)
+        memory = stepper.near_fields.advanced(start.memory, rates, length)
         return Moment(
             step, lambda: values, flow, guess.probes + moved[segments:], memory, iterations
         )

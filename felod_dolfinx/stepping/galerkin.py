@@ -120,10 +120,8 @@ class GalerkinStepper:
         rows = petsc_matrix(model.comm, self._stiffness + self._mass / length)
         solver = self.space.ksp(rows, "a time step", self._options)
         responses = solver.solve(self._sampler[:, :segments])
-        sampled, near = (
-            total(model.comm, self._sampler.T @ responses),
-            self.observer.matrix(length),
-        )
+        sampled = total(model.comm, self._sampler.T @ responses)
+        near = self.observer.matrix(length)
         coupling = Coupling(self.wells, Vessels(self.wells), sampled[:segments], near[:segments])
         self._matrices.append(StepMatrix(length, solver, responses, sampled, near, coupling))
         return self._matrices[-1]

@@ -59,7 +59,8 @@ class Marcher:
         self._stepper = stepper
         self._two_level = two_level
         self._tolerance = tolerance
-        self._schedule, self._model = stepper.schedule, stepper.model
+        self._schedule = stepper.schedule
+        self._model = stepper.model
         self._fine = FineStepper(stepper, two_level.space)
         self._particular: tuple[Data, Array, Array] | None = None
         #: The two moments before the latest run of fine steps; twice the start if that began it.

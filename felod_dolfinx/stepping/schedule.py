@@ -46,7 +46,9 @@ class Schedule:
         own: Data,
         data_at: DataInTime | None,
     ) -> None:
-        self._comm, self._data_at, self.times = comm, data_at, _checked_times(times)
+        self._comm = comm
+        self._data_at = data_at
+        self.times = _checked_times(times)
         starts, self._controls = _periods(wells, entries)
         # A change within round-off of a step's end needs no step of its own.
         marks = np.append(0.0, self.times)

@@ -86,11 +86,9 @@ class Vessels:
         count = len(wells.listed)
         reached = count + self.of_segments % (self.count + 1)
         self._count_of_vessels, vessel = components(wells.well_of, reached, count + self.count + 1)
-        self._of_wells, self._of_compartments, self._open = (
-            vessel[:count],
-            vessel[count:-1],
-            vessel[-1],
-        )
+        self._of_wells = vessel[:count]
+        self._of_compartments = vessel[count:-1]
+        self._open = vessel[-1]
 
     def closed(self, by_pressure: Array) -> tuple[Array, Array]:
         """Return the masks of the wells and compartments in each vessel with a free level."""
@@ -166,7 +164,9 @@ class Coupling:
     """
 
     def __init__(self, wells: Wells, vessels: Vessels, response: Array, resistances: Array) -> None:
-        self.response, self._wells, self._vessels = response, wells, vessels
+        self.response = response
+        self._wells = wells
+        self._vessels = vessels
         self._matrix = self._above_means(response) + resistances
         self._unit = np.abs(self._matrix).max(initial=0.0) or 1.0  # of pressure per rate
         self._reached = np.setdiff1d(vessels.of_segments, [-1])

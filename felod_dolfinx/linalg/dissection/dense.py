@@ -4,7 +4,7 @@ The fine unknowns are eliminated front by front. The multipliers stay to the roo
 Schur complement is negative semidefinite; pivoting there drops constraints that depend on others.
 """
 
-from typing import Any
+from petsc4py import PETSc
 
 import numba
 import numpy as np
@@ -97,10 +97,8 @@ def _factorise(
                 if child >= 0:
                     source, width = stacks[f.parity[child], f.stack[child] :], count
                 else:
-                    source, width = (
-                        entries[starts[-1 - child] :],
-                        f.offsets[-child] - f.offsets[-1 - child],
-                    )
+                    source = entries[starts[-1 - child] :]
+                    width = f.offsets[-child] - f.offsets[-1 - child]
                 at = rows[side, :count], columns[side, :count]
                 if phase == 0:
                     _add_child(source, width, at[0], at[1], 0, own, panel, height)
@@ -178,7 +176,8 @@ class FrontalFactor:
     def __init__(
         self, fronts: Fronts, entries: Array, starts: Array, workspace: Workspace, keep: bool
     ) -> None:
-        self._fronts, self._ints = fronts, blas.scratch()
+        self._fronts = fronts
+        self._ints = blas.scratch()
         size, stack = int(fronts.panels[-1]), int(fronts.stack[-1])
         memory = workspace.take(2 * stack + (0 if keep else size))
         stacks = memory[: 2 * stack].reshape(2, stack)
@@ -194,7 +193,8 @@ class FrontalFactor:
             root, order, rank, _ = scipy.linalg.lapack.dpstrf(
                 schur * np.outer(scale, scale), 1e-13, 1
             )
-            self._root, self._kept = root[:rank, :rank], order[:rank] - 1
+            self._root = root[:rank, :rank]
+            self._kept = order[:rank] - 1
             self._scale = scale[self._kept, None]
 
     def solve(self, rhs: Array) -> Array:
@@ -214,10 +214,10 @@ class FrontalFactor:
         _substitute(fronts, self._factor, x, work, self._ints, False)
         return x[fronts.position]
 
-    def apply(self, _pc: Any, x: Any, y: Any) -> None:
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Solve for a PETSc vector."""
         y.array[:] = self.solve(x.array_r[:, None])[:, 0]
 
-    def matApply(self, _pc: Any, x: Any, y: Any) -> None:
+    def matApply(self, _pc: PETSc.PC, x: PETSc.Mat, y: PETSc.Mat) -> None:
         """Solve for a dense PETSc matrix."""
         y.getDenseArray()[:] = self.solve(x.getDenseArray())

@@ -4,12 +4,10 @@ A library's factorisation would serve each block, but not the sweeps with a bloc
 right-hand sides that static condensation spends its time in.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 
-from felod_dolfinx.runtime.arrays import Array, offsets_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 
 _LEAF = 6
 
@@ -140,11 +138,9 @@ def _factorise(
 def _forward(starts: Array, rows: Array, factor: Array, x: Array, first: int) -> None:
     width, shift = np.uint64(x.shape[1]), np.uint64(first)
     for column in range(np.uint64(len(x))):
-        lead, stop, size = (
-            np.uint64(starts[shift + column]),
-            np.uint64(starts[first + np.int64(column) + 1]),
-            0.0,
-        )
+        lead = np.uint64(starts[shift + column])
+        stop = np.uint64(starts[first + np.int64(column) + 1])
+        size = 0.0
         for j in range(width):
             x[column, j] *= factor[lead]
             size += abs(x[column, j])
@@ -194,7 +190,7 @@ class BlockCholesky:
         definite: False if the part is not positive definite. The object is then of no use.
     """
 
-    def __init__(self, matrix: Any, rows: Array, offsets: Array, x: Array) -> None:
+    def __init__(self, matrix: Sparse, rows: Array, offsets: Array, x: Array) -> None:
         part = matrix[rows][:, rows]
         self.order = _dissect(part.indptr, part.indices, np.ascontiguousarray(x), offsets)
         part = part[self.order]

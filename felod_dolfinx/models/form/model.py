@@ -85,10 +85,8 @@ class UserForm:
             condition.set(values)
         if total(dofs.comm, not np.isfinite([source, on_facets, values]).all()):
             raise InputError("L or a Dirichlet value is not finite. Check their coefficients.")
-        values, no_parts = (
-            dofs.with_ghosts(values[: dofs.owned]),
-            scipy.sparse.csc_array((dofs.size, 0)),
-        )
+        values = dofs.with_ghosts(values[: dofs.owned])
+        no_parts = scipy.sparse.csc_array((dofs.size, 0))
         return Data.of(dofs.comm, source, Boundary(fixed, values, on_facets, no_parts, no_parts))
 
 
@@ -104,6 +102,7 @@ class FormModel(AlgebraicModel):
     name = "a user's form"
     matrix_name = "form"
     must_be_definite = True
+    takes_wells = False
     problem: UserForm
 
     def __init__(self, form: UserForm, data: Data, previous: "FormModel | None" = None) -> None:

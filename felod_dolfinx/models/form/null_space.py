@@ -12,8 +12,8 @@ from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
-_Vector = dolfinx.fem.Function | dolfinx.la.Vector | PETSc.Vec | Array
-NullSpaceLike = PETSc.NullSpace | _Vector | Sequence[_Vector] | None
+type _Vector = dolfinx.fem.Function | dolfinx.la.Vector | PETSc.Vec | Array
+type NullSpaceLike = PETSc.NullSpace | _Vector | Sequence[_Vector] | None
 
 
 def null_vectors(given: NullSpaceLike, dofs: LocalIndex) -> Array:

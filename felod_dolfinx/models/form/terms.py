@@ -68,7 +68,8 @@ class FormTerms:
     """
 
     def __init__(self, form: dolfinx.fem.Form) -> None:
-        self._form, self._mesh = form, form.mesh
+        self._form = form
+        self._mesh = form.mesh
         pairs = [np.empty((0, 2), dtype=np.int32)]
         for kind, _, _, cells, _ in self._integrals():
             if kind == _Kind.interior_facet:

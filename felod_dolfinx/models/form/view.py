@@ -110,10 +110,8 @@ class FormView(View):
             reference, nodes = basix.geometry(kind), mesh.geometry.dofmaps[0][:owned]
             x, index_map = mesh.geometry.x, mesh.geometry.index_map()
         else:
-            reference, nodes = (
-                self._space.element.basix_element.points,
-                self._space.dofmap.list[:owned],
-            )
+            reference = self._space.element.basix_element.points
+            nodes = self._space.dofmap.list[:owned]
             x, index_map = cover.x, self._space.dofmap.index_map
         pieces = np.arange(len(reference))[None]
         if not (kind in _PLAIN and np.array_equal(reference, basix.geometry(kind))):

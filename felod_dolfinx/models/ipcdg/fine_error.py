@@ -100,7 +100,8 @@ def flux_jump_error(system: "FineSystem", values: Array, data: Data, rates: Arra
         if isinstance(given, FacetOutflows):
             at = given.cells, given.facets
             misfit = (outflows[at] - given.through(problem.active)) ** 2
-            squares += misfit[conductances[at] > 0] @ (1 / conductances[at][conductances[at] > 0])
+            conducting = conductances[at] > 0
+            squares += float(misfit[conducting] @ (1 / conductances[at][conducting]))
     cells = np.ascontiguousarray(mesh.cells[:owned])
     paired, alone = _pair_facets(cells, mesh.dofs.size, outflows.ravel(), conductances.ravel())
 

@@ -101,10 +101,12 @@ class Forms:
         source: Array | None = None,
         shares: Array | None = None,
     ) -> None:
-        self._mesh, dim = mesh, mesh.topology.dim
+        self._mesh = mesh
+        dim = mesh.topology.dim
         owned = mesh.topology.index_map(dim).size_local
         sides = [side for side in (inside, ~inside) if mesh.comm.allreduce(int(side[:owned].sum()))]
-        self.submeshes, self.entity_maps = [], []
+        self.submeshes = []
+        self.entity_maps = []
         for side in sides:
             members = np.flatnonzero(side).astype(np.int32)
             submesh, cell_map, _, _ = dolfinx.mesh.create_submesh(mesh, dim, members)

@@ -1,7 +1,6 @@
 """Parts of the fine mesh that travel between ranks and get a DOLFINx mesh of their own."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.facets import facet_matrices
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ class MeshPart:
         columns = [getattr(self, field.name)[kept] for field in fields(self)[:-2]]
         return MeshPart(*columns, *(each[between] for each in (self.facets, self.pieces)))
 
-    def matrix(self, penalty: Penalty, dofs: Array) -> Any:
+    def matrix(self, penalty: Penalty, dofs: Array) -> Sparse:
         """Assemble the UFL forms on the part's own mesh, as a SciPy CSR matrix.
 
         Args:

@@ -38,12 +38,12 @@ class FittedSystem(FineSystem, AlgebraicModel):
             self.changed = self.stiffness.differs_from(previous.stiffness)
 
     @functools.cached_property
-    def decomposition(self) -> AlgebraicDecomposition:
+    def decomposition(self) -> AlgebraicDecomposition:  # type: ignore[override]
         """The unknowns by coarse cell."""
         return self.mesh.topology.decomposition(self.fixed, self.mesh.inside, self.problem.closed)
 
     @functools.cached_property
-    def stiffness(self) -> SharedOperator:
+    def stiffness(self) -> SharedOperator:  # type: ignore[override]
         """The matrix of a(u, v), with no boundary condition applied."""
         return self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))
 

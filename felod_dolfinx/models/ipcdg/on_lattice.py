@@ -94,12 +94,12 @@ class LatticeSystem(FineSystem):
             return facet_matrices(*sides, cut.pieces, self.penalty)
 
     @functools.cached_property
-    def decomposition(self) -> LatticeDecomposition:
+    def decomposition(self) -> LatticeDecomposition:  # type: ignore[override]
         """The unknowns by coarse cell."""
         return LatticeDecomposition(self.mesh, self.fixed_entities)
 
     @functools.cached_property
-    def stiffness(self) -> FineOperator:
+    def stiffness(self) -> FineOperator:  # type: ignore[override]
         """The matrix of a(u, v), with no boundary condition applied."""
         volume = self.with_exchanges(self.volume_term(stiffness_element, self.coefficient))
         return dataclasses.replace(volume, facet_matrices=self._facet_matrices())
@@ -123,10 +123,8 @@ class LatticeSystem(FineSystem):
         """Return the sums of the mesh, the fixed boundary and the coefficient."""
         found = fingerprints(self.mesh, self.coefficient, self.fixed_entities)
         if self.problem.exchanges:
-            mesh, rows = (
-                self.mesh,
-                self.exchange_rows @ scrambled(np.arange(self.mesh.dim + 2) ** 2),
-            )
+            mesh = self.mesh
+            rows = self.exchange_rows @ scrambled(np.arange(self.mesh.dim + 2) ** 2)
             rows *= scrambled(mesh.cell_index.first + np.arange(len(rows)))
             sums = total(self.comm, np.bincount(mesh.parent[: len(rows)], rows, len(mesh.inside)))
             logarithms = np.log(sums, out=0 * sums, where=sums > 0)

@@ -26,7 +26,8 @@ class PieceFlows:
         self, mesh: FineMesh, one_sided: Array, resistance: Array, active: Array | None
     ) -> None:
         cut, kept = mesh.interface, slice(0 if mesh.matches else None)
-        self._index, self._width = mesh.cell_index, mesh.dim + 1
+        self._index = mesh.cell_index
+        self._width = mesh.dim + 1
         self._at = cells, facets = cut.cells[kept], cut.facets[kept]
         shares = area_shares(mesh.x[mesh.cells[cells]], facets, cut.pieces) if len(cells) else 1.0
         flows, resistances = (self._index.with_ghosts(v)[self._at] for v in (one_sided, resistance))

@@ -4,7 +4,7 @@ import abc
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import Self
+from typing import Self, cast
 
 from mpi4py import MPI
 
@@ -170,7 +170,7 @@ class FineSystem(FineModel):
         """Add the exchanges' term to a matrix."""
         if not self.problem.exchanges:
             return operator
-        return operator.plus(1.0, self.volume_term(mass_element, self.exchange_rows))
+        return operator.plus(1.0, cast(T, self.volume_term(mass_element, self.exchange_rows)))
 
     @functools.cached_property
     def typical_tensor(self) -> Array:

@@ -83,7 +83,8 @@ class VolumeModel(AlgebraicModel):
         self.boundary_names = [term.name for term in network.terms if term.sides is not None]
         self.inner_names = [term.name for term in network.terms if term.sides is None]
 
-        self.fine_boxes, self.inside = np.empty(0, dtype=int), np.zeros(1, dtype=bool)
+        self.fine_boxes = np.empty(0, dtype=int)
+        self.inside = np.zeros(1, dtype=bool)
         if coarse is not None:
             self._lay_out(fine_region)
 
@@ -150,7 +151,7 @@ class VolumeModel(AlgebraicModel):
         return SharedOperator(parts, local, operator.shares + shares)
 
     @functools.cached_property
-    def stiffness(self) -> SharedOperator:
+    def stiffness(self) -> SharedOperator:  # type: ignore[override]
         """A, with no fixed value applied."""
         return self._operator(self.network.diagonal, linked=True)
 

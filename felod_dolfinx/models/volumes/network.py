@@ -120,8 +120,12 @@ class Network:
         terms: Sequence[Term],
         source: Array,
     ) -> None:
-        self.faces, self.shape, self.bores, self.terms = faces, active.shape, bores, terms
-        self.wells, count = tuple(bore.well for bore in bores), active.size
+        self.faces = faces
+        self.shape = active.shape
+        self.bores = bores
+        self.terms = terms
+        self.wells = tuple(bore.well for bore in bores)
+        count = active.size
         for bore in bores:
             if len(bore.cells) == 0:
                 raise InputError(f"Well '{bore.well.name}' is open to no active cell. Move it.")
@@ -144,12 +148,15 @@ class Network:
 
         self.cells = np.flatnonzero(kept[:count])
         numbers = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
-        self.node_of, self.size, used = numbers[:count], int(kept.sum()), kept[pairs[:, 0]]
+        self.node_of = numbers[:count]
+        self.size = int(kept.sum())
+        used = kept[pairs[:, 0]]
         self.pairs = numbers[pairs[used]]
         self.links = np.concatenate([links[1], *(bore.indices for bore in bores)])[used]
         names, self.parts = np.unique(parts[kept], return_inverse=True)
         self.floating = ~held[names]
-        self.volumes, self.source = self.on_nodes(volumes), self.on_nodes(source)
+        self.volumes = self.on_nodes(volumes)
+        self.source = self.on_nodes(source)
 
     def on_nodes(self, values: Array | float) -> Array:
         """Turn values on the grid into values at the nodes, with zero at the wells."""

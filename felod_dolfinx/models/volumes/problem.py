@@ -144,10 +144,8 @@ class VolumeProblem:
                 with np.errstate(divide="ignore"):
                     term = replace(term, conductances=1 / (1 / term.conductances + 1 / behind))
             terms.append(term)
-        bores, links = (
-            [self._bore(well, k, sizes) for well in self.wells],
-            harmonic_links(half, half),
-        )
+        bores = [self._bore(well, k, sizes) for well in self.wells]
+        links = harmonic_links(half, half)
         return Network(
             self.faces, self.coefficient.active, volumes, links, bores, terms, self._inflows
         )
@@ -180,8 +178,11 @@ class VolumeProblem:
     def _set_grid(self, grid: Grid, comm: MPI.Comm) -> None:
         if not isinstance(grid, Grid) or grid.bounds is None:
             raise InputError("Finite volumes need a Grid with `bounds` as the coefficient.")
-        self.coefficient, self.comm, self.bounds = grid, own_communicator(comm), grid.bounds
-        self.dim, self.faces = len(grid.shape), grid.edges(grid.bounds)
+        self.coefficient = grid
+        self.comm = own_communicator(comm)
+        self.bounds = grid.bounds
+        self.dim = len(grid.shape)
+        self.faces = grid.edges(grid.bounds)
 
     def diagonal_values(self) -> Array:
         """Return A's diagonal in each cell, zero where inactive."""

@@ -107,18 +107,15 @@ class LatticeCondensation:
         previous: "LatticeCondensation | None",
         changed: Array,
     ) -> None:
-        self._mesh, self._elements, self._weights, self._operator = (
-            mesh,
-            elements,
-            weights,
-            operator,
-        )
-        self._pattern, lattice = pattern_of(mesh.lattice), mesh.lattice
+        self._mesh = mesh
+        self._elements = elements
+        self._weights = weights
+        self._operator = operator
+        self._pattern = pattern_of(mesh.lattice)
+        lattice = mesh.lattice
         if previous is None:
-            self._factors, changed = (
-                empty_factors(self._pattern, len(mesh.outer)),
-                mesh.outer,
-            )
+            self._factors = empty_factors(self._pattern, len(mesh.outer))
+            changed = mesh.outer
         else:
             self._factors = previous._factors.copy() if len(changed) else previous._factors
         with on_all_ranks(mesh.comm):
@@ -136,7 +133,8 @@ class LatticeCondensation:
         # The flux term couples Γ to the first interior nodes next to it.
         coupling = operator.interface.tocoo()
         inside = mesh.is_interior(coupling.row)
-        self._near, self._far = coupling.row[inside], coupling.col[inside]
+        self._near = coupling.row[inside]
+        self._far = coupling.col[inside]
         self._coupling = coupling.data[inside, None]
 
     def cell(self, position: int) -> CondensedCell:
@@ -152,10 +150,8 @@ class LatticeCondensation:
             assert operator.facet_matrices is not None
             entries = operator.facet_matrices[element.facets].ravel()
             response = np.empty((lattice.interior, response.shape[1] + len(element.neighbours)))
-        matrix, constraints = (
-            np.empty((response.shape[1],) * 2),
-            self._weights[position] * lattice.moments,
-        )
+        matrix = np.empty((response.shape[1],) * 2)
+        constraints = self._weights[position] * lattice.moments
         group, lane = divmod(position, self._factors.shape[2])
         own = operator.stencils[position], self._factors[group, :, lane].copy()
         _condense(self._pattern, *own, constraints, at, entries, matrix, response)

@@ -17,7 +17,7 @@ from felod_dolfinx.models.ipcdg.lattice.elements import (
     combined_elements,
     constraint_matrix,
 )
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
 from felod_dolfinx.runtime.indexing import Ragged
 
 
@@ -39,10 +39,8 @@ def coarse_cells(
         fixed: The mask of the coarse entities with a fixed value.
         ranges: The ranks' runs of cells.
     """
-    faces, sizes = (
-        coarse.entities[:, 1:-1],
-        np.bincount(lattice.subset, minlength=coarse.entities.shape[1]),
-    )
+    faces = coarse.entities[:, 1:-1]
+    sizes = np.bincount(lattice.subset, minlength=coarse.entities.shape[1])
     face_starts, face_sizes = np.zeros((2, len(fixed)), dtype=np.int64)
     face_starts[faces[~inside]], face_sizes[faces] = numbering.start[~inside, 1:-1], sizes[1:-1]
     on_interface = ((coarse.neighbours >= 0) & inside[coarse.neighbours]).sum(axis=1)
@@ -81,7 +79,10 @@ class LatticeDecomposition(Decomposition):
     """
 
     def __init__(self, mesh: TwoScaleMesh, fixed: Array) -> None:
-        self.mesh, self._fixed, self.dofs, self.outer = mesh, fixed, mesh.dofs, mesh.outer
+        self.mesh = mesh
+        self._fixed = fixed
+        self.dofs = mesh.dofs
+        self.outer = mesh.outer
         is_vertex = mesh.topology.entity_dims == 0
         chosen = np.stack([is_vertex, np.ones_like(is_vertex)], axis=1)  # in Ω₂, and in Ω₁
         chosen = (chosen & ~fixed[:, None]).ravel()
@@ -90,18 +91,17 @@ class LatticeDecomposition(Decomposition):
         self.function_at = np.full(mesh.dofs.size, -1, dtype=np.int32)
         self.function_at[dofs] = mesh.numbering.count_before(chosen, mesh.dofs.numbers_of(dofs))
         self._hats = self.function_at[mesh.outer_dofs[:, mesh.lattice.corners]]
-        self.elements, self.weights = combined_elements(mesh), cell_weights(mesh)[mesh.outer]
+        self.elements = combined_elements(mesh)
+        self.weights = cell_weights(mesh)[mesh.outer]
         self.cells = coarse_cells(
             mesh.topology, mesh.lattice, mesh.numbering, mesh.inside, fixed, mesh.cell_ranges
         )
 
     def element(self, position: int) -> Element:
         """Return a cell's nodes and coarse functions."""
-        lattice, hats, nodes = (
-            self.mesh.lattice,
-            self._hats[position],
-            self.mesh.outer_dofs[position],
-        )
+        lattice = self.mesh.lattice
+        hats = self._hats[position]
+        nodes = self.mesh.outer_dofs[position]
         combined = self.elements.get(self.outer[position])
         if combined is None and hats.min() >= 0:
             return Element(nodes, lattice.interior, hats, lattice.weights)
@@ -140,12 +140,12 @@ class LatticeDecomposition(Decomposition):
         """Return the node of each owned coarse function."""
         return self.mesh.x[np.flatnonzero(self.function_at[: self.dofs.owned] >= 0)]
 
-    def skeleton_values(self) -> Any:
+    def skeleton_values(self) -> Sparse:
         """Return the sparse values of all coarse functions, with no rows for interior unknowns."""
         return self._skeleton_values
 
     @functools.cached_property
-    def _skeleton_values(self) -> Any:
+    def _skeleton_values(self) -> Sparse:
         mesh, numbers = self.mesh, self.function_at
         hats = mesh.hats(np.arange(len(self.outer)), first_node=mesh.lattice.interior).tocoo()
         free, nodal = numbers[hats.col] >= 0, np.flatnonzero(mesh.in_fine_region & (numbers >= 0))
@@ -153,12 +153,14 @@ class LatticeDecomposition(Decomposition):
         entries = np.append(hats.data[free], np.ones(len(nodal)))
         return scipy.sparse.coo_array((entries, at), (self.dofs.size, self.function_count))
 
-    def constraint_matrix(self) -> Any:
+    def constraint_matrix(self) -> Sparse:
         """Return this rank's part of (v, Φ_z), with a row for each coarse function."""
         shape = self.function_count, self.dofs.size
         return constraint_matrix(self.mesh, self.outer, self._hats, self.mesh.outer_dofs, shape)
 
-    def condensation(self, operator: Any, previous: Any = None, changed: Any = None) -> Any:
+    def condensation(
+        self, operator: Any, previous: Any = None, changed: Array = NONE
+    ) -> LatticeCondensation:
         """Factorise the interiors; `previous` serves outside the `changed` cells. Collective."""
         return LatticeCondensation(
             self.mesh, self.elements, self.weights, operator, previous, changed

@@ -1,13 +1,12 @@
 """A coarse cell's Clément constraints, and its combined element with the terms on Γ."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 
 
 def cell_weights(mesh: TwoScaleMesh) -> Array:
@@ -20,7 +19,7 @@ def cell_weights(mesh: TwoScaleMesh) -> Array:
 
 def constraint_matrix(
     mesh: TwoScaleMesh, cells: Array, rows: Array, columns: Array, shape: tuple[int, int]
-) -> Any:
+) -> Sparse:
     """Assemble (v, Φ_z) over coarse cells.
 
     Args:

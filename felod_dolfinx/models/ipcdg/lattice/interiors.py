@@ -172,15 +172,12 @@ def sweep(
     """
     size, width, corners = len(p.column_starts) - 1, factors.shape[2], len(moments)
     x, spare, own = np.zeros((size, width)), np.empty((1, width)), np.empty(size)
+    multipliers = len(state) - corners * len(dofs)  # the row of the first cell's first one
     for group in range(len(factors)):
         cells = range(group * width, min(group * width + width, len(dofs)))
         for j in range(state.shape[1]):
             for cell in cells:
-                stencil, nodes, first = (
-                    stencils[cell],
-                    dofs[cell],
-                    len(state) - corners * (len(dofs) - cell),
-                )
+                stencil, nodes, first = stencils[cell], dofs[cell], multipliers + corners * cell
                 for node in range(size):
                     own[node] = load[np.uint32(nodes[node]), j] if len(load) else 0.0
                 if not transposed:  # ℓ_I - A_IS u_S - C_Iᵀ μ
@@ -198,11 +195,7 @@ def sweep(
             x[:, len(cells) :] = 0.0
             _solve_group(p, factors[group], x, spare)
             for cell in cells:
-                stencil, nodes, first = (
-                    stencils[cell],
-                    dofs[cell],
-                    len(state) - corners * (len(dofs) - cell),
-                )
+                stencil, nodes, first = stencils[cell], dofs[cell], multipliers + corners * cell
                 for node in range(size):
                     own[node] = state[np.uint32(nodes[node]), j] = x[node, cell - group * width]
                 if transposed:  # ℓ_S - A_SI x and -C_I x

@@ -16,7 +16,7 @@ import scipy.sparse
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import unit_tensors
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
 #: Maps simplices' corners and a number of components to the local matrix of each component.
 ElementMatrices = Callable[[Array, int], Array]
@@ -39,7 +39,7 @@ def mass_element(corners: Array, components: int) -> Array:
 
 def assemble_cells(
     element: ElementMatrices, corners: Array, values: Array, dofs: Array, size: int
-) -> Any:
+) -> Sparse:
     """Assemble a sparse matrix over any simplices."""
     blocks = np.empty((len(dofs), dofs.shape[1], dofs.shape[1]))
     for start in range(0, len(dofs), 2**16):
@@ -82,7 +82,7 @@ def lattice_stencils(
     return stencils
 
 
-def inner_matrix(mesh: TwoScaleMesh, element: ElementMatrices, values: Array) -> Any:
+def inner_matrix(mesh: TwoScaleMesh, element: ElementMatrices, values: Array) -> Sparse:
     """Assemble the volume term over the owned cells of Ω₁."""
     cells = mesh.fine_cells_in(mesh.inside)
     dofs = mesh.cells[cells]
@@ -117,11 +117,9 @@ def _entries(
         for entry in range(len(rows)):
             i, j = rows[entry], columns[entry]
             if abs(stencil[entry]) > 1e-15 * min(stencil[diagonal[i]], stencil[diagonal[j]]):
-                values[count], at[0, count], at[1, count] = (
-                    stencil[entry],
-                    dofs[cell, i],
-                    dofs[cell, j],
-                )
+                values[count] = stencil[entry]
+                at[0, count] = dofs[cell, i]
+                at[1, count] = dofs[cell, j]
                 count += 1
     return values[:count], at[0, :count], at[1, :count]
 
@@ -136,7 +134,7 @@ class FineOperator:
     facet_matrices: Array | None = None
 
     @functools.cached_property
-    def interface(self) -> Any:
+    def interface(self) -> Sparse:
         """The sum of the matrices of the facets on Γ, or None."""
         mesh = self.mesh
         dofs = mesh.cells[mesh.interface.cells].reshape(-1, 2 * mesh.dim + 2)
@@ -146,7 +144,7 @@ class FineOperator:
             else sum_blocks(self.facet_matrices, dofs, mesh.dofs.size)
         )
 
-    def on_cell(self, position: int) -> Any:
+    def on_cell(self, position: int) -> Sparse:
         """Return the lattice's matrix in an owned cell of Ω₂."""
         lattice = self.mesh.lattice
         return scipy.sparse.csr_array((self.stencils[position], lattice.indices, lattice.indptr))
@@ -162,10 +160,8 @@ class FineOperator:
 
     def plus(self, factor: float, volume: "FineOperator") -> "FineOperator":
         """Return this operator plus a multiple of a volume term."""
-        stencils, inner = (
-            self.stencils + factor * volume.stencils,
-            self.inner + factor * volume.inner,
-        )
+        stencils = self.stencils + factor * volume.stencils
+        inner = self.inner + factor * volume.inner
         return FineOperator(self.mesh, stencils, inner, self.facet_matrices)
 
     def diagonal(self) -> Array:
@@ -175,7 +171,7 @@ class FineOperator:
         entries = self.mesh.outer_dofs.ravel(), self.stencils[:, own].ravel()
         return self.inner.diagonal() + np.bincount(*entries, minlength=self.mesh.dofs.size)
 
-    def to_sparse(self) -> Any:
+    def to_sparse(self) -> Sparse:
         """Return this rank's part as a SciPy CSR matrix."""
         lattice, dofs = self.mesh.lattice, self.mesh.outer_dofs
         rows = np.arange(lattice.size).repeat(np.diff(lattice.indptr))

@@ -1,7 +1,6 @@
 """How a well meets the fine mesh: its segments, and where their flow enters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +9,7 @@ from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.ipcdg.wells.singularity import Singularity
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.well import Well
-from felod_dolfinx.runtime.arrays import Array, label_rows
+from felod_dolfinx.runtime.arrays import Array, Sparse, label_rows
 from felod_dolfinx.runtime.exceptions import InputError
 
 
@@ -80,7 +79,8 @@ class Completion:
     """
 
     def __init__(self, problem: DiffusionProblem, well: Well) -> None:
-        mesh, self.well = problem.mesh, well
+        mesh = problem.mesh
+        self.well = well
         self.ends = start, end = problem.well_ends[well.name]
         met, tensors = problem.at_wells[well.name]
         if problem.active is not None:
@@ -102,7 +102,8 @@ class Completion:
         if len(contacts.cell) == 0:
             raise InputError(f"Well '{well.name}' only grazes the active cells. Move it.")
         tensors, compartments = tensors[contacts.cell], compartments[contacts.cell]
-        self.cell, self.corners = numbers[contacts.cell], corners[contacts.cell]
+        self.cell = numbers[contacts.cell]
+        self.corners = corners[contacts.cell]
         self.weights = np.einsum("ci,cij->cj", contacts.weights, own[contacts.cell])
 
         self.tensors = tensors
@@ -154,7 +155,7 @@ class Completion:
         apart |= np.diff(self.compartments) != 0
         return np.split(np.arange(len(self)), np.flatnonzero(apart) + 1)
 
-    def matrix(self, rows: Array, size: int, chosen: Any = slice(None)) -> Any:
+    def matrix(self, rows: Array, size: int, chosen: Array | slice = slice(None)) -> Sparse:
         """Return the loads of unit rates, one column for each segment.
 
         Args:

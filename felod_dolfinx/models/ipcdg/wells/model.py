@@ -76,7 +76,8 @@ class WellModel(Wells):
             raise InputError("well_model 'peaceman' is for 2D. Use 'green'.")
         self.completions = [Completion(problem, well) for well in problem.wells]
         counts = np.array([len(part) for part in self.completions], dtype=int)
-        self.well_of, self.offsets = np.repeat(np.arange(len(counts)), counts), offsets_of(counts)
+        self.well_of = np.repeat(np.arange(len(counts)), counts)
+        self.offsets = offsets_of(counts)
         self.compartments = np.concatenate(
             [counts[:0], *(p.compartments for p in self.completions)]
         )

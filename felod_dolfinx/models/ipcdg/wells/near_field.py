@@ -21,7 +21,7 @@ from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Targets:
     weights: Any
     radius: float = 0.0
 
-    def on_nodes(self, region: Neighbourhood) -> Any:
+    def on_nodes(self, region: Neighbourhood) -> Sparse:
         """Return the sparse matrix that takes them from the values at the nodes of D."""
         entries = self.weights.tocoo()
         at = entries.row, region.cells.ravel()[entries.col]
@@ -56,7 +56,7 @@ def segments_in(region: Neighbourhood, part: Completion) -> tuple[Array, Targets
     return whole, Targets(part.segment_ends[whole], loads[:, whole].T, part.radius)
 
 
-def weights_at(corners: Array, points: Array) -> Any:
+def weights_at(corners: Array, points: Array) -> Sparse:
     """Return the matrix from values at the cells' corners to points; outside a row is empty."""
     result = scipy.sparse.lil_array((len(points), corners.shape[0] * corners.shape[1]))
     lower, upper = corners.min(axis=1), corners.max(axis=1)
@@ -77,7 +77,7 @@ def ritz_load(corners: Array, tensors: Array, gradients: Array, cells: Array, si
     return np.bincount(cells.ravel(), parts.ravel(), size)
 
 
-def stiffness_of(x: Array, cells: Array, coefficient: Array) -> Any:
+def stiffness_of(x: Array, cells: Array, coefficient: Array) -> Sparse:
     """Return the conforming matrix of a small mesh."""
     corners = x[cells]
     slopes = simplex.gradients(corners)

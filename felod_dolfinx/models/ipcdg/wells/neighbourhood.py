@@ -19,7 +19,7 @@ from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.ipcdg.mesh_part import MeshPart
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.runtime.arrays import Array, components, find, label_rows
+from felod_dolfinx.runtime.arrays import Array, Sparse, components, find, label_rows
 
 #: The radius of D in fine cell diameters across the well, and at least in cell lengths along it.
 #: They are not round numbers, so that no node lies on the rim.
@@ -136,7 +136,8 @@ class Neighbourhood:
     """
 
     def __init__(self, reach: Reach, shares: list[Share], contacts: Array) -> None:
-        self.reach, mesh_part = reach, MeshPart.join([share.mesh_part for share in shares])
+        self.reach = reach
+        mesh_part = MeshPart.join([share.mesh_part for share in shares])
         corners = mesh_part.vertices.shape[1]
         fixed, cut = np.zeros((2, *mesh_part.vertices.shape), dtype=bool)
         for share in shares:
@@ -150,7 +151,8 @@ class Neighbourhood:
         size = len(mesh_part.numbers)
         _, part = components(np.arange(size).repeat(corners), size + facets, size + count)
         kept = np.isin(part[:size], part[np.searchsorted(mesh_part.numbers, contacts)])
-        self.mesh_part, fixed = mesh_part.only(kept), fixed[kept]
+        self.mesh_part = mesh_part.only(kept)
+        fixed = fixed[kept]
         _, first, self.cells = np.unique(
             self.mesh_part.vertices, return_index=True, return_inverse=True
         )
@@ -192,7 +194,7 @@ class Neighbourhood:
         return result
 
 
-def solve_locally(matrix: Any, free: Array, load: Array, *, definite: bool = True) -> Array:
+def solve_locally(matrix: Sparse, free: Array, load: Array, *, definite: bool = True) -> Array:
     """Solve for each column of `load` on the free unknowns; the others are zero."""
     result = np.zeros(load.shape)
     if free.any():

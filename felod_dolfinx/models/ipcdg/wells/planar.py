@@ -43,14 +43,16 @@ class PlanarField:
     def __init__(
         self, region: Neighbourhood, part: Completion, run: Array, penalty: Penalty
     ) -> None:
-        self._region, self._part = region, part
+        self._region = region
+        self._part = part
         # The stretch makes the bore an ellipse, which acts as a source between its foci.
         major, minor = part.singularity.bore(part.radius)
         focus = major * np.sqrt(max(0.0, 1 - (minor @ minor) / (major @ major)))
         position, unstretch = part.ends[0], np.linalg.inv(region.reach.stretch)
         images = images_of(region, position + np.array([[-focus, focus]]) @ unstretch)
         scale = images.coincident(1e-6 * region.reach.across)[0] * part.strengths[run[0]]
-        self._foci, self._weights = images.ends[:, 0] @ [1, 1j], images.signs[:, 0] / scale
+        self._foci = images.ends[:, 0] @ [1, 1j]
+        self._weights = images.signs[:, 0] / scale
         places = np.vstack([position, images.ends[1:, 0].mean(axis=1) @ unstretch])
         whole, targets = near_field.segments_in(region, part)
         load = targets.weights.tocsr()[np.searchsorted(whole, run)].toarray()[0]

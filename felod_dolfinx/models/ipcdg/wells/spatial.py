@@ -48,7 +48,8 @@ class SpatialField:
     def __init__(
         self, region: Neighbourhood, part: Completion, run: Array, penalty: Penalty
     ) -> None:
-        self._region, self._strengths = region, part.strengths[run]
+        self._region = region
+        self._strengths = part.strengths[run]
         self._volume_factor = np.linalg.det(region.reach.stretch)
         self._radius = part.singularity.stretched_radius(part.radius)
         whole, targets = near_field.segments_in(region, part)
@@ -59,7 +60,8 @@ class SpatialField:
         before, after = (self._continuation(part, run, side, ratios) for side in (0, 1))
         segments = [(part.segment_ends[run], part.exposures[run], self._strengths, own)]
         places, exposures, strengths, loads = zip(*before, *segments, *after, strict=True)
-        ends, self._exposures = np.concatenate(places), np.concatenate(exposures)
+        ends = np.concatenate(places)
+        self._exposures = np.concatenate(exposures)
         self._ratios = np.concatenate(strengths) / self._exposures
         self._own = len(before) + np.arange(len(run))
         images = images_of(region, ends)
@@ -82,10 +84,8 @@ class SpatialField:
         region, corners = self._region, self._region.mesh_part.corners
         if part.is_point:
             return []
-        start, axis = (
-            part.segment_ends[run[-side], side],
-            (2 * side - 1) * np.diff(part.ends, axis=0)[0],
-        )
+        start = part.segment_ends[run[-side], side]
+        axis = (2 * side - 1) * np.diff(part.ends, axis=0)[0]
         end = start + axis * region.reach.radius / np.linalg.norm(axis @ region.reach.stretch)
         low, high = simplex.clip(corners, start, end)
         met = np.flatnonzero(low <= high)
@@ -94,19 +94,15 @@ class SpatialField:
         count = int(np.append(contacts.span[:, 0] > reached[:-1] + 1e-5, True).argmax())
         if count == 0:
             return []
-        exposures, cells = (
-            contacts.exposure(corners[met], part.tensor)[:count],
-            met[contacts.cell[:count]],
-        )
+        exposures = contacts.exposure(corners[met], part.tensor)[:count]
+        cells = met[contacts.cell[:count]]
         entries = (exposures[:, None] * contacts.weights[:count]).ravel() / exposures.sum()
         columns = (4 * cells[:, None] + np.arange(4)).ravel()
         load = scipy.sparse.csr_array((entries, (0 * columns, columns)), (1, region.cells.size))
         first = contacts.span[:count, 0] <= contacts.span[0, 0]
         ratio = np.average(ratios[cells[first]], weights=exposures[first])
-        ends, exposure = (
-            np.array([[start, start + reached[count] * (end - start)]]),
-            exposures.sum(keepdims=True),
-        )
+        ends = np.array([[start, start + reached[count] * (end - start)]])
+        exposure = exposures.sum(keepdims=True)
         return [(ends, exposure, ratio * exposure, load)]
 
     def _project(
@@ -191,10 +187,8 @@ class SpatialField:
             stretched, images.ends, images.signs, self._radius
         )
         uniform = (uniform - targets.on_nodes(region) @ self._projections) * self._exposures
-        result, delta = (
-            np.empty((len(stretched), len(self._own))),
-            targets.weights @ self._delta.ravel(),
-        )
+        result = np.empty((len(stretched), len(self._own)))
+        delta = targets.weights @ self._delta.ravel()
         middles = images.ends[0, self._own].mean(axis=1)
         for row, place in enumerate(stretched.mean(axis=1)):
             nearest = int(np.linalg.norm(middles - place, axis=1).argmin())

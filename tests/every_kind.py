@@ -1,0 +1,252 @@
+"""Every public name on every kind of problem. test_every_kind.py runs it, also under mpirun.
+
+Each entry of `CALLS` either returns numbers that no count of ranks changes, or is refused with an
+`InputError` for the kinds that `REFUSED` lists.
+"""
+
+import functools
+import json
+import sys
+import types
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import form_cases
+import matplotlib.image
+import numpy as np
+from stored_cases import moments_of
+from support import box, rough
+
+import felod_dolfinx as felod
+from felod_dolfinx import comparison, io, plots
+
+WELLS = [
+    felod.Well("a", (0.31, 0.32), 1e-4, rate=1.0),
+    felod.Well("b", (0.7, 0.6), 1e-4, pressure=0),
+]
+BOUNDARY = {"xmin": felod.FixedValue(1.0), "default": felod.FixedFlux()}
+DROP = BOUNDARY | {"xmax": felod.FixedValue(0.0)}
+MODELS = "lattice", "from_fine", "form", "volumes"
+KINDS = [f"{model} {solver}" for model in MODELS for solver in ("multiscale", "fine")]
+
+
+def problem_of(model, comm, region=None, wells=WELLS, boundary=BOUNDARY, source=1.0):
+    """Return a problem, and the arguments of its multiscale solver."""
+    region = region or felod.around(WELLS[:1], layers=0)
+    if model == "form":
+        case = form_cases.poisson(box([18, 18], comm=comm))
+        options = {"bcs": case.bcs, "coarse": (6, 6), "layers": 1, "fine_region": region}
+        return felod.LinearProblem(case.a, case.L, **options), {"a": case.a, "L": case.L} | options
+    given = {"wells": wells, "boundary": boundary}
+    if model == "volumes":
+        values = felod.lognormal_field((18, 18), variance=1.0, lengths=(0.2, 0.2), seed=0).values
+        problem = felod.VolumeProblem(
+            felod.Grid(values, bounds=[(0, 0), (1, 1)]), source, **given, comm=comm
+        )
+        return problem, {"coarse": (6, 6), "layers": 1, "fine_region": region}
+    if model == "lattice":
+        mesh = felod.TwoScaleMesh(box([6, 6], comm=comm), 3, region)
+    else:
+        mesh = felod.TwoScaleMesh.from_fine(box([18, 18], comm=comm), (6, 6), region)
+    return felod.DiffusionProblem(mesh, rough, source, **given), {"layers": 1, "cluster_size": 2}
+
+
+def setting(kind, comm, folder, **changes):
+    model, method = kind.split()
+    problem, options = problem_of(model, comm, **changes)
+    if method == "fine":
+        solver = (felod.VolumeSolver if model == "volumes" else felod.ReferenceSolver)(problem)
+    elif model == "form":
+        solver = problem
+    else:
+        solver = (felod.VolumeSolver if model == "volumes" else felod.FELOD)(problem, **options)
+    solution = solver.solve()
+    return types.SimpleNamespace(
+        again=functools.partial(setting, kind, comm, folder),
+        model=model,
+        comm=comm,
+        problem=problem,
+        options=options,
+        solver=solver,
+        solution=solver if solver is problem else solution,
+        path=lambda name: folder / f"{kind} {comm.size} {name}",
+    )
+
+
+def sums(field):
+    if isinstance(field, felod.LinearProblem | felod.Solution):
+        field = field.u
+    return [np.nansum(field**2)] if isinstance(field, np.ndarray) else moments_of(field)
+
+
+def final(s):
+    return felod.solve_transient(s.solver, [0.05, 0.1], probes=[(0.5, 0.52)]).final
+
+
+def picture(draw):
+    def call(s):
+        draw(path := s.path("picture.png"), s)
+        return [float(matplotlib.image.imread(path)[..., :3].std() > 0.05)]
+
+    return call
+
+
+def table(write):
+    def call(s):
+        write(path := s.path("table.csv"), s.solution)
+        return np.loadtxt(path, delimiter=",", skiprows=1, usecols=-1)
+
+    return call
+
+
+def written(path, name):
+    with io.extras.load_h5py().File(path.with_suffix(".h5")) as file:
+        return [np.sum(file[name][:] ** 2), len(file["cells"])]
+
+
+def write_solution(s):
+    flux = None if s.model == "form" else felod.darcy_flux(s.solution)
+    estimate = felod.estimate_error(s.solution)
+    io.write_solution(path := s.path("u.xdmf"), s.solution, flux=flux, estimate=estimate)
+    return written(path, "u")
+
+
+def write_series(s):
+    with io.write_series(path := s.path("series.xdmf"), s.comm) as observer:
+        felod.solve_transient(s.solver, [0.05, 0.1], observer=observer)
+    return written(path, "1/u")
+
+
+def darcy_flux(s):
+    flux = felod.darcy_flux(s.solution)
+    if s.model == "volumes":
+        return sums(flux.velocity)
+    return [s.comm.allreduce(np.sum(flux.x.petsc_vec.array**2))]
+
+
+def save_and_load(s):
+    s.solver.save(path := s.path("stage"))
+    if s.model == "form":
+        return sums(felod.LinearProblem.load(path, **s.options).solve())
+    return sums(type(s.solver).load(path, s.problem).solve())
+
+
+def set_preconditioner(s):
+    s.solver.set_preconditioner(pc := PETSc.PC().create(s.comm))
+    return [float(pc.getType() == "python")]
+
+
+def effective_permeability(s):
+    if isinstance(s.problem, felod.DiffusionProblem):
+        return felod.effective_permeability(s.problem.mesh, rough)
+    return felod.effective_permeability(s.problem)
+
+
+def with_region(region):
+    return lambda s: sums(s.again(region=region).solution)
+
+
+def state(s):
+    """A solution object, which a `LinearProblem` hands out from its time steps."""
+    return final(s) if s.solution is s.problem else s.solution
+
+
+CALLS = {
+    "FELOD": lambda s: sums(felod.FELOD(s.problem).solve()),
+    "VolumeSolver": lambda s: sums(felod.VolumeSolver(s.problem).solve()),
+    "ReferenceSolver": lambda s: [felod.ReferenceSolver(s.problem).matrix.getSize()[0]],
+    "solve_reference": lambda s: sums(felod.solve_reference(s.problem)),
+    "FEOMsPGM": lambda s: sums(comparison.FEOMsPGM(s.again(boundary={}).problem).solve()),
+    "GMsFEM": lambda s: sums(comparison.GMsFEM(s.again(boundary={}, wells=[]).problem).solve()),
+    "around": with_region(felod.around([(0.3, 0.4)])),
+    "in_boxes": with_region(felod.in_boxes([[(0, 0), (0.5, 0.5)]])),
+    "around_channels": with_region(felod.around_channels(rough, 3, contrast=2, length=1)),
+    "darcy_flux": darcy_flux,
+    "effective_permeability": effective_permeability,
+    "estimate_error": lambda s: [felod.estimate_error(s.solution).energy],
+    "fine_mesh_error": lambda s: [felod.fine_mesh_error(s.solution)],
+    "flow_bounds": lambda s: felod.flow_bounds(
+        s.again(wells=[], boundary=DROP, source=0.0).problem
+    ).boundary_flux["xmax"],
+    "lowest_eigenpairs": lambda s: felod.lowest_eigenpairs(s.solver, 2)[0],
+    "relative_errors": lambda s: [felod.relative_errors(s.solution, final(s)).l2],
+    "solve_transient": lambda s: sums(final(s)),
+    "write_inflow": table(io.write_inflow),
+    "write_wells": table(io.write_wells),
+    "write_series": write_series,
+    "write_solution": write_solution,
+    "plot_solution": picture(lambda path, s: plots.plot_solution(path, s.solution)),
+    "plot_error": picture(lambda path, s: plots.plot_error(path, s.solution, final(s))),
+    "plot_estimate": picture(
+        lambda path, s: plots.plot_estimate(path, s.solution, felod.estimate_error(s.solution))
+    ),
+    "plot_function": picture(lambda path, s: plots.plot_function(path, s.problem, s.solution.u)),
+    "plot_inflow": picture(lambda path, s: plots.plot_inflow(path, s.solution)),
+    # The solvers' members.
+    ".solve": lambda s: sums(s.solver.solve()),
+    ".solve_many": lambda s: sums(s.solver.solve_many([{"source": 2.0, "rates": {"a": 3}}])[0]),
+    ".well_response": lambda s: s.solver.well_response().matrix.ravel(),
+    ".with_coefficient": lambda s: sums(
+        s.solver.with_coefficient(2.0, within=lambda x: x[0] > 0.8).solve()
+    ),
+    ".save": save_and_load,
+    ".load": save_and_load,
+    ".basis_function": lambda s: sums(s.solver.basis_function((0.66, 0.66))),
+    ".set_preconditioner": set_preconditioner,
+    ".coarse_matrix": lambda s: [s.solver.coarse_matrix.norm()],
+    ".basis": lambda s: s.solver.basis.getSize(),
+    # A solution's.
+    ".u": lambda s: sums(state(s).u),
+    ".boundary_flux": lambda s: list(state(s).boundary_flux.values()),
+    ".balance": lambda s: list(state(s).balance.values()),
+    ".iterations": lambda s: [float(state(s).iterations >= 0)],
+    ".probe": lambda s: state(s).probe([(0.5, 0.52)]),
+    ".inflow": lambda s: state(s).inflow("b").rates,
+}
+
+#: For each refused call, the words in the kinds that refuse it, and a part of the reason.
+REFUSED = {
+    "FELOD": (["form", "volumes"], "A DiffusionProblem is needed"),
+    "VolumeSolver": (["lattice", "from_fine", "form"], "A VolumeProblem is needed"),
+    "FEOMsPGM": (["from_fine", "form", "volumes"], "for the lattice|DiffusionProblem is needed"),
+    "GMsFEM": (["from_fine", "form", "volumes"], "for the lattice|DiffusionProblem is needed"),
+    "around_channels": (["form", "volumes multiscale"], "give a marker function"),
+    "darcy_flux": (["form"], "a user's form has no Darcy flux"),
+    "effective_permeability": (["form"], "has no permeability"),
+    "fine_mesh_error": (["form", "volumes"], "(form|finite volumes) has no estimate of the fine"),
+    "flow_bounds": (["form", "volumes"], "rest on P1"),
+    "write_inflow": (["form"], "has no wells"),
+    "write_wells": (["form"], "has no wells"),
+    "plot_inflow": (MODELS, "wells in 3D"),
+    ".solve_many": (["form"], "no source apart from L"),
+    ".well_response": (["form"], "has no wells"),
+    ".with_coefficient": (["form"], "no coefficient of its own"),
+    ".boundary_flux": (["form"], "no named parts"),
+    ".balance": (["form"], "no named parts"),
+    ".inflow": (["form"], "is not known"),
+}
+for member in ("save", "load", "basis_function", "set_preconditioner", "coarse_matrix", "basis"):
+    REFUSED[f".{member}"] = ["fine"], "needs the basis"
+
+
+def results_of(kind, comm, folder):
+    """Return each call's numbers, or every rank's message if it is refused."""
+    found = {}
+    with warnings.catch_warnings(action="ignore", category=felod.FelodWarning):
+        s = setting(kind, comm, folder)
+        for name, call in CALLS.items():
+            try:
+                found[name] = [float(value) for value in call(s)]
+            except felod.InputError as error:
+                found[name] = comm.allgather(str(error))
+    return found
+
+
+if __name__ == "__main__":
+    world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+    results = {kind: results_of(kind, world, folder) for kind in KINDS}
+    if world.rank == 0:
+        (folder / "results.json").write_text(json.dumps(results))

@@ -1,0 +1,67 @@
+"""The table of public names by kinds of problem, on one rank and on two."""
+
+import functools
+import importlib
+import json
+import re
+import runpy
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from every_kind import CALLS, KINDS, REFUSED, results_of
+from support import ROOT, launch
+
+#: What states a problem, reads data or reports a fault. None takes a problem or a solution.
+NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
+    InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh VolumeProblem Well
+    coarse_cell_function lognormal_field read_deck read_grid read_mesh read_scenarios"""
+#: The members of one class alone: FELOD's UFL forms, and the matrix in the entry ReferenceSolver.
+OWN_MEMBERS = {".forms", ".matrix"}
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    return functools.cache(lambda kind: results_of(kind, MPI.COMM_SELF, folder))
+
+
+def check(kind, results, ranks):
+    for name, found in results.items():
+        words, reason = REFUSED.get(name, ([], ""))
+        if any(set(word.split()) <= set(kind.split()) for word in words):
+            assert [bool(re.search(reason, str(text))) for text in found] == [True] * ranks, (
+                name,
+                found,
+            )
+        else:
+            assert found and not isinstance(found[0], str), (name, found)
+            assert np.isfinite(found).all(), name
+            assert any(found) or (name == "estimate_error" and kind.endswith(" fine")), name
+
+
+def test_every_public_name_is_in_the_table():
+    manual = runpy.run_path(ROOT / "docs" / "make_reference.py")
+    names = {
+        name for module in manual["MODULES"] for name in importlib.import_module(module).__all__
+    }
+    assert names - set(NO_PROBLEM.split()) == {name for name in CALLS if name[0] != "."}
+    classes = "FELOD", "LinearProblem", "ReferenceSolver", "Solution", "VolumeSolver"
+    members = {f".{member}" for name in classes for member in manual["MEMBERS"][name]}
+    assert members - OWN_MEMBERS == {name for name in CALLS if name[0] == "."}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_call_works_or_says_why_not(alone, kind):
+    check(kind, alone(kind), 1)
+
+
+@pytest.mark.long
+def test_two_ranks_give_the_same(alone, tmp_path):
+    launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, ranks=2)
+    for kind, results in json.loads((tmp_path / "results.json").read_text()).items():
+        check(kind, results, 2)
+        for name, found in results.items():
+            if not isinstance(found[0], str):
+                assert found == pytest.approx(alone(kind)[name], rel=1e-7, abs=1e-10), (kind, name)
