@@ -127,11 +127,15 @@ def darcy_flux(s):
     return [s.comm.allreduce(np.sum(flux.x.petsc_vec.array**2))]
 
 
-def save_and_load(s):
-    s.solver.save(path := s.path("stage"))
+def loaded(s, path):
     if s.model == "form":
         return sums(felod.LinearProblem.load(path, **s.options).solve())
     return sums(type(s.solver).load(path, s.problem).solve())
+
+
+def save_and_load(s):
+    s.solver.save(path := s.path("stage"))
+    return loaded(s, path)
 
 
 def set_preconditioner(s):

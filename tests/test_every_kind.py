@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from every_kind import CALLS, KINDS, REFUSED, results_of
-from support import ROOT, launch
+from every_kind import CALLS, KINDS, REFUSED, loaded, results_of, setting
+from support import ROOT, launch, quiet
 
 #: What states a problem, reads data or reports a fault. None takes a problem or a solution.
 NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
@@ -57,6 +57,7 @@ def test_each_call_works_or_says_why_not(alone, kind):
     check(kind, alone(kind), 1)
 
 
+@quiet
 @pytest.mark.long
 def test_two_ranks_give_the_same(alone, tmp_path):
     launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, ranks=2)
@@ -65,3 +66,7 @@ def test_two_ranks_give_the_same(alone, tmp_path):
         for name, found in results.items():
             if not isinstance(found[0], str):
                 assert found == pytest.approx(alone(kind)[name], rel=1e-7, abs=1e-10), (kind, name)
+        if kind.endswith("multiscale"):  # one rank loads the offline file that two wrote
+            one = setting(kind, MPI.COMM_SELF, tmp_path)
+            found = loaded(one, tmp_path / f"{kind} 2 stage")
+            assert found == pytest.approx(results[".solve"], rel=1e-7), kind

@@ -1,0 +1,90 @@
+"""A user's form in files and pictures. meshio reads the files back."""
+
+import dolfinx
+import matplotlib.image
+import meshio
+import numpy as np
+import pytest
+import ufl
+from support import box, close
+
+import felod_dolfinx as felod
+from felod_dolfinx import io, plots
+
+Cell = dolfinx.mesh.CellType
+SPACES = {
+    "P2": (Cell.triangle, "Lagrange", 2, ()),
+    "P3, a vector": (Cell.triangle, "Lagrange", 3, (2,)),
+    "DG0": (Cell.triangle, "DG", 0, ()),
+    "DG1": (Cell.triangle, "DG", 1, ()),
+    "Q1": (Cell.quadrilateral, "Lagrange", 1, ()),
+    "Q2": (Cell.quadrilateral, "Lagrange", 2, ()),
+    "P2 in 3D": (Cell.tetrahedron, "Lagrange", 2, ()),
+    "Q1 in 3D, a vector": (Cell.hexahedron, "Lagrange", 1, (3,)),
+    "Q2 in 3D": (Cell.hexahedron, "Lagrange", 2, ()),
+}
+
+
+def linear(x):
+    return [1 + x[0] - 2 * x[1], 3 * x[0], x[1] - 4]
+
+
+def projection(mesh, family, degree, shape):
+    """The projection of a linear function, which every space has at its nodes."""
+    space = dolfinx.fem.functionspace(mesh, (family, degree, shape))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    given = linear(ufl.SpatialCoordinate(mesh))
+    given = ufl.as_vector(given[: shape[0]]) if shape else given[0]
+    forms = ufl.inner(u, v) * ufl.dx, ufl.inner(given, v) * ufl.dx
+    problem = felod.LinearProblem(*forms, coarse=[2] * mesh.geometry.dim, tolerance=1e-11)
+    problem.solve()
+    return problem
+
+
+def volume(points, block):
+    """Return the cells' total size. A quadrilateral's or a hexahedron's corners must go round."""
+    edges = points[block.data][:, 1:] - points[block.data][:, :1]
+    used, parts = {
+        "triangle": ([0, 1], 2),
+        "quad": ([0, 2], 1),
+        "tetra": ([0, 1, 2], 6),
+        "hexahedron": ([0, 2, 3], 1),
+    }[block.type]
+    if parts == 1:
+        close(edges[:, 1], edges[:, 0] + edges[:, 2])
+    return np.abs(np.linalg.det(edges[:, used, : len(used)])).sum() / parts
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_the_file_has_the_whole_domain_and_the_values_at_their_places(name, tmp_path):
+    cell, family, degree, shape = SPACES[name]
+    dim = dolfinx.mesh.cell_dim(cell)
+    mesh = box([6, 4, 4][:dim], [3, 2, 1][:dim], cell_type=cell)
+    io.write_solution(tmp_path / "u.xdmf", projection(mesh, family, degree, shape))
+    file = meshio.read(tmp_path / "u.xdmf")
+    assert volume(file.points, file.cells[0]) == pytest.approx(6)
+    x, u = file.points, file.point_data.get("u")
+    if degree == 0:
+        x, u = x[file.cells[0].data].mean(axis=1), file.cell_data["u"][0]
+    count = shape[0] if shape else 1
+    close(u.reshape(len(x), -1)[:, :count], np.transpose(linear(x.T))[:, :count], 1e-8)
+
+
+@pytest.mark.parametrize("name", ["DG0", "Q2", "Q1 in 3D, a vector"])
+def test_the_picture_is_filled_and_shows_the_slope(name, tmp_path):
+    cell, *element = SPACES[name]
+    mesh = box([8] * dolfinx.mesh.cell_dim(cell), cell_type=cell)
+    plots.plot_solution(tmp_path / "u.png", projection(mesh, *element))
+    red, _, blue = np.moveaxis(matplotlib.image.imread(tmp_path / "u.png")[..., :3], 2, 0)
+    assert min((red > blue + 0.2).mean(), (blue > red + 0.2).mean()) > 0.03
+    assert (np.isclose(red, 0.85, atol=0.003) & (red == blue)).mean() < 0.002  # the background
+
+
+def test_errors_against_a_function():
+    problem = projection(box([8, 8]), "Lagrange", 2, ())
+    reference = problem.u.copy()
+    reference.x.array[:] *= 1.25
+    errors = felod.relative_errors(problem, reference)
+    assert [errors.energy, errors.l2, errors.linf] == pytest.approx([0.2] * 3)
+    with pytest.raises(felod.InputError, match="fine space"):
+        felod.relative_errors(problem, projection(box([8, 8]), "DG", 1, ()).u)
