@@ -181,9 +181,9 @@ class Case:
             for name in table.get("groups", []):
                 group = coarse.cell_groups[require_choice("groups", str(name), coarse.cell_groups)]
                 region |= Region(lambda mesh, group=group: select_cells(mesh, group))  # type: ignore[misc]
-            levels = require_whole("extra_levels", table.get("extra_levels", 0), 0, 20)
-        graded = (targets if "around" in table else [*self.wells]) if levels else []
-        if levels and not graded:
+            extra_levels = require_whole("extra_levels", table.get("extra_levels", 0), 0, 20)
+        graded = (targets if "around" in table else [*self.wells]) if extra_levels else []
+        if extra_levels and not graded:
             warn("fine_region.extra_levels has no effect: there is no well or corner to grade to.")
         if layers and not features:
             warn("fine_region.layers has no effect without fine_region.around.")
@@ -192,7 +192,7 @@ class Case:
             if "refinement" in table
             else None
         )
-        return self.mesh_keys.two_scale(coarse, region, graded, levels, own)
+        return self.mesh_keys.two_scale(coarse, region, graded, extra_levels, own)
 
     def condition(self, key: str, entry: Table, where: RegionLike = None) -> Condition:
         """Return a value, a flux or a conductance. Its own `where` replaces the one given."""

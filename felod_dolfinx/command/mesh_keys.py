@@ -130,7 +130,7 @@ class MeshKeys:
         return MeshFile(dolfinx.mesh.create_box(comm, corners, cells), {}, {})
 
     def two_scale(
-        self, given: MeshFile, region: Region, graded: list[Any], levels: int, own: int | None
+        self, given: MeshFile, region: Region, graded: list[Any], extra_levels: int, own: int | None
     ) -> FineMesh:
         """Refine the given mesh, Ω₁ perhaps by its `own` ratio, or lay coarse cells over it."""
         if self.ratio is not None:
@@ -139,11 +139,11 @@ class MeshKeys:
                 self.ratio,
                 region,
                 refine_towards=graded,
-                extra_levels=levels,
+                extra_levels=extra_levels,
                 fine_refinement=own,
             )
-        if levels or own:
-            key = "extra_levels" if levels else "refinement"
+        if extra_levels or own:
+            key = "extra_levels" if extra_levels else "refinement"
             raise InputError(f"fine_region.{key} needs one number as mesh.refinement.")
         coarse = self._read("file").mesh if "file" in self._table else self._table.get("cells")
         with under("mesh"):

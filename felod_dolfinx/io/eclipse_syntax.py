@@ -150,9 +150,9 @@ def _locate(name: str, folders: list[Path]) -> Path:
         with contextlib.suppress(OSError, ValueError):
             if path.exists():
                 return path
-            twins = [
+            alike = [
                 other for other in path.parent.iterdir() if other.name.lower() == path.name.lower()
             ]
-            if len(twins) == 1:
-                return twins[0]
+            if len(alike) == 1:
+                return alike[0]
     return folders[0] / name

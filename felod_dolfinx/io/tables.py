@@ -93,8 +93,8 @@ def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:
 
 def _heading(word: str, columns: Mapping[str, object]) -> str | None:
     word = word if word in columns else word.removeprefix("'")
-    twins = [name for name in columns if name.casefold() == word.casefold()]
-    return word if word in columns else twins[0] if len(twins) == 1 else None
+    alike = [name for name in columns if name.casefold() == word.casefold()]
+    return word if word in columns else alike[0] if len(alike) == 1 else None
 
 
 def _table(path: Path, columns: Mapping[str, object]) -> tuple[list[str], list[list[str]], str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from felod_dolfinx.runtime.arrays import Array
 
-Stretch = list[list[float]] | None
-#: Coarse cells count as flat from this ratio of their stretched extents.
+IsotropicMap = list[list[float]] | None
+#: Coarse cells count as flat from this ratio of their extents in isotropic coordinates.
 _FLAT = 4.5
 
 
@@ -22,14 +22,14 @@ class Localization:
         cluster_size: A cluster's width in coarse cells; 0 makes each cell its own cluster.
         all_constraints: Whether every vertex whose hat meets the patch gives a constraint, as in
             the paper, or only those whose hat lies inside it.
-        stretch: Where coarse cells are flat for the coefficient, the rows of the matrix that gives
+        to_isotropic: Where coarse cells are flat for A, the rows of the matrix that gives
             coordinates in which it is isotropic. Clusters and patches are then round in those.
     """
 
     layers: int
     cluster_size: int
     all_constraints: bool = False
-    stretch: Stretch = None
+    to_isotropic: IsotropicMap = None
 
 
 def layers_for_contrast(contrast: float) -> int:
@@ -43,8 +43,8 @@ def default_cluster_size(dim: int, layers: object) -> int:
     return 3 if dim == 3 else min(8, max(4, 2 * (rings - 1)))
 
 
-def stretch_for(corners: Array, tensor: Array) -> Stretch:
-    """Return the `stretch` for coarse cells with these corners and a typical coefficient.
+def isotropic_map(corners: Array, tensor: Array) -> IsotropicMap:
+    """Return `to_isotropic` for coarse cells with these corners and a typical coefficient.
 
     A corrector decays over a cell's longest extent in every direction, so along the short ones it
     needs more cells.
@@ -52,6 +52,7 @@ def stretch_for(corners: Array, tensor: Array) -> Stretch:
     values, axes = np.linalg.eigh(tensor)
     if np.abs(tensor - np.diag(tensor.diagonal())).max() < 0.3 * values[0]:  # keep the mesh's axes
         values, axes = tensor.diagonal(), np.eye(len(tensor))
-    stretch = np.round(axes * np.sqrt(values.min() / values), 8)  # the same on any number of ranks
-    extents = np.ptp(corners @ stretch, axis=1).mean(axis=0)
-    return stretch.tolist() if extents.max() > _FLAT * extents.min() else None
+    # Rounding makes it the same on any number of ranks.
+    to_isotropic = np.round(axes * np.sqrt(values.min() / values), 8)
+    extents = np.ptp(corners @ to_isotropic, axis=1).mean(axis=0)
+    return to_isotropic.tolist() if extents.max() > _FLAT * extents.min() else None

@@ -13,6 +13,9 @@ from felod_dolfinx.runtime.indexing import Ragged
 
 #: Correctors with so many entries, 2 GB in all, may have any shape.
 _AFFORDABLE = 2.5e8
+#: The part of a layer that is added to a patch's reach. It is no simple fraction, so that no cell's
+#: midpoint lies on the rim, where round-off would decide. Offline files depend on it.
+_MARGIN = 0.2345
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,9 @@ class Patch:
         return len(self.dofs) + len(self.constraints)
 
 
-def _round_boxes(cells: CoarseCells, stretch: list[list[float]]) -> tuple[Array, Array]:
+def _round_boxes(cells: CoarseCells, to_isotropic: list[list[float]]) -> tuple[Array, Array]:
     """Return the cells' stretched midpoints, and how far a layer reaches along each axis."""
-    corners = cells.corners @ np.array(stretch)
+    corners = cells.corners @ np.array(to_isotropic)
     extents = np.ptp(corners, axis=1).mean(axis=0)
     return (corners.min(axis=1) + corners.max(axis=1)) / 2, np.maximum(extents, extents.max() / 2)
 
@@ -58,8 +61,8 @@ def _cluster_labels(cells: CoarseCells, outer: Array, localization: Localization
     if localization.cluster_size == 0 or len(outer) == 0:
         return np.arange(len(outer))
     lower, upper = cells.boxes
-    if localization.stretch is not None:
-        centres, layer = _round_boxes(cells, localization.stretch)
+    if localization.to_isotropic is not None:
+        centres, layer = _round_boxes(cells, localization.to_isotropic)
         lower, upper = centres - layer / 2, centres + layer / 2
     order, nodes = bisect(lower[outer], upper[outer], float(localization.cluster_size), False)
     starts = np.sort(nodes[nodes[:, 2] < 0, 0])
@@ -102,8 +105,8 @@ class Layout:
             if grown.nnz == self.patches.nnz:
                 break
             self.patches = grown
-        if localization.stretch is not None and len(outer):
-            self.patches = self.patches + self._boxes_around(localization.stretch)
+        if localization.to_isotropic is not None and len(outer):
+            self.patches = self.patches + self._boxes_around(localization.to_isotropic)
         self.patches.sort_indices()
         self._cells_at_face = np.bincount(
             cells.faces.take(outer).values, minlength=len(cells.face_sizes)
@@ -122,10 +125,11 @@ class Layout:
         )  # the unknowns on a cut through the patch
         self.costs = separator**2 * (separator + 4 * self.columns) + 1e6
 
-    def _boxes_around(self, stretch: list[list[float]]) -> Sparse:
-        """Return the cells of Ω₂ within the layers' stretched reach of each cluster."""
-        centres, layer = _round_boxes(self.cells, stretch)
-        reach, rows = (self.localization.layers + 0.2345) * layer, []
+    def _boxes_around(self, to_isotropic: list[list[float]]) -> Sparse:
+        """Return the cells of Ω₂ within the layers' reach, in isotropic coordinates."""
+        centres, layer = _round_boxes(self.cells, to_isotropic)
+        reach = (self.localization.layers + _MARGIN) * layer
+        rows = []
         for cells in np.split(self.clusters.indices, self.clusters.indptr[1:-1]):
             lower, upper = centres[cells].min(axis=0) - reach, centres[cells].max(axis=0) + reach
             within = ((centres > lower) & (centres < upper)).all(axis=1)
@@ -214,9 +218,9 @@ class Layout:
 
 
 def affordable_layout(cells: CoarseCells, localization: Localization) -> Layout:
-    """Return the layout, with no `stretch` if that would make large correctors much larger."""
+    """Return the layout, with no `to_isotropic` if that would make large correctors much larger."""
     layout = Layout(cells, localization)
-    if localization.stretch is None or layout.sizes @ layout.columns <= _AFFORDABLE:
+    if localization.to_isotropic is None or layout.sizes @ layout.columns <= _AFFORDABLE:
         return layout
-    plain = Layout(cells, replace(localization, stretch=None))
+    plain = Layout(cells, replace(localization, to_isotropic=None))
     return plain if layout.sizes @ layout.columns > 1.5 * plain.sizes @ plain.columns else layout

@@ -8,7 +8,7 @@ from felod_dolfinx.decomposition.interface import Condensation, Operator
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import CellStore
-from felod_dolfinx.lod.localization import Localization, stretch_for
+from felod_dolfinx.lod.localization import Localization, isotropic_map
 from felod_dolfinx.lod.patch_ksp import patch_ksp
 from felod_dolfinx.lod.patches import Patch, affordable_layout
 from felod_dolfinx.lod.space import MultiscaleSpace
@@ -55,9 +55,9 @@ class Schwarz:
         comm = model.comm
         # Wider patches overlap more of each other, which costs iterations instead of saving them.
         usual, width = (1, 3) if parts.cells.corners.shape[2] == 3 else (2, 4)
-        stretch = stretch_for(parts.cells.corners, model.typical_tensor)
+        to_isotropic = isotropic_map(parts.cells.corners, model.typical_tensor)
         layout = affordable_layout(
-            parts.cells, Localization(layers or usual, width, stretch=stretch)
+            parts.cells, Localization(layers or usual, width, to_isotropic=to_isotropic)
         )
         own = layout.assign(np.arange(len(layout)), comm.size)[comm.rank]
         self._cells = CellStore(parts, condensation, parts.outer, layout.cells_of(own))

@@ -6,7 +6,7 @@ from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.data_functions import OwnColumns, Particulars
-from felod_dolfinx.lod.localization import Localization, Stretch, stretch_for
+from felod_dolfinx.lod.localization import IsotropicMap, Localization, isotropic_map
 from felod_dolfinx.lod.method import Correctors, OfflineStage, Progress
 from felod_dolfinx.lod.patches import affordable_layout
 from felod_dolfinx.lod.settings import Settings
@@ -96,10 +96,12 @@ class MultiscaleSpace(Space):
 
 
 def _correctors(
-    model: FineModel, settings: Settings, options: PetscOptions, stretch: Stretch
+    model: FineModel, settings: Settings, options: PetscOptions, to_isotropic: IsotropicMap
 ) -> Correctors:
     assert settings.layers is not None
-    shape = Localization(settings.layers, settings.cluster_size, settings.as_published, stretch)
+    shape = Localization(
+        settings.layers, settings.cluster_size, settings.as_published, to_isotropic
+    )
     layout = affordable_layout(model.decomposition.cells, shape)
     return Correctors(layout, options.of("patch"), settings.patch_solver)
 
@@ -109,10 +111,13 @@ def build_space(
 ) -> MultiscaleSpace:
     """Run the offline stage. Collective."""
     # Patches around single cells keep the shape that the paper gives them.
-    stretch = None
+    to_isotropic = None
     if settings.cluster_size and not settings.as_published:
-        stretch = stretch_for(model.decomposition.cells.corners, model.typical_tensor)
-    own, correctors = OwnColumns(model, settings), _correctors(model, settings, options, stretch)
+        to_isotropic = isotropic_map(model.decomposition.cells.corners, model.typical_tensor)
+    own, correctors = (
+        OwnColumns(model, settings),
+        _correctors(model, settings, options, to_isotropic),
+    )
     stage = OfflineStage.build(model, correctors, own.functions, progress)
     return MultiscaleSpace(stage, own, settings, options)
 
@@ -123,5 +128,7 @@ def load_space(
     """Read the offline stage of a model. Collective."""
     options.waive("patch")  # a stored stage may need no patch solve
     own = OwnColumns(model, settings)
-    stage = file.read(model, _correctors(model, settings, options, file.stretch), own.functions)
+    stage = file.read(
+        model, _correctors(model, settings, options, file.to_isotropic), own.functions
+    )
     return MultiscaleSpace(stage, own, settings, options)

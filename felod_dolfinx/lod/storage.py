@@ -28,7 +28,7 @@ from numpy.lib.npyio import NpzFile
 
 from felod_dolfinx.lod.basis import Basis, Block
 from felod_dolfinx.lod.functions import DataFunctions
-from felod_dolfinx.lod.localization import Stretch
+from felod_dolfinx.lod.localization import IsotropicMap
 from felod_dolfinx.lod.method import Correctors, OfflineStage
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, find, ranges_of, scrambled
@@ -47,10 +47,10 @@ def _append(path: Path, members: Mapping[str, Array]) -> None:
                 np.lib.format.write_array(stream, np.ascontiguousarray(array), allow_pickle=False)
 
 
-def _fingerprints(model: FineModel, stretch: Stretch) -> dict[str, Array]:
-    """Count the patches' stretch to the mesh, so that a release that knows none refuses."""
+def _fingerprints(model: FineModel, to_isotropic: IsotropicMap) -> dict[str, Array]:
+    """Count the patches' map to the mesh, so that a release that knows none refuses."""
     prints = model.fingerprints()
-    return prints | {"mesh": np.append(prints["mesh"], stretch or [])}
+    return prints | {"mesh": np.append(prints["mesh"], to_isotropic or [])}
 
 
 def _data_fingerprint(model: FineModel, data: DataFunctions) -> Array:
@@ -86,15 +86,15 @@ def save(
         members |= {
             f"block/{number}/{key}": getattr(block, key) for key in ("rows", "columns", "values")
         }
-    stretch = stage.correctors.layout.localization.stretch
-    prints = _fingerprints(stage.model, stretch)
+    to_isotropic = stage.correctors.layout.localization.to_isotropic
+    prints = _fingerprints(stage.model, to_isotropic)
     prints["particulars"] = _data_fingerprint(stage.model, basis.data)
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "method": dict(method),
         "defaults": dict(defaults),
-        "stretch": stretch,
+        "stretch": to_isotropic,
         "blocks": [cluster for part in clusters for cluster in part],
         "matrix": basis.decomposition.function_ranges.tolist(),
     }
@@ -190,11 +190,11 @@ class OfflineFile:
     Attributes:
         method: The stored values of those settings.
         defaults: The stored defaults of others.
-        stretch: That of the patches.
+        to_isotropic: That of the patches; see `Localization`.
     """
 
     def __init__(self, path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> None:
-        def read() -> tuple[dict[str, Any], dict[str, Any], Stretch]:
+        def read() -> tuple[dict[str, Any], dict[str, Any], IsotropicMap]:
             with _opened(path) as (_, header):
                 return (
                     dict(header["method"]),
@@ -203,7 +203,7 @@ class OfflineFile:
                 )
 
         self.path = path
-        self.method, self.defaults, self.stretch = from_root(comm, read)
+        self.method, self.defaults, self.to_isotropic = from_root(comm, read)
         if set(self.method) != set(wanted):
             raise _refusal(path, "kind of problem")
         for key, value in wanted.items():
@@ -212,14 +212,14 @@ class OfflineFile:
 
     def was_made_for(self, model: FineModel) -> bool:
         """Tell whether it belongs to a model."""
-        prints = _fingerprints(model, self.stretch)
+        prints = _fingerprints(model, self.to_isotropic)
         with on_all_ranks(model.comm), _opened(self.path) as (archive, _):
             return _mismatch(archive, prints) is None
 
     def read(self, model: FineModel, correctors: Correctors, data: DataFunctions) -> OfflineStage:
         """Read each rank's part. Data that differs from the stored one is corrected anew."""
         parts, layout, comm = model.decomposition, correctors.layout, model.comm
-        prints = _fingerprints(model, layout.localization.stretch)
+        prints = _fingerprints(model, layout.localization.to_isotropic)
         data_print = _data_fingerprint(model, data)
         faces = distinct(parts.cells.faces.take(parts.outer).values)
         skeleton = np.sort(ranges_of(parts.cells.face_starts[faces], parts.cells.face_sizes[faces]))

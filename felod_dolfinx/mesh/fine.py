@@ -146,8 +146,8 @@ class FineMesh(abc.ABC):
         marked = np.zeros(self.dofs.size, dtype=bool)
         marked[dofs] = True
         marked = self.dofs.anywhere(marked)
-        twins = self.cells[self.interface.cells].ravel()
-        marked[twins] = np.isin(self.vertices[twins], self.vertices[marked])
+        on_interface = self.cells[self.interface.cells].ravel()
+        marked[on_interface] = np.isin(self.vertices[on_interface], self.vertices[marked])
         return self.dofs.anywhere(marked)
 
     def lowest_connected_vertex(self, cells: Array) -> Array:

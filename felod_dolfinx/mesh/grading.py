@@ -40,7 +40,7 @@ def no_cells(dim: int) -> FineCells:
 
 
 def _target(
-    coarse: CoarseMesh, inside: Array, n: int, segment: Array, levels: int, is_free: bool
+    coarse: CoarseMesh, inside: Array, n: int, segment: Array, extra_levels: int, is_free: bool
 ) -> _Target | None:
     start, end = segment
     touched = coarse.meeting(start, end)
@@ -58,7 +58,7 @@ def _target(
     if not (inside[touched].any() if is_free else inside[touched].all()) or reach <= h:
         warn(f"The mesh is not graded towards {start}: widen the fine region around it.")
         return None
-    return _Target(start, end, h, reach, h / 2**levels, cells)
+    return _Target(start, end, h, reach, h / 2**extra_levels, cells)
 
 
 def grade(
@@ -66,7 +66,7 @@ def grade(
     inside: Array,
     n: int,
     segments: Array,
-    levels: int,
+    extra_levels: int,
     counts: Array,
     is_free: bool,
 ) -> FineCells:
@@ -77,14 +77,14 @@ def grade(
         inside: The mask of Ω₁.
         n: The ratio H/h.
         segments: Start and end of each target; they coincide for a point.
-        levels: The smallest edges are about ``h / 2**levels``.
+        extra_levels: The smallest edges are about ``h / 2**extra_levels``.
         counts: The number of nodes in each coarse entity. Changed in place.
         is_free: Whether the grading may reach Γ.
 
     Returns:
         All fine cells of the coarse cells that have changed.
     """
-    wanted = [_target(coarse, inside, n, segment, levels, is_free) for segment in segments]
+    wanted = [_target(coarse, inside, n, segment, extra_levels, is_free) for segment in segments]
     targets = [target for target in wanted if target is not None]
     if not targets:
         return no_cells(coarse.dim)

@@ -134,7 +134,7 @@ class TwoScaleMesh(FineMesh):
         """
         return FittedMesh(fine, coarse, fine_region)
 
-    def _number_nodes(self, segments: Array, levels: int, is_free: bool) -> None:
+    def _number_nodes(self, segments: Array, extra_levels: int, is_free: bool) -> None:
         """Refine Ω₁, and number the unknowns and the vertices."""
         topology = self.topology
         inside = self.inside
@@ -146,7 +146,7 @@ class TwoScaleMesh(FineMesh):
             raise InputError(
                 f"Ω₁ would pass the limit of {MAX_GRADED_CELLS} cells. Lower its refinement."
             )
-        listed = grade(topology, inside, ratios[1], segments, levels, counts[:, 1], is_free)
+        listed = grade(topology, inside, ratios[1], segments, extra_levels, counts[:, 1], is_free)
         if ratios[0] != ratios[1] and inside.any():
             own = Children(topology, lattice_of(self.dim, ratios[1]), listed)
             listed = own.describe(own.of(np.flatnonzero(inside)))

@@ -51,10 +51,10 @@ def around_channels(
         mesh = coarse.fine_mesh or TwoScaleMesh(coarse.source, cast(int, refinement))
         with warnings.catch_warnings(action="ignore", category=FelodWarning):
             values, active = sample_coefficient(mesh, coefficient)
-        levels = np.log(magnitudes(values, mesh.dim))
-        counted = np.arange(len(levels)) < mesh.cell_index.owned
-        median = _median(mesh.comm, levels[counted if active is None else counted & active])
-        high = np.flatnonzero(levels >= median + np.log(contrast))
+        logarithms = np.log(magnitudes(values, mesh.dim))
+        counted = np.arange(len(logarithms)) < mesh.cell_index.owned
+        median = _median(mesh.comm, logarithms[counted if active is None else counted & active])
+        high = np.flatnonzero(logarithms >= median + np.log(contrast))
         spans, streak = _streaks(mesh, high)
         parents = mesh.parent[high]
         chosen = np.zeros(len(coarse), dtype=bool)

@@ -235,10 +235,10 @@ class Coupling:
             too_fast = signs * (rates - controls.values) > 1e-10 * np.abs(controls.values).max(
                 where=~controls.by_pressure, initial=0.0
             )
-            beyond = (
+            past_limit = (
                 signs * (flow.pressures - controls.limits) > 1e-12 * np.abs(flow.pressures).max()
             )
-            if not (wrong := np.where(limited, too_fast, beyond)).any():
+            if not (wrong := np.where(limited, too_fast, past_limit)).any():
                 return flow
             limited[wrong.argmax()] ^= True
         raise SolverError("The wells' controls did not settle. Remove a pressure_limit.")

@@ -12,7 +12,8 @@ from felod_dolfinx.runtime.arrays import Array, Sparse
 def cell_weights(mesh: TwoScaleMesh) -> Array:
     """Return each coarse cell's factor on the lattice's moments.
 
-    Only the kernel of (v, Φ_z) / (1, Φ_z) matters, so any factor common to the cells will do.
+    The Clément interpolation (3.1) has the coefficients (v, Φ_z) / (1, Φ_z). Only its kernel
+    matters, so any factor common to the cells will do.
     """
     return mesh.topology.volumes / mesh.topology.volumes.mean()
 
@@ -20,7 +21,7 @@ def cell_weights(mesh: TwoScaleMesh) -> Array:
 def constraint_matrix(
     mesh: TwoScaleMesh, cells: Array, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> Sparse:
-    """Assemble (v, Φ_z) over coarse cells.
+    """Assemble the (v, Φ_z) of (3.1) over coarse cells.
 
     Args:
         mesh: The two-scale mesh.

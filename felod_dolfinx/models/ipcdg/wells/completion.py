@@ -15,11 +15,11 @@ from felod_dolfinx.runtime.exceptions import InputError
 
 @dataclass(frozen=True)
 class Contacts:
-    """The stretches of a line that lie in one cell each. Cells that share a stretch each have it.
+    """The pieces of a line that lie in one cell each. Cells that share a piece each have it.
 
     Attributes:
         cell: The cell.
-        span: Where the stretch starts and ends, from 0 to 1 along the line.
+        span: Where the piece starts and ends, from 0 to 1 along the line.
         weights: The barycentric coordinates of its middle.
         length: Its length; 1 if the line is a point.
     """
@@ -41,8 +41,8 @@ class Contacts:
             cuts = np.sort(np.clip(cuts, 0, 1))
             spans = np.column_stack([cuts[:-1], cuts[1:]])[np.diff(cuts) > 1e-6 / parts]
             middle = spans.mean(axis=1, keepdims=True)
-            stretch, cell = np.nonzero((low < middle) & (middle < high))
-            span = spans[stretch]
+            piece, cell = np.nonzero((low < middle) & (middle < high))
+            span = spans[piece]
         middle = start + span.mean(axis=1, keepdims=True) * (end - start)
         weights = simplex.barycentric(corners[cell], middle)
         weights[weights < 10 * simplex.TOLERANCE] = 0.0

@@ -62,8 +62,8 @@ def images_of(region: Neighbourhood, segments: Array) -> Images:
     in a family give an endless row of images, which is cut off beyond D.
     """
     reach, (cells, corners) = region.reach, region.walls
-    facets = region.x[region.wall_nodes] @ reach.stretch
-    normals = -simplex.gradients(region.mesh_part.corners[cells] @ reach.stretch)[
+    facets = region.x[region.wall_nodes] @ reach.to_isotropic
+    normals = -simplex.gradients(region.mesh_part.corners[cells] @ reach.to_isotropic)[
         np.arange(len(cells)), corners
     ]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -88,7 +88,7 @@ def images_of(region: Neighbourhood, segments: Array) -> Images:
         alike = region.wall_is_fixed == region.wall_is_fixed[facet]
         left &= ~(alike & (normals @ normals[facet] > np.cos(_SKEW)) & (heights <= _SKEW * span))
 
-    ends, signs = (segments @ reach.stretch)[None], np.ones(1)
+    ends, signs = (segments @ reach.to_isotropic)[None], np.ones(1)
     rows = max(1, sum(len(family) == 2 for family in families))
     for family in families:
         count = 1
@@ -110,7 +110,7 @@ def images_of(region: Neighbourhood, segments: Array) -> Images:
     middles = ends.mean(axis=2)
     moved = np.linalg.norm(middles - middles[0], axis=2) > 1e-6 * reach.across
     inside = np.zeros(moved.shape, dtype=bool)
-    inside[moved] = region.holds(middles[moved] @ np.linalg.inv(reach.stretch))
+    inside[moved] = region.holds(middles[moved] @ np.linalg.inv(reach.to_isotropic))
     unmirrored = gaps[left & (gaps > 1e-6 * reach.across)].min(initial=np.inf)
     if inside.any():
         unmirrored = min(unmirrored, np.linalg.norm(middles - middles[0], axis=2)[inside].min() / 2)

@@ -32,7 +32,7 @@ class Reach:
     """The size of D, in stretched coordinates.
 
     Attributes:
-        stretch: K^(-1/2).
+        to_isotropic: K^(-1/2).
         ends: The stretched ends of the part of the well that D surrounds.
         across: The diameter of the ungraded fine cells at the well, across it.
         diameter: Their whole diameter.
@@ -40,7 +40,7 @@ class Reach:
         is_cut_short: Whether the limit on its cells has made that less than a cell's diameter.
     """
 
-    stretch: Array
+    to_isotropic: Array
     ends: Array
     across: float
     diameter: float
@@ -49,7 +49,7 @@ class Reach:
 
     def distances(self, x: Array) -> Array:
         """Return the stretched distances of points from the well."""
-        return simplex.distances(x @ self.stretch, *self.ends)
+        return simplex.distances(x @ self.to_isotropic, *self.ends)
 
 
 @dataclass(frozen=True)
@@ -75,23 +75,23 @@ def cut_out(
     """Return the size of D around a run of segments, its local cells, and this rank's share."""
     mesh, coarse, active = problem.mesh, problem.mesh.topology, problem.active
     values, axes = np.linalg.eigh(part.tensor)
-    stretch = axes / np.sqrt(values) @ axes.T
+    to_isotropic = axes / np.sqrt(values) @ axes.T
     start, end = ends = part.segment_ends[run[[0, -1]], [0, 1]]
-    axis = (end - start) @ stretch / (np.linalg.norm((end - start) @ stretch) or 1.0)
-    shapes, around = (corners @ stretch for corners in mesh.shapes_along(start, end))
+    axis = (end - start) @ to_isotropic / (np.linalg.norm((end - start) @ to_isotropic) or 1.0)
+    shapes, around = (corners @ to_isotropic for corners in mesh.shapes_along(start, end))
     across = float(simplex.diameters(shapes - (shapes @ axis)[..., None] * axis).max())
     radius = max(_ACROSS * across, _ALONG * np.ptp(shapes @ axis, axis=1).max())
-    # Where the stretch makes cells obtuse, the mesh diffuses across the strong direction.
+    # Where stretching makes cells obtuse, the mesh diffuses across the strong direction.
     distortion = max(1.0, float(np.quantile(simplex.obtuseness(around), 0.75)) / 2)
     radius = min(
         distortion * radius,
-        0.913 * simplex.distances(coarse.surface.x @ stretch, *ends @ stretch).max(),
+        0.913 * simplex.distances(coarse.surface.x @ to_isotropic, *ends @ to_isotropic).max(),
     )
     wanted, diameter = radius, float(simplex.diameters(shapes).max())
     while True:
         reach = Reach(
-            stretch,
-            ends @ stretch,
+            to_isotropic,
+            ends @ to_isotropic,
             across,
             diameter,
             radius,

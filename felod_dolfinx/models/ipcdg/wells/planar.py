@@ -45,15 +45,15 @@ class PlanarField:
     ) -> None:
         self._region = region
         self._part = part
-        # The stretch makes the bore an ellipse, which acts as a source between its foci.
+        # Stretching makes the bore an ellipse, which acts as a source between its foci.
         major, minor = part.singularity.bore(part.radius)
         focus = major * np.sqrt(max(0.0, 1 - (minor @ minor) / (major @ major)))
-        position, unstretch = part.ends[0], np.linalg.inv(region.reach.stretch)
-        images = images_of(region, position + np.array([[-focus, focus]]) @ unstretch)
+        position, from_isotropic = part.ends[0], np.linalg.inv(region.reach.to_isotropic)
+        images = images_of(region, position + np.array([[-focus, focus]]) @ from_isotropic)
         scale = images.coincident(1e-6 * region.reach.across)[0] * part.strengths[run[0]]
         self._foci = images.ends[:, 0] @ [1, 1j]
         self._weights = images.signs[:, 0] / scale
-        places = np.vstack([position, images.ends[1:, 0].mean(axis=1) @ unstretch])
+        places = np.vstack([position, images.ends[1:, 0].mean(axis=1) @ from_isotropic])
         whole, targets = near_field.segments_in(region, part)
         load = targets.weights.tocsr()[np.searchsorted(whole, run)].toarray()[0]
         self._discrete = near_field.mesh_green_function(region, load, penalty)
@@ -86,7 +86,7 @@ class PlanarField:
 
     def _phi(self, x: Array) -> Array:
         """Return -Σ ln|z + √(z² - c²)|/2π, with z from the middle of each source's foci ±c."""
-        phi, z = self._part.singularity, x @ self._region.reach.stretch @ [1, 1j]
+        phi, z = self._part.singularity, x @ self._region.reach.to_isotropic @ [1, 1j]
         first, second = z[..., None] - self._foci[:, 0], z[..., None] - self._foci[:, 1]
         middle, root = (first + second) / 2, np.sqrt(first * second)
         sizes = np.maximum(np.abs(middle + root), np.abs(middle - root)) / 2
@@ -106,7 +106,7 @@ class PlanarField:
             return region.x, region.cells, parents, region.free
 
         # Bisection keeps flat cells flat, so they get fewer halvings, which bounds their number.
-        stretched = region.x @ reach.stretch
+        stretched = region.x @ reach.to_isotropic
         flatness = reach.across**2 / simplex.volumes(stretched[region.cells[near]]).max() / 4
         smallest = reach.across / 2 ** min(10, 200 / flatness)
         found = bisect_edges(
@@ -120,7 +120,7 @@ class PlanarField:
         # An added node is free unless it lies on an edge of the rim, or on a fixed wall.
         ends = (found.new_subset[:, None] >> np.arange(3) & 1) > 0
         free = ends.all(axis=1) | region.is_open[found.new_parent, ends.argmin(axis=1)]
-        x = np.vstack([region.x, found.x[len(region.x) :] @ np.linalg.inv(reach.stretch)])
+        x = np.vstack([region.x, found.x[len(region.x) :] @ np.linalg.inv(reach.to_isotropic)])
         return x, found.cells, found.parent, np.append(region.free, free)
 
     def at(self, targets: Targets) -> Array:

@@ -29,13 +29,13 @@ class Singularity:
         self._permeabilities, axes = np.linalg.eigh(across.T @ tensor @ across)
         self.conductivity = np.sqrt(self._permeabilities.prod())
         #: Maps positions to the coordinates across the source in which K is the identity.
-        self._stretch = across @ axes / np.sqrt(self._permeabilities)
+        self._to_isotropic = across @ axes / np.sqrt(self._permeabilities)
         self._axes = across @ axes
         self._planar = across.shape[1] == 2
 
     def stretched(self, x: Array) -> Array:
         """Return the coordinates across the source in which K is the identity."""
-        return (x - self._origin) @ self._stretch
+        return (x - self._origin) @ self._to_isotropic
 
     def _of_distance(self, distance: Array) -> Array:
         shape = -np.log(distance) / 2 if self._planar else 1 / (4 * distance)
@@ -47,7 +47,7 @@ class Singularity:
         return self._of_distance(np.maximum(np.linalg.norm(self.stretched(x), axis=-1), floor))
 
     def stretched_radius(self, radius: float) -> float:
-        """Return the radius that acts like a round bore, which the stretch makes an ellipse."""
+        """Return the radius that acts like a round bore, which stretching makes an ellipse."""
         semi_axes = radius / np.sqrt(self._permeabilities)
         return float(semi_axes.mean() if self._planar else 1 / scipy.special.elliprf(*semi_axes**2))
 
@@ -62,8 +62,8 @@ class Singularity:
     def strengths(self, tensors: Array) -> Array:
         """Return the flow that φ drives in media of other tensors, relative to that in K."""
         return (
-            np.einsum("ik,cij,jk->c", self._stretch, tensors, self._stretch)
-            / self._stretch.shape[1]
+            np.einsum("ik,cij,jk->c", self._to_isotropic, tensors, self._to_isotropic)
+            / self._to_isotropic.shape[1]
         )
 
     def _segment_means(self, first: Array, last: Array) -> Array:

@@ -50,7 +50,7 @@ class SpatialField:
     ) -> None:
         self._region = region
         self._strengths = part.strengths[run]
-        self._volume_factor = np.linalg.det(region.reach.stretch)
+        self._volume_factor = np.linalg.det(region.reach.to_isotropic)
         self._radius = part.singularity.stretched_radius(part.radius)
         whole, targets = near_field.segments_in(region, part)
         own = targets.weights.tocsr()[np.searchsorted(whole, run)]
@@ -86,7 +86,7 @@ class SpatialField:
             return []
         start = part.segment_ends[run[-side], side]
         axis = (2 * side - 1) * np.diff(part.ends, axis=0)[0]
-        end = start + axis * region.reach.radius / np.linalg.norm(axis @ region.reach.stretch)
+        end = start + axis * region.reach.radius / np.linalg.norm(axis @ region.reach.to_isotropic)
         low, high = simplex.clip(corners, start, end)
         met = np.flatnonzero(low <= high)
         contacts = Contacts.of(corners[met], np.array([start, end]), 1)
@@ -116,7 +116,7 @@ class SpatialField:
 
         Where A is not K, also return the endless line's integrals of ∇φ and its projection.
         """
-        region, images, stretch = self._region, self._images, self._region.reach.stretch
+        region, images, to_isotropic = self._region, self._images, self._region.reach.to_isotropic
         load = Targets(images.ends[0], loads).on_nodes(region).toarray().T
         closed = ~region.wall_is_fixed
         cells, corners = (column[closed] for column in region.walls)
@@ -126,8 +126,8 @@ class SpatialField:
             * simplex.volumes(shapes)[:, None]
             * simplex.gradients(shapes)[np.arange(len(cells)), corners]
         )
-        conormals = self._volume_factor * normals @ part.tensor @ stretch
-        at = (_POINTS @ region.x[nodes] @ stretch).reshape(-1, 3)
+        conormals = self._volume_factor * normals @ part.tensor @ to_isotropic
+        at = (_POINTS @ region.x[nodes] @ to_isotropic).reshape(-1, 3)
         shares = np.tile(_WEIGHTS[:, None] * _POINTS, (len(nodes), 1)).ravel()
         entries = nodes.repeat(len(_POINTS), axis=0).ravel(), np.arange(len(at)).repeat(3)
         quadrature = scipy.sparse.csc_array((shares, entries), (len(load), len(at)))
@@ -139,10 +139,10 @@ class SpatialField:
 
         rim = np.zeros(load.shape)
         rim[~region.free] = self._volume_factor * line_sources.potentials(
-            region.x[~region.free] @ stretch, images.ends, images.signs, self._radius
+            region.x[~region.free] @ to_isotropic, images.ends, images.signs, self._radius
         )
         tensors = as_tensors(region.mesh_part.coefficient, 3)
-        if np.allclose(stretch @ tensors @ stretch, np.eye(3), rtol=0, atol=1e-9):
+        if np.allclose(to_isotropic @ tensors @ to_isotropic, np.eye(3), rtol=0, atol=1e-9):
             return solve_locally(matrix, region.free, load - matrix @ rim) + rim, None
         gradients = part.singularity.gradient_integrals(region.mesh_part.corners)
         endless = near_field.ritz_load(
@@ -182,7 +182,7 @@ class SpatialField:
     def at(self, targets: Targets) -> Array:
         """Return G - Gₕ at the targets, with a column for each segment of the run."""
         region, images = self._region, self._images
-        stretched = targets.ends @ region.reach.stretch
+        stretched = targets.ends @ region.reach.to_isotropic
         uniform = self._volume_factor * line_sources.mean_potentials(
             stretched, images.ends, images.signs, self._radius
         )

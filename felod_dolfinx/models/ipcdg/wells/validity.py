@@ -57,12 +57,12 @@ def doubts(region: Neighbourhood, part: Completion, unmirrored: float) -> list[s
     reach, found = region.reach, []
     radius, corners = part.singularity.stretched_radius(part.radius), region.mesh_part.corners
     ratios = relative_permeabilities(region, part)
-    centres = corners.mean(axis=1) @ reach.stretch
+    centres = corners.mean(axis=1) @ reach.to_isotropic
     distances = simplex.distances(centres, *reach.ends)
 
     # Each cell's A over that of the well at the same place along it.
-    axis = np.diff(part.ends @ reach.stretch, axis=0)[0]
-    along = (centres - part.ends[0] @ reach.stretch) @ axis / (axis @ axis or 1.0)
+    axis = np.diff(part.ends @ reach.to_isotropic, axis=0)[0]
+    along = (centres - part.ends[0] @ reach.to_isotropic) @ axis / (axis @ axis or 1.0)
     segment = np.minimum(np.searchsorted(part.spans[:, 1], along), len(part) - 1)
     contrast = np.abs(np.log(ratios * (part.exposures / part.strengths)[segment]))
     contrast[(along < part.spans[segment, 0]) | (along > part.spans[segment, 1])] = 0.0
