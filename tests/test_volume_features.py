@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 from decks import random_deck
-from support import close
+from support import box, close
 from test_volumes import CLOSED, SELF, grid_of, walled
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.io import read_deck
+from felod_dolfinx.io import read_deck, write_solution
+from felod_dolfinx.plots import plot_estimate
 
 COARSE = {2: (15, 12), 3: (10, 6, 2)}
 
@@ -194,6 +195,37 @@ def test_a_source_that_varies_in_time_against_dense_steps(options):
     close(history.final.u.ravel(), u, 1e-8)
     with pytest.raises(felod.InputError, match="only the source and the wells"):
         felod.solve_transient(solver, times, boundary={"xmin": lambda x, t: t})
+
+
+def test_an_array_as_the_reference_gives_the_errors_of_its_solution():
+    wells = [felod.Well("w", (0.3, 0.6), 1e-4, rate=1.0)]
+    problem = felod.VolumeProblem(grid_of(rock((48, 48))), 1.0, wells=wells, comm=SELF)
+    found = felod.VolumeSolver(problem, coarse=(12, 12), layers=1).solve()
+    exact = felod.VolumeSolver(problem, tolerance=1e-9).solve()
+    assert (found.iterations, exact.iterations > 2) == (0, True)
+    whole, in_cells = (felod.relative_errors(found, each) for each in (exact, exact.u))
+    assert (in_cells.l2, in_cells.linf) == pytest.approx((whole.l2, whole.linf))
+    assert 0.99 * whole.energy < in_cells.energy <= whole.energy  # it lacks the link to the bore
+
+
+def test_a_function_may_give_the_whole_diagonal():
+    solver = felod.VolumeSolver(felod.VolumeProblem(grid_of(rock((8, 8))), 1.0, comm=SELF))
+    listed = solver.with_coefficient([lambda x: 1 + x[0], lambda x: 1 + x[1]])
+    same(solver.with_coefficient(lambda x: 1 + x[:2]).solve(), listed.solve())
+
+
+def test_another_solvers_flux_or_estimate_is_refused(tmp_path):
+    problem = felod.VolumeProblem(grid_of(rock((12, 12))), 1.0, comm=SELF)
+    volumes = felod.VolumeSolver(problem, coarse=(4, 4)).solve()
+    p1 = felod.FELOD(felod.DiffusionProblem(felod.TwoScaleMesh(box([3, 3]), 2), 1.0, 1.0)).solve()
+    for one, other in ((volumes, p1), (p1, volumes)):
+        estimate = felod.estimate_error(other, warn_above=1)
+        with pytest.raises(felod.InputError, match="another problem"):
+            write_solution(tmp_path / "u.xdmf", one, flux=felod.darcy_flux(other))
+        with pytest.raises(felod.InputError, match="another solver"):
+            write_solution(tmp_path / "u.xdmf", one, estimate=estimate)
+        with pytest.raises(felod.InputError, match="another solver"):
+            plot_estimate(tmp_path / "u.png", one, estimate)
 
 
 def test_the_case_file_has_the_same_outputs_as_with_p1(tmp_path):

@@ -162,7 +162,7 @@ def solution_datasets(
     if flux is not None:
         datasets["darcy_flux"] = "Cell", _in_3d(solution.view.velocities(flux))
     if estimate is not None:
-        datasets["error_estimate"] = "Cell", estimate.cells[mesh.parent]
+        datasets["error_estimate"] = "Cell", estimate.in_cells_of(solution.model)[mesh.parent]
     return mesh.cell_type.name, datasets
 
 

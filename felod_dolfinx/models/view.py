@@ -142,6 +142,10 @@ class View(abc.ABC):
         """Return a function in the form that the norms take, which all models on a mesh share."""
         return held
 
+    def minus_field(self, held: Array, field: UserField) -> Array:
+        """Return a function less a user's field, in that form."""
+        return self.comparable(held) - self.comparable(self.held_of(field))
+
     @abc.abstractmethod
     def has_cells_of(self, other: "View") -> bool:
         """Tell whether another model's functions can be compared with this one's."""

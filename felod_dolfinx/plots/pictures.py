@@ -213,10 +213,8 @@ def plot_estimate(
 ) -> None:
     """Draw each coarse cell's part of the estimated energy error."""
     canvas = _Canvas(solution_of(solution).view, through)
-    parent = canvas.mesh.parent
-    canvas.draw(
-        path, [_Panel("estimated error", lambda cells: estimate.cells[parent[cells]], "magma_r")]
-    )
+    parts = estimate.in_cells_of(canvas.view.model)[canvas.mesh.parent]
+    canvas.draw(path, [_Panel("estimated error", lambda cells: parts[cells], "magma_r")])
 
 
 def plot_function(

@@ -34,8 +34,8 @@ def compared(solution: Solution, reference: Solved | UserField) -> tuple[View, A
     view = solution.view
     found = view.comparable(solution.held)
     if isinstance(reference, dolfinx.fem.Function | np.ndarray):
-        exact = view.comparable(view.held_of(reference))
-        return view, found - exact, exact
+        error = view.minus_field(solution.held, reference)
+        return view, error, found - error
     other = solution_of(reference)
     if not other.view.has_cells_of(view):
         raise InputError("The two solutions are on different fine meshes. Solve both on one.")
@@ -49,7 +49,8 @@ def relative_errors(solution: Solved, reference: Solved | UserField) -> Errors:
 
     Args:
         solution: A solution, or a solved `LinearProblem`.
-        reference: The same, or a field like the solution's `u`.
+        reference: The same, or a field like the solution's `u`. With finite volumes that has no
+            bores, so the error of the drop between a well and its cell does not count.
     """
     found = solution_of(solution)
     view, error, exact = compared(found, reference)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -25,6 +26,12 @@ class ErrorEstimate:
     energy: float
     map: UserField
     cells: Array
+
+    def in_cells_of(self, model: FineModel) -> Array:
+        """Return `cells`, if the model has as many."""
+        if len(self.cells) != len(model.inside):
+            raise InputError("The estimate belongs to another solver. Give this solution's.")
+        return self.cells
 
 
 def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstimate:

@@ -89,7 +89,7 @@ class Solver:
         plain = bool(self.multiscale and self.wells.listed and self.tolerance is None)
         self.is_cheap = plain and not settings.keeps_responses
         self._has_responses = plain and settings.well_responses
-        self._at_rest = weakref.WeakKeyDictionary[Data, Array]()
+        self._at_rest = weakref.WeakKeyDictionary[Data, tuple[Array, int]]()
         self._for_steps: tuple[list[float], Array, Space] | None = None
         if self._has_responses and self.is_cheap:
             self.space = self._with_exact_responses()
@@ -120,8 +120,9 @@ class Solver:
         if self.is_cheap:
             return self._sampled(load)
         if self.settings.keeps_responses and self.wells.listed:
-            at_rest = np.hstack([self._without_wells(data) for data in load.data])
-            return self.result(load, at_rest + self._responses @ load.rates)
+            parts = [self._responses, *(self._without_wells(data) for data in load.data)]
+            (responses, *at_rest), iterations = zip(*parts, strict=True)
+            return self.result(load, np.hstack(at_rest) + responses @ load.rates, max(iterations))
         return self.result(load, *self._values(load, self.tolerance))
 
     def _values(self, load: Load, tolerance: float | None) -> tuple[Array, int]:
@@ -183,18 +184,18 @@ class Solver:
         return self.tolerance and max(self.tolerance / 100, min(self.tolerance, 1e-10))
 
     @functools.cached_property
-    def _responses(self) -> Array:
-        """The field of a unit rate at each segment."""
+    def _responses(self) -> tuple[Array, int]:
+        """The field of a unit rate at each segment, and the iterations that it took."""
         tolerance = _KEPT_RESPONSES if self._has_responses else self._tolerance_of_parts
-        return self._values(Load.of_wells(np.eye(len(self.wells.well_of))), tolerance)[0]
+        return self._values(Load.of_wells(np.eye(len(self.wells.well_of))), tolerance)
 
-    def _without_wells(self, data: Data | None) -> Array:
-        """Return the field of some data alone, which is kept as long as the data lives."""
+    def _without_wells(self, data: Data | None) -> tuple[Array, int]:
+        """Return the same for some data alone, which is kept as long as the data lives."""
         if data is None:
-            return np.zeros((self.model.dofs.size, 1))
+            return np.zeros((self.model.dofs.size, 1)), 0
         if data not in self._at_rest:
             load = Load(np.zeros((len(self.wells.well_of), 1)), [data])
-            self._at_rest[data] = self._values(load, self._tolerance_of_parts)[0]
+            self._at_rest[data] = self._values(load, self._tolerance_of_parts)
         return self._at_rest[data]
 
     def _with_exact_responses(self) -> Space:
@@ -232,7 +233,7 @@ class Solver:
             return known[2]
         parts = [self.space.added] if isinstance(self.space, EnrichedSpace) else []
         if self.settings.keeps_responses:
-            parts.append(of_unit_energy(model, self._responses, model.stiffness))
+            parts.append(of_unit_energy(model, self._responses[0], model.stiffness))
         for length in chosen:
             operator = model.stiffness.plus(1 / length, mass)
             fine = FineSpace(
@@ -240,12 +241,9 @@ class Solver:
             )
             found, _ = unit_pressure_flows(fine, len(self.wells.listed))
             parts.append(of_unit_energy(model, found, operator))
-        self._for_steps = (
-            chosen,
-            diagonal,
-            EnrichedSpace(self.require_multiscale(), np.hstack(parts)),
-        )
-        return self._for_steps[2]
+        space = EnrichedSpace(self.require_multiscale(), np.hstack(parts))
+        self._for_steps = chosen, diagonal, space
+        return space
 
     # Towards the fine solution -------------------------------------------------------------------
 

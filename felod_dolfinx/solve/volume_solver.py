@@ -135,8 +135,9 @@ class VolumeSolver(ProblemSolver):
             "solver, with an offline file,", given.get("solver", "auto"), ("auto", "multiscale")
         )
         file = OfflineFile(path, problem.comm, {"model": "volumes", "layers": given.get("layers")})
-        coarse = file.defaults["coarse"] if given.get("coarse") is None else given["coarse"]
-        region = given.get("fine_region") or numbered_groups(file.defaults["fine_region"])
+        coarse, region = given.get("coarse"), given.get("fine_region")
+        coarse = file.defaults.get("coarse") if coarse is None else coarse
+        region = numbered_groups(file.defaults.get("fine_region", [])) if region is None else region
         if coarse is None:
             raise InputError(f"{path} was made with a coarse mesh. Give that as `coarse`.")
         settings = _multiscale(problem.dim, file.method["layers"], given.get("tolerance"))

@@ -161,6 +161,8 @@ class DiffusionView(View):
 
     def velocities(self, flux: Flux) -> Array:
         """Return it at the midpoints of the owned fine cells."""
+        if not isinstance(flux, dolfinx.fem.Function):
+            raise InputError("The flux belongs to another problem. Give this solution's.")
         return cell_velocities(self._mesh, flux)
 
     def mesh_error(self, held: Array, data: Data, rates: Array) -> float:

@@ -46,6 +46,7 @@ class VolumeModel(AlgebraicModel):
     """
 
     name = "finite volumes"
+    matrix_name = "coefficient_or_well_or_conductance"
     problem: VolumeProblem
     compartments: FloatingCompartments
 
@@ -178,9 +179,7 @@ class VolumeModel(AlgebraicModel):
     def fingerprints(self) -> dict[str, Array]:
         """Return the sums of the grid, the fixed cells, the matrix and the constraints' weights."""
         weights = (self._weights * scrambled(self._numbers))[: self.dofs.owned].sum()
-        return super().fingerprints() | {
-            "volumes": 1e3 * np.log(total(self.comm, [weights]) + 1e-300)
-        }
+        return super().fingerprints() | {"grid": 1e3 * np.log(total(self.comm, [weights]) + 1e-300)}
 
     def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "VolumeModel":
         """Return the model with another coefficient, and the same coarse cells."""

@@ -64,11 +64,13 @@ def diagonal_at(coefficient: FieldLike, x: Array, bounds: Array) -> tuple[Array,
             at = grid.cells_at(x.T, bounds)
             columns += list(grid.values.reshape(grid.active.size, -1)[at].T)
             active &= grid.active.ravel()[at]
+        elif callable(part) and len(x):
+            columns += list(call_at(part, np.pad(x, ((0, 0), (0, 3 - dim))).T, "coefficient").T)
         elif not isinstance(part, list | tuple):
             columns.append(sampled(part, x, bounds, "coefficient"))
     if len(columns) not in (1, dim):
         raise InputError("coefficient: two-point fluxes take a scalar or a diagonal, not a tensor.")
-    return np.column_stack(columns * (dim // len(columns))), active
+    return np.column_stack(columns * (dim // len(columns))) * 1.0, active
 
 
 class VolumeProblem:

@@ -97,6 +97,10 @@ class VolumeView(View):
             found.get(name, WellResult(name, 0.0, 0.0)) for name in self._problem.names or wells
         ]
 
+    def minus_field(self, held: Array, field: UserField) -> Array:
+        """Return the difference. An array has no bores, so each gets that of its first cell."""
+        return held[self._network.node_of[self._network.cell_of]] - self.held_of(field)
+
     def has_cells_of(self, other: View) -> bool:
         """Tell whether another model has the same nodes."""
         return isinstance(other, VolumeView) and self._network.has_nodes_of(other._network)
@@ -182,4 +186,6 @@ class VolumeView(View):
 
     def velocities(self, flux: Flux) -> Array:
         """Return its velocity in the active cells."""
+        if not isinstance(flux, FaceFlux) or flux.velocity.shape[:-1] != self._network.shape:
+            raise InputError("The flux belongs to another problem. Give this solution's.")
         return flux.velocity.reshape(-1, self._problem.dim)[self._network.cells[self._own]]
