@@ -14,7 +14,6 @@ from felod_dolfinx.linalg.options import Options, PetscOptions
 from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
-from felod_dolfinx.models.ipcdg.wells.model import WellModel
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.solve.doors import ProblemSolver, solving
@@ -93,7 +92,6 @@ class FEOMsPGM(ProblemSolver):
     ) -> None:
         system = lattice_system(problem, Penalty(preset, penalty), well_model)
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
-            system.wells = WellModel(
-                problem, system.fixed, system.penalty, well_model, published=True
+            super().__init__(
+                _Method(system.with_published_wells(), oversampling, nodal, options), {}
             )
-            super().__init__(_Method(system, oversampling, nodal, options), {})

@@ -5,10 +5,11 @@ in Ω₁, where every unknown is a coarse function itself. The constraints are P
 unknowns' volumes on the diagonal of D.
 """
 
+import copy
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -277,23 +278,23 @@ class AlgebraicDecomposition(Decomposition):
         )
         return SharedOperator(self, local, shares)
 
-    def share_loads_like(self, operator: SharedOperator) -> None:
-        """Split the loads at shared unknowns among the cells as an operator's A·1 is. Collective.
+    def with_loads_like(self, operator: SharedOperator) -> Self:
+        """Return it with the loads at shared unknowns split among the cells as A·1 is. Collective.
 
         A load c · level then meets its term c u in every cell, as with Robin conditions, and the
         error does not grow with the level.
         """
         sums, dofs = operator.shares @ np.ones(operator.shares.shape[0]), self.nodes.values
         sums[np.abs(sums) < 1e-12 * np.abs(operator.shares.diagonal())] = 0.0
-        self._load_shares = None
+        other = copy.copy(self)
+        other._load_shares = None
         if total(self.comm, sums.any()):
             parts = [np.bincount(dofs, each, self.dofs.size) for each in (sums, np.abs(sums))]
-            whole, size = self.dofs.with_ghosts(self.dofs.summed(1.0 * np.column_stack(parts)))[
-                dofs
-            ].T
-            self._load_shares = np.divide(
-                sums, whole, out=self._belongs(), where=np.abs(whole) > size / 10
-            )
+            at_dofs = self.dofs.with_ghosts(self.dofs.summed(1.0 * np.column_stack(parts)))
+            whole, size = at_dofs[dofs].T
+            counts = np.abs(whole) > size / 10
+            other._load_shares = np.divide(sums, whole, out=self._belongs(), where=counts)
+        return other
 
     def load_shares(self, position: int, nodes: Array) -> Array:
         """Return a cell's share in the loads at its nodes."""

@@ -1,8 +1,9 @@
 """What regions and wells ask of the coarse cells, be they a mesh's own or laid over a fine one."""
 
 import abc
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -84,6 +85,12 @@ class CellTable(Selectable):
     @abc.abstractmethod
     def simplices_along(self, start: Array, end: Array) -> Array:
         """Return the corners of the cells of `source` that it touches."""
+
+    def with_fine_mesh(self, mesh: object) -> Self:
+        """Return the same cells with a `fine_mesh`."""
+        other = copy.copy(self)
+        other.fine_mesh = mesh
+        return other
 
     def segments_of(self, target: object) -> Array:
         """Return the starts and ends of a well, a point, or the word "corners"."""

@@ -69,9 +69,7 @@ class FittedMesh(FineMesh):
         self._rim_corners = same.all(axis=3).argmax(axis=2)
 
         self.inside = np.zeros(len(cover), dtype=bool)
-        cover.fine_mesh = self
-        self.inside = select_cells(cover, fine_region)
-        cover.fine_mesh = None
+        self.inside = select_cells(cover.with_fine_mesh(self), fine_region)
         marked = np.zeros(self.dofs.size, dtype=bool)
         marked[self.cells[self.inside[self.parent]]] = True
         self._in_fine_region = self.dofs.anywhere(marked)

@@ -125,7 +125,7 @@ class FormModel(AlgebraicModel):
         else:
             self.decomposition = previous.decomposition
         self.stiffness = self._assembled(form.terms, "a")
-        self.decomposition.share_loads_like(self.stiffness)
+        self.decomposition = self.decomposition.with_loads_like(self.stiffness)
         checks.require_null_space(self, cover)
         if previous is not None:
             self.changed = self.stiffness.differs_from(previous.stiffness)

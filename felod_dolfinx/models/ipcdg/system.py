@@ -98,6 +98,14 @@ class FineSystem(FineModel):
         """The wells, with their near fields."""
         return WellModel(self.problem, self.fixed, self.penalty, self.well_model)
 
+    def with_published_wells(self) -> Self:
+        """Return the same system for a method that prescribes the wells' model."""
+        other = copy.copy(self)
+        other.wells = WellModel(
+            self.problem, self.fixed, self.penalty, self.well_model, published=True
+        )
+        return other
+
     @property
     def view(self) -> DiffusionView:
         """Its functions as users see them."""
