@@ -11,6 +11,7 @@ from felod_dolfinx.decomposition.interface import CondensedCell
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.lattice.elements import CombinedElement
 from felod_dolfinx.models.ipcdg.lattice.interiors import (
+    Cells,
     Pattern,
     empty_factors,
     factorise,
@@ -159,14 +160,8 @@ class LatticeCondensation:
 
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
         mesh = self._mesh
-        arrays = (
-            self._operator.stencils,
-            self._factors,
-            mesh.outer_dofs,
-            mesh.lattice.moments,
-            self._weights,
-        )
-        sweep(self._pattern, *arrays, load, state, transposed)
+        cells = Cells(self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments)
+        sweep(self._pattern, cells, self._factors, load, state, transposed)
 
     def extend(self, condensed: Array, load: Array | None = None) -> Array:
         """Fill in the interiors of condensed columns, in place, and return the fine values."""

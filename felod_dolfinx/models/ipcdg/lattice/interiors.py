@@ -31,6 +31,15 @@ class Pattern(NamedTuple):
     row_entries: Array
 
 
+class Cells(NamedTuple):
+    """The cells' matrices and unknowns, and their constraints C = weight · moments."""
+
+    stencils: Array
+    dofs: Array
+    weights: Array
+    moments: Array
+
+
 @functools.lru_cache(maxsize=8)
 def pattern_of(lattice: Lattice) -> Pattern:
     """Factorise the lattice's interior block symbolically."""
@@ -154,57 +163,64 @@ def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
         _eliminate(x, row, rows, values, count, factor[p.column_starts[row]])
 
 
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
+def _from_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own: Array) -> None:
+    """Subtract A_IS u_S + C_Iᵀ μ from the load `own` on a cell's interior."""
+    size, corners = len(own), len(cells.moments)
+    first = len(state) - corners * (len(cells.dofs) - cell)  # the row of its first multiplier
+    for node in range(size, cells.dofs.shape[1]):
+        value = state[cells.dofs[cell, node], j]
+        for entry in range(p.indptr[node], p.indptr[node + 1]):
+            if p.indices[entry] < size:
+                own[p.indices[entry]] -= cells.stencils[cell, entry] * value
+    for corner in range(corners):
+        value = cells.weights[cell] * state[first + corner, j]
+        for node in range(size):
+            own[node] -= cells.moments[corner, node] * value
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
+def _to_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own: Array) -> None:
+    """Subtract A_SI x from a cell's skeleton and C_I x from its multipliers, for x = `own`."""
+    size, corners = len(own), len(cells.moments)
+    first = len(state) - corners * (len(cells.dofs) - cell)
+    for node in range(size, cells.dofs.shape[1]):
+        row = cells.dofs[cell, node]
+        for entry in range(p.indptr[node], p.indptr[node + 1]):
+            if p.indices[entry] < size:
+                state[row, j] -= cells.stencils[cell, entry] * own[p.indices[entry]]
+    for corner in range(corners):
+        value = 0.0
+        for node in range(size):
+            value += cells.moments[corner, node] * own[node]
+        state[first + corner, j] -= cells.weights[cell] * value
+
+
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})
 def sweep(
-    p: Pattern,
-    stencils: Array,
-    factors: Array,
-    dofs: Array,
-    moments: Array,
-    weights: Array,
-    load: Array,
-    state: Array,
-    transposed: bool,
+    p: Pattern, cells: Cells, factors: Array, load: Array, state: Array, transposed: bool
 ) -> None:
     """Fill the interiors of `state`, or with `transposed` move their load to its other rows.
 
     A `load` with no rows stands for zero.
     """
-    size, width, corners = len(p.column_starts) - 1, factors.shape[2], len(moments)
+    size, width = len(p.column_starts) - 1, factors.shape[2]
     x, spare, own = np.zeros((size, width)), np.empty((1, width)), np.empty(size)
-    multipliers = len(state) - corners * len(dofs)  # the row of the first cell's first one
     for group in range(len(factors)):
-        cells = range(group * width, min(group * width + width, len(dofs)))
+        members = range(group * width, min(group * width + width, len(cells.dofs)))
         for j in range(state.shape[1]):
-            for cell in cells:
-                stencil, nodes, first = stencils[cell], dofs[cell], multipliers + corners * cell
+            # A_II x = ℓ_I - A_IS u_S - C_Iᵀ μ, or A_II x = ℓ_I in the transpose
+            for lane, cell in enumerate(members):
                 for node in range(size):
-                    own[node] = load[np.uint32(nodes[node]), j] if len(load) else 0.0
-                if not transposed:  # ℓ_I - A_IS u_S - C_Iᵀ μ
-                    for node in range(size, len(nodes)):
-                        value = state[nodes[node], j]
-                        for entry in range(p.indptr[node], p.indptr[node + 1]):
-                            if p.indices[entry] < size:
-                                own[p.indices[entry]] -= stencil[entry] * value
-                    for corner in range(corners):
-                        value = weights[cell] * state[first + corner, j]
-                        for node in range(size):
-                            own[node] -= moments[corner, node] * value
+                    own[node] = load[np.uint32(cells.dofs[cell, node]), j] if len(load) else 0.0
+                if not transposed:
+                    _from_retained(p, cells, cell, state, j, own)
                 for node in range(size):
-                    x[node, cell - group * width] = own[node]
-            x[:, len(cells) :] = 0.0
+                    x[node, lane] = own[node]
+            x[:, len(members) :] = 0.0
             _solve_group(p, factors[group], x, spare)
-            for cell in cells:
-                stencil, nodes, first = stencils[cell], dofs[cell], multipliers + corners * cell
+            for lane, cell in enumerate(members):
                 for node in range(size):
-                    own[node] = state[np.uint32(nodes[node]), j] = x[node, cell - group * width]
-                if transposed:  # ℓ_S - A_SI x and -C_I x
-                    for node in range(size, len(nodes)):
-                        for entry in range(p.indptr[node], p.indptr[node + 1]):
-                            if p.indices[entry] < size:
-                                state[nodes[node], j] -= stencil[entry] * own[p.indices[entry]]
-                    for corner in range(corners):
-                        value = 0.0
-                        for node in range(size):
-                            value += moments[corner, node] * own[node]
-                        state[first + corner, j] -= weights[cell] * value
+                    own[node] = state[np.uint32(cells.dofs[cell, node]), j] = x[node, lane]
+                if transposed:
+                    _to_retained(p, cells, cell, state, j, own)
