@@ -135,14 +135,25 @@ def test_damaged_file_is_refused_or_harmless(tmp_path_factory, place, truncate):
         same(loaded, felod.FELOD.load(STORED, problem))
 
 
-def test_newer_format_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("entry", "cause"),
+    [
+        ({"format": 2}, "format 2"),
+        ({"stretch": np.eye(3).tolist()}, "another mesh"),
+        ({"stretch": np.eye(2).tolist()}, "another mesh"),
+        ({"stretch": [[1.0, 0.0], [0.0]]}, "damaged"),
+        ({"stretch": [[0.0, 0.0], [0.0, 0.0]]}, "another mesh"),
+        ({"stretch": "flat"}, "damaged"),
+    ],
+)
+def test_file_with_another_header_is_refused(entry, cause, tmp_path):
     members = dict(np.load(STORED))
-    header = json.loads(members["header"].tobytes()) | {"format": 2}
+    header = json.loads(members["header"].tobytes()) | entry
     np.savez(
         tmp_path / "new.npz",
         **members | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
     )
-    with pytest.raises(felod.InputError, match="format 2"):
+    with pytest.raises(felod.InputError, match=cause):
         felod.FELOD.load(tmp_path / "new.npz", make_problem())
 
 

@@ -8,7 +8,7 @@ from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.data_functions import OwnColumns, Particulars
 from felod_dolfinx.lod.localization import IsotropicMap, Localization, isotropic_map
 from felod_dolfinx.lod.method import Correctors, OfflineStage, Progress
-from felod_dolfinx.lod.patches import affordable_layout
+from felod_dolfinx.lod.patches import Layout, affordable_layout
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.lod.update import updated
@@ -95,15 +95,9 @@ class MultiscaleSpace(Space):
         return MultiscaleSpace(stage, own, self._settings, self._all_options)
 
 
-def _correctors(
-    model: FineModel, settings: Settings, options: PetscOptions, to_isotropic: IsotropicMap
-) -> Correctors:
+def _localization(settings: Settings, to_isotropic: IsotropicMap) -> Localization:
     assert settings.layers is not None
-    shape = Localization(
-        settings.layers, settings.cluster_size, settings.as_published, to_isotropic
-    )
-    layout = affordable_layout(model.decomposition.cells, shape)
-    return Correctors(layout, options.of("patch"), settings.patch_solver)
+    return Localization(settings.layers, settings.cluster_size, settings.as_published, to_isotropic)
 
 
 def build_space(
@@ -114,10 +108,9 @@ def build_space(
     to_isotropic = None
     if settings.cluster_size and not settings.as_published:
         to_isotropic = isotropic_map(model.decomposition.cells.corners, model.typical_tensor)
-    own, correctors = (
-        OwnColumns(model, settings),
-        _correctors(model, settings, options, to_isotropic),
-    )
+    own = OwnColumns(model, settings)
+    layout = affordable_layout(model.decomposition.cells, _localization(settings, to_isotropic))
+    correctors = Correctors(layout, options.of("patch"), settings.patch_solver)
     stage = OfflineStage.build(model, correctors, own.functions, progress)
     return MultiscaleSpace(stage, own, settings, options)
 
@@ -127,8 +120,9 @@ def load_space(
 ) -> MultiscaleSpace:
     """Read the offline stage of a model. Collective."""
     options.waive("patch")  # a stored stage may need no patch solve
+    file.require_made_for(model)
     own = OwnColumns(model, settings)
-    stage = file.read(
-        model, _correctors(model, settings, options, file.to_isotropic), own.functions
-    )
+    layout = Layout(model.decomposition.cells, _localization(settings, file.to_isotropic))
+    correctors = Correctors(layout, options.of("patch"), settings.patch_solver)
+    stage = file.read(model, correctors, own.functions)
     return MultiscaleSpace(stage, own, settings, options)

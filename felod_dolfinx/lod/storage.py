@@ -171,14 +171,6 @@ def _read_rows(archive: NpzFile, starts: list[int], first: int, stop: int) -> Sp
     return scipy.sparse.vstack(parts, format="csr") if len(parts) != 2 else parts[1]
 
 
-def _mismatch(archive: NpzFile, prints: dict[str, Array]) -> str | None:
-    """Return the first thing in which a file's model differs from the present one."""
-    for name, sums in prints.items():
-        if not _agree(archive[f"fingerprint/{name}"], sums):
-            return name.replace("_", " ")
-    return None
-
-
 class OfflineFile:
     """A stored offline stage. The constructor and the methods are collective.
 
@@ -196,11 +188,9 @@ class OfflineFile:
     def __init__(self, path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> None:
         def read() -> tuple[dict[str, Any], dict[str, Any], IsotropicMap]:
             with _opened(path) as (_, header):
-                return (
-                    dict(header["method"]),
-                    dict(header.get("defaults", {})),
-                    header.get("stretch"),
-                )
+                stored = header.get("stretch")
+                to_isotropic = None if stored is None else np.array(stored, float).tolist()
+                return dict(header["method"]), dict(header.get("defaults", {})), to_isotropic
 
         self.path = path
         self.method, self.defaults, self.to_isotropic = from_root(comm, read)
@@ -210,24 +200,31 @@ class OfflineFile:
             if value is not None and value != self.method[key]:
                 raise _refusal(path, f"method: its {key} is {self.method[key]!r}, not {value!r}")
 
-    def was_made_for(self, model: FineModel) -> bool:
-        """Tell whether it belongs to a model."""
+    def mismatch(self, model: FineModel) -> str | None:
+        """Return the first thing in which the file's model differs from this one, if any."""
         prints = _fingerprints(model, self.to_isotropic)
         with on_all_ranks(model.comm), _opened(self.path) as (archive, _):
-            return _mismatch(archive, prints) is None
+            for name, sums in prints.items():
+                if not _agree(archive[f"fingerprint/{name}"], sums):
+                    return name.replace("_", " ")
+        return None
+
+    def require_made_for(self, model: FineModel) -> None:
+        """Refuse another model. Call it before `to_isotropic` is used, and before `read`."""
+        other = self.mismatch(model)
+        with on_all_ranks(model.comm):
+            if other is not None:
+                raise _refusal(self.path, other)
 
     def read(self, model: FineModel, correctors: Correctors, data: DataFunctions) -> OfflineStage:
         """Read each rank's part. Data that differs from the stored one is corrected anew."""
         parts, layout, comm = model.decomposition, correctors.layout, model.comm
-        prints = _fingerprints(model, layout.localization.to_isotropic)
         data_print = _data_fingerprint(model, data)
         faces = distinct(parts.cells.faces.take(parts.outer).values)
         skeleton = np.sort(ranges_of(parts.cells.face_starts[faces], parts.cells.face_sizes[faces]))
         wanted = np.concatenate([skeleton, layout.multiplier_rows(parts.outer)])
         touching = set(layout.seeing(np.isin(np.arange(len(parts.cells)), parts.outer)).tolist())
         with on_all_ranks(comm), _opened(self.path) as (archive, header):
-            if (other := _mismatch(archive, prints)) is not None:
-                raise _refusal(self.path, other)
             same_data = _agree(archive["fingerprint/particulars"], data_print)
             stored = defaultdict(list)
             for number, cluster in enumerate(header["blocks"]):

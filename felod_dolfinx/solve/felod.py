@@ -226,7 +226,7 @@ class FELOD(ProblemSolver):
             settings = _settings(system, shown)
             # Release 0.1.0 left the pinches open. The patches that see one are solved again.
             unpinched = system.with_coefficient_rows(problem.coefficient_values)
-            if system.coefficient is not unpinched.coefficient and file.was_made_for(unpinched):
+            if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):
                 system = fine_system(problem, system.penalty, shown["well_model"], unpinched)
                 space = load_space(file, unpinched, settings, petsc).updated(system)
             else:
