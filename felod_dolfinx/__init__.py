@@ -1,5 +1,9 @@
 """FE-LOD for FEniCSx: rough diffusion problems with wells, corners and channels."""
 
+# ruff: noqa: F405
+import importlib
+from typing import TYPE_CHECKING, Any
+
 try:
     from mpi4py import MPI as _MPI  # noqa: F401, I001  (some DOLFINx builds need it first)
     import dolfinx as _dolfinx  # noqa: F401
@@ -11,29 +15,11 @@ except ModuleNotFoundError as error:
         "this package with its extra: pip install '.[dolfinx]' in its source folder."
     ) from error
 
-from felod_dolfinx.mesh.regions import Region, around, in_boxes
-from felod_dolfinx.mesh.two_scale import TwoScaleMesh
-from felod_dolfinx.models.volumes.problem import VolumeProblem
-from felod_dolfinx.problem.boundary import Conductance, FixedFlux, FixedValue
-from felod_dolfinx.problem.channels import around_channels
-from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.functions import coarse_cell_function
-from felod_dolfinx.problem.grid import Grid
-from felod_dolfinx.problem.random_field import lognormal_field
-from felod_dolfinx.problem.well import Well
-from felod_dolfinx.results.bounds import flow_bounds
-from felod_dolfinx.results.eigen import lowest_eigenpairs
-from felod_dolfinx.results.errors import relative_errors
-from felod_dolfinx.results.estimate import estimate_error, fine_mesh_error
-from felod_dolfinx.results.flux import darcy_flux
-from felod_dolfinx.results.permeability import effective_permeability
-from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
-from felod_dolfinx.solve.felod import FELOD
 from felod_dolfinx.solve.linear_problem import LinearProblem
-from felod_dolfinx.solve.reference import ReferenceSolver, solve_reference
-from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.solve.volume_solver import VolumeSolver
+
+if TYPE_CHECKING:
+    from felod_dolfinx.names import *  # noqa: F403
 
 __version__ = "0.1.0"
 
@@ -71,3 +57,14 @@ __all__ = [
     "solve_reference",
     "solve_transient",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Load the multiscale method on first use: that takes longer than a small script's solve."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module("felod_dolfinx.names"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

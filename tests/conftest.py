@@ -4,7 +4,7 @@ import hypothesis
 import pytest
 
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.io.extras import load_h5py
+from felod_dolfinx.runtime.libraries import load_h5py
 
 load_h5py()  # for the tests that use h5py and meshio themselves
 

@@ -16,7 +16,7 @@ from test_mesh_files import SERIES, two_materials
 import felod_dolfinx as felod
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.main import main
-from felod_dolfinx.io.extras import load_h5py
+from felod_dolfinx.runtime.libraries import load_h5py
 
 MESH = "[mesh]\nsize = [2.0, 1.0]\ncells = [6, 4]\nrefinement = 4\n"
 BASE = MESH + "[coefficient]\nvalue = 2.0\n"

@@ -20,7 +20,8 @@ ALL = cases.ON_DISC | cases.OTHERS
 
 
 def problem_of(case, **options):
-    return felod.LinearProblem(case.a, case.L, bcs=case.bcs, **case.options | options)
+    options = {"solver": "multiscale"} | case.options | options
+    return felod.LinearProblem(case.a, case.L, bcs=case.bcs, **options)
 
 
 @functools.cache
@@ -41,11 +42,11 @@ def dense(form, bcs=()):
 @pytest.mark.parametrize("name", ALL)
 def test_default_error_its_estimate_and_the_tolerance(name):
     case, exact = solved(name)
-    problem = problem_of(case)
+    problem = problem_of(case, layers=None)
     error = energy_error(case.a, problem.solve(), exact)
     assert problem.patches_solved > 1
     assert problem.dofs["coarse"] < problem.dofs["fine"] / 4
-    assert error < 0.02
+    assert error <= problem.error <= min(0.01, 3 * error)
     assert felod.estimate_error(problem).energy == pytest.approx(error, rel=0.1)
     assert error_of(name, tolerance=1e-8) < 1e-8
 

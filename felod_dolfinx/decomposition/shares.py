@@ -66,6 +66,10 @@ class SharedOperator:
         local, shares = self.local + factor * volume.local, self.shares + factor * volume.shares
         return SharedOperator(self.decomposition, local, shares)
 
+    def negated(self) -> "SharedOperator":
+        """Return it times -1."""
+        return SharedOperator(self.decomposition, -self.local, -self.shares)
+
     def symmetrised(self) -> "SharedOperator":
         """Return it with each share made symmetric, which a symmetric sum's need not be."""
         x = scrambled(np.arange(self.shares.shape[0]) ** 2)

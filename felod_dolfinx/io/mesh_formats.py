@@ -12,12 +12,12 @@ from typing import Any
 import meshio
 import numpy as np
 
-from felod_dolfinx.io.extras import load_h5py
 from felod_dolfinx.io.gmsh_41 import read_41
 from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix, suffix_of
 from felod_dolfinx.io.text import decode, read_bytes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.libraries import load_h5py
 
 _SIMPLICES = {"vertex": 0, "line": 1, "triangle": 2, "tetra": 3}
 _XDMF_NAMES = {"polyvertex": "vertex", "polyline": "line", "tetrahedron": "tetra"}

@@ -4,16 +4,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.linalg.ksp import LinearSolver
+from felod_dolfinx.linalg.ksp import LinearSolver, negative_pivots
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.runtime.arrays import Array, scrambled
-from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError, SolverError
 from felod_dolfinx.runtime.parallel import rank_ranges, total
 
-SINGULAR = (
-    "The form is singular: it has functions with no energy, such as constants or rigid motions. "
-    "Fix them by a Dirichlet condition, or give them all as `nullspace`."
-)
 #: Up to this size, a matrix is factorised to check it, whatever solver the user has chosen.
 _CHECKED_SIZE = 100_000
 
@@ -51,8 +47,8 @@ def _require_definite(solver: LinearSolver, diagonal: Array, springs: Array) -> 
     x = solver.solve(load)[:, 0]
     energy, size = total(comm, [x @ load[:, 0], x**2 @ np.abs(diagonal)])
     if abs(energy) < 1e-14 * size:
-        raise InputError(SINGULAR)
-    if energy < 0 or solver.negative_pivots():
+        raise SingularError
+    if energy < 0 or negative_pivots(solver.ksp):
         raise IndefiniteError
 
     # A load at one spring must go into that spring alone.

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
+import scipy  # its subpackages load on first use
 
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.runtime.arrays import Array, Sparse
@@ -18,6 +18,8 @@ from felod_dolfinx.runtime.parallel import total
 
 #: PETSc has absolute thresholds. A matrix whose norm is outside this range is scaled to one.
 _PLAIN_NORMS = (1e-3, 1e9)
+#: Further percentages to give MUMPS in turn. How much room it needs can vary from run to run.
+MORE_WORKSPACE = (400, 3200)
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -29,7 +31,8 @@ def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def _direct_options(definite: bool, ranks: int) -> dict[str, Any]:
+def direct_options(definite: bool, ranks: int) -> dict[str, Any]:
+    """Return the options of the best direct solver that this PETSc has."""
     kind = "cholesky" if definite else "lu"
     if has_mumps():
         # Room for delayed pivots, or for the rows that the ranks share out as they go.
@@ -48,12 +51,52 @@ def _direct_options(definite: bool, ranks: int) -> dict[str, Any]:
 def _defaults(options: SolverOptions, definite: bool, ranks: int, own_pc: bool) -> dict[str, Any]:
     """Return what completes the user's options to a solver that reaches round-off."""
     base, chosen = {"ksp_rtol": 1e-12, "ksp_atol": 0.0}, options.values.get("pc_type")
-    direct = _direct_options(definite, ranks)
+    direct = direct_options(definite, ranks)
     if chosen is None:
         return base | ({"ksp_type": "preonly"} if own_pc else direct)
     if chosen in ("lu", "cholesky") and has_mumps():
         return base | direct
     return base | {"ksp_type": "cg" if definite else "gmres"}
+
+
+def _mumps_info(ksp: PETSc.KSP, number: int) -> int:
+    """Return INFOG(number) of a KSP's factor, or zero if it has none by MUMPS."""
+    pc = ksp.pc
+    factorised = pc.getType() in ("lu", "cholesky") and pc.getOperators()[1].getSize()[0]
+    if not factorised or pc.getFactorSolverType() != "mumps":
+        return 0
+    return int(pc.getFactorMatrix().getMumpsInfog(number))
+
+
+def ran_out_of_workspace(ksp: PETSc.KSP) -> bool:
+    """Tell whether MUMPS has failed for want of room."""
+    return _mumps_info(ksp, 1) in _OUT_OF_WORKSPACE
+
+
+def negative_pivots(ksp: PETSc.KSP) -> int:
+    """Return how many there are in a Cholesky factor by MUMPS; else zero."""
+    return _mumps_info(ksp, 12) if ksp.pc.getType() == "cholesky" else 0
+
+
+def divergence(ksp: PETSc.KSP) -> str | None:
+    """Say why the latest solve has failed, if it has."""
+    if (reason := ksp.getConvergedReason()) > 0:
+        return None
+    return f"it did not converge: {_REASONS[reason]} after {ksp.getIterationNumber()} iterations"
+
+
+def failure(name: str, cause: str) -> SolverError:
+    """Return the error for the solver of a named system."""
+    return SolverError(f"The solver of {name} failed ({cause}). Check petsc_options.")
+
+
+@contextlib.contextmanager
+def reporting(name: str) -> Iterator[None]:
+    """Turn the errors that PETSc raises in the block into a `failure`."""
+    try:
+        yield
+    except PETSc.Error as error:
+        raise failure(name, f"PETSc says: {str(error).splitlines()[-1]}") from None
 
 
 def petsc_matrix(comm: MPI.Comm, rows: Sparse) -> PETSc.Mat:
@@ -148,8 +191,8 @@ class LinearSolver:
         defaults = _defaults(options, definite, self._comm.size, preconditioner is not None)
         options = options.with_defaults(defaults)
         self._set_up(options, preconditioner)
-        for percent in (400, 3200):  # how much room MUMPS needs can vary from run to run
-            if self._ran_out_of_workspace():
+        for percent in MORE_WORKSPACE:
+            if ran_out_of_workspace(self.ksp):
                 values = {**options.values, "mat_mumps_icntl_14": percent}
                 self._set_up(dataclasses.replace(options, values=values), preconditioner)
 
@@ -160,18 +203,11 @@ class LinearSolver:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
         self.ksp.setOptionsPrefix(options.prefix)
-        with self.reporting(), options.in_database():
+        with reporting(self._name), options.in_database():
             self.ksp.setFromOptions()
             if self._matrix.getSize()[0]:
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
-
-    def _ran_out_of_workspace(self) -> bool:
-        pc = self.ksp.pc
-        factorised = pc.getType() in ("lu", "cholesky") and self._matrix.getSize()[0]
-        if not factorised or pc.getFactorSolverType() != "mumps":
-            return False
-        return pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_WORKSPACE
 
     def _scaled(self, matrix: PETSc.Mat) -> PETSc.Mat:
         """Return S A S. With no S given, it is a multiple of the identity, and mostly 1."""
@@ -185,30 +221,12 @@ class LinearSolver:
         diagonal.destroy()
         return scaled
 
-    @contextlib.contextmanager
-    def reporting(self) -> Iterator[None]:
-        """Turn the errors that PETSc raises in the block into `SolverError`."""
-        try:
-            yield
-        except PETSc.Error as error:
-            cause = str(error).splitlines()[-1]
-            raise self._failure(f"PETSc says: {cause}") from None
-
-    def _failure(self, cause: str) -> SolverError:
-        return SolverError(f"The solver of {self._name} failed ({cause}). Check petsc_options.")
-
     @property
     def factor_bytes(self) -> float:
         """About how much memory the preconditioner takes."""
         if self.ksp.pc.getType() == "python":
             return float(self.ksp.pc.getPythonContext().nbytes)
         return 40.0 * self._matrix.getInfo()["nz_used"]
-
-    def negative_pivots(self) -> int:
-        """Return how many there are in a Cholesky factor by MUMPS; else zero."""
-        pc = self.ksp.pc
-        known = pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps"
-        return int(pc.getFactorMatrix().getMumpsInfog(12)) if known else 0
 
     def solve(self, rhs: Array) -> Array:
         """Solve for each column of the owned rows `rhs`."""
@@ -224,7 +242,7 @@ class LinearSolver:
         right, result = np.asfortranarray(scaling * rhs), np.zeros(rhs.shape, order="F")
         for column in range(rhs.shape[1]):
             pair = self._vector(right[:, column]), self._vector(result[:, column])
-            with self.reporting():
+            with reporting(self._name):
                 self.ksp.pc.apply(*pair)
             _destroy(*pair)
         return scaling * result
@@ -257,13 +275,12 @@ class LinearSolver:
         result: PETSc.Vec | PETSc.Mat,
     ) -> None:
         try:
-            with self.reporting():
+            with reporting(self._name):
                 method(right, result)
         finally:
             _destroy(right, result)
-        if (reason := self.ksp.getConvergedReason()) <= 0:
-            steps = self.ksp.getIterationNumber()
-            raise self._failure(f"it did not converge: {_REASONS[reason]} after {steps} iterations")
+        if cause := divergence(self.ksp):
+            raise failure(self._name, cause)
 
     def _check_residual(self, right: Array, result: Array) -> None:
         """Test one mixture of the columns, as a KSP without iterations tests nothing."""
@@ -278,7 +295,8 @@ class LinearSolver:
         squares = [(image - b) @ (image - b), b @ b, x @ x]
         residual, load, size = np.sqrt(total(self._comm, squares))
         if not residual <= 1e-6 * load + 1e-11 * self._norm * size:
-            raise self._failure(f"it did not converge: relative residual {residual / load:.1e}")
+            cause = f"it did not converge: relative residual {residual / load:.1e}"
+            raise failure(self._name, cause)
 
 
 def _destroy(*objects: PETSc.Object) -> None:

@@ -1,6 +1,7 @@
 """PETSc options: which solver gets which, and which were never used."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -100,8 +101,11 @@ class PetscOptions:
         if not isinstance(given, Mapping | None):
             raise InputError(f"petsc_options must map option names to values, not be {given!r}.")
         self.prefix = DEFAULT_PREFIX if prefix is None else prefix
-        if not isinstance(self.prefix, str) or not self.prefix.isidentifier():
-            raise InputError(f"petsc_options_prefix must be a word, as 'mine_', not {prefix!r}.")
+        if not isinstance(self.prefix, str) or not re.fullmatch(r"[^\W\d]\S*", self.prefix):
+            raise InputError(
+                f"petsc_options_prefix must start with a letter and have no spaces, as 'mine_', "
+                f"not {prefix!r}."
+            )
         self._given = {str(key).lstrip("-"): value for key, value in (given or {}).items()}
         for key in self._given:
             if not key[:1].isalpha() or not key.isascii() or len(key.split()) != 1:

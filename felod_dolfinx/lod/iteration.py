@@ -3,22 +3,19 @@
 import abc
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.linalg
 
+from felod_dolfinx.linalg.cg import MAX_ITERATIONS, Iterate, Preconditioned, quotient
 from felod_dolfinx.lod.schwarz import fine_level
 from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import SolverError, warn
-from felod_dolfinx.runtime.parallel import total
 
-MAX_ITERATIONS = 500
 _ESTIMATING_STEPS = 12
 #: The relative size of round-off in u; pinches between compartments leave more of it.
 _ROUND_OFF, _SEALED_ROUND_OFF = 1e-15, 1e-12
@@ -26,29 +23,15 @@ _ROUND_OFF, _SEALED_ROUND_OFF = 1e-15, 1e-12
 _SAFETY = 3.0
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """Values after some steps, and energies: theirs, their error's, and that of the steps."""
-
-    step: int
-    values: Array
-    energy: Array
-    error: Array
-    gained: Array
-
-
-class TwoLevel(abc.ABC):
+class TwoLevel(Preconditioned):
     """A two-level preconditioner, and the iteration that uses it. All methods are collective.
 
     Vectors have a column for each right-hand side.
     """
 
     def __init__(self, model: FineModel) -> None:
+        super().__init__(model.comm)
         self.model = model
-
-    @abc.abstractmethod
-    def apply(self, x: Array) -> Array:
-        """Apply the operator."""
 
     @abc.abstractmethod
     def coarse(self, load: Array) -> Array:
@@ -65,10 +48,6 @@ class TwoLevel(abc.ABC):
             load[idle] = 0.0
         return load
 
-    def dot(self, values: Array, load: Array) -> Array:
-        """Apply each load to its column of values."""
-        return total(self.model.comm, np.einsum("ij,ij->j", values, load))
-
     def _after_patches(self, residual: Array) -> Array:
         """Precondition a residual that is already orthogonal to the multiscale space."""
         values = self.patches(residual)
@@ -79,36 +58,22 @@ class TwoLevel(abc.ABC):
         values = self.coarse(load)
         return values + self._after_patches(load - self.apply(values))
 
-    def iterates(self, load: Array, start: Array) -> Iterator[Iterate]:
-        """Improve a multiscale solution step by step.
+    def started(self, load: Array, values: Array) -> Array:
+        """Correct values in the multiscale space, to which the residual is then orthogonal."""
+        return values + self.coarse(self.balanced(load - self.apply(values)))
 
-        The error's energy is at most r·Pr / λ, where λ is the smallest eigenvalue of the
-        preconditioned matrix. The smallest Ritz value so far, capped at 1, stands in for λ.
+    def precondition_residual(self, residual: Array) -> Array:
+        """Spare the first coarse solve, unless the residual leaves that orthogonal complement.
+
+        It does between compartments, where the preconditioner leaks and the operator does not.
         """
+        return self.precondition(residual) if self.model.leaks else self._after_patches(residual)
+
+    def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:
+        """Improve a multiscale solution step by step."""
         if self.model.indefinite:
             raise SolverError("The iteration needs a coercive form. Use the default preset.")
-        # Between compartments the preconditioner leaks and the operator does not, so the residual
-        # does not stay orthogonal to the multiscale space.
-        leaks = self.model.leaks
-        precondition = self.precondition if leaks else self._after_patches
-        values, image = start, self.apply(start)
-        residual, energy = self.balanced(load - image), self.dot(values, image)
-        direction = precondition(residual)
-        product = self.dot(direction, residual)
-        steps, ratios, gained = list[Array](), list[Array](), np.zeros(len(product))
-        for step in range(MAX_ITERATIONS + 1):
-            error = np.abs(product) / _smallest_ritz_values(steps, ratios)
-            yield Iterate(step, values, energy, error, gained)
-            image = self.apply(direction)
-            length = _quotient(product, self.dot(direction, image))
-            gained = gained + length * product
-            energy = energy + length * (2 * self.dot(values, image) + product)
-            values, residual = values + length * direction, self.balanced(residual - length * image)
-            correction = precondition(residual)
-            previous, product = product, self.dot(correction, residual)
-            steps.append(length)
-            ratios.append(_quotient(product, previous))
-            direction = correction + ratios[-1] * direction
+        return super().iterates(load, start, most)
 
     def noise(self, values: Array, diagonal: Array) -> Array:
         """Return the energy below which round-off in the values hides all else."""
@@ -157,21 +122,23 @@ class SteadyTwoLevel(TwoLevel):
         null_space, load = self.model.null_space, super().balanced(load)
         return load - self._drains @ null_space.sums(load) if null_space.count else load
 
-    def iterates(self, load: Array, start: Array) -> Iterator[Iterate]:
+    def without_null_space(self, values: Array) -> Array:
+        """Return values with zero means."""
+        return self.model.null_space.removed_from(values)
+
+    def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:
         """Improve a multiscale solution, whose drain may lie elsewhere."""
         load = self.balanced(load)
         if self.model.null_space.count:
-            start = start + self.coarse(self.balanced(load - self.apply(start)))
-        return super().iterates(load, start)
+            start = self.started(load, start)
+        return super().iterates(load, start, most)
 
     def fine_scale_response(self, load: Array) -> Array:
         """Return about what the multiscale solution for a load lacks, by one iteration."""
         load = self.balanced(load)
         residual = load - self.apply(self.coarse(load))
-        direction = self.model.null_space.removed_from(self._after_patches(residual))
-        length = _quotient(
-            self.dot(direction, residual), self.dot(direction, self.apply(direction))
-        )
+        direction = self.without_null_space(self._after_patches(residual))
+        length = quotient(self.dot(direction, residual), self.dot(direction, self.apply(direction)))
         return length * direction
 
     def round_off(self, values: Array) -> Array:
@@ -192,18 +159,15 @@ class SteadyTwoLevel(TwoLevel):
             if (iterate.error <= np.maximum(wanted, noise)).all() and iterate.step >= 2:
                 break
         else:
-            reached = np.sqrt(_quotient(iterate.error, iterate.energy).max())
+            reached = np.sqrt(quotient(iterate.error, iterate.energy).max())
             raise SolverError(
                 f"The iteration did not converge to the tolerance {tolerance:g} in "
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         # A constant solution has no energy for an error to be relative to.
         energy = iterate.energy * self.model.varies(iterate.values)
-        if (floor := np.sqrt(_quotient(self.round_off(iterate.values), energy).max())) > tolerance:
-            warn(
-                f"At this contrast, round-off leaves the fine solution itself uncertain by about "
-                f"{floor:.0e}, more than the tolerance {tolerance:g}."
-            )
+        if (floor := np.sqrt(quotient(self.round_off(iterate.values), energy).max())) > tolerance:
+            warn(round_off_warning(floor, tolerance))
         return iterate
 
     def improved(self, load: Array, start: Array) -> Array:
@@ -216,20 +180,12 @@ class SteadyTwoLevel(TwoLevel):
         return iterate.values
 
 
-def _quotient(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))
-
-
-def _smallest_ritz_values(steps: list[Array], ratios: list[Array]) -> Array | float:
-    """Return those of the Lanczos matrices that the coefficients of CG define, capped at 1."""
-    smallest = []
-    for lengths, betas in zip(np.transpose(steps), np.transpose(ratios), strict=True):
-        lengths, betas = lengths[lengths > 0], betas[lengths > 0][:-1]
-        diagonal = 1 / lengths + np.append(0.0, betas / lengths[:-1])[: len(lengths)]
-        off = np.sqrt(betas) / lengths[:-1]
-        found = scipy.linalg.eigvalsh_tridiagonal(diagonal, off)[0] if len(lengths) else 1.0
-        smallest.append(np.clip(found, 1e-12, 1.0))
-    return np.array(smallest) if smallest else 1.0
+def round_off_warning(error: float, tolerance: float) -> str:
+    """Return the message for a tolerance that round-off puts out of reach."""
+    return (
+        f"At this contrast, round-off leaves the fine solution itself uncertain by about "
+        f"{error:.0e}, more than the tolerance {tolerance:g}."
+    )
 
 
 class Preconditioner:

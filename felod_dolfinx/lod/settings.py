@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from felod_dolfinx.lod.method import PatchSolverMaker
-from felod_dolfinx.runtime.exceptions import InputError, require_number
+from felod_dolfinx.runtime.exceptions import require_flag, require_tolerance
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,8 @@ class Settings:
     def __post_init__(self) -> None:
         """Check what users give unchanged."""
         for name in ("source_correctors", "well_responses"):
-            if not isinstance(value := getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {value!r}.")
-        tolerance = self.tolerance
-        if tolerance is not None and not 1e-12 <= require_number("tolerance", tolerance) < 1:
-            raise InputError(f"tolerance must be from 1e-12 to below 1, not {tolerance}.")
+            require_flag(name, getattr(self, name))
+        require_tolerance(self.tolerance)
 
     @property
     def well_correctors(self) -> bool:

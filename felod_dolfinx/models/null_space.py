@@ -2,17 +2,21 @@
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
+import scipy  # its subpackages load on first use
 
 from felod_dolfinx.linalg.ksp import largest_in_groups
-from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import warn
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import rank_ranges, total
+
+if TYPE_CHECKING:
+    from felod_dolfinx.problem.compartments import Compartments
 
 
 class NullSpace:
@@ -45,6 +49,14 @@ class NullSpace:
         if self.count == 0:
             return values
         return values - self.basis @ total(self.dofs.comm, self.means.T @ values)
+
+    def balanced(self, load: Array) -> Array:
+        """Remove a load's part in Z, as PETSc does, and warn if that is much."""
+        excess = self.sums(load)
+        sizes = total(self.dofs.comm, np.abs(self.basis.T) @ np.abs(load))
+        if (share := (np.abs(excess) / np.where(sizes > 0, sizes, 1.0)).max()) > 1e-3:
+            warn(f"L does not balance: {share:.1e} of it acts on the null space, and is removed.")
+        return load - self.means @ excess
 
     def spread(self, weights: Array) -> Array | Sparse:
         """Return the loads D Z (Zᵀ D Z)⁻¹, for this rank's part of a diagonal D."""
@@ -81,7 +93,7 @@ class FloatingCompartments(NullSpace):
     """
 
     def __init__(
-        self, dofs: LocalIndex, compartments: Compartments, volumes: Callable[[], Array]
+        self, dofs: LocalIndex, compartments: "Compartments", volumes: Callable[[], Array]
     ) -> None:
         floating = compartments.floating
         self._compartments = compartments

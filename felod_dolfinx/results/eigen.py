@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix, reporting
 from felod_dolfinx.linalg.options import Options, SolverOptions
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import Space
@@ -17,7 +17,8 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_whole
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.doors import Door, engine_of, solving
+from felod_dolfinx.solve.door import Door
+from felod_dolfinx.solve.doors import engine_of, solving
 
 
 def lowest_eigenpairs(
@@ -100,7 +101,7 @@ def _lowest(
         search.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
         search.getST().setType("sinvert")
         search.getST().setKSP(inverse.ksp)
-        with inverse.reporting():
+        with reporting("the eigenproblem"):
             search.solve()
         if (found := search.getConverged()) < count:
             raise SolverError(

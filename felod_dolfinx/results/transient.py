@@ -11,7 +11,8 @@ from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.interface import Changes, InTime
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
-from felod_dolfinx.solve.doors import Door, engine_of, solving
+from felod_dolfinx.solve.door import Door
+from felod_dolfinx.solve.doors import engine_of, solving
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.evolution import History, evolve
 from felod_dolfinx.stepping.galerkin import GalerkinStepper

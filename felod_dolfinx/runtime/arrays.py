@@ -5,8 +5,7 @@ from typing import Any
 import numba
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
-import scipy.sparse.csgraph
+import scipy  # its subpackages load on first use
 
 Array = npt.NDArray[Any]
 type Sparse = scipy.sparse.sparray

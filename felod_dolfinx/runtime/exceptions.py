@@ -28,6 +28,16 @@ class IndefiniteError(InputError):
         )
 
 
+class SingularError(InputError):
+    """A form has functions with no energy that were not given."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The form is singular: it has functions with no energy, such as constants or rigid "
+            "motions. Fix them by a Dirichlet condition, or give them all as `nullspace`."
+        )
+
+
 class SolverError(FelodError, RuntimeError):
     """A linear or eigenvalue solver did not converge."""
 
@@ -84,6 +94,19 @@ def require_number(name: str, value: Any, *, positive: bool = False) -> float:
     if positive and value <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return float(value)
+
+
+def require_flag(name: str, value: object) -> None:
+    """Refuse what is not a bool."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+
+
+def require_tolerance(value: float | None) -> float | None:
+    """Return `value` if it is None or a relative error that can be reached."""
+    if value is not None and not 1e-12 <= require_number("tolerance", value) < 1:
+        raise InputError(f"tolerance must be from 1e-12 to below 1, not {value}.")
+    return value
 
 
 def require_point(name: str, value: Any, lengths: tuple[int, ...] = (2, 3)) -> tuple[float, ...]:

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import scipy.sparse
+import scipy  # its subpackages load on first use
 
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of
 from felod_dolfinx.runtime.halo import Halo

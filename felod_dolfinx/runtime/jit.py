@@ -2,11 +2,12 @@
 
 import contextlib
 import fcntl
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import dolfinx.jit
 
@@ -45,3 +46,19 @@ def compiling(comm: MPI.Comm, key: Hashable | None = None) -> Iterator[dict[str,
         yield {"cache_dir": folder}
     if key is not None:
         _compiled.add((folder, key))
+
+
+def compile_forms(forms: Any, comm: MPI.Comm, options: Mapping[str, Any]) -> Any:
+    """Compile a user's forms, with the keyword arguments of `dolfinx.fem.form`. Collective.
+
+    They go to DOLFINx's own cache, where the user's earlier runs have left them. If a killed
+    process blocks that, they go to the package's.
+    """
+    given = {"dtype": PETSc.ScalarType, **options}
+    given["form_compiler_options"] = dict(options.get("form_compiler_options") or {})
+    try:
+        return dolfinx.fem.form(forms, **given)
+    except (TimeoutError, RuntimeError):  # several ranks get the second for any failure
+        with compiling(comm) as own:
+            given["jit_options"] = own | dict(options.get("jit_options") or {})
+            return dolfinx.fem.form(forms, **given)

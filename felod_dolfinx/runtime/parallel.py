@@ -10,7 +10,7 @@ from mpi4py.util import pkl5
 
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
+import scipy  # its subpackages load on first use
 
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 from felod_dolfinx.runtime.exceptions import FelodError, warn

@@ -1,116 +1,21 @@
-"""What the public solver classes share. Each only turns its arguments into a model and settings."""
+"""The door of a problem that does not change, and the way from any door to what is behind it."""
 
-import abc
 import contextlib
-import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from mpi4py import MPI
-from petsc4py import PETSc
-
-import numpy as np
-import numpy.typing as npt
 
 from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
-from felod_dolfinx.lod import storage
-from felod_dolfinx.lod.iteration import Preconditioner, SteadyTwoLevel
-from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.space import BLOCK
-from felod_dolfinx.models.view import UserField
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_point
-from felod_dolfinx.solve.scenarios import Scenario, WellLayer
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.solve.door import Door, Header
+from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.wells.controls import ByWell
-from felod_dolfinx.wells.coupling import WellResponse
-
-
-class Door(abc.ABC):
-    """A public class that leads to the one `Solver`. All methods are collective."""
-
-    #: The solver under its wells' controls, for the problem as it is now.
-    layer: WellLayer
-
-    @property
-    def engine(self) -> Solver:
-        """The solver."""
-        return self.layer.solver
-
-    @property
-    def solution(self) -> Solution:
-        """The latest solution, if it keeps one."""
-        raise InputError(f"A solution is needed, not the {type(self).__name__}. Give its solve().")
-
-    @abc.abstractmethod
-    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
-        """Return the settings that an offline file depends on, and defaults for others."""
-
-    def _checked(self, scenario: Mapping[str, Any]) -> Scenario:
-        model, source = self.engine.model, scenario.get("source")
-        data = model.present_data() if source is None else model.data_with(source)
-        return self.layer.checked(data, scenario.get("rates"), scenario.get("pressures"))
-
-    def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
-        """Solve for many right-hand sides, in blocks. Each scenario maps arguments of `solve`."""
-        listed, solutions = list(scenarios), []
-        for scenario in listed:
-            if not isinstance(scenario, Mapping):
-                raise InputError(
-                    "A scenario must be a dict with the keys source, rates, pressures."
-                )
-            for key in scenario:
-                require_choice("A scenario's key", key, ("source", "rates", "pressures"))
-        with one_blas_thread():
-            self.layer.expect(sum(scenario.get("source") is None for scenario in listed))
-            for block in itertools.batched(listed, BLOCK):
-                solutions += self.layer.solve([self._checked(scenario) for scenario in block])
-        return solutions
-
-    def well_response(self) -> WellResponse:
-        """Return the matrix that maps the wells' rates to their bore pressures."""
-        with one_blas_thread():
-            return self.layer.well_response()
-
-    def save(self, path: PathLike) -> None:
-        """Write the offline stage to one file, which any number of ranks can load."""
-        storage.save(path, self.engine.require_multiscale().stage, *self._header())
-
-    @property
-    def coarse_matrix(self) -> PETSc.Mat:
-        """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
-        return self.engine.require_multiscale().solver.matrix
-
-    @property
-    def basis(self) -> PETSc.Mat:
-        """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
-        return basis_operator(self.engine.require_multiscale())
-
-    def basis_function(self, point: npt.ArrayLike) -> UserField:
-        """Return the basis function whose node is nearest to a point."""
-        space = self.engine.require_multiscale()
-        model, parts = space.model, space.model.decomposition
-        where = np.array(require_point("point", point, (model.dim,)))
-        if parts.function_count == 0:
-            raise InputError("The coarse space is empty. Use more coarse cells.")
-        distances = np.linalg.norm(parts.function_places() - where, axis=1)
-        coefficients = np.zeros((len(distances), 1))
-        if np.argmin(model.comm.allgather(distances.min(initial=np.inf))) == model.comm.rank:
-            coefficients[distances.argmin()] = 1.0
-        held = model.view.hold(space.prolong(coefficients)[:, 0])
-        return model.view.field(held, "basis_function")
-
-    def set_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make a PC apply the two-level preconditioner, for a matrix on the fine unknowns."""
-        engine = self.engine
-        space = engine.require_multiscale()
-        two_level = engine.two_level if engine.tolerance else SteadyTwoLevel(space)
-        pc.setType("python")
-        pc.setPythonContext(Preconditioner(two_level))
 
 
 class ProblemSolver(Door):
@@ -141,7 +46,7 @@ class ProblemSolver(Door):
         ProblemSolver.__init__(door, engine, settings)
         return door
 
-    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
+    def _header(self) -> Header:
         return {}, {}
 
     def solve(

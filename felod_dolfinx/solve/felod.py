@@ -25,6 +25,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, require_whole, warn
+from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.ideal import IdealSolver
 from felod_dolfinx.solve.solver import Solver
@@ -194,7 +195,7 @@ class FELOD(ProblemSolver):
                 )
         return other
 
-    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
+    def _header(self) -> Header:
         defaults = {"well_responses": self.settings["well_responses"]}
         return {key: self.settings[key] for key in _STORED}, defaults
 

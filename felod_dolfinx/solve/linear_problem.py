@@ -1,221 +1,347 @@
-"""A multiscale solver in place of DOLFINx's `LinearProblem`."""
+"""A checked solver in place of DOLFINx's `LinearProblem`."""
 
+from __future__ import annotations
+
+import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NoReturn, Self, cast
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from petsc4py import PETSc
 
 import dolfinx
-import ufl
+import numpy as np
 
-from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+from felod_dolfinx.linalg.checked import Stalled
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.lod.localization import (
-    default_cluster_size,
-    layers_for_contrast,
-)
-from felod_dolfinx.lod.settings import Settings
-from felod_dolfinx.lod.space import MultiscaleSpace, load_space
-from felod_dolfinx.lod.storage import OfflineFile
-from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.data import Data
-from felod_dolfinx.models.form import checks
-from felod_dolfinx.models.form.model import FormModel, UserForm
-from felod_dolfinx.models.form.null_space import NullSpaceLike
-from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.models.form.statement import Conditions, FormLike, Statement, Unknown, refusal
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
-from felod_dolfinx.runtime.environment import one_blas_thread, require_real_petsc
-from felod_dolfinx.runtime.exceptions import InputError, require_whole
-from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
-from felod_dolfinx.solve.doors import Door
-from felod_dolfinx.solve.scenarios import WellLayer
-from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.runtime.exceptions import (
+    IndefiniteError,
+    InputError,
+    SingularError,
+    SolverError,
+    require_choice,
+    require_flag,
+    require_tolerance,
+    require_whole,
+    warn,
+)
+from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
+from felod_dolfinx.solve.door import Door, Header
+from felod_dolfinx.solve.form.fine import IS_SINGULAR, FineSolver, Outcome
+
+if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
+    from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+    from felod_dolfinx.lod.space import MultiscaleSpace
+    from felod_dolfinx.mesh.regions import RegionLike
+    from felod_dolfinx.models.form.model import UserForm
+    from felod_dolfinx.models.form.null_space import NullSpaceLike
+    from felod_dolfinx.problem.inputs import FieldLike
+    from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
+    from felod_dolfinx.solve.scenarios import WellLayer
+    from felod_dolfinx.solve.solution import Solution
+    from felod_dolfinx.solve.solver import Solver
+
+
+def _of_system(name: str, meaning: str) -> property:
+    """Return a property that gives one of the PETSc objects of DOLFINx's class."""
+    return property(lambda problem: getattr(problem._shown_fine(name).system, name), doc=meaning)
 
 
 class LinearProblem(Door):
-    """Solves a(u, v) = L(v) by FE-LOD, for a symmetric positive definite form on one space.
+    """Solves a(u, v) = L(v) in place of `dolfinx.fem.petsc.LinearProblem`, and checks the result.
 
-    The offline stage runs in the first `solve`. Each later one takes the present values of all
-    coefficients, constants and boundary values, and solves only the patches that see a change.
+    Each `solve` takes the present values of all coefficients, constants and conditions, and keeps
+    the work that they leave valid. A problem that is not real, symmetric and definite on one space
+    goes to DOLFINx's solver with a warning, or is refused if the multiscale solver was asked for.
 
     Args:
-        a: The bilinear form, on a scalar or vector Lagrange or DG space.
-        L: The linear form.
-        bcs: Dirichlet conditions.
+        a: The bilinear form, as in DOLFINx: in UFL or compiled, whole or in blocks.
+        L: The linear form, likewise.
+        bcs: Dirichlet conditions. Later changes to this list count.
         u: The function to hold the solution. Default: a new one.
+        solver: "auto" takes the fastest way, unless one of the next four arguments is given, which
+            ask for "multiscale". That iterates to 1% in energy and 3% of the solution's range at
+            every node. "fine" solves the fine problem, with a kept factor or by iteration.
         coarse: The cells of a box grid along each axis of the mesh's bounding box, or a DOLFINx
             mesh that covers the domain. Neither need fit the mesh. Default: chosen from its size.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
             indices, or ``(cell_tags, value)``. It has each coarse cell with a chosen fine one.
-        layers: The rings of coarse cells around each cluster. Default: 2, and in 2D more for a
-            high contrast.
-        source_correctors: Whether L's integrals over cells get correctors, as its other integrals
-            and the Dirichlet values always do. Each new load then costs a pass over the patches
+        layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
+            plain method, with no check. Default: 2, and in 2D more for a high contrast.
+        tolerance: The relative energy error against the fine solution to iterate to.
+        source_correctors: Whether the plain method corrects L's integrals over cells, as it does
+            the others and the Dirichlet values. Each new load then costs a pass over the patches
             that hold it. False spares that, and leaves an error of the order of H.
-        tolerance: Iterate until the relative energy error against the fine solution is below this.
         nullspace: The functions that have no energy, as a `PETSc.NullSpace`, or a list of Functions
-            or vectors. The solution's vector is orthogonal to them.
-        petsc_options: KSP options, as for `FELOD`.
+            or vectors. The solution's vector is orthogonal to them. Default: that of `A`.
+        P: The form of a preconditioner, for an iterative method in `petsc_options`.
+        kind: That of `A`, `b` and `x`, as in DOLFINx.
+        petsc_options: KSP options. On the fine problem an iterative method is kept and checked, and
+            a direct one gives way to the fastest. The multiscale solver takes them as `FELOD` does.
         petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
+        entity_maps: As in DOLFINx.
 
     Attributes:
-        u: The solution.
-        bcs: The Dirichlet conditions.
-        patches_solved: How many patch problems the latest `solve` took.
-        iterations: How many iterations it took to reach the `tolerance`.
+        a, L, preconditioner: The compiled forms.
+        error: The estimated relative energy error of the latest `solve`, and 0.0 after an exact
+            one. It is None for the plain method, and for an iteration that was left to DOLFINx.
+        settings: A dict that names the "solver" of that solve, its "method", and the "reason".
+        iterations: How many iterations it took.
+        patches_solved: How many patch problems it took.
 
     Note:
-        The constructor, the methods and the properties are collective.
+        The constructor and the methods are collective. So is the first use of a property that
+        needs the basis, and with the multiscale solver that of `A`, `b` or `x`.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
+        a: FormLike,
+        L: FormLike,
         *,
-        bcs: Sequence[dolfinx.fem.DirichletBC] | None = None,
-        u: dolfinx.fem.Function | None = None,
+        bcs: Conditions | None = None,
+        u: Unknown | None = None,
+        solver: str = "auto",
         coarse: CoarseLike = None,
         fine_region: RegionLike = None,
         layers: int | None = None,
-        source_correctors: bool = True,
         tolerance: float | None = None,
+        source_correctors: bool = True,
         nullspace: NullSpaceLike = None,
+        P: FormLike | None = None,
+        kind: str | Sequence[Sequence[str]] | None = None,
         petsc_options: Mapping[str, object] | None = None,
         petsc_options_prefix: str | None = None,
         form_compiler_options: Mapping[str, object] | None = None,
         jit_options: Mapping[str, object] | None = None,
+        entity_maps: Sequence[dolfinx.mesh.EntityMap] | None = None,
     ) -> None:
-        require_real_petsc()
-        space = checks.space_of(a)
-        comm = own_communicator(space.mesh.comm)
-        with on_all_ranks(comm):
-            checks.require_load(L, space)
-            listed = [bcs] if isinstance(bcs, dolfinx.fem.DirichletBC) else list(bcs or [])
-            checks.require_conditions(listed, space)
-            if u is not None and not (
-                isinstance(u, dolfinx.fem.Function) and u.function_space == space
-            ):
-                raise InputError("u must be a Function in the space of the form a.")
-            settings = Settings(source_correctors=source_correctors, tolerance=tolerance)
+        asks = any(each is not None for each in (coarse, fine_region, layers, tolerance))
+        self._wants_multiscale = solver == "multiscale" or (solver == "auto" and asks)
+        self._wants_fine = solver == "fine"
+        compiler = {
+            "form_compiler_options": form_compiler_options,
+            "jit_options": jit_options,
+            "entity_maps": entity_maps,
+        }
+        self._statement = statement = Statement(a, L, P, u, bcs, compiler, self._wants_multiscale)
+        with on_all_ranks(statement.comm):
+            require_choice("solver", solver, ("auto", "multiscale", "fine"))
+            require_flag("source_correctors", source_correctors)
+            self.tolerance = require_tolerance(tolerance)
             self._layers = None if layers is None else require_whole("layers", layers, 1)
             self._options = PetscOptions(petsc_options, petsc_options_prefix)
-        self.u = dolfinx.fem.Function(space) if u is None else u
-        self.tolerance = tolerance
+        self.a, self.L, self.preconditioner = statement.a, statement.L, statement.P
+        self.error: float | None = None
+        self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        # The iteration does the work of source correctors.
-        self._settings = replace(settings, source_correctors=source_correctors and not tolerance)
-        compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self.form = UserForm(a, L, listed, coarse, fine_region, nullspace, compiler)
-        self.a = self.form.a
-        self._layer: WellLayer | None = None
-        self._solution: Solution | None = None
-        self._unreported = 0  # the patches of offline stages since the latest solve
+        self._wishes = coarse, fine_region, self._layers, source_correctors, tolerance
+        self._kind = kind
+        self._nullspace = nullspace
+        self._fine: FineSolver | None = None
+        self._multiscale: tuple[int, MultiscaleSolver] | None = None
+        self._result: Solution | Array | None = None
+        self._warned: set[str] = set()
+        #: Why the multiscale solver does not run, although it was asked for.
+        self._set_aside: str | None = None
+        if not self._wants_multiscale:
+            self._warn_if_outside(statement.outside)
+            self._fine_solver()
+        elif not self._multiscale_solver().form.couples_cells:
+            self._set_aside = "the form couples no cells, so it has no coarse scale"
+
+    # What DOLFINx's class offers -----------------------------------------------------------------
+
+    A = _of_system("A", "The fine matrix, as DOLFINx assembles it.")
+    b = _of_system("b", "The right-hand side.")
+    x = _of_system("x", "The solution's vector, which shares no memory with `u`.")
+    P_mat = _of_system("P_mat", "The matrix of `P`, or None.")
 
     @property
-    def bcs(self) -> list[dolfinx.fem.DirichletBC]:
+    def u(self) -> Any:
+        """The solution: a Function, or a list with one for each block."""
+        return self._statement.u
+
+    @u.setter
+    def u(self, function: Unknown) -> None:
+        self._statement.u = function
+
+    @property
+    def bcs(self) -> Any:
         """The Dirichlet conditions."""
-        return self.form.bcs
+        return self._statement.bcs
 
     @bcs.setter
-    def bcs(self, conditions: list[dolfinx.fem.DirichletBC]) -> None:
-        self.form.bcs = conditions
+    def bcs(self, conditions: Conditions | None) -> None:
+        self._statement.bcs = conditions
 
-    def solve(self) -> dolfinx.fem.Function:
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP of the fine problem, or that of the coarse one if the multiscale solver runs."""
+        if self._runs_multiscale:
+            return self._latest_space("solver").solver.ksp
+        return self._fine_solver().configurator.show()
+
+    def solve(self) -> Any:
         """Solve with the present values of all data, and return `u`."""
-        data = self.form.data()
-        with one_blas_thread():
-            layer = self._current(data)
-            before = self._latest.patches_solved
-            (self._solution,) = layer.solve([layer.checked(data)])
-        self.u.x.array[:] = self._solution.values
-        self.iterations = self._solution.iterations
-        self.patches_solved = self._unreported + self._latest.patches_solved - before
-        self._unreported = 0
+        self._statement.require_conditions()
+        outcome = self._by_multiscale() if self._runs_multiscale else self._by_fine()
+        is_first = self.settings["solver"] is None
+        self.error, self.iterations = outcome.error, outcome.iterations
+        self.settings = {key: getattr(outcome, key) for key in self.settings}
+        self.patches_solved = self._multiscale[1].new_patches() if self._multiscale else 0
+        self._warn_if_outside(outcome.outside)
+        if outcome.warning:
+            self._warn_once(outcome.warning)
+        if is_first:
+            self._warn_of_unused_options()
         return self.u
 
-    def _current(self, data: Data | None = None, path: PathLike | None = None) -> WellLayer:
-        """Bring the offline stage up to date: keep it, change it, build it, or read it."""
-        old = None if self._layer is None else self._layer.solver
-        previous = None if old is None else cast(FormModel, old.model)
-        if self._layer and previous and previous.is_current(data):
-            return self._layer
-        model = FormModel(self.form, data or self.form.data(), previous)
-        dim = model.decomposition.cells.corners.shape[2]
-        layers = self._layers or 2
-        if self._layers is None and dim < 3 and not self.tolerance:
-            layers += layers_for_contrast(model.contrast())
-        if path is not None:
-            wanted = {"model": "form", "layers": self._layers, "cluster_size": None}
-            file = OfflineFile(path, model.comm, wanted)
-            shape = {key: file.method[key] for key in ("layers", "cluster_size")}
-            settings = replace(self._settings, **shape)
-            solver = Solver(
-                load_space(file, model, settings, self._options), settings, self._options
-            )
-        elif old is not None and model.changed is not None and layers <= (old.settings.layers or 0):
-            solver = old.updated(model)
+    # The two solvers -----------------------------------------------------------------------------
+
+    @property
+    def _runs_multiscale(self) -> bool:
+        return self._wants_multiscale and self._set_aside is None
+
+    def _fine_solver(self) -> FineSolver:
+        if self._fine is None:
+            self._fine = FineSolver(self._statement, self._options, self._kind, self._nullspace)
+        return self._fine
+
+    def _shown_fine(self, name: str) -> FineSolver:
+        """Return the fine solver for its PETSc objects, which the multiscale one does without."""
+        if self._fine is None:
+            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            self._fine_solver()
+            if self._result is not None:
+                self._fill_system()
+        return self._fine_solver()
+
+    def _fill_system(self) -> None:
+        if self._fine is not None:
+            self._fine.system.assemble()
+            self._fine.system.copy_u_to_x()
+
+    def _multiscale_solver(self) -> MultiscaleSolver:
+        from felod_dolfinx.solve.form.multiscale import MultiscaleSolver, Wishes
+
+        nullspace, handle = self._nullspace, 0
+        if nullspace is None and self._fine and (on_a := self._fine.system.A.getNullSpace()):
+            nullspace, handle = on_a, on_a.handle
+        if self._multiscale is None or self._multiscale[0] != handle:
+            wishes = Wishes(*self._wishes)
+            solver = MultiscaleSolver(self._statement, wishes, nullspace, self._options)
+            self._multiscale = handle, solver
+        return self._multiscale[1]
+
+    def _by_fine(self) -> Outcome:
+        fine = self._fine_solver()
+        outcome = fine.solve()
+        if outcome.outside and self._wants_multiscale:
+            raise SingularError() if outcome.outside == IS_SINGULAR else refusal(outcome.outside)
+        fine.system.copy_x_to_u()
+        self._result = np.empty(0) if self._statement.outside else self.u.x.array.copy()
+        return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
+
+    def _by_multiscale(self) -> Outcome:
+        multiscale, warning = self._multiscale_solver(), None
+        if self._layers is not None and self.tolerance is None:
+            solution, error = multiscale.plain(), None
         else:
-            width = default_cluster_size(dim, layers)
-            settings = replace(self._settings, layers=layers, cluster_size=width)
-            solver = Solver.of(model, settings, self._options)
-        self._layer = WellLayer(solver)
-        self._unreported += self._latest.patches_solved
-        if old is None:
-            self._options.warn_of_unused(model.comm)
-        return self._layer
+            multiscale.model()  # refuses what is plainly outside the method
+            try:
+                solution, error, warning = multiscale.checked(require_tolerance(self.tolerance))
+            except Stalled as stall:
+                return self._finished_on_fine(f"the multiscale iteration {stall}")
+            except (SolverError, IndefiniteError, SingularError):
+                return self._finished_on_fine("a patch or the coarse problem could not be solved")
+        self._result = solution
+        self.u.x.array[:] = solution.values
+        self._fill_system()
+        method = "plain" if error is None else "iterated"
+        reason = "it was asked for"
+        return Outcome("multiscale", method, reason, error, solution.iterations, warning=warning)
+
+    def _finished_on_fine(self, cause: str) -> Outcome:
+        """Solve the fine problem, whose factor tells whether the form or the method has failed."""
+        outcome = self._by_fine()
+        self._set_aside = cause
+        warning = f"The fine problem is solved from now on, as {cause}."
+        return dataclasses.replace(outcome, reason=cause, warning=warning)
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+    def _warn_if_outside(self, reason: str | None) -> None:
+        if reason:
+            self._warn_once(f"The form a {reason}. DOLFINx's own solver takes this problem.")
+
+    def _warn_of_unused_options(self) -> None:
+        for role in ("reference",) if self._runs_multiscale else ("patch", "coarse"):
+            self._options.waive(role)
+        self._options.warn_of_unused(self._statement.comm)
+
+    # What every door offers ----------------------------------------------------------------------
+
+    @property
+    def form(self) -> UserForm:
+        """The forms with their coarse cells."""
+        return self._multiscale_solver().form
 
     @property
     def layer(self) -> WellLayer:  # type: ignore[override]
         """The solver for the present form a."""
-        with one_blas_thread():
-            return self._current()
+        multiscale = self._multiscale_solver()
+        return multiscale.fine_layer() if self._wants_fine else multiscale.layer()
 
-    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
-        """Refuse: the next `solve` takes the present values of the coefficients in a."""
-        raise FormModel.lacks("coefficient of its own", "Set the values in a, and solve again.")
+    @property
+    def _with_basis(self) -> Solver:
+        return self._multiscale_solver().layer().solver
+
+    def _latest_space(self, name: str) -> MultiscaleSpace:
+        """Return the multiscale space as it is, with no communication unless there is none yet."""
+        if self._multiscale is None or self._multiscale[1].space is None:
+            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            return self._with_basis.require_multiscale()
+        return self._multiscale[1].space
+
+    @property
+    def dofs(self) -> dict[str, int]:
+        """The numbers of "fine" and "coarse" unknowns. Its first use builds the basis."""
+        model = self._latest_space("dofs").model
+        return {"fine": model.free_size, "coarse": model.decomposition.function_count}
 
     @property
     def solution(self) -> Solution:
         """The result of the latest `solve`."""
-        if self._solution is None:
+        if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
-        return self._solution
+        if isinstance(self._result, np.ndarray):
+            self._result = self._multiscale_solver().exact(self._result)
+        return self._result
 
-    @property
-    def _latest(self) -> MultiscaleSpace:
-        return (self._layer.solver if self._layer else self.engine).require_multiscale()
+    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
+        """Refuse: the next `solve` takes the present values of the coefficients in a."""
+        model = self._multiscale_solver().model()
+        raise model.lacks("coefficient of its own", "Set the values in a, and solve again.")
 
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The KSP of the coarse problem. Not collective once the problem has been solved."""
-        return self._latest.solver.ksp
-
-    @property
-    def dofs(self) -> dict[str, int]:
-        """The numbers of "fine" and "coarse" unknowns. Not collective once it has been solved."""
-        model = self._latest.model
-        return {"fine": model.free_size, "coarse": model.decomposition.function_count}
-
-    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
-        settings = self.engine.settings
-        return {
-            "model": "form",
-            "layers": settings.layers,
-            "cluster_size": settings.cluster_size,
-        }, {}
+    def _header(self) -> Header:
+        settings = self._with_basis.settings
+        shape = {"layers": settings.layers, "cluster_size": settings.cluster_size}
+        return {"model": "form", **shape}, {}
 
     @classmethod
-    def load(cls, path: PathLike, a: ufl.Form, L: ufl.Form, **options: Any) -> Self:
+    def load(cls, path: PathLike, a: FormLike, L: FormLike, **options: Any) -> Self:
         """Make a problem with a saved offline stage; the other arguments are the constructor's.
 
         The form a, its Dirichlet unknowns, `coarse` and `fine_region` must be as they were.
         """
         problem = cls(a, L, **options)
-        with one_blas_thread():
-            problem._current(path=path)
+        problem._multiscale_solver().layer(path)
         return problem

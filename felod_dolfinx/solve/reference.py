@@ -13,7 +13,8 @@ from felod_dolfinx.models.ipcdg.on_fitted import fine_system
 from felod_dolfinx.models.volumes.model import VolumeModel
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.solve.doors import Door, ProblemSolver, solving
+from felod_dolfinx.solve.door import Door
+from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.linear_problem import LinearProblem
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
@@ -27,7 +28,7 @@ def model_of(
     """Return the fine model of any kind of problem, or of a solver's. Collective."""
     if isinstance(problem, LinearProblem | UserForm):
         form = problem if isinstance(problem, UserForm) else problem.form
-        return FormModel(form, form.data())
+        return FormModel(form)
     if isinstance(problem, Door):
         return problem.engine.model
     if isinstance(problem, VolumeProblem):

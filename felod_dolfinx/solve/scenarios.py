@@ -1,7 +1,8 @@
 """Well controls, as a layer over the solver."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -106,6 +107,10 @@ class WellLayer:
         """Solve for each segment now, if that costs less than so many scenarios one by one."""
         if self.solver.settings.keeps_responses and count > len(self._wells.well_of) > 0:
             self._coupling()
+
+    def blocks[T](self, scenarios: Sequence[T]) -> Iterator[tuple[T, ...]]:
+        """Give scenarios in the blocks that `solve` takes best."""
+        return itertools.batched(scenarios, BLOCK)
 
     def solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         """Solve for a block of scenarios."""

@@ -6,22 +6,30 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
+from petsc4py import PETSc
+
 import numpy as np
+import numpy.typing as npt
 
 from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
+from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
-from felod_dolfinx.lod.iteration import SteadyTwoLevel
+from felod_dolfinx.lod.iteration import Preconditioner, SteadyTwoLevel
 from felod_dolfinx.lod.method import Progress
+from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import MultiscaleSpace, build_space
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import FineSpace, Space
+from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.atomic import PathLike
+from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.bores import unit_pressure_flows
+from felod_dolfinx.solve.door import Header
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
 _SEALED_TOLERANCE = 1e-6
@@ -272,6 +280,35 @@ class Solver:
             return self.two_level.improved(load.vectors(self.wells), values)
         brief = SteadyTwoLevel(self.multiscale, layers=1, brief=True)
         return brief.improved(load.vectors(self.wells), values)
+
+    # The basis -----------------------------------------------------------------------------------
+
+    def save(self, path: PathLike, header: Callable[[], Header]) -> None:
+        """Write the offline stage, with a door's header."""
+        storage.save(path, self.require_multiscale().stage, *header())
+
+    def basis_matrix(self) -> PETSc.Mat:
+        """Return B as a shell matrix."""
+        return basis_operator(self.require_multiscale())
+
+    def basis_function(self, point: npt.ArrayLike) -> UserField:
+        """Return the basis function whose node is nearest to a point."""
+        space = self.require_multiscale()
+        model, parts = space.model, space.model.decomposition
+        where = np.array(require_point("point", point, (model.dim,)))
+        if parts.function_count == 0:
+            raise InputError("The coarse space is empty. Use more coarse cells.")
+        distances = np.linalg.norm(parts.function_places() - where, axis=1)
+        coefficients = np.zeros((len(distances), 1))
+        if np.argmin(model.comm.allgather(distances.min(initial=np.inf))) == model.comm.rank:
+            coefficients[distances.argmin()] = 1.0
+        held = model.view.hold(space.prolong(coefficients)[:, 0])
+        return model.view.field(held, "basis_function")
+
+    def preconditioner(self) -> Preconditioner:
+        """Return the two-level preconditioner as the Python context of a PC."""
+        space = self.require_multiscale()
+        return Preconditioner(self.two_level if self.tolerance else SteadyTwoLevel(space))
 
     def require_multiscale(self) -> MultiscaleSpace:
         """Return the multiscale space, or say that there is none."""

@@ -20,6 +20,7 @@ from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import numbered_groups
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole
+from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
 
@@ -112,7 +113,7 @@ class VolumeSolver(ProblemSolver):
                 settings, model = Settings(keeps_responses=True), VolumeModel(problem)
             super().__init__(Solver.of(model, settings, options, progress), shown)
 
-    def _header(self) -> tuple[dict[str, object], dict[str, object]]:
+    def _header(self) -> Header:
         coarse, model = self.settings["coarse"], cast(VolumeModel, self.engine.model)
         counts = None if isinstance(coarse, dolfinx.mesh.Mesh) else np.asarray(coarse).tolist()
         defaults = {"coarse": counts, "fine_region": model.fine_boxes.tolist()}

@@ -10,7 +10,8 @@ iteration sees a positive definite problem in u.
 
 import numpy as np
 
-from felod_dolfinx.lod.iteration import MAX_ITERATIONS, TwoLevel
+from felod_dolfinx.linalg.cg import MAX_ITERATIONS
+from felod_dolfinx.lod.iteration import TwoLevel
 from felod_dolfinx.lod.schwarz import FineLevel, fine_level
 from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.runtime.arrays import Array

@@ -1,78 +1,36 @@
 """Which forms the method can take, and why not the others."""
 
 import numbers
-from collections.abc import Sequence
 
-import basix
 import dolfinx
 import numpy as np
 import scipy.linalg
 import ufl
 
-from felod_dolfinx.linalg.definite import SINGULAR
 from felod_dolfinx.mesh.cover import Cover
+from felod_dolfinx.models.form.null_space import HAS_ENERGY
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement, refusal
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
-from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
 from felod_dolfinx.runtime.parallel import total
 
-_ONE_SPACE = "LinearProblem takes one symmetric positive definite form on one Lagrange or DG space."
 
-
-def _require_real(form: ufl.Form, name: str) -> None:
-    values = [each.x.array for each in form.coefficients()] + [
-        each.value for each in form.constants()
-    ]
-    if any(np.iscomplexobj(value) for value in values) or ufl.algorithms.extract_type(
-        form, ufl.classes.ComplexValue
-    ):
-        raise InputError(f"The form {name} is complex. LinearProblem takes real forms.")
-
-
-def space_of(a: ufl.Form, name: str = "a") -> dolfinx.fem.FunctionSpace:
-    """Return the space of a bilinear form, if the method can work on it."""
-    if isinstance(a, list | tuple):
-        raise InputError(f"The form {name} has blocks, as of a mixed problem. {_ONE_SPACE}")
-    if not isinstance(a, ufl.Form) or {each.number() for each in a.arguments()} != {0, 1}:
-        raise InputError(f"{name} must be a bilinear UFL form, with a trial and a test function.")
-    space, *others = (each.ufl_function_space() for each in a.arguments())
-    if len(others) > 1 or others[0] != space or space.ufl_element().is_mixed:
-        raise InputError(f"The form {name} is mixed: it has more than one space. {_ONE_SPACE}")
+def require_nodal(statement: Statement) -> None:
+    """Refuse a problem whose unknowns are not values at points of one mesh."""
+    if statement.outside:
+        raise refusal(statement.outside)
+    space = statement.space
     element = space.ufl_element()
-    if (
-        element.is_quadrature
-        or element.is_custom_element
-        or element.element_family != basix.ElementFamily.P
-    ):
-        raise InputError(f"The element {element.family_name} is not supported. {_ONE_SPACE}")
+    is_nodal = not element.is_quadrature and space.element.interpolation_ident
+    if not is_nodal or space.element.needs_dof_transformations or element.is_real:
+        raise refusal(
+            f"has the element {element.family_name}, which is not supported, as its unknowns are "
+            "not values at points"
+        )
     if space.component():
-        raise InputError(f"The form {name} is on a subspace of a mixed space. Collapse that first.")
-    if space.mesh.geometry.x.dtype != np.float64:
-        raise InputError("The mesh is in single precision. Create it with dtype=np.float64.")
-    if len(a.ufl_domains()) > 1:
-        raise InputError(f"The form {name} is on several meshes. {_ONE_SPACE}")
-    _require_real(a, name)
-    return space
-
-
-def require_load(L: ufl.Form, space: dolfinx.fem.FunctionSpace) -> None:
-    """Refuse what is no real linear form on a space."""
-    arguments = L.arguments() if isinstance(L, ufl.Form | ufl.ZeroBaseForm) else None
-    if not arguments or len(arguments) != 1 or arguments[0].ufl_function_space() != space:
-        raise InputError("L must be a linear UFL form, with the test function of a.")
-    if isinstance(L, ufl.Form):
-        _require_real(L, "L")
-
-
-def require_conditions(bcs: Sequence[object], space: dolfinx.fem.FunctionSpace) -> None:
-    """Refuse Dirichlet conditions of another space, which DOLFINx would ignore."""
-    for condition in bcs:
-        if not isinstance(condition, dolfinx.fem.DirichletBC):
-            raise InputError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
-        own = condition.function_space
-        if not space._cpp_object.contains(getattr(own, "_cpp_object", own)):
-            raise InputError("A condition in bcs belongs to another space than the form's.")
+        raise refusal("is on a subspace of a mixed space, which is not collapsed")
 
 
 def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str) -> None:
@@ -84,17 +42,14 @@ def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str)
     if total(model.comm, not finite):
         raise InputError(f"The form {name} is not finite. Check its coefficients.")
     if total(model.comm, not symmetric):
-        raise InputError(f"The form {name} is not symmetric, as with convection. {_ONE_SPACE}")
+        raise refusal(NOT_SYMMETRIC, name)
 
 
 def require_null_space(model: FineModel, cover: Cover) -> None:
     """Refuse a wrong null space, free rigid motions, and a diagonal ≤ 0. Collective."""
     dofs, free, components = model.dofs, ~model.fixed[:, None], cover.components
     if model.null_space.count and model.varies(model.null_space.basis * free, 1e-13).any():
-        raise InputError(
-            "A function in nullspace has energy, or is not zero at a Dirichlet condition. "
-            "Give only those that the form and the conditions leave free."
-        )
+        raise InputError(HAS_ENERGY)
     centre = np.pad(cover.bounds.mean(axis=0), (0, 3 - model.dim))
     x = (cover.x - centre) / np.ptp(cover.bounds, axis=0).max()
     diagonal = model.stiffness.diagonal()
@@ -115,7 +70,7 @@ def require_null_space(model: FineModel, cover: Cover) -> None:
         if quotients.min() < -1e-13:
             raise IndefiniteError
         if (quotients < 2e-16).sum() > model.null_space.count:
-            raise InputError(SINGULAR)
+            raise SingularError
 
 
 def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh) -> ufl.core.expr.Expr:

@@ -1,10 +1,7 @@
 """The fine model of a user's forms, at the present values of their coefficients."""
 
 import dataclasses
-import functools
 import numbers
-from collections.abc import Mapping
-from typing import Any
 
 from mpi4py import MPI
 
@@ -19,15 +16,15 @@ from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
 from felod_dolfinx.models.form import checks
-from felod_dolfinx.models.form.null_space import NullSpaceLike, null_vectors
-from felod_dolfinx.models.form.terms import FormTerms, compile_form
+from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
+from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, spaces_of
+from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.form.view import FormView
 from felod_dolfinx.models.interface import AlgebraicModel, Changes, DataInTime, Storage
-from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, warn
-from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator, total
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
 
@@ -35,59 +32,74 @@ from felod_dolfinx.wells.segments import Wells
 class UserForm:
     """What stays while a user changes values: the compiled forms and the coarse cells.
 
-    The arguments are those of `LinearProblem`. The constructor and the methods are collective.
+    Args:
+        statement: The problem.
+        coarse, fine_region, nullspace: As for `LinearProblem`.
+        parts_load: Whether L's integrals over cells must be told from the others.
+
+    Attributes:
+        couples_cells: Whether a joins any two fine cells, as a DG mass matrix does not.
+
+    Note:
+        The constructor and the methods are collective.
     """
 
     def __init__(
         self,
-        a: ufl.Form,
-        L: ufl.Form,
-        bcs: list[dolfinx.fem.DirichletBC],
+        statement: Statement,
         coarse: CoarseLike,
         fine_region: RegionLike,
         nullspace: NullSpaceLike,
-        compiler: Mapping[str, Any],
+        parts_load: bool,
     ) -> None:
-        self.space = a.arguments()[0].ufl_function_space()
-        self.bcs = bcs
-        self.compile = functools.partial(
-            compile_form, comm=own_communicator(self.space.mesh.comm), options=compiler
-        )
-        self.a = self.compile(a)
-        self.terms = FormTerms(self.a)
-        self.cover = Cover(self.space, coarse, self.terms.pairs)
+        checks.require_nodal(statement)
+        self.statement = statement
+        self.space = space = statement.space
+        self.terms = FormTerms(statement.a, statement)
+        has_jumps = dolfinx.fem.IntegralType.interior_facet in statement.a.integral_types
+        self.couples_cells = has_jumps or not space.ufl_element().discontinuous
+        self.cover = Cover(space, coarse, self.terms.pairs)
         self.inside = select_cells(self.cover, fine_region)
-        self.null_space = NullSpace(self.cover.dofs, null_vectors(nullspace, self.cover.dofs))
+        self.null_space = null_space_of(nullspace, self.cover.dofs)
         #: A function to copy, which unlike its constructor is not collective.
-        self.blank = dolfinx.fem.Function(self.space)
-        # The integrals over cells are the source, and the others belong to the boundary.
-        integrals = L.integrals() if isinstance(L, ufl.Form) else ()
-        in_cells = [each for each in integrals if each.integral_type() == "cell"]
-        others = [each for each in integrals if each.integral_type() != "cell"]
-        self._loads = [group and self.compile(ufl.Form(group)) for group in (in_cells, others)]
+        self.blank = dolfinx.fem.Function(space)
+        self._loads = _source_and_rest(statement, parts_load)
 
     def fixed(self) -> Array:
         """Return the mask of the local unknowns that the conditions fix."""
-        fixed = np.zeros(self.cover.dofs.size, dtype=bool)
-        for condition in self.bcs:
-            fixed[condition.dof_indices()[0]] = True
-        return self.cover.dofs.anywhere(fixed)
+        return self.cover.dofs.anywhere(self.statement.fixed())
 
-    def data(self) -> Data:
-        """Assemble L and the Dirichlet values."""
+    def data(self, sign: float) -> Data:
+        """Assemble ±L and the Dirichlet values."""
         dofs, fixed = self.cover.dofs, self.fixed()
         source, on_facets = (
-            dolfinx.fem.assemble_vector(form).array * ~fixed if form else np.zeros(dofs.size)
+            sign * dolfinx.fem.assemble_vector(form).array * ~fixed if form else np.zeros(dofs.size)
             for form in self._loads
         )
         values = np.zeros(dofs.size)
-        for condition in self.bcs:
+        for condition in self.statement.bcs:
             condition.set(values)
         if total(dofs.comm, not np.isfinite([source, on_facets, values]).all()):
-            raise InputError("L or a Dirichlet value is not finite. Check their coefficients.")
+            raise InputError(NOT_FINITE)
         values = dofs.with_ghosts(values[: dofs.owned])
         no_parts = scipy.sparse.csc_array((dofs.size, 0))
         return Data.of(dofs.comm, source, Boundary(fixed, values, on_facets, no_parts, no_parts))
+
+
+def _source_and_rest(statement: Statement, apart: bool) -> list[dolfinx.fem.Form | None]:
+    """Return L's integrals over cells, which are the source, and those of the boundary.
+
+    An L that has both counts as the boundary's, unless they must be apart and it is not compiled.
+    """
+    given, cell = statement.given_load, dolfinx.fem.IntegralType.cell
+    if statement.L.integral_types == {cell}:
+        return [statement.L, None]
+    if not (apart and isinstance(given, ufl.Form) and cell in statement.L.integral_types):
+        return [None, statement.L]
+    integrals = given.integrals()
+    in_cells = ufl.Form([each for each in integrals if each.integral_type() == "cell"])
+    others = ufl.Form([each for each in integrals if each.integral_type() != "cell"])
+    return [statement.compile(part) if part.arguments() else None for part in (in_cells, others)]
 
 
 class FormModel(AlgebraicModel):
@@ -95,8 +107,10 @@ class FormModel(AlgebraicModel):
 
     Args:
         form: The forms.
-        data: Their present data.
         previous: The model at earlier values, whose coarse functions serve if they can.
+
+    Attributes:
+        sign: -1 if the user's equation is negated, and else 1. The model has both sides times that.
     """
 
     name = "a user's form"
@@ -105,18 +119,17 @@ class FormModel(AlgebraicModel):
     takes_wells = False
     problem: UserForm
 
-    def __init__(self, form: UserForm, data: Data, previous: "FormModel | None" = None) -> None:
+    def __init__(self, form: UserForm, previous: "FormModel | None" = None) -> None:
         self.problem = form
         self.cover = cover = form.cover
         self.comm = cover.comm
         self.dofs = cover.dofs
         self.dim = cover.bounds.shape[1]
-        self.data = data
-        self.fixed = data.boundary.fixed
+        self.fixed = form.fixed()
         self.inside = form.inside
         self.null_space = form.null_space
         self.wells = Wells(cover.dofs)
-        self._values = [array.copy() for array in form.terms.values()]
+        self._values = Snapshot(form.statement.a)
         if previous is None or total(self.comm, (previous.fixed != self.fixed).any()):
             previous = None
             self.decomposition = cover.decomposition(
@@ -124,7 +137,10 @@ class FormModel(AlgebraicModel):
             )
         else:
             self.decomposition = previous.decomposition
-        self.stiffness = self._assembled(form.terms, "a")
+        stiffness = self._assembled(form.terms, "a")
+        self.sign = -1.0 if total(self.comm, stiffness.diagonal().sum()) < 0 else 1.0
+        self.stiffness = stiffness if self.sign > 0 else stiffness.negated()
+        self.data = self.present_data()
         self.decomposition = self.decomposition.with_loads_like(self.stiffness)
         checks.require_null_space(self, cover)
         if previous is not None:
@@ -136,11 +152,10 @@ class FormModel(AlgebraicModel):
         checks.require_symmetric(self, operator.local, partition.dof_of, name)
         return operator.symmetrised()
 
-    def is_current(self, data: Data | None = None) -> bool:
-        """Tell whether a and the fixed unknowns, or those of some data, are as they were."""
-        fixed = self.problem.fixed() if data is None else data.boundary.fixed
-        same = all(map(np.array_equal, self._values, self.problem.terms.values()))
-        return not total(self.comm, not same or (fixed != self.fixed).any())
+    def is_current(self) -> bool:
+        """Tell whether a and the fixed unknowns are as they were."""
+        same_unknowns = np.array_equal(self.problem.fixed(), self.fixed)
+        return not total(self.comm, not (same_unknowns and self._values.is_current()))
 
     @property
     def view(self) -> FormView:
@@ -156,18 +171,13 @@ class FormModel(AlgebraicModel):
 
     def present_data(self) -> Data:
         """Assemble L and the Dirichlet values."""
-        return self.problem.data()
+        return self.problem.data(self.sign)
 
     def solvable(self, data: Data) -> Data:
         """Remove a load's part in the null space, as PETSc does, and warn if that is much."""
-        null_space = self.null_space
-        if null_space.count == 0:
+        if self.null_space.count == 0:
             return data
-        excess = null_space.sums(data.load)
-        sizes = total(self.comm, np.abs(null_space.basis.T) @ np.abs(data.load))
-        if (share := (np.abs(excess) / np.where(sizes > 0, sizes, 1.0)).max()) > 1e-3:
-            warn(f"L does not balance: {share:.1e} of it acts on the null space, and is removed.")
-        return dataclasses.replace(data, load=data.load - null_space.means @ excess)
+        return dataclasses.replace(data, load=self.null_space.balanced(data.load))
 
     def corrected_pairs(self, data: Data, with_source: bool) -> dict[str, Pair]:
         """Return the Dirichlet values and the load apart, as users scale each by itself."""
@@ -175,18 +185,25 @@ class FormModel(AlgebraicModel):
         return {"values": (data.boundary.values[:, None], None), "load": (None, load[:, None])}
 
     def storage(self, capacity: FieldLike | ufl.Form) -> Storage:
+        """Assemble the term of the time derivative, whose sign must be that of a."""
+        if self.sign < 0:
+            raise InputError("Time steps and eigenpairs need a positive form a. Negate a and L.")
+        return Storage(self.mass(capacity), lambda: NearFields(self.wells))
+
+    def mass(self, capacity: FieldLike | ufl.Form) -> SharedOperator:
         """Assemble ∫ c u·v, or a whole bilinear form."""
-        space = self.problem.space
+        space, statement = self.problem.space, self.problem.statement
         if not isinstance(capacity, ufl.Form):
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
             capacity = checks.as_coefficient(capacity, space.mesh) * product * ufl.dx
         name = "of the capacity"
-        if checks.space_of(capacity, name) != space or capacity.integrals_by_type("interior_facet"):
+        is_on_space = spaces_of(capacity, 2, "The capacity") == [space, space]
+        if not is_on_space or capacity.integrals_by_type("interior_facet"):
             raise InputError("The capacity's form must be on the space of a, and have no dS.")
-        mass = self._assembled(FormTerms(self.problem.compile(capacity)), name)
+        mass = self._assembled(FormTerms(statement.compile(capacity), statement), name)
         if total(self.comm, (self.dofs.summed(mass.diagonal()) <= 0).any()):
             raise InputError("The capacity must be positive.")
-        return Storage(mass, lambda: NearFields(self.wells))
+        return mass
 
     def initial_values(self, initial: FieldLike) -> Array:
         """Interpolate a number, a function of x, or a Function on the mesh."""
@@ -212,8 +229,8 @@ class FormModel(AlgebraicModel):
 
         def data_at(_middle: float, end: float) -> Data:
             update(end)
-            if not self.is_current(data := self.present_data()):
+            if not self.is_current():
                 raise InputError("update has changed the form a. Step with solve() for that.")
-            return data
+            return self.present_data()
 
         return data_at

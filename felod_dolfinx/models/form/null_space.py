@@ -7,6 +7,7 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -15,8 +16,18 @@ from felod_dolfinx.runtime.parallel import on_all_ranks, total
 type _Vector = dolfinx.fem.Function | dolfinx.la.Vector | PETSc.Vec | Array
 type NullSpaceLike = PETSc.NullSpace | _Vector | Sequence[_Vector] | None
 
+HAS_ENERGY = (
+    "A function in nullspace has energy, or is not zero at a Dirichlet condition. "
+    "Give only those that the form and the conditions leave free."
+)
 
-def null_vectors(given: NullSpaceLike, dofs: LocalIndex) -> Array:
+
+def null_space_of(given: NullSpaceLike, dofs: LocalIndex) -> NullSpace:
+    """Return the null space that a user has given in any of its forms. Collective."""
+    return NullSpace(dofs, _orthonormal(given, dofs))
+
+
+def _orthonormal(given: NullSpaceLike, dofs: LocalIndex) -> Array:
     """Orthonormalise a `PETSc.NullSpace`, or some functions or vectors. Collective."""
     with on_all_ranks(dofs.comm):
         listed = [] if given is None else given if isinstance(given, list | tuple) else [given]

@@ -5,30 +5,25 @@ a term on an interior facet must stay whole, so the kernels are called here, as 
 """
 
 import ctypes
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
-
-from mpi4py import MPI
 
 import dolfinx
 import numba
 import numpy as np
-import ufl
+import scipy.sparse
 
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.decomposition.shares import assemble_terms
+from felod_dolfinx.models.form.statement import Statement, refusal
+from felod_dolfinx.runtime.arrays import Array, sum_blocks
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.jit import compiling
+from felod_dolfinx.runtime.parallel import on_all_ranks
 
 _KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 _CHUNK_ENTRIES = 2**21
 _Kind = dolfinx.fem.IntegralType
-
-
-def compile_form(form: ufl.Form, comm: MPI.Comm, options: Mapping[str, Any]) -> dolfinx.fem.Form:
-    """Compile a UFL form with a user's `form_compiler_options` and `jit_options`. Collective."""
-    with compiling(comm) as own:
-        chosen = dict(options) | {"jit_options": own | (options.get("jit_options") or {})}
-        return dolfinx.fem.form(form, dtype=np.float64, **chosen)
+#: The integrals whose cells DOLFINx tells. It keeps those of points and ridges to itself.
+_TOLD = (_Kind.cell, _Kind.exterior_facet, _Kind.interior_facet)
 
 
 @numba.njit(cache=True)
@@ -63,23 +58,48 @@ def _tabulate(
 class FormTerms:
     """The integrals of a compiled bilinear form, each on this rank's cells or facets.
 
+    Args:
+        form: The form.
+        statement: The problem, whose space the form is on.
+
     Attributes:
         pairs: The two cells of each interior facet of each such integral, in their order.
+
+    Note:
+        The constructor is collective.
     """
 
-    def __init__(self, form: dolfinx.fem.Form) -> None:
+    def __init__(self, form: dolfinx.fem.Form, statement: Statement) -> None:
         self._form = form
         self._mesh = form.mesh
+        self._statement = statement
         pairs = [np.empty((0, 2), dtype=np.int32)]
-        for kind, _, _, cells, _ in self._integrals():
-            if kind == _Kind.interior_facet:
-                pairs.append(cells)
+        with on_all_ranks(statement.comm):
+            for kind, _, _, cells, _ in self._integrals():
+                own = self._cells_of_space(cells)
+                if kind == _Kind.interior_facet:
+                    pairs.append(own)
         self.pairs = np.concatenate(pairs)
+
+    def _cells_of_space(self, cells: Array) -> Array:
+        """Turn cells of the mesh that is integrated over into those of the space's mesh."""
+        own, other = self._statement.space.mesh._cpp_object.topology, self._mesh.topology
+        if own is other:
+            return cells
+        for each in self._statement.entity_maps:
+            ends = each.sub_topology._cpp_object, each.topology._cpp_object
+            if own.dim == other.dim and ends in ((own, other), (other, own)):
+                found = each.sub_topology_to_topology(cells.ravel().copy(), inverse=ends[0] is own)
+                if (found >= 0).all():
+                    return found.reshape(cells.shape)  # type: ignore[no-any-return]
+        raise refusal("is integrated over cells that no entity map takes to those of its space")
 
     def _integrals(self) -> Iterator[tuple[Any, int, Any, Array, Array]]:
         """Give each integral's kind, number and kernel, and its terms' cells and local entities."""
+        if self._form.ufcx_form is None:
+            raise refusal("has no kernels from FFCx")
         description, ffi = self._form.ufcx_form, self._form.module.ffi
-        for kind in _Kind:
+        for kind in _TOLD:
             first, stop = (description.form_integral_offsets[kind.value + i] for i in (0, 1))
             if stop - first != self._form._cpp_object.num_integrals(kind, 0):
                 raise InputError("A measure of the form has a tag but no subdomain_data. Add that.")
@@ -92,22 +112,41 @@ class FormTerms:
                 domain = domain.reshape(len(domain), 2 if kind == _Kind.interior_facet else 1, 2)
                 yield kind, number, kernel, domain[..., 0], domain[..., 1]
 
-    def values(self) -> list[Array]:
-        """Return this rank's present coefficients, constants and geometry."""
-        compiled = self._form._cpp_object
-        present = [np.asarray(each.x.array) for each in compiled.coefficients]
-        return (
-            present
-            + [np.asarray(each.value) for each in compiled.constants]
-            + [self._mesh.geometry.x]
-        )
-
     def matrices(self, copies: list[Array]) -> Iterator[tuple[Array, Array]]:
         """Give chunks of terms: their rows and their matrices.
 
         Args:
             copies: The rows of each owned cell, and of each of the `pairs`.
         """
+        yield from self._from_kernels(copies)
+        if self._form.integral_types - set(_TOLD):
+            yield self._remainder(copies[0])
+
+    def _remainder(self, copies: Array) -> tuple[Array, Array]:
+        """Return the terms on points and ridges: what DOLFINx's matrix has beyond the others.
+
+        Each of its entries is shared equally among the owned cells that have both unknowns.
+        """
+        dofmap = self._statement.space.dofmap
+        dofs = dofmap.list[..., None] * dofmap.bs + np.arange(dofmap.bs)
+        dofs = dofs.reshape(len(dofs), copies.shape[1])
+        whole = scipy.sparse.csr_array(dolfinx.fem.assemble_matrix(self._form).to_scipy(True))
+        size = whole.shape[0]
+        pairs = dofs[self.pairs].reshape(len(self.pairs), 2 * dofs.shape[1])
+        rest = whole[:, :size] - assemble_terms(self._from_kernels([dofs, pairs]), size)
+        scale = scipy.sparse.diags_array(1 / np.maximum(abs(whole).sum(axis=1), 1e-300))
+        touched = np.zeros(size, dtype=bool)
+        touched[(abs(scale @ rest) > 1e-13).nonzero()[0]] = True
+        cells = np.flatnonzero(touched[dofs[: len(copies)]].any(axis=1))
+        width, dofs = dofs.shape[1], dofs[cells]
+        if len(cells) == 0:
+            return copies[:0], np.empty((0, width, width))
+        at = dofs.repeat(width, axis=1).ravel(), np.tile(dofs, width).ravel()
+        counts = sum_blocks(np.ones((len(cells), width, width)), dofs, size)
+        shares = rest[at] / counts[at] * touched[at[0]] * touched[at[1]]
+        return copies[cells], shares.reshape(-1, width, width)
+
+    def _from_kernels(self, copies: list[Array]) -> Iterator[tuple[Array, Array]]:
         form, geometry, done = self._form, self._mesh.geometry, 0
         packed, constants = dolfinx.fem.pack_coefficients(form), dolfinx.fem.pack_constants(form)
         for kind, number, kernel, cells, entities in self._integrals():
@@ -123,11 +162,12 @@ class FormTerms:
                     if len(cells)
                     else permutations
                 )
+            own = self._cells_of_space(cells)
             width = copies[0].shape[1] * cells.shape[1]
             step = max(1, _CHUNK_ENTRIES // width**2)
             for start in range(0, len(cells), step):
                 part = slice(start, min(start + step, len(cells)))
-                rows = copies[1][done:][part] if cells.shape[1] == 2 else copies[0][cells[part, 0]]
+                rows = copies[1][done:][part] if cells.shape[1] == 2 else copies[0][own[part, 0]]
                 matrices = np.zeros((len(rows), width, width))
                 nodes = geometry.dofmaps[0][cells[part]].reshape(len(rows), -1)
                 values = (

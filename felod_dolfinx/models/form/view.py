@@ -1,7 +1,7 @@
 """The functions of a user's space as users see them."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import basix
 import dolfinx
@@ -93,9 +93,9 @@ class FormView(View):
 
     def sizes(self, function: Array) -> Array:
         """Return ∫ u·u and the largest value of any component."""
-        partition, mass = self._cover.partition, self.model.storage(1.0).mass
+        partition, mass = self._cover.partition, self.model.mass(1.0)
         copies = function[partition.dof_of]
-        squares = copies * (cast(SharedOperator, mass).local @ copies)
+        squares = copies * (mass.local @ copies)
         return self._sums_and_peaks(partition.cell_of, squares, np.abs(copies))
 
     def coarse_field(self, values: Array) -> dolfinx.fem.Function:

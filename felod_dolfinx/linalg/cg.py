@@ -1,0 +1,136 @@
+"""Preconditioned conjugate gradients, step by step, with what tells of their error."""
+
+import abc
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import total
+
+MAX_ITERATIONS = 500
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """The state after some steps. Each array has a column or an entry for each right-hand side.
+
+    Attributes:
+        values: u.
+        residual: r, as the recurrence has it.
+        correction: P r.
+        product: r·P r.
+        energy: u·A u.
+        gained: The energy of all steps together.
+        curvature: d·A d for the latest direction d.
+        lengths, ratios: The coefficients α and β of each step.
+    """
+
+    values: Array
+    residual: Array
+    correction: Array
+    product: Array
+    energy: Array
+    gained: Array
+    curvature: Array
+    lengths: tuple[Array, ...]
+    ratios: tuple[Array, ...]
+
+    @property
+    def step(self) -> int:
+        """The number of steps."""
+        return len(self.lengths)
+
+    @functools.cached_property
+    def lowest(self) -> Array:
+        """The smallest Ritz value of P A, capped at 1. It approaches λ_min from above."""
+        smallest = np.ones(len(self.product))
+        columns = zip(np.transpose(self.lengths), np.transpose(self.ratios), strict=True)
+        for column, (lengths, ratios) in enumerate(columns):
+            lengths, ratios = lengths[lengths > 0], ratios[lengths > 0][:-1]
+            if len(lengths):
+                lanczos = np.diag(1 / lengths + np.append(0.0, ratios / lengths[:-1]))
+                lanczos += np.diag(np.sqrt(ratios) / lengths[:-1], -1)
+                smallest[column] = np.clip(np.linalg.eigvalsh(lanczos)[0], 1e-12, 1.0)
+        return smallest
+
+    @property
+    def error(self) -> Array:
+        """About the error's energy: it is at most r·P r / λ_min, for which `lowest` stands in."""
+        return np.abs(self.product) / self.lowest  # type: ignore[no-any-return]
+
+
+class Preconditioned(abc.ABC):
+    """A positive operator A with a preconditioner P. All methods are collective.
+
+    Vectors have a column for each right-hand side.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+
+    @abc.abstractmethod
+    def apply(self, x: Array) -> Array:
+        """Apply A."""
+
+    @abc.abstractmethod
+    def precondition(self, load: Array) -> Array:
+        """Apply P."""
+
+    def precondition_residual(self, residual: Array) -> Array:
+        """Apply P to a residual of an iteration that was `started`."""
+        return self.precondition(residual)
+
+    def started(self, load: Array, values: Array) -> Array:
+        """Turn any values into ones that the iteration may start from."""
+        return values
+
+    def balanced(self, load: Array) -> Array:
+        """Make a load one that has a solution."""
+        return load
+
+    def without_null_space(self, values: Array) -> Array:
+        """Return values with no part in the null space of A."""
+        return values
+
+    def dot(self, values: Array, load: Array) -> Array:
+        """Apply each load to its column of values."""
+        return total(self.comm, np.einsum("ij,ij->j", values, load))
+
+    def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:
+        """Give the start, and the state after each of at most so many steps."""
+        values, image = start, self.apply(start)
+        residual = self.balanced(load - image)
+        energy = self.dot(values, image)
+        direction = correction = self.precondition_residual(residual)
+        product = self.dot(correction, residual)
+        gained = curvature = np.zeros(len(product))
+        lengths: tuple[Array, ...] = ()
+        ratios: tuple[Array, ...] = ()
+        for _ in range(most + 1):
+            yield Iterate(
+                values, residual, correction, product, energy, gained, curvature, lengths, ratios
+            )
+            # α = r·P r / d·A d,   u += α d,   r -= α A d.
+            image = self.apply(direction)
+            curvature = self.dot(direction, image)
+            length = quotient(product, curvature)
+            gained = gained + length * product
+            energy = energy + length * (2 * self.dot(values, image) + product)
+            values = values + length * direction
+            residual = self.balanced(residual - length * image)
+            # β = the ratio of the new r·P r to the old,   d = P r + β d.
+            correction = self.precondition_residual(residual)
+            previous, product = product, self.dot(correction, residual)
+            lengths += (length,)
+            ratios += (quotient(product, previous),)
+            direction = correction + ratios[-1] * direction
+
+
+def quotient(top: Array, bottom: Array) -> Array:
+    """Divide where both are positive, and give zero elsewhere."""
+    return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))

@@ -1,0 +1,249 @@
+"""A user's linear problem as DOLFINx states it: checked, compiled, and watched for changes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import ufl
+
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.jit import compile_forms
+from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+
+#: A UFL form, a compiled one, or blocks of those.
+type FormLike = ufl.Form | dolfinx.fem.Form | Sequence[Any]
+type Unknown = dolfinx.fem.Function | Sequence[dolfinx.fem.Function]
+type Conditions = Sequence[dolfinx.fem.DirichletBC]
+
+NOT_SYMMETRIC = "is not symmetric, as with convection"
+NOT_FINITE = "L or a Dirichlet value is not finite. Check their coefficients."
+
+
+def refusal(reason: str, name: str = "a") -> InputError:
+    """Return the error for a form that the multiscale method cannot take."""
+    return InputError(
+        f"The form {name} {reason}. The multiscale method takes one real, symmetric, definite form "
+        "on one space. Without `solver`, `coarse`, `fine_region`, `layers` and `tolerance`, "
+        "solve() takes any problem that DOLFINx does."
+    )
+
+
+def blocks_of(forms: Any) -> Iterator[Any]:
+    """Give the items of nested lists, but for None."""
+    if isinstance(forms, Sequence) and not isinstance(forms, str):
+        for each in forms:
+            yield from blocks_of(each)
+    elif forms is not None:
+        yield forms
+
+
+def spaces_of(form: object, rank: int, name: str) -> list[Any]:
+    """Return the test and the trial space of a form. A compiled one has the C++ layer's."""
+    if isinstance(form, dolfinx.fem.Form) and form.rank == rank:
+        return list(form.function_spaces)
+    if isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+        arguments = form.arguments()
+        if {each.number() for each in arguments} == set(range(rank)):
+            _require_scalar_type(form, name)
+            return [each.ufl_function_space() for each in arguments]
+    if rank == 1:
+        raise InputError(f"{name} must be a linear UFL form, with the test function of a.")
+    raise InputError(f"{name} must be a bilinear UFL form, with a trial and a test function.")
+
+
+def _require_scalar_type(form: ufl.Form | ufl.ZeroBaseForm, name: str) -> None:
+    if np.dtype(PETSc.ScalarType).kind == "c" or not isinstance(form, ufl.Form):
+        return
+    values = [each.x.array for each in form.coefficients()]
+    values += [each.value for each in form.constants()]
+    literals = ufl.algorithms.extract_type(form, ufl.classes.ComplexValue)
+    if literals or any(map(np.iscomplexobj, values)):
+        raise InputError(
+            f"The form {name} is complex, and this build of PETSc is real. Use a complex build."
+        )
+
+
+def _cpp(item: Any) -> Any:
+    """Return the object of DOLFINx's C++ layer, which is all that a compiled form knows."""
+    return getattr(item, "_cpp_object", item)
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    """Tell whether two spaces have the same unknowns."""
+    first, second = _cpp(first), _cpp(second)
+    return bool(first.mesh is second.mesh and first.element == second.element)
+
+
+class Statement:
+    """The arguments of DOLFINx's `LinearProblem`. The constructor and the methods are collective.
+
+    Args:
+        a, L, P, u, bcs: As in DOLFINx.
+        compiler: The keyword arguments of `dolfinx.fem.form`.
+        refuses: Whether it is an error to lie outside the multiscale method.
+
+    Attributes:
+        comm: The ranks.
+        a, L, P: The compiled forms.
+        given_load: L as it was given.
+        u: The solution.
+        bcs: The caller's own list of conditions.
+        entity_maps: The maps between the meshes of the forms.
+        is_blocked: Whether the forms come in blocks.
+        space: That of the trial function; of the first, if there are blocks.
+        outside: Why the problem lies outside the method whatever its values, if it does.
+    """
+
+    def __init__(
+        self,
+        a: FormLike,
+        L: FormLike,
+        P: FormLike | None,
+        u: Unknown | None,
+        bcs: Conditions | None,
+        compiler: Mapping[str, Any],
+        refuses: bool,
+    ) -> None:
+        spaces = [spaces_of(form, 2, "a") for form in list(blocks_of(a)) or [None]]
+        self.comm = own_communicator(spaces[0][0].mesh.comm)
+        self.is_blocked = isinstance(a, Sequence)
+        self.entity_maps = list(compiler["entity_maps"] or [])
+        self._compiler = compiler
+        self._spaces = spaces[0]
+        with on_all_ranks(self.comm):
+            if isinstance(L, ufl.Form) and not L.arguments() and _is_zero(L):
+                L = self._no_load(u)
+            tests = [spaces_of(form, 1, "L")[0] for form in list(blocks_of(L)) or [None]]
+            if self.is_blocked != isinstance(L, Sequence):
+                raise InputError("a and L must both have blocks, or neither.")
+            if not self.is_blocked and not _are_alike(tests[0], self._spaces[0]):
+                raise InputError("L must be a linear UFL form, with the test function of a.")
+            for form in blocks_of(P):
+                spaces_of(form, 2, "P")
+            if self._spaces[0].mesh.geometry.x.dtype != np.dtype(PETSc.RealType):
+                raise InputError(
+                    "The mesh has another precision than PETSc. Create it with "
+                    f"dtype=np.{np.dtype(PETSc.RealType)}."
+                )
+            trials = tests if self.is_blocked else self._spaces[-1:]
+            _require_unknown(u, trials, self.is_blocked)
+            self.bcs = bcs
+            self._require_conditions()
+        if u is None:
+            made = [dolfinx.fem.Function(space) for space in trials]
+            u = made if self.is_blocked else made[0]
+        self.u: Any = u
+        own = trials[0]
+        if not isinstance(own, dolfinx.fem.FunctionSpace):
+            own = next(blocks_of(u)).function_space
+        self.space = own
+        self.given_load = L
+        self.outside = self._why_outside()
+        if self.outside and refuses:
+            raise refusal(self.outside)
+        self.a, self.L, self.P = map(self.compile, (a, L, P))
+
+    def compile(self, forms: FormLike | None) -> Any:
+        """Compile forms with the user's options."""
+        return compile_forms(forms, self.comm, self._compiler)
+
+    def _no_load(self, u: Unknown | None) -> ufl.ZeroBaseForm:
+        """Return a zero L. UFL drops the test function from one whose terms all vanish."""
+        space = self._spaces[0]
+        if not isinstance(space, dolfinx.fem.FunctionSpace):
+            _require_unknown(u, [space], False)
+            space = next(blocks_of(u)).function_space
+        return ufl.ZeroBaseForm((ufl.TestFunction(space),))
+
+    def _why_outside(self) -> str | None:
+        test, *others = map(_cpp, self._spaces)
+        if np.dtype(PETSc.ScalarType).kind == "c":
+            return "is complex, as this build of PETSc is"
+        if np.dtype(PETSc.ScalarType) != np.float64:
+            return "is in single precision, as this build of PETSc is"
+        if self.is_blocked:
+            return "is blocked, as that of a mixed problem is"
+        if others != [test] or self.space.ufl_element().is_mixed:
+            return "is mixed: it has more than one space"
+        return None
+
+    @property
+    def bcs(self) -> Any:
+        """The caller's own list, so that later changes to it count, as in DOLFINx."""
+        return self._bcs
+
+    @bcs.setter
+    def bcs(self, given: Conditions | None) -> None:
+        if isinstance(given, dolfinx.fem.DirichletBC):
+            given = [given]
+        self._bcs = given if isinstance(given, Sequence) else list(given or [])
+
+    def _require_conditions(self) -> None:
+        """Refuse conditions of another space, which DOLFINx would apply to the wrong unknowns."""
+        for condition in self.bcs:
+            if not isinstance(condition, dolfinx.fem.DirichletBC):
+                raise InputError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
+            own = _cpp(condition.function_space)
+            if not self.is_blocked and not any(_cpp(each).contains(own) for each in self._spaces):
+                raise InputError("A condition in bcs belongs to another space than the form's.")
+
+    def require_conditions(self) -> None:
+        """Check the list as it is now."""
+        with on_all_ranks(self.comm):
+            self._require_conditions()
+
+    def fixed(self) -> Array:
+        """Return the mask of the local unknowns that this rank's conditions fix. Not collective."""
+        index_map = self.space.dofmap.index_map
+        size = (index_map.size_local + index_map.num_ghosts) * self.space.dofmap.index_map_bs
+        fixed = np.zeros(size, dtype=bool)
+        for condition in self.bcs:
+            fixed[condition.dof_indices()[0]] = True
+        return fixed
+
+    def states(self) -> list[Array]:
+        """Return the values of the Functions in L that could hold an earlier solution."""
+        functions = self.L._cpp_object.coefficients
+        return [f.x.array for f in functions if _are_alike(f.function_space, self.space)]
+
+
+def _is_zero(form: ufl.Form) -> bool:
+    return all(isinstance(each.integrand(), ufl.classes.Zero) for each in form.integrals())
+
+
+def _require_unknown(u: Unknown | None, spaces: list[Any], is_blocked: bool) -> None:
+    if u is None:
+        if not all(isinstance(space, dolfinx.fem.FunctionSpace) for space in spaces):
+            raise InputError("With compiled forms, give the Function u that takes the solution.")
+        return
+    listed = list(blocks_of(u))
+    fits = isinstance(u, Sequence) == is_blocked and len(listed) == len(spaces)
+    if not fits or not all(
+        isinstance(each, dolfinx.fem.Function) and _are_alike(each.function_space, space)
+        for each, space in zip(listed, spaces, strict=True)
+    ):
+        raise InputError("u must be a Function in the space of the form a, or one for each block.")
+
+
+class Snapshot:
+    """This rank's copy of all that the matrices of some compiled forms depend on."""
+
+    def __init__(self, forms: Any) -> None:
+        self._forms = list(blocks_of(forms))
+        self._copies = [array.copy() for array in self._arrays()]
+        # A kernel that a user has written may read anything.
+        self._is_whole = all(form.ufcx_form or not form.integral_types for form in self._forms)
+
+    def _arrays(self) -> Iterator[Array]:
+        for form in self._forms:
+            yield form.mesh.geometry.x
+            yield from (np.asarray(each.x.array) for each in form._cpp_object.coefficients)
+            yield from (np.asarray(each.value) for each in form._cpp_object.constants)
+
+    def is_current(self) -> bool:
+        """Tell whether the coefficients, the constants and the geometry are as they were."""
+        return self._is_whole and all(map(np.array_equal, self._copies, self._arrays()))

@@ -1,0 +1,321 @@
+"""Solving a user's fine problem in the fastest way, or as DOLFINx does if it is not definite."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from felod_dolfinx.linalg import ksp as ksps
+from felod_dolfinx.linalg.checked import Check, Stalled
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.models.form.null_space import HAS_ENERGY, NullSpaceLike, null_space_of
+from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.runtime.exceptions import InputError, SingularError
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.solve.form import methods
+from felod_dolfinx.solve.form.costs import Costs, suits_multigrid
+from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix
+from felod_dolfinx.solve.form.system import System, free_dropped
+
+IS_SINGULAR = "is singular"
+#: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
+_TOLERANCE = 1e-8
+#: A result that round-off leaves less sure than this is not accepted.
+_LEAST_ACCURACY = 1e-2
+_REASONS = {
+    "factor": "a kept factor is the fastest way for this matrix",
+    "jacobi": "the matrix is like a mass matrix, which takes few steps",
+    "multigrid": "a factor of this matrix would cost far more",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a solve went.
+
+    Attributes:
+        solver: "fine", "multiscale" or "dolfinx".
+        method: What that solver used.
+        reason: Why.
+        error: The estimated relative energy error, or None if there is no estimate.
+        iterations: The steps that it took.
+        outside: Why the form lies outside the method, if it does.
+        warning: What else the user should know.
+    """
+
+    solver: str
+    method: str
+    reason: str
+    error: float | None = None
+    iterations: int = 0
+    outside: str | None = None
+    warning: str | None = None
+
+
+class FineSolver:
+    """Solves DOLFINx's system into its x. The constructor and `solve` are collective.
+
+    Args:
+        statement: The problem.
+        options: The PETSc options.
+        kind: That of the matrix.
+        nullspace: What the user has given as that argument.
+    """
+
+    def __init__(
+        self, statement: Statement, options: PetscOptions, kind: Any, nullspace: NullSpaceLike
+    ) -> None:
+        self._statement = statement
+        self.system = System(statement, kind, options.prefix)
+        self.configurator = methods.Configurator(self.system, options)
+        self._nullspace = nullspace
+        self._prepared: tuple[int, int, bool] | None = None
+        self._matrix: FreeMatrix | None = None
+        self._copy: PETSc.Mat | None = None
+        self._check: Check | None = None
+        self._method = self._reason = ""
+        self._outside = statement.outside
+        self._has_stalled = self._is_inspected = False
+        self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
+
+    @functools.cached_property
+    def _work(self) -> list[PETSc.Vec]:
+        return [self.system.own(self.system.b.duplicate()) for _ in range(3)]
+
+    @functools.cached_property
+    def _costs(self) -> Costs:
+        comm, matrix = self._statement.comm, self.system.A
+        return Costs.of(comm, self._statement.space, max(1.0, matrix.getInfo()["nz_used"]))
+
+    def solve(self) -> Outcome:
+        """Assemble what has changed, and solve."""
+        system = self.system
+        system.assemble()
+        if self._state() != self._prepared:
+            self._prepared = None
+            self._prepare()
+        elif self._costs_more_than_a_factor():
+            self._factorise("the solves with this matrix have added up to the cost of a factor")
+        load = self._balanced_load()
+        outcome = self._solve(load) if self._outside is None else self._as_dolfinx(load)
+        self._prepared = self._state()
+        if self._matrix is not None and self._matrix.null_space is not None:
+            system.x.array_w[:] = self._matrix.without_null_space(system.x.array_r[:, None])[:, 0]
+        return outcome
+
+    def _state(self) -> tuple[int, int, bool]:
+        system = self.system
+        return system.version, system.A.getNullSpace().handle, self.configurator.is_users
+
+    # Choosing ------------------------------------------------------------------------------------
+
+    def _prepare(self) -> None:
+        """Find out what kind of matrix it is, and choose the method."""
+        statement, earlier = self._statement, self._matrix
+        free_dropped(statement.comm)
+        self._check, self._excess, self._outside = None, 0.0, statement.outside
+        if self._outside is None:
+            self._matrix = matrix = FreeMatrix(statement, self.system, self._work[:2])
+            self._outside = matrix.traits.outside
+            if earlier is None or earlier.traits != matrix.traits:
+                self._is_inspected = False
+        self._take_null_space()
+        if self._outside is not None:
+            self._hand_over(self._outside)
+        elif self.configurator.is_users:
+            self.configurator.use_given()
+            self._method, self._reason = "given", "the user has chosen it"
+        elif method := self._iteration_to_try():
+            steps = 2 * self._costs.affordable_steps(method) // 3  # the rest is for the check
+            self.configurator.use(methods.iteration(method, steps), self._regular())
+            self._method, self._reason = method, _REASONS[method]
+        else:
+            self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
+        if self._method in ("multigrid", "given"):
+            self._offer_rigid_motions()
+
+    def _iteration_to_try(self) -> str | None:
+        assert self._matrix is not None
+        if self._has_stalled:
+            return None
+        if self._costs.pays("jacobi") and self._matrix.is_like_a_mass():
+            return "jacobi"
+        if self._costs.pays("multigrid") and suits_multigrid(self._statement.space):
+            return "multigrid"
+        return None
+
+    def _costs_more_than_a_factor(self) -> bool:
+        iterates = self._method in ("jacobi", "multigrid")
+        return iterates and self._costs.fits and self._excess > self._costs.factorisation
+
+    def _factorise(self, reason: str) -> None:
+        options = methods.symmetric_factor(self._costs, self._statement.comm.size)
+        self.configurator.use(options, self._regular())
+        self._method, self._reason = "factor", reason
+
+    def _hand_over(self, outside: str) -> None:
+        """Set the user's method, or else the LU factorisation that DOLFINx's manual advises."""
+        self._outside = outside
+        if self.configurator.is_users:
+            self.configurator.use_given()
+            self._method = "given"
+            return
+        options = ksps.direct_options(False, self._statement.comm.size)
+        if ksps.has_mumps() and (outside == IS_SINGULAR or self.system.A.getNullSpace().handle):
+            options["mat_mumps_icntl_24"] = 1  # sets null pivots aside
+        self.configurator.use(options, self._regular(springs=False))
+        self._method = "factor"
+
+    def _offer_rigid_motions(self) -> None:
+        space, matrix = self._statement.space, self.system.ksp.getOperators()[1]
+        wanted = self.system.ksp.pc.getType() == "gamg" and not matrix.getNearNullSpace().handle
+        if wanted and space.dofmap.bs > 1 and suits_multigrid(space):
+            matrix.setNearNullSpace(methods.rigid_motions(self.system, space))
+
+    # The null space ------------------------------------------------------------------------------
+
+    def _take_null_space(self) -> None:
+        """Take the one that is given as an argument or set on A, and let both A and us have it."""
+        statement, system, matrix = self._statement, self.system, self._matrix
+        on_a = system.A.getNullSpace()
+        given = on_a if self._nullspace is None else self._nullspace
+        if isinstance(given, PETSc.NullSpace):
+            system.A.setNullSpace(given)
+            if not given or self._outside:
+                return
+        elif statement.is_blocked:
+            raise InputError("With blocks, nullspace must be a PETSc.NullSpace.")
+        dofmap = statement.space.dofmap
+        dofs = LocalIndex.of_map(statement.comm, dofmap.index_map, dofmap.index_map_bs)
+        null_space = null_space_of(given, dofs)
+        columns = [column[:, None] for column in null_space.basis[: dofs.owned].T]
+        if columns and not system.A.getNullSpace():
+            system.set_null_space(columns)
+        if columns and matrix and not self._outside:
+            if any(map(matrix.has_energy, columns)):
+                raise InputError(HAS_ENERGY)
+            matrix.null_space = null_space
+
+    def _regular(self, springs: bool = True) -> PETSc.Mat:
+        """Return A, or a copy in a format that MUMPS and GAMG take, held by springs if it floats.
+
+        With the diagonal doubled at the springs, a balanced load has the same solutions.
+        """
+        system, matrix = self.system, self._matrix
+        null_space = matrix.null_space if matrix and springs else None
+        if null_space is None and system.A.getType() in ("seqaij", "mpiaij", "nest"):
+            return system.A
+        self._copy = system.A.convert("aij", self._copy or system.own(PETSc.Mat()))
+        if matrix and null_space:
+            added = self._work[0]
+            added.set(0.0)
+            at = null_space.springs(matrix.diagonal, None)
+            added.array_w[at] = matrix.traits.sign * matrix.diagonal[at]
+            self._copy.setDiagonal(added, PETSc.InsertMode.ADD)
+            self._copy.setNullSpace(PETSc.NullSpace())
+        return self._copy
+
+    def _balanced_load(self) -> PETSc.Vec:
+        if self._outside or self._matrix is None or self._matrix.null_space is None:
+            return self.system.b
+        null_space, load = self._matrix.null_space, self._work[2]
+        parts = null_space.dofs.as_parts(self.system.b.array_r[:, None])
+        load.array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
+        return load
+
+    # Solving -------------------------------------------------------------------------------------
+
+    def _solve(self, load: PETSc.Vec) -> Outcome:
+        """Solve with a symmetric matrix that may yet turn out to be singular or indefinite."""
+        failure = self.configurator.solve(load, self.system.x)
+        if self._method == "factor" or (self.configurator.is_direct and not failure):
+            return self._by_factor(load, failure)
+        try:
+            if failure:
+                raise Stalled(failure.removeprefix("it "))
+            return self._checked(load)
+        except Stalled as stall:
+            cause, is_users = f"the iteration {stall}", self._method == "given"
+            if is_users and not failure and (stall.indefinite or not self._costs.fits):
+                self._outside = NOT_DEFINITE if stall.indefinite else None
+                warning = f"The result of the given solver is unchecked: in the check, {cause}."
+                return self._outcome(None, warning)
+        self._has_stalled = True
+        self._factorise(cause)
+        outcome = self._solve(load)
+        if is_users and failure:
+            warning = f"With the given PETSc options {cause}. A factorisation has taken its place."
+            return self._outcome(outcome.error, warning)
+        return outcome
+
+    def _checked(self, load: PETSc.Vec) -> Outcome:
+        """Bound the error of what the KSP has left in x, and go on from there if that is large."""
+        matrix, x, steps = self._matrix, self.system.x, self.system.ksp.getIterationNumber()
+        assert matrix is not None
+        most = max(200, self._costs.affordable_steps("multigrid"))
+        if self._method != "given":
+            most = 2 * self._costs.affordable_steps(self._method) // 3
+        with ksps.reporting(methods.NAME):
+            self._check = self._check or Check(matrix, matrix.diagonal, matrix.scrambled, most, 1)
+            right = matrix.traits.sign * load.array_r[:, None] * matrix.free
+            found = self._check.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
+        if found.error > _LEAST_ACCURACY:
+            raise Stalled("is spoilt by round-off")
+        x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)
+        if self._method != "given":
+            self._excess += self._costs.excess(self._method, steps + found.steps)
+        return self._outcome(found.error, steps=steps + found.steps)
+
+    def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
+        """Read from a new factor whether the matrix is definite, and check the residual."""
+        matrix, ksp = self._matrix, self.system.ksp
+        assert matrix is not None
+        if self._method == "factor":
+            if failure or not self._is_inspected and matrix.is_singular():
+                self._hand_over(IS_SINGULAR)
+                return self._as_dolfinx(load)
+            self._is_inspected = True
+            # By Sylvester's law, D has as many negative entries as A has negative eigenvalues.
+            expected = matrix.traits.free_count * (matrix.traits.sign < 0)
+            if ksps.has_mumps() and ksps.negative_pivots(ksp) != expected:
+                self._outside = NOT_DEFINITE  # this factor pivots, and serves as well as LU
+        return self._outcome(self._verified(load))
+
+    def _as_dolfinx(self, load: PETSc.Vec) -> Outcome:
+        """Solve with the KSP as it is, and check what can be checked."""
+        if failure := self.configurator.solve(load, self.system.x):
+            raise self._failure(failure)
+        if self._method == "factor" or self.system.ksp.getType() == "preonly":
+            return self._outcome(self._verified(load))
+        return self._outcome(None, steps=self.system.ksp.getIterationNumber())
+
+    def _verified(self, load: PETSc.Vec) -> float:
+        """Return the relative error of a direct solve; zero if its true residual is tiny."""
+        system, (residual, change) = self.system, self._work[:2]
+        system.A.mult(system.x, residual)
+        residual.aypx(-1.0, load)
+        if residual.norm() <= 1e-6 * load.norm():
+            return 0.0
+        # The residual of an ill-conditioned matrix is larger. The error is then about A⁻¹ r.
+        system.ksp.pc.apply(residual, change)
+        error = float(change.norm() / system.x.norm())
+        if not error <= _LEAST_ACCURACY:
+            raise self._failure(f"it did not converge: the relative error is about {error:.1e}")
+        return error if error > _TOLERANCE else 0.0
+
+    def _failure(self, cause: str) -> Exception:
+        if self._outside == IS_SINGULAR:
+            return SingularError()
+        return ksps.failure(methods.NAME, cause)
+
+    def _outcome(self, error: float | None, warning: str | None = None, steps: int = 0) -> Outcome:
+        ksp, outside = self.system.ksp, self._outside
+        method = self._method
+        if method == "given":
+            method = f"{ksp.getType()} with {ksp.pc.getType()}"
+        if outside:
+            return Outcome("dolfinx", method, f"the form a {outside}", error, steps, outside)
+        return Outcome("fine", method, self._reason, error, steps, None, warning)

@@ -1,0 +1,127 @@
+"""What kind of matrix DOLFINx has assembled, and that matrix as an operator to iterate on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from felod_dolfinx.linalg.cg import Preconditioned
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
+from felod_dolfinx.models.null_space import NullSpace
+from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.system import System
+
+NOT_DEFINITE = "is not positive definite"
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the diagonal and a few products show of a matrix.
+
+    Attributes:
+        outside: Why it lies outside the method, if they show that.
+        sign: -1 if the equation is negated, and else 1.
+        free_count: The number of unknowns that no condition fixes.
+    """
+
+    outside: str | None
+    sign: float
+    free_count: int
+
+
+class FreeMatrix(Preconditioned):
+    """±A on the free unknowns, with the PC of its KSP. Vectors have the owned rows.
+
+    The constructor and the methods are collective.
+
+    Attributes:
+        free: The mask of the free unknowns, as a column.
+        diagonal: The absolute values on the diagonal there, and zero elsewhere.
+        scrambled: Irregular values between 1 and 2 there.
+        traits: The kind of matrix.
+        null_space: The functions that have no energy, if any are given.
+    """
+
+    def __init__(self, statement: Statement, system: System, work: list[PETSc.Vec]) -> None:
+        super().__init__(statement.comm)
+        self._matrix = system.A
+        self._ksp = system.ksp
+        self._given, self._image = work
+        first, stop = system.A.getOwnershipRange()
+        self.free = ~statement.fixed()[: stop - first, None]
+        self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * self.free
+        self.null_space: NullSpace | None = None
+        system.A.getDiagonal(self._image)
+        signed = self._image.array_r * self.free[:, 0]
+        self.diagonal = np.abs(signed)
+        self.traits = self._inspected(signed)
+
+    def _inspected(self, diagonal: Array) -> Traits:
+        """Compare A x with Aᵀ x row by row, with the diagonal scaled to one. Count its signs."""
+        with np.errstate(invalid="ignore"):
+            scale = np.where(self.diagonal > 0, self.diagonal, 1.0)[:, None] ** -0.5
+            x = scale * self.scrambled
+            image = self._product(self._matrix.mult, x)
+            excess = scale * (image - self._product(self._matrix.multTranspose, x))
+            is_uneven = np.abs(excess) > 1e-11 * (1 + np.abs(scale * image))
+        faults = [~np.isfinite(excess[:, 0] + diagonal), is_uneven]
+        masks = [*faults, diagonal > 0, diagonal < 0, self.free]
+        infinite, uneven, positive, negative, free = total(
+            self.comm, [*map(np.count_nonzero, masks)]
+        )
+        if infinite:
+            raise InputError("The form a is not finite. Check its coefficients.")
+        outside = (
+            NOT_SYMMETRIC if uneven else None if free in (positive, negative) else NOT_DEFINITE
+        )
+        return Traits(outside, -1.0 if negative > positive else 1.0, int(free))
+
+    def _product(self, method: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
+        self._given.array_w[:] = x[:, 0]
+        method(self._given, self._image)
+        return self._image.array_r[:, None] * self.free  # type: ignore[no-any-return]
+
+    def apply(self, x: Array) -> Array:
+        """Apply ±A."""
+        return self.traits.sign * self._product(self._matrix.mult, x)
+
+    def precondition(self, load: Array) -> Array:
+        """Apply the PC, with the same sign."""
+        return self.without_null_space(self.traits.sign * self._product(self._ksp.pc.apply, load))
+
+    def without_null_space(self, values: Array) -> Array:
+        """Return values that are orthogonal to the null space."""
+        if self.null_space is None:
+            return values
+        basis = self.null_space.basis[: len(values)]
+        return values - basis @ total(self.comm, basis.T @ values)
+
+    def balanced(self, load: Array) -> Array:
+        """Remove a load's part in the null space, as PETSc does."""
+        return self.without_null_space(load)
+
+    def has_energy(self, values: Array) -> bool:
+        """Tell whether a unit vector has more energy than round-off, or breaks a condition."""
+        energy = self.dot(values, self.apply(values * self.free))[0]
+        size, fixed = (
+            self.dot(values**2, each)[0] for each in (self.diagonal[:, None], ~self.free)
+        )
+        return bool(abs(energy) > 1e-13 * size or fixed > 1e-20)
+
+    def is_like_a_mass(self) -> bool:
+        """Tell whether a constant has about the energy of the diagonal, as in a projection."""
+        ones = 1.0 * self.free
+        energy, trace = total(self.comm, [self.apply(ones).sum(), self.diagonal.sum()])
+        return bool(energy > 0.2 * trace)
+
+    def is_singular(self) -> bool:
+        """Tell by a step of inverse iteration, which finds a mode with no energy at once."""
+        load = self.balanced(self.diagonal[:, None] * self.scrambled)
+        x = self.precondition(load)
+        with np.errstate(all="ignore"):
+            energy, size = total(self.comm, [np.vdot(x, load), self.diagonal @ x[:, 0] ** 2])
+        return not abs(energy) >= 1e-15 * size or not np.isfinite(size)

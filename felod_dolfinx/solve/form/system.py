@@ -1,0 +1,146 @@
+"""DOLFINx's own matrix, vectors and KSP for a problem, with the matrix kept while it holds."""
+
+import contextlib
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, blocks_of
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
+
+#: The parallel systems with their PETSc objects. To destroy those is collective, and the ranks may
+#: drop a system at different times. So they stay here until all ranks have dropped it.
+_parallel: list[tuple[MPI.Comm, "weakref.ref[System]", contextlib.ExitStack]] = []
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Destroy the PETSc objects of the systems that all ranks have dropped. Collective."""
+    if entries := [entry for entry in _parallel if entry[0] is comm]:
+        dropped = np.array([system() is None for _, system, _ in entries])
+        comm.Allreduce(MPI.IN_PLACE, dropped, op=MPI.LAND)
+        for index in np.flatnonzero(dropped):
+            _parallel.remove(entries[index])
+            entries[index][2].close()
+
+
+class System:
+    """A x = b as DOLFINx assembles it. The constructor and the methods are collective.
+
+    Args:
+        statement: The problem.
+        kind: That of the matrix and the vectors.
+        prefix: That of their PETSc options.
+
+    Attributes:
+        A, P_mat, b, x, ksp: The objects of DOLFINx's `LinearProblem`.
+        version: Counts the assemblies of the matrix.
+    """
+
+    def __init__(self, statement: Statement, kind: Any, prefix: str) -> None:
+        self._statement = statement
+        self._petsc = load_dolfinx_petsc()
+        free_dropped(statement.comm)
+        problem = self._petsc.LinearProblem(
+            statement.a,
+            statement.L,
+            P=statement.P,
+            u=statement.u,
+            kind=kind,
+            petsc_options_prefix=prefix,
+        )
+        self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
+        self.ksp = problem.solver
+        self.version = 0
+        self._assembled: tuple[Snapshot, list[Any], int] | None = None
+        self._owned = contextlib.ExitStack()
+        self._owned.callback([problem].clear)  # DOLFINx destroys its objects with the problem
+        if statement.comm.size > 1:
+            _parallel.append((statement.comm, weakref.ref(self), self._owned))
+
+    def own[T: PETSc.Object](self, item: T) -> T:
+        """Let a PETSc object die with the system. Not collective."""
+        self._owned.callback(item.destroy)
+        return item
+
+    def set_null_space(self, columns: Sequence[Array]) -> None:
+        """Give A the null space with these orthonormal columns of owned values."""
+        vectors = [self.own(self.A.createVecRight()) for _ in columns]
+        for vector, column in zip(vectors, columns, strict=True):
+            vector.array_w[:] = column[:, 0]
+        self.A.setNullSpace(self.own(PETSc.NullSpace().create(vectors=vectors, comm=self.A.comm)))
+
+    def _fixed(self) -> list[Any]:
+        """Return the unknowns of each condition, and their block."""
+        statement = self._statement
+        fixed = [condition.dof_indices()[0] for condition in statement.bcs]
+        if not statement.is_blocked:
+            return fixed
+        blocks = [each.function_space for each in statement.u]
+        return fixed + [len(each) for each in dolfinx.fem.bcs_by_block(blocks, statement.bcs)]
+
+    def _is_current(self) -> bool:
+        if self._assembled is None:
+            return False
+        values, fixed, state = self._assembled
+        now = self._fixed()
+        same = len(fixed) == len(now) and all(map(np.array_equal, fixed, now))
+        same = same and state == self._state() and values.is_current()
+        return bool(self._statement.comm.allreduce(same, op=MPI.LAND))
+
+    def _state(self) -> int:
+        """Return a number that changes if a user writes to A, which DOLFINx would overwrite."""
+        return int(self.A.stateGet())
+
+    def assemble(self) -> None:
+        """Assemble b, and A and P unless all that they depend on is as it was."""
+        statement, petsc = self._statement, self._petsc
+        if not self._is_current():
+            for matrix, form in ((self.A, statement.a), (self.P_mat, statement.P)):
+                if matrix is not None:
+                    matrix.zeroEntries()
+                    petsc.assemble_matrix(matrix, form, bcs=statement.bcs)
+                    matrix.assemble()
+            fixed = [np.copy(each) for each in self._fixed()]
+            self._assembled = Snapshot([statement.a, statement.P]), fixed, self._state()
+            self.version += 1
+
+        # b = ℓ - A g at the free unknowns, and g at the fixed ones.
+        rows, lifted, fixing = [statement.a], [statement.bcs], statement.bcs
+        if statement.is_blocked:
+            spaces, by_block = dolfinx.fem.extract_function_spaces, dolfinx.fem.bcs_by_block
+            rows = statement.a
+            lifted = by_block(spaces(statement.a, 1), statement.bcs)
+            fixing = by_block(spaces(statement.L), statement.bcs)
+        for part in _parts(self.b):
+            with part.localForm() as local:
+                local.set(0.0)
+        petsc.assemble_vector(self.b, statement.L)
+        if any(blocks_of(lifted)):
+            petsc.apply_lifting(self.b, rows, bcs=lifted)
+        for part in _parts(self.b):
+            part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(self.b, fixing)
+        if not np.isfinite(self.b.norm(PETSc.NormType.NORM_1)):
+            raise InputError(NOT_FINITE)
+
+    def copy_x_to_u(self) -> None:
+        """Give the solution to the user's functions."""
+        for part in _parts(self.x):
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        self._petsc.assign(self.x, self._statement.u)
+
+    def copy_u_to_x(self) -> None:
+        """Take over a solution that was found without this system."""
+        self._petsc.assign(self._statement.u, self.x)
+
+
+def _parts(vector: PETSc.Vec) -> Sequence[PETSc.Vec]:
+    return vector.getNestSubVecs() if vector.getType() == "nest" else [vector]  # type: ignore[no-any-return]
