@@ -75,10 +75,10 @@ def stages() -> dict[str, float]:
 def form() -> dict[str, float]:
     """Time `LinearProblem` on the fine mesh of million.toml, with the rival's form and f = 1."""
     small = poisson_forms(2, 64)
-    felod.LinearProblem(*small[1:3], bcs=[small[3]]).solve()
+    felod.LinearProblem(*small[1:3], bcs=[small[3]], layers=2).solve()
     _, a, L, condition = poisson_forms(2, 1024)
     offline, problem = timed(
-        lambda: (made := felod.LinearProblem(a, L, bcs=[condition]), made.dofs)[0]
+        lambda: (made := felod.LinearProblem(a, L, bcs=[condition], layers=2), made.dofs)[0]
     )
     result = {"offline": offline, "solve": timed(problem.solve, 2)[0], "memory": peak_gb()}
     return result | {"error": felod.estimate_error(problem).energy}

@@ -6,6 +6,7 @@ import sys
 
 from mpi4py import MPI
 
+import form_cases
 from support import box, rough
 
 import felod_dolfinx as felod
@@ -60,6 +61,16 @@ def many_patches():
     assert felod.relative_errors(solvers[0].solve(), solvers[1].solve()).energy < 1e-9
 
 
+def many_forms():
+    """The ranks drop each problem at different times, and more of them than MPI has contexts."""
+    held = []
+    for _ in range(2200):
+        case = form_cases.poisson(box([2, 2], comm=MPI.COMM_WORLD))
+        problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs)
+        problem.solve()
+        held = [*held, problem][-1 - 3 * MPI.COMM_WORLD.rank :]
+
+
 def no_mumps():
     problem = make_problem(6, 4)
     kinds = [{}, {"patch_solver": "submesh"}, {"layers": "ideal"}, {"preset": "paper"}]
@@ -69,6 +80,9 @@ def no_mumps():
         assert (
             felod.relative_errors(felod.FELOD(problem, **options).solve(), solution).energy < 1e-8
         )
+    case = form_cases.poisson(box([9, 9], comm=MPI.COMM_WORLD))
+    found = felod.LinearProblem(case.a, case.L, bcs=case.bcs).solve()
+    assert form_cases.energy_error(case.a, found, form_cases.by_dolfinx(case)) < 1e-9
 
 
 globals()[sys.argv[1]]()

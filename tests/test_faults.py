@@ -132,6 +132,11 @@ def test_petsc_without_mumps(ranks):
 
 
 @pytest.mark.long
+def test_many_forms_exhaust_nothing():
+    launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_forms", ranks=2)
+
+
+@pytest.mark.long
 def test_many_solvers_exhaust_nothing():
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_solvers", ranks=2)
 

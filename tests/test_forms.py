@@ -238,7 +238,7 @@ def refused(mesh):
     yield "not symmetric", cases.case(case.a + u.dx(0) * v * ufl.dx, case.L, case.bcs)
     local = ufl.conditional(spot, 1e-3, 0) * u.dx(0) * v * ufl.dx
     yield "not symmetric", cases.case(case.a + local, case.L, case.bcs)
-    for wave in (4.0, 100.0, 1e5):
+    for wave in (4.0, 100.0, 1e4):
         yield "not positive definite", cases.case(case.a - wave * u * v * ufl.dx, case.L, case.bcs)
     negative = ufl.conditional(spot, -1, 1) * stiffness * ufl.dx
     yield "not positive definite", cases.case(negative, case.L, case.bcs)

@@ -16,8 +16,12 @@ import numpy as np
 from felod_dolfinx.linalg.cg import Iterate, Preconditioned
 from felod_dolfinx.runtime.arrays import Array
 
+#: The relative energy error that a solve must reach if no other is asked for.
+DEFAULT_TOLERANCE = 0.01
 #: The trial must shrink its error by this factor. A mode on n unknowns starts at about 1/√n.
 _TRIAL = 1e-5
+#: λ is taken as this share of the smallest Ritz value, which lies above it.
+_BELOW = 0.8
 #: The largest error may be so many times the tolerance, as a share of the solution's range.
 _LARGEST = 3.0
 #: Both estimates must pass by this factor.
@@ -41,6 +45,19 @@ class Stalled(Exception):
 
 
 @dataclass(frozen=True)
+class Step:
+    """Bounds the error relative to the step from an earlier state, which is what a loop adds up.
+
+    Attributes:
+        tolerance: The share of that step.
+        earlier: The states. The nearest counts, and zero if that is nearer.
+    """
+
+    tolerance: float
+    earlier: Sequence[Array]
+
+
+@dataclass(frozen=True)
 class Checked:
     """A solution, the bound of its relative energy error, and the steps that it took."""
 
@@ -59,9 +76,6 @@ class Check:
         most: The steps after which an iteration counts as stalled.
         components: How many components the unknowns cycle through.
 
-    Attributes:
-        steps: Those of the trial.
-
     Note:
         The constructor and `solve` are collective, and raise `Stalled` on all ranks.
     """
@@ -73,46 +87,58 @@ class Check:
         self._diagonal = diagonal[:, None]
         self._most = most
         self._components = components
-        # The solution of A e = 0 is zero, so each iterate is its own error.
-        no_load = np.zeros(scrambled.shape)
-        for iterate in system.iterates(no_load, system.started(no_load, scrambled), most):
-            if self._peak(system.without_null_space(iterate.values)) <= _TRIAL:
+        self._lowest = _BELOW
+        left = self._trial(scrambled)
+        if left is not None and self._trial(left) is not None:
+            raise Stalled("is spoilt by round-off")
+
+    def _trial(self, start: Array) -> Array | None:
+        """Solve A e = 0, where each iterate is its own error, and take λ from the Ritz values.
+
+        Returns:
+            What is left of e, if round-off has cut the recurrence loose from it before the end.
+        """
+        system, no_load = self._system, np.zeros(start.shape)
+        for iterate in system.iterates(no_load, system.started(no_load, start), self._most):
+            error = self._peak(system.without_null_space(iterate.values))
+            if error <= _TRIAL or self._peak(iterate.correction) < _ROUND_OFF * error:
                 break
             self._require_progress(iterate)
-        self._lowest = 0.8 * float(iterate.lowest[0])
-        self.steps = iterate.step
+        self._lowest = min(self._lowest, _BELOW * float(iterate.lowest[0]))
+        return None if error <= _TRIAL else iterate.values
 
     def solve(
-        self, load: Array, start: Array, tolerance: float, earlier: Sequence[Array] = ()
+        self, load: Array, start: Array, tolerance: float, step: Step | None = None
     ) -> Checked:
         """Iterate until the error is small in energy and at each unknown.
-
-        The error is measured against what varies in u, so that an ambient level hides nothing.
 
         Args:
             load: ℓ.
             start: Any values that have the fixed ones.
-            tolerance: The relative energy error to reach.
-            earlier: States from which u may be a small step. The error is then measured against
-                that step, which is what a user's time loop adds up.
+            tolerance: The error to reach, relative to what varies in u. An ambient level then
+                hides nothing.
+            step: A further demand, for a solve that may be one of a time loop.
         """
-        system, share = self._system, tolerance / _SAFETY
+        system = self._system
         for iterate in system.iterates(load, system.started(load, start), self._most):
             bound = self._bound(iterate)
             noise = _ROUND_OFF**2 * system.dot(iterate.values**2, self._diagonal)[0]
-            if bound <= max(share**2 * abs(iterate.energy[0]), noise):
+            if bound <= max((tolerance / _SAFETY) ** 2 * abs(iterate.energy[0]), noise):
                 values = system.without_null_space(iterate.values)
-                whole, energy, extent = self._sizes(values, earlier)
+                in_energy, at_nodes = self._allowed(values, tolerance, step) / _SAFETY
                 # The error is (P A)⁻¹ P r.
                 largest = self._peak(system.without_null_space(iterate.correction)) / self._lowest
-                allowed = max(_LARGEST * share * extent, _ROUND_OFF * self._peak(values))
-                if bound <= max(share**2 * energy, noise) and largest <= allowed:
+                is_near = largest <= max(_LARGEST * at_nodes, _ROUND_OFF * self._peak(values))
+                if is_near and bound <= max(in_energy**2, noise):
                     break
             self._require_progress(iterate)
         error = np.sqrt(bound) + self._drift(load, iterate)
-        # A constant solution has no energy for an error to be relative to.
-        has_energy = whole > 1e6 * noise
-        return Checked(values, float(error / np.sqrt(whole)) if has_energy else 0.0, iterate.step)
+        size = self._norm(values)
+        if size**2 <= noise / _ROUND_OFF:  # round-off in a large level hides u·A u
+            size = self._norm(values - self._levels(values))
+        # A constant or a rigid motion has no energy for an error to be relative to.
+        has_energy = size > 10 * error or size**2 > noise / _ROUND_OFF
+        return Checked(values, float(error / size) if has_energy else 0.0, iterate.step)
 
     def _require_progress(self, iterate: Iterate) -> None:
         if iterate.curvature[0] < 0:
@@ -143,24 +169,26 @@ class Check:
             return 0.0
         return float(np.sqrt(abs(system.dot(system.precondition(drift), drift)[0])))
 
-    def _sizes(self, values: Array, earlier: Sequence[Array]) -> tuple[float, float, float]:
-        """Return u·A u, and the energy and the range that its error is to be measured against."""
-        by_component = values.reshape(-1, self._components)
-        ends = np.array(
-            [part.max(axis=0, initial=-np.inf) for part in (by_component, -by_component)]
-        )
-        self._system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        levels = (ends[0] - ends[1]) / 2
-        whole = self._energy(values)
-        energy = min(whole, self._energy((by_component - levels).reshape(-1, 1)))
-        extent = float(ends.sum(axis=0).max())
-        steps = [values - self._system.without_null_space(state) for state in earlier]
-        energies = [max(self._energy(step), _LEAST_STEP**2 * energy) for step in steps]
-        extents = [max(self._peak(step), _LEAST_STEP * extent) for step in steps]
-        return whole, min([energy, *energies]), min([extent, *extents])
+    def _allowed(self, values: Array, tolerance: float, step: Step | None) -> Array:
+        """Return the error that may remain, in the energy norm and at any unknown."""
+        varying = values - self._levels(values)
+        sizes = np.array([min(self._norm(values), self._norm(varying)), 2 * self._peak(varying)])
+        if step is None:
+            return tolerance * sizes
+        changes = [values - self._system.without_null_space(state) for state in step.earlier]
+        least = np.nanmin([sizes, *([self._norm(c), self._peak(c)] for c in changes)], axis=0)
+        of_step = step.tolerance * np.maximum(least, _LEAST_STEP * sizes)
+        return np.minimum(tolerance * sizes, of_step)  # type: ignore[no-any-return]
 
-    def _energy(self, values: Array) -> float:
-        return float(abs(self._system.dot(values, self._system.apply(values))[0]))
+    def _levels(self, values: Array) -> Array:
+        """Return at each unknown the middle of its component's range."""
+        columns = values.reshape(-1, self._components)
+        ends = np.array([part.max(axis=0, initial=-np.inf) for part in (columns, -columns)])
+        self._system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return np.tile((ends[0] - ends[1]) / 2, len(columns))[:, None]
+
+    def _norm(self, values: Array) -> float:
+        return float(np.sqrt(abs(self._system.dot(values, self._system.apply(values))[0])))
 
     def _peak(self, values: Array) -> float:
         """Return the largest absolute value on any rank; infinite if one is not a number."""

@@ -8,7 +8,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.linalg.cg import MAX_ITERATIONS, Iterate, Preconditioned, quotient
+from felod_dolfinx.linalg.cg import (
+    MAX_ITERATIONS,
+    Iterate,
+    Preconditioned,
+    quotient,
+    round_off_warning,
+)
 from felod_dolfinx.lod.schwarz import fine_level
 from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.models.interface import FineModel
@@ -178,14 +184,6 @@ class SteadyTwoLevel(TwoLevel):
             if settled or iterate.step >= _ESTIMATING_STEPS:
                 break
         return iterate.values
-
-
-def round_off_warning(error: float, tolerance: float) -> str:
-    """Return the message for a tolerance that round-off puts out of reach."""
-    return (
-        f"At this contrast, round-off leaves the fine solution itself uncertain by about "
-        f"{error:.0e}, more than the tolerance {tolerance:g}."
-    )
 
 
 class Preconditioner:

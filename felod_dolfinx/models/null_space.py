@@ -18,6 +18,9 @@ from felod_dolfinx.runtime.parallel import rank_ranges, total
 if TYPE_CHECKING:
     from felod_dolfinx.problem.compartments import Compartments
 
+#: A load does not balance if more than this share of it acts on the null space.
+UNBALANCED = 1e-3
+
 
 class NullSpace:
     """Orthonormal functions that have no energy. The methods are collective.
@@ -54,7 +57,7 @@ class NullSpace:
         """Remove a load's part in Z, as PETSc does, and warn if that is much."""
         excess = self.sums(load)
         sizes = total(self.dofs.comm, np.abs(self.basis.T) @ np.abs(load))
-        if (share := (np.abs(excess) / np.where(sizes > 0, sizes, 1.0)).max()) > 1e-3:
+        if (share := (np.abs(excess) / np.where(sizes > 0, sizes, 1.0)).max()) > UNBALANCED:
             warn(f"L does not balance: {share:.1e} of it acts on the null space, and is removed.")
         return load - self.means @ excess
 

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.linalg.checked import Stalled
+from felod_dolfinx.linalg.cg import round_off_warning
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.statement import Conditions, FormLike, Statement, Unknown, refusal
 from felod_dolfinx.runtime.arrays import Array
@@ -184,7 +185,7 @@ class LinearProblem(Door):
         """The KSP of the fine problem, or that of the coarse one if the multiscale solver runs."""
         if self._runs_multiscale:
             return self._latest_space("solver").solver.ksp
-        return self._fine_solver().configurator.show()
+        return self._fine_solver().ksp.show()
 
     def solve(self) -> Any:
         """Solve with the present values of all data, and return `u`."""
@@ -248,23 +249,28 @@ class LinearProblem(Door):
         return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
 
     def _by_multiscale(self) -> Outcome:
-        multiscale, warning = self._multiscale_solver(), None
+        multiscale = self._multiscale_solver()
         if self._layers is not None and self.tolerance is None:
-            solution, error = multiscale.plain(), None
-        else:
-            multiscale.model()  # refuses what is plainly outside the method
-            try:
-                solution, error, warning = multiscale.checked(require_tolerance(self.tolerance))
-            except Stalled as stall:
-                return self._finished_on_fine(f"the multiscale iteration {stall}")
-            except (SolverError, IndefiniteError, SingularError):
-                return self._finished_on_fine("a patch or the coarse problem could not be solved")
+            self._take(multiscale.plain())
+            return Outcome("multiscale", "plain", "layers asks for it")
+        tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
+        multiscale.model()  # refuses what is plainly outside the method
+        try:
+            solution, error = multiscale.checked(tolerance)
+        except Stalled as stall:
+            return self._finished_on_fine(f"the multiscale iteration {stall}")
+        except (SolverError, IndefiniteError, SingularError):
+            return self._finished_on_fine("a patch or the coarse problem could not be solved")
+        self._take(solution)
+        outcome = Outcome("multiscale", "iterated", "it was asked for", error, solution.iterations)
+        if error > tolerance:
+            return dataclasses.replace(outcome, warning=round_off_warning(error, tolerance))
+        return outcome
+
+    def _take(self, solution: Solution) -> None:
         self._result = solution
         self.u.x.array[:] = solution.values
         self._fill_system()
-        method = "plain" if error is None else "iterated"
-        reason = "it was asked for"
-        return Outcome("multiscale", method, reason, error, solution.iterations, warning=warning)
 
     def _finished_on_fine(self, cause: str) -> Outcome:
         """Solve the fine problem, whose factor tells whether the form or the method has failed."""
@@ -328,8 +334,10 @@ class LinearProblem(Door):
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
         """Refuse: the next `solve` takes the present values of the coefficients in a."""
-        model = self._multiscale_solver().model()
-        raise model.lacks("coefficient of its own", "Set the values in a, and solve again.")
+        raise InputError(
+            "A problem with a user's form has no coefficient of its own. Set the values in a, and "
+            "solve again."
+        )
 
     def _header(self) -> Header:
         settings = self._with_basis.settings

@@ -75,7 +75,13 @@ def _cpp(item: Any) -> Any:
 def _are_alike(first: Any, second: Any) -> bool:
     """Tell whether two spaces have the same unknowns."""
     first, second = _cpp(first), _cpp(second)
-    return bool(first.mesh is second.mesh and first.element == second.element)
+    if first.mesh is not second.mesh or first.element.signature != second.element.signature:
+        return False
+    return _layout(first) == _layout(second)
+
+
+def _layout(space: Any) -> tuple[int, int]:
+    return space.dofmap.index_map.size_global, space.dofmap.index_map_bs
 
 
 class Statement:

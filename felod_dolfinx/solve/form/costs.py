@@ -26,8 +26,8 @@ _FLOP = 0.07
 _ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0)}
 #: The share of a factorisation's cost that an iteration may waste before it is given up.
 _WASTE = 0.3
-#: The steps that an iteration needs on an easy problem, with its check.
-_EASY_STEPS = {"jacobi": 80, "multigrid": 45}
+#: The steps that an iteration needs on an easy problem.
+_EASY_STEPS = {"jacobi": 60, "multigrid": 45}
 #: Up to so many flops for each entry, nested dissection saves less than it takes to find.
 _CHEAP_ORDERING = 3000.0
 

@@ -9,22 +9,22 @@ from petsc4py import PETSc
 import numpy as np
 
 from felod_dolfinx.linalg import ksp as ksps
-from felod_dolfinx.linalg.checked import Check, Stalled
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.null_space import HAS_ENERGY, NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.models.null_space import UNBALANCED
 from felod_dolfinx.runtime.exceptions import InputError, SingularError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.solve.form import methods
 from felod_dolfinx.solve.form.costs import Costs, suits_multigrid
 from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix
-from felod_dolfinx.solve.form.system import System, free_dropped
+from felod_dolfinx.solve.form.system import free_dropped
 
 IS_SINGULAR = "is singular"
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 _TOLERANCE = 1e-8
-#: A result that round-off leaves less sure than this is not accepted.
-_LEAST_ACCURACY = 1e-2
+_ITERATIONS = ("jacobi", "multigrid")
 _REASONS = {
     "factor": "a kept factor is the fastest way for this matrix",
     "jacobi": "the matrix is like a mass matrix, which takes few steps",
@@ -69,8 +69,8 @@ class FineSolver:
         self, statement: Statement, options: PetscOptions, kind: Any, nullspace: NullSpaceLike
     ) -> None:
         self._statement = statement
-        self.system = System(statement, kind, options.prefix)
-        self.configurator = methods.Configurator(self.system, options)
+        self.ksp = methods.ConfiguredKSP(statement, kind, options)
+        self.system = self.ksp.system
         self._nullspace = nullspace
         self._prepared: tuple[int, int, bool] | None = None
         self._matrix: FreeMatrix | None = None
@@ -83,7 +83,7 @@ class FineSolver:
 
     @functools.cached_property
     def _work(self) -> list[PETSc.Vec]:
-        return [self.system.own(self.system.b.duplicate()) for _ in range(3)]
+        return [self.system.own(self.system.b.duplicate()) for _ in range(4)]
 
     @functools.cached_property
     def _costs(self) -> Costs:
@@ -108,7 +108,7 @@ class FineSolver:
 
     def _state(self) -> tuple[int, int, bool]:
         system = self.system
-        return system.version, system.A.getNullSpace().handle, self.configurator.is_users
+        return system.version, system.A.getNullSpace().handle, self.ksp.is_users
 
     # Choosing ------------------------------------------------------------------------------------
 
@@ -125,12 +125,12 @@ class FineSolver:
         self._take_null_space()
         if self._outside is not None:
             self._hand_over(self._outside)
-        elif self.configurator.is_users:
-            self.configurator.use_given()
+        elif self.ksp.is_users:
+            self.ksp.use_given()
             self._method, self._reason = "given", "the user has chosen it"
         elif method := self._iteration_to_try():
-            steps = 2 * self._costs.affordable_steps(method) // 3  # the rest is for the check
-            self.configurator.use(methods.iteration(method, steps), self._regular())
+            steps = self._costs.affordable_steps(method)
+            self.ksp.use(methods.iteration(method, steps), self._regular())
             self._method, self._reason = method, _REASONS[method]
         else:
             self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
@@ -148,25 +148,24 @@ class FineSolver:
         return None
 
     def _costs_more_than_a_factor(self) -> bool:
-        iterates = self._method in ("jacobi", "multigrid")
+        iterates = self._method in _ITERATIONS
         return iterates and self._costs.fits and self._excess > self._costs.factorisation
 
     def _factorise(self, reason: str) -> None:
         options = methods.symmetric_factor(self._costs, self._statement.comm.size)
-        self.configurator.use(options, self._regular())
+        self.ksp.use(options, self._regular())
         self._method, self._reason = "factor", reason
 
     def _hand_over(self, outside: str) -> None:
-        """Set the user's method, or else the LU factorisation that DOLFINx's manual advises."""
+        """Set the user's method, or else an LU factorisation."""
         self._outside = outside
-        if self.configurator.is_users:
-            self.configurator.use_given()
+        if self.ksp.is_users:
+            self.ksp.use_given()
             self._method = "given"
             return
-        options = ksps.direct_options(False, self._statement.comm.size)
-        if ksps.has_mumps() and (outside == IS_SINGULAR or self.system.A.getNullSpace().handle):
-            options["mat_mumps_icntl_24"] = 1  # sets null pivots aside
-        self.configurator.use(options, self._regular(springs=False))
+        is_singular = outside == IS_SINGULAR or bool(self.system.A.getNullSpace())
+        options = methods.general_factor(self._statement.comm.size, is_singular=is_singular)
+        self.ksp.use(options, self._regular(springs=False))
         self._method = "factor"
 
     def _offer_rigid_motions(self) -> None:
@@ -206,7 +205,7 @@ class FineSolver:
         """
         system, matrix = self.system, self._matrix
         null_space = matrix.null_space if matrix and springs else None
-        if null_space is None and system.A.getType() in ("seqaij", "mpiaij", "nest"):
+        if null_space is None and system.A.getType() in methods.FACTORISABLE:
             return system.A
         self._copy = system.A.convert("aij", self._copy or system.own(PETSc.Mat()))
         if matrix and null_space:
@@ -221,7 +220,7 @@ class FineSolver:
     def _balanced_load(self) -> PETSc.Vec:
         if self._outside or self._matrix is None or self._matrix.null_space is None:
             return self.system.b
-        null_space, load = self._matrix.null_space, self._work[2]
+        null_space, load = self._matrix.null_space, self._work[3]
         parts = null_space.dofs.as_parts(self.system.b.array_r[:, None])
         load.array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
         return load
@@ -230,8 +229,13 @@ class FineSolver:
 
     def _solve(self, load: PETSc.Vec) -> Outcome:
         """Solve with a symmetric matrix that may yet turn out to be singular or indefinite."""
-        failure = self.configurator.solve(load, self.system.x)
-        if self._method == "factor" or (self.configurator.is_direct and not failure):
+        right = load
+        if self._method in _ITERATIONS and self._matrix is not None:
+            # The fixed values would swamp the residual, and their rows may have the other sign.
+            right = self._work[2]
+            right.array_w[:] = load.array_r * self._matrix.free[:, 0]
+        failure = self.ksp.solve(right)
+        if self._method == "factor" or (self.ksp.is_direct and not failure):
             return self._by_factor(load, failure)
         try:
             if failure:
@@ -257,12 +261,14 @@ class FineSolver:
         assert matrix is not None
         most = max(200, self._costs.affordable_steps("multigrid"))
         if self._method != "given":
-            most = 2 * self._costs.affordable_steps(self._method) // 3
+            most = self._costs.affordable_steps(self._method)
+        if self._method == "multigrid" and steps:  # a trial that takes longer has met hidden modes
+            most = min(most, steps + 10)
         with ksps.reporting(methods.NAME):
             self._check = self._check or Check(matrix, matrix.diagonal, matrix.scrambled, most, 1)
             right = matrix.traits.sign * load.array_r[:, None] * matrix.free
             found = self._check.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
-        if found.error > _LEAST_ACCURACY:
+        if found.error > DEFAULT_TOLERANCE:
             raise Stalled("is spoilt by round-off")
         x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)
         if self._method != "given":
@@ -286,25 +292,30 @@ class FineSolver:
 
     def _as_dolfinx(self, load: PETSc.Vec) -> Outcome:
         """Solve with the KSP as it is, and check what can be checked."""
-        if failure := self.configurator.solve(load, self.system.x):
+        if failure := self.ksp.solve(load):
             raise self._failure(failure)
         if self._method == "factor" or self.system.ksp.getType() == "preonly":
             return self._outcome(self._verified(load))
         return self._outcome(None, steps=self.system.ksp.getIterationNumber())
 
-    def _verified(self, load: PETSc.Vec) -> float:
+    def _verified(self, load: PETSc.Vec) -> float | None:
         """Return the relative error of a direct solve; zero if its true residual is tiny."""
-        system, (residual, change) = self.system, self._work[:2]
+        system, (residual, other, terms, _) = self.system, self._work
         system.A.mult(system.x, residual)
         residual.aypx(-1.0, load)
-        if residual.norm() <= 1e-6 * load.norm():
+        if (misfit := residual.norm()) <= 1e-6 * load.norm():
             return 0.0
-        # The residual of an ill-conditioned matrix is larger. The error is then about A⁻¹ r.
-        system.ksp.pc.apply(residual, change)
-        error = float(change.norm() / system.x.norm())
-        if not error <= _LEAST_ACCURACY:
-            raise self._failure(f"it did not converge: the relative error is about {error:.1e}")
-        return error if error > _TOLERANCE else 0.0
+        # Round-off leaves a residual of about ε |A| |x|, and the error is then about A⁻¹ r.
+        other.setRandom()
+        other.pointwiseMult(other, system.x)
+        system.A.mult(other, terms)
+        if misfit <= 1e-10 * terms.norm():
+            system.ksp.pc.apply(residual, other)
+            if (error := other.norm() / system.x.norm()) <= DEFAULT_TOLERANCE:
+                return float(error) if error > _TOLERANCE else 0.0
+        elif self._outside and misfit <= UNBALANCED * load.norm():
+            return None  # the load of a singular problem may balance only as well as its quadrature
+        raise self._failure(f"it did not converge: relative residual {misfit / load.norm():.1e}")
 
     def _failure(self, cause: str) -> Exception:
         if self._outside == IS_SINGULAR:

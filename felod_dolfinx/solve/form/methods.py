@@ -1,8 +1,8 @@
 """The methods for the fine problem as PETSc options, and putting them on DOLFINx's KSP."""
 
-import contextlib
 import dataclasses
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,22 +11,49 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.linalg import ksp as ksps
-from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
+from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.solve.form.costs import Costs
 from felod_dolfinx.solve.form.system import System
 
 NAME = "the fine problem"
+#: The kinds of matrix that MUMPS takes as they are.
+FACTORISABLE = ("seqaij", "mpiaij", "nest")
 _DIRECT = ("lu", "cholesky")
+_PACKAGE = "pc_factor_mat_solver_type"
+_FIRST_STEPS = 4
+#: Conjugate gradients speed up as they go, so the steps that are left count this many times.
+_PATIENCE = 1.5
+#: When our methods stop. The error for a failure is ours too, once the alternatives have failed.
+_STOPPING = {
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 1000,
+    "ksp_error_if_not_converged": False,
+}
 #: Options that only tune a direct solver, and so are no fault where another method runs.
 _OF_FACTORS = ("pc_factor_", "mat_")
+#: Options of a Krylov method that ours may not take.
+_OF_KRYLOV = ("ksp_initial_guess_nonzero", "ksp_norm_type", "ksp_pc_side")
+
+
+def general_factor(ranks: int, *, is_singular: bool) -> dict[str, Any]:
+    """Return the options of the LU factorisation that DOLFINx's manual advises."""
+    options = ksps.direct_options(False, ranks)
+    if ranks == 1:  # spare workspace costs time, and one rank seldom needs it
+        options.pop("mat_mumps_icntl_14", None)
+    if is_singular and ksps.has_mumps():
+        options["mat_mumps_icntl_24"] = 1  # sets null pivots aside
+    return options
 
 
 def symmetric_factor(costs: Costs, ranks: int) -> dict[str, Any]:
     """Return the options of L D Lᵀ, which counts the negative eigenvalues if MUMPS makes it."""
-    options = ksps.direct_options(False, ranks)
+    options = general_factor(ranks, is_singular=False)
     if ksps.has_mumps():
-        # ScaLAPACK would leave the last front out of that count.
-        options |= {"pc_type": "cholesky", "mat_mumps_icntl_13": 1}
+        options["pc_type"] = "cholesky"
+        options["mat_mumps_icntl_13"] = 1  # ScaLAPACK would leave the last front out of the count
+        options["mat_mumps_icntl_12"] = 1  # a diagonal with no zeros needs no search for pivots
         if costs.wants_cheap_ordering:
             options["mat_mumps_icntl_7"] = 2
     return options
@@ -38,6 +65,30 @@ def iteration(method: str, steps: int) -> dict[str, Any]:
     return {"ksp_type": "cg", "pc_type": preconditioner, "ksp_rtol": 1e-9, "ksp_max_it": steps}
 
 
+@contextmanager
+def _keeping_pace(ksp: PETSc.KSP) -> Iterator[None]:
+    """Stop an iteration as soon as its mean rate shows that its steps will not suffice."""
+    tolerance, _, _, most = ksp.getTolerances()
+    reasons, norms = PETSc.KSP.ConvergedReason, []
+
+    def test(_ksp: PETSc.KSP, step: int, norm: float) -> int:
+        norms.append(norm)
+        if norm <= tolerance * norms[0]:
+            return int(reasons.CONVERGED_RTOL)
+        # The first steps only remove what the smoother sees, and tell nothing of the rate.
+        if step >= 2 * _FIRST_STEPS:
+            rate = (min(norms) / norms[_FIRST_STEPS]) ** (1 / (step - _FIRST_STEPS))
+            if not min(norms) * rate ** (_PATIENCE * (most - step)) <= tolerance * norms[0]:
+                return int(reasons.DIVERGED_MAX_IT)
+        return int(reasons.ITERATING)
+
+    ksp.setConvergenceTest(test)
+    try:
+        yield
+    finally:
+        ksp.setConvergenceTest(None)
+
+
 def rigid_motions(system: System, space: dolfinx.fem.FunctionSpace) -> PETSc.NullSpace:
     """Return the near null space of an elastic body. Collective."""
     positions = system.own(system.A.createVecRight())
@@ -47,29 +98,33 @@ def rigid_motions(system: System, space: dolfinx.fem.FunctionSpace) -> PETSc.Nul
     return system.own(PETSc.NullSpace().createRigidBody(positions))
 
 
-class Configurator:
-    """Keeps track of whose method the KSP has: ours, or one that the user has chosen.
+class ConfiguredKSP:
+    """Makes the system, and knows whose method its KSP has: ours, or one that the user has chosen.
 
     A direct solver in `petsc_options` is no choice, as nearly every script names one only to get an
-    exact result. Any other method is, and so is whatever the user sets on the KSP itself.
+    exact result. Any other method is, and so is one that the user has had in hand before the first
+    solve, or sets on the KSP at any time.
+
+    Attributes:
+        system: DOLFINx's objects.
+
+    Note:
+        The constructor, `use` and `solve` are collective.
     """
 
-    def __init__(self, system: System, options: PetscOptions) -> None:
-        self._system = system
-        self._ksp = system.ksp
-        self._given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
-        self._active = self._given
-        self._is_fresh = True  # sub-solvers read their options as late as the first solve
-        self._ours: tuple[str | None, ...] = (None, None)
-        self._has_given = False
-        method, preconditioner = (self._given.values.get(key) for key in ("ksp_type", "pc_type"))
-        self._names_any = bool(method or preconditioner)
+    def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
+        given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
+        method, preconditioner = given.values.get("ksp_type"), given.values.get("pc_type")
         self._names_direct = preconditioner in _DIRECT
-        is_exact = self._names_direct and (method == "preonly" or system.P_mat is None)
-        self._names_other = not is_exact and (method, preconditioner) not in (
-            (None, None),
-            ("preonly", None),
-        )
+        is_exact = self._names_direct and (method == "preonly" or statement.P is None)
+        names_none = preconditioner is None and method in (None, "preonly")
+        self._has_read = not (is_exact or names_none)
+        self._given = self._active = given
+        self._ours: tuple[str | None, ...] = (None, None)
+        self._is_fresh = True  # sub-solvers read their options as late as the first solve
+        with ksps.reporting(NAME), given.in_database() if self._has_read else nullcontext():
+            self.system = System(statement, kind, options.prefix, reads_options=self._has_read)
+        self._ksp = self.system.ksp
 
     def _types(self) -> tuple[str | None, ...]:
         return self._ksp.getType(), self._ksp.pc.getType()
@@ -77,71 +132,61 @@ class Configurator:
     @property
     def is_users(self) -> bool:
         """Whether the user has chosen the method."""
-        return self._names_other or self._types() != self._ours
+        return self._types() != self._ours
 
     @property
     def is_direct(self) -> bool:
         """Whether the KSP has a factor of A itself."""
-        pc = self._ksp.pc
-        return (
-            pc.getType() in (*_DIRECT, "redundant") and pc.getOperators()[1] != self._system.P_mat
-        )
+        is_factor = self._ksp.pc.getType() in _DIRECT
+        return is_factor and self._ksp.getOperators()[1] != self.system.P_mat
 
     def show(self) -> PETSc.KSP:
         """Return the KSP to a user, who expects it to have the method of `petsc_options`."""
-        if self._names_any and self._types() == (None, None):
-            self.use_given()
+        if self._names_direct and not self._has_read:
+            takes_mumps = ksps.has_mumps() and self.system.A.getType() in FACTORISABLE
+            self._read(self._given.with_defaults({_PACKAGE: "mumps"} if takes_mumps else {}))
         return self._ksp
 
     def use_given(self) -> None:
-        """Set the user's options, once, so that what they set later on the KSP holds."""
-        if not self._has_given and (self._types() != self._ours or self._ours == (None, None)):
-            defaults = {"pc_factor_mat_solver_type": "mumps"} if ksps.has_mumps() else {}
-            self._active = self._given.with_defaults(defaults if self._names_direct else {})
-            self._read_options()
-        self._has_given = True
+        """Complete the user's method with their options, unless the KSP has read some."""
+        if not self._has_read:
+            self._read(self._given)
 
     def use(self, values: dict[str, Any], matrix: PETSc.Mat) -> None:
         """Set one of our methods, with the matrix that its PC is made from."""
-        fixed = {"ksp_rtol": 1e-12, "ksp_atol": 0.0, "ksp_max_it": 1000}
-        fixed |= {
-            "ksp_error_if_not_converged": False
-        }  # we raise, once the alternatives have failed
-        tuned = {key: value for key, value in self._given.values.items() if key.startswith("mat_")}
-        wanted = {**self._given.values, **fixed, **values, **tuned}
-        if wanted != self._active.values or self._types() != self._ours:
-            self._ksp.pc.setType("none")  # drops the earlier factor or hierarchy
-            self._active = dataclasses.replace(self._given, values=wanted)
-            self._read_options()
-            self._ours, self._names_other, self._has_given = self._types(), False, True
-            names = self._given.names
-            self._given.used.update(names[key] for key in names if key.startswith(_OF_FACTORS))
-            if self._names_any:  # the options of the method that this replaces
-                self._given.used.update(names[key] for key in names if key.startswith("ksp_"))
-        self._ksp.setOperators(self._system.A, matrix)
+        given = self._given
+        tuning = {key: value for key, value in given.values.items() if key.startswith("mat_")}
+        kept = {key: value for key, value in given.values.items() if key not in _OF_KRYLOV}
+        wanted = {**kept, **_STOPPING, **values, **tuning}
+        self._ksp.setOperators(self.system.A, matrix)
+        if wanted != self._active.values or self.is_users:
+            self._start_over(wanted)
+            replaced = _OF_FACTORS + (("ksp_",) if self._names_direct else _OF_KRYLOV)
+            given.used.update(name for key, name in given.names.items() if key.startswith(replaced))
 
-    def _read_options(self) -> None:
-        self._is_fresh = True
-        with ksps.reporting(NAME), self._active.in_database():
+    def _start_over(self, values: dict[str, Any]) -> None:
+        self._ksp.pc.setType("none")  # drops the earlier factor or hierarchy
+        self._read(dataclasses.replace(self._given, values=values))
+        self._ours = self._types()
+
+    def _read(self, options: SolverOptions) -> None:
+        self._active = options
+        self._has_read = self._is_fresh = True
+        with ksps.reporting(NAME), options.in_database():
             self._ksp.setFromOptions()
 
-    @contextlib.contextmanager
-    def _running(self) -> Iterator[None]:
-        options = self._active.in_database() if self._is_fresh else contextlib.nullcontext()
-        with ksps.reporting(NAME), options:
-            yield
-
-    def solve(self, right: PETSc.Vec, result: PETSc.Vec) -> str | None:
-        """Solve, and say why that has failed if it has. Collective."""
-        for percent in (None, *ksps.MORE_WORKSPACE):
-            if percent is not None:
-                values = {**self._active.values, "mat_mumps_icntl_14": percent}
-                self._active = dataclasses.replace(self._active, values=values)
-                self._ksp.pc.setType("none")
-                self._read_options()
-            with self._running():
-                self._ksp.solve(right, result)
-            if self.is_users or not ksps.ran_out_of_workspace(self._ksp):
-                break
-        self._is_fresh = False
+    def solve(self, right: PETSc.Vec) -> str | None:
+        """Solve into the system's x, and say why that has failed if it has."""
+        iterates = not self.is_users and self._ksp.getType() == "cg"
+        with _keeping_pace(self._ksp) if iterates else nullcontext():
+            self._run(right)
+        for percent in ksps.MORE_WORKSPACE:
+            if not self.is_users and ksps.ran_out_of_workspace(self._ksp):
+                self._start_over({**self._active.values, "mat_mumps_icntl_14": percent})
+                self._run(right)
         return ksps.divergence(self._ksp)
+
+    def _run(self, right: PETSc.Vec) -> None:
+        with ksps.reporting(NAME), self._active.in_database() if self._is_fresh else nullcontext():
+            self._ksp.solve(right, self.system.x)
+        self._is_fresh = False

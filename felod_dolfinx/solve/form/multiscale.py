@@ -1,14 +1,13 @@
 """Solving a user's form by the multiscale method: plainly, or checked and iterated."""
 
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.linalg.checked import Check
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Step
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.lod.iteration import round_off_warning
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import MultiscaleSpace, load_space
@@ -29,8 +28,6 @@ from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.coupling import Flow
 
-#: The relative energy error that a solve reaches by default.
-DEFAULT_TOLERANCE = 0.01
 #: After so many steps the iteration counts as stalled.
 MOST_STEPS = 200
 #: In a form that couples no cells each is a coarse cell. More than these get no basis.
@@ -46,6 +43,12 @@ class Wishes:
     layers: int | None
     source_correctors: bool
     tolerance: float | None
+
+
+class _Latest(NamedTuple):
+    solution: Solution
+    error: float
+    tolerance: float
 
 
 class MultiscaleSolver:
@@ -70,7 +73,7 @@ class MultiscaleSolver:
         self._fine_layer: WellLayer | None = None
         self._check: Check | None = None
         self._patches_before = 0  # those of earlier offline stages, less those reported
-        self._latest: Array | None = None
+        self._latest: _Latest | None = None
         self._states: list[Array] = []
         self._loop_steps = 0
 
@@ -132,56 +135,47 @@ class MultiscaleSolver:
 
     # Solving -------------------------------------------------------------------------------------
 
-    def _present(self) -> tuple[WellLayer, Data]:
-        """Return the solver and the data: the model's own object while that holds."""
-        layer = self.layer()
-        model = layer.solver.model
-        data = model.present_data()
-        own = model.data
-        pairs = (data.load, own.load), (data.boundary.values, own.boundary.values)
-        differs = total(model.comm, not all(np.array_equal(*pair) for pair in pairs))
-        return layer, data if differs else own
-
     @one_blas_thread()
     def plain(self) -> Solution:
         """Solve (3.17), with no check."""
-        layer, data = self._present()
-        return layer.solve([layer.checked(data)])[0]
+        layer = self.layer()
+        return layer.solve([layer.checked(layer.solver.model.present_data())])[0]
 
     @one_blas_thread()
-    def checked(self, tolerance: float | None) -> tuple[Solution, float, str | None]:
-        """Iterate towards the fine solution. Return the result, its error, and any warning.
+    def checked(self, tolerance: float) -> tuple[Solution, float]:
+        """Iterate towards the fine solution, and return the result with its error.
 
         Raises:
             Stalled: If the iteration does not get there.
         """
-        layer, data = self._present()
-        solver, data = layer.solver, layer.solver.model.solvable(data)
-        earlier = [
-            solver.model.dofs.with_ghosts(s[: solver.model.dofs.owned]) for s in self._read()
-        ]
-        earlier = [state[:, None] for state in earlier]
-        earlier += [] if self._latest is None else [self._latest]
+        solver, latest = self.layer().solver, self._latest
+        data = solver.model.solvable(solver.model.present_data())
+        earlier = self._states_in_load()
+        if latest is not None:
+            is_repeated = latest.solution.solver is solver and latest.tolerance == tolerance
+            if is_repeated and self._are_equal(data, latest.solution.data):
+                return latest.solution, latest.error
+            earlier.append(latest.solution.values[:, None])
+        # A time loop adds up the errors: its n-th step may have 1/n of the first one's share.
+        step = Step(max(tolerance, DEFAULT_TOLERANCE) / max(1, self._loop_steps), earlier)
         start = self._start(solver, data, earlier)
-        if tolerance is None:
-            # In a time loop the errors add up: the n-th step may have 1/n of the first one's.
-            found = self._checker(solver).solve(
-                data.load, start, DEFAULT_TOLERANCE / max(1, self._loop_steps), earlier
-            )
-        else:
-            found = self._checker(solver).solve(data.load, start, tolerance)
-        self._latest = found.values
-        warning, wanted = None, tolerance or DEFAULT_TOLERANCE
-        if found.error > wanted:
-            warning = round_off_warning(found.error, wanted)
-        return _solution(solver, data, found.values, found.steps), found.error, warning
+        found = self._checker(solver).solve(data.load, start, tolerance, step)
+        solution = _solution(solver, data, found.values, found.steps)
+        self._latest = _Latest(solution, found.error, tolerance)
+        return solution, found.error
 
-    def _read(self) -> list[Array]:
+    def _are_equal(self, first: Data, second: Data) -> bool:
+        pairs = (first.load, second.load), (first.boundary.values, second.boundary.values)
+        return not total(self._statement.comm, not all(np.array_equal(*pair) for pair in pairs))
+
+    def _states_in_load(self) -> list[Array]:
         """Copy the Functions in L that could hold an earlier solution, and count their changes."""
-        before, self._states = self._states, [state.copy() for state in self._statement.states()]
+        dofs, before = self.form.cover.dofs, self._states
+        owned = [state[: dofs.owned, None].copy() for state in self._statement.states()]
+        self._states = [dofs.with_ghosts(state) for state in owned]
         same = len(before) == len(self._states) and all(map(np.array_equal, before, self._states))
-        self._loop_steps += bool(total(self._statement.comm, not same))
-        return self._states
+        self._loop_steps += bool(total(dofs.comm, not same))
+        return list(self._states)
 
     def _checker(self, solver: Solver) -> Check:
         if self._check is None:
@@ -198,7 +192,7 @@ class MultiscaleSolver:
         boundary, levels = data.boundary, solver.two_level
         states = [np.zeros(data.load.shape), *earlier]
         guesses = [np.where(boundary.fixed[:, None], boundary.values[:, None], s) for s in states]
-        if data is solver.model.data:  # the offline stage has corrected it, so it costs no patch
+        if self._are_equal(data, solver.model.data):  # the offline stage has corrected that
             guesses.append(solver.space.solution(Load(np.empty((0, 1)), [data])))
         return min(guesses, key=lambda u: levels.dot(u, levels.apply(u) / 2 - data.load)[0])
 

@@ -38,24 +38,32 @@ class System:
         statement: The problem.
         kind: That of the matrix and the vectors.
         prefix: That of their PETSc options.
+        reads_options: Whether the KSP takes those in PETSc's database now.
 
     Attributes:
         A, P_mat, b, x, ksp: The objects of DOLFINx's `LinearProblem`.
         version: Counts the assemblies of the matrix.
     """
 
-    def __init__(self, statement: Statement, kind: Any, prefix: str) -> None:
+    def __init__(self, statement: Statement, kind: Any, prefix: str, reads_options: bool) -> None:
         self._statement = statement
         self._petsc = load_dolfinx_petsc()
         free_dropped(statement.comm)
-        problem = self._petsc.LinearProblem(
-            statement.a,
-            statement.L,
-            P=statement.P,
-            u=statement.u,
-            kind=kind,
-            petsc_options_prefix=prefix,
-        )
+        try:
+            problem = self._petsc.LinearProblem(
+                statement.a,
+                statement.L,
+                P=statement.P,
+                u=statement.u,
+                kind=kind,
+                petsc_options_prefix=prefix,
+                petsc_options={} if reads_options else None,
+            )
+        except PETSc.Error:
+            if reads_options:  # DOLFINx leaves its prefix in force, which spoils all later options
+                with contextlib.suppress(PETSc.Error):
+                    PETSc.Options().prefixPop()
+            raise
         self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
         self.ksp = problem.solver
         self.version = 0
@@ -83,7 +91,7 @@ class System:
         fixed = [condition.dof_indices()[0] for condition in statement.bcs]
         if not statement.is_blocked:
             return fixed
-        blocks = [each.function_space for each in statement.u]
+        blocks = dolfinx.fem.extract_function_spaces(statement.L)
         return fixed + [len(each) for each in dolfinx.fem.bcs_by_block(blocks, statement.bcs)]
 
     def _is_current(self) -> bool:
