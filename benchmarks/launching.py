@@ -21,7 +21,7 @@ def _last_line(*command: Any) -> Any:
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def measure(script: str, name: str, ranks: int = 1, **arguments: Any) -> Any:
+def measure(script: str, name: str, /, ranks: int = 1, **arguments: Any) -> Any:
     """Run a measurement of another script, with one thread for each rank."""
     launcher = shutil.which("mpirun") or "mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py"
     return _last_line(*launcher, HERE / script, name, json.dumps(arguments))

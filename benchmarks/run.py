@@ -31,6 +31,34 @@ def form(_: argparse.Namespace) -> Rows:
     ]
 
 
+def one_line(_: argparse.Namespace) -> Rows:
+    """DOLFINx scripts with the one line changed ÷ the same with DOLFINx's class and MUMPS."""
+    rows = []
+    for name in measure("one_line.py", "names"):
+        row = {"script": name}
+        for label, size, runs, repeats in (("small", 1, 4, 5), ("large", 8, 3, 0)):
+            given = {"name": name, "size": size, "repeats": repeats}
+            found = [
+                [measure("one_line.py", "script", ours=ours, **given) for ours in (False, True)]
+                for _ in range(runs)
+            ]
+            for key in ("whole", "again")[: 1 + bool(repeats)]:
+                theirs, ours = np.min([[each[key] for each in pair] for pair in found], axis=0)
+                row |= {f"{label}, {key}: s": theirs, f"{label}, {key}: ratio": ours / theirs}
+        rows.append(row)
+    return rows
+
+
+def one_line_3d(_: argparse.Namespace) -> Rows:
+    """The same for one solve in 3D, where multigrid succeeds and where it is given up."""
+    rows = []
+    for name in ("scalar", "block", "grains", "rubber"):
+        found = measure("one_line.py", "large", name=name)
+        row = ratio(name, found["ours"], found["theirs"], "≤ 1.2")
+        rows.append(row | {"method": found["method"], "energy error": found["error"]})
+    return rows
+
+
 def patches(_: argparse.Namespace) -> Rows:
     """The two patch solvers, with the paper's preset."""
     found = measure("speed.py", "submesh")
@@ -151,6 +179,8 @@ def paper(_: argparse.Namespace) -> Rows:
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
     form,
+    one_line,
+    one_line_3d,
     patches,
     scaling,
     reuse,

@@ -50,7 +50,7 @@ error, whole = (
     mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(a(w, w))))
     for w in (uh - fine, fine)
 )
-say(f"Unknowns: {problem.dofs}")
+say(f"Solved by {problem.settings['method']}, to an energy error of {problem.error:.1e}.")
 say(f"Relative energy distance from DOLFINx's solution: {np.sqrt(error / whole):.2e}")
 von_mises = ufl.sqrt(1.5 * ufl.inner(ufl.dev(stress(uh)), ufl.dev(stress(uh))))
 panels = {"|u| at y = 0, mm": 1e3 * ufl.sqrt(uh**2), "von Mises stress, MPa": von_mises / 1e6}

@@ -40,11 +40,9 @@ T, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a = k * ufl.inner(ufl.grad(T), ufl.grad(v)) * ufl.dx + 1e-4 * T * v * ds(1) + 3e-3 * T * v * ds(2)
 L = power * v * ufl.dx
 
-# Step 3: solve. With no source correctors, a new load costs no patch problem. Ω₁ is the chips,
-# where the load is, so none is needed.
-problem = felod.LinearProblem(
-    a, L, coarse=(32, 11), fine_region=lambda x: x[1] < -0.3, source_correctors=False
-)
+# Step 3: solve. A new load costs no patch problem, and each solve is checked. Ω₁ is the chips,
+# where the load is, so the coarse solution is close already.
+problem = felod.LinearProblem(a, L, coarse=(32, 11), fine_region=lambda x: x[1] < -0.3)
 direct = {"petsc_options": {"pc_type": "lu"}, "petsc_options_prefix": "fine_"}
 check, worst = dolfinx.fem.petsc.LinearProblem(a, L, **direct), 0.0
 for case, powers in enumerate(
@@ -55,7 +53,7 @@ for case, powers in enumerate(
     if case % 20 == 0:  # now and then, compare with the fine solution
         exact = mesh.comm.allreduce(check.solve().x.array.max(), op=MPI.MAX)
         worst = max(worst, abs(hottest / exact - 1))
-        say(f"Case {case}: {problem.patches_solved} patches, at most {hottest:.2f} K ({exact:.2f})")
+        say(f"Case {case}: {problem.iterations} iterations, at most {hottest:.2f} K ({exact:.2f})")
 say(f"Unknowns: {problem.dofs}. Largest relative error: {worst:.1e}")
 panels = {"log₁₀ k": ufl.ln(k) / np.log(10), "T in the last case, K": problem.u}
 draw(given.out / "heat_sink.png", mesh, panels, cmap="inferno")

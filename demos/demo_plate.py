@@ -55,7 +55,7 @@ problem = felod.LinearProblem(
     a, L, bcs=bcs, coarse=(16, 16), fine_region=lambda x: np.hypot(x[0], x[1] - radius) < 0.04
 )
 uh = problem.solve()
-say(f"Unknowns: {problem.dofs}; estimated energy error {felod.estimate_error(problem).energy:.1e}")
+say(f"Unknowns: {problem.dofs}; estimated energy error {problem.error:.1e}")
 
 # Step 5: the peak of the stress at the hole, beside that of the fine solution.
 direct = {"petsc_options": {"pc_type": "lu"}, "petsc_options_prefix": "fine_"}

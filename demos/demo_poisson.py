@@ -36,12 +36,17 @@ settings = {
 # This line was: problem = dolfinx.fem.petsc.LinearProblem(a, L, bcs=[bc], **settings)
 problem = felod.LinearProblem(a, L, bcs=[bc], **settings)
 uh = problem.solve()
+say(f"By itself it chose: {problem.settings}")
+
+# The multiscale solver runs if you ask for it, and iterates until its error is below 1%.
+problem = felod.LinearProblem(a, L, bcs=[bc], solver="multiscale", **settings)
+multiscale = problem.solve()
+say(f"Unknowns: {problem.dofs}. The bound of the energy error is {problem.error:.2e}.")
 
 fine = dolfinx.fem.petsc.LinearProblem(a, L, bcs=[bc], **settings).solve()
 error, whole = (
     mesh.comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(a(w, w))))
-    for w in (uh - fine, fine)
+    for w in (multiscale - fine, fine)
 )
-say(f"Unknowns: {problem.dofs}")
 say(f"Relative energy distance from DOLFINx's solution: {np.sqrt(error / whole):.2e}")
-draw(given.out / "poisson.png", mesh, {"u": uh, "u − DOLFINx's": uh - fine})
+draw(given.out / "poisson.png", mesh, {"u": uh, "multiscale u − DOLFINx's": multiscale - fine})

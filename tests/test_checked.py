@@ -16,7 +16,7 @@ from support import box, quiet, slope
 import felod_dolfinx as felod
 from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.checked import Check, Stalled
-from felod_dolfinx.solve.form import costs
+from felod_dolfinx.solve.form import costs, multiscale
 
 
 def problem_of(case, **options):
@@ -82,7 +82,8 @@ def test_any_contrast_and_conditions_with_one_layer(seed):
     assert energy < 0.01 and largest < 0.03 and problem.error <= 0.01
 
 
-def test_a_stalled_iteration_ends_on_the_fine_problem():
+def test_a_stalled_iteration_ends_on_the_fine_problem(monkeypatch):
+    monkeypatch.setattr(multiscale, "MOST_STEPS", 5)
     case = HARD["pores"]()
     assert errors_of(case, problem_of(case, layers=1).solve())[1] > 0.1
     problem = problem_of(case, layers=1, tolerance=0.01)

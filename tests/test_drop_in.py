@@ -331,7 +331,8 @@ def test_a_form_may_leave_the_method_and_come_back(case):
     "given", [{"ksp_type": "gmres", "ksp_max_it": 2}, {"ksp_type": "preonly", "pc_type": "jacobi"}]
 )
 def test_dolfinx_solver_that_fails_is_an_error(case, given):
-    case.a += case.u.dx(0) * case.v * ufl.dx
+    units = fem.Constant(case.mesh, 1e-12)  # beside which the fixed values are large
+    case.a, case.L = units * (case.a + case.u.dx(0) * case.v * ufl.dx), units * case.L
     problem = ours(case, petsc_options=given)
     with pytest.raises(felod.SolverError, match="did not converge"):
         problem.solve()

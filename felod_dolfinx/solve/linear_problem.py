@@ -87,7 +87,11 @@ class LinearProblem(Door):
         entity_maps: As in DOLFINx.
 
     Attributes:
+        u, bcs: The solution, and the list of conditions.
         a, L, preconditioner: The compiled forms.
+        A, P_mat, b, x: The fine system's PETSc objects, as in DOLFINx.
+        solver: The KSP of the fine problem, or of the coarse one if the multiscale solver runs.
+        dofs: The numbers of "fine" and "coarse" unknowns. Its first use builds the basis.
         error: The estimated relative energy error of the latest `solve`, and 0.0 after an exact
             one. It is None for the plain method, and for an iteration that was left to DOLFINx.
         settings: A dict that names the "solver" of that solve, its "method", and the "reason".

@@ -11,14 +11,14 @@ import numpy as np
 from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.models.form.null_space import HAS_ENERGY, NullSpaceLike, null_space_of
+from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.null_space import UNBALANCED
-from felod_dolfinx.runtime.exceptions import InputError, SingularError
-from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.exceptions import SingularError
 from felod_dolfinx.solve.form import methods
 from felod_dolfinx.solve.form.costs import Costs, suits_multigrid
-from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix
+from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix, Traits
+from felod_dolfinx.solve.form.residual import direct_error
 from felod_dolfinx.solve.form.system import free_dropped
 
 IS_SINGULAR = "is singular"
@@ -65,6 +65,9 @@ class FineSolver:
         nullspace: What the user has given as that argument.
     """
 
+    #: A as it was last inspected. A problem that is outside the method by its kind has none.
+    _matrix: FreeMatrix
+
     def __init__(
         self, statement: Statement, options: PetscOptions, kind: Any, nullspace: NullSpaceLike
     ) -> None:
@@ -73,17 +76,12 @@ class FineSolver:
         self.system = self.ksp.system
         self._nullspace = nullspace
         self._prepared: tuple[int, int, bool] | None = None
-        self._matrix: FreeMatrix | None = None
-        self._copy: PETSc.Mat | None = None
         self._check: Check | None = None
         self._method = self._reason = ""
         self._outside = statement.outside
-        self._has_stalled = self._is_inspected = False
+        self._has_stalled = False
+        self._regular: Traits | None = None  # those of the latest matrix that was found regular
         self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
-
-    @functools.cached_property
-    def _work(self) -> list[PETSc.Vec]:
-        return [self.system.own(self.system.b.duplicate()) for _ in range(4)]
 
     @functools.cached_property
     def _costs(self) -> Costs:
@@ -99,11 +97,12 @@ class FineSolver:
             self._prepare()
         elif self._costs_more_than_a_factor():
             self._factorise("the solves with this matrix have added up to the cost of a factor")
-        load = self._balanced_load()
-        outcome = self._solve(load) if self._outside is None else self._as_dolfinx(load)
-        self._prepared = self._state()
-        if self._matrix is not None and self._matrix.null_space is not None:
+        if self._outside is None:
+            outcome = self._solve(self._matrix.balanced_load())
             system.x.array_w[:] = self._matrix.without_null_space(system.x.array_r[:, None])[:, 0]
+        else:
+            outcome = self._as_dolfinx(system.b)
+        self._prepared = self._state()
         return outcome
 
     def _state(self) -> tuple[int, int, bool]:
@@ -114,31 +113,33 @@ class FineSolver:
 
     def _prepare(self) -> None:
         """Find out what kind of matrix it is, and choose the method."""
-        statement, earlier = self._statement, self._matrix
+        statement = self._statement
         free_dropped(statement.comm)
-        self._check, self._excess, self._outside = None, 0.0, statement.outside
+        self._check = None
+        self._excess = 0.0
+        self._outside = statement.outside
+        null_space = self.system.take_null_space(self._nullspace)
         if self._outside is None:
-            self._matrix = matrix = FreeMatrix(statement, self.system, self._work[:2])
-            self._outside = matrix.traits.outside
-            if earlier is None or earlier.traits != matrix.traits:
-                self._is_inspected = False
-        self._take_null_space()
+            self._matrix = FreeMatrix(statement, self.system, null_space)
+            self._outside = self._matrix.traits.outside
         if self._outside is not None:
             self._hand_over(self._outside)
         elif self.ksp.is_users:
             self.ksp.use_given()
-            self._method, self._reason = "given", "the user has chosen it"
+            self._method = "given"
+            self._reason = "the user has chosen it"
         elif method := self._iteration_to_try():
             steps = self._costs.affordable_steps(method)
-            self.ksp.use(methods.iteration(method, steps), self._regular())
-            self._method, self._reason = method, _REASONS[method]
+            matrix = self._matrix.for_preconditioner(positive=True)
+            self.ksp.use(methods.iteration(method, steps, self._matrix.traits.sign), matrix)
+            self._method = method
+            self._reason = _REASONS[method]
         else:
             self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
         if self._method in ("multigrid", "given"):
             self._offer_rigid_motions()
 
     def _iteration_to_try(self) -> str | None:
-        assert self._matrix is not None
         if self._has_stalled:
             return None
         if self._costs.pays("jacobi") and self._matrix.is_like_a_mass():
@@ -153,8 +154,9 @@ class FineSolver:
 
     def _factorise(self, reason: str) -> None:
         options = methods.symmetric_factor(self._costs, self._statement.comm.size)
-        self.ksp.use(options, self._regular())
-        self._method, self._reason = "factor", reason
+        self.ksp.use(options, self._matrix.for_preconditioner(positive=False))
+        self._method = "factor"
+        self._reason = reason
 
     def _hand_over(self, outside: str) -> None:
         """Set the user's method, or else an LU factorisation."""
@@ -165,7 +167,7 @@ class FineSolver:
             return
         is_singular = outside == IS_SINGULAR or bool(self.system.A.getNullSpace())
         options = methods.general_factor(self._statement.comm.size, is_singular=is_singular)
-        self.ksp.use(options, self._regular(springs=False))
+        self.ksp.use(options, self.system.factorisable())
         self._method = "factor"
 
     def _offer_rigid_motions(self) -> None:
@@ -174,65 +176,14 @@ class FineSolver:
         if wanted and space.dofmap.bs > 1 and suits_multigrid(space):
             matrix.setNearNullSpace(methods.rigid_motions(self.system, space))
 
-    # The null space ------------------------------------------------------------------------------
-
-    def _take_null_space(self) -> None:
-        """Take the one that is given as an argument or set on A, and let both A and us have it."""
-        statement, system, matrix = self._statement, self.system, self._matrix
-        on_a = system.A.getNullSpace()
-        given = on_a if self._nullspace is None else self._nullspace
-        if isinstance(given, PETSc.NullSpace):
-            system.A.setNullSpace(given)
-            if not given or self._outside:
-                return
-        elif statement.is_blocked:
-            raise InputError("With blocks, nullspace must be a PETSc.NullSpace.")
-        dofmap = statement.space.dofmap
-        dofs = LocalIndex.of_map(statement.comm, dofmap.index_map, dofmap.index_map_bs)
-        null_space = null_space_of(given, dofs)
-        columns = [column[:, None] for column in null_space.basis[: dofs.owned].T]
-        if columns and not system.A.getNullSpace():
-            system.set_null_space(columns)
-        if columns and matrix and not self._outside:
-            if any(map(matrix.has_energy, columns)):
-                raise InputError(HAS_ENERGY)
-            matrix.null_space = null_space
-
-    def _regular(self, springs: bool = True) -> PETSc.Mat:
-        """Return A, or a copy in a format that MUMPS and GAMG take, held by springs if it floats.
-
-        With the diagonal doubled at the springs, a balanced load has the same solutions.
-        """
-        system, matrix = self.system, self._matrix
-        null_space = matrix.null_space if matrix and springs else None
-        if null_space is None and system.A.getType() in methods.FACTORISABLE:
-            return system.A
-        self._copy = system.A.convert("aij", self._copy or system.own(PETSc.Mat()))
-        if matrix and null_space:
-            added = self._work[0]
-            added.set(0.0)
-            at = null_space.springs(matrix.diagonal, None)
-            added.array_w[at] = matrix.traits.sign * matrix.diagonal[at]
-            self._copy.setDiagonal(added, PETSc.InsertMode.ADD)
-            self._copy.setNullSpace(PETSc.NullSpace())
-        return self._copy
-
-    def _balanced_load(self) -> PETSc.Vec:
-        if self._outside or self._matrix is None or self._matrix.null_space is None:
-            return self.system.b
-        null_space, load = self._matrix.null_space, self._work[3]
-        parts = null_space.dofs.as_parts(self.system.b.array_r[:, None])
-        load.array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
-        return load
-
     # Solving -------------------------------------------------------------------------------------
 
     def _solve(self, load: PETSc.Vec) -> Outcome:
         """Solve with a symmetric matrix that may yet turn out to be singular or indefinite."""
         right = load
-        if self._method in _ITERATIONS and self._matrix is not None:
+        if self._method in _ITERATIONS:
             # The fixed values would swamp the residual, and their rows may have the other sign.
-            right = self._work[2]
+            right = self.system.work[2]
             right.array_w[:] = load.array_r * self._matrix.free[:, 0]
         failure = self.ksp.solve(right)
         if self._method == "factor" or (self.ksp.is_direct and not failure):
@@ -258,7 +209,6 @@ class FineSolver:
     def _checked(self, load: PETSc.Vec) -> Outcome:
         """Bound the error of what the KSP has left in x, and go on from there if that is large."""
         matrix, x, steps = self._matrix, self.system.x, self.system.ksp.getIterationNumber()
-        assert matrix is not None
         most = max(200, self._costs.affordable_steps("multigrid"))
         if self._method != "given":
             most = self._costs.affordable_steps(self._method)
@@ -278,12 +228,11 @@ class FineSolver:
     def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
         """Read from a new factor whether the matrix is definite, and check the residual."""
         matrix, ksp = self._matrix, self.system.ksp
-        assert matrix is not None
         if self._method == "factor":
-            if failure or not self._is_inspected and matrix.is_singular():
+            if failure or (matrix.traits != self._regular and matrix.is_singular()):
                 self._hand_over(IS_SINGULAR)
                 return self._as_dolfinx(load)
-            self._is_inspected = True
+            self._regular = matrix.traits
             # By Sylvester's law, D has as many negative entries as A has negative eigenvalues.
             expected = matrix.traits.free_count * (matrix.traits.sign < 0)
             if ksps.has_mumps() and ksps.negative_pivots(ksp) != expected:
@@ -299,23 +248,14 @@ class FineSolver:
         return self._outcome(None, steps=self.system.ksp.getIterationNumber())
 
     def _verified(self, load: PETSc.Vec) -> float | None:
-        """Return the relative error of a direct solve; zero if its true residual is tiny."""
-        system, (residual, other, terms, _) = self.system, self._work
-        system.A.mult(system.x, residual)
-        residual.aypx(-1.0, load)
-        if (misfit := residual.norm()) <= 1e-6 * load.norm():
-            return 0.0
-        # Round-off leaves a residual of about ε |A| |x|, and the error is then about A⁻¹ r.
-        other.setRandom()
-        other.pointwiseMult(other, system.x)
-        system.A.mult(other, terms)
-        if misfit <= 1e-10 * terms.norm():
-            system.ksp.pc.apply(residual, other)
-            if (error := other.norm() / system.x.norm()) <= DEFAULT_TOLERANCE:
-                return float(error) if error > _TOLERANCE else 0.0
-        elif self._outside and misfit <= UNBALANCED * load.norm():
-            return None  # the load of a singular problem may balance only as well as its quadrature
-        raise self._failure(f"it did not converge: relative residual {misfit / load.norm():.1e}")
+        """Return the relative error of a direct solve, or None if it is only known to be small."""
+        misfit, error = direct_error(self.system, load)
+        if error is not None and error <= DEFAULT_TOLERANCE:
+            return error if error > _TOLERANCE else 0.0
+        # The load of a singular problem may balance only as well as its quadrature does.
+        if error is None and self._outside and misfit <= UNBALANCED:
+            return None
+        raise self._failure(f"it did not converge: relative residual {misfit:.1e}")
 
     def _failure(self, cause: str) -> Exception:
         if self._outside == IS_SINGULAR:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from felod_dolfinx.linalg.cg import Preconditioned
+from felod_dolfinx.models.form.null_space import HAS_ENERGY
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
 from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array, scrambled
@@ -36,29 +37,33 @@ class Traits:
 class FreeMatrix(Preconditioned):
     """±A on the free unknowns, with the PC of its KSP. Vectors have the owned rows.
 
-    The constructor and the methods are collective.
+    The constructor and the methods are collective. They take account of a null space, if given.
 
     Attributes:
         free: The mask of the free unknowns, as a column.
         diagonal: The absolute values on the diagonal there, and zero elsewhere.
         scrambled: Irregular values between 1 and 2 there.
         traits: The kind of matrix.
-        null_space: The functions that have no energy, if any are given.
     """
 
-    def __init__(self, statement: Statement, system: System, work: list[PETSc.Vec]) -> None:
+    def __init__(self, statement: Statement, system: System, null_space: NullSpace | None) -> None:
         super().__init__(statement.comm)
+        self._system = system
         self._matrix = system.A
-        self._ksp = system.ksp
-        self._given, self._image = work
+        self._given, self._image = system.work[:2]
+        self._null_space = null_space
         first, stop = system.A.getOwnershipRange()
         self.free = ~statement.fixed()[: stop - first, None]
         self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * self.free
-        self.null_space: NullSpace | None = None
         system.A.getDiagonal(self._image)
         signed = self._image.array_r * self.free[:, 0]
         self.diagonal = np.abs(signed)
         self.traits = self._inspected(signed)
+        self._pc_sign = self.traits.sign
+        if null_space and not self.traits.outside:
+            columns = np.hsplit(null_space.basis[: stop - first], null_space.count)
+            if any(map(self._has_energy, columns)):
+                raise InputError(HAS_ENERGY)
 
     def _inspected(self, diagonal: Array) -> Traits:
         """Compare A x with Aᵀ x row by row, with the diagonal scaled to one. Count its signs."""
@@ -90,21 +95,54 @@ class FreeMatrix(Preconditioned):
         return self.traits.sign * self._product(self._matrix.mult, x)
 
     def precondition(self, load: Array) -> Array:
-        """Apply the PC, with the same sign."""
-        return self.without_null_space(self.traits.sign * self._product(self._ksp.pc.apply, load))
+        """Apply the PC, with the sign that makes it positive."""
+        image = self._product(self._system.ksp.pc.apply, load)
+        return self.without_null_space(self._pc_sign * image)
 
     def without_null_space(self, values: Array) -> Array:
         """Return values that are orthogonal to the null space."""
-        if self.null_space is None:
+        if self._null_space is None:
             return values
-        basis = self.null_space.basis[: len(values)]
+        basis = self._null_space.basis[: len(values)]
         return values - basis @ total(self.comm, basis.T @ values)
 
     def balanced(self, load: Array) -> Array:
         """Remove a load's part in the null space, as PETSc does."""
         return self.without_null_space(load)
 
-    def has_energy(self, values: Array) -> bool:
+    def balanced_load(self) -> PETSc.Vec:
+        """Return b with no part in the null space, and warn if it had much."""
+        system, null_space = self._system, self._null_space
+        if null_space is None:
+            return system.b
+        parts = null_space.dofs.as_parts(system.b.array_r[:, None])
+        system.work[3].array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
+        return system.work[3]
+
+    def for_preconditioner(self, *, positive: bool) -> PETSc.Mat:
+        """Return the matrix to make the PC from: A, held by springs if it floats.
+
+        With its diagonal doubled at the springs, a balanced load has the same solutions.
+
+        Args:
+            positive: Whether to undo a negated equation's sign, as multigrid needs.
+        """
+        sign, entries = self.traits.sign, self._given
+        self._pc_sign = 1.0 if positive else sign
+        if self._null_space is None and self._pc_sign == sign:
+            return self._system.factorisable()
+        matrix = self._system.copy()
+        if self._null_space is not None:
+            entries.set(0.0)
+            at = self._null_space.springs(self.diagonal, None)
+            entries.array_w[at] = sign * self.diagonal[at]
+            matrix.setDiagonal(entries, PETSc.InsertMode.ADD)
+        if self._pc_sign != sign:
+            entries.array_w[:] = np.where(self.free[:, 0], -1.0, 1.0)
+            matrix.diagonalScale(entries)
+        return matrix
+
+    def _has_energy(self, values: Array) -> bool:
         """Tell whether a unit vector has more energy than round-off, or breaks a condition."""
         energy = self.dot(values, self.apply(values * self.free))[0]
         size, fixed = (

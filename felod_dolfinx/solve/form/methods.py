@@ -14,11 +14,9 @@ from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.solve.form.costs import Costs
-from felod_dolfinx.solve.form.system import System
+from felod_dolfinx.solve.form.system import FACTORISABLE, System
 
 NAME = "the fine problem"
-#: The kinds of matrix that MUMPS takes as they are.
-FACTORISABLE = ("seqaij", "mpiaij", "nest")
 _DIRECT = ("lu", "cholesky")
 _PACKAGE = "pc_factor_mat_solver_type"
 _FIRST_STEPS = 4
@@ -59,10 +57,15 @@ def symmetric_factor(costs: Costs, ranks: int) -> dict[str, Any]:
     return options
 
 
-def iteration(method: str, steps: int) -> dict[str, Any]:
-    """Return the options of conjugate gradients with "jacobi" or "multigrid"."""
-    preconditioner = "gamg" if method == "multigrid" else method
-    return {"ksp_type": "cg", "pc_type": preconditioner, "ksp_rtol": 1e-9, "ksp_max_it": steps}
+def iteration(method: str, steps: int, sign: float) -> dict[str, Any]:
+    """Return the options of "jacobi" or "multigrid", for a matrix of this sign."""
+    return {
+        "ksp_type": "cg" if sign > 0 else "minres",  # PETSc's CG stops at a negative matrix
+        "ksp_rtol": 1e-9,
+        "ksp_max_it": steps,
+        "pc_type": "gamg" if method == "multigrid" else method,
+        "pc_use_amat": False,
+    }
 
 
 @contextmanager
@@ -177,7 +180,7 @@ class ConfiguredKSP:
 
     def solve(self, right: PETSc.Vec) -> str | None:
         """Solve into the system's x, and say why that has failed if it has."""
-        iterates = not self.is_users and self._ksp.getType() == "cg"
+        iterates = not self.is_users and self._ksp.getType() in ("cg", "minres")
         with _keeping_pace(self._ksp) if iterates else nullcontext():
             self._run(right)
         for percent in ksps.MORE_WORKSPACE:

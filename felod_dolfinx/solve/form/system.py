@@ -1,6 +1,7 @@
 """DOLFINx's own matrix, vectors and KSP for a problem, with the matrix kept while it holds."""
 
 import contextlib
+import functools
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +12,15 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, blocks_of
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
 
+#: The kinds of matrix that MUMPS takes as they are.
+FACTORISABLE = ("seqaij", "mpiaij", "nest")
 #: The parallel systems with their PETSc objects. To destroy those is collective, and the ranks may
 #: drop a system at different times. So they stay here until all ranks have dropped it.
 _parallel: list[tuple[MPI.Comm, "weakref.ref[System]", contextlib.ExitStack]] = []
@@ -46,6 +51,7 @@ class System:
     """
 
     def __init__(self, statement: Statement, kind: Any, prefix: str, reads_options: bool) -> None:
+        self.comm = statement.comm
         self._statement = statement
         self._petsc = load_dolfinx_petsc()
         free_dropped(statement.comm)
@@ -67,6 +73,7 @@ class System:
         self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
         self.ksp = problem.solver
         self.version = 0
+        self._copy: PETSc.Mat | None = None
         self._assembled: tuple[Snapshot, list[Any], int] | None = None
         self._owned = contextlib.ExitStack()
         self._owned.callback([problem].clear)  # DOLFINx destroys its objects with the problem
@@ -78,12 +85,41 @@ class System:
         self._owned.callback(item.destroy)
         return item
 
-    def set_null_space(self, columns: Sequence[Array]) -> None:
-        """Give A the null space with these orthonormal columns of owned values."""
-        vectors = [self.own(self.A.createVecRight()) for _ in columns]
-        for vector, column in zip(vectors, columns, strict=True):
-            vector.array_w[:] = column[:, 0]
-        self.A.setNullSpace(self.own(PETSc.NullSpace().create(vectors=vectors, comm=self.A.comm)))
+    @functools.cached_property
+    def work(self) -> list[PETSc.Vec]:
+        """Four vectors like b, for whoever needs one briefly."""
+        return [self.own(self.b.duplicate()) for _ in range(4)]
+
+    def factorisable(self) -> PETSc.Mat:
+        """Return A in a format that MUMPS and GAMG take."""
+        return self.A if self.A.getType() in FACTORISABLE else self.copy()
+
+    def copy(self) -> PETSc.Mat:
+        """Return a copy of A in that format, with no null space. It replaces the earlier one."""
+        self._copy = self.A.convert("aij", self._copy or self.own(PETSc.Mat()))
+        self._copy.setNullSpace(PETSc.NullSpace())
+        return self._copy
+
+    def take_null_space(self, given: NullSpaceLike) -> NullSpace | None:
+        """Set a given null space on A. Return that of A, unless it has none or has blocks."""
+        statement = self._statement
+        if isinstance(given, PETSc.NullSpace):
+            self.A.setNullSpace(given)
+        elif given is not None and statement.is_blocked:
+            raise InputError("With blocks, nullspace must be a PETSc.NullSpace.")
+        on_a = self.A.getNullSpace()
+        if isinstance(given, PETSc.NullSpace | None) and (statement.outside or not on_a):
+            return None
+        dofmap = statement.space.dofmap
+        dofs = LocalIndex.of_map(statement.comm, dofmap.index_map, dofmap.index_map_bs)
+        found = null_space_of(on_a if given is None else given, dofs)
+        if found.count and not on_a:
+            vectors = [self.own(self.A.createVecRight()) for _ in range(found.count)]
+            for vector, column in zip(vectors, found.basis[: dofs.owned].T, strict=True):
+                vector.array_w[:] = column
+            made = PETSc.NullSpace().create(vectors=vectors, comm=self.A.comm)
+            self.A.setNullSpace(self.own(made))
+        return found if found.count else None
 
     def _fixed(self) -> list[Any]:
         """Return the unknowns of each condition, and their block."""
