@@ -6,6 +6,7 @@ Each measurement has processes of its own, with one thread each. Keep the machin
 """
 
 import argparse
+import compileall
 import json
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from launching import Rows, measure, ratio, strongest
+from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d
 
 
@@ -33,6 +34,7 @@ def form(_: argparse.Namespace) -> Rows:
 
 def one_line(_: argparse.Namespace) -> Rows:
     """DOLFINx scripts with the one line changed ÷ the same with DOLFINx's class and MUMPS."""
+    compileall.compile_dir(HERE.parent / "felod_dolfinx", quiet=2)  # as an install does
     rows = []
     for name in measure("one_line.py", "names"):
         row = {"script": name}

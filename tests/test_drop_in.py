@@ -311,18 +311,18 @@ def test_given_iteration_that_fails(case):
 # Problems outside the method ---------------------------------------------------------------------
 
 
-def test_a_form_may_leave_the_method_and_come_back(case):
+def test_a_form_may_leave_the_method_between_solves(case):
     wind, wave = (fem.Constant(case.mesh, 0.0) for _ in range(2))
     case.a += (wind * case.u.dx(0) - wave * case.u) * case.v * ufl.dx
     problem = ours(case, **MUMPS)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for wind.value, wave.value in ((0, 0), (3, 0), (4, 0), (0, 0), (0, 9), (0, 1e4), (0, 1)):
+        for wind.value, wave.value in ((0, 0), (0, 9), (0, 1e4), (0, 1), (1e-5, 0), (4, 0)):
             agrees(problem, case)
             is_outside = wind.value > 0 or wave.value > 1
             assert problem.settings["solver"] == ("dolfinx" if is_outside else "fine")
     first, second = (str(each.message) for each in caught)
-    assert "not symmetric" in first and "not positive definite" in second
+    assert "not positive definite" in first and "not symmetric" in second
     assert caught[0].filename == __file__
 
 
@@ -358,11 +358,18 @@ def test_bad_input_is_refused_by_the_fine_solver_too(case):
     }.items():
         with pytest.raises(felod.InputError, match=cause):
             ours(case, **options)
-    for values in (case.bcs[0].g.x.array, case.k.x.array):
-        values[:], kept = np.nan, values.copy()
-        with pytest.raises(felod.InputError, match="not finite"):
-            ours(case).solve()
-        values[:] = kept
+
+
+@both_solvers
+def test_a_problem_outlives_bad_values(case, options):
+    problem = ours(case, **options)
+    for values, bad in ((case.bcs[0].g, np.nan), (case.k, np.nan), (case.k, 0.0)):
+        agrees(problem, case)
+        kept, values.x.array[:] = values.x.array.copy(), bad
+        with pytest.raises(felod.FelodError, match="not finite|not positive|did not converge"):
+            problem.solve()
+        values.x.array[:] = 2 * kept
+    agrees(problem, case)
 
 
 def test_a_dropped_problem_frees_its_factor_at_once(case):

@@ -1,5 +1,8 @@
 """Solves tiny problems, so that an install and not a user's first run compiles the kernels."""
 
+import compileall
+from pathlib import Path
+
 from mpi4py import MPI
 
 import dolfinx
@@ -12,6 +15,7 @@ from felod_dolfinx.plots.raster import Raster
 
 def warm_up() -> None:
     """Run the default path in 2D and 3D, and a user's form."""
+    compileall.compile_dir(Path(felod.__file__).parent, quiet=2)  # an editable install has not
     comm = MPI.COMM_SELF
     for coarse in (
         dolfinx.mesh.create_unit_square(comm, 4, 4),

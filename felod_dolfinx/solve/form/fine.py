@@ -12,18 +12,20 @@ from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.null_space import NullSpaceLike
-from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
 from felod_dolfinx.models.null_space import UNBALANCED
 from felod_dolfinx.runtime.exceptions import SingularError
 from felod_dolfinx.solve.form import methods
 from felod_dolfinx.solve.form.costs import Costs, suits_multigrid
 from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix, Traits
-from felod_dolfinx.solve.form.residual import direct_error
+from felod_dolfinx.solve.form.residual import direct_error, relative_residual
 from felod_dolfinx.solve.form.system import free_dropped
 
 IS_SINGULAR = "is singular"
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 _TOLERANCE = 1e-8
+#: Above this relative residual, a matrix with new values is inspected.
+_AS_BEFORE = 1e-10
 _ITERATIONS = ("jacobi", "multigrid")
 _REASONS = {
     "factor": "a kept factor is the fastest way for this matrix",
@@ -75,7 +77,7 @@ class FineSolver:
         self.ksp = methods.ConfiguredKSP(statement, kind, options)
         self.system = self.ksp.system
         self._nullspace = nullspace
-        self._prepared: tuple[int, int, bool] | None = None
+        self._prepared: tuple[int, ...] | None = None
         self._check: Check | None = None
         self._method = self._reason = ""
         self._outside = statement.outside
@@ -91,9 +93,15 @@ class FineSolver:
     def solve(self) -> Outcome:
         """Assemble what has changed, and solve."""
         system = self.system
+        if system.version == 0:
+            self.ksp.begin()
         system.assemble()
-        if self._state() != self._prepared:
+        state, earlier = self._state(), self._prepared
+        if state != earlier:
             self._prepared = None
+            if earlier and state[1:] == earlier[1:] and self._serves_as_before():
+                self._prepared = state
+                return self._outcome(0.0)
             self._prepare()
         elif self._costs_more_than_a_factor():
             self._factorise("the solves with this matrix have added up to the cost of a factor")
@@ -105,9 +113,26 @@ class FineSolver:
         self._prepared = self._state()
         return outcome
 
-    def _state(self) -> tuple[int, int, bool]:
+    def _state(self) -> tuple[int, ...]:
+        """Return what the choice of the method rests on, with the matrix's values first."""
         system = self.system
-        return system.version, system.A.getNullSpace().handle, self.ksp.is_users
+        conditions, null_space = system.version_of_conditions, system.A.getNullSpace().handle
+        return system.version, conditions, null_space, self.ksp.is_users
+
+    def _serves_as_before(self) -> bool:
+        """Try the latest factorisation on a small matrix with new values, with no inspection.
+
+        That would take as long as the solve. A matrix that has lost its symmetry shows in the
+        residual, and one that is no longer definite in the pivots.
+        """
+        system, ksp = self.system, self.system.ksp
+        if self._method != "factor" or self._costs.flops or ksp.getOperators()[1] != system.A:
+            return False
+        if system.A.getNullSpace() or self._outside not in (None, NOT_SYMMETRIC):
+            return False
+        if self.ksp.solve(system.b) or (self._outside is None and not self._is_definite()):
+            return False
+        return relative_residual(system, system.b) <= _AS_BEFORE
 
     # Choosing ------------------------------------------------------------------------------------
 
@@ -227,17 +252,21 @@ class FineSolver:
 
     def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
         """Read from a new factor whether the matrix is definite, and check the residual."""
-        matrix, ksp = self._matrix, self.system.ksp
+        matrix = self._matrix
         if self._method == "factor":
             if failure or (matrix.traits != self._regular and matrix.is_singular()):
                 self._hand_over(IS_SINGULAR)
                 return self._as_dolfinx(load)
             self._regular = matrix.traits
-            # By Sylvester's law, D has as many negative entries as A has negative eigenvalues.
-            expected = matrix.traits.free_count * (matrix.traits.sign < 0)
-            if ksps.has_mumps() and ksps.negative_pivots(ksp) != expected:
+            if not self._is_definite():
                 self._outside = NOT_DEFINITE  # this factor pivots, and serves as well as LU
         return self._outcome(self._verified(load))
+
+    def _is_definite(self) -> bool:
+        """Tell by Sylvester's law: D has as many negative entries as A has negative eigenvalues."""
+        traits = self._matrix.traits
+        expected = traits.free_count * (traits.sign < 0)
+        return not ksps.has_mumps() or ksps.negative_pivots(self.system.ksp) == expected
 
     def _as_dolfinx(self, load: PETSc.Vec) -> Outcome:
         """Solve with the KSP as it is, and check what can be checked."""

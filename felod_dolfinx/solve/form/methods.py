@@ -112,7 +112,7 @@ class ConfiguredKSP:
         system: DOLFINx's objects.
 
     Note:
-        The constructor, `use` and `solve` are collective.
+        The constructor and all methods but `show` are collective.
     """
 
     def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
@@ -128,6 +128,9 @@ class ConfiguredKSP:
         with ksps.reporting(NAME), given.in_database() if self._has_read else nullcontext():
             self.system = System(statement, kind, options.prefix, reads_options=self._has_read)
         self._ksp = self.system.ksp
+        self._is_shown = False
+        if statement.comm.size > 1:  # it is collective, and `show` must not be
+            self._read_direct()
 
     def _types(self) -> tuple[str | None, ...]:
         return self._ksp.getType(), self._ksp.pc.getType()
@@ -143,12 +146,22 @@ class ConfiguredKSP:
         is_factor = self._ksp.pc.getType() in _DIRECT
         return is_factor and self._ksp.getOperators()[1] != self.system.P_mat
 
-    def show(self) -> PETSc.KSP:
-        """Return the KSP to a user, who expects it to have the method of `petsc_options`."""
+    def _read_direct(self) -> None:
         if self._names_direct and not self._has_read:
             takes_mumps = ksps.has_mumps() and self.system.A.getType() in FACTORISABLE
             self._read(self._given.with_defaults({_PACKAGE: "mumps"} if takes_mumps else {}))
+            self._ours = self._types()
+
+    def show(self) -> PETSc.KSP:
+        """Return the KSP to a user, who expects it to have the method of `petsc_options`."""
+        self._read_direct()
+        self._is_shown = True
         return self._ksp
+
+    def begin(self) -> None:
+        """Before the first solve, leave the method to a user who may have tuned it on any rank."""
+        if self.system.comm.allreduce(self._is_shown):
+            self._ours = None, None
 
     def use_given(self) -> None:
         """Complete the user's method with their options, unless the KSP has read some."""

@@ -13,11 +13,13 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
-from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, blocks_of
+from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement
 from felod_dolfinx.models.null_space import NullSpace
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
+from felod_dolfinx.runtime.parallel import total
 
 #: The kinds of matrix that MUMPS takes as they are.
 FACTORISABLE = ("seqaij", "mpiaij", "nest")
@@ -48,6 +50,7 @@ class System:
     Attributes:
         A, P_mat, b, x, ksp: The objects of DOLFINx's `LinearProblem`.
         version: Counts the assemblies of the matrix.
+        version_of_conditions: Counts those with other fixed unknowns.
     """
 
     def __init__(self, statement: Statement, kind: Any, prefix: str, reads_options: bool) -> None:
@@ -72,7 +75,7 @@ class System:
             raise
         self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
         self.ksp = problem.solver
-        self.version = 0
+        self.version = self.version_of_conditions = 0
         self._copy: PETSc.Mat | None = None
         self._assembled: tuple[Snapshot, list[Any], int] | None = None
         self._owned = contextlib.ExitStack()
@@ -130,31 +133,30 @@ class System:
         blocks = dolfinx.fem.extract_function_spaces(statement.L)
         return fixed + [len(each) for each in dolfinx.fem.bcs_by_block(blocks, statement.bcs)]
 
-    def _is_current(self) -> bool:
+    def _changes(self, fixed: list[Any]) -> list[bool]:
+        """Tell whether the fixed unknowns have changed on any rank, and whether anything has."""
         if self._assembled is None:
-            return False
-        values, fixed, state = self._assembled
-        now = self._fixed()
-        same = len(fixed) == len(now) and all(map(np.array_equal, fixed, now))
-        same = same and state == self._state() and values.is_current()
-        return bool(self._statement.comm.allreduce(same, op=MPI.LAND))
-
-    def _state(self) -> int:
-        """Return a number that changes if a user writes to A, which DOLFINx would overwrite."""
-        return int(self.A.stateGet())
+            return [True, True]
+        values, earlier, state = self._assembled
+        has_moved = len(fixed) != len(earlier) or not all(map(np.array_equal, fixed, earlier))
+        # The state changes if a user writes to A, which DOLFINx would overwrite.
+        has_changed = has_moved or state != self.A.stateGet() or not values.is_current()
+        return (total(self.comm, [has_moved, has_changed]) > 0).tolist()  # type: ignore[no-any-return]
 
     def assemble(self) -> None:
         """Assemble b, and A and P unless all that they depend on is as it was."""
-        statement, petsc = self._statement, self._petsc
-        if not self._is_current():
+        statement, petsc, fixed = self._statement, self._petsc, self._fixed()
+        has_moved, has_changed = self._changes(fixed)
+        if has_changed:
             for matrix, form in ((self.A, statement.a), (self.P_mat, statement.P)):
                 if matrix is not None:
                     matrix.zeroEntries()
                     petsc.assemble_matrix(matrix, form, bcs=statement.bcs)
                     matrix.assemble()
-            fixed = [np.copy(each) for each in self._fixed()]
-            self._assembled = Snapshot([statement.a, statement.P]), fixed, self._state()
+            values = Snapshot([statement.a, statement.P])
+            self._assembled = values, [np.copy(each) for each in fixed], self.A.stateGet()
             self.version += 1
+            self.version_of_conditions += has_moved
 
         # b = ℓ - A g at the free unknowns, and g at the fixed ones.
         rows, lifted, fixing = [statement.a], [statement.bcs], statement.bcs
@@ -167,7 +169,7 @@ class System:
             with part.localForm() as local:
                 local.set(0.0)
         petsc.assemble_vector(self.b, statement.L)
-        if any(blocks_of(lifted)):
+        if any(_values(condition).any() for condition in statement.bcs):
             petsc.apply_lifting(self.b, rows, bcs=lifted)
         for part in _parts(self.b):
             part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -184,6 +186,11 @@ class System:
     def copy_u_to_x(self) -> None:
         """Take over a solution that was found without this system."""
         self._petsc.assign(self._statement.u, self.x)
+
+
+def _values(condition: dolfinx.fem.DirichletBC) -> Array:
+    given = condition.g
+    return np.asarray(given.x.array if hasattr(given, "x") else given.value)
 
 
 def _parts(vector: PETSc.Vec) -> Sequence[PETSc.Vec]:
