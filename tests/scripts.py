@@ -101,10 +101,7 @@ def materials_and_robin(Problem, comm, size):
     k = interpolated(fem.functionspace(domain, ("DG", 0)), lambda x: 1 + 999 * (x[1] > x[0] ** 2))
     cooled = ufl.ds(domain, subdomain_data=mesh.meshtags(domain, 1, facets(domain, left), 3))(3)
     a = k * inner(grad(u), grad(v)) * dx + 5 * u * v * cooled
-    problem = Problem(a, v * dx + 5 * 293 * v * cooled, **MUMPS)
-    if comm.rank == 0:  # as a script that prints them does
-        assert problem.solver.pc.getType() == "lu" and problem.A.getSize()[0] == problem.b.getSize()
-    return [problem.solve()]
+    return [Problem(a, v * dx + 5 * 293 * v * cooled, **MUMPS).solve()]
 
 
 @script()

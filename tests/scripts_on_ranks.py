@@ -12,7 +12,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from hard_forms import HARD, ITERATED, errors_of
 from random_forms import random_case
-from scripts import SCRIPTS
+from scripts import MUMPS, SCRIPTS
 
 import felod_dolfinx as felod
 from felod_dolfinx.solve.form import costs
@@ -51,7 +51,18 @@ def iterated(case, exact, method):
     return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == method]
 
 
-results = {}
+def looked_at_on_one_rank():
+    case = HARD["high wall"](WORLD)
+    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **MUMPS)
+    for _ in range(2):
+        if WORLD.rank == 0:
+            assert problem.solver.pc.getType() == "lu"
+            assert problem.A.getSize()[0] == problem.b.getSize()
+        problem.solve()
+    return errors_of(case, problem.u)
+
+
+results = {"one rank": on_every_rank(looked_at_on_one_rank)}
 for name, run in SCRIPTS.items():
     expected = run(dolfinx.fem.petsc.LinearProblem, WORLD, 1)
     for solver in ("auto", "multiscale"):

@@ -53,6 +53,10 @@ def test_hard_and_random_forms(results, solver, bounds):
         assert found["warnings"] == [], name
 
 
+def test_one_rank_may_look_at_the_petsc_objects(results):
+    assert max(results["one rank"]["errors"]) < 1e-6
+
+
 def test_iterations_of_the_fine_solver(results):
     for name in ITERATED:
         energy, largest, is_expected_method = results[f"{name} iterated"]["errors"]
