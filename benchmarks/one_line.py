@@ -1,5 +1,6 @@
 """Time the scripts of tests/scripts.py with DOLFINx's `LinearProblem` and with ours."""
 
+import functools
 import sys
 import time
 import warnings
@@ -7,23 +8,34 @@ from typing import Any
 
 from harness import COMM, HERE, serve, timed
 
+import numpy as np
+
 sys.path.insert(0, str(HERE.parent / "tests"))
 
 
-def script(name: str, size: float, ours: bool, repeats: int) -> dict[str, Any]:
-    """Return the seconds from the import of DOLFINx to a script's end, and of its best rerun."""
+def first(name: str, size: float, ours: bool) -> dict[str, float]:
+    """Return the seconds of importing DOLFINx, and of all that follows in a new process."""
     start = time.perf_counter()
     from dolfinx.fem.petsc import LinearProblem
     from scripts import SCRIPTS
 
+    loaded = time.perf_counter()
     if ours:
-        from felod_dolfinx import FelodWarning, LinearProblem
-
-        warnings.simplefilter("ignore", FelodWarning)
+        from felod_dolfinx import LinearProblem
     SCRIPTS[name](LinearProblem, COMM, size)
-    whole = time.perf_counter() - start
-    again = [timed(lambda: SCRIPTS[name](LinearProblem, COMM, size))[0] for _ in range(repeats)]
-    return {"whole": whole, "again": min(again, default=None)}
+    return {"import": loaded - start, "rest": time.perf_counter() - loaded}
+
+
+def again(name: str, size: float, repeats: int) -> list[float]:
+    """Return a script's best time with DOLFINx's class and with ours, run in turn."""
+    import dolfinx.fem.petsc
+    from scripts import SCRIPTS
+
+    import felod_dolfinx as felod
+
+    kinds = dolfinx.fem.petsc.LinearProblem, felod.LinearProblem
+    runs = [functools.partial(SCRIPTS[name], kind, COMM, size) for kind in kinds]
+    return np.min([[timed(run)[0] for run in runs] for _ in range(repeats)], axis=0).tolist()
 
 
 def large(name: str) -> dict[str, Any]:
@@ -70,4 +82,5 @@ def names() -> list[str]:
     return list(SCRIPTS)
 
 
-serve({"script": script, "large": large, "names": names})
+warnings.filterwarnings("ignore", "The form a")
+serve({"first": first, "again": again, "large": large, "names": names})

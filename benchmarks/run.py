@@ -37,16 +37,23 @@ def one_line(_: argparse.Namespace) -> Rows:
     compileall.compile_dir(HERE.parent / "felod_dolfinx", quiet=2)  # as an install does
     rows = []
     for name in measure("one_line.py", "names"):
-        row = {"script": name}
-        for label, size, runs, repeats in (("small", 1, 4, 5), ("large", 8, 3, 0)):
-            given = {"name": name, "size": size, "repeats": repeats}
-            found = [
-                [measure("one_line.py", "script", ours=ours, **given) for ours in (False, True)]
-                for _ in range(runs)
+        runs = [
+            [
+                measure("one_line.py", "first", name=name, size=1, ours=ours)
+                for ours in (False, True)
             ]
-            for key in ("whole", "again")[: 1 + bool(repeats)]:
-                theirs, ours = np.min([[each[key] for each in pair] for pair in found], axis=0)
-                row |= {f"{label}, {key}: s": theirs, f"{label}, {key}: ratio": ours / theirs}
+            for _ in range(5)
+        ]
+        # Both import DOLFINx, whose scatter would hide the difference.
+        common = min(each["import"] for pair in runs for each in pair)
+        times = {
+            "new process": common + np.min([[each["rest"] for each in pair] for pair in runs], 0),
+            "small": measure("one_line.py", "again", name=name, size=1, repeats=30),
+            "large": measure("one_line.py", "again", name=name, size=8, repeats=4),
+        }
+        row = {"script": name}
+        for label, (theirs, ours) in times.items():
+            row |= {f"{label}: DOLFINx, s": theirs, f"{label}: ratio": ours / theirs}
         rows.append(row)
     return rows
 

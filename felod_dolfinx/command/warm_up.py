@@ -15,7 +15,8 @@ from felod_dolfinx.plots.raster import Raster
 
 def warm_up() -> None:
     """Run the default path in 2D and 3D, and a user's form."""
-    compileall.compile_dir(Path(felod.__file__).parent, quiet=2)  # an editable install has not
+    # An editable install has no bytecode, and Python may be told not to write any as it runs.
+    compileall.compile_dir(Path(felod.__file__).parent, quiet=2)
     comm = MPI.COMM_SELF
     for coarse in (
         dolfinx.mesh.create_unit_square(comm, 4, 4),
