@@ -4,8 +4,6 @@ import abc
 import math
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import basix
 import dolfinx
 import numpy as np
@@ -150,15 +148,6 @@ class MeshGrid(CoarseGrid):
 def order_keys(x: Array) -> Array:
     """Return numbers that put points of size about one in an order that round-off cannot change."""
     return x @ np.array([1.0, 1009 * math.sqrt(2), 10007 * math.pi])[: x.shape[1]]
-
-
-def bounding_box(comm: MPI.Comm, x: Array) -> Array:
-    """Return the lower and the upper corner of all ranks' points. Collective."""
-    ends = np.array(
-        [x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)], dtype=np.float64
-    )
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
-    return ends * [[1], [-1]]
 
 
 def coarse_grid(coarse: CoarseLike, bounds: Array, extents: Array, nodes: int) -> CoarseGrid:

@@ -12,7 +12,6 @@ import numpy as np
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positions
 from felod_dolfinx.decomposition.coarse_grid import (
     CoarseLike,
-    bounding_box,
     coarse_grid,
     order_keys,
 )
@@ -20,9 +19,9 @@ from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.mesh.coarse import CoarseMesh
-from felod_dolfinx.runtime.arrays import Array, Sparse, components
+from felod_dolfinx.runtime.arrays import Array, Sparse, components, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
-from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+from felod_dolfinx.runtime.parallel import bounding_box, on_all_ranks, own_communicator
 
 _CHUNK = 2**14  # fine cells whose temporaries fit the cache
 
@@ -64,11 +63,8 @@ class Cover(CellTable):
         self.dofs = LocalIndex.of_map(self.comm, space.dofmap.index_map, size)
         self.cell_index = LocalIndex.of_map(self.comm, mesh.topology.index_map(self.dim))
         self.components = size
-        nodes, owned = space.dofmap.list, self.cell_index.owned
-        self.cell_dofs = nodes
-        if size > 1:
-            unrolled = nodes[..., None] * size + np.arange(size, dtype=np.int32)
-            self.cell_dofs = unrolled.reshape(len(nodes), nodes.shape[1] * size)
+        owned = self.cell_index.owned
+        self.cell_dofs = unrolled(space.dofmap.list, size)
         self.x = space.tabulate_dof_coordinates()
         corner_count = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
         self._corner_nodes = mesh.geometry.dofmaps[0][:, :corner_count]

@@ -13,7 +13,6 @@ import matplotlib.patheffects
 import numpy as np
 import numpy.typing as npt
 
-from felod_dolfinx.decomposition.coarse_grid import bounding_box
 from felod_dolfinx.models.view import OutputMesh, UserField, View
 from felod_dolfinx.plots.raster import Raster
 from felod_dolfinx.problem.coefficient import magnitudes
@@ -22,6 +21,7 @@ from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, require_point
+from felod_dolfinx.runtime.parallel import bounding_box
 from felod_dolfinx.solve.doors import Solved, solution_of
 from felod_dolfinx.solve.reference import Problem, model_of
 

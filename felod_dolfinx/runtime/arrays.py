@@ -24,6 +24,14 @@ def ranges_of(starts: Array, counts: Array) -> Array:
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
+def unrolled(nodes: Array, size: int) -> Array:
+    """Turn rows of nodes, each with so many components, into rows of unknowns."""
+    if size == 1:
+        return nodes
+    unknowns = nodes[..., None] * size + np.arange(size, dtype=nodes.dtype)
+    return unknowns.reshape(len(nodes), nodes.shape[1] * size)
+
+
 def distinct(values: Array) -> Array:
     """Return the sorted distinct entries; sorting beats ``np.unique`` on nearly sorted indices."""
     ordered = np.sort(values, axis=None)

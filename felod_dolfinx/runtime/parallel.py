@@ -112,6 +112,15 @@ def total(comm: MPI.Comm, values: npt.ArrayLike) -> Array:
     return result
 
 
+def bounding_box(comm: MPI.Comm, x: Array) -> Array:
+    """Return the lower and the upper corner of all ranks' points. Collective."""
+    ends = np.array(
+        [x.min(axis=0, initial=np.inf), -x.max(axis=0, initial=-np.inf)], dtype=np.float64
+    )
+    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MIN)
+    return ends * [[1], [-1]]
+
+
 def rank_ranges(comm: MPI.Comm, count: int) -> Array:
     """Return where each rank's items start, and last where they all end. Collective."""
     return offsets_of(np.array(comm.allgather(count)))

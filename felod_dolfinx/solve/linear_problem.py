@@ -144,7 +144,13 @@ class LinearProblem(Door):
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._wishes = coarse, fine_region, self._layers, source_correctors, tolerance
+        self._multiscale_arguments: dict[str, Any] = {
+            "coarse": coarse,
+            "fine_region": fine_region,
+            "layers": self._layers,
+            "source_correctors": source_correctors,
+            "tolerance": tolerance,
+        }
         self._kind = kind
         self._nullspace = nullspace
         self._fine: FineSolver | None = None
@@ -232,14 +238,15 @@ class LinearProblem(Door):
             self._fine.system.copy_u_to_x()
 
     def _multiscale_solver(self) -> MultiscaleSolver:
-        from felod_dolfinx.solve.form.multiscale import MultiscaleSolver, Wishes
+        from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
 
         nullspace, handle = self._nullspace, 0
         if nullspace is None and self._fine and (on_a := self._fine.system.A.getNullSpace()):
             nullspace, handle = on_a, on_a.handle
         if self._multiscale is None or self._multiscale[0] != handle:
-            wishes = Wishes(*self._wishes)
-            solver = MultiscaleSolver(self._statement, wishes, nullspace, self._options)
+            solver = MultiscaleSolver(
+                self._statement, nullspace, self._options, **self._multiscale_arguments
+            )
             self._multiscale = handle, solver
         return self._multiscale[1]
 
@@ -338,10 +345,9 @@ class LinearProblem(Door):
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
         """Refuse: the next `solve` takes the present values of the coefficients in a."""
-        raise InputError(
-            "A problem with a user's form has no coefficient of its own. Set the values in a, and "
-            "solve again."
-        )
+        from felod_dolfinx.models.form.model import FormModel
+
+        raise FormModel.lacks("coefficient of its own", "Set the values in a, and solve again.")
 
     def _header(self) -> Header:
         settings = self._with_basis.settings

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from felod_dolfinx.decomposition.shares import assemble_terms
 from felod_dolfinx.models.form.statement import Statement, refusal
-from felod_dolfinx.runtime.arrays import Array, sum_blocks
+from felod_dolfinx.runtime.arrays import Array, sum_blocks, unrolled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
@@ -128,8 +128,7 @@ class FormTerms:
         Each of its entries is shared equally among the owned cells that have both unknowns.
         """
         dofmap = self._statement.space.dofmap
-        dofs = dofmap.list[..., None] * dofmap.bs + np.arange(dofmap.bs)
-        dofs = dofs.reshape(len(dofs), copies.shape[1])
+        dofs = unrolled(dofmap.list, dofmap.bs)
         whole = scipy.sparse.csr_array(dolfinx.fem.assemble_matrix(self._form).to_scipy(True))
         size = whole.shape[0]
         pairs = dofs[self.pairs].reshape(len(self.pairs), 2 * dofs.shape[1])

@@ -14,7 +14,7 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.runtime.environment import memory_per_rank
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.parallel import bounding_box, total
 
 #: Below so many unknowns nothing beats a factorisation by enough to pay for the choice.
 SMALL = 10_000
@@ -97,9 +97,8 @@ def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[
     cells = geometry.dofmaps[0]
     corners = geometry.x[cells[:: max(1, len(cells) // _SAMPLED_CELLS)]]
     *extents, count = total(comm, [*np.ptp(corners, axis=1).sum(axis=0), len(corners)])
-    ends = np.array([[(s * x).max(initial=-np.inf) for x in geometry.x.T] for s in (1, -1)])
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-    counts = count * ends.sum(axis=0) / np.maximum(extents, 1e-300)
+    lengths = np.ptp(bounding_box(comm, geometry.x), axis=0)
+    counts = count * lengths / np.maximum(extents, 1e-300)
     return sorted(1 + max(1, space.ufl_element().degree) * counts, reverse=True)
 
 

@@ -1,6 +1,6 @@
 """Solving a user's form by the multiscale method: plainly, or checked and iterated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -34,17 +34,6 @@ MOST_STEPS = 200
 _MOST_LOOSE_CELLS = 2000
 
 
-@dataclass(frozen=True)
-class Wishes:
-    """The arguments of `LinearProblem` that shape the multiscale space."""
-
-    coarse: CoarseLike
-    fine_region: RegionLike
-    layers: int | None
-    source_correctors: bool
-    tolerance: float | None
-
-
 class _Latest(NamedTuple):
     solution: Solution
     error: float
@@ -54,20 +43,31 @@ class _Latest(NamedTuple):
 class MultiscaleSolver:
     """Keeps the offline stage up to date with the form. All methods are collective.
 
+    The keyword arguments are those of `LinearProblem`.
+
     Attributes:
         form: The forms with their coarse cells.
     """
 
     def __init__(
-        self, statement: Statement, wishes: Wishes, nullspace: NullSpaceLike, options: PetscOptions
+        self,
+        statement: Statement,
+        nullspace: NullSpaceLike,
+        options: PetscOptions,
+        *,
+        coarse: CoarseLike,
+        fine_region: RegionLike,
+        layers: int | None,
+        source_correctors: bool,
+        tolerance: float | None,
     ) -> None:
         self._statement = statement
-        self._layers = wishes.layers
+        self._layers = layers
         self._options = options
         # The iteration to a given tolerance does the work of source correctors.
-        corrects = wishes.source_correctors and not wishes.tolerance
-        self._settings = Settings(source_correctors=corrects, tolerance=wishes.tolerance)
-        self.form = UserForm(statement, wishes.coarse, wishes.fine_region, nullspace, not corrects)
+        corrects = source_correctors and not tolerance
+        self._settings = Settings(source_correctors=corrects, tolerance=tolerance)
+        self.form = UserForm(statement, coarse, fine_region, nullspace, not corrects)
         self._model: FormModel | None = None
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
