@@ -45,18 +45,22 @@ class Iterate:
         """The number of steps."""
         return len(self.lengths)
 
+    def ritz_values(self, column: int) -> Array:
+        """Return those of P A, ascending. They approach its eigenvalues from within."""
+        lengths, ratios = (
+            np.array([step[column] for step in each]) for each in (self.lengths, self.ratios)
+        )
+        lengths, ratios = lengths[lengths > 0], ratios[lengths > 0][:-1]
+        if len(lengths) == 0:
+            return np.ones(1)
+        lanczos = np.diag(1 / lengths + np.append(0.0, ratios / lengths[:-1]))
+        return np.linalg.eigvalsh(lanczos + np.diag(np.sqrt(ratios) / lengths[:-1], -1))
+
     @functools.cached_property
     def lowest(self) -> Array:
-        """The smallest Ritz value of P A, capped at 1. It approaches λ_min from above."""
-        smallest = np.ones(len(self.product))
-        columns = zip(np.transpose(self.lengths), np.transpose(self.ratios), strict=True)
-        for column, (lengths, ratios) in enumerate(columns):
-            lengths, ratios = lengths[lengths > 0], ratios[lengths > 0][:-1]
-            if len(lengths):
-                lanczos = np.diag(1 / lengths + np.append(0.0, ratios / lengths[:-1]))
-                lanczos += np.diag(np.sqrt(ratios) / lengths[:-1], -1)
-                smallest[column] = np.clip(np.linalg.eigvalsh(lanczos)[0], 1e-12, 1.0)
-        return smallest
+        """The smallest Ritz value, capped at 1."""
+        smallest = [self.ritz_values(column)[0] for column in range(len(self.product))]
+        return np.clip(smallest, 1e-12, 1.0)
 
     @property
     def error(self) -> Array:
@@ -99,6 +103,8 @@ class Preconditioned(abc.ABC):
 
     def dot(self, values: Array, load: Array) -> Array:
         """Apply each load to its column of values."""
+        if values.shape[1] == load.shape[1] == 1:  # BLAS is three times as fast
+            return total(self.comm, [np.vdot(values, load)])
         return total(self.comm, np.einsum("ij,ij->j", values, load))
 
     def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:

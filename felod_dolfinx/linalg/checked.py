@@ -75,36 +75,50 @@ class Check:
         scrambled: Irregular values between 1 and 2, and zero at fixed unknowns.
         most: The steps after which an iteration counts as stalled.
         components: How many components the unknowns cycle through.
+        most_in_trial: The same as `most` for the trial, if that must be shorter.
+
+    Attributes:
+        system: That.
+        trial_steps: The steps that the trial took.
+        lowest: The lower bound of λ.
 
     Note:
         The constructor and `solve` are collective, and raise `Stalled` on all ranks.
     """
 
     def __init__(
-        self, system: Preconditioned, diagonal: Array, scrambled: Array, most: int, components: int
+        self,
+        system: Preconditioned,
+        diagonal: Array,
+        scrambled: Array,
+        most: int,
+        components: int,
+        most_in_trial: int | None = None,
     ) -> None:
-        self._system = system
+        self.system = system
         self._diagonal = diagonal[:, None]
         self._most = most
         self._components = components
-        self._lowest = _BELOW
-        left = self._trial(scrambled)
-        if left is not None and self._trial(left) is not None:
+        self.lowest = _BELOW
+        self.trial_steps = 0
+        left = self._trial(scrambled, most_in_trial or most)
+        if left is not None and self._trial(left, most_in_trial or most) is not None:
             raise Stalled("is spoilt by round-off")
 
-    def _trial(self, start: Array) -> Array | None:
+    def _trial(self, start: Array, most: int) -> Array | None:
         """Solve A e = 0, where each iterate is its own error, and take λ from the Ritz values.
 
         Returns:
             What is left of e, if round-off has cut the recurrence loose from it before the end.
         """
-        system, no_load = self._system, np.zeros(start.shape)
-        for iterate in system.iterates(no_load, system.started(no_load, start), self._most):
+        system, no_load = self.system, np.zeros(start.shape)
+        for iterate in system.iterates(no_load, system.started(no_load, start), most):
             error = self._peak(system.without_null_space(iterate.values))
             if error <= _TRIAL or self._peak(iterate.correction) < _ROUND_OFF * error:
                 break
-            self._require_progress(iterate)
-        self._lowest = min(self._lowest, _BELOW * float(iterate.lowest[0]))
+            _require_progress(iterate, most)
+        self.trial_steps += iterate.step
+        self.lowest = min(self.lowest, _BELOW * float(iterate.lowest[0]))
         return None if error <= _TRIAL else iterate.values
 
     def solve(
@@ -119,63 +133,56 @@ class Check:
                 hides nothing.
             step: A further demand, for a solve that may be one of a time loop.
         """
-        system = self._system
+        system = self.system
         for iterate in system.iterates(load, system.started(load, start), self._most):
             bound = self._bound(iterate)
             noise = _ROUND_OFF**2 * system.dot(iterate.values**2, self._diagonal)[0]
             if bound <= max((tolerance / _SAFETY) ** 2 * abs(iterate.energy[0]), noise):
                 values = system.without_null_space(iterate.values)
-                in_energy, at_nodes = self._allowed(values, tolerance, step) / _SAFETY
+                image = system.apply(values)
+                size = float(np.sqrt(abs(system.dot(values, image)[0])))
+                in_energy, at_nodes = self._allowed(values, size, tolerance, step) / _SAFETY
                 # The error is (P A)⁻¹ P r.
-                largest = self._peak(system.without_null_space(iterate.correction)) / self._lowest
+                largest = self._peak(system.without_null_space(iterate.correction)) / self.lowest
                 is_near = largest <= max(_LARGEST * at_nodes, _ROUND_OFF * self._peak(values))
                 if is_near and bound <= max(in_energy**2, noise):
                     break
-            self._require_progress(iterate)
-        error = np.sqrt(bound) + self._drift(load, iterate)
-        size = self._norm(values)
+            _require_progress(iterate, self._most)
+        error = np.sqrt(bound) + self._drift(load - image, iterate)
         if size**2 <= noise / _ROUND_OFF:  # round-off in a large level hides u·A u
             size = self._norm(values - self._levels(values))
         # A constant or a rigid motion has no energy for an error to be relative to.
         has_energy = size > 10 * error or size**2 > noise / _ROUND_OFF
         return Checked(values, float(error / size) if has_energy else 0.0, iterate.step)
 
-    def _require_progress(self, iterate: Iterate) -> None:
-        if iterate.curvature[0] < 0:
-            raise Stalled("has met a direction of negative energy", indefinite=True)
-        if not iterate.product[0] > 0:
-            raise Stalled("has a preconditioner that is not positive")
-        if iterate.step == self._most:
-            raise Stalled(f"has not converged in {self._most} steps")
-
     def _bound(self, iterate: Iterate) -> float:
         """Bound the error's energy by γ r·P r, with the Gauss-Radau rule at the node μ ≤ λ.
 
         γ starts at 1/μ, and a step takes it to (γ - α) / (μ (γ - α) + β) (Meurant and Tichý).
         """
-        factor = 1 / self._lowest
+        factor = 1 / self.lowest
         for length, ratio in zip(iterate.lengths, iterate.ratios, strict=True):
             if (gap := factor - length[0]) <= 0:  # this load shows a lower mode than the trial did
-                self._lowest = min(self._lowest, float(iterate.lowest[0])) / 2
+                self.lowest = min(self.lowest, float(iterate.lowest[0])) / 2
                 return self._bound(iterate)
-            factor = gap / (self._lowest * gap + ratio[0])
+            factor = gap / (self.lowest * gap + ratio[0])
         return float(factor * abs(iterate.product[0]))
 
-    def _drift(self, load: Array, iterate: Iterate) -> float:
+    def _drift(self, residual: Array, iterate: Iterate) -> float:
         """Return the energy norm of the error that the true residual shows beyond the other."""
-        system = self._system
-        drift = system.balanced(load - system.apply(iterate.values)) - iterate.residual
+        system = self.system
+        drift = system.balanced(residual) - iterate.residual
         if system.dot(drift, drift) <= 1e-12 * system.dot(iterate.residual, iterate.residual):
             return 0.0
         return float(np.sqrt(abs(system.dot(system.precondition(drift), drift)[0])))
 
-    def _allowed(self, values: Array, tolerance: float, step: Step | None) -> Array:
+    def _allowed(self, values: Array, size: float, tolerance: float, step: Step | None) -> Array:
         """Return the error that may remain, in the energy norm and at any unknown."""
         varying = values - self._levels(values)
-        sizes = np.array([min(self._norm(values), self._norm(varying)), 2 * self._peak(varying)])
+        sizes = np.array([min(size, self._norm(varying)), 2 * self._peak(varying)])
         if step is None:
             return tolerance * sizes
-        changes = [values - self._system.without_null_space(state) for state in step.earlier]
+        changes = [values - self.system.without_null_space(state) for state in step.earlier]
         least = np.nanmin([sizes, *([self._norm(c), self._peak(c)] for c in changes)], axis=0)
         of_step = step.tolerance * np.maximum(least, _LEAST_STEP * sizes)
         return np.minimum(tolerance * sizes, of_step)  # type: ignore[no-any-return]
@@ -183,14 +190,25 @@ class Check:
     def _levels(self, values: Array) -> Array:
         """Return at each unknown the middle of its component's range."""
         columns = values.reshape(-1, self._components)
-        ends = np.array([part.max(axis=0, initial=-np.inf) for part in (columns, -columns)])
-        self._system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return np.tile((ends[0] - ends[1]) / 2, len(columns))[:, None]
+        ends = np.array(
+            [[each.max(initial=-np.inf), -each.min(initial=np.inf)] for each in columns.T]
+        )
+        self.system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
+        return np.tile((ends[:, 0] - ends[:, 1]) / 2, len(columns))[:, None]
 
     def _norm(self, values: Array) -> float:
-        return float(np.sqrt(abs(self._system.dot(values, self._system.apply(values))[0])))
+        return float(np.sqrt(abs(self.system.dot(values, self.system.apply(values))[0])))
 
     def _peak(self, values: Array) -> float:
         """Return the largest absolute value on any rank; infinite if one is not a number."""
-        peak = np.abs(values).max(initial=0.0)
-        return float(self._system.comm.allreduce(np.inf if np.isnan(peak) else peak, op=MPI.MAX))
+        peak = np.maximum(values.max(initial=0.0), -values.min(initial=0.0))
+        return float(self.system.comm.allreduce(np.inf if np.isnan(peak) else peak, op=MPI.MAX))
+
+
+def _require_progress(iterate: Iterate, most: int) -> None:
+    if iterate.curvature[0] < 0:
+        raise Stalled("has met a direction of negative energy", indefinite=True)
+    if not iterate.product[0] > 0:
+        raise Stalled("has a preconditioner that is not positive")
+    if iterate.step == most:
+        raise Stalled(f"has not converged in {most} steps")

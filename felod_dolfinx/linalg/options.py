@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -126,6 +126,12 @@ class PetscOptions:
         self._offered |= set(names.values())
         values = {key: self._values[name] for key, name in names.items()}
         return SolverOptions(f"{self.prefix}{role}_", names, values, self._used)
+
+    def only_for(self, role: str) -> SolverOptions:
+        """Select those with a solver's own role alone."""
+        found = self.of(role)
+        names = {key: name for key, name in found.names.items() if name != key}
+        return replace(found, names=names, values={key: found.values[key] for key in names})
 
     def waive(self, role: str) -> None:
         """Count a solver's own options as used, where it is no fault that it does not run."""

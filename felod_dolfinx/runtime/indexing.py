@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import scipy  # its subpackages load on first use
 
-from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, find, offsets_of, ranges_of
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges
 
@@ -104,11 +104,27 @@ class LocalIndex:
 
     def local(self, numbers: Array) -> Array:
         """Turn global numbers into local ones. Not collective."""
+        if self._halo is None:
+            return numbers.astype(np.int32)
         result = numbers - self.first
         foreign = (result < 0) | (result >= self.owned)
         at = np.searchsorted(self.ghosts, numbers[foreign], sorter=self._order)
         result[foreign] = self.owned + self._order[at]
         return result.astype(np.int32)
+
+    def local_if_here(self, numbers: Array) -> Array:
+        """Do the same, with -1 for the numbers that are not in use here. Not collective."""
+        result = numbers - self.first
+        foreign = np.flatnonzero((result < 0) | (result >= self.owned))
+        at = find(self.ghosts[self._order], numbers[foreign])
+        result[foreign] = np.append(self.owned + self._order, -1)[at]
+        return result.astype(np.int32)
+
+    def places_by(self, keys: Array) -> Array:
+        """Return each local number's place when they are sorted by the owned ones' keys."""
+        places = np.empty(self.size, dtype=np.int32)
+        places[np.lexsort((self.numbers(), self.with_ghosts(keys)))] = np.arange(self.size)
+        return places
 
     def numbers(self) -> Array:
         """Return the global number of each local one. Not collective."""
@@ -121,13 +137,21 @@ class LocalIndex:
         result[ghost] = self.ghosts[local[ghost] - self.owned]
         return result
 
+    def at_ghosts(self, owned: Array) -> Array:
+        """Return the ghosts' rows of values."""
+        return owned[:0] if self._halo is None else self._halo.fetch(owned)
+
     def with_ghosts(self, owned: Array) -> Array:
         """Extend the owned rows of values to the ghosts."""
         return owned if self._halo is None else np.concatenate([owned, self._halo.fetch(owned)])
 
     def summed(self, parts: Array) -> Array:
         """Sum the ranks' parts of a load into the owned rows."""
-        owned = parts[: self.owned].copy()
+        return self.summed_in_place(parts.copy())
+
+    def summed_in_place(self, parts: Array) -> Array:
+        """Do the same in the array's own first rows, and return those."""
+        owned = parts[: self.owned]
         return owned if self._halo is None else self._halo.add(parts[self.owned :], owned)
 
     def as_parts(self, owned: Array) -> Array:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
 from petsc4py import PETSc
 
@@ -30,6 +30,7 @@ from felod_dolfinx.runtime.exceptions import (
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
 from felod_dolfinx.solve.door import Door, Header
+from felod_dolfinx.solve.form.costs import suits_compact
 from felod_dolfinx.solve.form.fine import IS_SINGULAR, FineSolver, Outcome
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
@@ -38,11 +39,26 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.mesh.regions import RegionLike
     from felod_dolfinx.models.form.model import UserForm
     from felod_dolfinx.models.form.null_space import NullSpaceLike
+    from felod_dolfinx.models.interface import FineModel
     from felod_dolfinx.problem.inputs import FieldLike
+    from felod_dolfinx.solve.form.compact import CompactSolver
     from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
     from felod_dolfinx.solve.solver import Solver
+
+
+class _Values(NamedTuple):
+    """A result that becomes a `Solution` on request, since that needs the coarse cells."""
+
+    values: Array
+    steps: int = 0
+    improve: Callable[[], Array] | None = None
+
+
+def _iterated(method: str, error: float, steps: int, tolerance: float) -> Outcome:
+    warning = round_off_warning(error, tolerance) if error > tolerance else None
+    return Outcome("multiscale", method, "it was asked for", error, steps, warning=warning)
 
 
 def _of_system(name: str, meaning: str) -> property:
@@ -155,15 +171,22 @@ class LinearProblem(Door):
         self._nullspace = nullspace
         self._fine: FineSolver | None = None
         self._multiscale: tuple[int, MultiscaleSolver] | None = None
-        self._result: Solution | Array | None = None
+        self._compact: tuple[int, CompactSolver] | None = None
+        is_shaped = any(each is not None for each in (coarse, fine_region, layers))
+        self._tries_compact = self._wants_multiscale and not is_shaped and suits_compact(statement)
+        self._result: Solution | _Values | None = None
         self._warned: set[str] = set()
         #: Why the multiscale solver does not run, although it was asked for.
         self._set_aside: str | None = None
         if not self._wants_multiscale:
             self._warn_if_outside(statement.outside)
             self._fine_solver()
-        elif not self._multiscale_solver().form.couples_cells:
-            self._set_aside = "the form couples no cells, so it has no coarse scale"
+        elif self._tries_compact:
+            self._compact_solver()
+        else:
+            self._multiscale_solver()
+            if not statement.couples_cells:
+                self._set_aside = "the form couples no cells, so it has no coarse scale"
 
     # What DOLFINx's class offers -----------------------------------------------------------------
 
@@ -193,6 +216,8 @@ class LinearProblem(Door):
     @property
     def solver(self) -> PETSc.KSP:
         """The KSP of the fine problem, or that of the coarse one if the multiscale solver runs."""
+        if self._tries_compact and (ksp := self._compact_ksp()):
+            return ksp
         if self._runs_multiscale:
             return self._latest_space("solver").solver.ksp
         return self._fine_solver().ksp.show()
@@ -204,7 +229,8 @@ class LinearProblem(Door):
         is_first = self.settings["solver"] is None
         self.error, self.iterations = outcome.error, outcome.iterations
         self.settings = {key: getattr(outcome, key) for key in self.settings}
-        self.patches_solved = self._multiscale[1].new_patches() if self._multiscale else 0
+        used = self._compact, self._multiscale
+        self.patches_solved = sum(each[1].new_patches() for each in used if each)
         self._warn_if_outside(outcome.outside)
         if outcome.warning:
             self._warn_once(outcome.warning)
@@ -237,12 +263,39 @@ class LinearProblem(Door):
             self._fine.system.assemble()
             self._fine.system.copy_u_to_x()
 
+    def _present_null_space(self) -> tuple[NullSpaceLike, int]:
+        """Return the argument or else that of `A`, and a number that changes with it."""
+        if self._nullspace is None and self._fine and (on_a := self._fine.system.A.getNullSpace()):
+            return on_a, on_a.handle
+        return self._nullspace, 0
+
+    def _compact_solver(self) -> CompactSolver:
+        from felod_dolfinx.solve.form.compact import CompactSolver
+
+        nullspace, handle = self._present_null_space()
+        if self._compact is None or self._compact[0] != handle:
+            self._compact = handle, CompactSolver(self._statement, nullspace, self._options)
+        return self._compact[1]
+
+    def _with_compact[T](self, work: Callable[[CompactSolver], T]) -> T | None:
+        """Do some work with the compact basis, or give that up for good."""
+        try:
+            return work(self._compact_solver())
+        except (Stalled, SolverError, IndefiniteError):  # the other solvers tell what is wrong
+            self._tries_compact, self._compact = False, None
+            return None
+
+    def _compact_ksp(self) -> PETSc.KSP | None:
+        if self._compact is not None and (ksp := self._compact[1].ksp):
+            return ksp
+        expect_all_ranks(self._statement.comm, "LinearProblem.solver")
+        self._with_compact(lambda compact: compact.prepare())
+        return None if self._compact is None else self._compact[1].ksp
+
     def _multiscale_solver(self) -> MultiscaleSolver:
         from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
 
-        nullspace, handle = self._nullspace, 0
-        if nullspace is None and self._fine and (on_a := self._fine.system.A.getNullSpace()):
-            nullspace, handle = on_a, on_a.handle
+        nullspace, handle = self._present_null_space()
         if self._multiscale is None or self._multiscale[0] != handle:
             solver = MultiscaleSolver(
                 self._statement, nullspace, self._options, **self._multiscale_arguments
@@ -256,15 +309,21 @@ class LinearProblem(Door):
         if outcome.outside and self._wants_multiscale:
             raise SingularError() if outcome.outside == IS_SINGULAR else refusal(outcome.outside)
         fine.system.copy_x_to_u()
-        self._result = np.empty(0) if self._statement.outside else self.u.x.array.copy()
+        self._result = _Values(np.empty(0) if self._statement.outside else self.u.x.array.copy())
         return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
 
     def _by_multiscale(self) -> Outcome:
-        multiscale = self._multiscale_solver()
         if self._layers is not None and self.tolerance is None:
-            self._take(multiscale.plain())
+            self._take(self._multiscale_solver().plain())
             return Outcome("multiscale", "plain", "layers asks for it")
         tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
+        if self._tries_compact and (
+            found := self._with_compact(lambda each: each.solve(tolerance))
+        ):
+            checked, improve = found
+            self._take(_Values(checked.values[:, 0], checked.steps, improve))
+            return _iterated("compact", checked.error, checked.steps, tolerance)
+        multiscale = self._multiscale_solver()
         multiscale.model()  # refuses what is plainly outside the method
         try:
             solution, error = multiscale.checked(tolerance)
@@ -273,12 +332,9 @@ class LinearProblem(Door):
         except (SolverError, IndefiniteError, SingularError):
             return self._finished_on_fine("a patch or the coarse problem could not be solved")
         self._take(solution)
-        outcome = Outcome("multiscale", "iterated", "it was asked for", error, solution.iterations)
-        if error > tolerance:
-            return dataclasses.replace(outcome, warning=round_off_warning(error, tolerance))
-        return outcome
+        return _iterated("iterated", error, solution.iterations, tolerance)
 
-    def _take(self, solution: Solution) -> None:
+    def _take(self, solution: Solution | _Values) -> None:
         self._result = solution
         self.u.x.array[:] = solution.values
         self._fill_system()
@@ -328,10 +384,20 @@ class LinearProblem(Door):
             return self._with_basis.require_multiscale()
         return self._multiscale[1].space
 
+    def _latest_model(self, name: str) -> FineModel:
+        """Do the same for the model, which knows the size of a basis that no solve needs."""
+        if self._multiscale is None or self._multiscale[1].latest_model is None:
+            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            return self._multiscale_solver().model()
+        return self._multiscale[1].latest_model
+
     @property
     def dofs(self) -> dict[str, int]:
         """The numbers of "fine" and "coarse" unknowns. Its first use builds the basis."""
-        model = self._latest_space("dofs").model
+        if self._tries_compact and not (self._multiscale and self._multiscale[1].space):
+            model = self._latest_model("dofs")
+        else:
+            model = self._latest_space("dofs").model
         return {"fine": model.free_size, "coarse": model.decomposition.function_count}
 
     @property
@@ -339,8 +405,8 @@ class LinearProblem(Door):
         """The result of the latest `solve`."""
         if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
-        if isinstance(self._result, np.ndarray):
-            self._result = self._multiscale_solver().exact(self._result)
+        if isinstance(self._result, _Values):
+            self._result = self._multiscale_solver().as_solution(*self._result)
         return self._result
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
@@ -361,5 +427,6 @@ class LinearProblem(Door):
         The form a, its Dirichlet unknowns, `coarse` and `fine_region` must be as they were.
         """
         problem = cls(a, L, **options)
+        problem._tries_compact = False
         problem._multiscale_solver().layer(path)
         return problem

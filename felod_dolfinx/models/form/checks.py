@@ -9,28 +9,12 @@ import ufl
 
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement, refusal
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, refusal
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
 from felod_dolfinx.runtime.parallel import total
-
-
-def require_nodal(statement: Statement) -> None:
-    """Refuse a problem whose unknowns are not values at points of one mesh."""
-    if statement.outside:
-        raise refusal(statement.outside)
-    space = statement.space
-    element = space.ufl_element()
-    is_nodal = not element.is_quadrature and space.element.interpolation_ident
-    if not is_nodal or space.element.needs_dof_transformations or element.is_real:
-        raise refusal(
-            f"has the element {element.family_name}, which is not supported, as its unknowns are "
-            "not values at points"
-        )
-    if space.component():
-        raise refusal("is on a subspace of a mixed space, which is not collapsed")
 
 
 def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str) -> None:

@@ -17,7 +17,7 @@ from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
 from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
-from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, spaces_of
+from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, refusal, spaces_of
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.form.view import FormView
 from felod_dolfinx.models.interface import AlgebraicModel, Changes, DataInTime, Storage
@@ -37,9 +37,6 @@ class UserForm:
         coarse, fine_region, nullspace: As for `LinearProblem`.
         parts_load: Whether L's integrals over cells must be told from the others.
 
-    Attributes:
-        couples_cells: Whether a joins any two fine cells, as a DG mass matrix does not.
-
     Note:
         The constructor and the methods are collective.
     """
@@ -52,12 +49,11 @@ class UserForm:
         nullspace: NullSpaceLike,
         parts_load: bool,
     ) -> None:
-        checks.require_nodal(statement)
+        if reason := statement.why_not_nodal():
+            raise refusal(reason)
         self.statement = statement
         self.space = space = statement.space
         self.terms = FormTerms(statement.a, statement)
-        has_jumps = dolfinx.fem.IntegralType.interior_facet in statement.a.integral_types
-        self.couples_cells = has_jumps or not space.ufl_element().discontinuous
         self.cover = Cover(space, coarse, self.terms.pairs)
         self.inside = select_cells(self.cover, fine_region)
         self.null_space = null_space_of(nullspace, self.cover.dofs)
@@ -76,12 +72,9 @@ class UserForm:
             sign * dolfinx.fem.assemble_vector(form).array * ~fixed if form else np.zeros(dofs.size)
             for form in self._loads
         )
-        values = np.zeros(dofs.size)
-        for condition in self.statement.bcs:
-            condition.set(values)
-        if total(dofs.comm, not np.isfinite([source, on_facets, values]).all()):
+        if total(dofs.comm, not np.isfinite([source, on_facets]).all()):
             raise InputError(NOT_FINITE)
-        values = dofs.with_ghosts(values[: dofs.owned])
+        values = self.statement.fixed_values(dofs)
         no_parts = scipy.sparse.csc_array((dofs.size, 0))
         return Data.of(dofs.comm, source, Boundary(fixed, values, on_facets, no_parts, no_parts))
 

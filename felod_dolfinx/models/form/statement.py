@@ -11,8 +11,9 @@ import ufl
 
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.jit import compile_forms
-from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
+from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator, total
 
 #: A UFL form, a compiled one, or blocks of those.
 type FormLike = ufl.Form | dolfinx.fem.Form | Sequence[Any]
@@ -177,6 +178,27 @@ class Statement:
             return "is mixed: it has more than one space"
         return None
 
+    def why_not_nodal(self) -> str | None:
+        """Say why the unknowns are not values at points of one mesh, if so. Not collective."""
+        if self.outside:
+            return self.outside
+        space, element = self.space, self.space.ufl_element()
+        is_nodal = not element.is_quadrature and space.element.interpolation_ident
+        if not is_nodal or space.element.needs_dof_transformations or element.is_real:
+            return (
+                f"has the element {element.family_name}, which is not supported, as its unknowns "
+                "are not values at points"
+            )
+        if space.component():
+            return "is on a subspace of a mixed space, which is not collapsed"
+        return None
+
+    @property
+    def couples_cells(self) -> bool:
+        """Whether a joins any two fine cells, as a DG mass matrix does not."""
+        has_jumps = dolfinx.fem.IntegralType.interior_facet in self.a.integral_types
+        return has_jumps or not self.space.ufl_element().discontinuous
+
     @property
     def bcs(self) -> Any:
         """The caller's own list, so that later changes to it count, as in DOLFINx."""
@@ -210,6 +232,15 @@ class Statement:
         for condition in self.bcs:
             fixed[condition.dof_indices()[0]] = True
         return fixed
+
+    def fixed_values(self, dofs: LocalIndex) -> Array:
+        """Return the values that the conditions set, and zero at the other local unknowns."""
+        values = np.zeros(dofs.size)
+        for condition in self.bcs:
+            condition.set(values)
+        if total(self.comm, not np.isfinite(values).all()):
+            raise InputError(NOT_FINITE)
+        return dofs.with_ghosts(values[: dofs.owned])
 
     def states(self) -> list[Array]:
         """Return the values of the Functions in L that could hold an earlier solution."""

@@ -13,12 +13,15 @@ import basix
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.parallel import bounding_box, total
 
 #: Below so many unknowns nothing beats a factorisation by enough to pay for the choice.
 SMALL = 10_000
 _SAMPLED_CELLS = 1000
+#: The compact basis takes so many components. Its memory grows with their square.
+_COMPONENTS = 4
 #: For each entry of the matrix: a factorisation's overhead, and that of a solve with the factor.
 _FACTOR, _SUBSTITUTION = 200.0, 25.0
 _FLOP = 0.07
@@ -100,6 +103,14 @@ def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[
     lengths = np.ptp(bounding_box(comm, geometry.x), axis=0)
     counts = count * lengths / np.maximum(extents, 1e-300)
     return sorted(1 + max(1, space.ufl_element().degree) * counts, reverse=True)
+
+
+def suits_compact(statement: Statement) -> bool:
+    """Tell whether the compact basis is worth a try. Small problems do as well without."""
+    if statement.why_not_nodal() or not statement.couples_cells:
+        return False
+    dofmap = statement.space.dofmap
+    return bool(dofmap.bs <= _COMPONENTS and dofmap.index_map.size_global * dofmap.bs >= SMALL)
 
 
 def suits_multigrid(space: dolfinx.fem.FunctionSpace) -> bool:

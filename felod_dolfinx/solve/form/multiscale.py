@@ -1,12 +1,13 @@
 """Solving a user's form by the multiscale method: plainly, or checked and iterated."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Step
+from felod_dolfinx.linalg.checked import Check
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
 from felod_dolfinx.lod.settings import Settings
@@ -21,7 +22,7 @@ from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.loop import Loop, are_equal
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
@@ -34,12 +35,6 @@ MOST_STEPS = 200
 _MOST_LOOSE_CELLS = 2000
 
 
-class _Latest(NamedTuple):
-    solution: Solution
-    error: float
-    tolerance: float
-
-
 class MultiscaleSolver:
     """Keeps the offline stage up to date with the form. All methods are collective.
 
@@ -47,6 +42,7 @@ class MultiscaleSolver:
 
     Attributes:
         form: The forms with their coarse cells.
+        latest_model: The latest result of `model`, or None.
     """
 
     def __init__(
@@ -68,23 +64,21 @@ class MultiscaleSolver:
         corrects = source_correctors and not tolerance
         self._settings = Settings(source_correctors=corrects, tolerance=tolerance)
         self.form = UserForm(statement, coarse, fine_region, nullspace, not corrects)
-        self._model: FormModel | None = None
+        self.latest_model: FormModel | None = None
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
         self._check: Check | None = None
         self._patches_before = 0  # those of earlier offline stages, less those reported
-        self._latest: _Latest | None = None
-        self._states: list[Array] = []
-        self._loop_steps = 0
+        self._loop = Loop(statement, self.form.cover.dofs.with_ghosts)
 
     # The offline stage ---------------------------------------------------------------------------
 
     def model(self) -> FormModel:
         """Return the model of the present form a."""
-        if self._model is None or not self._model.is_current():
+        if self.latest_model is None or not self.latest_model.is_current():
             known = None if self._layer is None else cast(FormModel, self._layer.solver.model)
-            self._model = FormModel(self.form, known)
-        return self._model
+            self.latest_model = FormModel(self.form, known)
+        return self.latest_model
 
     @one_blas_thread()
     def layer(self, path: PathLike | None = None) -> WellLayer:
@@ -92,7 +86,7 @@ class MultiscaleSolver:
         model, old = self.model(), None if self._layer is None else self._layer.solver
         if self._layer is not None and self._layer.solver.model is model:
             return self._layer
-        if not self.form.couples_cells and len(model.cover) > _MOST_LOOSE_CELLS:
+        if not self._statement.couples_cells and len(model.cover) > _MOST_LOOSE_CELLS:
             raise InputError("The form a couples no cells, so it has no coarse scale and no basis.")
         dim = model.decomposition.cells.corners.shape[2]
         layers = self._layers or 2
@@ -148,34 +142,18 @@ class MultiscaleSolver:
         Raises:
             Stalled: If the iteration does not get there.
         """
-        solver, latest = self.layer().solver, self._latest
+        solver = self.layer().solver
         data = solver.model.solvable(solver.model.present_data())
-        earlier = self._states_in_load()
-        if latest is not None:
-            is_repeated = latest.solution.solver is solver and latest.tolerance == tolerance
-            if is_repeated and self._are_equal(data, latest.solution.data):
-                return latest.solution, latest.error
-            earlier.append(latest.solution.values[:, None])
-        # A time loop adds up the errors: its n-th step may have 1/n of the first one's share.
-        step = Step(max(tolerance, DEFAULT_TOLERANCE) / max(1, self._loop_steps), earlier)
-        start = self._start(solver, data, earlier)
-        found = self._checker(solver).solve(data.load, start, tolerance, step)
-        solution = _solution(solver, data, found.values, found.steps)
-        self._latest = _Latest(solution, found.error, tolerance)
-        return solution, found.error
-
-    def _are_equal(self, first: Data, second: Data) -> bool:
-        pairs = (first.load, second.load), (first.boundary.values, second.boundary.values)
-        return not total(self._statement.comm, not all(np.array_equal(*pair) for pair in pairs))
-
-    def _states_in_load(self) -> list[Array]:
-        """Copy the Functions in L that could hold an earlier solution, and count their changes."""
-        dofs, before = self.form.cover.dofs, self._states
-        owned = [state[: dofs.owned, None].copy() for state in self._statement.states()]
-        self._states = [dofs.with_ghosts(state) for state in owned]
-        same = len(before) == len(self._states) and all(map(np.array_equal, before, self._states))
-        self._loop_steps += bool(total(dofs.comm, not same))
-        return list(self._states)
+        fixed, own = data.boundary.fixed[:, None], solver.model.data
+        values = data.boundary.values[:, None] * fixed
+        guess = None
+        if are_equal(
+            solver.model.comm, (data.load, own.load), (data.boundary.values, own.boundary.values)
+        ):
+            # The offline stage has corrected that data.
+            guess = solver.space.solution(Load(np.empty((0, 1)), [data]))
+        found = self._loop.solve(self._checker(solver), data.load, fixed, values, tolerance, guess)
+        return _solution(solver, data, found.values, found.steps), found.error
 
     def _checker(self, solver: Solver) -> Check:
         if self._check is None:
@@ -187,20 +165,14 @@ class MultiscaleSolver:
             self._check = Check(levels, levels.diagonal, trial, MOST_STEPS, model.cover.components)
         return self._check
 
-    def _start(self, solver: Solver, data: Data, earlier: list[Array]) -> Array:
-        """Return the guess with the least of ½ a(u, u) - ℓ(u), and so with the least error."""
-        boundary, levels = data.boundary, solver.two_level
-        states = [np.zeros(data.load.shape), *earlier]
-        guesses = [np.where(boundary.fixed[:, None], boundary.values[:, None], s) for s in states]
-        if self._are_equal(data, solver.model.data):  # the offline stage has corrected that
-            guesses.append(solver.space.solution(Load(np.empty((0, 1)), [data])))
-        return min(guesses, key=lambda u: levels.dot(u, levels.apply(u) / 2 - data.load)[0])
-
-    def exact(self, values: Array) -> Solution:
-        """Return values that solve the fine problem as a `Solution`."""
+    def as_solution(
+        self, values: Array, steps: int, improve: Callable[[], Array] | None
+    ) -> Solution:
+        """Return values that another solver has found; with no `improve`, they are exact."""
         model = self.model()
         solver = Solver.of(model, Settings(), self._options)
-        return _solution(solver, model.solvable(model.present_data()), values[:, None], 0)
+        found = _solution(solver, model.solvable(model.present_data()), values[:, None], steps)
+        return found if improve is None else replace(found, improve=improve)
 
 
 def _solution(solver: Solver, data: Data, values: Array, steps: int) -> Solution:

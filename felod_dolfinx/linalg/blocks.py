@@ -1,0 +1,187 @@
+"""Sparse matrices of small square blocks, with their rows spread over the ranks.
+
+PETSc has one precision. A preconditioner's matrices may be stored in single precision, which halves
+the time of a product. All sums are in double precision, so the products stay linear.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.linalg.vectors import Rows, Size, row_times, times_row
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.parallel import exchange, owners_of
+
+
+@numba.njit(cache=True)
+def _product(rows: Rows, size: Size, x: Array, sign: float, base: Array | None, y: Array) -> None:
+    n, sums = len(size), np.empty(len(size))
+    for row in range(len(rows[0]) - 1):
+        row_times(rows, size, row, x, sums)
+        for i in range(n):
+            at = np.uint64(n * row + i)
+            y[at] = sign * sums[i] if base is None else base[at] + sign * sums[i]
+
+
+@numba.njit(cache=True)
+def _add_transposed(rows: Rows, size: Size, x: Array, y: Array) -> None:
+    n = len(size)
+    for row in range(len(rows[0]) - 1):
+        times_row(rows, size, row, x[n * row :], y)
+
+
+@numba.njit(cache=True)
+def _add_restricted(rows: Rows, size: Size, matrix: Rows, x: Array, load: Array, y: Array) -> None:
+    n, factors = len(size), np.empty(len(size))
+    for row in range(len(rows[0]) - 1):
+        row_times(matrix, size, row, x, factors)
+        for i in range(n):
+            factors[i] = load[np.uint64(n * row + i)] - factors[i]
+        times_row(rows, size, row, factors, y)
+
+
+@numba.njit(cache=True)
+def _add_square(rows: Rows, size: Size, x: Array, y: Array) -> None:
+    factors = np.empty(len(size))
+    for row in range(len(rows[0]) - 1):
+        row_times(rows, size, row, x, factors)
+        times_row(rows, size, row, factors, y)
+
+
+@numba.njit(cache=True)
+def _diagonal(offsets: Array, columns: Array, blocks: Array) -> Array:
+    diagonal = np.zeros((len(offsets) - 1, blocks.shape[1]))
+    for row in range(len(diagonal)):
+        for entry in range(offsets[row], offsets[row + 1]):
+            if columns[entry] == row:
+                for i in range(blocks.shape[1]):
+                    diagonal[row, i] = blocks[entry, i, i]
+    return diagonal
+
+
+@dataclass(frozen=True)
+class BlockMatrix:
+    """A rank's rows. Vectors have an owned node in each row, and a column for each component.
+
+    Attributes:
+        offsets: Where each row starts, and last where they all end.
+        indices: The local column of each block.
+        blocks: The entries.
+        columns: The numbering of the columns.
+
+    Note:
+        The products and `with_rows` are collective.
+    """
+
+    offsets: Array
+    indices: Array
+    blocks: Array
+    columns: LocalIndex
+
+    @classmethod
+    def of_rows(cls, rows: Rows, like: LocalIndex) -> "BlockMatrix":
+        """Take rows with global columns, which the ranks own as in `like`. Collective."""
+        offsets, numbers, blocks = rows
+        columns = LocalIndex.using(like.comm, like.ranges, numbers)
+        return cls(offsets.astype(np.int64), columns.local(numbers), blocks, columns)
+
+    @property
+    def size(self) -> Size:
+        """The size of a block, in the form that kernels take."""
+        return (0,) * self.blocks.shape[1]
+
+    @property
+    def rows(self) -> Rows:
+        """The arrays, in the form that kernels take."""
+        return self.offsets, self.indices, self.blocks.reshape(-1)
+
+    def divided(self, divisor: float) -> "BlockMatrix":
+        """Return a copy over a number."""
+        return replace(self, blocks=self.blocks * (1 / divisor))
+
+    def rounded(self, factor: float = 1.0) -> "BlockMatrix":
+        """Return a multiple in single precision, without the blocks that are zero."""
+        blocks = np.multiply(self.blocks, factor, out=np.empty(self.blocks.shape, np.float32))
+        kept = np.einsum("nij,nij->n", blocks, blocks, dtype=np.float64) > 0
+        if kept.all():
+            return replace(self, blocks=blocks)
+        offsets = offsets_of(kept)[self.offsets]
+        return BlockMatrix(offsets, self.indices[kept], blocks.compress(kept, 0), self.columns)
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """That of a square matrix."""
+        return _diagonal(self.offsets, self.indices, self.blocks)  # type: ignore[no-any-return]
+
+    def times(self, x: Array, sign: float = 1.0, base: Array | None = None) -> Array:
+        """Return base ± M x."""
+        y = np.empty((len(self.offsets) - 1, x.shape[1]))
+        whole, start = self.columns.with_ghosts(x), None if base is None else base.ravel()
+        _product(self.rows, self.size, whole.ravel(), sign, start, y.ravel())
+        return y
+
+    def transposed_times(self, x: Array) -> Array:
+        """Return Mᵀ x."""
+        y = np.zeros((self.columns.size, x.shape[1]))
+        _add_transposed(self.rows, self.size, x.ravel(), y.ravel())
+        return self.columns.summed_in_place(y)
+
+    def of_residual(self, matrix: "BlockMatrix", x: Array, load: Array) -> Array:
+        """Return Mᵀ (ℓ - A x), in one pass over both matrices."""
+        y, whole = np.zeros((self.columns.size, x.shape[1])), matrix.columns.with_ghosts(x)
+        _add_restricted(self.rows, self.size, matrix.rows, whole.ravel(), load.ravel(), y.ravel())
+        return self.columns.summed_in_place(y)
+
+    def squared_times(self, x: Array, base: Array | None = None) -> Array:
+        """Return base + Mᵀ M x, in one pass over M. It may overwrite `base`."""
+        if base is None or len(self.columns.ghosts):
+            y = np.zeros((self.columns.size, x.shape[1]))
+            if base is not None:
+                y[: len(x)] = base
+        else:
+            y = base
+        _add_square(self.rows, self.size, self.columns.with_ghosts(x).ravel(), y.ravel())
+        return self.columns.summed_in_place(y)
+
+    def with_rows(self, nodes: LocalIndex) -> Rows:
+        """Return the own rows and then those of some ghosts, with global columns."""
+        comm, owners = nodes.comm, owners_of(nodes.ranges, nodes.ghosts)
+        numbers, counts = self.columns.numbers(), np.diff(self.offsets)
+        if comm.size == 1:
+            return self.offsets, self.indices, self.blocks
+        asked = {rank: nodes.ghosts[owners == rank] for rank in np.unique(owners).tolist()}
+        answers = {}
+        for rank, wanted in exchange(comm, asked).items():
+            rows = wanted - nodes.first
+            at = ranges_of(self.offsets[rows], counts[rows])
+            answers[rank] = counts[rows], numbers[self.indices[at]], self.blocks[at]
+        parts = [(counts[:0], numbers[:0], self.blocks[:0]), *exchange(comm, answers).values()]
+        sizes, columns, blocks = (np.concatenate(each) for each in zip(*parts, strict=True))
+        # The answers come rank by rank.
+        order = np.argsort(np.argsort(owners, kind="stable"))
+        at = ranges_of(offsets_of(sizes)[order], sizes[order])
+        return (
+            offsets_of(np.append(counts, sizes[order])),
+            np.append(numbers[self.indices], columns[at]),
+            np.concatenate([self.blocks, blocks[at]]),
+        )
+
+    def among(self, nodes: LocalIndex) -> Rows:
+        """Return the rows of all local nodes, as kernels take them. Other columns become -1."""
+        offsets, numbers, blocks = self.with_rows(nodes)
+        columns = numbers if nodes.comm.size == 1 else nodes.local_if_here(numbers)
+        return offsets, columns, blocks.reshape(-1)
+
+
+def as_sparse(rows: Rows, columns: int) -> Sparse:
+    """Return rows as a matrix of SciPy's, with so many columns of blocks."""
+    offsets, indices, blocks = rows
+    shape = (len(offsets) - 1) * blocks.shape[1], columns * blocks.shape[2]
+    offsets = offsets.astype(np.int32 if blocks.size < 2**31 else np.int64)
+    if blocks.shape[1] == 1:  # SciPy transposes these far faster
+        return scipy.sparse.csr_array((blocks.ravel(), indices, offsets), shape)
+    return scipy.sparse.bsr_array((blocks, indices, offsets), shape)

@@ -1,0 +1,154 @@
+"""Inner loops for Numba kernels, in LLVM's vector instructions: one small block to an instruction.
+
+Numba's own loops run across the blocks instead, with gathers, and take five times as long. All
+arrays are flat and contiguous. Entries may have single precision, and all sums have double.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numba
+import numba.extending
+from llvmlite import ir
+from numba.core import cgutils
+
+from felod_dolfinx.runtime.arrays import Array
+
+#: The offsets of a sparse matrix's rows, their columns, and their square blocks.
+type Rows = tuple[Array, Array, Array]
+#: A tuple as long as a block, since Numba knows a tuple's length when it compiles.
+type Size = tuple[int, ...]
+
+#: A pass asks for the memory so many bytes ahead, which nearly doubles its speed.
+_AHEAD = 4096
+_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
+
+
+class _Writer:
+    """Writes the instructions of one call. An array is its first address and its length."""
+
+    def __init__(self, builder: Any) -> None:
+        self.builder = builder
+
+    def pointer(self, array: Any, index: Any, n: int) -> Any:
+        """Return the address of the run of n entries with this index."""
+        start = self.builder.gep(array.data, [self.builder.mul(index, _INDEX(n))])
+        return self.builder.bitcast(start, ir.VectorType(array.data.type.pointee, n).as_pointer())
+
+    def load(self, array: Any, index: Any, n: int) -> Any:
+        values = self.builder.load(self.pointer(array, index, n), align=4)
+        doubles = ir.VectorType(ir.DoubleType(), n)
+        return values if values.type == doubles else self.builder.fpext(values, doubles)
+
+    def store(self, values: Any, array: Any, index: Any) -> None:
+        self.builder.store(values, self.pointer(array, index, values.type.count), align=8)
+
+    def number(self, array: Any, index: Any) -> Any:
+        return self.builder.sext(self.builder.load(self.builder.gep(array.data, [index])), _INDEX)
+
+    def pick(self, vector: Any, lanes: Iterable[int]) -> Any:
+        listed = list(lanes)
+        mask = ir.Constant(ir.VectorType(_LANE, len(listed)), listed)
+        return self.builder.shuffle_vector(vector, vector, mask)
+
+    def sum(self, *terms: Any) -> Any:
+        return functools.reduce(functools.partial(self.builder.fadd, flags=["contract"]), terms)
+
+    def product(self, first: Any, second: Any) -> Any:
+        return self.builder.fmul(first, second, flags=["contract"])
+
+    def zeros(self, n: int) -> Any:
+        """Return the address of a sum, which LLVM keeps in registers."""
+        return cgutils.alloca_once(self.builder, ir.VectorType(ir.DoubleType(), n), zfill=True)
+
+    def add_to(self, total: Any, term: Any) -> None:
+        self.builder.store(self.sum(self.builder.load(total), term), total)
+
+    def prefetch(self, array: Any, index: Any, n: int) -> None:
+        byte = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, _LANE, _LANE, _LANE])
+        function = self.builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        start = self.builder.bitcast(self.pointer(array, index, n), byte)
+        to_read = _LANE(0), _LANE(3), _LANE(1)  # data that is to be read, into every cache
+        self.builder.call(function, [self.builder.gep(start, [_LANE(_AHEAD)]), *to_read])
+
+    @contextlib.contextmanager
+    def blocks(self, rows: Any, row: Any, n: int) -> Iterator[tuple[Any, Any]]:
+        """Loop over the blocks of a sparse row, with their columns."""
+        offsets, columns, data = rows
+        first, stop = (self.number(offsets, self.builder.add(row, _INDEX(i))) for i in (0, 1))
+        self.prefetch(columns, first, 1)
+        self.prefetch(data, first, n * n)
+        with cgutils.for_range_slice(self.builder, first, stop, _INDEX(1)) as (entry, _):
+            if n > 1:
+                self.prefetch(data, entry, n * n)
+            yield self.load(data, entry, n * n), self.number(columns, entry)
+
+    @contextlib.contextmanager
+    def band(self, factors: Any, first: Any, n: int) -> Iterator[tuple[Any, Any]]:
+        """Loop over a dense row's negated entries, n times each, with their columns."""
+        with cgutils.for_range(self.builder, factors.nitems) as loop:
+            factor = self.builder.fneg(self.load(factors, loop.index, 1))
+            yield self.pick(factor, [0] * n), self.builder.add(first, loop.index)
+
+
+def _kernel(write: Callable[..., None]) -> Any:
+    """Make a Numba function of five arguments. `write` gets a `Size` as its length."""
+
+    def typed(_context: Any, first: Any, second: Any, third: Any, fourth: Any, fifth: Any) -> Any:
+        def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def opened(kind: Any, value: Any) -> Any:
+                if isinstance(kind, numba.types.Array):
+                    return context.make_array(kind)(context, builder, value)
+                if isinstance(kind, numba.types.UniTuple) and kind.dtype == numba.int64:
+                    return len(kind)
+                if isinstance(kind, numba.types.BaseTuple):
+                    return list(map(opened, kind, cgutils.unpack_tuple(builder, value)))
+                return context.cast(builder, value, kind, numba.int64)
+
+            write(_Writer(builder), *map(opened, signature.args, values))
+            return context.get_dummy_value()
+
+        return numba.types.void(first, second, third, fourth, fifth), lowered
+
+    typed.__name__ = write.__name__
+    return numba.extending.intrinsic(typed)
+
+
+@_kernel
+def row_times(code: _Writer, rows: Any, n: int, row: Any, x: Any, sums: Any) -> None:
+    """Set sums = Σ block · x[column] over a sparse row."""
+    total = code.zeros(n * n)
+    with code.blocks(rows, row, n) as (block, column):
+        code.add_to(total, code.product(block, code.pick(code.load(x, column, n), [*range(n)] * n)))
+    whole = code.builder.load(total)
+    code.store(code.sum(*(code.pick(whole, range(j, n * n, n)) for j in range(n))), sums, _INDEX(0))
+
+
+@_kernel
+def times_row(code: _Writer, rows: Any, n: int, row: Any, factors: Any, y: Any) -> None:
+    """Add blockᵀ · factors to y[column] for each block of a sparse row."""
+    spread = code.pick(code.load(factors, _INDEX(0), n), (lane // n for lane in range(n * n)))
+    with code.blocks(rows, row, n) as (block, column):
+        product = code.product(block, spread)
+        parts = (code.pick(product, range(n * i, n * i + n)) for i in range(n))
+        code.store(code.sum(*parts, code.load(y, column, n)), y, column)
+
+
+@_kernel
+def subtract_rows(code: _Writer, n: int, factors: Any, x: Any, first: Any, row: Any) -> None:
+    """Set x[row] -= Σ factors[j] x[first + j], for rows of n entries."""
+    total = code.zeros(n)
+    with code.band(factors, first, n) as (factor, other):
+        code.add_to(total, code.product(factor, code.load(x, other, n)))
+    code.store(code.sum(code.load(x, row, n), code.builder.load(total)), x, row)
+
+
+@_kernel
+def subtract_from_rows(code: _Writer, n: int, factors: Any, x: Any, first: Any, row: Any) -> None:
+    """Set x[first + j] -= factors[j] x[row] for each j."""
+    own = code.load(x, row, n)
+    with code.band(factors, first, n) as (factor, other):
+        code.store(code.sum(code.load(x, other, n), code.product(factor, own)), x, other)

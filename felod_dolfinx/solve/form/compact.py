@@ -1,0 +1,222 @@
+"""Solving a user's form by conjugate gradients, with the compact basis in the preconditioner.
+
+Whatever this solver cannot vouch for raises `Stalled`, and is left to the basis on wide patches.
+That one also names the fault of a form that lies outside the method.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.linalg.blocks import BlockMatrix
+from felod_dolfinx.linalg.cg import Preconditioned
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.lod.compact.cycle import Cycle
+from felod_dolfinx.lod.compact.method import Nodes, build_cycle
+from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
+from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement
+from felod_dolfinx.models.form.terms import FormTerms
+from felod_dolfinx.models.null_space import NullSpace
+from felod_dolfinx.runtime.arrays import Array, unrolled
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.loop import Loop
+
+#: The steps after which the trial counts as stalled, and a solve.
+MOST_IN_TRIAL, _MOST = 80, 400
+#: A smaller eigenvalue of P A may belong to a form that is singular.
+_LOWEST = 1e-3
+#: A cycle serves a changed matrix while the trial takes at most so many times its first steps.
+_AGEING = 1.5
+
+
+class _Operator(Preconditioned):
+    """A / scale with a cycle, on the owned unknowns. The scale has the sign of the form.
+
+    Attributes:
+        cycle: The preconditioner, which may be that of an earlier matrix.
+    """
+
+    cycle: Cycle
+
+    def __init__(
+        self, matrix: BlockMatrix, scale: float, fixed: Array, null_space: NullSpace
+    ) -> None:
+        super().__init__(matrix.columns.comm)
+        self.matrix = matrix
+        self.scale = scale
+        self.fixed = fixed
+        self._fixed_rows = np.flatnonzero(fixed)
+        self._null_space = null_space.basis[: len(fixed)]
+
+    def _by_nodes(self, x: Array) -> Array:
+        return x.reshape(-1, len(self.matrix.size))
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix.times(self._by_nodes(x)).reshape(-1, 1)
+
+    def precondition(self, load: Array) -> Array:
+        return self.without_null_space(self.cycle.apply(self._by_nodes(load)).reshape(-1, 1))
+
+    def without_null_space(self, values: Array) -> Array:
+        if self._null_space.shape[1] == 0:
+            return values
+        return values - self._null_space @ total(self.comm, self._null_space.T @ values)  # type: ignore[no-any-return]
+
+    def balanced(self, load: Array) -> Array:
+        """Leave out the fixed unknowns, in place, and the null space."""
+        load[self._fixed_rows] = 0.0
+        return self.without_null_space(load)
+
+    def require_suitable(self, irregular: Array) -> None:
+        """Test the diagonal, compare A x with Aᵀ x row by row, and try the null space."""
+        free, diagonal = ~self.fixed, self.matrix.diagonal.reshape(-1, 1)
+        if total(self.comm, not (diagonal[free] > 0).all()):
+            raise Stalled("needs a positive diagonal")
+        scale = free / np.sqrt(np.where(free, diagonal, 1.0))
+        image = scale * self.apply(scale * irregular)
+        other = self.matrix.transposed_times(self._by_nodes(scale * irregular)).reshape(-1, 1)
+        if total(self.comm, not (abs(image - scale * other) <= 1e-11 * (1 + abs(image))).all()):
+            raise Stalled("needs a symmetric matrix")
+        for column in self._null_space.T[..., None]:
+            energy, size = self.dot(column, self.apply(column)), self.dot(column**2, diagonal)
+            if abs(energy) > 1e-13 * size or self.dot(column**2, 1.0 * self.fixed) > 1e-20:
+                raise Stalled("has a wrong null space")
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """The matrix for some values of the coefficients, checked.
+
+    Attributes:
+        first_steps: Those of the trial when the cycle was new.
+    """
+
+    values: Snapshot
+    operator: _Operator
+    check: Check
+    first_steps: int
+
+
+class CompactSolver:
+    """Keeps the matrix up to date with the form, and renews the cycle when that has aged.
+
+    The constructor and the methods are collective, except where they say otherwise.
+    """
+
+    def __init__(
+        self, statement: Statement, nullspace: NullSpaceLike, options: PetscOptions
+    ) -> None:
+        self._statement = statement
+        self._options = options
+        self._comm = comm = statement.comm
+        dofmap = statement.space.dofmap
+        self._dofs = LocalIndex.of_map(comm, dofmap.index_map, dofmap.bs)
+        self._null_space = null_space_of(nullspace, self._dofs)
+        self._terms = FormTerms(statement.a, statement)
+        self._nodes = Nodes.of(comm, statement.space)
+        self._assembled = dolfinx.fem.create_matrix(statement.a)
+        self._columns = LocalIndex.of_map(comm, self._assembled.index_map(1))
+        offsets = np.array(self._assembled.indptr[: self._columns.owned + 1])
+        self._pattern = offsets, np.array(self._assembled.indices[: offsets[-1]])
+        self._prepared: _Prepared | None = None
+        self._loop = Loop(statement, lambda owned: owned)
+        self._new_patches = 0
+
+    @property
+    def ksp(self) -> PETSc.KSP | None:
+        """That of the cycle's last level, if there is one yet. Not collective."""
+        return None if self._prepared is None else self._prepared.operator.cycle.solver.ksp
+
+    def new_patches(self) -> int:
+        """Return how many patch problems were solved since the latest call. Not collective."""
+        count, self._new_patches = self._new_patches, 0
+        return count
+
+    @one_blas_thread()
+    def solve(self, tolerance: float) -> tuple[Checked, Callable[[], Array]]:
+        """Return the result on the local unknowns, and what iterates further for an estimate."""
+        prepared, dofs = self.prepare(), self._dofs
+        operator, check = prepared.operator, prepared.check
+        load = dolfinx.fem.assemble_vector(self._statement.L).array[:, None]
+        if total(self._comm, not np.isfinite(load).all()):
+            raise InputError(NOT_FINITE)
+        if self._null_space.count:
+            load = self._null_space.balanced(load)
+        load = dofs.summed_in_place(load)
+        load /= operator.scale
+        boundary = self._statement.fixed_values(dofs)[: dofs.owned, None]
+        found = self._loop.solve(check, load, operator.fixed, boundary, tolerance)
+        if found.error > max(tolerance, DEFAULT_TOLERANCE):
+            raise Stalled("is spoilt by round-off")
+
+        def improve() -> Array:
+            return dofs.with_ghosts(check.solve(load, found.values, found.error / 10).values)
+
+        return replace(found, values=dofs.with_ghosts(found.values)), improve
+
+    @one_blas_thread()
+    def prepare(self) -> _Prepared:
+        """Assemble A if it has changed, and run its trial with the old cycle or else a new one."""
+        old, fixed = self._prepared, self._dofs.anywhere(self._statement.fixed())[:, None]
+        if old and total(self._comm, (old.operator.fixed != fixed[: self._dofs.owned]).any()):
+            old = None
+        if old and not total(self._comm, not old.values.is_current()):
+            return old
+        values, operator = Snapshot(self._statement.a), self._operator(fixed[: self._dofs.owned])
+        trial = self._nodes.irregular.reshape(-1, 1) * ~operator.fixed
+        operator.require_suitable(trial)
+        if old:
+            operator.cycle = old.operator.cycle
+            try:
+                check = self._check(operator, trial, int(_AGEING * old.first_steps) + 1)
+                self._prepared = _Prepared(values, operator, check, old.first_steps)
+                return self._prepared
+            except Stalled:
+                del operator.cycle
+        free = ~fixed.reshape(len(self._nodes.x), len(operator.matrix.size))
+        terms = self._scaled_terms(operator.scale)
+        operator.cycle, count = build_cycle(
+            self._nodes, operator.matrix, free, terms, self._options
+        )
+        self._new_patches += count
+        check = self._check(operator, trial, MOST_IN_TRIAL)
+        self._prepared = _Prepared(values, operator, check, check.trial_steps)
+        return self._prepared
+
+    def _check(self, operator: _Operator, trial: Array, most: int) -> Check:
+        diagonal = operator.matrix.diagonal
+        check = Check(operator, diagonal.ravel(), trial, _MOST, diagonal.shape[1], most)
+        if check.lowest < _LOWEST:
+            raise Stalled("has met a mode with next to no energy")
+        return check
+
+    def _operator(self, fixed: Array) -> _Operator:
+        """Assemble A with no conditions, and scale its mean diagonal entry to one."""
+        assembled, n = self._assembled, self._statement.space.dofmap.bs
+        assembled.set_value(0.0)
+        dolfinx.fem.assemble_matrix(assembled, self._statement.a)
+        assembled.scatter_reverse()
+        blocks = assembled.data.reshape(-1, n, n)[: len(self._pattern[1])]
+        matrix = BlockMatrix(*self._pattern, blocks, self._columns)
+        scale = self._comm.allreduce(matrix.diagonal.sum(), op=MPI.SUM) / self._dofs.global_size
+        if not 0 < abs(scale) < np.inf:
+            raise Stalled("needs a finite matrix")
+        return _Operator(matrix.divided(scale), scale, fixed, self._null_space)
+
+    def _scaled_terms(self, scale: float) -> Iterator[tuple[Array, Array]]:
+        dofmap, pairs = self._statement.space.dofmap, self._terms.pairs
+        dofs = unrolled(dofmap.list, dofmap.bs)
+        for rows, matrices in self._terms.matrices(
+            [dofs, dofs[pairs].reshape(len(pairs), 2 * dofs.shape[1])]
+        ):
+            matrices /= scale
+            yield rows[:, :: dofmap.bs] // dofmap.bs, matrices
