@@ -14,7 +14,7 @@ from felod_dolfinx.plots.raster import Raster
 
 
 def warm_up() -> None:
-    """Run the default path in 2D and 3D, and a user's form."""
+    """Run the default path in 2D and 3D, and users' forms."""
     # An editable install has no bytecode, and Python may be told not to write any as it runs.
     compileall.compile_dir(Path(felod.__file__).parent, quiet=2)
     comm = MPI.COMM_SELF
@@ -33,6 +33,16 @@ def warm_up() -> None:
     space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(comm, 8, 8), ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     felod.LinearProblem(u * v * ufl.dx, v * ufl.dx, tolerance=0.1).solve()
+    # The compact basis has kernels for each dimension and number of components.
+    squares, cubes = (
+        dolfinx.mesh.create_unit_square(comm, 100, 100),
+        dolfinx.mesh.create_unit_cube(comm, 21, 21, 21),
+    )
+    for fine, shape in ((squares, ()), (squares, (2,)), (cubes, ()), (cubes, (3,))):
+        space = dolfinx.fem.functionspace(fine, ("Lagrange", 1, shape))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
+        felod.LinearProblem(a, (v[0] if shape else v) * ufl.dx, solver="multiscale").solve()
 
 
 if __name__ == "__main__":

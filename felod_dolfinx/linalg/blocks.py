@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.vectors import Rows, Size, row_times, times_row
-from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import exchange, owners_of
+from felod_dolfinx.runtime.parallel import exchange, owners_of, sum_rows
 
 
 @numba.njit(cache=True)
@@ -74,7 +74,7 @@ class BlockMatrix:
         columns: The numbering of the columns.
 
     Note:
-        The products and `with_rows` are collective.
+        The methods that take a vector or a numbering are collective, and so is `galerkin`.
     """
 
     offsets: Array
@@ -83,11 +83,12 @@ class BlockMatrix:
     columns: LocalIndex
 
     @classmethod
-    def of_rows(cls, rows: Rows, like: LocalIndex) -> "BlockMatrix":
-        """Take rows with global columns, which the ranks own as in `like`. Collective."""
-        offsets, numbers, blocks = rows
-        columns = LocalIndex.using(like.comm, like.ranges, numbers)
-        return cls(offsets.astype(np.int64), columns.local(numbers), blocks, columns)
+    def of_sparse(cls, rows: Sparse, n: int, like: LocalIndex) -> "BlockMatrix":
+        """Take CSR rows with global columns, whose nodes are owned as in `like`. Collective."""
+        blocks = rows.tobsr((n, n))
+        columns = LocalIndex.using(like.comm, like.ranges, blocks.indices)
+        local = columns.local(blocks.indices)
+        return cls(blocks.indptr.astype(np.int64), local, blocks.data, columns)
 
     @property
     def size(self) -> Size:
@@ -176,8 +177,19 @@ class BlockMatrix:
         columns = numbers if nodes.comm.size == 1 else nodes.local_if_here(numbers)
         return offsets, columns, blocks.reshape(-1)
 
+    def galerkin(self, basis: "BlockMatrix") -> Sparse:
+        """Return the owned rows of Bᵀ M B as a CSR matrix with global columns."""
+        n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)
+        coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
+        whole = offsets, coarse.local(numbers), blocks.astype(np.float64)
+        owned = offsets[: len(basis.offsets)], *(each[: len(basis.indices)] for each in whole[1:])
+        matrix = _as_sparse((self.offsets, self.indices, self.blocks), self.columns.size)
+        local = _as_sparse(owned, coarse.size).T @ (matrix @ _as_sparse(whole, coarse.size))
+        unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
+        return sum_rows(coarse.comm, local.tocsr(), unknowns, n * coarse.ranges)
 
-def as_sparse(rows: Rows, columns: int) -> Sparse:
+
+def _as_sparse(rows: tuple[Array, ...], columns: int) -> Sparse:
     """Return rows as a matrix of SciPy's, with so many columns of blocks."""
     offsets, indices, blocks = rows
     shape = (len(offsets) - 1) * blocks.shape[1], columns * blocks.shape[2]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
 
@@ -30,19 +32,16 @@ from felod_dolfinx.runtime.exceptions import (
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
 from felod_dolfinx.solve.door import Door, Header
+from felod_dolfinx.solve.form.bases import Bases
 from felod_dolfinx.solve.form.costs import suits_compact
 from felod_dolfinx.solve.form.fine import IS_SINGULAR, FineSolver, Outcome
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-    from felod_dolfinx.lod.space import MultiscaleSpace
     from felod_dolfinx.mesh.regions import RegionLike
     from felod_dolfinx.models.form.model import UserForm
     from felod_dolfinx.models.form.null_space import NullSpaceLike
-    from felod_dolfinx.models.interface import FineModel
     from felod_dolfinx.problem.inputs import FieldLike
-    from felod_dolfinx.solve.form.compact import CompactSolver
-    from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
     from felod_dolfinx.solve.solver import Solver
@@ -59,6 +58,14 @@ class _Values(NamedTuple):
 def _iterated(method: str, error: float, steps: int, tolerance: float) -> Outcome:
     warning = round_off_warning(error, tolerance) if error > tolerance else None
     return Outcome("multiscale", method, "it was asked for", error, steps, warning=warning)
+
+
+def _present_null_space(problem: LinearProblem) -> tuple[NullSpaceLike, int]:
+    """Return the argument or else that of `A`, and a number that changes with it."""
+    fine = problem._fine
+    if problem._nullspace is None and fine and (on_a := fine.system.A.getNullSpace()):
+        return on_a, on_a.handle
+    return problem._nullspace, 0
 
 
 def _of_system(name: str, meaning: str) -> property:
@@ -160,20 +167,21 @@ class LinearProblem(Door):
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._multiscale_arguments: dict[str, Any] = {
-            "coarse": coarse,
-            "fine_region": fine_region,
-            "layers": self._layers,
-            "source_correctors": source_correctors,
-            "tolerance": tolerance,
-        }
         self._kind = kind
         self._nullspace = nullspace
         self._fine: FineSolver | None = None
-        self._multiscale: tuple[int, MultiscaleSolver] | None = None
-        self._compact: tuple[int, CompactSolver] | None = None
         is_shaped = any(each is not None for each in (coarse, fine_region, layers))
-        self._tries_compact = self._wants_multiscale and not is_shaped and suits_compact(statement)
+        self._bases = Bases(
+            statement,
+            self._options,
+            functools.partial(_present_null_space, weakref.proxy(self)),
+            self._wants_multiscale and not is_shaped and suits_compact(statement),
+            coarse=coarse,
+            fine_region=fine_region,
+            layers=self._layers,
+            source_correctors=source_correctors,
+            tolerance=tolerance,
+        )
         self._result: Solution | _Values | None = None
         self._warned: set[str] = set()
         #: Why the multiscale solver does not run, although it was asked for.
@@ -181,10 +189,8 @@ class LinearProblem(Door):
         if not self._wants_multiscale:
             self._warn_if_outside(statement.outside)
             self._fine_solver()
-        elif self._tries_compact:
-            self._compact_solver()
-        else:
-            self._multiscale_solver()
+        elif not self._bases.with_compact(bool):  # either solver refuses bad arguments at once
+            self._bases.wide()
             if not statement.couples_cells:
                 self._set_aside = "the form couples no cells, so it has no coarse scale"
 
@@ -216,10 +222,8 @@ class LinearProblem(Door):
     @property
     def solver(self) -> PETSc.KSP:
         """The KSP of the fine problem, or that of the coarse one if the multiscale solver runs."""
-        if self._tries_compact and (ksp := self._compact_ksp()):
-            return ksp
         if self._runs_multiscale:
-            return self._latest_space("solver").solver.ksp
+            return self._bases.ksp("solver")
         return self._fine_solver().ksp.show()
 
     def solve(self) -> Any:
@@ -229,8 +233,7 @@ class LinearProblem(Door):
         is_first = self.settings["solver"] is None
         self.error, self.iterations = outcome.error, outcome.iterations
         self.settings = {key: getattr(outcome, key) for key in self.settings}
-        used = self._compact, self._multiscale
-        self.patches_solved = sum(each[1].new_patches() for each in used if each)
+        self.patches_solved = outcome.patches + self._bases.new_patches()
         self._warn_if_outside(outcome.outside)
         if outcome.warning:
             self._warn_once(outcome.warning)
@@ -246,7 +249,9 @@ class LinearProblem(Door):
 
     def _fine_solver(self) -> FineSolver:
         if self._fine is None:
-            self._fine = FineSolver(self._statement, self._options, self._kind, self._nullspace)
+            is_auto = not (self._wants_fine or self._wants_multiscale)
+            given = self._statement, self._options, self._kind, self._nullspace
+            self._fine = FineSolver(*given, may_build_basis=is_auto)
         return self._fine
 
     def _shown_fine(self, name: str) -> FineSolver:
@@ -263,46 +268,6 @@ class LinearProblem(Door):
             self._fine.system.assemble()
             self._fine.system.copy_u_to_x()
 
-    def _present_null_space(self) -> tuple[NullSpaceLike, int]:
-        """Return the argument or else that of `A`, and a number that changes with it."""
-        if self._nullspace is None and self._fine and (on_a := self._fine.system.A.getNullSpace()):
-            return on_a, on_a.handle
-        return self._nullspace, 0
-
-    def _compact_solver(self) -> CompactSolver:
-        from felod_dolfinx.solve.form.compact import CompactSolver
-
-        nullspace, handle = self._present_null_space()
-        if self._compact is None or self._compact[0] != handle:
-            self._compact = handle, CompactSolver(self._statement, nullspace, self._options)
-        return self._compact[1]
-
-    def _with_compact[T](self, work: Callable[[CompactSolver], T]) -> T | None:
-        """Do some work with the compact basis, or give that up for good."""
-        try:
-            return work(self._compact_solver())
-        except (Stalled, SolverError, IndefiniteError):  # the other solvers tell what is wrong
-            self._tries_compact, self._compact = False, None
-            return None
-
-    def _compact_ksp(self) -> PETSc.KSP | None:
-        if self._compact is not None and (ksp := self._compact[1].ksp):
-            return ksp
-        expect_all_ranks(self._statement.comm, "LinearProblem.solver")
-        self._with_compact(lambda compact: compact.prepare())
-        return None if self._compact is None else self._compact[1].ksp
-
-    def _multiscale_solver(self) -> MultiscaleSolver:
-        from felod_dolfinx.solve.form.multiscale import MultiscaleSolver
-
-        nullspace, handle = self._present_null_space()
-        if self._multiscale is None or self._multiscale[0] != handle:
-            solver = MultiscaleSolver(
-                self._statement, nullspace, self._options, **self._multiscale_arguments
-            )
-            self._multiscale = handle, solver
-        return self._multiscale[1]
-
     def _by_fine(self) -> Outcome:
         fine = self._fine_solver()
         outcome = fine.solve()
@@ -314,16 +279,14 @@ class LinearProblem(Door):
 
     def _by_multiscale(self) -> Outcome:
         if self._layers is not None and self.tolerance is None:
-            self._take(self._multiscale_solver().plain())
+            self._take(self._bases.wide().plain())
             return Outcome("multiscale", "plain", "layers asks for it")
         tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
-        if self._tries_compact and (
-            found := self._with_compact(lambda each: each.solve(tolerance))
-        ):
+        if found := self._bases.with_compact(lambda compact: compact.solve(tolerance)):
             checked, improve = found
             self._take(_Values(checked.values[:, 0], checked.steps, improve))
             return _iterated("compact", checked.error, checked.steps, tolerance)
-        multiscale = self._multiscale_solver()
+        multiscale = self._bases.wide()
         multiscale.model()  # refuses what is plainly outside the method
         try:
             solution, error = multiscale.checked(tolerance)
@@ -365,39 +328,22 @@ class LinearProblem(Door):
     @property
     def form(self) -> UserForm:
         """The forms with their coarse cells."""
-        return self._multiscale_solver().form
+        return self._bases.wide().form
 
     @property
     def layer(self) -> WellLayer:  # type: ignore[override]
         """The solver for the present form a."""
-        multiscale = self._multiscale_solver()
+        multiscale = self._bases.wide()
         return multiscale.fine_layer() if self._wants_fine else multiscale.layer()
 
     @property
     def _with_basis(self) -> Solver:
-        return self._multiscale_solver().layer().solver
-
-    def _latest_space(self, name: str) -> MultiscaleSpace:
-        """Return the multiscale space as it is, with no communication unless there is none yet."""
-        if self._multiscale is None or self._multiscale[1].space is None:
-            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
-            return self._with_basis.require_multiscale()
-        return self._multiscale[1].space
-
-    def _latest_model(self, name: str) -> FineModel:
-        """Do the same for the model, which knows the size of a basis that no solve needs."""
-        if self._multiscale is None or self._multiscale[1].latest_model is None:
-            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
-            return self._multiscale_solver().model()
-        return self._multiscale[1].latest_model
+        return self._bases.wide().layer().solver
 
     @property
     def dofs(self) -> dict[str, int]:
         """The numbers of "fine" and "coarse" unknowns. Its first use builds the basis."""
-        if self._tries_compact and not (self._multiscale and self._multiscale[1].space):
-            model = self._latest_model("dofs")
-        else:
-            model = self._latest_space("dofs").model
+        model = self._bases.model("dofs")
         return {"fine": model.free_size, "coarse": model.decomposition.function_count}
 
     @property
@@ -406,7 +352,7 @@ class LinearProblem(Door):
         if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
         if isinstance(self._result, _Values):
-            self._result = self._multiscale_solver().as_solution(*self._result)
+            self._result = self._bases.wide().as_solution(*self._result)
         return self._result
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
@@ -427,6 +373,6 @@ class LinearProblem(Door):
         The form a, its Dirichlet unknowns, `coarse` and `fine_region` must be as they were.
         """
         problem = cls(a, L, **options)
-        problem._tries_compact = False
-        problem._multiscale_solver().layer(path)
+        problem._bases.tries_compact = False
+        problem._bases.wide().layer(path)
         return problem

@@ -19,10 +19,10 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.vectors import Rows, Size
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.linalg.skyline import SkylineFactor
+from felod_dolfinx.linalg.vectors import Rows, Size
 from felod_dolfinx.lod.compact.grid import Grid
 from felod_dolfinx.runtime.arrays import Array, distinct, find, offsets_of
 from felod_dolfinx.runtime.exceptions import IndefiniteError
@@ -267,7 +267,9 @@ def corrections(
     place = np.full(nodes.size + 1, -1, dtype=np.int32)
     with on_all_ranks(nodes.comm):
         for starts, room in _batches(members, n * (n * np.diff(rows[0]) + 4)):
-            *csr, firsts = _saddle_points(rows, matrix.size, free, starts, members.values, place, room)
+            *csr, firsts = _saddle_points(
+                rows, matrix.size, free, starts, members.values, place, room
+            )
             part = slice(starts[0], starts[-1])
             batch = members.values[part], patches.slots[part], firsts
             rhs = np.zeros((len(csr[2]) - 1, n * corners), order="F")
@@ -278,7 +280,7 @@ def corrections(
 
 
 def _batches(members: Ragged, entries: Array) -> Iterator[tuple[Array, int]]:
-    """Give the offsets of runs of patches, and the most entries that they have, given each node's."""
+    """Give the offsets of runs of patches, and the sum of their nodes' `entries`."""
     offsets = distinct(members.offsets)  # a patch may have no member
     before = offsets_of(entries[members.values])[offsets]
     cuts = np.searchsorted(before, np.arange(0, before[-1], _BATCH))

@@ -11,15 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.blocks import BlockMatrix, as_sparse
+from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.linalg.smoother import approximate_inverse
 from felod_dolfinx.lod.compact.grid import Grid
-from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
-from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import sum_rows, total
+from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.parallel import total
 
 #: A KSP takes a coarse problem of at most so many unknowns.
 _DIRECT = 1200
@@ -71,30 +70,12 @@ def irregular(keys: Array, components: int) -> Array:
     return scrambled(mixed**2 % 4_294_967_291)
 
 
-def galerkin(matrix: BlockMatrix, basis: BlockMatrix) -> Sparse:
-    """Return the owned rows of Bᵀ A B, with global columns. Collective."""
-    offsets, numbers, blocks = basis.with_rows(matrix.columns)
-    coarse, n = LocalIndex.using(basis.columns.comm, basis.columns.ranges, numbers), len(basis.size)
-    rows = offsets, coarse.local(numbers), blocks.astype(np.float64)
-    own = (
-        offsets[: len(basis.offsets)],
-        rows[1][: len(basis.indices)],
-        rows[2][: len(basis.indices)],
-    )
-    image = as_sparse(
-        (matrix.offsets, matrix.indices, matrix.blocks), matrix.columns.size
-    ) @ as_sparse(rows, coarse.size)
-    local = (as_sparse(own, coarse.size).T @ image).tocsr()
-    unknowns = (n * coarse.numbers()[:, None] + np.arange(n)).ravel()
-    return sum_rows(coarse.comm, local, unknowns, n * coarse.ranges)
-
-
 class Cycle:
     """A symmetric positive approximation of A⁻¹. The constructor and `apply` are collective.
 
     Args:
         matrix: A, whose entries should be of size one.
-        free, x, keys: The mask of the free unknowns, the positions and the order of the owned nodes.
+        free, x, keys: The owned nodes' mask of free unknowns, their positions and their order.
         grid: The coarse cells.
         corrections: What the correctors add to the hats of each node's window.
         options: Those of the KSP on the last level.
@@ -123,17 +104,14 @@ class Cycle:
             loads.append(1.0 * free)
             self._levels.append(_Level.of(matrix, free, keys, basis))
             # The matrix of (3.17).
-            rows, first = galerkin(matrix, basis), n * basis.columns.first
+            rows, first = matrix.galerkin(basis), n * basis.columns.first
             diagonal = rows.diagonal(first)
             free = (diagonal != 0).reshape(-1, n)
             shift = np.where(diagonal != 0, _SHIFT * diagonal, 1.0)
             rows = rows + scipy.sparse.diags_array(shift, offsets=first, shape=rows.shape)
             if comm.allreduce(int(free.sum())) <= _DIRECT:
                 break
-            blocks = rows.tobsr((n, n))
-            matrix = BlockMatrix.of_rows(
-                (blocks.indptr, blocks.indices, blocks.data), basis.columns
-            )
+            matrix = BlockMatrix.of_sparse(rows, n, basis.columns)
             x, keys, grid = grid.places_of(vertices), vertices, grid.coarsened(_COARSENING)
             windows = np.zeros((len(x), *windows.shape[1:]))
         self.solver = LinearSolver(

@@ -4,7 +4,7 @@ Whatever this solver cannot vouch for raises `Stalled`, and is left to the basis
 That one also names the fault of a form that lies outside the method.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -18,16 +18,15 @@ from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.compact.cycle import Cycle
-from felod_dolfinx.lod.compact.method import Nodes, build_cycle
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement
-from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.null_space import NullSpace
-from felod_dolfinx.runtime.arrays import Array, unrolled
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.compact_offline import Offline
 from felod_dolfinx.solve.form.loop import Loop
 
 #: The steps after which the trial counts as stalled, and a solve.
@@ -116,13 +115,11 @@ class CompactSolver:
         self, statement: Statement, nullspace: NullSpaceLike, options: PetscOptions
     ) -> None:
         self._statement = statement
-        self._options = options
         self._comm = comm = statement.comm
         dofmap = statement.space.dofmap
         self._dofs = LocalIndex.of_map(comm, dofmap.index_map, dofmap.bs)
         self._null_space = null_space_of(nullspace, self._dofs)
-        self._terms = FormTerms(statement.a, statement)
-        self._nodes = Nodes.of(comm, statement.space)
+        self._offline = Offline(statement, options)
         self._assembled = dolfinx.fem.create_matrix(statement.a)
         self._columns = LocalIndex.of_map(comm, self._assembled.index_map(1))
         offsets = np.array(self._assembled.indptr[: self._columns.owned + 1])
@@ -172,7 +169,7 @@ class CompactSolver:
         if old and not total(self._comm, not old.values.is_current()):
             return old
         values, operator = Snapshot(self._statement.a), self._operator(fixed[: self._dofs.owned])
-        trial = self._nodes.irregular.reshape(-1, 1) * ~operator.fixed
+        trial = self._offline.nodes.irregular.reshape(-1, 1) * ~operator.fixed
         operator.require_suitable(trial)
         if old:
             operator.cycle = old.operator.cycle
@@ -182,11 +179,7 @@ class CompactSolver:
                 return self._prepared
             except Stalled:
                 del operator.cycle
-        free = ~fixed.reshape(len(self._nodes.x), len(operator.matrix.size))
-        terms = self._scaled_terms(operator.scale)
-        operator.cycle, count = build_cycle(
-            self._nodes, operator.matrix, free, terms, self._options
-        )
+        operator.cycle, count = self._offline.cycle(operator.matrix, operator.scale, fixed)
         self._new_patches += count
         check = self._check(operator, trial, MOST_IN_TRIAL)
         self._prepared = _Prepared(values, operator, check, check.trial_steps)
@@ -211,12 +204,3 @@ class CompactSolver:
         if not 0 < abs(scale) < np.inf:
             raise Stalled("needs a finite matrix")
         return _Operator(matrix.divided(scale), scale, fixed, self._null_space)
-
-    def _scaled_terms(self, scale: float) -> Iterator[tuple[Array, Array]]:
-        dofmap, pairs = self._statement.space.dofmap, self._terms.pairs
-        dofs = unrolled(dofmap.list, dofmap.bs)
-        for rows, matrices in self._terms.matrices(
-            [dofs, dofs[pairs].reshape(len(pairs), 2 * dofs.shape[1])]
-        ):
-            matrices /= scale
-            yield rows[:, :: dofmap.bs] // dofmap.bs, matrices

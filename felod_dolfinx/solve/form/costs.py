@@ -26,11 +26,11 @@ _COMPONENTS = 4
 _FACTOR, _SUBSTITUTION = 200.0, 25.0
 _FLOP = 0.07
 #: For each entry of the matrix: the set-up of an iteration, and one step.
-_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0)}
+_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (750.0, 3.0)}
 #: The share of a factorisation's cost that an iteration may waste before it is given up.
 _WASTE = 0.3
 #: The steps that an iteration needs on an easy problem.
-_EASY_STEPS = {"jacobi": 60, "multigrid": 45}
+_EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45}
 #: Up to so many flops for each entry, nested dissection saves less than it takes to find.
 _CHEAP_ORDERING = 3000.0
 

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from petsc4py import PETSc
 
@@ -14,23 +14,29 @@ from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
 from felod_dolfinx.models.null_space import UNBALANCED
-from felod_dolfinx.runtime.exceptions import SingularError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, SingularError, SolverError
 from felod_dolfinx.solve.form import methods
-from felod_dolfinx.solve.form.costs import Costs, suits_multigrid
+from felod_dolfinx.solve.form.costs import Costs, suits_compact, suits_multigrid
 from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix, Traits
 from felod_dolfinx.solve.form.residual import direct_error, relative_residual
 from felod_dolfinx.solve.form.system import free_dropped
+
+if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
+    from felod_dolfinx.solve.form.compact_offline import CompactPC
 
 IS_SINGULAR = "is singular"
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 _TOLERANCE = 1e-8
 #: Above this relative residual, a matrix with new values is inspected.
 _AS_BEFORE = 1e-10
-_ITERATIONS = ("jacobi", "multigrid")
+_ITERATIONS = ("jacobi", "multigrid", "compact")
+#: A compact basis serves a changed matrix while it takes at most so many times its first steps.
+_AGEING = 1.5
 _REASONS = {
     "factor": "a kept factor is the fastest way for this matrix",
     "jacobi": "the matrix is like a mass matrix, which takes few steps",
     "multigrid": "a factor of this matrix would cost far more",
+    "compact": "a factor or multigrid would cost more",
 }
 
 
@@ -46,6 +52,7 @@ class Outcome:
         iterations: The steps that it took.
         outside: Why the form lies outside the method, if it does.
         warning: What else the user should know.
+        patches: The patch problems that it took.
     """
 
     solver: str
@@ -55,6 +62,20 @@ class Outcome:
     iterations: int = 0
     outside: str | None = None
     warning: str | None = None
+    patches: int = 0
+
+
+@dataclass
+class _Basis:
+    """A compact basis, for one set of fixed unknowns, and the steps of its solves so far."""
+
+    pc: "CompactPC"
+    conditions: tuple[int, ...]
+    steps: list[int]
+
+    def serves(self, conditions: tuple[int, ...]) -> bool:
+        has_aged = bool(self.steps) and self.steps[-1] > _AGEING * self.steps[0]
+        return conditions == self.conditions and not has_aged
 
 
 class FineSolver:
@@ -65,13 +86,19 @@ class FineSolver:
         options: The PETSc options.
         kind: That of the matrix.
         nullspace: What the user has given as that argument.
+        may_build_basis: Whether the compact basis may precondition the iteration.
     """
 
     #: A as it was last inspected. A problem that is outside the method by its kind has none.
     _matrix: FreeMatrix
 
     def __init__(
-        self, statement: Statement, options: PetscOptions, kind: Any, nullspace: NullSpaceLike
+        self,
+        statement: Statement,
+        options: PetscOptions,
+        kind: Any,
+        nullspace: NullSpaceLike,
+        may_build_basis: bool,
     ) -> None:
         self._statement = statement
         self.ksp = methods.ConfiguredKSP(statement, kind, options)
@@ -84,6 +111,10 @@ class FineSolver:
         self._has_stalled = False
         self._regular: Traits | None = None  # those of the latest matrix that was found regular
         self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
+        self._options = options
+        self._may_build_basis = may_build_basis
+        self._basis: _Basis | None = None
+        self._new_patches = 0
 
     @functools.cached_property
     def _costs(self) -> Costs:
@@ -153,16 +184,38 @@ class FineSolver:
             self.ksp.use_given()
             self._method = "given"
             self._reason = "the user has chosen it"
-        elif method := self._iteration_to_try():
-            steps = self._costs.affordable_steps(method)
-            matrix = self._matrix.for_preconditioner(positive=True)
-            self.ksp.use(methods.iteration(method, steps, self._matrix.traits.sign), matrix)
-            self._method = method
-            self._reason = _REASONS[method]
-        else:
-            self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
-        if self._method in ("multigrid", "given"):
             self._offer_rigid_motions()
+        else:
+            self._choose()
+
+    def _choose(self) -> None:
+        """Set the fastest of our methods that has not failed."""
+        self._check = None
+        if (method := self._iteration_to_try()) is None:
+            self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
+            return
+        matrix, sign = self._matrix.for_preconditioner(positive=True), self._matrix.traits.sign
+        try:
+            context = self._compact_pc(matrix) if method == "compact" else None
+        except (Stalled, SolverError, IndefiniteError):
+            self._may_build_basis = False
+            self._choose()
+            return
+        self.ksp.use(methods.iteration(method, self._costs.affordable_steps(method), sign), matrix)
+        if context is not None:
+            self.system.ksp.pc.setPythonContext(context)
+        self._method = method
+        self._reason = _REASONS[method]
+        self._offer_rigid_motions()
+
+    def _compact_pc(self, matrix: PETSc.Mat) -> "CompactPC":
+        from felod_dolfinx.solve.form.compact_offline import CompactPC
+
+        if self._basis is None or not self._basis.serves(self._state()[1:3]):
+            made = CompactPC(self._statement, matrix, self._matrix.traits.sign, self._options)
+            self._basis = _Basis(made, self._state()[1:3], [])
+            self._new_patches += made.patches
+        return self._basis.pc
 
     def _iteration_to_try(self) -> str | None:
         if self._has_stalled:
@@ -170,8 +223,13 @@ class FineSolver:
         if self._costs.pays("jacobi") and self._matrix.is_like_a_mass():
             return "jacobi"
         if self._costs.pays("multigrid") and suits_multigrid(self._statement.space):
-            return "multigrid"
+            return "compact" if self._wants_basis() else "multigrid"
         return None
+
+    def _wants_basis(self) -> bool:
+        """In elasticity it costs about one solve by multigrid. For a scalar it gains little."""
+        is_elastic = self._statement.space.dofmap.bs > 1 and suits_compact(self._statement)
+        return self._may_build_basis and is_elastic and self._costs.pays("compact")
 
     def _costs_more_than_a_factor(self) -> bool:
         iterates = self._method in _ITERATIONS
@@ -223,13 +281,24 @@ class FineSolver:
                 self._outside = NOT_DEFINITE if stall.indefinite else None
                 warning = f"The result of the given solver is unchecked: in the check, {cause}."
                 return self._outcome(None, warning)
-        self._has_stalled = True
-        self._factorise(cause)
+        self._after_stall(cause)
         outcome = self._solve(load)
         if is_users and failure:
             warning = f"With the given PETSc options {cause}. A factorisation has taken its place."
             return self._outcome(outcome.error, warning)
         return outcome
+
+    def _after_stall(self, cause: str) -> None:
+        """Go from an old basis to a new one, and else to a factor if that fits."""
+        basis, self._basis = self._basis, None
+        if self._method == "compact" and basis is not None:
+            self._may_build_basis = bool(basis.steps)
+            # What stalls a new basis is likely to stall multigrid too.
+            if basis.steps or not self._costs.fits:
+                self._choose()
+                return
+        self._has_stalled = True
+        self._factorise(cause)
 
     def _checked(self, load: PETSc.Vec) -> Outcome:
         """Bound the error of what the KSP has left in x, and go on from there if that is large."""
@@ -237,7 +306,8 @@ class FineSolver:
         most = max(200, self._costs.affordable_steps("multigrid"))
         if self._method != "given":
             most = self._costs.affordable_steps(self._method)
-        if self._method == "multigrid" and steps:  # a trial that takes longer has met hidden modes
+        if self._method in ("multigrid", "compact") and steps:
+            # A trial that takes longer has met hidden modes.
             most = min(most, steps + 10)
         with ksps.reporting(methods.NAME):
             self._check = self._check or Check(matrix, matrix.diagonal, matrix.scrambled, most, 1)
@@ -246,9 +316,12 @@ class FineSolver:
         if found.error > DEFAULT_TOLERANCE:
             raise Stalled("is spoilt by round-off")
         x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)
+        steps += found.steps
         if self._method != "given":
-            self._excess += self._costs.excess(self._method, steps + found.steps)
-        return self._outcome(found.error, steps=steps + found.steps)
+            self._excess += self._costs.excess(self._method, steps)
+        if self._method == "compact" and self._basis and steps:
+            self._basis.steps = [*self._basis.steps[:1], steps]
+        return self._outcome(found.error, steps=steps)
 
     def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
         """Read from a new factor whether the matrix is definite, and check the residual."""
@@ -298,4 +371,6 @@ class FineSolver:
             method = f"{ksp.getType()} with {ksp.pc.getType()}"
         if outside:
             return Outcome("dolfinx", method, f"the form a {outside}", error, steps, outside)
-        return Outcome("fine", method, self._reason, error, steps, None, warning)
+        solver = "multiscale" if method == "compact" else "fine"
+        patches, self._new_patches = self._new_patches, 0
+        return Outcome(solver, method, self._reason, error, steps, None, warning, patches)

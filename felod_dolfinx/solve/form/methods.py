@@ -58,12 +58,12 @@ def symmetric_factor(costs: Costs, ranks: int) -> dict[str, Any]:
 
 
 def iteration(method: str, steps: int, sign: float) -> dict[str, Any]:
-    """Return the options of "jacobi" or "multigrid", for a matrix of this sign."""
+    """Return the options of "jacobi", "multigrid" or "compact", for a matrix of this sign."""
     return {
         "ksp_type": "cg" if sign > 0 else "minres",  # PETSc's CG stops at a negative matrix
         "ksp_rtol": 1e-9,
         "ksp_max_it": steps,
-        "pc_type": "gamg" if method == "multigrid" else method,
+        "pc_type": {"multigrid": "gamg", "compact": "python"}.get(method, method),
         "pc_use_amat": False,
     }
 
