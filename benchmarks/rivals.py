@@ -10,7 +10,7 @@ import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse
 import ufl
-from strongest import rough_solves
+from strongest import petsc_matrix, rough_solves
 
 
 def poisson_forms(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
@@ -28,11 +28,22 @@ def poisson_forms(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
     return seconds, stiffness, v * ufl.dx, dolfinx.fem.dirichletbc(0.0, rim, space)
 
 
-def _matrix(form: Any, condition: Any) -> PETSc.Mat:
+def without_zeros(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """Return a serial matrix without the zeros that right angles and conditions leave."""
+    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
+    scale = np.sqrt(rows.diagonal())
+    sizes = scale.repeat(np.diff(rows.indptr)) * scale[rows.indices]
+    rows.data[np.abs(rows.data) < 1e-14 * sizes] = 0.0
+    rows.eliminate_zeros()
+    return rows
+
+
+def _rows(form: Any, condition: Any) -> scipy.sparse.csr_array:
     matrix = dolfinx.fem.petsc.assemble_matrix(dolfinx.fem.form(form), bcs=[condition])
     matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    return matrix
+    rows = without_zeros(matrix)
+    matrix.destroy()
+    return rows
 
 
 def ksp_for(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
@@ -56,18 +67,17 @@ def _load(source: Any, condition: Any) -> PETSc.Vec:
 
 
 def write(dim: int, cells: int, path: str) -> None:
-    """Export the system for f = 1, without the zeros that right angles leave."""
+    """Export the system for f = 1."""
     _, stiffness, source, condition = poisson_forms(dim, cells)
-    rows = scipy.sparse.csr_array(_matrix(stiffness, condition).getValuesCSR()[::-1])
-    rows.data[np.abs(rows.data) < 1e-12 * rows.diagonal().min()] = 0.0
-    rows.eliminate_zeros()
-    export(path, rows, _load(source, condition).array)
+    export(path, _rows(stiffness, condition), _load(source, condition).array)
 
 
 def solve(kind: str, dim: int, cells: int) -> dict[str, Any]:
     """Time the set-up and each further solve for f = 1. Assembly is not counted."""
     mesh_seconds, stiffness, source, condition = poisson_forms(dim, cells)
-    matrix, load = _matrix(stiffness, condition), _load(source, condition)
+    rows, load = _rows(stiffness, condition), _load(source, condition)
+    matrix = petsc_matrix((rows.indptr, rows.indices, rows.data))
+    del rows
     setup, ksp = timed(lambda: (made := ksp_for(matrix, kind), made.setUp())[0], 3)
     u = load.duplicate()
     each = timed(lambda: ksp.solve(load, u), 3)[0]

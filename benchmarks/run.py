@@ -15,21 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d
-
-
-def form(_: argparse.Namespace) -> Rows:
-    """The fine mesh of million.toml as a user's form."""
-    mumps = measure("rivals.py", "solve", kind="mumps", dim=2, cells=1024)
-    found = measure("speed.py", "form")
-    return [
-        ratio(
-            "offline with assembly ÷ MUMPS factorisation", found["offline"], mumps["setup"], "≤ 1"
-        ),
-        ratio("GB ÷ plain DOLFINx with MUMPS", found["memory"], mumps["memory"], "≤ 1.25"),
-        {"what": "estimated energy error", "ratio": found["error"]},
-    ]
 
 
 def one_line(_: argparse.Namespace) -> Rows:
@@ -187,7 +175,8 @@ def paper(_: argparse.Namespace) -> Rows:
 
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
-    form,
+    forms,
+    growth,
     one_line,
     one_line_3d,
     patches,

@@ -15,7 +15,6 @@ from harness import COMM, HERE, peak_gb, periodic, serve, timed
 import dolfinx
 import numpy as np
 import scipy.spatial
-from rivals import poisson_forms
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
@@ -70,18 +69,6 @@ def stages() -> dict[str, float]:
         timed(lambda: [solution.u for solution in solver.solve_many(block)], 2)[0] / 16
     )
     return result
-
-
-def form() -> dict[str, float]:
-    """Time `LinearProblem` on the fine mesh of million.toml, with the rival's form and f = 1."""
-    small = poisson_forms(2, 64)
-    felod.LinearProblem(*small[1:3], bcs=[small[3]], layers=2).solve()
-    _, a, L, condition = poisson_forms(2, 1024)
-    offline, problem = timed(
-        lambda: (made := felod.LinearProblem(a, L, bcs=[condition], layers=2), made.dofs)[0]
-    )
-    result = {"offline": offline, "solve": timed(problem.solve, 2)[0], "memory": peak_gb()}
-    return result | {"error": felod.estimate_error(problem).energy}
 
 
 def reuse() -> dict[str, float]:

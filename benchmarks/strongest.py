@@ -4,6 +4,7 @@ This needs petsc4py with hypre and SuiteSparse, NumPy, and nothing else. So anot
 it, such as Debian's with python3-petsc4py-real; run.py takes it as --rival-python.
 """
 
+import functools
 import json
 import sys
 import time
@@ -15,6 +16,8 @@ from petsc4py import PETSc
 import numpy as np
 
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25}
+#: In elasticity BoomerAMG is also tried with the rigid motions, and the faster variant counts.
+_WITH_RIGID_MOTIONS = {"nodal_coarsen": 6, "vec_interp_variant": 3, "vec_interp_qmax": 4}
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -23,7 +26,7 @@ def _seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def _ksp(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
+def _ksp(matrix: PETSc.Mat, kind: str, more: dict[str, Any] | None = None) -> PETSc.KSP:
     ksp = PETSc.KSP().create()
     ksp.setOperators(matrix)
     ksp.setErrorIfNotConverged(True)
@@ -31,30 +34,68 @@ def _ksp(matrix: PETSc.Mat, kind: str) -> PETSc.KSP:
     ksp.pc.setType("hypre" if kind == "boomeramg" else "cholesky")
     if kind == "cholmod":
         ksp.pc.setFactorSolverType("cholmod")
-    for name, value in BOOMERAMG.items() if kind == "boomeramg" else ():
+    for name, value in (BOOMERAMG | (more or {})).items() if kind == "boomeramg" else ():
         PETSc.Options()[f"pc_hypre_boomeramg_{name}"] = value
     ksp.setTolerances(rtol=1e-8)
     ksp.setFromOptions()
     return ksp
 
 
+def petsc_matrix(csr: tuple[np.ndarray, ...], x: np.ndarray | None = None) -> PETSc.Mat:
+    """Return a definite matrix. Given its nodes, it knows its blocks and rigid motions."""
+    size, components = len(csr[0]) - 1, 1 if x is None else x.shape[1]
+    matrix = PETSc.Mat().createAIJ(size, components, csr=csr, comm=PETSc.COMM_SELF)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    if x is not None:
+        positions = matrix.createVecRight()
+        positions.array[:] = x.ravel()
+        matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
+    return matrix
+
+
+def energy_error(matrix: PETSc.Mat, found: PETSc.Vec, exact: PETSc.Vec) -> float:
+    """Return the relative one."""
+    error = found - exact
+    return float(np.sqrt(abs(error.dot(matrix * error) / exact.dot(matrix * exact))))
+
+
+def seconds_to(
+    ksp: PETSc.KSP, load: PETSc.Vec, exact: PETSc.Vec, error: float, start: PETSc.Vec | None = None
+) -> float:
+    """Time the fewest iterations that reach an energy error. The rival pays for no check."""
+    matrix, u = ksp.getOperators()[0], exact.duplicate()
+    ksp.setInitialGuessNonzero(start is not None)
+
+    def run() -> None:
+        if start is not None:
+            start.copy(u)
+        ksp.solve(load, u)
+
+    ksp.setErrorIfNotConverged(True)
+    ksp.setTolerances(rtol=0.0, max_it=1000)
+    ksp.setConvergenceTest(lambda _ksp, _step, _norm: 2 * (energy_error(matrix, u, exact) <= error))
+    run()
+    ksp.setConvergenceTest(None)
+    ksp.setErrorIfNotConverged(False)
+    ksp.setTolerances(max_it=max(1, ksp.getIterationNumber()))
+    return min(_seconds(run) for _ in range(2))
+
+
 def _load(path: str) -> tuple[PETSc.Mat, dict[str, np.ndarray]]:
     arrays = dict(np.load(path))
     csr = (*(arrays[key].astype(PETSc.IntType) for key in ("indptr", "indices")), arrays["data"])
-    matrix = PETSc.Mat().createAIJ(len(arrays["load"]), csr=csr)
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    matrix = petsc_matrix(csr, arrays.get("x"))
     return matrix, arrays
 
 
 def rough_solves(ksp: PETSc.KSP, load: PETSc.Vec, exact: PETSc.Vec) -> list[list[float]]:
     """Return the time and the relative energy error after 1, 2, 3, … iterations."""
-    u, image, found = exact.copy(), exact.copy(), []
+    u, found = exact.copy(), []
     ksp.setErrorIfNotConverged(False)
     for count in range(1, 9):
         ksp.setTolerances(max_it=count)
         seconds = _seconds(lambda: ksp.solve(load, u))
-        ksp.getOperators()[0].mult(error := u - exact, image)
-        found.append([seconds, float(np.sqrt(abs(image.dot(error)) / exact.dot(load)))])
+        found.append([seconds, energy_error(ksp.getOperators()[0], u, exact)])
     return found
 
 
@@ -68,6 +109,26 @@ def solve(kind: str, path: str, repeats: int = 2) -> dict[str, Any]:
     each = min(_seconds(lambda: ksp.solve(load, u)) for _ in range(repeats))
     result = {"setup": min(setups), "solve": each, "iterations": ksp.getIterationNumber()}
     return result | {"rough": rough_solves(ksp, load, u) if kind == "boomeramg" else []}
+
+
+def loads(kind: str, path: str) -> dict[str, Any]:
+    """Time the set-up, and a solve for each of the exported `loads` to its energy error."""
+    matrix, arrays = _load(path)
+    variants = [{}] if kind == "cholmod" or "x" not in arrays else [{}, _WITH_RIGID_MOTIONS]
+    found = []
+    for variant in variants:
+        ksp = _ksp(matrix, kind, variant)
+        setup, each, u = _seconds(ksp.setUp), [], matrix.createVecRight()
+        for *pair, error in zip(
+            arrays["loads"], arrays["solutions"], arrays["errors"], strict=True
+        ):
+            load, exact = (PETSc.Vec().createWithArray(array) for array in pair)
+            if kind == "cholmod":
+                each.append(_seconds(functools.partial(ksp.solve, load, u)))
+            else:
+                each.append(seconds_to(ksp, load, exact, error))
+        found.append({"setup": setup, "solve": float(np.median(each))})
+    return min(found, key=lambda times: times["setup"] + 10 * times["solve"])
 
 
 def steps(path: str, count: int, tolerance: float = 1e-2) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import dolfinx
 import form_cases as cases
 import numpy as np
 import ufl
+from hard_forms import ITERATED
 from stored_cases import moments_of
 from support import rough, unstructured
 from test_aquifers import with_all_terms
@@ -20,7 +21,9 @@ from test_volumes import walled
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.lod.compact import cycle
 from felod_dolfinx.models.volumes.model import FACTORISED
+from felod_dolfinx.solve.form import costs
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 
@@ -51,6 +54,25 @@ def forms():
     case.L = (ufl.SpatialCoordinate(mesh)[0] - 0.5) * case.a.arguments()[0] * ufl.dx
     yield "null space", moments_of(problem_of(case, nullspace=[constant]).solve())
     yield "few cells", moments_of(problem_of(cases.poisson(unstructured(2, 1, comm=WORLD))).solve())
+
+
+def compact():
+    """Single precision may round an entry differently, so these agree to fewer digits."""
+    small, costs.SMALL = costs.SMALL, 0
+    direct, cycle._DIRECT = cycle._DIRECT, 100
+    made = {name: make(WORLD) for name, make in ALL.items()}
+    made["one cell"] = cases.elasticity(unstructured(2, 1, comm=WORLD))
+    made["floating"] = ITERATED["floating"](WORLD)[0]
+    for name, case in made.items():
+        options = {"solver": "multiscale", "nullspace": case.options.get("nullspace")}
+        problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **options)
+        numbers = [*moments_of(problem.solve())[:1], problem.iterations, problem.patches_solved]
+        assert problem.settings["method"] == "compact", name
+        for coefficient in case.a.coefficients():
+            coefficient.x.array[:] **= 1.01
+        yield f"compact {name}", [*numbers, moments_of(problem.solve())[0], problem.patches_solved]
+    yield from ((f"{name} compact", found) for name, found in faults())
+    costs.SMALL, cycle._DIRECT = small, direct
 
 
 def fine_meshes():
@@ -107,6 +129,13 @@ def iterated_reference():
     problem = felod.DiffusionProblem(mesh, rough, wells=wells)
     found = felod.solve_reference(problem, petsc_options={"ksp_rtol": 1e-13}).wells
     yield "iterated reference", [found["a"].pressure, found["b"].rate]
+    joined = felod.TwoScaleMesh(unstructured(3, 3, comm=WORLD), 3, lambda x: x[0] + x[1] < 0.9)
+    solver = felod.ReferenceSolver(
+        felod.DiffusionProblem(joined, rough, wells=wells), petsc_options={"ksp_rtol": 1e-13}
+    )
+    found, pc = solver.solve().wells, solver.layer.bores.solver(np.array([False, True])).ksp.pc
+    assert pc.getType() != "python" or WORLD.size == 1
+    yield "iterated reference with a fine region", [found["a"].pressure, found["b"].rate]
     found = felod.FELOD(problem, petsc_options={"reference_ksp_rtol": 1e-13}).solve(source=1.0)
     yield "well responses", [*moments_of(found.u), found.wells["a"].pressure]
     closed = {"default": felod.FixedFlux()}
@@ -157,6 +186,7 @@ results = dict(
         *nonmatching(),
         *iterated_reference(),
         *faults(),
+        *compact(),
     ]
 )
 if WORLD.rank == 0:

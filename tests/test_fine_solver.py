@@ -1,14 +1,20 @@
 """Multigrid with the wells in its matrix, against a factorisation and the segments' responses."""
 
 import json
+import os
+import subprocess
+from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.sparse
 from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
 from felod_dolfinx.linalg import multigrid
 from felod_dolfinx.linalg.ksp import has_mumps
+from felod_dolfinx.models.space import FineSpace
 
 
 @pytest.mark.parametrize(("closed", "skin"), [(False, 0.0), (True, 0.0), (True, -3.0)])
@@ -88,6 +94,77 @@ def test_the_wells_responses_make_their_results_exact(closed, iterated, monkeypa
     with pytest.warns(felod.FelodWarning, match="outside the fine region"):
         plain = felod.FELOD(problem, well_responses=False).solve()
     assert abs(plain.wells["a"].pressure / expected[0].wells["a"].pressure - 1) > 1e-4
+
+
+@quiet
+@pytest.mark.parametrize("with_wells", [False, True])
+def test_the_boundary_response_makes_a_pressure_drop_exact(with_wells, monkeypatch):
+    wells = doublet(closed=True).wells if with_wells else []
+    drop = {
+        "ymin": felod.FixedValue(301.0),
+        "ymax": felod.FixedValue(300.0),
+        "default": felod.FixedFlux(),
+    }
+    mesh = felod.TwoScaleMesh(box([4, 6, 3]), 3)
+    problem = felod.DiffusionProblem(mesh, lambda x: rough(x) ** 4, wells=wells, boundary=drop)
+    scenario = {"pressures": {"b": 300.4}, "rates": {"a": 0.01}} if with_wells else {}
+    exact = felod.ReferenceSolver(problem).solve(**scenario)
+    assert felod.relative_errors(felod.FELOD(problem).solve(**scenario), exact).energy > 0.01
+    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    solver = felod.FELOD(problem)
+    found = solver.solve(**scenario)
+    assert felod.relative_errors(found, exact).energy < 1e-3
+    assert found.boundary_flux["ymax"] == pytest.approx(exact.boundary_flux["ymax"], rel=1e-3)
+    final = felod.solve_transient(solver, [1e6, 2e6], initial=300.0, fine_steps=False).final
+    close(final.u.x.array, solver.solve().u.x.array, 1e-4)
+
+
+DEBIAN_PETSC = sorted(Path("/usr/lib/petscdir").glob("petsc*/*-real"))
+
+
+@pytest.mark.skipif(not DEBIAN_PETSC, reason="Debian's python3-petsc4py-real is absent")
+@pytest.mark.parametrize(("ranks", "region"), [(1, False), (1, True), (2, True)])
+def test_hypre_with_debians_petsc(ranks, region, tmp_path):
+    solver = felod.ReferenceSolver(doublet(closed=False, region=region)).engine
+    rows = FineSpace(solver.model, solver.options.of("reference")).stiffness_rows()
+    exact = np.random.default_rng(0).random(rows.shape[0])
+    arrays = {
+        "data": rows.data,
+        "indices": rows.indices,
+        "indptr": rows.indptr,
+        "load": rows @ exact,
+    }
+    if region:
+        arrays["vertices"] = solver.model.vertices_on_interface
+    np.savez(tmp_path / "system.npz", **arrays)
+    script = Path(__file__).with_name("with_hypre.py")
+    launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)]
+    output = subprocess.run(
+        [*launcher, "python3", script, tmp_path / "system.npz", tmp_path / "found.npy"],
+        env={"PATH": "/usr/bin", "HOME": os.fspath(tmp_path), "PETSC_DIR": DEBIAN_PETSC[-1]},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    if "ModuleNotFoundError" in output.stderr:
+        pytest.skip("Debian's Python lacks petsc4py, mpi4py or SciPy")
+    assert output.returncode == 0, output.stderr
+    kind, steps, _ = json.loads(output.stdout)
+    assert kind == "hypre" and steps < 60
+    close(np.load(tmp_path / "found.npy"), exact, 1e-6)
+
+
+def test_pyamg_gets_short_indices():
+    rows = scipy.sparse.eye_array(3, format="csr")
+
+    class Long:
+        getSize = staticmethod(lambda: (3, 3))
+        getValuesCSR = staticmethod(
+            lambda: (np.int64(rows.indptr), np.int64(rows.indices), rows.data)
+        )
+
+    found = multigrid._as_pyamg_takes(Long)
+    assert found.indices.dtype == found.indptr.dtype == np.int32
 
 
 @quiet

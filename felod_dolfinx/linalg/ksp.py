@@ -156,6 +156,7 @@ class LinearSolver:
         options: PETSc options. The default is a direct solver.
         definite: Whether the matrix is symmetric positive definite.
         preconditioner: Python context of a PC that replaces the default factorisation.
+        interpolation: That from the coarse level of a PC of the type "mg" with two levels.
         scaling: The owned diagonal of an S that frees S A S of units, if A's rows differ in theirs.
 
     Attributes:
@@ -173,9 +174,11 @@ class LinearSolver:
         options: SolverOptions,
         definite: bool = True,
         preconditioner: object = None,
+        interpolation: PETSc.Mat | None = None,
         scaling: Array | None = None,
     ) -> None:
         self._name = name
+        self._interpolation = interpolation
         self.matrix = matrix
         self._comm = matrix.comm.tompi4py()
         # Destroying a parallel factor is collective, and the ranks may drop an object at different
@@ -203,6 +206,10 @@ class LinearSolver:
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
         self.ksp.setOptionsPrefix(options.prefix)
+        if self._interpolation is not None:
+            self.ksp.pc.setType("mg")
+            self.ksp.pc.setMGLevels(2)
+            self.ksp.pc.setMGInterpolation(1, self._interpolation)
         with reporting(self._name), options.in_database():
             self.ksp.setFromOptions()
             if self._matrix.getSize()[0]:

@@ -1,7 +1,9 @@
-"""Conjugate gradients with classical algebraic multigrid."""
+"""Conjugate gradients with algebraic multigrid."""
 
+import functools
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -11,11 +13,22 @@ import scipy.sparse.linalg
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.runtime.arrays import Array, Sparse
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.halo import Halo
+from felod_dolfinx.runtime.parallel import rank_ranges
 
 #: From so many unknowns in 3D, multigrid is cheaper than a factorisation or exact patch solves.
 ITERATED_FROM = 30_000
-_HYPRE = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25}
+_HYPRE = {
+    "pc_type": "hypre",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_strong_threshold": 0.25,
+}
+#: Without a threshold, channels take hundreds of steps. One that stays fills the coarse levels in.
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_threshold_scale": 0.1}
+#: Two levels, of which the second is multigrid on the problem with the two sides of Γ joined.
+_JOINED = {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
 
 
 def pays(dim: int, unknowns: int) -> bool:
@@ -31,43 +44,44 @@ def without_round_off(rows: Sparse, first: int) -> Sparse:
     return rows
 
 
+def _joining(matrix: PETSc.Mat, vertices: Array) -> PETSc.Mat:
+    """Return the matrix that gives the one or two unknowns at a vertex one value. Collective."""
+    comm, dofs = matrix.comm.tompi4py(), matrix.getOwnershipRanges()
+    own = np.arange(dofs[comm.rank], dofs[comm.rank + 1])
+    size = comm.allreduce(int(vertices.max(initial=0)), op=MPI.MAX) + 1
+    halo = Halo(comm, size * np.arange(comm.size + 1) // comm.size, vertices)
+    counts, sums = halo.fetch(halo.add(np.column_stack([np.ones(len(own)), own]))).T
+    first = np.where(counts == 2, np.minimum(own, sums - own), own).astype(np.int64)
+    ranges = rank_ranges(comm, int((first == own).sum()))
+    columns = Halo(comm, dofs, first).fetch(ranges[comm.rank] + np.cumsum(first == own) - 1)
+    csr = np.arange(len(own) + 1, dtype=PETSc.IntType), columns.astype(PETSc.IntType)
+    sizes = matrix.getSizes()[0], (ranges[comm.rank + 1] - ranges[comm.rank], ranges[-1])
+    return PETSc.Mat().createAIJ(sizes, csr=(*csr, np.ones(len(own))), comm=matrix.comm)
+
+
+def _as_pyamg_takes(matrix: PETSc.Mat) -> Sparse:
+    """Return a serial matrix with 32-bit indices. Before version 5.4 PyAMG takes no others."""
+    offsets, columns, entries = matrix.getValuesCSR()
+    arrays = entries, columns.astype(np.int32, copy=False), offsets.astype(np.int32, copy=False)
+    return scipy.sparse.csr_array(arrays, matrix.getSize())
+
+
 class _RugeStueben:
-    """A V-cycle on PyAMG's levels as a PETSc PC. It is serial, so rank 0 applies it for all.
+    """A V-cycle on PyAMG's levels as a PETSc PC, for one rank."""
 
-    A jump penalty misleads the coarsening. So the first coarse level joins the unknowns with the
-    same vertex, which gives the conforming problem, and leaves the jumps to the smoother.
-    """
-
-    def __init__(self, vertices: Array | None) -> None:
-        self._vertices = vertices
+    def __init__(self, joining: PETSc.Mat | None) -> None:
+        self._joining = joining
         self._levels: list[tuple[Any, Any, Any]] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix = pc.getOperators()[1]
-        self._comm = comm = matrix.comm.tompi4py()
-        self._counts = np.diff(matrix.getOwnershipRanges())
-        own = (
-            scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSizes()[0]),
-            self._vertices,
-        )
-        parts = comm.gather(own) if comm.size > 1 else [own]
-        with on_all_ranks(comm):
-            if parts is not None:
-                rows, vertices = zip(*parts, strict=True)
-                whole = scipy.sparse.vstack(rows, format="csr") if comm.size > 1 else rows[0]
-                self._coarsen(whole, None if self._vertices is None else np.concatenate(vertices))
-
-    def _coarsen(self, matrix: Sparse, vertices: Array | None) -> None:
         import pyamg  # its import is slow, and most runs do without
 
-        self._levels = []
+        matrix, self._levels = _as_pyamg_takes(pc.getOperators()[1]), []
         self._smooth = pyamg.relaxation.relaxation.gauss_seidel
-        if vertices is not None:
-            joined = np.unique(vertices, return_inverse=True)[1].astype(matrix.indices.dtype)
-            starts = np.arange(len(vertices) + 1, dtype=joined.dtype)
-            glue = scipy.sparse.csr_array((np.ones(len(vertices)), joined, starts))
-            self._levels.append((matrix, glue, glue.T.tocsr()))
-            matrix = self._levels[0][2] @ matrix @ glue
+        if self._joining is not None:
+            joining = _as_pyamg_takes(self._joining)
+            self._levels.append((matrix, joining, joining.T.tocsr()))
+            matrix = self._levels[0][2] @ matrix @ joining
         # Without the second pass, channels take over a hundred iterations.
         *upper, last = pyamg.ruge_stuben_solver(
             matrix,
@@ -88,10 +102,7 @@ class _RugeStueben:
         return x
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        whole = np.empty(self._counts.sum() * (self._comm.rank == 0))
-        self._comm.Gatherv(x.array_r, [whole, self._counts])
-        whole = self._cycle(0, whole) if self._comm.rank == 0 else whole
-        self._comm.Scatterv([whole, self._counts], y.array)
+        y.array[:] = self._cycle(0, np.array(x.array_r))
 
 
 def multigrid_solver(
@@ -102,24 +113,28 @@ def multigrid_solver(
     vertices: Array | None = None,
     tolerance: float = 1e-9,
 ) -> LinearSolver:
-    """Return CG with hypre if PETSc has it, else with PyAMG, unless the options name a PC.
+    """Return CG with multigrid, unless the options name a PC. Collective.
+
+    That is hypre if PETSc has it. Otherwise it is PyAMG on one rank, and GAMG on several.
 
     Args:
         matrix: The operator.
         name: What an error message calls the system.
         options: PETSc options.
-        vertices: A number for each owned unknown, the same for those that a penalty ties together.
-            hypre cannot use them, so they select PyAMG.
+        vertices: A number for each owned unknown, the same for two that a penalty ties together.
+            The penalty misleads the coarsening. So the first coarse level joins them, which gives
+            the conforming problem, and leaves the jumps to the smoother.
         tolerance: The relative residual to reach.
     """
     defaults: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": tolerance, "ksp_max_it": 1000}
-    own = None
-    if "pc_type" not in options.values:
-        if PETSc.Sys.hasExternalPackage("hypre") and vertices is None:
-            defaults["pc_type"] = "hypre"
-            defaults |= {f"pc_hypre_boomeramg_{key}": value for key, value in _HYPRE.items()}
-        else:
-            own = _RugeStueben(vertices)
-    return LinearSolver(
-        matrix, name=name, options=options.with_defaults(defaults), preconditioner=own
-    )
+    solver = functools.partial(LinearSolver, matrix, name=name)
+    if "pc_type" in options.values:
+        return solver(options=options.with_defaults(defaults))
+    joining = None if vertices is None else _joining(matrix, vertices)
+    has_hypre = PETSc.Sys.hasExternalPackage("hypre")
+    if not has_hypre and matrix.comm.size == 1 and matrix.getInfo()["nz_used"] < 2**31:
+        return solver(options=options.with_defaults(defaults), preconditioner=_RugeStueben(joining))
+    method = _HYPRE if has_hypre else _GAMG
+    if joining is not None:
+        method = _JOINED | {f"mg_coarse_{key}": value for key, value in method.items()}
+    return solver(options=options.with_defaults(defaults | method), interpolation=joining)

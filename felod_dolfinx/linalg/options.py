@@ -73,8 +73,9 @@ class SolverOptions:
             yield
         finally:
             for key in self.values:
-                read = PETSc.Options().used(self.prefix + key)  # it ignores a prefix of its own
-                if key in self.names and (read or key not in database):
+                # `used` ignores a prefix of the database's own.
+                is_given = key in self.names
+                if is_given and (PETSc.Options().used(self.prefix + key) or key not in database):
                     self.used.add(self.names[key])
                 del database[key]
             for key, value in before.items():

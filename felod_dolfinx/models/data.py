@@ -95,11 +95,19 @@ class Boundary:
             is_zero=not total(dofs.comm, values.any() or load.any()),
         )
 
+    def lowered(self, comm: MPI.Comm) -> Self:
+        """Return the data of u less the highest fixed value, or else the datum. Collective."""
+        level = comm.allreduce(self.values[self.fixed].max(initial=-np.inf), op=MPI.MAX)
+        values, load = self._less(level if np.isfinite(level) else self.datum)
+        return dataclasses.replace(self, values=values, load=load, datum=0.0)
+
+    def _less(self, level: float) -> tuple[Array, Array]:
+        return self.values - level * self.fixed, self.load - level * self.conductances.sum(axis=1)
+
     @functools.cached_property
     def above_datum(self) -> Pair:
         """The lift and the load of u - datum."""
-        values = self.values - self.datum * self.fixed
-        load = self.load - self.datum * self.conductances.sum(axis=1)
+        values, load = self._less(self.datum)
         return values[:, None], load[:, None]
 
 

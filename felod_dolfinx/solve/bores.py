@@ -138,12 +138,12 @@ def bores_in(space: FineSpace) -> Bores:
     return Bores(space) if space.model.wells.are_nodes else _EliminatedBores(space)
 
 
-def unit_pressure_flows(space: FineSpace, count: int) -> tuple[Array, Array]:
+def unit_pressure_flows(bores: Bores, count: int) -> tuple[Array, Array]:
     """Solve for a unit pressure in each of the first wells, and zero in the others. Collective.
 
     Returns:
         The solutions and their segments' rates, in columns.
     """
-    bores, units = bores_in(space), np.eye(len(space.model.wells.listed))
+    units = np.eye(len(bores.space.model.wells.listed))
     found = [bores.solve(None, Controls(unit, np.ones(len(units), bool))) for unit in units[:count]]
     return np.hstack([values for values, _ in found]), np.transpose([f.rates for _, f in found])

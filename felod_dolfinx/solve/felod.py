@@ -111,6 +111,7 @@ class FELOD(ProblemSolver):
         well_model: "green" for the local Green function, or "peaceman" for the classical model.
         well_responses: Add each well's exact response to the basis, at the cost of a fine solve
             for each. Steady rates and bore pressures are then those of the fine solution.
+            A large problem also gets the response to its boundary data.
             Default: in 3D, with the default preset.
         petsc_options: KSP options. A name that starts with ``patch_``, ``coarse_`` or
             ``reference_`` goes to that solver alone.

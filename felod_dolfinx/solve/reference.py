@@ -46,7 +46,7 @@ class ReferenceSolver(ProblemSolver):
         penalty: γ₀.
         well_model: "green" or "peaceman".
         petsc_options: Options of the KSP. The default is a direct solver, and for large
-            problems in 3D classical multigrid.
+            problems in 3D algebraic multigrid.
         petsc_options_prefix: As for `FELOD`.
 
     Attributes:

@@ -28,8 +28,9 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.bores import unit_pressure_flows
+from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
 from felod_dolfinx.solve.door import Header
+from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
 _SEALED_TOLERANCE = 1e-6
@@ -74,7 +75,7 @@ class Solver:
         options: The PETSc options of all solvers.
 
     Attributes:
-        space: That space, with the wells' exact responses if the settings ask for them.
+        space: That space, with the exact responses if the settings ask for them.
         multiscale: The multiscale space without those, or None.
         tolerance: The tolerance in force.
         is_cheap: Whether a solve for each well segment costs little, as it builds no fine field.
@@ -99,7 +100,8 @@ class Solver:
         self._has_responses = plain and settings.well_responses
         self._at_rest = weakref.WeakKeyDictionary[Data, tuple[Array, int]]()
         self._for_steps: tuple[list[float], Array, Space] | None = None
-        if self._has_responses and self.is_cheap:
+        wanted = settings.well_responses and not settings.keeps_responses
+        if self.multiscale and self.tolerance is None and wanted:
             self.space = self._with_exact_responses()
 
     @classmethod
@@ -211,19 +213,41 @@ class Solver:
 
         If p has the wells' correctors, the multiscale solutions for ψ's rates join them. The space
         then holds every flow that the wells alone drive. By reciprocity, the steady rates and bore
-        pressures are exact under any source too.
+        pressures are exact under any source too. A large model's boundary data gets the same.
         """
         model, space, options = self.model, self.require_multiscale(), self.options.of("reference")
         # With no fixed value, the same pressure in all wells drives nothing.
-        if (count := len(self.wells.listed) - model.null_space.count) == 0:
+        count = max(0, len(self.wells.listed) - model.null_space.count)
+        is_driven = model.suits_multigrid and not model.null_space.count
+        is_driven = is_driven and bool(model.corrected_pairs(model.data, False))
+        if not (count or is_driven):
             return space
         if model.suits_multigrid and options.values.get("pc_type") in ("lu", "cholesky"):
             options = SolverOptions()  # that choice suits the patches, and would take hours here
         fine = FineSpace(model, options, tolerance=_RESPONSES, operator=model.stiffness)
-        functions, rates = unit_pressure_flows(fine, count)
-        if self.wells.outside.any():
-            functions = np.hstack([functions, space.solution(Load.of_wells(rates))])
-        return EnrichedSpace(space, of_unit_energy(model, functions, model.stiffness))
+        bores, parts = bores_in(fine) if count else None, []
+        if bores:
+            functions, rates = unit_pressure_flows(bores, count)
+            parts.append(functions)
+            if self.wells.outside.any():
+                parts.append(space.solution(Load.of_wells(rates)))
+        if is_driven:
+            parts.append(self._lacked_of_boundary(fine, bores))
+        return EnrichedSpace(space, of_unit_energy(model, np.hstack(parts), model.stiffness))
+
+    def _lacked_of_boundary(self, fine: FineSpace, bores: Bores | None) -> Array:
+        """Return what the multiscale solution lacks for the boundary data.
+
+        The wells are at its level. That is subtracted, or it would swamp the residual.
+        """
+        comm, boundary, rates = self.model.comm, self.model.data.boundary, np.empty(0)
+        if bores:
+            count = len(self.wells.listed)
+            at_rest = Controls(np.zeros(count), np.ones(count, dtype=bool))
+            rates = bores.solve(Data.of(comm, None, boundary.lowered(comm)), at_rest)[1].rates
+        load = Load(rates[:, None], [Data.of(comm, None, boundary)])
+        values = self.require_multiscale().solution(load)
+        return fine.correction(load.vectors(self.wells) - fine.apply(values))
 
     def space_for_steps(self, mass: Operator, lengths: Array) -> Space:
         """Return the space of some time steps. The latest is kept.
@@ -247,7 +271,7 @@ class Solver:
             fine = FineSpace(
                 model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator
             )
-            found, _ = unit_pressure_flows(fine, len(self.wells.listed))
+            found, _ = unit_pressure_flows(bores_in(fine), len(self.wells.listed))
             parts.append(of_unit_energy(model, found, operator))
         space = EnrichedSpace(self.require_multiscale(), np.hstack(parts))
         self._for_steps = chosen, diagonal, space

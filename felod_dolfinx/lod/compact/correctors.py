@@ -6,7 +6,8 @@ component, the mean over the patch. The corrector q and its multiplier μ solve
     a(q, w) + μ Σ w = a_T(v, w),        Σ q = 0,
 
 for all w that vanish outside the patch. The patches are 2H wide, so that those of every second cell
-tile the domain. In one dimension the correctors of a linear function then add up to the exact one.
+tile the domain. In a uniform medium the correctors of a linear function then nearly cancel, as they
+should. Constants and rigid motions have no load, and so stay in the space exactly.
 """
 
 import itertools
