@@ -105,8 +105,8 @@ def race(name: str, path: str) -> dict[str, Any]:
         found["loads"].append(row | {key: vector + each for key, each in rivals.items()})
         loads.append(load.array.copy())
         solutions.append(exact.array.copy())
-    more = {"loads": loads[:3], "solutions": solutions[:3]}
-    more["errors"] = [row["error"] for row in found["loads"][:3]]
+    more = {"loads": loads[-1:], "solutions": solutions[-1:]}
+    more["errors"] = [row["error"] for row in found["loads"][-1:]]
     export(path, rows, loads[0], **more | ({} if assembler.x is None else {"x": assembler.x}))
 
     for number in range(_CHANGES if repeats > 1 else 1):
@@ -115,9 +115,8 @@ def race(name: str, path: str) -> dict[str, Any]:
         setup, new = _set_up(changed, "mumps")
         before, (substitution, exact) = exact, _exact(new, load)
         error = energy_error(changed, problem.u.x.petsc_vec, exact)
-        changed.shift(0.0)  # marks the values as new, and keeps the analysis
-        changed.assemble()
-        again = timed(new.setUp)[0]
+        changed.stateIncrease()  # marks the values as new, and keeps the analysis
+        again = timed(new.pc.setUp)[0]
         new.destroy()
         iterated = PETSc.KSP().create(matrix.comm)
         iterated.setType("cg")

@@ -78,7 +78,7 @@ def seconds_to(
     ksp.setConvergenceTest(None)
     ksp.setErrorIfNotConverged(False)
     ksp.setTolerances(max_it=max(1, ksp.getIterationNumber()))
-    return min(_seconds(run) for _ in range(2))
+    return _seconds(run)
 
 
 def _load(path: str) -> tuple[PETSc.Mat, dict[str, np.ndarray]]:

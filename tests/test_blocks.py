@@ -98,7 +98,7 @@ def test_basis_is_that_of_the_constrained_patch_problems(make, ratio, monkeypatc
         share, within = fem.assemble_matrix(fem.form(case.a)).to_dense(), x - ratio * np.array(cell)
         is_inside = (within > -(ratio // 2)) & (within < 2 * ratio - ratio // 2)
         patch = np.flatnonzero(free & is_inside.all(axis=1))
-        C = units[patch]
+        C = units[patch] / A.diagonal()[patch, None]
         saddle = np.block([[A[np.ix_(patch, patch)], C], [C.T, np.zeros((n, n))]])
         loads = np.vstack([share[patch] @ P, np.zeros((n, P.shape[1]))])
         expected[patch] -= np.linalg.solve(saddle, loads)[:-n]

@@ -1,13 +1,16 @@
 """The correctors on patches of half a layer.
 
 For each coarse cell T and each hat v of its corners, this is (3.14) with one constraint for each
-component, the mean over the patch. The corrector q and its multiplier μ solve
+component. The corrector q and its multiplier μ solve
 
-    a(q, w) + μ Σ w = a_T(v, w),        Σ q = 0,
+    a(q, w) + μ C w = a_T(v, w),        C q = Σ_i q_i / A_ii = 0,
 
-for all w that vanish outside the patch. The patches are 2H wide, so that those of every second cell
-tile the domain. In a uniform medium the correctors of a linear function then nearly cancel, as they
-should. Constants and rigid motions have no load, and so stay in the space exactly.
+for all w that vanish outside the patch. That weight leaves a stiff grain free to move as a whole,
+and saves about one step in ten.
+
+The patches are 2H wide, so that those of every second cell tile the domain. In a uniform medium the
+correctors of a linear function then nearly cancel, as they should. Constants and rigid motions have
+no load, and so stay in the space exactly.
 """
 
 import itertools
@@ -178,12 +181,12 @@ def _by_patch(patches: Array, nodes: Array, count: int) -> tuple[Array, Array, A
 
 @numba.njit(cache=True)
 def _saddle_points(
-    rows: Rows, size: Size, free: Array, starts: Array, members: Array, place: Array, room: int
+    rows: Rows, size: Size, weights: Array, starts: Array, members: Array, place: Array, room: int
 ) -> tuple[Array, Array, Array, Array]:
     """Return the CSR arrays of [[A, Cᵀ], [C, 0]] for some patches, and each member's first row.
 
-    A fixed unknown, and a constraint on no free one, get a row of the identity. `place` has -1 for
-    each node, and one entry more.
+    A fixed unknown has the weight zero. It gets a row of the identity, and so does a constraint on
+    no free one. `place` has -1 for each node, and one entry more.
     """
     offsets, columns, data = rows
     n, count = len(size), starts[-1] - starts[0]
@@ -191,28 +194,33 @@ def _saddle_points(
     indices, values, firsts = np.empty(room, np.int32), np.empty(room), np.empty(count, np.int32)
     row = used = 0
     for patch in range(len(starts) - 1):
-        nodes = members[starts[patch] : starts[patch + 1]]
+        nodes, unit = members[starts[patch] : starts[patch + 1]], 0.0
         for p, node in enumerate(nodes):
             place[node] = firsts[starts[patch] - starts[0] + p] = row + n * p
+            for i in range(n):
+                unit = max(unit, weights[node, i])
         multipliers = row + n * len(nodes)
+        # The rows of [A, Cᵀ]. An entry counts once `used` has moved past it.
         for node in nodes:
             for i in range(n):
-                for entry in range(offsets[node], offsets[node + 1] * free[node, i]):
-                    other = columns[entry]
-                    for j in range(n * (place[other] >= 0)):
-                        indices[used], values[used] = (
-                            place[other] + j,
-                            data[n * (n * entry + i) + j],
-                        )
-                        used += free[other, j] & (values[used] != 0)
-                indices[used], values[used] = multipliers + i if free[node, i] else row, 1.0
+                indices[used], values[used] = row, 1.0
+                if weights[node, i] > 0:
+                    for entry in range(offsets[node], offsets[node + 1]):
+                        other = columns[entry]
+                        for j in range(n * (place[other] >= 0)):
+                            indices[used] = place[other] + j
+                            values[used] = data[n * (n * entry + i) + j]
+                            used += (weights[other, j] > 0) & (values[used] != 0)
+                    indices[used], values[used] = multipliers + i, weights[node, i] / unit
                 used, row = used + 1, row + 1
                 ends[row] = used
+        # The rows of [C, 0].
         for i in range(n):
             for node in nodes:
-                indices[used], values[used] = place[node] + i, 1.0
-                used += free[node, i]
-            indices[used], values[used] = row, -1.0 * (used == ends[row])
+                if weights[node, i] > 0:
+                    indices[used], values[used] = place[node] + i, weights[node, i] / unit
+                    used += 1
+            indices[used], values[used] = row, 1.0 * (used == ends[row])
             used, row = used + 1, row + 1
             ends[row] = used
         for node in nodes:
@@ -261,7 +269,8 @@ def corrections(
     """
     nodes, members = patches.nodes, patches.members
     _, corners, n, _, _ = loads.shape
-    rows, free = matrix.among(nodes), nodes.with_ghosts(free)
+    weights = nodes.with_ghosts(free / np.where(free, matrix.diagonal, 1.0))
+    rows, free = matrix.among(nodes), weights > 0
     loads = loads.reshape(len(loads), corners, n, n * corners)
     ghost_loads = nodes.at_ghosts(loads)
     windows = np.zeros((nodes.size, 3 ** (corners.bit_length() - 1), n, n))
@@ -269,7 +278,7 @@ def corrections(
     with on_all_ranks(nodes.comm):
         for starts, room in _batches(members, n * (n * np.diff(rows[0]) + 4)):
             *csr, firsts = _saddle_points(
-                rows, matrix.size, free, starts, members.values, place, room
+                rows, matrix.size, weights, starts, members.values, place, room
             )
             part = slice(starts[0], starts[-1])
             batch = members.values[part], patches.slots[part], firsts
