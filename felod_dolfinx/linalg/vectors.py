@@ -1,7 +1,7 @@
 """Inner loops for Numba kernels, in LLVM's vector instructions: one small block to an instruction.
 
 Numba's own loops run across the blocks instead, with gathers, and take five times as long. All
-arrays are flat and contiguous. Entries may have single precision, and all sums have double.
+arrays are contiguous, and are read as flat. Entries may have single precision, but no sum has.
 """
 
 import contextlib
@@ -152,3 +152,16 @@ def subtract_from_rows(code: _Writer, n: int, factors: Any, x: Any, first: Any, 
     own = code.load(x, row, n)
     with code.band(factors, first, n) as (factor, other):
         code.store(code.sum(code.load(x, other, n), code.product(factor, own)), x, other)
+
+
+@_kernel
+def less_product(code: _Writer, n: int, x: Any, factor: Any, y: Any, ahead: int) -> None:
+    """Set x -= factor · y, lane by lane. Each is an array with the index of a row of n entries.
+
+    `ahead` is a `Size`, which is empty unless this is the first pass over the factors.
+    """
+    array, row = factor
+    for lane in range(0, n * bool(ahead), 8):
+        code.prefetch(array, code.builder.add(code.builder.mul(row, _INDEX(n)), _INDEX(lane)), 1)
+    own, first, second = (code.load(each[0], each[1], n) for each in (x, factor, y))
+    code.store(code.sum(own, code.builder.fneg(code.product(first, second))), *x)

@@ -161,7 +161,8 @@ class LatticeCondensation:
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
         mesh = self._mesh
         cells = Cells(self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments)
-        sweep(self._pattern, cells, self._factors, load, state, transposed)
+        lanes = (0,) * self._factors.shape[2]
+        sweep(self._pattern, lanes, cells, self._factors, load, state, transposed)
 
     def extend(self, condensed: Array, load: Array | None = None) -> Array:
         """Fill in the interiors of condensed columns, in place, and return the fine values."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from felod_dolfinx.linalg.vectors import Size, less_product
 from felod_dolfinx.mesh.lattice import Lattice
 from felod_dolfinx.runtime.arrays import Array, offsets_of
 
@@ -69,7 +70,7 @@ def pattern_of(lattice: Lattice) -> Pattern:
 
 def empty_factors(p: Pattern, cells: int) -> Array:
     """Return room for the factors of so many cells."""
-    width = max(1, min(cells, _GROUP))
+    width = _GROUP if cells >= _GROUP else 1  # each width has a kernel of its own
     return np.empty((-(-cells // width), len(p.rows), width))
 
 
@@ -108,24 +109,23 @@ def factorise(p: Pattern, stencils: Array, cells: Array, factors: Array) -> bool
 
 
 @numba.njit(cache=True, fastmath={"contract"})
-def _solve_group(p: Pattern, factor: Array, x: Array, own: Array) -> None:
+def _solve_group(p: Pattern, lanes: Size, factor: Array, x: Array, own: Array) -> None:
     """Overwrite a column of `x` for each cell of a group with A_II⁻¹ times it."""
-    size, width = len(p.column_starts) - 1, np.uint64(x.shape[1])
-    for column in range(np.uint64(size)):
-        for lane in range(width):
-            own[0, lane] = x[column, lane] = x[column, lane] * factor[p.column_starts[column], lane]
-        for entry in range(
-            np.uint32(p.column_starts[column] + 1), p.column_starts[np.uint64(column + 1)]
-        ):
-            _less_product(x, p.rows[entry], factor, entry, own, 0)
-    for step in range(size):
-        row = np.uint64(size - 1 - step)
-        for lane in range(width):
+    size = len(p.column_starts) - 1
+    for column in range(size):
+        diagonal = p.column_starts[column]
+        for lane in range(len(lanes)):
+            own[0, lane] = x[column, lane] = x[column, lane] * factor[diagonal, lane]
+        for entry in range(diagonal + 1, p.column_starts[column + 1]):
+            less_product(lanes, (x, p.rows[entry]), (factor, entry), (own, 0), lanes)
+    for row in range(size - 1, -1, -1):
+        diagonal = p.column_starts[row]
+        for lane in range(len(lanes)):
             own[0, lane] = x[row, lane]
-        for entry in range(np.uint32(p.column_starts[row] + 1), p.column_starts[size - step]):
-            _less_product(own, 0, factor, entry, x, p.rows[entry])
-        for lane in range(width):
-            x[row, lane] = own[0, lane] * factor[p.column_starts[row], lane]
+        for entry in range(diagonal + 1, p.column_starts[row + 1]):
+            less_product(lanes, (own, 0), (factor, entry), (x, p.rows[entry]), ())
+        for lane in range(len(lanes)):
+            x[row, lane] = own[0, lane] * factor[diagonal, lane]
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
@@ -198,13 +198,19 @@ def _to_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own:
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})
 def sweep(
-    p: Pattern, cells: Cells, factors: Array, load: Array, state: Array, transposed: bool
+    p: Pattern,
+    lanes: Size,
+    cells: Cells,
+    factors: Array,
+    load: Array,
+    state: Array,
+    transposed: bool,
 ) -> None:
     """Fill the interiors of `state`, or with `transposed` move their load to its other rows.
 
     A `load` with no rows stands for zero.
     """
-    size, width = len(p.column_starts) - 1, factors.shape[2]
+    size, width = len(p.column_starts) - 1, len(lanes)
     x, spare, own = np.zeros((size, width)), np.empty((1, width)), np.empty(size)
     for group in range(len(factors)):
         members = range(group * width, min(group * width + width, len(cells.dofs)))
@@ -218,7 +224,7 @@ def sweep(
                 for node in range(size):
                     x[node, lane] = own[node]
             x[:, len(members) :] = 0.0
-            _solve_group(p, factors[group], x, spare)
+            _solve_group(p, lanes, factors[group], x, spare)
             for lane, cell in enumerate(members):
                 for node in range(size):
                     own[node] = state[np.uint32(cells.dofs[cell, node]), j] = x[node, lane]
