@@ -19,20 +19,19 @@ from felod_dolfinx.io import read_grid
 CLOSED = felod.FixedFlux()
 
 
-def error_against_time() -> list[dict[str, Any]]:
-    """Return the offline time and the energy errors of several settings on million.toml."""
+def errors_by_layers() -> list[dict[str, Any]]:
+    """Return the energy errors of several settings on million.toml."""
     problem = million()
     reference = felod.ReferenceSolver(problem)
     loads: dict[str, Any] = {"wells": {}, "f = 1": {"source": 1.0, "rates": [0, 0]}}
     exact, rows = {name: reference.solve(**load) for name, load in loads.items()}, []
     for layers in (1, 2, 3, 4):
-        seconds, solver = timed(lambda n=layers: felod.FELOD(problem, layers=n), 2)
-        each = timed(lambda s=solver: s.solve(**loads["f = 1"]).u, 3)[0]
+        solver = felod.FELOD(problem, layers=layers)
         found = {name: solver.solve(**load) for name, load in loads.items()}
         errors = {name: felod.relative_errors(found[name], exact[name]).energy for name in loads}
         pressures = [s["wells"].wells["producer"].pressure for s in (found, exact)]
         errors["bore"] = abs(pressures[0] / pressures[1] - 1)
-        rows.append({"layers": layers, "offline": seconds, "solve": each} | errors)
+        rows.append({"layers": layers} | errors)
     return rows
 
 

@@ -51,7 +51,10 @@ def million(options: argparse.Namespace) -> Rows:
     amg, cholmod, mumps = (rivals[name] for name in ("BoomerAMG", "CHOLMOD", "MUMPS"))
     one, two = (measure("speed.py", "stages", ranks) for ranks in (1, 2))
     whole, half = (measure("speed.py", "command", ranks) for ranks in (1, 2))
-    errors, fresh = measure("accuracy.py", "error_against_time"), whole["seconds"]["offline"]
+    errors, fresh = measure("accuracy.py", "errors_by_layers"), whole["seconds"]["offline"]
+    for row in errors:  # two layers are the default
+        times = one if row["layers"] == 2 else measure("speed.py", "stages", layers=row["layers"])
+        row |= {"offline": times["offline"], "solve": times["source"]}
     _draw(options.out / "error_against_time.png", errors, rivals)
     error = next(row["f = 1"] for row in errors if row["layers"] == 2)
     rows = [

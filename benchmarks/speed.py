@@ -54,13 +54,15 @@ def _coarse(dim: int, cells: int, unstructured: bool = False) -> dolfinx.mesh.Me
     )
 
 
-def stages() -> dict[str, float]:
+def stages(layers: int | None = None) -> dict[str, float]:
     """Time each stage on million.toml. The offline stage includes sampling the coefficient."""
     problem, coefficient = million(), periodic(2, 1024)
     region = felod.Region(lambda _: problem.mesh.inside)
     result = {"mesh": timed(lambda: felod.TwoScaleMesh(_coarse(2, 32), 32, region).midpoints, 2)[0]}
     result["offline"], solver = timed(
-        lambda: felod.FELOD(felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells)),
+        lambda: felod.FELOD(
+            felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells), layers=layers
+        ),
         3,
     )
     result["source"] = timed(lambda: solver.solve(source=lambda x: x[0] * x[1]).u, 5)[0]
