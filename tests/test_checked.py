@@ -201,8 +201,11 @@ def own_loop(Problem, scheme, dt):
 @pytest.mark.parametrize(
     ("scheme", "dt"), [("Euler", 1e-4), ("Newmark", 1e-4), ("acceleration", 0.03)]
 )
-def test_a_thousand_steps_of_a_users_loop(scheme, dt):
+def test_a_thousand_steps_of_a_users_loop(scheme, dt, monkeypatch):
     expected = own_loop(dolfinx.fem.petsc.LinearProblem, scheme, dt)
     for options, bound in (({}, 1e-8), ({"coarse": (12, 12)}, 0.02)):
         found = own_loop(functools.partial(felod.LinearProblem, **options), scheme, dt)
         assert abs(found - expected).max() < bound * abs(expected).max()
+    monkeypatch.setattr(costs, "SMALL", 0)  # for the compact basis
+    found = own_loop(functools.partial(felod.LinearProblem, solver="multiscale"), scheme, dt)
+    assert abs(found - expected).max() < 0.02 * abs(expected).max()

@@ -1,5 +1,6 @@
 """`LinearProblem` on the compact basis, which small problems get only here, against DOLFINx."""
 
+import basix.ufl
 import dolfinx
 import form_cases as cases
 import numpy as np
@@ -8,7 +9,7 @@ import ufl
 from dolfinx import fem
 from hard_forms import HARD, ITERATED, errors_of, negated, voxels
 from random_forms import random_case
-from support import box, close, quiet, unstructured
+from support import arrays_of, box, close, quiet, unstructured
 
 import felod_dolfinx as felod
 from felod_dolfinx.lod.compact import cycle
@@ -127,6 +128,14 @@ def test_a_floating_body():
     assert abs(problem.u.x.array.sum()) < 1e-9
 
 
+def test_a_surface_in_space():
+    x, cells = arrays_of(box([40, 40]))
+    x = np.column_stack([x[:, 0], np.cos(4 * x[:, 1]), np.sin(4 * x[:, 1])]) / [1, 4, 4]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
+    case = cases.poisson(dolfinx.mesh.create_mesh(cases.SELF, cells.astype(np.int64), domain, x))
+    require_right(case, problem_of(case))
+
+
 def test_a_moved_mesh():
     problem = problem_of(case := cases.elasticity(mesh := unstructured(2, 30)))
     problem.solve()
@@ -211,6 +220,15 @@ def test_auto_takes_it_for_an_elastic_body_and_stays_exact(sign, iterating):
     problem = problem_of(case, solver="fine")
     problem.solve()
     assert problem.settings["solver"] == "fine"
+
+
+def test_auto_does_without_a_basis_that_does_not_fit(iterating, monkeypatch):
+    monkeypatch.setenv("FELOD_MEMORY_GB", "1e-4")
+    problem = problem_of(case := cases.elasticity(box([12, 6, 6])), solver="auto")
+    assert max(errors_of(case, problem.solve())) < 1e-6
+    assert problem.settings["method"] == "multigrid"
+    with pytest.raises(felod.InputError, match="GB of memory"):
+        problem_of(case).solve()
 
 
 def test_auto_takes_it_for_the_block_but_not_for_the_plate():

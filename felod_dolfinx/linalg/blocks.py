@@ -105,13 +105,17 @@ class BlockMatrix:
         return replace(self, blocks=self.blocks * (1 / divisor))
 
     def rounded(self, factor: float = 1.0) -> "BlockMatrix":
-        """Return a multiple in single precision, without the blocks that are zero."""
+        """Return a multiple in single precision, `without_zeros`."""
         blocks = np.multiply(self.blocks, factor, out=np.empty(self.blocks.shape, np.float32))
-        kept = np.einsum("nij,nij->n", blocks, blocks, dtype=np.float64) > 0
-        if kept.all():
-            return replace(self, blocks=blocks)
-        offsets = offsets_of(kept)[self.offsets]
-        return BlockMatrix(offsets, self.indices[kept], blocks.compress(kept, 0), self.columns)
+        return replace(self, blocks=blocks).without_zeros()
+
+    def without_zeros(self) -> "BlockMatrix":
+        """Return it without the blocks that are zero, if they are many enough to matter."""
+        kept = np.einsum("nij,nij->n", self.blocks, self.blocks, dtype=np.float64) != 0
+        if np.count_nonzero(kept) >= 0.95 * len(kept):
+            return self
+        offsets, blocks = offsets_of(kept)[self.offsets], self.blocks.compress(kept, 0)
+        return BlockMatrix(offsets, self.indices[kept], blocks, self.columns)
 
     @functools.cached_property
     def diagonal(self) -> Array:

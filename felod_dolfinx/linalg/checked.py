@@ -141,7 +141,7 @@ class Check:
                 values = system.without_null_space(iterate.values)
                 image = system.apply(values)
                 size = float(np.sqrt(abs(system.dot(values, image)[0])))
-                in_energy, at_nodes = self._allowed(values, size, tolerance, step) / _SAFETY
+                in_energy, at_nodes = self._allowed(values, image, size, tolerance, step) / _SAFETY
                 # The error is (P A)⁻¹ P r.
                 largest = self._peak(system.without_null_space(iterate.correction)) / self.lowest
                 is_near = largest <= max(_LARGEST * at_nodes, _ROUND_OFF * self._peak(values))
@@ -176,14 +176,22 @@ class Check:
             return 0.0
         return float(np.sqrt(abs(system.dot(system.precondition(drift), drift)[0])))
 
-    def _allowed(self, values: Array, size: float, tolerance: float, step: Step | None) -> Array:
-        """Return the error that may remain, in the energy norm and at any unknown."""
+    def _allowed(
+        self, values: Array, image: Array, size: float, tolerance: float, step: Step | None
+    ) -> Array:
+        """Return the error that may remain, in energy and at any unknown, given A u and ‖u‖."""
+
+        def norm(x: Array) -> float:
+            """Return at most ‖x‖ and ‖u‖. As ‖x‖ ≥ |x·A u| / ‖u‖, that often takes no product."""
+            least = abs(self.system.dot(x, image)[0]) / (size or 1.0)
+            return min(size, least if least > 0.999 * size else self._norm(x))  # type: ignore[no-any-return]
+
         varying = values - self._levels(values)
-        sizes = np.array([min(size, self._norm(varying)), 2 * self._peak(varying)])
+        sizes = np.array([norm(varying), 2 * self._peak(varying)])
         if step is None:
             return tolerance * sizes
         changes = [values - self.system.without_null_space(state) for state in step.earlier]
-        least = np.nanmin([sizes, *([self._norm(c), self._peak(c)] for c in changes)], axis=0)
+        least = np.nanmin([sizes, *([norm(c), self._peak(c)] for c in changes)], axis=0)
         of_step = step.tolerance * np.maximum(least, _LEAST_STEP * sizes)
         return np.minimum(tolerance * sizes, of_step)  # type: ignore[no-any-return]
 

@@ -167,4 +167,6 @@ class LocalIndex:
 
     def anywhere(self, mask: Array) -> Array:
         """Return the mask of the local numbers that any rank marks."""
-        return self.with_ghosts(self.summed(mask.astype(float))) > 0
+        if self._halo is None:
+            return mask.astype(bool)
+        return self.with_ghosts(self.summed_in_place(mask.astype(float))) > 0

@@ -87,9 +87,10 @@ class LinearProblem(Door):
         u: The function to hold the solution. Default: a new one.
         solver: "auto" takes the fastest way, unless one of the next four arguments is given, which
             ask for "multiscale". That iterates to 1% in energy and 3% of the solution's range at
-            every node. "fine" solves the fine problem, with a kept factor or by iteration.
+            every node. "fine" solves the fine problem, with a kept factor or by multigrid.
         coarse: The cells of a box grid along each axis of the mesh's bounding box, or a DOLFINx
             mesh that covers the domain. Neither need fit the mesh. Default: chosen from its size.
+            With none of this and the next two arguments, large problems take the compact basis.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
             indices, or ``(cell_tags, value)``. It has each coarse cell with a chosen fine one.
         layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
@@ -114,7 +115,8 @@ class LinearProblem(Door):
         a, L, preconditioner: The compiled forms.
         A, P_mat, b, x: The fine system's PETSc objects, as in DOLFINx.
         solver: The KSP of the fine problem, or of the coarse one if the multiscale solver runs.
-        dofs: The numbers of "fine" and "coarse" unknowns. Its first use builds the basis.
+        dofs: The numbers of "fine" and "coarse" unknowns. Its first use builds the basis that
+            `save` stores, or only counts it if the compact one solves.
         error: The estimated relative energy error of the latest `solve`, and 0.0 after an exact
             one. It is None for the plain method, and for an iteration that was left to DOLFINx.
         settings: A dict that names the "solver" of that solve, its "method", and the "reason".
@@ -189,8 +191,8 @@ class LinearProblem(Door):
         if not self._wants_multiscale:
             self._warn_if_outside(statement.outside)
             self._fine_solver()
-        elif not self._bases.with_compact(bool):  # either solver refuses bad arguments at once
-            self._bases.wide()
+        else:
+            self._bases.check_arguments()
             if not statement.couples_cells:
                 self._set_aside = "the form couples no cells, so it has no coarse scale"
 

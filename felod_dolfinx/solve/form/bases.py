@@ -66,6 +66,11 @@ class Bases:
             self._handle, self._compact, self._wide = handle, None, None
         return null_space
 
+    def check_arguments(self) -> None:
+        """Make the solver that runs first, which refuses what it cannot take."""
+        if self.with_compact(lambda compact: compact) is None:
+            self.wide()
+
     def wide(self) -> MultiscaleSolver:
         """Return the solver on wide patches."""
         from felod_dolfinx.solve.form.multiscale import MultiscaleSolver

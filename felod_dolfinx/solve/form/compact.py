@@ -26,15 +26,13 @@ from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
-from felod_dolfinx.solve.form.compact_offline import Offline
+from felod_dolfinx.solve.form.compact_offline import AGEING, Offline
 from felod_dolfinx.solve.form.loop import Loop
 
 #: The steps after which the trial counts as stalled, and a solve.
-MOST_IN_TRIAL, _MOST = 80, 400
+_MOST_IN_TRIAL, _MOST = 80, 400
 #: A smaller eigenvalue of P A may belong to a form that is singular.
 _LOWEST = 1e-3
-#: A cycle serves a changed matrix while the trial takes at most so many times its first steps.
-_AGEING = 1.5
 
 
 class _Operator(Preconditioned):
@@ -51,6 +49,7 @@ class _Operator(Preconditioned):
     ) -> None:
         super().__init__(matrix.columns.comm)
         self.matrix = matrix
+        self._to_apply = matrix.without_zeros()
         self.scale = scale
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
@@ -60,7 +59,7 @@ class _Operator(Preconditioned):
         return x.reshape(-1, len(self.matrix.size))
 
     def apply(self, x: Array) -> Array:
-        return self.matrix.times(self._by_nodes(x)).reshape(-1, 1)
+        return self._to_apply.times(self._by_nodes(x)).reshape(-1, 1)
 
     def precondition(self, load: Array) -> Array:
         return self.without_null_space(self.cycle.apply(self._by_nodes(load)).reshape(-1, 1))
@@ -174,14 +173,14 @@ class CompactSolver:
         if old:
             operator.cycle = old.operator.cycle
             try:
-                check = self._check(operator, trial, int(_AGEING * old.first_steps) + 1)
+                check = self._check(operator, trial, int(AGEING * old.first_steps) + 1)
                 self._prepared = _Prepared(values, operator, check, old.first_steps)
                 return self._prepared
             except Stalled:
                 del operator.cycle
         operator.cycle, count = self._offline.cycle(operator.matrix, operator.scale, fixed)
         self._new_patches += count
-        check = self._check(operator, trial, MOST_IN_TRIAL)
+        check = self._check(operator, trial, _MOST_IN_TRIAL)
         self._prepared = _Prepared(values, operator, check, check.trial_steps)
         return self._prepared
 

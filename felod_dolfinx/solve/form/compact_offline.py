@@ -16,6 +16,9 @@ from felod_dolfinx.runtime.arrays import Array, unrolled
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.parallel import total
 
+#: A cycle serves a changed matrix while it takes at most so many times its first steps.
+AGEING = 1.5
+
 
 class Offline:
     """Builds cycles for the present values of a form. The constructor and `cycle` are collective.
@@ -55,6 +58,7 @@ class CompactPC:
 
     Attributes:
         patches: The number of patch problems that it took.
+        steps: Those of each solve so far, which its user lists.
     """
 
     @one_blas_thread()
@@ -72,6 +76,12 @@ class CompactPC:
         self._scale = trace / count
         blocks = blocks.divided(self._scale)
         self._cycle, self.patches = offline.cycle(blocks, sign * self._scale, fixed)
+        self.steps: list[int] = []
+
+    @property
+    def has_aged(self) -> bool:
+        """Whether the matrix has changed so much that a new cycle pays."""
+        return bool(self.steps) and self.steps[-1] > AGEING * self.steps[0]
 
     @one_blas_thread()
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

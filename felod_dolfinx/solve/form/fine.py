@@ -14,7 +14,7 @@ from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
 from felod_dolfinx.models.null_space import UNBALANCED
-from felod_dolfinx.runtime.exceptions import IndefiniteError, SingularError, SolverError
+from felod_dolfinx.runtime.exceptions import InputError, SingularError, SolverError
 from felod_dolfinx.solve.form import methods
 from felod_dolfinx.solve.form.costs import Costs, suits_compact, suits_multigrid
 from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix, Traits
@@ -30,8 +30,6 @@ _TOLERANCE = 1e-8
 #: Above this relative residual, a matrix with new values is inspected.
 _AS_BEFORE = 1e-10
 _ITERATIONS = ("jacobi", "multigrid", "compact")
-#: A compact basis serves a changed matrix while it takes at most so many times its first steps.
-_AGEING = 1.5
 _REASONS = {
     "factor": "a kept factor is the fastest way for this matrix",
     "jacobi": "the matrix is like a mass matrix, which takes few steps",
@@ -63,19 +61,6 @@ class Outcome:
     outside: str | None = None
     warning: str | None = None
     patches: int = 0
-
-
-@dataclass
-class _Basis:
-    """A compact basis, for one set of fixed unknowns, and the steps of its solves so far."""
-
-    pc: "CompactPC"
-    conditions: tuple[int, ...]
-    steps: list[int]
-
-    def serves(self, conditions: tuple[int, ...]) -> bool:
-        has_aged = bool(self.steps) and self.steps[-1] > _AGEING * self.steps[0]
-        return conditions == self.conditions and not has_aged
 
 
 class FineSolver:
@@ -113,7 +98,8 @@ class FineSolver:
         self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
         self._options = options
         self._may_build_basis = may_build_basis
-        self._basis: _Basis | None = None
+        self._basis: CompactPC | None = None
+        self._basis_conditions: tuple[int, ...] = ()
         self._new_patches = 0
 
     @functools.cached_property
@@ -197,7 +183,7 @@ class FineSolver:
         matrix, sign = self._matrix.for_preconditioner(positive=True), self._matrix.traits.sign
         try:
             context = self._compact_pc(matrix) if method == "compact" else None
-        except (Stalled, SolverError, IndefiniteError):
+        except (Stalled, SolverError, InputError):
             self._may_build_basis = False
             self._choose()
             return
@@ -211,11 +197,14 @@ class FineSolver:
     def _compact_pc(self, matrix: PETSc.Mat) -> "CompactPC":
         from felod_dolfinx.solve.form.compact_offline import CompactPC
 
-        if self._basis is None or not self._basis.serves(self._state()[1:3]):
-            made = CompactPC(self._statement, matrix, self._matrix.traits.sign, self._options)
-            self._basis = _Basis(made, self._state()[1:3], [])
-            self._new_patches += made.patches
-        return self._basis.pc
+        conditions = self._state()[1:3]
+        if self._basis is None or self._basis.has_aged or self._basis_conditions != conditions:
+            self._basis = CompactPC(
+                self._statement, matrix, self._matrix.traits.sign, self._options
+            )
+            self._basis_conditions = conditions
+            self._new_patches += self._basis.patches
+        return self._basis
 
     def _iteration_to_try(self) -> str | None:
         if self._has_stalled:
@@ -320,7 +309,7 @@ class FineSolver:
         if self._method != "given":
             self._excess += self._costs.excess(self._method, steps)
         if self._method == "compact" and self._basis and steps:
-            self._basis.steps = [*self._basis.steps[:1], steps]
+            self._basis.steps.append(steps)
         return self._outcome(found.error, steps=steps)
 
     def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:

@@ -36,13 +36,16 @@ class _Span:
         return (total(self._system.comm, rows @ load[:, 0]) @ rows)[:, None]  # type: ignore[no-any-return]
 
     def add(self, values: Array) -> None:
-        """Add what is new in a function, unless that is round-off."""
-        image = self._system.apply(values)
-        new = values - self.solve(image)
-        energy, whole = (self._system.dot(each, image)[0] for each in (new, values))
-        if energy > 1e-8 * whole > 0:
-            np.multiply(new[:, 0], energy**-0.5, out=self._rows[self.count])
-            self.count += 1
+        """Add what is new in a function, if anything is."""
+        for _ in range(2):  # where much cancels, a second pass removes the round-off of the first
+            image = self._system.apply(values)
+            whole = self._system.dot(values, image)[0]
+            values = values - self.solve(image)
+            energy = self._system.dot(values, image)[0]
+            if energy > 1e-3 * whole > 0:
+                np.multiply(values[:, 0], energy**-0.5, out=self._rows[self.count])
+                self.count += 1
+                return
 
 
 class _Latest(NamedTuple):
@@ -126,8 +129,9 @@ class Loop:
         self._states = [
             self._as_values(state[:owned, None].copy()) for state in self._statement.states()
         ]
-        if self._states:
-            self._steps += not (
-                before and are_equal(self._statement.comm, *zip(before, self._states, strict=True))
-            )
+        if len(before) < len(self._states):
+            self._steps += 1
+        elif before:
+            pairs = zip(before, self._states, strict=True)
+            self._steps += not are_equal(self._statement.comm, *pairs)
         return list(self._states)
