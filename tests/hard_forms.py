@@ -120,7 +120,7 @@ ITERATED = {
         negated(cases.poisson(box([8] * 3, comm=comm), value=lambda x: 300 + x[1])), "multigrid"
     ),
     "block": lambda comm=SELF: with_solution(
-        cases.elasticity(box([12, 4, 4], [3, 1, 1], comm)), "compact"
+        cases.elasticity(box([12, 4, 4], [3, 1, 1], comm)), "multigrid"
     ),
     "floating": lambda comm=SELF: floating(comm),
     "mass": lambda comm=SELF: with_solution(mass(comm), "jacobi"),

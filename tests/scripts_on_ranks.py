@@ -51,6 +51,12 @@ def iterated(case, exact, method):
     return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == method]
 
 
+def iterated_again(case, exact, _method):
+    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs)
+    problem.solve()
+    return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == "compact"]
+
+
 def looked_at_on_one_rank():
     case = HARD["high wall"](WORLD)
     problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **MUMPS)
@@ -80,5 +86,7 @@ costs.SMALL = 0
 costs.Costs.affordable_steps = lambda *_: 150
 for name, make in ITERATED.items():
     results[f"{name} iterated"] = on_every_rank(functools.partial(iterated, *make(WORLD)))
+block = ITERATED["block"](WORLD)
+results["block again iterated"] = on_every_rank(functools.partial(iterated_again, *block))
 if WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(results))

@@ -208,9 +208,11 @@ def iterating(monkeypatch):
 
 
 @pytest.mark.parametrize("sign", [lambda case: case, negated])
-def test_auto_takes_it_for_an_elastic_body_and_stays_exact(sign, iterating):
+def test_auto_takes_it_for_further_solves_in_elasticity_and_stays_exact(sign, iterating):
     case = sign(cases.elasticity(box([12, 6, 6]), 1, voxels(6, 0.2, 100.0)))
     problem, k, patches = problem_of(case, solver="auto"), case.a.coefficients()[0].x.array, []
+    problem.solve()
+    assert problem.settings["method"] == "multigrid"
     for new in (k.copy(), 1.05 * k, np.random.default_rng(0).permutation(k**2)):
         k[:] = new
         assert max(errors_of(case, problem.solve())) < 1e-6
@@ -219,12 +221,14 @@ def test_auto_takes_it_for_an_elastic_body_and_stays_exact(sign, iterating):
     assert patches[1] == 0 < patches[0] == patches[2]
     problem = problem_of(case, solver="fine")
     problem.solve()
+    problem.solve()
     assert problem.settings["solver"] == "fine"
 
 
 def test_auto_does_without_a_basis_that_does_not_fit(iterating, monkeypatch):
     monkeypatch.setenv("FELOD_MEMORY_GB", "1e-4")
     problem = problem_of(case := cases.elasticity(box([12, 6, 6])), solver="auto")
+    problem.solve()
     assert max(errors_of(case, problem.solve())) < 1e-6
     assert problem.settings["method"] == "multigrid"
     with pytest.raises(felod.InputError, match="GB of memory"):

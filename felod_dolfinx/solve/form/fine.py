@@ -93,7 +93,7 @@ class FineSolver:
         self._check: Check | None = None
         self._method = self._reason = ""
         self._outside = statement.outside
-        self._has_stalled = False
+        self._has_stalled = self._has_iterated = False
         self._regular: Traits | None = None  # those of the latest matrix that was found regular
         self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
         self._options = options
@@ -120,6 +120,8 @@ class FineSolver:
                 self._prepared = state
                 return self._outcome(0.0)
             self._prepare()
+        elif self._method == "multigrid" and self._wants_basis():
+            self._choose()
         elif self._costs_more_than_a_factor():
             self._factorise("the solves with this matrix have added up to the cost of a factor")
         if self._outside is None:
@@ -216,9 +218,13 @@ class FineSolver:
         return None
 
     def _wants_basis(self) -> bool:
-        """In elasticity it costs about one solve by multigrid. For a scalar it gains little."""
-        is_elastic = self._statement.space.dofmap.bs > 1 and suits_compact(self._statement)
-        return self._may_build_basis and is_elastic and self._costs.pays("compact")
+        """In elasticity it costs about one solve by multigrid. For a scalar it gains little.
+
+        It waits for multigrid to work, since that gives up sooner where neither would.
+        """
+        if not (self._may_build_basis and self._has_iterated and self._costs.pays("compact")):
+            return False
+        return self._statement.space.dofmap.bs > 1 and suits_compact(self._statement)
 
     def _costs_more_than_a_factor(self) -> bool:
         iterates = self._method in _ITERATIONS
@@ -278,14 +284,12 @@ class FineSolver:
         return outcome
 
     def _after_stall(self, cause: str) -> None:
-        """Go from an old basis to a new one, and else to a factor if that fits."""
+        """Go from an old basis to a new one, from that to multigrid, and from that to a factor."""
         basis, self._basis = self._basis, None
         if self._method == "compact" and basis is not None:
             self._may_build_basis = bool(basis.steps)
-            # What stalls a new basis is likely to stall multigrid too.
-            if basis.steps or not self._costs.fits:
-                self._choose()
-                return
+            self._choose()
+            return
         self._has_stalled = True
         self._factorise(cause)
 
@@ -306,6 +310,7 @@ class FineSolver:
             raise Stalled("is spoilt by round-off")
         x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)
         steps += found.steps
+        self._has_iterated |= self._method == "multigrid"
         if self._method != "given":
             self._excess += self._costs.excess(self._method, steps)
         if self._method == "compact" and self._basis and steps:
