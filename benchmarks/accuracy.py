@@ -6,11 +6,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, export, serve, timed
+from harness import COMM, export, serve, timed, without_zeros
 
 import dolfinx
 import numpy as np
-import scipy.sparse
 from speed import million
 
 import felod_dolfinx as felod
@@ -128,7 +127,7 @@ def _iterate(
     plain_mesh = felod.TwoScaleMesh(problem.mesh.coarse, problem.mesh.refinement)
     options = {"wells": problem.wells, "boundary": boundary}
     fine = felod.ReferenceSolver(felod.DiffusionProblem(plain_mesh, A, problem.source, **options))
-    rows = scipy.sparse.csr_array(fine.matrix.getValuesCSR()[::-1])
+    rows = without_zeros(fine.matrix)
     export(path := f"{folder}/{len(os.listdir(folder))}.npz", rows, rows @ fine.solve().u.x.array)
     times = {"first": first, "again": again, "path": path}
     return row | {"error ÷ tolerance": max(ratios), "iterations": solution.iterations} | times

@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-from harness import export, peak_gb, serve, timed
+from harness import export, peak_gb, serve, timed, without_zeros
 from petsc4py import PETSc
 
 import dolfinx
 import dolfinx.fem.petsc
-from rivals import ksp_for, without_zeros
+from rivals import ksp_for
 from strongest import energy_error, petsc_matrix, seconds_to
 from structures import Structure, structure
 

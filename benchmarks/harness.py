@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy  # its subpackages load on first use, so no timed import finds them loaded
 
 HERE = Path(__file__).parent
 COMM = MPI.COMM_WORLD
@@ -39,6 +40,16 @@ def periodic(dim: int, cells: int) -> Callable[[np.ndarray], np.ndarray]:
     """Return the coefficient of million.toml, with the same fine cells per period at any size."""
     waves = cells / (16 if dim == 2 else 8)
     return lambda x: 1 / np.prod(2 + 1.5 * np.sin(2 * np.pi * waves * x[:dim]), axis=0)
+
+
+def without_zeros(matrix: Any) -> Any:
+    """Return a serial PETSc matrix without the zeros that right angles and conditions leave."""
+    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
+    scale = np.sqrt(rows.diagonal())
+    sizes = scale.repeat(np.diff(rows.indptr)) * scale[rows.indices]
+    rows.data[np.abs(rows.data) < 1e-14 * sizes] = 0.0
+    rows.eliminate_zeros()
+    return rows
 
 
 def export(path: str, rows: Any, load: np.ndarray, **more: np.ndarray) -> None:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from harness import COMM, export, peak_gb, periodic, serve, timed
+from harness import COMM, export, peak_gb, periodic, serve, timed, without_zeros
 from petsc4py import PETSc
 
 import dolfinx
@@ -26,16 +26,6 @@ def poisson_forms(dim: int, cells: int) -> tuple[float, Any, Any, Any]:
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     stiffness = coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     return seconds, stiffness, v * ufl.dx, dolfinx.fem.dirichletbc(0.0, rim, space)
-
-
-def without_zeros(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
-    """Return a serial matrix without the zeros that right angles and conditions leave."""
-    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
-    scale = np.sqrt(rows.diagonal())
-    sizes = scale.repeat(np.diff(rows.indptr)) * scale[rows.indices]
-    rows.data[np.abs(rows.data) < 1e-14 * sizes] = 0.0
-    rows.eliminate_zeros()
-    return rows
 
 
 def _rows(form: Any, condition: Any) -> scipy.sparse.csr_array:

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, HERE, export, peak_gb, serve, timed
+from harness import COMM, HERE, export, peak_gb, serve, timed, without_zeros
 
 import dolfinx
 import numpy as np
@@ -77,7 +77,7 @@ def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[s
         given = np.array([well.pressure is not None for well in problem.wells])
         matrix, u = solver.layer.bores.solver(given).matrix, solution.values
         volumes = solution.model.null_space.means.sum(axis=1) * SIZE.prod()
-        rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1])
+        rows = without_zeros(matrix)
         load, storage = rows @ u, CAPACITY * volumes / STEP
         export(f"{path}.npz", rows, load)
         export(f"{path}_step.npz", rows + scipy.sparse.diags_array(storage), load, storage=storage)

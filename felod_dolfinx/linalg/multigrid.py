@@ -25,10 +25,12 @@ _HYPRE = {
     "pc_hypre_boomeramg_P_max": 4,
     "pc_hypre_boomeramg_strong_threshold": 0.25,
 }
+#: The estimate of the largest eigenvalue can be too low, which would make the cycle indefinite.
+_SMOOTHER = {"mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.4", "mg_levels_esteig_ksp_max_it": 20}
 #: Without a threshold, channels take hundreds of steps. One that stays fills the coarse levels in.
-_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_threshold_scale": 0.1}
+_GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_threshold_scale": 0.1} | _SMOOTHER
 #: Two levels, of which the second is multigrid on the problem with the two sides of Γ joined.
-_JOINED = {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+_JOINED = {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"} | _SMOOTHER
 
 
 def pays(dim: int, unknowns: int) -> bool:
