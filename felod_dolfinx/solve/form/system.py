@@ -1,7 +1,9 @@
 """DOLFINx's own matrix, vectors and KSP for a problem, with the matrix kept while it holds."""
 
+import atexit
 import contextlib
 import functools
+import sys
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -36,6 +38,13 @@ def free_dropped(comm: MPI.Comm) -> None:
         for index in np.flatnonzero(dropped):
             _parallel.remove(entries[index])
             entries[index][2].close()
+
+
+@atexit.register
+def _free_all() -> None:
+    """Destroy what is left in one order. Python's own at its exit differs between the ranks."""
+    while _parallel and not hasattr(sys, "last_exc"):  # a rank that fails alone must not wait
+        _parallel.pop(0)[2].close()
 
 
 class System:
