@@ -1,6 +1,5 @@
 """Measurements on the whole SPE10 model 2, in both schemes."""
 
-import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,12 @@ from harness import COMM, HERE, export, peak_gb, serve, timed, without_zeros
 import dolfinx
 import numpy as np
 import scipy.sparse
+from whole_run import fine_histories
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.solve.doors import ProblemSolver
-from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.stepping.evolution import History
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 
@@ -23,7 +22,7 @@ SIZE = np.array([1200.0, 2200.0, 170.0])
 CLOSED = {"default": felod.FixedFlux()}
 DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
 #: The steps span about twice the time in which the pressure builds up.
-CAPACITY, STEP, STEPS, SAMPLED = 1e-4, 5e-3, 1000, 5
+CAPACITY, STEP, STEPS = 1e-4, 5e-3, 1000
 
 
 def _grid(data: str) -> felod.Grid:
@@ -50,21 +49,21 @@ def _solver(problem: Any, kind: str, **options: Any) -> Any:
     )
 
 
-def _iterated(solver: Any) -> Any:
-    """Return a solver whose steps are all fine ones, with no second offline stage."""
-    if isinstance(solver, felod.VolumeSolver):
-        return _solver(solver.problem, "fine")
-    engine = solver.engine
-    settings = dataclasses.replace(engine.settings, tolerance=1e-2)
-    return ProblemSolver(Solver(engine.multiscale, settings, engine.options), solver.settings)
-
-
 def _error(solution: Any, exact: Any) -> float:
     return felod.relative_errors(solution, exact).energy
 
 
 def _results(solution: Any) -> np.ndarray:
     return np.array([well.pressure or well.rate for well in solution.wells.values()])
+
+
+def _in_time(found: History, exact: History, label: str) -> dict[str, float]:
+    """Return the largest errors at any step. A rate's is relative to that well's largest rate."""
+    pressure = np.abs(found.pressures["injector"] / exact.pressures["injector"] - 1).max()
+    rates = [
+        np.abs(found.rates[name] - q).max() / np.abs(q).max() for name, q in exact.rates.items()
+    ]
+    return {f"pressure {label}": float(pressure), f"rates {label}": float(max(rates))}
 
 
 def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[str, float]:
@@ -98,13 +97,9 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
         lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
     )
     result["memory in time"] = peak_gb()
-    # Fine steps are dear, so they check only the first ones.
-    seconds, fine = timed(
-        lambda: felod.solve_transient(_iterated(solver), times[:SAMPLED], capacity=CAPACITY)
-    )
-    result[f"{SAMPLED} fine steps"] = seconds
-    expected, found = fine.pressures["injector"], history.pressures["injector"][:SAMPLED]
-    return result | {"pressure in time": float(np.abs(found / expected - 1).max())}
+    exact, rougher = fine_histories(solver, times, CAPACITY)
+    result |= _in_time(history, exact, "in time")
+    return result | _in_time(rougher, exact, "of the reference")
 
 
 def drop(data: str, scheme: str) -> dict[str, float]:

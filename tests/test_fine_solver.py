@@ -5,7 +5,10 @@ import os
 import subprocess
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
+import pyamg
 import pytest
 import scipy.sparse
 from support import box, close, quiet, rough
@@ -13,7 +16,9 @@ from support import box, close, quiet, rough
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
 from felod_dolfinx.linalg import multigrid
-from felod_dolfinx.linalg.ksp import has_mumps
+from felod_dolfinx.linalg.ksp import has_mumps, petsc_matrix
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.v_cycle import VCycle
 from felod_dolfinx.models.space import FineSpace
 
 
@@ -152,6 +157,45 @@ def test_hypre_with_debians_petsc(ranks, region, tmp_path):
     kind, steps, _ = json.loads(output.stdout)
     assert kind == "hypre" and steps < 60
     close(np.load(tmp_path / "found.npy"), exact, 1e-6)
+
+
+def channels(seed, cells=12):
+    """Return a two-point matrix of a cube whose conductances span eight decades."""
+    at = np.arange(cells**3).reshape((cells,) * 3)
+    ends = np.hstack([[np.delete(at, i, axis).ravel() for i in (0, -1)] for axis in range(3)])
+    values = 10 ** np.random.default_rng(seed).uniform(-4, 4, ends.shape[1])
+    links = scipy.sparse.csr_array((values, tuple(ends)), (at.size,) * 2)
+    links += links.T
+    return (scipy.sparse.diags_array(links.sum(axis=1) + 1e-2) - links).tocsr()
+
+
+@pytest.mark.parametrize(("columns", "unit"), [(1, 1.0), (3, 1e-18), (5, 1.0), (10, 1e15)])
+def test_multigrid_on_a_block_of_loads(columns, unit):
+    rows = unit * channels(columns)
+    loads = np.random.default_rng(0).normal(size=(rows.shape[0], columns))
+    loads *= np.append(10.0 ** (-3 * np.arange(columns - 1)), columns == 1)  # the last is zero
+    matrix = petsc_matrix(MPI.COMM_SELF, rows)
+    solver = multigrid.multigrid_solver(matrix, name="it", options=SolverOptions())
+    exact = np.linalg.solve(rows.toarray(), loads)
+    assert (np.abs(solver.solve(loads) - exact) <= 1e-7 * np.abs(exact).max(axis=0)).all()
+    with pytest.raises(felod.SolverError, match="did not converge"):
+        solver.solve(loads * np.nan)
+
+
+def test_the_cycle_is_that_of_pyamg():
+    rows, loads = channels(0), np.random.default_rng(0).normal(size=(12**3, 3))
+    rows.indices, rows.indptr = np.int32(rows.indices), np.int32(rows.indptr)
+    peer = pyamg.ruge_stuben_solver(
+        rows,
+        strength=("classical", {"theta": 0.5, "norm": "min"}),
+        CF=("RS", {"second_pass": True}),
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        max_coarse=500,
+        coarse_solver="splu",
+    )
+    assert len(peer.levels) > 2
+    close(VCycle(rows, None)(loads), peer.aspreconditioner() @ loads, 1e-9)
 
 
 def test_pyamg_gets_short_indices():

@@ -7,14 +7,16 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 
 import felod_dolfinx as felod
+from felod_dolfinx.linalg.v_cycle import LANES, VCycle
 from felod_dolfinx.plots.raster import Raster
 
 
 def warm_up() -> None:
-    """Run the default path in 2D and 3D, and users' forms."""
+    """Run the default path in 2D and 3D, users' forms, and multigrid."""
     # An editable install has no bytecode, and Python may be told not to write any as it runs.
     compileall.compile_dir(Path(felod.__file__).parent, quiet=2)
     comm = MPI.COMM_SELF
@@ -43,6 +45,11 @@ def warm_up() -> None:
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
         felod.LinearProblem(a, (v[0] if shape else v) * ufl.dx, solver="multiscale").solve()
+    cycle = VCycle(
+        scipy.sparse.diags_array([-1, 2.0, -1], offsets=[-1, 0, 1], shape=(999, 999)).tocsr(), None
+    )
+    for lanes in LANES:
+        cycle(np.ones((999, lanes)))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 import scipy.spatial
 
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, axes_of
 from felod_dolfinx.runtime.exceptions import InputError, place, require_whole
 
 #: A hat below this is zero, so that round-off gives no node on a grid line to the cells beyond.
@@ -160,7 +160,7 @@ def coarse_grid(coarse: CoarseLike, bounds: Array, extents: Array, nodes: int) -
         nodes: The number of nodes of the fine space.
     """
     sizes = np.ptp(bounds, axis=0)
-    axes = np.flatnonzero(sizes > 1e-10 * sizes.max())
+    axes = axes_of(bounds)
     if isinstance(coarse, dolfinx.mesh.Mesh):
         return MeshGrid(coarse, axes)
     if coarse is None:

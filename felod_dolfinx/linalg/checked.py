@@ -59,11 +59,12 @@ class Step:
 
 @dataclass(frozen=True)
 class Checked:
-    """A solution, the bound of its relative energy error, and the steps that it took."""
+    """A solution, the bound of its relative energy error, the steps that it took, and A u."""
 
     values: Array
     error: float
     steps: int
+    image: Array
 
 
 class Check:
@@ -153,7 +154,7 @@ class Check:
             size = self._norm(values - self._levels(values))
         # A constant or a rigid motion has no energy for an error to be relative to.
         has_energy = size > 10 * error or size**2 > noise / _ROUND_OFF
-        return Checked(values, float(error / size) if has_energy else 0.0, iterate.step)
+        return Checked(values, float(error / size) if has_energy else 0.0, iterate.step, image)
 
     def _bound(self, iterate: Iterate) -> float:
         """Bound the error's energy by γ r·P r, with the Gauss-Radau rule at the node μ ≤ λ.

@@ -246,13 +246,16 @@ class LinearSolver:
     def precondition(self, rhs: Array) -> Array:
         """Apply the preconditioner alone to each column."""
         scaling = 1.0 if self._matrix is self.matrix or self._scaling is None else self._scaling
-        right, result = np.asfortranarray(scaling * rhs), np.zeros(rhs.shape, order="F")
+        return scaling * self._precondition(scaling * rhs)
+
+    def _precondition(self, rhs: Array) -> Array:
+        right, result = np.asfortranarray(rhs), np.zeros(rhs.shape, order="F")
         for column in range(rhs.shape[1]):
             pair = self._vector(right[:, column]), self._vector(result[:, column])
             with reporting(self._name):
                 self.ksp.pc.apply(*pair)
             _destroy(*pair)
-        return scaling * result
+        return result
 
     def _solve(self, rhs: Array) -> Array:
         direct = self.ksp.getType() == "preonly"

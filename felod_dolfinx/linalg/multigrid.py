@@ -8,10 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
+from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.v_cycle import LANES, VCycle
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges
@@ -69,42 +70,53 @@ def _as_pyamg_takes(matrix: PETSc.Mat) -> Sparse:
 
 
 class _RugeStueben:
-    """A V-cycle on PyAMG's levels as a PETSc PC, for one rank."""
+    """A `VCycle` as a PETSc PC."""
 
     def __init__(self, joining: PETSc.Mat | None) -> None:
-        self._joining = joining
-        self._levels: list[tuple[Any, Any, Any]] = []
+        self._joining = None if joining is None else _as_pyamg_takes(joining)
 
     def setUp(self, pc: PETSc.PC) -> None:
-        import pyamg  # its import is slow, and most runs do without
-
-        matrix, self._levels = _as_pyamg_takes(pc.getOperators()[1]), []
-        self._smooth = pyamg.relaxation.relaxation.gauss_seidel
-        if self._joining is not None:
-            joining = _as_pyamg_takes(self._joining)
-            self._levels.append((matrix, joining, joining.T.tocsr()))
-            matrix = self._levels[0][2] @ matrix @ joining
-        # Without the second pass, channels take over a hundred iterations.
-        *upper, last = pyamg.ruge_stuben_solver(
-            matrix,
-            strength=("classical", {"theta": 0.5, "norm": "min"}),
-            CF=("RS", {"second_pass": True}),
-            max_coarse=500,
-        ).levels
-        self._levels += [(level.A, level.P, level.R) for level in upper]
-        self._coarsest = scipy.sparse.linalg.splu(last.A.tocsc())
-
-    def _cycle(self, level: int, residual: Array) -> Array:
-        if level == len(self._levels):
-            return self._coarsest.solve(residual)  # type: ignore[no-any-return]
-        (matrix, prolongation, restriction), x = self._levels[level], np.zeros(len(residual))
-        self._smooth(matrix, x, residual, sweep="forward")
-        x += prolongation @ self._cycle(level + 1, restriction @ (residual - matrix @ x))
-        self._smooth(matrix, x, residual, sweep="backward")
-        return x
+        self.matrix = _as_pyamg_takes(pc.getOperators()[1])
+        self.cycle = VCycle(self.matrix, self._joining)
 
     def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._cycle(0, np.array(x.array_r))
+        y.array_w[:] = self.cycle(x.array_r[:, None])[:, 0]
+
+
+class _InBlocks(Preconditioned):
+    def __init__(self, context: _RugeStueben) -> None:
+        super().__init__(MPI.COMM_SELF)
+        self._context = context
+
+    def apply(self, x: Array) -> Array:
+        return self._context.matrix @ x  # type: ignore[no-any-return]
+
+    def precondition(self, load: Array) -> Array:
+        return self._context.cycle(load)
+
+
+class _BlockSolver(LinearSolver):
+    """Runs the KSP's CG on several columns at once, as `_RugeStueben` is then far faster."""
+
+    def _precondition(self, rhs: Array) -> Array:
+        return self.ksp.pc.getPythonContext().cycle(rhs)  # type: ignore[no-any-return]
+
+    def _solve(self, rhs: Array) -> Array:
+        blocks = np.hsplit(rhs, range(LANES[-1], rhs.shape[1], LANES[-1]))
+        return np.hstack([self._solve_block(np.ascontiguousarray(each)) for each in blocks])
+
+    def _solve_block(self, rhs: Array) -> Array:
+        """Stop as the KSP does, by the norm of P r. Leave a failure to the KSP, which names it."""
+        system, wanted = _InBlocks(self.ksp.pc.getPythonContext()), None
+        if rhs.shape[1] > 1:
+            for iterate in system.iterates(rhs, np.zeros(rhs.shape), self.ksp.max_it):
+                squares = system.dot(iterate.correction, iterate.correction)
+                wanted = self.ksp.rtol**2 * squares if wanted is None else wanted
+                if not (np.isfinite(squares) & (iterate.curvature >= 0)).all():
+                    break
+                if (squares <= wanted).all():
+                    return iterate.values
+        return super()._solve(rhs)
 
 
 def multigrid_solver(
@@ -135,7 +147,11 @@ def multigrid_solver(
     joining = None if vertices is None else _joining(matrix, vertices)
     has_hypre = PETSc.Sys.hasExternalPackage("hypre")
     if not has_hypre and matrix.comm.size == 1 and matrix.getInfo()["nz_used"] < 2**31:
-        return solver(options=options.with_defaults(defaults), preconditioner=_RugeStueben(joining))
+        # Only the KSP itself heeds the user's options.
+        kind, context = LinearSolver if options.values else _BlockSolver, _RugeStueben(joining)
+        return kind(
+            matrix, name=name, options=options.with_defaults(defaults), preconditioner=context
+        )
     method = _HYPRE if has_hypre else _GAMG
     if joining is not None:
         method = _JOINED | {f"mg_coarse_{key}": value for key, value in method.items()}

@@ -13,10 +13,8 @@ from felod_dolfinx.linalg import vectors
 from felod_dolfinx.linalg.vectors import Size
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 
-_FAST = {"cache": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
 
-
-@numba.njit(**_FAST)
+@numba.njit(cache=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _factorise(offsets: Array, columns: Array, data: Array, ends: Array, factor: Array) -> Array:
     """Fill the rows of L, each of which ends at the diagonal, and return D⁻¹."""
     inverse = np.empty(len(ends) - 1)

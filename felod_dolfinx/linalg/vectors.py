@@ -128,6 +128,15 @@ def row_times(code: _Writer, rows: Any, n: int, row: Any, x: Any, sums: Any) -> 
 
 
 @_kernel
+def row_times_columns(code: _Writer, rows: Any, n: int, row: Any, x: Any, sums: Any) -> None:
+    """Add Σ entry · x[column] over a sparse row of numbers to sums, where x has n columns."""
+    total = code.zeros(n)
+    with code.blocks(rows, row, 1) as (entry, column):
+        code.add_to(total, code.product(code.pick(entry, [0] * n), code.load(x, column, n)))
+    code.store(code.sum(code.builder.load(total), code.load(sums, _INDEX(0), n)), sums, _INDEX(0))
+
+
+@_kernel
 def times_row(code: _Writer, rows: Any, n: int, row: Any, factors: Any, y: Any) -> None:
     """Add blockᵀ · factors to y[column] for each block of a sparse row."""
     spread = code.pick(code.load(factors, _INDEX(0), n), (lane // n for lane in range(n * n)))

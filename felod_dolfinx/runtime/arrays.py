@@ -91,3 +91,9 @@ def sum_blocks(blocks: Array, dofs: Array, size: int) -> Sparse:
     """Add small dense matrices into a sparse one."""
     rows, columns = np.repeat(dofs, dofs.shape[1], axis=1), np.tile(dofs, dofs.shape[1])
     return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
+
+
+def axes_of(bounds: Array) -> Array:
+    """Return the axes along which a box, given by two corners, has an extent."""
+    sizes = np.ptp(bounds, axis=0)
+    return np.flatnonzero(sizes > 1e-10 * sizes.max())

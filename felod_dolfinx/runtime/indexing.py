@@ -143,7 +143,7 @@ class LocalIndex:
 
     def with_ghosts(self, owned: Array) -> Array:
         """Extend the owned rows of values to the ghosts."""
-        return owned if self._halo is None else np.concatenate([owned, self._halo.fetch(owned)])
+        return owned if self._halo is None else np.concatenate([owned, self.at_ghosts(owned)])
 
     def summed(self, parts: Array) -> Array:
         """Sum the ranks' parts of a load into the owned rows."""

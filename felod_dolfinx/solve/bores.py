@@ -48,17 +48,24 @@ class Bores:
 
     def solve(self, data: Data | None, controls: Controls) -> tuple[Array, Flow]:
         """Return u as one column, and the wells' flow."""
-        dofs, loads, given = self._model.dofs, self._wells.loads, controls.by_pressure
-        load = Load((controls.values * ~given)[:, None], [data])
-        pressures = dofs.with_ghosts(dofs.summed(loads @ (controls.values * given)[:, None]))
+        values, (flow,) = self.solve_all(data, [controls])
+        return values, flow
+
+    def solve_all(self, data: Data | None, controls: list[Controls]) -> tuple[Array, list[Flow]]:
+        """Do the same in one block, for controls that differ in their values alone."""
+        dofs, loads, given = self._model.dofs, self._wells.loads, controls[0].by_pressure
+        wanted = np.transpose([each.values for each in controls])
+        load = Load(wanted * ~given[:, None], [data] * len(controls))
+        pressures = dofs.with_ghosts(dofs.summed(loads @ (wanted * given[:, None])))
         values = self.space.particular(load) + pressures
         residual = load.vectors(self._wells) - self.space.apply(values)
         values = self._completed(values, residual * ~self._held(given)[:, None], given)
         taken = dofs.as_parts(dofs.summed(self.space.apply(values) - load.of_data(dofs.size)))
-        rates, pressures = total(dofs.comm, loads.T @ np.hstack([taken, values])).T
-        return values, Flow(
-            np.where(given, rates, controls.values), pressures, np.empty(0), controls
-        )
+        rates, pressures = (total(dofs.comm, loads.T @ each).T for each in (taken, values))
+        return values, [
+            Flow(np.where(given, q, each.values), p, np.empty(0), each)
+            for q, p, each in zip(rates, pressures, controls, strict=True)
+        ]
 
 
 class _EliminatedBores(Bores):
@@ -92,18 +99,21 @@ class _EliminatedBores(Bores):
         term = s[dofs.first : dofs.first + dofs.owned] @ ((g + g.T) / 2) @ s.T
         return self.space.stiffness_rows() + term
 
-    def _once(self, data: Data | None, controls: Controls, raised: Array) -> tuple[Array, Flow]:
-        """Solve with R + V Vᵀ, and the bores' pressures raised at each segment."""
+    def _once(
+        self, data: Data | None, controls: list[Controls], raised: Array
+    ) -> tuple[Array, list[Flow]]:
+        """Solve with R + V Vᵀ, and the bores' pressures raised at each segment by a column each."""
 
-        def flow_at(values: Array) -> Flow:
-            samples = total(self._model.comm, self._wells.loads.T @ values)[:, 0]
-            return self._coupling.flow(controls, samples - raised)
+        def flows_at(values: Array) -> list[Flow]:
+            samples = total(self._model.comm, self._wells.loads.T @ values) - raised
+            return list(map(self._coupling.flow, controls, samples.T))
 
-        values = self.space.particular(Load(raised[:, None], [data]))
-        load = Load(flow_at(values).rates[:, None], [data])
+        each_data = [data] * len(controls)
+        values = self.space.particular(Load(raised, each_data))
+        load = Load(np.transpose([flow.rates for flow in flows_at(values)]), each_data)
         residual = load.vectors(self._wells) - self.space.apply(values)
-        values = self._completed(values, residual, controls.by_pressure)
-        return values, flow_at(values)
+        values = self._completed(values, residual, controls[0].by_pressure)
+        return values, flows_at(values)
 
     def _making_up(self, rates: Array, by_pressure: Array) -> Array:
         """Solve z - Vᵀq(V z) = Vᵀ rates. Its matrix is positive if the wells' response is."""
@@ -114,7 +124,8 @@ class _EliminatedBores(Bores):
         for _ in range(2 * len(z) + 10):
             if np.linalg.norm(residual) <= wanted:
                 return z
-            image = direction - v.T @ self._once(None, at_rest, v @ direction)[1].rates
+            _, (flow,) = self._once(None, [at_rest], v @ direction[:, None])
+            image = direction - v.T @ flow.rates
             if image @ direction <= 0:
                 raise backflow(self._wells, int(np.abs(v @ direction).argmax()))
             square = residual @ residual
@@ -124,13 +135,12 @@ class _EliminatedBores(Bores):
             direction = residual + residual @ residual / square * direction
         raise SolverError("The rates of the wide bores did not converge. Lower the negative skin.")
 
-    def solve(self, data: Data | None, controls: Controls) -> tuple[Array, Flow]:
-        values, flow = self._once(data, controls, np.zeros(len(self._v)))
+    def solve_all(self, data: Data | None, controls: list[Controls]) -> tuple[Array, list[Flow]]:
+        values, flows = self._once(data, controls, np.zeros((len(self._v), len(controls))))
         if self._v.size == 0:
-            return values, flow
-        return self._once(
-            data, controls, self._v @ self._making_up(flow.rates, controls.by_pressure)
-        )
+            return values, flows
+        z = [self._making_up(flow.rates, controls[0].by_pressure) for flow in flows]
+        return self._once(data, controls, self._v @ np.transpose(z))
 
 
 def bores_in(space: FineSpace) -> Bores:
@@ -145,5 +155,6 @@ def unit_pressure_flows(bores: Bores, count: int) -> tuple[Array, Array]:
         The solutions and their segments' rates, in columns.
     """
     units = np.eye(len(bores.space.model.wells.listed))
-    found = [bores.solve(None, Controls(unit, np.ones(len(units), bool))) for unit in units[:count]]
-    return np.hstack([values for values, _ in found]), np.transpose([f.rates for _, f in found])
+    controls = [Controls(unit, np.ones(len(units), bool)) for unit in units[:count]]
+    values, flows = bores.solve_all(None, controls)
+    return values, np.transpose([flow.rates for flow in flows])

@@ -4,7 +4,9 @@ With u = g + B c, where g carries the boundary data, a step of length τ solves
 
     Bᵀ (A + M/τ) B c = Bᵀ (ℓ - A g + M (u_before - g)/τ + S q)
 
-for the coefficients c, together with the wells' equations for their segments' rates q.
+for the coefficients c, together with the wells' equations for their segments' rates q. In a run of
+equal steps, what c leaves for the next step is mostly a mixture of what earlier ones have left. So
+only a few of those steps need a solve.
 """
 
 import functools
@@ -16,16 +18,22 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.memo import Memo
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.interface import Storage
 from felod_dolfinx.models.space import Space
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges, total
 from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels
+
+#: A memo of fewer vectors would be full before it pays. More than the most are seldom needed.
+_LEAST_IN_MEMO, _MOST_IN_MEMO = 64, 256
+#: The most numbers in a memo's basis, on each rank.
+_MEMO_NUMBERS = 3e7
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class StepMatrix:
         sampled: Their values at the segments and the probes.
         near_fields: The near fields there, per unit rate.
         coupling: The wells' system.
+        carried: Gives the solution for the load Bᵀ M B c/τ from c, if a memo of that pays.
     """
 
     length: float
@@ -68,6 +77,11 @@ class StepMatrix:
     sampled: Array
     near_fields: Array
     coupling: Coupling
+    carried: Memo | None
+
+
+def _times(rows: Sparse, halo: Halo, coefficients: Array) -> Array:
+    return rows @ halo.fetch(coefficients)  # type: ignore[no-any-return]
 
 
 class GalerkinStepper:
@@ -102,12 +116,14 @@ class GalerkinStepper:
             probes.repeat(math.prod(model.view.shape), axis=0)
         )
         self.sampled = scipy.sparse.hstack([self.wells.loads, at_probes], format="csc")
-        self._sampler = np.hstack([space.restricted_wells, space.restricted(at_probes)])
+        restricted = np.hstack([space.restricted_wells, space.restricted(at_probes)])
+        self._sampler = scipy.sparse.csr_array(restricted.T)
         self._stiffness = space.stiffness_rows()
         self._mass = space.galerkin_rows(self.mass)
         used = np.unique(self._mass.indices)
-        self._halo = Halo(model.comm, rank_ranges(model.comm, self._mass.shape[0]), used)
-        self._local_mass = self._mass[:, used]
+        halo = Halo(model.comm, rank_ranges(model.comm, self._mass.shape[0]), used)
+        local_mass = self._mass if len(used) == self._mass.shape[1] else self._mass[:, used]
+        self._stored = functools.partial(_times, local_mass, halo)
         self._matrices: list[StepMatrix] = []
 
     def matrix(self, length: float) -> StepMatrix:
@@ -119,19 +135,36 @@ class GalerkinStepper:
         del self._matrices[:-1]
         rows = petsc_matrix(model.comm, self._stiffness + self._mass / length)
         solver = self.space.ksp(rows, "a time step", self._options)
-        responses = solver.solve(self._sampler[:, :segments])
-        sampled = total(model.comm, self._sampler.T @ responses)
+        responses = solver.solve(self._sampler[:segments].toarray().T)
+        sampled = total(model.comm, self._sampler @ responses)
         near = self.observer.matrix(length)
         coupling = Coupling(self.wells, Vessels(self.wells), sampled[:segments], near[:segments])
-        self._matrices.append(StepMatrix(length, solver, responses, sampled, near, coupling))
+        memo = self._memo(solver, length)
+        self._matrices.append(StepMatrix(length, solver, responses, sampled, near, coupling, memo))
         return self._matrices[-1]
+
+    def _memo(self, solver: LinearSolver, length: float) -> Memo | None:
+        """A vector in a memo costs about as much as an entry in each row of the matrices."""
+        comm, stored = self.model.comm, self._stored
+        rows, entries = total(comm, [self._mass.shape[0], self._mass.nnz])
+        capacity = int(min(_MOST_IN_MEMO, min(entries, _MEMO_NUMBERS * comm.size) / max(1, rows)))
+        if capacity < _LEAST_IN_MEMO:
+            return None
+        weights = np.sqrt(np.abs(solver.matrix.getDiagonal().array))
+        weights[weights == 0] = 1.0
+        return Memo(comm, lambda c: solver.solve(stored(c) / length), weights, capacity)
 
     def solve(
         self, matrix: StepMatrix, rhs: Array, offset: Array, controls: Controls
     ) -> tuple[Array, Flow, Array]:
         """Return c, the wells' flow, and `offset` plus the values at segments and probes."""
-        free = matrix.solver.solve(rhs)
-        samples = offset + total(self.model.comm, self._sampler.T @ free)[:, 0]
+        return self._with_wells(matrix, matrix.solver.solve(rhs), offset, controls)
+
+    def _with_wells(
+        self, matrix: StepMatrix, free: Array, offset: Array, controls: Controls
+    ) -> tuple[Array, Flow, Array]:
+        """Return the same from the c with no well flowing."""
+        samples = offset + total(self.model.comm, self._sampler @ free)[:, 0]
         flow = matrix.coupling.flow(controls, samples)
         samples += (matrix.sampled + matrix.near_fields) @ flow.rates
         return free + matrix.responses @ flow.rates[:, None], flow, samples
@@ -145,17 +178,24 @@ class GalerkinStepper:
         ]
         constant, stored = np.hsplit(space.restrict(np.hstack(loads)), 2)
         offset, memory = total(self.model.comm, self.sampled.T @ base)[:, 0], start.memory
+        matrix = of_constant = None
+        coefficients = np.empty(0)
         for step in range(start.step + 1, stop):
             if step > start.step + 1 and schedule.data(step) is not data:
                 return
-            matrix = self.matrix(schedule.lengths[step])
-            coefficients, flow, samples = self.solve(
+            earlier, matrix = matrix, self.matrix(schedule.lengths[step])
+            if matrix is earlier and matrix.carried:
+                of_constant = matrix.solver.solve(constant) if of_constant is None else of_constant
+                free = of_constant + matrix.carried(coefficients)
+            else:
+                stored = stored if earlier is None else self._stored(coefficients)
+                free, of_constant = matrix.solver.solve(constant + stored / matrix.length), None
+            coefficients, flow, samples = self._with_wells(
                 matrix,
-                constant + stored / matrix.length,
+                free,
                 offset + self.observer.remembered(memory, matrix.length),
                 schedule.controls(step),
             )
-            stored = self._local_mass @ self._halo.fetch(coefficients)
             memory = self.near_fields.advanced(memory, flow.rates, matrix.length)
             yield Moment(step, self._values(base, coefficients), flow, samples[segments:], memory)
 

@@ -1,7 +1,7 @@
 """The offline stage of the compact basis, from top to bottom.
 
-The basis of `lod/method.py` is accurate by itself, and dense. This one is a quarter off in energy,
-and as sparse as the fine matrix. A few steps of conjugate gradients do the rest.
+The basis of `lod/method.py` is accurate by itself, and dense. This one is rough, and as sparse
+as the fine matrix. A few steps of conjugate gradients do the rest.
 
 1. Lay a grid of cells that are three or four fine ones wide.
 2. For each cell T and its hats v, assemble a_T(v, ·).
@@ -24,7 +24,7 @@ from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.compact.correctors import Patches, corrections, element_loads
 from felod_dolfinx.lod.compact.cycle import Cycle, irregular
 from felod_dolfinx.lod.compact.grid import grid_for, keys_of, neighbourhoods
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, axes_of
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import bounding_box
@@ -56,7 +56,7 @@ class Nodes:
         """Find those of a space. Collective."""
         index, x = LocalIndex.of_map(comm, space.dofmap.index_map), space.tabulate_dof_coordinates()
         bounds = bounding_box(comm, x)
-        axes = np.flatnonzero(np.ptp(bounds, axis=0) > 1e-10 * np.ptp(bounds, axis=0).max())
+        axes = axes_of(bounds)
         apart = x = np.ascontiguousarray(x[:, axes])
         if space.ufl_element().discontinuous:  # nodes at one place differ in their cells
             cells, apart = space.dofmap.list, x.copy()

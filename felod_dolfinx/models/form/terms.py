@@ -112,6 +112,12 @@ class FormTerms:
                 domain = domain.reshape(len(domain), 2 if kind == _Kind.interior_facet else 1, 2)
                 yield kind, number, kernel, domain[..., 0], domain[..., 1]
 
+    def unknowns(self) -> list[Array]:
+        """Return the local unknowns of each cell, and of each of the `pairs`."""
+        dofmap = self._statement.space.dofmap
+        dofs = unrolled(dofmap.list, dofmap.bs)
+        return [dofs, dofs[self.pairs].reshape(len(self.pairs), 2 * dofs.shape[1])]
+
     def matrices(self, copies: list[Array]) -> Iterator[tuple[Array, Array]]:
         """Give chunks of terms: their rows and their matrices.
 
@@ -127,11 +133,9 @@ class FormTerms:
 
         Each of its entries is shared equally among the owned cells that have both unknowns.
         """
-        dofmap = self._statement.space.dofmap
-        dofs = unrolled(dofmap.list, dofmap.bs)
+        dofs, pairs = self.unknowns()
         whole = scipy.sparse.csr_array(dolfinx.fem.assemble_matrix(self._form).to_scipy(True))
         size = whole.shape[0]
-        pairs = dofs[self.pairs].reshape(len(self.pairs), 2 * dofs.shape[1])
         rest = whole[:, :size] - assemble_terms(self._from_kernels([dofs, pairs]), size)
         scale = scipy.sparse.diags_array(1 / np.maximum(abs(whole).sum(axis=1), 1e-300))
         touched = np.zeros(size, dtype=bool)

@@ -7,14 +7,12 @@ That one also names the fault of a form that lies outside the method.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.compact.cycle import Cycle
@@ -28,6 +26,7 @@ from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.form.compact_offline import AGEING, Offline
 from felod_dolfinx.solve.form.loop import Loop
+from felod_dolfinx.solve.form.owned import OnOwnedRows
 
 #: The steps after which the trial counts as stalled, and a solve.
 _MOST_IN_TRIAL, _MOST = 80, 400
@@ -35,25 +34,29 @@ _MOST_IN_TRIAL, _MOST = 80, 400
 _LOWEST = 1e-3
 
 
-class _Operator(Preconditioned):
+class _Operator(OnOwnedRows):
     """A / scale with a cycle, on the owned unknowns. The scale has the sign of the form.
 
     Attributes:
         cycle: The preconditioner, which may be that of an earlier matrix.
+        fixed: The mask of the fixed unknowns.
     """
 
     cycle: Cycle
 
-    def __init__(
-        self, matrix: BlockMatrix, scale: float, fixed: Array, null_space: NullSpace
-    ) -> None:
-        super().__init__(matrix.columns.comm)
-        self.matrix = matrix
-        self._to_apply = matrix.without_zeros()
-        self.scale = scale
+    def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
+        comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()
+        trace, count = total(comm, [diagonal.sum(), len(diagonal)])
+        self.scale = float(trace / count)
+        if not 0 < abs(self.scale) < np.inf:
+            raise Stalled("needs a finite matrix")
+        if total(comm, not (fixed[:, 0] | (diagonal / self.scale > 0)).all()):
+            raise Stalled("needs a positive diagonal")
+        super().__init__(comm, ~fixed, diagonal / self.scale, null_space)
+        self.matrix = matrix.divided(self.scale)
+        self._to_apply = self.matrix.without_zeros()
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
-        self._null_space = null_space.basis[: len(fixed)]
 
     def _by_nodes(self, x: Array) -> Array:
         return x.reshape(-1, len(self.matrix.size))
@@ -64,30 +67,21 @@ class _Operator(Preconditioned):
     def precondition(self, load: Array) -> Array:
         return self.without_null_space(self.cycle.apply(self._by_nodes(load)).reshape(-1, 1))
 
-    def without_null_space(self, values: Array) -> Array:
-        if self._null_space.shape[1] == 0:
-            return values
-        return values - self._null_space @ total(self.comm, self._null_space.T @ values)  # type: ignore[no-any-return]
-
     def balanced(self, load: Array) -> Array:
         """Leave out the fixed unknowns, in place, and the null space."""
         load[self._fixed_rows] = 0.0
         return self.without_null_space(load)
 
     def require_suitable(self, irregular: Array) -> None:
-        """Test the diagonal, compare A x with Aᵀ x row by row, and try the null space."""
-        free, diagonal = ~self.fixed, self.matrix.diagonal.reshape(-1, 1)
-        if total(self.comm, not (diagonal[free] > 0).all()):
-            raise Stalled("needs a positive diagonal")
-        scale = free / np.sqrt(np.where(free, diagonal, 1.0))
-        image = scale * self.apply(scale * irregular)
-        other = self.matrix.transposed_times(self._by_nodes(scale * irregular)).reshape(-1, 1)
-        if total(self.comm, not (abs(image - scale * other) <= 1e-11 * (1 + abs(image))).all()):
+        """Test the symmetry and the null space."""
+
+        def transposed(x: Array) -> Array:
+            return self.matrix.transposed_times(self._by_nodes(x)).reshape(-1, 1)
+
+        if total(self.comm, not (self.asymmetry(irregular, self.apply, transposed) <= 1).all()):
             raise Stalled("needs a symmetric matrix")
-        for column in self._null_space.T[..., None]:
-            energy, size = self.dot(column, self.apply(column)), self.dot(column**2, diagonal)
-            if abs(energy) > 1e-13 * size or self.dot(column**2, 1.0 * self.fixed) > 1e-20:
-                raise Stalled("has a wrong null space")
+        if self.has_wrong_null_space():
+            raise Stalled("has a wrong null space")
 
 
 @dataclass(frozen=True)
@@ -125,7 +119,6 @@ class CompactSolver:
         self._pattern = offsets, np.array(self._assembled.indices[: offsets[-1]])
         self._prepared: _Prepared | None = None
         self._loop = Loop(statement, lambda owned: owned)
-        self._new_patches = 0
 
     @property
     def ksp(self) -> PETSc.KSP | None:
@@ -134,8 +127,7 @@ class CompactSolver:
 
     def new_patches(self) -> int:
         """Return how many patch problems were solved since the latest call. Not collective."""
-        count, self._new_patches = self._new_patches, 0
-        return count
+        return self._offline.new_patches()
 
     @one_blas_thread()
     def solve(self, tolerance: float) -> tuple[Checked, Callable[[], Array]]:
@@ -178,15 +170,13 @@ class CompactSolver:
                 return self._prepared
             except Stalled:
                 del operator.cycle
-        operator.cycle, count = self._offline.cycle(operator.matrix, operator.scale, fixed)
-        self._new_patches += count
+        operator.cycle = self._offline.cycle(operator.matrix, operator.scale, fixed)
         check = self._check(operator, trial, _MOST_IN_TRIAL)
         self._prepared = _Prepared(values, operator, check, check.trial_steps)
         return self._prepared
 
     def _check(self, operator: _Operator, trial: Array, most: int) -> Check:
-        diagonal = operator.matrix.diagonal
-        check = Check(operator, diagonal.ravel(), trial, _MOST, diagonal.shape[1], most)
+        check = Check(operator, operator.diagonal, trial, _MOST, len(operator.matrix.size), most)
         if check.lowest < _LOWEST:
             raise Stalled("has met a mode with next to no energy")
         return check
@@ -198,8 +188,6 @@ class CompactSolver:
         dolfinx.fem.assemble_matrix(assembled, self._statement.a)
         assembled.scatter_reverse()
         blocks = assembled.data.reshape(-1, n, n)[: len(self._pattern[1])]
-        matrix = BlockMatrix(*self._pattern, blocks, self._columns)
-        scale = self._comm.allreduce(matrix.diagonal.sum(), op=MPI.SUM) / self._dofs.global_size
-        if not 0 < abs(scale) < np.inf:
-            raise Stalled("needs a finite matrix")
-        return _Operator(matrix.divided(scale), scale, fixed, self._null_space)
+        return _Operator(
+            BlockMatrix(*self._pattern, blocks, self._columns), fixed, self._null_space
+        )

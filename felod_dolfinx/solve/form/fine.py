@@ -99,8 +99,6 @@ class FineSolver:
         self._options = options
         self._may_build_basis = may_build_basis
         self._basis: CompactPC | None = None
-        self._basis_conditions: tuple[int, ...] = ()
-        self._new_patches = 0
 
     @functools.cached_property
     def _costs(self) -> Costs:
@@ -182,31 +180,34 @@ class FineSolver:
         if (method := self._iteration_to_try()) is None:
             self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
             return
-        matrix, sign = self._matrix.for_preconditioner(positive=True), self._matrix.traits.sign
-        try:
-            context = self._compact_pc(matrix) if method == "compact" else None
-        except (Stalled, SolverError, InputError):
-            self._may_build_basis = False
-            self._choose()
-            return
-        self.ksp.use(methods.iteration(method, self._costs.affordable_steps(method), sign), matrix)
-        if context is not None:
-            self.system.ksp.pc.setPythonContext(context)
+        if method == "compact" and not self._has_basis():
+            self._may_build_basis, method = False, "multigrid"
+        steps, sign = self._costs.affordable_steps(method), self._matrix.traits.sign
+        if method == "compact":
+            self._matrix.expect_positive_pc()
+            self.ksp.use(methods.iteration(method, steps, sign), self.system.A)
+            self.system.ksp.pc.setPythonContext(self._basis)
+        else:
+            matrix = self._matrix.for_preconditioner(positive=True)
+            self.ksp.use(methods.iteration(method, steps, sign), matrix)
         self._method = method
         self._reason = _REASONS[method]
         self._offer_rigid_motions()
 
-    def _compact_pc(self, matrix: PETSc.Mat) -> "CompactPC":
+    def _has_basis(self) -> bool:
+        """Build the compact basis unless the kept one serves, and tell whether that has worked."""
         from felod_dolfinx.solve.form.compact_offline import CompactPC
 
-        conditions = self._state()[1:3]
-        if self._basis is None or self._basis.has_aged or self._basis_conditions != conditions:
-            self._basis = CompactPC(
-                self._statement, matrix, self._matrix.traits.sign, self._options
-            )
-            self._basis_conditions = conditions
-            self._new_patches += self._basis.patches
-        return self._basis
+        matrix, conditions = self._matrix, self._state()[1:3]
+        try:
+            self._basis = basis = self._basis or CompactPC(self._statement, self._options)
+            if not basis.serves(conditions):
+                basis.renew(
+                    matrix.for_preconditioner(positive=True), matrix.traits.sign, conditions
+                )
+        except (Stalled, SolverError, InputError):
+            self._basis = None
+        return self._basis is not None
 
     def _iteration_to_try(self) -> str | None:
         if self._has_stalled:
@@ -285,12 +286,12 @@ class FineSolver:
 
     def _after_stall(self, cause: str) -> None:
         """Go from an old basis to a new one, from that to multigrid, and from that to a factor."""
-        basis, self._basis = self._basis, None
-        if self._method == "compact" and basis is not None:
-            self._may_build_basis = bool(basis.steps)
+        if self._method == "compact" and self._basis is not None:
+            self._may_build_basis = self._basis.give_up()
+            self._basis = self._basis if self._may_build_basis else None
             self._choose()
             return
-        self._has_stalled = True
+        self._has_stalled, self._basis = True, None
         self._factorise(cause)
 
     def _checked(self, load: PETSc.Vec) -> Outcome:
@@ -313,8 +314,8 @@ class FineSolver:
         self._has_iterated |= self._method == "multigrid"
         if self._method != "given":
             self._excess += self._costs.excess(self._method, steps)
-        if self._method == "compact" and self._basis and steps:
-            self._basis.steps.append(steps)
+        if self._method == "compact" and self._basis:
+            self._basis.record(steps)
         return self._outcome(found.error, steps=steps)
 
     def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
@@ -366,5 +367,5 @@ class FineSolver:
         if outside:
             return Outcome("dolfinx", method, f"the form a {outside}", error, steps, outside)
         solver = "multiscale" if method == "compact" else "fine"
-        patches, self._new_patches = self._new_patches, 0
+        patches = self._basis.offline.new_patches() if self._basis else 0
         return Outcome(solver, method, self._reason, error, steps, None, warning, patches)

@@ -35,10 +35,10 @@ class _Span:
         rows = self._rows[: self.count]
         return (total(self._system.comm, rows @ load[:, 0]) @ rows)[:, None]  # type: ignore[no-any-return]
 
-    def add(self, values: Array) -> None:
-        """Add what is new in a function, if anything is."""
+    def add(self, values: Array, known: Array | None) -> None:
+        """Add what is new in a function, if anything is. Its image may be known."""
         for _ in range(2):  # where much cancels, a second pass removes the round-off of the first
-            image = self._system.apply(values)
+            image, known = self._system.apply(values) if known is None else known, None
             whole = self._system.dot(values, image)[0]
             values = values - self.solve(image)
             energy = self._system.dot(values, image)[0]
@@ -55,6 +55,7 @@ class _Latest(NamedTuple):
     tolerance: float
     found: Checked
     span: _Span
+    image: Array
 
 
 class Loop:
@@ -102,13 +103,15 @@ class Loop:
             earlier.append(latest.found.values)
         # u = g + W Wᵀ (ℓ - A g) has the least error among the earlier solutions' combinations.
         has_values = total(system.comm, boundary.any())
-        start = boundary + span.solve(load - system.apply(boundary) if has_values else load)
+        lifted = system.apply(boundary) if has_values else None
+        start = boundary + span.solve(load if lifted is None else load - lifted)
         if guess is not None:
             start = min(start, guess, key=lambda u: system.dot(u, system.apply(u) / 2 - load)[0])
         # A time loop adds up the errors: its n-th step may have 1/n of the first one's share.
         step = Step(max(tolerance, DEFAULT_TOLERANCE) / max(1, self._steps), earlier)
         found = check.solve(load, start, tolerance, step)
-        self._latest = _Latest(check, load, boundary, tolerance, found, span)
+        image = found.image if lifted is None else found.image - lifted
+        self._latest = _Latest(check, load, boundary, tolerance, found, span, image)
         return found
 
     def _span(self, check: Check, fixed: Array) -> _Span:
@@ -119,7 +122,7 @@ class Loop:
         else:
             span = _Span(check.system, len(fixed))
         if latest is not None:
-            span.add(latest.found.values * ~fixed)
+            span.add(latest.found.values * ~fixed, latest.image if latest.check is check else None)
         return span
 
     def _states_in_load(self) -> list[Array]:

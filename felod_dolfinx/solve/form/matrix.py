@@ -1,5 +1,6 @@
 """What kind of matrix DOLFINx has assembled, and that matrix as an operator to iterate on."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,13 +8,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
 from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.owned import OnOwnedRows
 from felod_dolfinx.solve.form.system import System
 
 NOT_DEFINITE = "is not positive definite"
@@ -34,46 +35,38 @@ class Traits:
     free_count: int
 
 
-class FreeMatrix(Preconditioned):
+class FreeMatrix(OnOwnedRows):
     """±A on the free unknowns, with the PC of its KSP. Vectors have the owned rows.
 
     The constructor and the methods are collective. They take account of a null space, if given.
 
     Attributes:
-        free: The mask of the free unknowns, as a column.
-        diagonal: The absolute values on the diagonal there, and zero elsewhere.
-        scrambled: Irregular values between 1 and 2 there.
+        scrambled: Irregular values between 1 and 2 at the free unknowns.
         traits: The kind of matrix.
     """
 
     def __init__(self, statement: Statement, system: System, null_space: NullSpace | None) -> None:
-        super().__init__(statement.comm)
         self._system = system
         self._matrix = system.A
         self._given, self._image = system.work[:2]
         self._null_space = null_space
         first, stop = system.A.getOwnershipRange()
-        self.free = ~statement.fixed()[: stop - first, None]
-        self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * self.free
+        free = ~statement.fixed()[: stop - first, None]
         system.A.getDiagonal(self._image)
-        signed = self._image.array_r * self.free[:, 0]
-        self.diagonal = np.abs(signed)
+        signed = self._image.array_r * free[:, 0]
+        super().__init__(statement.comm, free, signed, null_space)
+        self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * free
         self.traits = self._inspected(signed)
         self._pc_sign = self.traits.sign
-        if null_space and not self.traits.outside:
-            columns = np.hsplit(null_space.basis[: stop - first], null_space.count)
-            if any(map(self._has_energy, columns)):
-                raise InputError(HAS_ENERGY)
+        if not self.traits.outside and self.has_wrong_null_space():
+            raise InputError(HAS_ENERGY)
 
     def _inspected(self, diagonal: Array) -> Traits:
-        """Compare A x with Aᵀ x row by row, with the diagonal scaled to one. Count its signs."""
-        with np.errstate(invalid="ignore"):
-            scale = np.where(self.diagonal > 0, self.diagonal, 1.0)[:, None] ** -0.5
-            x = scale * self.scrambled
-            image = self._product(self._matrix.mult, x)
-            excess = scale * (image - self._product(self._matrix.multTranspose, x))
-            is_uneven = np.abs(excess) > 1e-11 * (1 + np.abs(scale * image))
-        faults = [~np.isfinite(excess[:, 0] + diagonal), is_uneven]
+        """Test the symmetry, and count the signs on the diagonal."""
+        methods = self._matrix.mult, self._matrix.multTranspose
+        products = (functools.partial(self._product, method) for method in methods)
+        asymmetry = self.asymmetry(self.scrambled, *products)
+        faults = [~np.isfinite(asymmetry + diagonal), asymmetry > 1]
         masks = [*faults, diagonal > 0, diagonal < 0, self.free]
         infinite, uneven, positive, negative, free = total(
             self.comm, [*map(np.count_nonzero, masks)]
@@ -99,13 +92,6 @@ class FreeMatrix(Preconditioned):
         image = self._product(self._system.ksp.pc.apply, load)
         return self.without_null_space(self._pc_sign * image)
 
-    def without_null_space(self, values: Array) -> Array:
-        """Return values that are orthogonal to the null space."""
-        if self._null_space is None:
-            return values
-        basis = self._null_space.basis[: len(values)]
-        return values - basis @ total(self.comm, basis.T @ values)
-
     def balanced(self, load: Array) -> Array:
         """Remove a load's part in the null space, as PETSc does."""
         return self.without_null_space(load)
@@ -118,6 +104,10 @@ class FreeMatrix(Preconditioned):
         parts = null_space.dofs.as_parts(system.b.array_r[:, None])
         system.work[3].array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
         return system.work[3]
+
+    def expect_positive_pc(self) -> None:
+        """Note that the PC is positive whatever the equation's sign."""
+        self._pc_sign = 1.0
 
     def for_preconditioner(self, *, positive: bool) -> PETSc.Mat:
         """Return the matrix to make the PC from: A, held by springs if it floats.
@@ -141,14 +131,6 @@ class FreeMatrix(Preconditioned):
             entries.array_w[:] = np.where(self.free[:, 0], -1.0, 1.0)
             matrix.diagonalScale(entries)
         return matrix
-
-    def _has_energy(self, values: Array) -> bool:
-        """Tell whether a unit vector has more energy than round-off, or breaks a condition."""
-        energy = self.dot(values, self.apply(values * self.free))[0]
-        size, fixed = (
-            self.dot(values**2, each)[0] for each in (self.diagonal[:, None], ~self.free)
-        )
-        return bool(abs(energy) > 1e-13 * size or fixed > 1e-20)
 
     def is_like_a_mass(self) -> bool:
         """Tell whether a constant has about the energy of the diagonal, as in a projection."""

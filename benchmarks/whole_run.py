@@ -1,0 +1,81 @@
+"""The fine solution of many equal time steps, from a few fine solves.
+
+The Laplace transform of a flow that wells drive from rest solves (A + s M) û = their load.
+Galerkin's method on the Krylov vectors of a few shifts s converges exponentially, and uniformly in
+time (Druskin, Knizhnerman and Zaslavsky, 2009). No multiscale function enters.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import felod_dolfinx as felod
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.lod.enriched import of_unit_energy
+from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.space import FineSpace, Space
+from felod_dolfinx.solve.bores import bores_in, unit_pressure_flows
+from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.stepping.evolution import History
+from felod_dolfinx.wells.controls import Controls
+
+_SHIFTS, _POWERS = 3, 6
+
+
+class _Span(Space):
+    """The span of some fine functions, on one rank."""
+
+    name = "the Krylov space"
+
+    def __init__(self, model: Any, functions: np.ndarray) -> None:
+        super().__init__(model, SolverOptions())
+        self._basis = np.linalg.qr(functions)[0]
+
+    def prolong(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._basis @ coefficients
+
+    def restrict(self, load: np.ndarray) -> np.ndarray:
+        return self._basis.T @ load
+
+    def galerkin_rows(self, operator: Any) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(self.restrict(operator @ self._basis))
+
+    def stiffness_rows(self) -> scipy.sparse.csr_array:
+        return self.galerkin_rows(self.model.stiffness)
+
+    def particular(self, load: Any) -> None:
+        return None
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.stiffness_rows().toarray(), rhs)
+
+
+def fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[History]:
+    """Return the history in a multiscale solver's fine space, and one from fewer vectors."""
+    engine = solver.engine
+    model, controls = engine.model, Controls.of(engine.wells.listed)
+    mass, at_rest = (
+        model.storage(capacity).mass,
+        Controls(0 * controls.values, controls.by_pressure),
+    )
+    units, powers = None, [[] for _ in range(_POWERS)]
+    for length in np.geomspace(times[0], times[-1] / 5, _SHIFTS):
+        operator = model.stiffness.plus(1 / length, mass)
+        bores = bores_in(FineSpace(model, SolverOptions(), tolerance=1e-6, operator=operator))
+        if units is None:  # they give each bore a pressure of its own
+            units = unit_pressure_flows(bores, len(controls.values))[0]
+        u = bores.solve(None, controls)[0]
+        powers[0].append(u)
+        for same in powers[1:]:
+            stored = Data.of(model.comm, (mass @ u)[:, 0] / length, model.data.boundary)
+            u = bores.solve(stored, at_rest)[0]
+            same.append(u)
+    histories = []
+    for count in (_POWERS, _POWERS - 2):
+        functions = np.hstack([units, *(u for same in powers[:count] for u in same)])
+        space = _Span(model, of_unit_energy(model, functions, model.stiffness))
+        door = ProblemSolver(Solver(space, engine.settings, engine.options), solver.settings)
+        histories.append(felod.solve_transient(door, times, capacity=capacity))
+    return histories
