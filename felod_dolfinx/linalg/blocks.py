@@ -11,6 +11,7 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.linalg.products import product, transposed
 from felod_dolfinx.linalg.vectors import Rows, Size, row_times, times_row
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -185,19 +186,17 @@ class BlockMatrix:
         """Return the owned rows of Bᵀ M B as a CSR matrix with global columns."""
         n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)
         coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
-        whole = offsets, coarse.local(numbers), blocks.astype(np.float64)
-        owned = offsets[: len(basis.offsets)], *(each[: len(basis.indices)] for each in whole[1:])
-        matrix = _as_sparse((self.offsets, self.indices, self.blocks), self.columns.size)
-        local = _as_sparse(owned, coarse.size).T @ (matrix @ _as_sparse(whole, coarse.size))
+        whole = offsets, coarse.local(numbers), blocks.reshape(-1)
+        count = len(basis.indices)
+        owned = offsets[: len(basis.offsets)], whole[1][:count], whole[2][: count * n**2]
+        image = product(self.size, self.rows, whole, coarse.size)
+        offsets, columns, data = product(
+            self.size, transposed(self.size, owned, coarse.size), image, coarse.size
+        )
+        del image
+        offsets = offsets.astype(np.int32 if data.size < 2**31 else np.int64)
+        local = scipy.sparse.bsr_array(
+            (data.reshape(-1, n, n), columns, offsets), (n * coarse.size,) * 2
+        )
         unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
         return sum_rows(coarse.comm, local.tocsr(), unknowns, n * coarse.ranges)
-
-
-def _as_sparse(rows: tuple[Array, ...], columns: int) -> Sparse:
-    """Return rows as a matrix of SciPy's, with so many columns of blocks."""
-    offsets, indices, blocks = rows
-    shape = (len(offsets) - 1) * blocks.shape[1], columns * blocks.shape[2]
-    offsets = offsets.astype(np.int32 if blocks.size < 2**31 else np.int64)
-    if blocks.shape[1] == 1:  # SciPy transposes these far faster
-        return scipy.sparse.csr_array((blocks.ravel(), indices, offsets), shape)
-    return scipy.sparse.bsr_array((blocks, indices, offsets), shape)
