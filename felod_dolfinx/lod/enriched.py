@@ -40,13 +40,18 @@ class EnrichedSpace(Space):
         self._space = space
         self._comm = model.comm
 
-        # What the functions have beyond their Galerkin projections is orthogonal to B.
-        rest = functions - space.correction(model.stiffness @ functions)
-        rest = model.null_space.removed_from(rest)
-        energies, mixtures = np.linalg.eigh(total(model.comm, rest.T @ (model.stiffness @ rest)))
-        kept = energies > 1e-12  # less is round-off
-        self.added = rest @ (mixtures[:, kept] / np.sqrt(energies[kept]))
-        self._own = int(kept.sum()) if model.comm.rank == model.comm.size - 1 else 0
+        for _ in range(2):  # where much cancels, a second pass removes the round-off of the first
+            # What the functions have beyond their Galerkin projections is orthogonal to B.
+            rest = functions - space.correction(model.stiffness @ functions)
+            rest = model.null_space.removed_from(rest)
+            gram = total(model.comm, rest.T @ (model.stiffness @ rest))
+            energies, mixtures = np.linalg.eigh(gram)
+            kept = energies > 1e-12  # less is round-off
+            functions = rest @ (mixtures[:, kept] / np.sqrt(energies[kept]))
+            if (energies[kept] > 1e-8).all():
+                break
+        self.added = functions
+        self._own = functions.shape[1] if model.comm.rank == model.comm.size - 1 else 0
 
     def _bordered(self, rows: Sparse, border: Array, corner: Array) -> Sparse:
         """Return the owned rows of [[rows, border], [borderᵀ, corner]]."""

@@ -38,6 +38,8 @@ _SEALED_TOLERANCE = 1e-6
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
 _KEPT_RESPONSES = 1e-4
+#: Beyond each of these multiples of its shortest step, a run gets responses for one more length.
+_SPANS = 20.5, 100.5, 500.5
 
 
 @dataclass(frozen=True)
@@ -252,14 +254,15 @@ class Solver:
     def space_for_steps(self, mass: Operator, lengths: Array) -> Space:
         """Return the space of some time steps. The latest is kept.
 
-        If it has the wells' steady responses, it also gets their responses to one step from rest:
-        of the shortest length, and of one between that and the whole span.
+        If it has the wells' steady responses, it also gets their responses to one step from rest,
+        for a few lengths from the shortest one to a tenth of the whole span.
         """
         self.require_galerkin()
         if not self._has_responses:
             return self.space
         model, shortest, span = self.model, lengths.min(), lengths.sum()
-        chosen = [shortest, np.sqrt(shortest * span) / 2][: 1 + (span > 20 * shortest)]
+        count = 1 + np.searchsorted(_SPANS, span / shortest)
+        chosen = np.geomspace(shortest, span / 10, count).tolist()
         known, diagonal = self._for_steps, mass.diagonal()
         if known and known[0] == chosen and not total(model.comm, (known[1] != diagonal).any()):
             return known[2]
