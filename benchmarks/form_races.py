@@ -57,6 +57,7 @@ def forms(options: argparse.Namespace) -> Rows:
     for name, (first, load, change) in _TARGETS.items():
         with tempfile.TemporaryDirectory() as folder:
             found = measure("forms.py", "race", name=name, path=(path := f"{folder}/system.npz"))
+            found["first"]["ours"] = measure("forms.py", "first", name=name)["seconds"]
             times[name] = _times(options, found, path)
         ours, own = times[name]["FE-LOD"], []
         for solver, theirs in list(times[name].items())[1:]:
@@ -75,7 +76,7 @@ def forms(options: argparse.Namespace) -> Rows:
 
 def growth(_: argparse.Namespace) -> Rows:
     """The block's first solve with eight times the cells, and on two ranks."""
-    one, two = (measure("forms.py", "first", n, name="block", cells=32, repeats=3) for n in (1, 2))
+    one, two = (measure("forms.py", "first", n, name="block") for n in (1, 2))
     large = measure("forms.py", "first", name="block", cells=64, repeats=2)
     return [
         ratio("seconds, 64³ ÷ 32³", large["seconds"], one["seconds"], "≤ 10"),

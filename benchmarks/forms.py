@@ -73,20 +73,19 @@ def _exact(factor: PETSc.KSP, load: PETSc.Vec) -> tuple[float, PETSc.Vec]:
 
 
 def race(name: str, path: str) -> dict[str, Any]:
-    """Time the first solve, new loads and changed coefficients, in turn with MUMPS and GAMG.
+    """Time new loads and changed coefficients in turn with MUMPS and GAMG, and their first solve.
 
     The matrix goes to `path`, with the loads, their solutions and our errors.
     """
     made, repeats = _compiled(name), 1 if name == "block" else 3
     assembler = _Assembler(made)
     (assembly, (rows, matrix)), (vector, load) = assembler.matrix(), assembler.load()
-    first, problem = timed(lambda: _solved(made), 3)
+    problem = _solved(made)
     (setup, factor), (of_gamg, gamg) = _set_up(matrix, "mumps", repeats), _set_up(matrix, "gamg", 2)
     substitution, exact = _exact(factor, load)
     found: dict[str, Any] = {
         "assembly": assembly,
         "first": {
-            "ours": first,
             "error": (error := energy_error(matrix, problem.u.x.petsc_vec, exact)),
             "MUMPS": assembly + vector + setup + substitution,
             "GAMG": assembly + vector + of_gamg + seconds_to(gamg, load, exact, error),
@@ -132,7 +131,7 @@ def race(name: str, path: str) -> dict[str, Any]:
     return found
 
 
-def first(name: str, cells: int, repeats: int = 1) -> dict[str, float]:
+def first(name: str, cells: int | None = None, repeats: int = 3) -> dict[str, float]:
     """Time the first solve alone, and find its memory."""
     made = _compiled(name, cells)
     return {"seconds": timed(lambda: _solved(made), repeats)[0], "memory": peak_gb()}

@@ -1,6 +1,7 @@
 """Running measurements in processes of their own, and the rows of the tables."""
 
 import argparse
+import functools
 import json
 import os
 import shutil
@@ -21,10 +22,18 @@ def _last_line(*command: Any) -> Any:
     return json.loads(output.stdout.splitlines()[-1])
 
 
-def measure(script: str, name: str, /, ranks: int = 1, **arguments: Any) -> Any:
-    """Run a measurement of another script, with one thread for each rank."""
+_once = functools.cache(_last_line)
+
+
+def measure(
+    script: str, name: str, /, ranks: int = 1, again: bool = False, **arguments: Any
+) -> Any:
+    """Run a measurement of another script, with one thread for each rank.
+
+    Unless it is wanted `again`, it keeps its first result, so that a quantity has one value.
+    """
     launcher = shutil.which("mpirun") or "mpirun", "-n", str(ranks), sys.executable, "-m", "mpi4py"
-    return _last_line(*launcher, HERE / script, name, json.dumps(arguments))
+    return (_last_line if again else _once)(*launcher, HERE / script, name, json.dumps(arguments))
 
 
 def strongest(options: argparse.Namespace, name: str, **arguments: Any) -> Any:

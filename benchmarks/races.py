@@ -1,6 +1,7 @@
 """The parts of run.py that race the strongest solvers."""
 
 import argparse
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ import matplotlib.figure
 import matplotlib.ticker
 import numpy as np
 from launching import HERE, Rows, break_even, measure, ratio, strongest
+
+_STEPS = 1000
 
 
 def _rivals(options: argparse.Namespace, dim: int, cells: int, kinds: list[str]) -> dict[str, dict]:
@@ -94,6 +97,25 @@ def cube(options: argparse.Namespace) -> Rows:
     ]
 
 
+def _steps(options: argparse.Namespace, path: str, plain: str) -> dict[str, float]:
+    """Time all steps with a solver as it comes, and with BoomerAMG as it is fastest."""
+    run = functools.partial(strongest, options, "steps", path=path, count=_STEPS)
+    return {
+        plain: run(kind=plain.lower(), timed=40),
+        "BoomerAMG with a guess": run(kind="boomeramg", timed=_STEPS, guess=True),
+    }
+
+
+def transient(options: argparse.Namespace) -> Rows:
+    """A thousand time steps on million.toml, with the set-up."""
+    with tempfile.TemporaryDirectory() as folder:
+        found = measure("speed.py", "transient", count=_STEPS, path=(path := f"{folder}/a.npz"))
+        stepped = _steps(options, path, "CHOLMOD")
+    ours = measure("speed.py", "stages")["offline"] + found["steps"]
+    rows = [ratio(f"{name} ÷ ours", each, ours, "≥ 10") for name, each in stepped.items()]
+    return rows + [{"what": name, "this": value} for name, value in found.items()]
+
+
 def spe10_3d(options: argparse.Namespace) -> Rows:
     """The whole SPE10 model 2, in both schemes."""
     rows = []
@@ -102,18 +124,17 @@ def spe10_3d(options: argparse.Namespace) -> Rows:
         with tempfile.TemporaryDirectory() as folder:
             fine = measure("spe10.py", "fine", **given, path=f"{folder}/a")
             amg = strongest(options, "solve", kind="boomeramg", path=f"{folder}/a.npz")
-            stepped = strongest(options, "steps", path=f"{folder}/a_step.npz", count=20)
+            stepped = _steps(options, f"{folder}/a_step.npz", "BoomerAMG")
         unit, found = amg["setup"] + amg["solve"], measure("spe10.py", "five_spot", **given)
-        # The later half of the sampled steps stands for all that follow.
-        steps = stepped["setup"] + sum(stepped["steps"]) + 980 * np.mean(stepped["steps"][10:])
         own = [
             ratio(
                 "fine solver, offline and solve ÷ AMG", fine["setup"] + fine["solve"], unit, "≤ 3"
             ),
             ratio("multiscale, offline ÷ AMG", found["offline"], unit, "≤ 25"),
             ratio("estimate ÷ offline", found["estimate"], found["offline"], "≤ 0.33"),
-            ratio("1000 steps, AMG ÷ multiscale", steps, found["offline"] + found["steps"], "≥ 5"),
         ]
+        ours = found["offline"] + found["steps"]
+        own += [ratio(f"steps, {name} ÷ ours", each, ours, "≥ 5") for name, each in stepped.items()]
         if scheme == "p1":
             joined = measure("spe10.py", "fine", **given, region=True)
             own.append(ratio("--reference ÷ AMG", joined["setup"] + joined["solve"], unit, "≤ 3"))
@@ -132,7 +153,7 @@ def egg(options: argparse.Namespace) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         (case := Path(folder) / "egg.toml").write_text(text.replace('"Egg_Model_ECL.DATA"', deck))
         seconds = [
-            min(measure("speed.py", "process", arguments=arguments) for _ in range(2))
+            min(measure("speed.py", "process", arguments=arguments, again=True) for _ in range(2))
             for arguments in (["run", str(case), "--out", folder], ["demo", "--out", folder])
         ]
     return [ratio("`felod run` of the Egg model ÷ `felod demo`", *seconds, "≤ 2")]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
-from races import cube, egg, million, spe10_3d
+from races import cube, egg, million, spe10_3d, transient
 
 
 def one_line(_: argparse.Namespace) -> Rows:
@@ -27,7 +27,7 @@ def one_line(_: argparse.Namespace) -> Rows:
     for name in measure("one_line.py", "names"):
         runs = [
             [
-                measure("one_line.py", "first", name=name, size=1, ours=ours)
+                measure("one_line.py", "first", name=name, size=1, ours=ours, again=True)
                 for ours in (False, True)
             ]
             for _ in range(5)
@@ -88,39 +88,12 @@ def scaling(_: argparse.Namespace) -> Rows:
 
 def reuse(_: argparse.Namespace) -> Rows:
     """Loading, and local changes."""
-    found = measure("speed.py", "reuse")
+    found, offline = measure("speed.py", "reuse"), measure("speed.py", "stages")["offline"]
     return [
-        ratio(
-            f"compute ÷ load ({found['file_gb']:.2f} GB)", found["compute"], found["load"], "≥ 5"
-        ),
-        ratio(
-            "rebuild ÷ change inside Ω₁, place given",
-            found["rebuild"],
-            found["inner_within"],
-            "≥ 20",
-        ),
-        ratio(
-            "the same, place found by sampling A everywhere", found["rebuild"], found["inner"], ""
-        ),
-        ratio("rebuild ÷ change in Ω₂, place given", found["rebuild"], found["outer_within"], ""),
-    ]
-
-
-def transient(_: argparse.Namespace) -> Rows:
-    """A thousand time steps."""
-    found = measure("speed.py", "transient")
-    return [
-        ratio(
-            "fine steps with a kept factor ÷ offline and steps",
-            found["fine"],
-            found["felod"],
-            "≥ 10",
-        ),
-        {
-            "what": "largest relative difference in bore pressure",
-            "ratio": found["difference"],
-            "target": "≤ 0.01",
-        },
+        ratio(f"offline ÷ load ({found['file_gb']:.2f} GB)", offline, found["load"], "≥ 5"),
+        ratio("offline ÷ change inside Ω₁, place given", offline, found["inner_within"], "≥ 20"),
+        ratio("the same, place found by sampling A everywhere", offline, found["inner"]),
+        ratio("offline ÷ change in Ω₂, place given", offline, found["outer_within"]),
     ]
 
 

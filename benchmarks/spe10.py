@@ -8,13 +8,11 @@ from harness import COMM, HERE, export, peak_gb, serve, timed, without_zeros
 
 import dolfinx
 import numpy as np
-import scipy.sparse
-from whole_run import fine_histories
+from whole_run import errors_in_time, export_steps
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.io import read_grid
-from felod_dolfinx.stepping.evolution import History
 
 warnings.simplefilter("ignore", felod.FelodWarning)
 
@@ -57,15 +55,6 @@ def _results(solution: Any) -> np.ndarray:
     return np.array([well.pressure or well.rate for well in solution.wells.values()])
 
 
-def _in_time(found: History, exact: History, label: str) -> dict[str, float]:
-    """Return the largest errors at any step. A rate's is relative to that well's largest rate."""
-    pressure = np.abs(found.pressures["injector"] / exact.pressures["injector"] - 1).max()
-    rates = [
-        np.abs(found.rates[name] - q).max() / np.abs(q).max() for name, q in exact.rates.items()
-    ]
-    return {f"pressure {label}": float(pressure), f"rates {label}": float(max(rates))}
-
-
 def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[str, float]:
     """Time the five-spot's fine solver, with Ω₁ as for --reference or not; export its matrix."""
     seconds, problem = _problem(_grid(data), scheme, wells=True, region=region)
@@ -77,9 +66,8 @@ def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[s
         matrix, u = solver.layer.bores.solver(given).matrix, solution.values
         volumes = solution.model.null_space.means.sum(axis=1) * SIZE.prod()
         rows = without_zeros(matrix)
-        load, storage = rows @ u, CAPACITY * volumes / STEP
-        export(f"{path}.npz", rows, load)
-        export(f"{path}_step.npz", rows + scipy.sparse.diags_array(storage), load, storage=storage)
+        export(f"{path}.npz", rows, rows @ u)
+        export_steps(f"{path}_step.npz", rows, u, CAPACITY * volumes / STEP)
     return result
 
 
@@ -97,9 +85,7 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
         lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
     )
     result["memory in time"] = peak_gb()
-    exact, rougher = fine_histories(solver, times, CAPACITY)
-    result |= _in_time(history, exact, "in time")
-    return result | _in_time(rougher, exact, "of the reference")
+    return result | errors_in_time(solver, history, CAPACITY)
 
 
 def drop(data: str, scheme: str) -> dict[str, float]:

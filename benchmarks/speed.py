@@ -10,11 +10,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, HERE, peak_gb, periodic, serve, timed
+from harness import COMM, HERE, peak_gb, periodic, serve, timed, without_zeros
 
 import dolfinx
 import numpy as np
 import scipy.spatial
+from whole_run import errors_in_time, export_steps
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
@@ -74,7 +75,7 @@ def stages(layers: int | None = None) -> dict[str, float]:
 
 
 def reuse() -> dict[str, float]:
-    """Time loading, and updates after a change in Ω₁ and in Ω₂, beside a rebuild."""
+    """Time loading, and updates after a change in Ω₁ and in Ω₂, each with its sampling of A."""
     problem, coefficient = million(), periodic(2, 1024)
 
     def changed(centre: tuple[float, float]) -> Any:
@@ -83,9 +84,7 @@ def reuse() -> dict[str, float]:
             * (1 + 2 * ((abs(x[0] - centre[0]) < 0.01) & (abs(x[1] - centre[1]) < 0.01)))
         )
 
-    result = {}
-    result["rebuild"], solver = timed(lambda: felod.FELOD(problem.with_coefficient(coefficient)), 3)
-    result["compute"] = timed(lambda: felod.FELOD(problem), 3)[0]
+    result, solver = {}, felod.FELOD(problem)
     for name, centre in (("inner", (0.25, 0.75)), ("outer", (0.52, 0.52))):
         field, box = (
             changed(centre),
@@ -99,7 +98,9 @@ def reuse() -> dict[str, float]:
         path = Path(COMM.bcast(folder)) / "stage"
         solver.save(path)
         result |= {
-            "load": timed(lambda: felod.FELOD.load(path, problem), 3)[0],
+            "load": timed(lambda: felod.FELOD.load(path, problem.with_coefficient(coefficient)), 3)[
+                0
+            ],
             "file_gb": path.stat().st_size / 1e9,
         }
     return result
@@ -168,20 +169,20 @@ def submesh(samples: int = 24) -> dict[str, float]:
     }
 
 
-def transient(steps: int = 1000) -> dict[str, float]:
-    """Step both FE-LOD and the fine problem; each time includes the set-up."""
-    problem = million()
-    times, schedule = 1e-3 * np.arange(1, steps + 1), [{"start": 0.5, "rates": {"producer": -2.0}}]
-    result, pressures = {}, []
-    for name, method in (("felod", felod.FELOD), ("fine", felod.ReferenceSolver)):
-        setup, solver = timed(lambda m=method: m(problem))
-        seconds, history = timed(
-            lambda s=solver: felod.solve_transient(s, times, schedule=schedule)
-        )
-        # The fine solver's steady factorisation is of no use to its steps, and is not counted.
-        result[name] = seconds + (setup if name == "felod" else 0)
-        pressures.append(np.array(list(history.pressures.values())))
-    return result | {"difference": float(np.abs(pressures[0] / pressures[1] - 1).max())}
+def transient(count: int, path: str) -> dict[str, float]:
+    """Time steps with all checks and find their error. Export the plain P1 system of a step."""
+    problem, times = million(), np.arange(1, count + 1) / count
+    solver = felod.FELOD(problem)
+    seconds, history = timed(lambda: felod.solve_transient(solver, times))
+    result = {"steps": seconds, "fine steps": history.fine_steps}
+    result |= errors_in_time(solver, history, 1.0)
+    mesh = felod.TwoScaleMesh(_coarse(2, 32), 32)
+    fine = felod.ReferenceSolver(
+        felod.DiffusionProblem(mesh, periodic(2, 1024), wells=problem.wells)
+    )
+    rows = without_zeros(fine.engine.fine.solver.matrix)
+    export_steps(path, rows, fine.solve().values, np.full(rows.shape[0], count / 1024**2))
+    return result
 
 
 if __name__ == "__main__":

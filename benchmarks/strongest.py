@@ -18,6 +18,9 @@ import numpy as np
 BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.25}
 #: In elasticity BoomerAMG is also tried with the rigid motions, and the faster variant counts.
 _WITH_RIGID_MOTIONS = {"nodal_coarsen": 6, "vec_interp_variant": 3, "vec_interp_qmax": 4}
+_WITH_GUESS = (
+    "-ksp_guess_type fischer -ksp_guess_fischer_model 2,20 -ksp_norm_type unpreconditioned"
+)
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -131,24 +134,31 @@ def loads(kind: str, path: str) -> dict[str, Any]:
     return min(found, key=lambda times: times["setup"] + 10 * times["solve"])
 
 
-def steps(path: str, count: int, tolerance: float = 1e-2) -> dict[str, Any]:
-    """Time some backward Euler steps from rest, each started from the one before.
+def steps(kind: str, path: str, count: int, timed: int, guess: bool = False) -> float:
+    """Time the set-up and some backward Euler steps from rest, each of which solves for its change.
 
-    The matrix is A + M/τ, and `storage` the diagonal of M/τ.
+    Args:
+        kind: The solver. BoomerAMG reduces the preconditioned residual a hundredfold.
+        path: The system. Its matrix is A + M/τ, and `storage` is the diagonal of M/τ.
+        count: The number of steps.
+        timed: So many are taken, and the later half of them stands for the rest.
+        guess: Whether to start from the best mixture of earlier changes, by Fischer's method. The
+            true residual, which costs no cycle, must then fall to a tenth of the load.
     """
     matrix, arrays = _load(path)
-    ksp, u = _ksp(matrix, "boomeramg"), matrix.createVecRight()
-    setup, times = _seconds(ksp.setUp), []
-    ksp.setTolerances(rtol=tolerance)
-    for _ in range(count):  # solving for the change keeps the tolerance relative to it
-        image, change = u.duplicate(), u.duplicate()
+    if guess:
+        PETSc.Options().insertString(_WITH_GUESS)
+    ksp, (u, image, change) = _ksp(matrix, kind), (matrix.createVecRight() for _ in range(3))
+    ksp.setTolerances(rtol=0.1 if guess else 0.01)
+
+    def step() -> None:
         matrix.mult(u, image)
-        load = arrays["load"] + arrays["storage"] * u.array - image.array
-        times.append(
-            _seconds(lambda b=load, x=change: ksp.solve(PETSc.Vec().createWithArray(b), x))
-        )
-        u += change
-    return {"setup": setup, "steps": times}
+        image.array[:] = arrays["load"] + arrays["storage"] * u.array - image.array
+        ksp.solve(image, change)
+        u.axpy(1.0, change)
+
+    setup, times = _seconds(ksp.setUp), [_seconds(step) for _ in range(timed)]
+    return setup + sum(times) + (count - timed) * float(np.mean(times[timed // 2 :]))
 
 
 if __name__ == "__main__":

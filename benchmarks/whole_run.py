@@ -1,11 +1,13 @@
-"""The fine solution of many equal time steps, from a few fine solves.
+"""Many equal time steps: their system for the rivals, and our error over the whole run.
 
 The Laplace transform of a flow that wells drive from rest solves (A + s M) û = their load.
 Galerkin's method on the Krylov vectors of a few shifts s converges exponentially, and uniformly in
-time (Druskin, Knizhnerman and Zaslavsky, 2009). No multiscale function enters.
+time (Druskin, Knizhnerman and Zaslavsky, 2009). That gives the fine solution from a few solves.
 """
 
 from typing import Any
+
+from harness import export
 
 import numpy as np
 import scipy.sparse
@@ -52,7 +54,7 @@ class _Span(Space):
         return np.linalg.solve(self.stiffness_rows().toarray(), rhs)
 
 
-def fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[History]:
+def _fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[History]:
     """Return the history in a multiscale solver's fine space, and one from fewer vectors."""
     engine = solver.engine
     model, controls = engine.model, Controls.of(engine.wells.listed)
@@ -79,3 +81,28 @@ def fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[Hist
         door = ProblemSolver(Solver(space, engine.settings, engine.options), solver.settings)
         histories.append(felod.solve_transient(door, times, capacity=capacity))
     return histories
+
+
+def _errors(found: History, exact: History) -> dict[str, float]:
+    """Return the largest errors at any step and well, of whichever result is not given."""
+    pressures = [
+        np.abs(found.pressures[w] / p - 1).max() for w, p in exact.pressures.items() if p.any()
+    ]
+    rates = [np.abs(found.rates[w] - q).max() / np.abs(q).max() for w, q in exact.rates.items()]
+    return {"pressures": float(max(pressures)), "rates": float(max(rates))}
+
+
+def errors_in_time(solver: Any, history: History, capacity: float) -> dict[str, float]:
+    """Return a history's errors, and about those of the reference. A rate's counts on its peak."""
+    exact, rougher = _fine_histories(solver, history.times, capacity)
+    pairs = ("in time", history), ("of the reference", rougher)
+    return {
+        f"{what} {label}": error
+        for label, found in pairs
+        for what, error in _errors(found, exact).items()
+    }
+
+
+def export_steps(path: str, rows: Any, u: np.ndarray, storage: np.ndarray) -> None:
+    """Write a step's system, given A, the steady solution, and the lumped M/τ."""
+    export(path, rows + scipy.sparse.diags_array(storage), rows @ u, storage=storage)
