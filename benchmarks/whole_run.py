@@ -2,7 +2,7 @@
 
 The Laplace transform of a flow that wells drive from rest solves (A + s M) û = their load.
 Galerkin's method on the Krylov vectors of a few shifts s converges exponentially, and uniformly in
-time (Druskin, Knizhnerman and Zaslavsky, 2009). That gives the fine solution from a few solves.
+time. That gives the fine solution from a few solves.
 """
 
 from typing import Any
