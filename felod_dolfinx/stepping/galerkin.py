@@ -183,7 +183,8 @@ class GalerkinStepper:
         for step in range(start.step + 1, stop):
             if step > start.step + 1 and schedule.data(step) is not data:
                 return
-            earlier, matrix = matrix, self.matrix(schedule.lengths[step])
+            earlier = matrix  # lets go of the factor before that, to make room for a new one
+            matrix = self.matrix(schedule.lengths[step])
             if matrix is earlier and matrix.carried:
                 of_constant = matrix.solver.solve(constant) if of_constant is None else of_constant
                 free = of_constant + matrix.carried(coefficients)
