@@ -97,12 +97,8 @@ def reuse() -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(COMM.bcast(folder)) / "stage"
         solver.save(path)
-        result |= {
-            "load": timed(lambda: felod.FELOD.load(path, problem.with_coefficient(coefficient)), 3)[
-                0
-            ],
-            "file_gb": path.stat().st_size / 1e9,
-        }
+        seconds, _ = timed(lambda: felod.FELOD.load(path, problem.with_coefficient(coefficient)), 3)
+        result |= {"load": seconds, "file_gb": path.stat().st_size / 1e9}
     return result
 
 

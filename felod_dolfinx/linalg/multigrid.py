@@ -12,7 +12,7 @@ import scipy.sparse
 from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.linalg.v_cycle import LANES, VCycle
+from felod_dolfinx.linalg.v_cycle import VCycle, blocks_of
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges
@@ -102,8 +102,7 @@ class _BlockSolver(LinearSolver):
         return self.ksp.pc.getPythonContext().cycle(rhs)  # type: ignore[no-any-return]
 
     def _solve(self, rhs: Array) -> Array:
-        blocks = np.hsplit(rhs, range(LANES[-1], rhs.shape[1], LANES[-1]))
-        return np.hstack([self._solve_block(np.ascontiguousarray(each)) for each in blocks])
+        return np.hstack([self._solve_block(np.ascontiguousarray(each)) for each in blocks_of(rhs)])
 
     def _solve_block(self, rhs: Array) -> Array:
         """Stop as the KSP does, by the norm of P r. Leave a failure to the KSP, which names it."""

@@ -1,7 +1,7 @@
 """A V-cycle with Gauss-Seidel sweeps on PyAMG's levels, for several columns at once.
 
 A sweep waits for each unknown before it can take the next. Further columns fill that time, so that
-four cost little more than one.
+four cost about as much as two.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,15 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from felod_dolfinx.linalg.vectors import Rows, Size, row_times_columns
-from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 
 #: The numbers of columns that the kernels are compiled for.
 LANES = 1, 4, 8
+
+
+def blocks_of(columns: Array) -> list[Array]:
+    """Split columns into blocks that the kernels take at once."""
+    return np.hsplit(columns, range(LANES[-1], columns.shape[1], LANES[-1]))
 
 
 @numba.njit(cache=True)
@@ -44,9 +49,8 @@ def _rows(matrix: Sparse) -> Rows:
 
 
 def _kept(matrix: Sparse, mask: Array) -> Rows:
-    counts = np.zeros(len(mask) + 1, np.int32)
-    np.cumsum(mask, out=counts[1:])
-    return counts[matrix.indptr], np.asarray(matrix.indices[mask], np.int32), matrix.data[mask]
+    offsets = offsets_of(mask)[matrix.indptr].astype(np.int32)
+    return offsets, np.asarray(matrix.indices[mask], np.int32), matrix.data[mask]
 
 
 @dataclass(frozen=True)
@@ -98,7 +102,7 @@ class VCycle:
         if (count := load.shape[1]) in LANES:
             return self._cycle(0, np.require(load, float, ["C", "W"]))
         if count > LANES[-1]:
-            return np.hstack([self(each) for each in np.hsplit(load, [LANES[-1]])])
+            return np.hstack([self(each) for each in blocks_of(load)])
         padded = np.zeros((len(load), min(lanes for lanes in LANES if lanes > count)))
         padded[:, :count] = load
         return self._cycle(0, padded)[:, :count]
