@@ -17,6 +17,7 @@ except ModuleNotFoundError as error:
 
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
 from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.nonlinear_problem import NonlinearProblem
 
 if TYPE_CHECKING:
     from felod_dolfinx.names import *  # noqa: F403
@@ -34,6 +35,7 @@ __all__ = [
     "Grid",
     "InputError",
     "LinearProblem",
+    "NonlinearProblem",
     "ReferenceSolver",
     "Region",
     "Solution",

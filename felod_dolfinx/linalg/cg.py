@@ -137,6 +137,36 @@ class Preconditioned(abc.ABC):
             direction = correction + ratios[-1] * direction
 
 
+class Deflated(Preconditioned):
+    """A preconditioner of two levels: an exact solve in a space, and a smoother for the rest."""
+
+    @abc.abstractmethod
+    def coarse(self, load: Array) -> Array:
+        """Solve in the space."""
+
+    @abc.abstractmethod
+    def patches(self, load: Array) -> Array:
+        """Apply the smoother, such as a sum of solves on patches."""
+
+    def _after_patches(self, residual: Array) -> Array:
+        """Precondition a residual that is already orthogonal to the space."""
+        values = self.patches(residual)
+        return values + self.coarse(residual - self.apply(values))
+
+    def precondition(self, load: Array) -> Array:
+        """Apply the symmetric preconditioner: a coarse solve, the patches, a coarse solve."""
+        values = self.coarse(load)
+        return values + self._after_patches(load - self.apply(values))
+
+    def started(self, load: Array, values: Array) -> Array:
+        """Correct values in the space, to which the residual is then orthogonal."""
+        return values + self.coarse(self.balanced(load - self.apply(values)))
+
+    def precondition_residual(self, residual: Array) -> Array:
+        """Spare the first coarse solve."""
+        return self._after_patches(residual)
+
+
 def quotient(top: Array, bottom: Array) -> Array:
     """Divide where both are positive, and give zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))

@@ -6,6 +6,7 @@ may float at a wrong level for next to no residual. The solve's own Ritz values 
 mode. So λ comes from a trial with a known solution, whose error is seen at every unknown.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,13 +24,13 @@ _TRIAL = 1e-5
 #: λ is taken as this share of the smallest Ritz value, which lies above it.
 _BELOW = 0.8
 #: The largest error may be so many times the tolerance, as a share of the solution's range.
-_LARGEST = 3.0
+LARGEST = 3.0
 #: Both estimates must pass by this factor.
 _SAFETY = 2.0
 #: The relative size of round-off in u.
 _ROUND_OFF = 1e-15
 #: A step from an earlier state counts as at least this share of the solution.
-_LEAST_STEP = 1e-6
+LEAST_STEP = 1e-6
 
 
 class Stalled(Exception):
@@ -106,6 +107,13 @@ class Check:
         if left is not None and self._trial(left, most_in_trial or most) is not None:
             raise Stalled("is spoilt by round-off")
 
+    def for_system(self, system: Preconditioned, diagonal: Array) -> "Check":
+        """Return the check of another system, whose λ is known to be no smaller."""
+        other = copy.copy(self)
+        other.system = system
+        other._diagonal = diagonal[:, None]
+        return other
+
     def _trial(self, start: Array, most: int) -> Array | None:
         """Solve A e = 0, where each iterate is its own error, and take λ from the Ritz values.
 
@@ -114,8 +122,8 @@ class Check:
         """
         system, no_load = self.system, np.zeros(start.shape)
         for iterate in system.iterates(no_load, system.started(no_load, start), most):
-            error = self._peak(system.without_null_space(iterate.values))
-            if error <= _TRIAL or self._peak(iterate.correction) < _ROUND_OFF * error:
+            error = self.peak(system.without_null_space(iterate.values))
+            if error <= _TRIAL or self.peak(iterate.correction) < _ROUND_OFF * error:
                 break
             _require_progress(iterate, most)
         self.trial_steps += iterate.step
@@ -144,14 +152,14 @@ class Check:
                 size = float(np.sqrt(abs(system.dot(values, image)[0])))
                 in_energy, at_nodes = self._allowed(values, image, size, tolerance, step) / _SAFETY
                 # The error is (P A)⁻¹ P r.
-                largest = self._peak(system.without_null_space(iterate.correction)) / self.lowest
-                is_near = largest <= max(_LARGEST * at_nodes, _ROUND_OFF * self._peak(values))
+                largest = self.peak(system.without_null_space(iterate.correction)) / self.lowest
+                is_near = largest <= max(LARGEST * at_nodes, _ROUND_OFF * self.peak(values))
                 if is_near and bound <= max(in_energy**2, noise):
                     break
             _require_progress(iterate, self._most)
         error = np.sqrt(bound) + self._drift(load - image, iterate)
         if size**2 <= noise / _ROUND_OFF:  # round-off in a large level hides u·A u
-            size = self._norm(values - self._levels(values))
+            size = self.norm(self.varying(values))
         # A constant or a rigid motion has no energy for an error to be relative to.
         has_energy = size > 10 * error or size**2 > noise / _ROUND_OFF
         return Checked(values, float(error / size) if has_energy else 0.0, iterate.step, image)
@@ -182,33 +190,34 @@ class Check:
     ) -> Array:
         """Return the error that may remain, in energy and at any unknown, given A u and ‖u‖."""
 
-        def norm(x: Array) -> float:
+        def cheap_norm(x: Array) -> float:
             """Return at most ‖x‖ and ‖u‖. As ‖x‖ ≥ |x·A u| / ‖u‖, that often takes no product."""
             least = abs(self.system.dot(x, image)[0]) / (size or 1.0)
-            return min(size, least if least > 0.999 * size else self._norm(x))  # type: ignore[no-any-return]
+            return min(size, least if least > 0.999 * size else self.norm(x))  # type: ignore[no-any-return]
 
-        varying = values - self._levels(values)
-        sizes = np.array([norm(varying), 2 * self._peak(varying)])
+        varying = self.varying(values)
+        sizes = np.array([cheap_norm(varying), 2 * self.peak(varying)])
         if step is None:
             return tolerance * sizes
         changes = [values - self.system.without_null_space(state) for state in step.earlier]
-        least = np.nanmin([sizes, *([norm(c), self._peak(c)] for c in changes)], axis=0)
-        of_step = step.tolerance * np.maximum(least, _LEAST_STEP * sizes)
+        least = np.nanmin([sizes, *([cheap_norm(c), self.peak(c)] for c in changes)], axis=0)
+        of_step = step.tolerance * np.maximum(least, LEAST_STEP * sizes)
         return np.minimum(tolerance * sizes, of_step)  # type: ignore[no-any-return]
 
-    def _levels(self, values: Array) -> Array:
-        """Return at each unknown the middle of its component's range."""
+    def varying(self, values: Array) -> Array:
+        """Return values less the middle of their component's range."""
         columns = values.reshape(-1, self._components)
         ends = np.array(
             [[each.max(initial=-np.inf), -each.min(initial=np.inf)] for each in columns.T]
         )
         self.system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return np.tile((ends[:, 0] - ends[:, 1]) / 2, len(columns))[:, None]
+        return values - np.tile((ends[:, 0] - ends[:, 1]) / 2, len(columns))[:, None]
 
-    def _norm(self, values: Array) -> float:
+    def norm(self, values: Array) -> float:
+        """Return the energy norm."""
         return float(np.sqrt(abs(self.system.dot(values, self.system.apply(values))[0])))
 
-    def _peak(self, values: Array) -> float:
+    def peak(self, values: Array) -> float:
         """Return the largest absolute value on any rank; infinite if one is not a number."""
         peak = np.maximum(values.max(initial=0.0), -values.min(initial=0.0))
         return float(self.system.comm.allreduce(np.inf if np.isnan(peak) else peak, op=MPI.MAX))

@@ -1,6 +1,7 @@
 """PETSc options: which solver gets which, and which were never used."""
 
 import contextlib
+import copy
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -133,6 +134,12 @@ class PetscOptions:
         found = self.of(role)
         names = {key: name for key, name in found.names.items() if name != key}
         return replace(found, names=names, values={key: found.values[key] for key in names})
+
+    def with_roles_only(self) -> "PetscOptions":
+        """Return those with a role in front, which still count as used here."""
+        other = copy.copy(self)
+        other._values = {n: value for n, value in self._values.items() if n.split("_")[0] in _ROLES}
+        return other
 
     def waive(self, role: str) -> None:
         """Count a solver's own options as used, where it is no fault that it does not run."""

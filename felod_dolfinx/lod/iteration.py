@@ -1,6 +1,5 @@
 """Conjugate gradients on the fine problem, with the multiscale space as the coarse level."""
 
-import abc
 import functools
 from collections.abc import Iterator
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from felod_dolfinx.linalg.cg import (
     MAX_ITERATIONS,
+    Deflated,
     Iterate,
-    Preconditioned,
     quotient,
     round_off_warning,
 )
@@ -29,7 +28,7 @@ _ROUND_OFF, _SEALED_ROUND_OFF = 1e-15, 1e-12
 _SAFETY = 3.0
 
 
-class TwoLevel(Preconditioned):
+class TwoLevel(Deflated):
     """A two-level preconditioner, and the iteration that uses it. All methods are collective.
 
     Vectors have a column for each right-hand side.
@@ -39,34 +38,12 @@ class TwoLevel(Preconditioned):
         super().__init__(model.comm)
         self.model = model
 
-    @abc.abstractmethod
-    def coarse(self, load: Array) -> Array:
-        """Solve in the multiscale space."""
-
-    @abc.abstractmethod
-    def patches(self, load: Array) -> Array:
-        """Sum the solves on the patches."""
-
     def balanced(self, load: Array) -> Array:
         """Make a load one that has a solution: first, leave out the unknowns with no equation."""
         if len(idle := self.model.idle_dofs):
             load = load.copy()
             load[idle] = 0.0
         return load
-
-    def _after_patches(self, residual: Array) -> Array:
-        """Precondition a residual that is already orthogonal to the multiscale space."""
-        values = self.patches(residual)
-        return values + self.coarse(residual - self.apply(values))
-
-    def precondition(self, load: Array) -> Array:
-        """Apply the symmetric preconditioner: a coarse solve, the patches, a coarse solve."""
-        values = self.coarse(load)
-        return values + self._after_patches(load - self.apply(values))
-
-    def started(self, load: Array, values: Array) -> Array:
-        """Correct values in the multiscale space, to which the residual is then orthogonal."""
-        return values + self.coarse(self.balanced(load - self.apply(values)))
 
     def precondition_residual(self, residual: Array) -> Array:
         """Spare the first coarse solve, unless the residual leaves that orthogonal complement.

@@ -39,7 +39,13 @@ class SingularError(InputError):
 
 
 class SolverError(FelodError, RuntimeError):
-    """A linear or eigenvalue solver did not converge."""
+    """A linear, nonlinear or eigenvalue solver did not converge.
+
+    Attributes:
+        history: The norm of the residual at each of Newton's steps, if that has failed.
+    """
+
+    history: tuple[float, ...] = ()
 
 
 class FelodWarning(UserWarning):

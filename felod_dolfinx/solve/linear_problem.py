@@ -5,8 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from petsc4py import PETSc
 
@@ -17,7 +17,6 @@ from felod_dolfinx.linalg.cg import round_off_warning
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.statement import Conditions, FormLike, Statement, Unknown, refusal
-from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import (
     IndefiniteError,
@@ -35,6 +34,7 @@ from felod_dolfinx.solve.door import Door, Header
 from felod_dolfinx.solve.form.bases import Bases
 from felod_dolfinx.solve.form.costs import suits_compact
 from felod_dolfinx.solve.form.fine import IS_SINGULAR, FineSolver, Outcome
+from felod_dolfinx.solve.form.values import Values
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
@@ -45,14 +45,6 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
     from felod_dolfinx.solve.solver import Solver
-
-
-class _Values(NamedTuple):
-    """A result that becomes a `Solution` on request, since that needs the coarse cells."""
-
-    values: Array
-    steps: int = 0
-    improve: Callable[[], Array] | None = None
 
 
 def _iterated(method: str, error: float, steps: int, tolerance: float) -> Outcome:
@@ -90,9 +82,10 @@ class LinearProblem(Door):
             every node. "fine" solves the fine problem, with a kept factor or by multigrid.
         coarse: The cells of a box grid along each axis of the mesh's bounding box, or a DOLFINx
             mesh that covers the domain. Neither need fit the mesh. Default: chosen from its size.
-            With none of this and the next two arguments, large problems take the compact basis.
+            With neither this nor `layers`, large problems take the compact basis.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
             indices, or ``(cell_tags, value)``. It has each coarse cell with a chosen fine one.
+            A change of a in there is assembled there alone, and needs no new corrector.
         layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
             plain method, with no check. Default: 2, and in 2D more for a high contrast.
         tolerance: The relative energy error against the fine solution to iterate to.
@@ -172,7 +165,7 @@ class LinearProblem(Door):
         self._kind = kind
         self._nullspace = nullspace
         self._fine: FineSolver | None = None
-        is_shaped = any(each is not None for each in (coarse, fine_region, layers))
+        is_shaped = coarse is not None or layers is not None
         self._bases = Bases(
             statement,
             self._options,
@@ -184,7 +177,7 @@ class LinearProblem(Door):
             source_correctors=source_correctors,
             tolerance=tolerance,
         )
-        self._result: Solution | _Values | None = None
+        self._result: Solution | Values | None = None
         self._warned: set[str] = set()
         #: Why the multiscale solver does not run, although it was asked for.
         self._set_aside: str | None = None
@@ -276,19 +269,22 @@ class LinearProblem(Door):
         if outcome.outside and self._wants_multiscale:
             raise SingularError() if outcome.outside == IS_SINGULAR else refusal(outcome.outside)
         fine.system.copy_x_to_u()
-        self._result = _Values(np.empty(0) if self._statement.outside else self.u.x.array.copy())
+        self._result = Values(np.empty(0) if self._statement.outside else self.u.x.array.copy())
         return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
 
     def _by_multiscale(self) -> Outcome:
         if self._layers is not None and self.tolerance is None:
-            self._take(self._bases.wide().plain())
+            multiscale = self._bases.wide()
+            self._take(multiscale.plain_in_region() or multiscale.plain())
             return Outcome("multiscale", "plain", "layers asks for it")
         tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
         if found := self._bases.with_compact(lambda compact: compact.solve(tolerance)):
-            checked, improve = found
-            self._take(_Values(checked.values[:, 0], checked.steps, improve))
-            return _iterated("compact", checked.error, checked.steps, tolerance)
+            self._take(found[0])
+            return _iterated("compact", found[1], found[0].steps, tolerance)
         multiscale = self._bases.wide()
+        if found := multiscale.checked_in_region(tolerance):
+            self._take(found[0])
+            return _iterated("iterated", found[1], found[0].steps, tolerance)
         multiscale.model()  # refuses what is plainly outside the method
         try:
             solution, error = multiscale.checked(tolerance)
@@ -299,7 +295,7 @@ class LinearProblem(Door):
         self._take(solution)
         return _iterated("iterated", error, solution.iterations, tolerance)
 
-    def _take(self, solution: Solution | _Values) -> None:
+    def _take(self, solution: Solution | Values) -> None:
         self._result = solution
         self.u.x.array[:] = solution.values
         self._fill_system()
@@ -353,7 +349,7 @@ class LinearProblem(Door):
         """The result of the latest `solve`."""
         if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
-        if isinstance(self._result, _Values):
+        if isinstance(self._result, Values):
             self._result = self._bases.wide().as_solution(*self._result)
         return self._result
 

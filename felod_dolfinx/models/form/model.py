@@ -17,12 +17,13 @@ from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
 from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
-from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement, refusal, spaces_of
+from felod_dolfinx.models.form.snapshot import Snapshot
+from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, refusal, spaces_of
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.form.view import FormView
 from felod_dolfinx.models.interface import AlgebraicModel, Changes, DataInTime, Storage
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
@@ -60,6 +61,11 @@ class UserForm:
         #: A function to copy, which unlike its constructor is not collective.
         self.blank = dolfinx.fem.Function(space)
         self._loads = _source_and_rest(statement, parts_load)
+
+    @property
+    def fine_cells(self) -> Array:
+        """The mask of the local cells of the mesh that are in Ω₁. Not collective."""
+        return self.inside[self.cover.from_local]  # type: ignore[no-any-return]
 
     def fixed(self) -> Array:
         """Return the mask of the local unknowns that the conditions fix."""
@@ -104,6 +110,7 @@ class FormModel(AlgebraicModel):
 
     Attributes:
         sign: -1 if the user's equation is negated, and else 1. The model has both sides times that.
+        values: Those of a's coefficients.
     """
 
     name = "a user's form"
@@ -122,7 +129,7 @@ class FormModel(AlgebraicModel):
         self.inside = form.inside
         self.null_space = form.null_space
         self.wells = Wells(cover.dofs)
-        self._values = Snapshot(form.statement.a)
+        self.values = Snapshot(form.statement.a)
         if previous is None or total(self.comm, (previous.fixed != self.fixed).any()):
             previous = None
             self.decomposition = cover.decomposition(
@@ -147,13 +154,23 @@ class FormModel(AlgebraicModel):
 
     def is_current(self) -> bool:
         """Tell whether a and the fixed unknowns are as they were."""
-        same_unknowns = np.array_equal(self.problem.fixed(), self.fixed)
-        return not total(self.comm, not (same_unknowns and self._values.is_current()))
+        return self.has_present_conditions() and not total(self.comm, not self.values.is_current())
+
+    def has_present_conditions(self) -> bool:
+        """Tell whether the fixed unknowns are."""
+        return not total(self.comm, (self.problem.fixed() != self.fixed).any())
 
     @property
     def view(self) -> FormView:
         """Its functions as users see them."""
         return FormView(self)
+
+    def irregular(self) -> Array:
+        """Return a column of values between 1 and 2 at the free unknowns."""
+        # The decomposition's numbers, unlike the user's, are the same on any number of ranks.
+        parts = self.decomposition
+        values = parts.values_out(scrambled(parts.dofs.numbers()[: parts.dofs.owned] ** 2))
+        return (values * ~self.fixed)[:, None]  # type: ignore[no-any-return]
 
     def contrast(self) -> float:
         """Return the ratio of the largest to the smallest diagonal entry off the boundary."""

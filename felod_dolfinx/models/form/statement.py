@@ -1,4 +1,4 @@
-"""A user's linear problem as DOLFINx states it: checked, compiled, and watched for changes."""
+"""A user's problem as DOLFINx states it: checked and compiled."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -42,7 +42,11 @@ def blocks_of(forms: Any) -> Iterator[Any]:
         yield forms
 
 
-def spaces_of(form: object, rank: int, name: str) -> list[Any]:
+def _not_linear(name: str, partner: str) -> InputError:
+    return InputError(f"{name} must be a linear UFL form, with the test function of {partner}.")
+
+
+def spaces_of(form: object, rank: int, name: str, partner: str = "a") -> list[Any]:
     """Return the test and the trial space of a form. A compiled one has the C++ layer's."""
     if isinstance(form, dolfinx.fem.Form) and form.rank == rank:
         return list(form.function_spaces)
@@ -52,7 +56,7 @@ def spaces_of(form: object, rank: int, name: str) -> list[Any]:
             _require_scalar_type(form, name)
             return [each.ufl_function_space() for each in arguments]
     if rank == 1:
-        raise InputError(f"{name} must be a linear UFL form, with the test function of a.")
+        raise _not_linear(name, partner)
     raise InputError(f"{name} must be a bilinear UFL form, with a trial and a test function.")
 
 
@@ -92,11 +96,12 @@ class Statement:
         a, L, P, u, bcs: As in DOLFINx.
         compiler: The keyword arguments of `dolfinx.fem.form`.
         refuses: Whether it is an error to lie outside the multiscale method.
+        names: What messages call a and L.
 
     Attributes:
         comm: The ranks.
         a, L, P: The compiled forms.
-        given_load: L as it was given.
+        given_form, given_load: a and L as they were given.
         u: The solution.
         bcs: The caller's own list of conditions.
         entity_maps: The maps between the meshes of the forms.
@@ -114,8 +119,10 @@ class Statement:
         bcs: Conditions | None,
         compiler: Mapping[str, Any],
         refuses: bool,
+        names: tuple[str, str] = ("a", "L"),
     ) -> None:
-        spaces = [spaces_of(form, 2, "a") for form in list(blocks_of(a)) or [None]]
+        of_a, of_load = names
+        spaces = [spaces_of(form, 2, of_a) for form in list(blocks_of(a)) or [None]]
         self.comm = own_communicator(spaces[0][0].mesh.comm)
         self.is_blocked = isinstance(a, Sequence)
         self.entity_maps = list(compiler["entity_maps"] or [])
@@ -124,11 +131,11 @@ class Statement:
         with on_all_ranks(self.comm):
             if isinstance(L, ufl.Form) and not L.arguments() and _is_zero(L):
                 L = self._no_load(u)
-            tests = [spaces_of(form, 1, "L")[0] for form in list(blocks_of(L)) or [None]]
+            tests = [spaces_of(form, 1, of_load, of_a)[0] for form in list(blocks_of(L)) or [None]]
             if self.is_blocked != isinstance(L, Sequence):
-                raise InputError("a and L must both have blocks, or neither.")
+                raise InputError(f"{of_a} and {of_load} must both have blocks, or neither.")
             if not self.is_blocked and not _are_alike(tests[0], self._spaces[0]):
-                raise InputError("L must be a linear UFL form, with the test function of a.")
+                raise _not_linear(of_load, of_a)
             for form in blocks_of(P):
                 spaces_of(form, 2, "P")
             if self._spaces[0].mesh.geometry.x.dtype != np.dtype(PETSc.RealType):
@@ -148,6 +155,7 @@ class Statement:
         if not isinstance(own, dolfinx.fem.FunctionSpace):
             own = next(blocks_of(u)).function_space
         self.space = own
+        self.given_form = a
         self.given_load = L
         self.outside = self._why_outside()
         if self.outside and refuses:
@@ -157,6 +165,10 @@ class Statement:
     def compile(self, forms: FormLike | None) -> Any:
         """Compile forms with the user's options."""
         return compile_forms(forms, self.comm, self._compiler)
+
+    def with_form(self, a: ufl.Form) -> "Statement":
+        """Return the problem with another form on the same space."""
+        return Statement(a, self.L, None, self.u, self.bcs, self._compiler, False)
 
     def _no_load(self, u: Unknown | None) -> ufl.ZeroBaseForm:
         """Return a zero L. UFL drops the test function from one whose terms all vanish."""
@@ -242,10 +254,14 @@ class Statement:
             raise InputError(NOT_FINITE)
         return dofs.with_ghosts(values[: dofs.owned])
 
-    def states(self) -> list[Array]:
-        """Return the values of the Functions in L that could hold an earlier solution."""
-        functions = self.L._cpp_object.coefficients
-        return [f.x.array for f in functions if _are_alike(f.function_space, self.space)]
+    def states(self, *, but_u: bool = False) -> list[Array]:
+        """Copy the owned values of the Functions in L that could hold an earlier solution."""
+        owned = self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
+        return [
+            f.x.array[:owned, None].copy()
+            for f in self.L._cpp_object.coefficients
+            if _are_alike(f.function_space, self.space) and not (but_u and f is _cpp(self.u))
+        ]
 
 
 def _is_zero(form: ufl.Form) -> bool:
@@ -263,24 +279,4 @@ def _require_unknown(u: Unknown | None, spaces: list[Any], is_blocked: bool) -> 
         isinstance(each, dolfinx.fem.Function) and _are_alike(each.function_space, space)
         for each, space in zip(listed, spaces, strict=True)
     ):
-        raise InputError("u must be a Function in the space of the form a, or one for each block.")
-
-
-class Snapshot:
-    """This rank's copy of all that the matrices of some compiled forms depend on."""
-
-    def __init__(self, forms: Any) -> None:
-        self._forms = list(blocks_of(forms))
-        self._copies = [array.copy() for array in self._arrays()]
-        # A kernel that a user has written may read anything.
-        self._is_whole = all(form.ufcx_form or not form.integral_types for form in self._forms)
-
-    def _arrays(self) -> Iterator[Array]:
-        for form in self._forms:
-            yield form.mesh.geometry.x
-            yield from (np.asarray(each.x.array) for each in form._cpp_object.coefficients)
-            yield from (np.asarray(each.value) for each in form._cpp_object.constants)
-
-    def is_current(self) -> bool:
-        """Tell whether the coefficients, the constants and the geometry are as they were."""
-        return self._is_whole and all(map(np.array_equal, self._copies, self._arrays()))
+        raise InputError("u must be a Function in the space of the forms, or one for each block.")

@@ -5,6 +5,7 @@ a term on an interior facet must stay whole, so the kernels are called here, as 
 """
 
 import ctypes
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ import dolfinx
 import numba
 import numpy as np
 import scipy.sparse
+import ufl
 
 from felod_dolfinx.decomposition.shares import assemble_terms
 from felod_dolfinx.models.form.statement import Statement, refusal
@@ -56,7 +58,7 @@ def _tabulate(
 
 
 class FormTerms:
-    """The integrals of a compiled bilinear form, each on this rank's cells or facets.
+    """The integrals of a compiled form, each on this rank's cells or facets.
 
     Args:
         form: The form.
@@ -112,6 +114,75 @@ class FormTerms:
                 domain = domain.reshape(len(domain), 2 if kind == _Kind.interior_facet else 1, 2)
                 yield kind, number, kernel, domain[..., 0], domain[..., 1]
 
+    @property
+    def are_told(self) -> bool:
+        """Whether all terms lie on known cells, as those on points and ridges do not."""
+        return not self._form.integral_types - set(_TOLD)
+
+    def within(self, inside: Array) -> dolfinx.fem.Form:
+        """Return the form with only the terms whose cells are all in a mask of the local ones."""
+        whole, integrals = self._form._cpp_object, defaultdict(list)
+        for kind, number, kernel, cells, entities in self._integrals():
+            kept = inside[self._cells_of_space(cells)].all(axis=1)
+            domain = cells[kept] if kind == _Kind.cell else np.dstack([cells, entities])[kept]
+            address = ctypes.cast(kernel, ctypes.c_void_p).value
+            used = np.array(self._used_coefficients(kind, number), dtype=np.int8)
+            integrals[kind].append((number, address, domain.ravel().astype(np.int32), used))
+        part = type(whole)(
+            spaces=whole.function_spaces,
+            integrals=integrals,
+            coefficients=whole.coefficients,
+            constants=whole.constants,
+            need_permutation_data=whole.needs_facet_permutations,
+            entity_maps=[each._cpp_object for each in self._statement.entity_maps],
+            mesh=whole.mesh,
+        )
+        return dolfinx.fem.Form(part, module=self._form.module)
+
+    def _used_coefficients(self, kind: Any, number: int) -> list[int]:
+        form = self._form.ufcx_form
+        integral = form.form_integrals[form.form_integral_offsets[kind.value] + number]
+        return [i for i in range(form.num_coefficients) if integral.enabled_coefficients[i]]
+
+    def read_beyond(self, inside: Array, given: object) -> list[Array]:
+        """Return the masks of what the other terms read, for each array of a `Snapshot`.
+
+        Args:
+            inside: As for `within`.
+            given: The form before it was compiled. UFL tells which integrals have a constant.
+        """
+        whole, geometry = self._form._cpp_object, self._mesh.geometry
+        nodes = np.zeros((len(geometry.x), 1), dtype=bool)
+        values = [np.zeros(len(each.x.array), dtype=bool) for each in whole.coefficients]
+        constants = np.zeros(len(whole.constants), dtype=bool)
+        for kind, number, _, cells, _ in self._integrals():
+            cells = cells[~inside[self._cells_of_space(cells)].all(axis=1)].ravel()
+            if len(cells) == 0:
+                continue
+            nodes[geometry.dofmaps[0][cells]] = True
+            for index in self._used_coefficients(kind, number):
+                space = whole.coefficients[index].function_space
+                if space.mesh is self._mesh:
+                    values[index].reshape(-1, space.dofmap.bs)[space.dofmap.map()[cells]] = True
+                else:
+                    values[index][:] = True
+            constants |= self._used_constants(kind, number, given)
+        return [nodes, *values, *constants]
+
+    def _used_constants(self, kind: Any, number: int, given: object) -> Array:
+        if not isinstance(given, ufl.Form):
+            return np.array(True)
+        form = self._form.ufcx_form
+        tag = form.form_integral_ids[form.form_integral_offsets[kind.value] + number]
+        used = {
+            constant
+            for each in given.integrals_by_type(kind.name)
+            if each.subdomain_id() in ("everywhere", "otherwise")
+            or tag in np.ravel(each.subdomain_id())
+            for constant in ufl.algorithms.extract_type(each, ufl.Constant)
+        }
+        return np.array([each in used for each in given.constants()], dtype=bool)
+
     def unknowns(self) -> list[Array]:
         """Return the local unknowns of each cell, and of each of the `pairs`."""
         dofmap = self._statement.space.dofmap
@@ -125,7 +196,7 @@ class FormTerms:
             copies: The rows of each owned cell, and of each of the `pairs`.
         """
         yield from self._from_kernels(copies)
-        if self._form.integral_types - set(_TOLD):
+        if not self.are_told:
             yield self._remainder(copies[0])
 
     def _remainder(self, copies: Array) -> tuple[Array, Array]:

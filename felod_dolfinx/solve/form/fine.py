@@ -18,8 +18,8 @@ from felod_dolfinx.runtime.exceptions import InputError, SingularError, SolverEr
 from felod_dolfinx.solve.form import methods
 from felod_dolfinx.solve.form.costs import Costs, suits_compact, suits_multigrid
 from felod_dolfinx.solve.form.matrix import NOT_DEFINITE, FreeMatrix, Traits
+from felod_dolfinx.solve.form.owner import free_dropped
 from felod_dolfinx.solve.form.residual import direct_error, relative_residual
-from felod_dolfinx.solve.form.system import free_dropped
 
 if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
     from felod_dolfinx.solve.form.compact_offline import CompactPC

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.linalg.checked import Check
+from felod_dolfinx.linalg.checked import Check, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
 from felod_dolfinx.lod.settings import Settings
@@ -18,11 +18,13 @@ from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import Statement
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
 from felod_dolfinx.solve.form.loop import Loop, are_equal
+from felod_dolfinx.solve.form.values import Values
+from felod_dolfinx.solve.region.wide import WideChanges
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
@@ -68,6 +70,7 @@ class MultiscaleSolver:
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
         self._check: Check | None = None
+        self._region: WideChanges | None = None
         self._patches_before = 0  # those of earlier offline stages, less those reported
         self._loop = Loop(statement, self.form.cover.dofs.with_ghosts)
 
@@ -106,7 +109,8 @@ class MultiscaleSolver:
             settings = replace(self._settings, layers=layers, cluster_size=width)
             solver = Solver.of(model, settings, self._options)
         self._patches_before += 0 if self.space is None else self.space.patches_solved
-        self._layer, self._check = WellLayer(solver), None
+        self._layer = WellLayer(solver)
+        self._check = self._region = None
         return self._layer
 
     def fine_layer(self) -> WellLayer:
@@ -158,12 +162,28 @@ class MultiscaleSolver:
     def _checker(self, solver: Solver) -> Check:
         if self._check is None:
             model, levels = cast(FormModel, solver.model), solver.two_level
-            # The decomposition's numbers, unlike the user's, are the same on any number of ranks.
-            parts = model.decomposition
-            values = parts.values_out(scrambled(parts.dofs.numbers()[: parts.dofs.owned] ** 2))
-            trial = (values * ~model.fixed)[:, None]
+            trial = model.irregular()
             self._check = Check(levels, levels.diagonal, trial, MOST_STEPS, model.cover.components)
         return self._check
+
+    def plain_in_region(self) -> Values | None:
+        """Do as `plain` does, if a has changed in Ω₁ alone. Else return None."""
+        return self._in_region(WideChanges.plain)
+
+    def checked_in_region(self, tolerance: float) -> tuple[Values, float] | None:
+        """Do the same for `checked`."""
+        return self._in_region(lambda region: region.checked(self._loop, tolerance))
+
+    @one_blas_thread()
+    def _in_region[T](self, work: Callable[[WideChanges], T]) -> T | None:
+        if self._layer is None or not WideChanges.may_serve(solver := self._layer.solver):
+            return None
+        if self._region is None:
+            self._region = WideChanges(solver, lambda: self._checker(solver))
+        try:
+            return work(self._region) if self._region.update() else None
+        except (Stalled, SolverError, IndefiniteError):  # the whole model tells what is wrong
+            return None
 
     def as_solution(
         self, values: Array, steps: int, improve: Callable[[], Array] | None

@@ -1,53 +1,29 @@
 """DOLFINx's own matrix, vectors and KSP for a problem, with the matrix kept while it holds."""
 
-import atexit
-import contextlib
 import functools
-import sys
-import weakref
-from collections.abc import Sequence
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
-from felod_dolfinx.models.form.statement import NOT_FINITE, Snapshot, Statement
+from felod_dolfinx.models.form.snapshot import Snapshot
+from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
 from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.owner import Owner, parts_of
 
 #: The kinds of matrix that MUMPS takes as they are.
 FACTORISABLE = ("seqaij", "mpiaij", "nest")
-#: The parallel systems with their PETSc objects. To destroy those is collective, and the ranks may
-#: drop a system at different times. So they stay here until all ranks have dropped it.
-_parallel: list[tuple[MPI.Comm, "weakref.ref[System]", contextlib.ExitStack]] = []
 
 
-def free_dropped(comm: MPI.Comm) -> None:
-    """Destroy the PETSc objects of the systems that all ranks have dropped. Collective."""
-    if entries := [entry for entry in _parallel if entry[0] is comm]:
-        dropped = np.array([system() is None for _, system, _ in entries])
-        comm.Allreduce(MPI.IN_PLACE, dropped, op=MPI.LAND)
-        for index in np.flatnonzero(dropped):
-            _parallel.remove(entries[index])
-            entries[index][2].close()
-
-
-@atexit.register
-def _free_all() -> None:
-    """Destroy what is left in one order. Python's own at its exit differs between the ranks."""
-    while _parallel and not hasattr(sys, "last_exc"):  # a rank that fails alone must not wait
-        _parallel.pop(0)[2].close()
-
-
-class System:
+class System(Owner):
     """A x = b as DOLFINx assembles it. The constructor and the methods are collective.
 
     Args:
@@ -63,39 +39,20 @@ class System:
     """
 
     def __init__(self, statement: Statement, kind: Any, prefix: str, reads_options: bool) -> None:
-        self.comm = statement.comm
-        self._statement = statement
-        self._petsc = load_dolfinx_petsc()
-        free_dropped(statement.comm)
-        try:
-            problem = self._petsc.LinearProblem(
-                statement.a,
-                statement.L,
-                P=statement.P,
-                u=statement.u,
-                kind=kind,
-                petsc_options_prefix=prefix,
-                petsc_options={} if reads_options else None,
-            )
-        except PETSc.Error:
-            if reads_options:  # DOLFINx leaves its prefix in force, which spoils all later options
-                with contextlib.suppress(PETSc.Error):
-                    PETSc.Options().prefixPop()
-            raise
-        self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
-        self.ksp = problem.solver
+        make = functools.partial(
+            load_dolfinx_petsc().LinearProblem,
+            statement.a,
+            statement.L,
+            P=statement.P,
+            u=statement.u,
+            kind=kind,
+            petsc_options_prefix=prefix,
+        )
+        super().__init__(statement, make, reads_options)
+        self.ksp = self._problem.solver
         self.version = self.version_of_conditions = 0
         self._copy: PETSc.Mat | None = None
         self._assembled: tuple[Snapshot, list[Any], int] | None = None
-        self._owned = contextlib.ExitStack()
-        self._owned.callback([problem].clear)  # DOLFINx destroys its objects with the problem
-        if statement.comm.size > 1:
-            _parallel.append((statement.comm, weakref.ref(self), self._owned))
-
-    def own[T: PETSc.Object](self, item: T) -> T:
-        """Let a PETSc object die with the system. Not collective."""
-        self._owned.callback(item.destroy)
-        return item
 
     @functools.cached_property
     def work(self) -> list[PETSc.Vec]:
@@ -174,33 +131,19 @@ class System:
             rows = statement.a
             lifted = by_block(spaces(statement.a, 1), statement.bcs)
             fixing = by_block(spaces(statement.L), statement.bcs)
-        for part in _parts(self.b):
+        for part in parts_of(self.b):
             with part.localForm() as local:
                 local.set(0.0)
         petsc.assemble_vector(self.b, statement.L)
         if any(_values(condition).any() for condition in statement.bcs):
             petsc.apply_lifting(self.b, rows, bcs=lifted)
-        for part in _parts(self.b):
+        for part in parts_of(self.b):
             part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         petsc.set_bc(self.b, fixing)
         if not np.isfinite(self.b.norm(PETSc.NormType.NORM_1)):
             raise InputError(NOT_FINITE)
 
-    def copy_x_to_u(self) -> None:
-        """Give the solution to the user's functions."""
-        for part in _parts(self.x):
-            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
-        self._petsc.assign(self.x, self._statement.u)
-
-    def copy_u_to_x(self) -> None:
-        """Take over a solution that was found without this system."""
-        self._petsc.assign(self._statement.u, self.x)
-
 
 def _values(condition: dolfinx.fem.DirichletBC) -> Array:
     given = condition.g
     return np.asarray(given.x.array if hasattr(given, "x") else given.value)
-
-
-def _parts(vector: PETSc.Vec) -> Sequence[PETSc.Vec]:
-    return vector.getNestSubVecs() if vector.getType() == "nest" else [vector]  # type: ignore[no-any-return]

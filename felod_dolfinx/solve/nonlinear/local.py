@@ -1,0 +1,272 @@
+"""A solve with Newton's method in Ω₁ alone, from top to bottom.
+
+1. Assemble F(u) on the whole mesh, and give the space the linear response to it.
+2. Solve the model of `model.py` in that space, by SNES.
+3. Bound what the space has missed. While that is too much, add it to the space and go back to 2.
+4. Assemble F(u) again. Its defect from the model's residual is what is not linear outside Ω₁.
+5. If that matters, add to Ω₁ the cells where it lies, or leave it to the next pass. Go back to 2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from felod_dolfinx.linalg.checked import LARGEST, LEAST_STEP, Check, Stalled
+from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.form.fine import Outcome
+from felod_dolfinx.solve.form.kept import Prepared
+from felod_dolfinx.solve.form.loop import States
+from felod_dolfinx.solve.nonlinear.correction import Correction, corrections
+from felod_dolfinx.solve.nonlinear.growth import Growth
+from felod_dolfinx.solve.nonlinear.kept import KeptTangent
+from felod_dolfinx.solve.nonlinear.model import LocalModel
+from felod_dolfinx.solve.nonlinear.whole import WholeNewton
+from felod_dolfinx.solve.region.part import Part
+from felod_dolfinx.solve.region.responses import Responses
+
+_MOST_PASSES, _MOST_ROUNDS = 15, 12
+#: The relative error of the linear response, and the least of each later correction.
+_FIRST, _LATER = 0.1, 0.002
+#: A correction goes so far below what is allowed, since Newton's steps disturb it.
+_SPARE = 0.6
+#: Until a pass has shown how a defect shrinks, its effect counts so many times.
+_UNSEEN = 1e4
+#: Ω₁ tries to grow where a pass leaves more than this share of its load as a defect.
+_SLOW = 0.1
+#: If it cannot, and a pass leaves more than this, the problem is nonlinear everywhere.
+_TOO_SLOW = 0.4
+#: A defect that is spread wide is strong where it has this share of its largest value.
+_STRONG = 0.01
+_ROUND_OFF = 1e-13
+
+
+class Spread(Exception):
+    """The problem is not linear enough outside any Ω₁ that would pay.
+
+    Attributes:
+        has_helped: Whether u is a better start than it was.
+    """
+
+    def __init__(self, *, has_helped: bool) -> None:
+        super().__init__()
+        self.has_helped = has_helped
+
+
+@dataclass
+class _Goal:
+    """What one solve must reach, and its steps so far.
+
+    Attributes:
+        start: The values before it.
+        tolerance: The error over the solution's size.
+        of_step: The error over that of the step from the start.
+        target: The norm of the residual at which SNES may stop.
+        most: A further bound of the error in energy.
+    """
+
+    start: Array
+    tolerance: float
+    of_step: float
+    target: float = 0.0
+    most: float = np.inf
+    steps: int = 0
+
+
+class LocalNewton:
+    """Keeps K, Ω₁ and the coarse functions between solves. It is collective throughout.
+
+    Args:
+        statement: The problem.
+        whole: DOLFINx's objects, whose SNES has the user's settings.
+        kept: Gives K.
+        cells: The mask of the local cells of Ω₁ at first.
+
+    Attributes:
+        cells: That mask now.
+    """
+
+    _prepared: Prepared
+    _model: LocalModel
+    #: The latest λ. It only guides the iteration until the trial of the present Ω₁ has run.
+    _check: Check
+
+    def __init__(
+        self, statement: Statement, whole: WholeNewton, kept: KeptTangent, cells: Array
+    ) -> None:
+        self.cells = cells
+        self.kept = kept
+        self._statement = statement
+        self._whole = whole
+        self._is_ready = False
+        self._growth = Growth(statement)
+        self._states = States(statement.comm, lambda: statement.states(but_u=True))
+
+    @one_blas_thread()
+    def solve(self, tolerance: float) -> Outcome:
+        """Solve from u into u.
+
+        Raises:
+            Spread, Stalled, SolverError: If Newton's method on the whole mesh must take over.
+        """
+        of_step, before = self._states.step(tolerance).tolerance, self._statement.u.x.array.copy()
+        if self._is_ready and self.kept.matrix.with_same_conditions() is not None:
+            try:
+                return self._solve(tolerance, of_step)
+            except Spread:  # it may be K that is out of date
+                self._statement.u.x.array[:] = before
+        self._statement.u.x.scatter_forward()
+        self._is_ready = False
+        self._prepared = self.kept.renewed()
+        self._check = self._prepared.check
+        self._model = self._new_model()
+        self._is_ready = True
+        return self._solve(tolerance, of_step)
+
+    def _new_model(self) -> LocalModel:
+        prepared, matrix = self._prepared, self.kept.matrix
+        part = Part(matrix.statement, self.cells, prepared.values, prepared.operator.scale)
+        return LocalModel(self._statement, matrix.dofs, Responses(part, prepared, symmetric=False))
+
+    def _solve(self, tolerance: float, of_step: float) -> Outcome:
+        self._model.begin()
+        goal = _Goal(self._model.values, tolerance, of_step)
+        self._predict(goal)
+        previous = None
+        for number in range(_MOST_PASSES):
+            rest, (size, step, allowed) = self._relax(goal)
+            model = self._model
+            true = model.true_residual()
+            defect, model.residual = true - model.residual, true
+            nonlinear = self._beyond_round_off(defect)
+            effect = np.zeros(2)
+            if is_nonlinear := bool(total(self._statement.comm, nonlinear.any())):
+                effect = self._effect(defect)
+            # Each pass leaves the share q of the defect before it, so all of them add 1 / (1 - q).
+            share = effect[0] / (previous or step or 1.0)
+            weight = 1 / (1 - share) if previous and share <= _TOO_SLOW else _UNSEEN
+            if (rest.whole(self._check) + weight * effect <= allowed).all():
+                trusted, self._check = self._check, self._tried()
+                effect *= (trusted.lowest / self._check.lowest) ** np.array([0.5, 1.0])
+                error = rest.whole(self._check) + weight * effect
+                if (error <= allowed).all():
+                    return self._finished(goal, float(error[0] / size) if size else 0.0)
+            to_halve = effect[0] if share > _SLOW else None
+            if not is_nonlinear or self._grow(goal, defect, nonlinear, to_halve):
+                previous, goal.most = None, np.inf
+            elif share > _TOO_SLOW:
+                raise Spread(has_helped=number > 0 or share < 1)
+            else:
+                previous, goal.most = effect[0], _SLOW * effect[0]
+        raise Spread(has_helped=True)
+
+    # Step 1 --------------------------------------------------------------------------------------
+
+    def _predict(self, goal: _Goal) -> None:
+        """Add the linear response to the space. With new fixed values g, take it as a step."""
+        model, dofs = self._model, self.kept.matrix.dofs
+        system, fixed = model.tangent, self._prepared.operator.fixed
+        # (K + Δ) e = -F(u) - (K + Δ) (g - u).
+        lift = (self._statement.fixed_values(dofs)[: dofs.owned, None] - model.values) * fixed
+        load = -model.residual
+        if is_lifted := bool(total(dofs.comm, lift.any())):
+            load = system.balanced(load - system.apply(lift))
+        relative, absolute = self._whole.snes.getTolerances()[:2]
+        goal.target = max(
+            absolute, relative * model.space.unit * np.sqrt(system.dot(load, load)[0])
+        )
+        check = self._prepared.check.for_system(system, self._prepared.operator.diagonal)
+        for count, found in enumerate(corrections(system, load)):  # noqa: B007
+            size = check.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
+            if found.left(check)[0] <= _FIRST * size:
+                break
+        if count:
+            model.space.add(found.values)
+        if is_lifted:
+            model.move(lift + found.values)
+            goal.steps += 1
+
+    # Steps 2 and 3 -------------------------------------------------------------------------------
+
+    def _relax(self, goal: _Goal) -> tuple[Correction, tuple[float, float, Array]]:
+        """Solve the model. Return what its residual lacks, and the `_sizes`."""
+        model, whole = self._model, self._whole
+        for _ in range(_MOST_ROUNDS):
+            goal.steps += model.newton(whole.snes, whole.options, goal.target).getIterationNumber()
+            size, step, allowed = self._sizes(goal)
+            wanted = _SPARE * np.minimum(allowed, [max(goal.most, self._noise()), np.inf])
+            steps = corrections(model.tangent, -model.residual)
+            found = first = next(steps)
+            if (first.whole(self._check) <= wanted).all():
+                return first, (size, step, allowed)
+            wanted = np.maximum(_SPARE * wanted, _LATER * first.left(self._check))
+            if np.sqrt(first.gained) > wanted[0]:  # the user's tolerance has stopped SNES too soon
+                goal.target = 0.0
+            for found in steps:
+                if (found.left(self._check) <= wanted).all():
+                    break
+            model.space.add(found.values)
+            if np.sqrt(found.gained) <= _FIRST * step:  # a longer step needs the line search
+                model.move(found.values)
+        raise Stalled("has not converged")
+
+    def _sizes(self, goal: _Goal) -> tuple[float, float, Array]:
+        """Return the energy norms of u and of the step, and the errors that they allow."""
+        model = self._model
+        check = self._check.for_system(model.tangent, self._prepared.operator.diagonal)
+        varying = check.varying(model.values)
+        size, step = check.norm(varying), check.norm(model.values - goal.start)
+        in_energy = min(goal.tolerance * size, goal.of_step * max(step, LEAST_STEP * size))
+        at_nodes = LARGEST * goal.tolerance * 2 * check.peak(varying)
+        floors = self._noise(), _ROUND_OFF * check.peak(model.values) / self._check.lowest
+        return size, step, np.maximum([in_energy, at_nodes], floors)
+
+    def _noise(self) -> float:
+        """Return the energy norm below which round-off in u hides all else."""
+        operator, values = self._prepared.operator, self._model.values
+        return _ROUND_OFF * float(np.sqrt(operator.dot(values**2, operator.diagonal[:, None])[0]))
+
+    def _tried(self) -> Check:
+        """Return the check whose λ holds for the present Ω₁."""
+        if self._growth.share(self.cells) == 0:
+            return self._prepared.check
+        return self._model.space.check(self._model.tangent)
+
+    # Steps 4 and 5 -------------------------------------------------------------------------------
+
+    def _beyond_round_off(self, defect: Array) -> Array:
+        scale = self._check.peak(self._model.values) * self._prepared.operator.diagonal[:, None]
+        return np.abs(defect) > _ROUND_OFF * scale  # type: ignore[no-any-return]
+
+    def _effect(self, defect: Array) -> Array:
+        """Return the bounds of the change of u that a defect causes."""
+        return next(corrections(self._model.tangent, defect)).whole(self._check)
+
+    def _grow(self, goal: _Goal, defect: Array, nonlinear: Array, effect: float | None) -> bool:
+        """Take in all of a defect, or else its strong part if that halves a given effect."""
+        growth, old = self._growth, self._model
+        cells = growth.grown(self.cells, nonlinear)
+        if cells is None and effect is not None:
+            diagonal = self._prepared.operator.diagonal[:, None]
+            strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+            cells = growth.grown(self.cells, strength >= _STRONG * self._check.peak(strength))
+            if cells is not None and self._effect(defect * ~growth.unknowns(cells))[0] > effect / 2:
+                cells = None
+        if cells is None:
+            return False
+        self.cells = cells
+        self._model = model = self._new_model()
+        model.space.inherit(old.space)
+        model.space.add(old.values - goal.start)
+        model.begin(old.residual)
+        return True
+
+    def _finished(self, goal: _Goal, error: float) -> Outcome:
+        model = self._model
+        model.space.remember(model.values - goal.start)
+        self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, goal.steps)
+        reason = f"the problem is nonlinear in {self._growth.share(self.cells):.1%} of the cells"
+        patches = self.kept.matrix.builder.new_patches()
+        return Outcome("multiscale", self.kept.method, reason, error, goal.steps, patches=patches)

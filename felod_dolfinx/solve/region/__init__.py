@@ -1,0 +1,1 @@
+"""A matrix that changes in Ω₁ alone: its assembly there, its coarse problem, and its check."""
