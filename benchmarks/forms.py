@@ -34,7 +34,7 @@ def _compiled(name: str, cells: int | None = None) -> Structure:
     return made
 
 
-class _Assembler:
+class Assembler:
     """Assembles as a DOLFINx script does. Dropping the matrix's zeros is not timed."""
 
     def __init__(self, made: Structure) -> None:
@@ -45,6 +45,8 @@ class _Assembler:
         self.x = made.space.tabulate_dof_coordinates()[:, :components] if components > 1 else None
 
     def matrix(self) -> tuple[float, Any]:
+        """Return the seconds, and the matrix for SciPy and for PETSc."""
+
         def work() -> None:
             self._matrix = self._matrix or dolfinx.fem.petsc.create_matrix(self._a)
             self._matrix.zeroEntries()
@@ -55,6 +57,8 @@ class _Assembler:
         return seconds, (rows, petsc_matrix((rows.indptr, rows.indices, rows.data), self.x))
 
     def load(self) -> tuple[float, PETSc.Vec]:
+        """Return the seconds, and the load."""
+
         def work() -> PETSc.Vec:
             load = dolfinx.fem.petsc.assemble_vector(self._L)
             dolfinx.fem.petsc.set_bc(load, self._bcs)
@@ -63,11 +67,13 @@ class _Assembler:
         return timed(work)
 
 
-def _set_up(matrix: PETSc.Mat, kind: str, repeats: int = 1) -> tuple[float, PETSc.KSP]:
+def set_up(matrix: PETSc.Mat, kind: str, repeats: int = 1) -> tuple[float, PETSc.KSP]:
+    """Return the seconds, and a rival's KSP."""
     return timed(lambda: (ksp := ksp_for(matrix, kind), ksp.setUp())[0], repeats)
 
 
-def _exact(factor: PETSc.KSP, load: PETSc.Vec) -> tuple[float, PETSc.Vec]:
+def exact_solution(factor: PETSc.KSP, load: PETSc.Vec) -> tuple[float, PETSc.Vec]:
+    """Return the seconds of a back-substitution, and its result."""
     u = load.duplicate()
     return timed(functools.partial(factor.solve, load, u))[0], u
 
@@ -78,11 +84,11 @@ def race(name: str, path: str) -> dict[str, Any]:
     The matrix goes to `path`, with the loads, their solutions and our errors.
     """
     made, repeats = _compiled(name), 1 if name == "block" else 3
-    assembler = _Assembler(made)
+    assembler = Assembler(made)
     (assembly, (rows, matrix)), (vector, load) = assembler.matrix(), assembler.load()
     problem = _solved(made)
-    (setup, factor), (of_gamg, gamg) = _set_up(matrix, "mumps", repeats), _set_up(matrix, "gamg", 2)
-    substitution, exact = _exact(factor, load)
+    (setup, factor), (of_gamg, gamg) = set_up(matrix, "mumps", repeats), set_up(matrix, "gamg", 2)
+    substitution, exact = exact_solution(factor, load)
     found: dict[str, Any] = {
         "assembly": assembly,
         "first": {
@@ -97,7 +103,7 @@ def race(name: str, path: str) -> dict[str, Any]:
     for number in range(1, _LOADS + 1):
         made.set_load(number)
         ours, (vector, load) = timed(problem.solve)[0], assembler.load()
-        substitution, exact = _exact(factor, load)
+        substitution, exact = exact_solution(factor, load)
         error = energy_error(matrix, problem.u.x.petsc_vec, exact)
         rivals = {"MUMPS": substitution, "GAMG": seconds_to(gamg, load, exact, error)}
         row = {"ours": ours, "error": error, "assembly": vector}
@@ -111,8 +117,8 @@ def race(name: str, path: str) -> dict[str, Any]:
     for number in range(_CHANGES if repeats > 1 else 1):
         made.change_coefficient(number)
         ours, (assembly, (_, changed)) = timed(problem.solve)[0], assembler.matrix()
-        setup, new = _set_up(changed, "mumps")
-        before, (substitution, exact) = exact, _exact(new, load)
+        setup, new = set_up(changed, "mumps")
+        before, (substitution, exact) = exact, exact_solution(new, load)
         error = energy_error(changed, problem.u.x.petsc_vec, exact)
         changed.stateIncrease()  # marks the values as new, and keeps the analysis
         again = timed(new.pc.setUp)[0]

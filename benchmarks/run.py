@@ -18,6 +18,7 @@ import numpy as np
 from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
+from region_races import design, everywhere, newton
 
 
 def one_line(_: argparse.Namespace) -> Rows:
@@ -150,6 +151,9 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
     forms,
     growth,
+    newton,
+    everywhere,
+    design,
     one_line,
     one_line_3d,
     patches,

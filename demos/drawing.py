@@ -72,8 +72,8 @@ def at_midpoints(expression: Any, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
     return function.x.array[: space.dofmap.index_map.size_local].copy()
 
 
-def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: Any) -> None:
-    """Draw scalar UFL expressions side by side; of a 3D mesh, the side y = 0. Collective."""
+def _triangles(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return this rank's cells that show, and the corners of all ranks' in the plane."""
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local)
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
@@ -81,14 +81,35 @@ def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: A
         on_side = np.isclose(corners[..., 1], 0)
         cells = np.flatnonzero(on_side.sum(axis=1) == 3)
         corners = corners[cells][on_side[cells]].reshape(-1, 3, 3)[..., [0, 2]]
-    corners = np.concatenate(COMM.allgather(corners[..., :2])).reshape(-1, 2)
-    width, height = np.ptp(corners, axis=0)
+    return cells, np.concatenate(COMM.allgather(corners[..., :2]))
+
+
+def cell_map(axes: Any, mesh: dolfinx.mesh.Mesh, expression: Any, **style: Any) -> Any:
+    """Colour the cells by a scalar UFL expression; of a 3D mesh, the side y = 0. Collective."""
+    cells, corners = _triangles(mesh)
+    values = np.concatenate(COMM.allgather(at_midpoints(ufl.as_ufl(expression), mesh)[cells]))
+    triangles = np.arange(3 * len(corners)).reshape(-1, 3)
+    axes.set_aspect("equal")
+    axes.margins(0)
+    return axes.tripcolor(*corners.reshape(-1, 2).T, triangles, facecolors=values, **style)
+
+
+def outline(axes: Any, mesh: dolfinx.mesh.Mesh, chosen: np.ndarray, **style: Any) -> None:
+    """Draw a line around some local cells. Collective."""
+    cells, corners = _triangles(mesh)
+    corners = corners[np.concatenate(COMM.allgather(np.isin(cells, chosen)))] @ [1, 1j]
+    edges = np.sort(corners[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+    edges, counts = np.unique(edges, axis=0, return_counts=True)
+    line = np.pad(edges[counts == 1], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+    axes.plot(line.real, line.imag, **style)
+
+
+def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: Any) -> None:
+    """Draw a `cell_map` for each of some expressions, side by side. Collective."""
+    width, height = np.ptp(_triangles(mesh)[1], axis=(0, 1))
     size = 5.2 * len(panels), 4.2 * height / width + 0.9
     figure = matplotlib.figure.Figure(size, layout="compressed")
     for number, (title, expression) in enumerate(panels.items(), start=1):
-        values = np.concatenate(COMM.allgather(at_midpoints(ufl.as_ufl(expression), mesh)[cells]))
-        axes = figure.add_subplot(1, len(panels), number, title=title, aspect="equal")
-        triangles = np.arange(len(corners)).reshape(-1, 3)
-        figure.colorbar(axes.tripcolor(*corners.T, triangles, facecolors=values, **style))
-        axes.margins(0)
+        axes = figure.add_subplot(1, len(panels), number, title=title)
+        figure.colorbar(cell_map(axes, mesh, expression, **style))
     save(figure, path)

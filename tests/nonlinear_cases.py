@@ -1,5 +1,6 @@
 """Nonlinear problems, each stated once, to be solved by DOLFINx and by us."""
 
+import itertools
 from dataclasses import dataclass, field
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from support import box, rough
 import felod_dolfinx as felod
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+NUMBERS = itertools.count()  # DOLFINx leaves its options in PETSc's database
 
 
 def ball(radius, centre=(0.5, 0.5, 0.5)):
@@ -61,7 +63,7 @@ class Case:
             self.u,
             bcs=self.bcs,
             petsc_options=options | {"snes_error_if_not_converged": True},
-            petsc_options_prefix="theirs_",
+            petsc_options_prefix=f"theirs{next(NUMBERS)}_",
         )
 
     def norm(self, values):

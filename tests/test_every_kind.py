@@ -15,8 +15,9 @@ from support import ROOT, launch, quiet
 
 #: What states a problem, reads data or reports a fault. None takes a problem or a solution.
 NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
-    InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh VolumeProblem Well
-    coarse_cell_function lognormal_field read_deck read_grid read_mesh read_scenarios"""
+    InputError LinearProblem MeshFile NonlinearProblem Region Solution SolverError TwoScaleMesh
+    VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
+    read_scenarios"""
 #: The members of one class alone: FELOD's UFL forms, and the matrix in the entry ReferenceSolver.
 OWN_MEMBERS = {".forms", ".matrix"}
 

@@ -67,6 +67,14 @@ CHECKS = {
     "plate": lambda out: (
         abs(number_after("at the hole:", out) / number_after("fine solution:", out) - 1) < 0.01
     ),
+    "plasticity": lambda out: (
+        number_after("from DOLFINx's:", out) < 0.002
+        and number_after("that stays:", out) > 0.1
+        and number_after("nonlinear in", out) < 30
+    ),
+    "forchheimer": lambda out: (
+        number_after("from the closed form:", out) < 0.002 and number_after("reaches", out) < 30
+    ),
     "heat_sink": lambda out: number_after("Largest relative error:", out) < 0.01,
     "transient": lambda out: (
         abs(figures(out, ["0.01"])[0][0] / figures(out, ["0.01"])[0][1] - 1) < 0.01

@@ -143,10 +143,13 @@ class Check:
             step: A further demand, for a solve that may be one of a time loop.
         """
         system = self.system
+        in_energy = np.inf
         for iterate in system.iterates(load, system.started(load, start), self._most):
             bound = self._bound(iterate)
             noise = _ROUND_OFF**2 * system.dot(iterate.values**2, self._diagonal)[0]
-            if bound <= max((tolerance / _SAFETY) ** 2 * abs(iterate.energy[0]), noise):
+            # The whole test costs several products, so it waits until it may pass.
+            at_most = min((tolerance / _SAFETY) ** 2 * abs(iterate.energy[0]), 2 * in_energy**2)
+            if bound <= max(at_most, noise):
                 values = system.without_null_space(iterate.values)
                 image = system.apply(values)
                 size = float(np.sqrt(abs(system.dot(values, image)[0])))

@@ -6,6 +6,8 @@ from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
+_CHUNK = 2**12  # entries of each function that fit the cache together
+
 
 class Span:
     """Functions W with no fixed values and Wᵀ A W = I, as Fischer keeps them.
@@ -55,5 +57,7 @@ class Span:
 
     def keep(self, axes: Array) -> None:
         """Replace W by W Q, for a Q with orthonormal columns."""
-        self._rows[: axes.shape[1]] = axes[: self.count].T @ self._rows[: self.count]
+        for start in range(0, self._rows.shape[1], _CHUNK):
+            part = self._rows[: self.count, start : start + _CHUNK]
+            part[: axes.shape[1]] = axes[: self.count].T @ part
         self.count = axes.shape[1]

@@ -126,8 +126,8 @@ class CellTable(Selectable):
             chosen = self.incidence @ (self.incidence.T @ chosen)
         return chosen
 
-    def cell_mask(self, local_cells: npt.ArrayLike) -> Array:
-        """Return the mask of the cells that any rank names by a local index of `source`."""
+    def checked_cells(self, local_cells: npt.ArrayLike) -> Array:
+        """Return local indices of `source` as an array, if that is what they are."""
         with on_all_ranks(self.comm):
             cells, count = np.asarray(local_cells), len(self.from_local)
             whole = cells.dtype.kind in "iu" and ((cells >= 0) & (cells < count)).all()
@@ -136,7 +136,11 @@ class CellTable(Selectable):
                     "Cell indices must be whole numbers below this rank's count of cells "
                     f"({count}), as dolfinx.mesh.locate_entities returns them."
                 )
+        return cells.astype(int)
+
+    def cell_mask(self, local_cells: npt.ArrayLike) -> Array:
+        """Return the mask of the cells that any rank names by a local index of `source`."""
         mask = np.zeros(len(self), dtype=bool)
-        mask[self.from_local[cells.astype(int)]] = True
+        mask[self.from_local[self.checked_cells(local_cells)]] = True
         self.comm.Allreduce(MPI.IN_PLACE, mask, op=MPI.LOR)
         return mask

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -19,6 +20,7 @@ from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.mesh.coarse import CoarseMesh
+from felod_dolfinx.mesh.regions import Region, RegionLike, listed_cells, marked, select_cells
 from felod_dolfinx.runtime.arrays import Array, Sparse, components, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 from felod_dolfinx.runtime.parallel import bounding_box, on_all_ranks, own_communicator
@@ -175,9 +177,23 @@ class Cover(CellTable):
 
     def with_midpoints(self, test: Callable[[Array], Array]) -> Array:
         """Return the mask of the cells with any fine cell whose midpoint passes a test."""
+        return self.cell_mask(np.flatnonzero(test(self._midpoints())))
+
+    def _midpoints(self) -> Array:
         nodes, columns = self._corner_nodes[: self.cell_index.owned], self.bounds.shape[1]
-        midpoints = simplex.midpoints(self.source.geometry.x, nodes)[:columns].T
-        return self.cell_mask(np.flatnonzero(test(midpoints)))
+        return simplex.midpoints(self.source.geometry.x, nodes)[:columns].T
+
+    def chosen_fine_cells(self, region: RegionLike) -> Array:
+        """Return the mask of the local fine cells that a `fine_region` names. Collective."""
+        if isinstance(region, Region):
+            return select_cells(self, region)[self.from_local]  # type: ignore[no-any-return]
+        if callable(region):
+            cells: Any = np.flatnonzero(marked(self, region, self._midpoints(), "fine_region"))
+        else:
+            cells = listed_cells(self, region)
+        mask = np.zeros(self.cell_index.size, dtype=bool)
+        mask[self.checked_cells(cells)] = True
+        return self.cell_index.anywhere(mask)
 
     def _near(self, start: Array, end: Array) -> Array:
         """Return the owned fine cells whose boxes a segment or a point touches."""

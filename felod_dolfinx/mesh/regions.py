@@ -107,6 +107,13 @@ def tagged(coarse: CellTable, where: object, dim: int, name: str) -> Array | Non
     return entities
 
 
+def listed_cells(coarse: CellTable, region: object) -> Any:
+    """Return the local cells of a `fine_region` that is tags, indices or None. Collective."""
+    if (cells := tagged(coarse, region, coarse.dim, "fine_region")) is not None:
+        return cells
+    return [] if region is None else region
+
+
 def select_cells(coarse: CellTable, region: RegionLike) -> Array:
     """Return the mask of the cells that any form of `fine_region` names. Collective."""
     if isinstance(region, Region):
@@ -114,9 +121,7 @@ def select_cells(coarse: CellTable, region: RegionLike) -> Array:
     elif callable(region):
         mask = coarse.with_midpoints(lambda x: marked(coarse, region, x, "fine_region"))
     else:
-        cells = tagged(coarse, region, coarse.dim, "fine_region")
-        listed: Any = [] if region is None else region
-        mask = coarse.cell_mask(listed if cells is None else cells)
+        mask = coarse.cell_mask(listed_cells(coarse, region))
     if len(set(coarse.comm.allgather(np.packbits(mask).tobytes()))) > 1:
         raise InputError(
             "fine_region differs between the ranks. Give all the same wells or marker."

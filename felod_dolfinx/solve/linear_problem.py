@@ -84,8 +84,9 @@ class LinearProblem(Door):
             mesh that covers the domain. Neither need fit the mesh. Default: chosen from its size.
             With neither this nor `layers`, large problems take the compact basis.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
-            indices, or ``(cell_tags, value)``. It has each coarse cell with a chosen fine one.
-            A change of a in there is assembled there alone, and needs no new corrector.
+            indices, or ``(cell_tags, value)``. It has the chosen fine cells with their neighbours,
+            or on wide patches their coarse cells. A change of a in there needs no new corrector,
+            and is assembled there alone.
         layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
             plain method, with no check. Default: 2, and in 2D more for a high contrast.
         tolerance: The relative energy error against the fine solution to iterate to.

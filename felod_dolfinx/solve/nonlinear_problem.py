@@ -31,7 +31,6 @@ from felod_dolfinx.runtime.exceptions import (
     warn,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
-from felod_dolfinx.solve.form.costs import SMALL
 from felod_dolfinx.solve.form.fine import Outcome
 from felod_dolfinx.solve.nonlinear.whole import WholeNewton
 
@@ -40,9 +39,9 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.mesh.regions import RegionLike
     from felod_dolfinx.solve.nonlinear.local import LocalNewton
 
-#: Unasked, it looks for Ω₁ once the unknowns of all its solves add up to this. A search that fails
-#: then costs little beside them.
-_WORTH_A_SEARCH = 150_000
+#: Unasked, it looks for Ω₁ once a factor for each solve so far has this cost, in the unit of
+#: `Costs`. A search that fails then takes little time beside those solves.
+_WORTH_A_SEARCH = 6e8
 #: The options of solvers that need not run.
 _OF_OTHER_SOLVERS = ("patch", "coarse", "reference", "mat", "pc", "sub", "mg", "fieldsplit")
 
@@ -76,8 +75,8 @@ class NonlinearProblem:
         u: The function in F, with the start of each solve and then its result.
         bcs: Dirichlet conditions. Later changes to this list count.
         J: The tangent. Default: the derivative of F. In Ω₁ it need not be symmetric.
-        fine_region: Ω₁ at first, as for `LinearProblem`. Default: the problem finds it, unless it
-            is too small to gain by that and none of the next three arguments is given.
+        fine_region: Ω₁ at first, in any form that `LinearProblem` takes. Default: the problem finds
+            it, unless it is too small to gain and none of the next three arguments is given.
         coarse: As for `LinearProblem`. This or `layers` asks for the basis on wide patches.
         layers: The rings of coarse cells around each cluster. The result is checked all the same.
         tolerance: The relative energy error against the fine solution. Default: 0.01.
@@ -245,24 +244,17 @@ class NonlinearProblem:
         return outcome
 
     def _why_not_yet(self) -> str | None:
-        dofmap = self._statement.space.dofmap
-        unknowns = dofmap.index_map.size_global * dofmap.bs
-        if self._is_asked or (unknowns >= SMALL and self._solves * unknowns >= _WORTH_A_SEARCH):
+        costs = self._whole.costs
+        has_paid = costs.flops > 0 and self._solves * costs.factorisation >= _WORTH_A_SEARCH
+        if self._is_asked or has_paid:
             return None
         return "the problem is too small to gain by a region"
 
     def _local_newton(
         self, fine_region: RegionLike, coarse: CoarseLike, layers: int | None
     ) -> LocalNewton:
-        from felod_dolfinx.mesh.cover import Cover
-        from felod_dolfinx.mesh.regions import select_cells
         from felod_dolfinx.solve.nonlinear.kept import KeptTangent
         from felod_dolfinx.solve.nonlinear.local import LocalNewton
 
-        statement = self._statement
-        cells = np.zeros(len(statement.space.mesh.geometry.dofmaps[0]), dtype=bool)
-        if fine_region is not None:
-            cover = Cover(statement.space, coarse)
-            cells = select_cells(cover, fine_region)[cover.from_local]
-        kept = KeptTangent(statement, self._options, coarse, layers)
-        return LocalNewton(statement, self._whole, kept, cells)
+        kept = KeptTangent(self._statement, self._options, coarse, layers)
+        return LocalNewton(self._statement, self._whole, kept, fine_region, coarse)

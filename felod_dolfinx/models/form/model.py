@@ -62,11 +62,6 @@ class UserForm:
         self.blank = dolfinx.fem.Function(space)
         self._loads = _source_and_rest(statement, parts_load)
 
-    @property
-    def fine_cells(self) -> Array:
-        """The mask of the local cells of the mesh that are in Ω₁. Not collective."""
-        return self.inside[self.cover.from_local]  # type: ignore[no-any-return]
-
     def fixed(self) -> Array:
         """Return the mask of the local unknowns that the conditions fix."""
         return self.cover.dofs.anywhere(self.statement.fixed())

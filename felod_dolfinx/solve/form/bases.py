@@ -89,13 +89,12 @@ class Bases:
         from felod_dolfinx.solve.form.compact import CompactSolver
 
         null_space = self._present_null_space()
-        has_region = self._arguments["fine_region"] is not None
-        if has_region and null_space is not None:
+        region = self._arguments["fine_region"]
+        if region is not None and null_space is not None:
             self.tries_compact = False
             return None
         if self._compact is None:
-            cells = self.wide().form.fine_cells if has_region else None
-            self._compact = CompactSolver(self._statement, null_space, self._options, cells)
+            self._compact = CompactSolver(self._statement, null_space, self._options, region)
         try:
             return work(self._compact)
         except (Stalled, SolverError, IndefiniteError):  # the other solvers tell what is wrong

@@ -11,6 +11,7 @@ import numpy as np
 
 from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
 from felod_dolfinx.runtime.arrays import Array
@@ -21,6 +22,7 @@ from felod_dolfinx.solve.form.compact_offline import Offline
 from felod_dolfinx.solve.form.kept import KeptMatrix, Prepared
 from felod_dolfinx.solve.form.loop import KeptData, Loop
 from felod_dolfinx.solve.form.values import Values
+from felod_dolfinx.solve.region.cells import Cells
 from felod_dolfinx.solve.region.changes import Changes
 from felod_dolfinx.solve.region.part import Part
 from felod_dolfinx.solve.region.responses import Responses
@@ -33,7 +35,7 @@ class CompactSolver:
         statement: The problem.
         nullspace: As for `LinearProblem`.
         options: The PETSc options.
-        cells: The mask of the local cells of Ω₁, if there is one. It excludes a null space.
+        fine_region: As for `LinearProblem`. It excludes a null space.
 
     Note:
         The constructor and the methods are collective, except where they say otherwise.
@@ -44,10 +46,10 @@ class CompactSolver:
         statement: Statement,
         nullspace: NullSpaceLike,
         options: PetscOptions,
-        cells: Array | None = None,
+        fine_region: RegionLike,
     ) -> None:
         self._statement = statement
-        self._cells = cells
+        self._cells = None if fine_region is None else Cells(statement).named(fine_region)
         self._kept = KeptMatrix(statement, nullspace, Offline(statement, options))
         self._data = KeptData[tuple[Array, Array]](statement, self._kept.dofs)
         self._loop = Loop(statement, lambda owned: owned)

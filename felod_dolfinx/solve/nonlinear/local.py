@@ -11,7 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.linalg.checked import LARGEST, LEAST_STEP, Check, Stalled
+from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -20,10 +22,11 @@ from felod_dolfinx.solve.form.fine import Outcome
 from felod_dolfinx.solve.form.kept import Prepared
 from felod_dolfinx.solve.form.loop import States
 from felod_dolfinx.solve.nonlinear.correction import Correction, corrections
-from felod_dolfinx.solve.nonlinear.growth import Growth
+from felod_dolfinx.solve.nonlinear.growth import grown
 from felod_dolfinx.solve.nonlinear.kept import KeptTangent
 from felod_dolfinx.solve.nonlinear.model import LocalModel
 from felod_dolfinx.solve.nonlinear.whole import WholeNewton
+from felod_dolfinx.solve.region.cells import Cells
 from felod_dolfinx.solve.region.part import Part
 from felod_dolfinx.solve.region.responses import Responses
 
@@ -82,10 +85,10 @@ class LocalNewton:
         statement: The problem.
         whole: DOLFINx's objects, whose SNES has the user's settings.
         kept: Gives K.
-        cells: The mask of the local cells of Ω₁ at first.
+        fine_region, coarse: As for `NonlinearProblem`.
 
     Attributes:
-        cells: That mask now.
+        cells: The mask of the local cells of Ω₁.
     """
 
     _prepared: Prepared
@@ -94,14 +97,19 @@ class LocalNewton:
     _check: Check
 
     def __init__(
-        self, statement: Statement, whole: WholeNewton, kept: KeptTangent, cells: Array
+        self,
+        statement: Statement,
+        whole: WholeNewton,
+        kept: KeptTangent,
+        fine_region: RegionLike,
+        coarse: CoarseLike,
     ) -> None:
-        self.cells = cells
         self.kept = kept
         self._statement = statement
         self._whole = whole
         self._is_ready = False
-        self._growth = Growth(statement)
+        self._mesh = Cells(statement)
+        self.cells = self._mesh.named(fine_region, coarse)
         self._states = States(statement.comm, lambda: statement.states(but_u=True))
 
     @one_blas_thread()
@@ -230,7 +238,7 @@ class LocalNewton:
 
     def _tried(self) -> Check:
         """Return the check whose λ holds for the present Ω₁."""
-        if self._growth.share(self.cells) == 0:
+        if self._mesh.share(self.cells) == 0:
             return self._prepared.check
         return self._model.space.check(self._model.tangent)
 
@@ -246,13 +254,13 @@ class LocalNewton:
 
     def _grow(self, goal: _Goal, defect: Array, nonlinear: Array, effect: float | None) -> bool:
         """Take in all of a defect, or else its strong part if that halves a given effect."""
-        growth, old = self._growth, self._model
-        cells = growth.grown(self.cells, nonlinear)
+        mesh, old = self._mesh, self._model
+        cells = grown(mesh, self.cells, nonlinear)
         if cells is None and effect is not None:
             diagonal = self._prepared.operator.diagonal[:, None]
             strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-            cells = growth.grown(self.cells, strength >= _STRONG * self._check.peak(strength))
-            if cells is not None and self._effect(defect * ~growth.unknowns(cells))[0] > effect / 2:
+            cells = grown(mesh, self.cells, strength >= _STRONG * self._check.peak(strength))
+            if cells is not None and self._effect(defect * ~mesh.unknowns(cells))[0] > effect / 2:
                 cells = None
         if cells is None:
             return False
@@ -267,6 +275,6 @@ class LocalNewton:
         model = self._model
         model.space.remember(model.values - goal.start)
         self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, goal.steps)
-        reason = f"the problem is nonlinear in {self._growth.share(self.cells):.1%} of the cells"
+        reason = f"the problem is nonlinear in {self._mesh.share(self.cells):.1%} of the cells"
         patches = self.kept.matrix.builder.new_patches()
         return Outcome("multiscale", self.kept.method, reason, error, goal.steps, patches=patches)

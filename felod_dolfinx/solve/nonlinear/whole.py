@@ -80,12 +80,6 @@ def _with_direct_solver(given: SolverOptions, statement: Statement, kind: Any) -
     defaults = general_factor(statement.comm.size, is_singular=False)
     if statement.P is not None:
         del defaults["ksp_type"]
-    if not statement.why_not_nodal():
-        dofmap, space = statement.space.dofmap, statement.space
-        per_row = 3**space.mesh.topology.dim * dofmap.bs
-        entries = per_row * dofmap.index_map.size_global * dofmap.bs
-        if Costs.of(statement.comm, space, entries).wants_cheap_ordering:
-            defaults["mat_mumps_icntl_7"] = 2
     return given.with_defaults(defaults)
 
 
@@ -95,6 +89,7 @@ class WholeNewton(Owner):
     Attributes:
         snes: Its solver.
         options: What that was set up with.
+        costs: Those of a factor of its tangent.
     """
 
     def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
@@ -113,6 +108,12 @@ class WholeNewton(Owner):
         with ksps.reporting(NAME), self.options.in_database():
             super().__init__(statement, make, reads_options=True)
         self.snes = self._problem.solver
+        self.costs = Costs(0.0)
+        if not statement.why_not_nodal():
+            entries = self.A.getInfo()["nz_allocated"]
+            self.costs = Costs.of(self.comm, statement.space, entries)
+        if self.costs.flops and self.costs.wants_cheap_ordering:
+            self.options = self.options.with_defaults({"mat_mumps_icntl_7": 2})
         self._callbacks = self._present_callbacks()
         self._has_solved = self._has_tangent = False
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.checked import Check
-from felod_dolfinx.runtime.arrays import scrambled
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.region.system import Changed, RegionSpace
 
@@ -24,6 +23,9 @@ class Changes:
         self._space = space
         self._part = part = space.part
         self._beyond = part.terms.read_beyond(part.cells, part.statement.given_form)
+        self._rows = np.flatnonzero(
+            part.mesh.unknowns(part.cells) & (space.trial[: part.kept.diagonal.size] != 0)
+        )
         self.system = Changed(space, part.weakened(1.0))
         self.is_changed = False
         self._check: Check | None = None
@@ -51,9 +53,9 @@ class Changes:
     def _is_sound(self, change: BlockMatrix) -> bool:
         """Tell whether this rank's rows of Δ are finite and symmetric, and leave a diagonal."""
         kept, n = self._part.kept, len(change.size)
-        x = scrambled(np.arange(kept.columns.owned * n) ** 2).reshape(-1, n)
+        x = self._space.trial[: kept.columns.owned * n].reshape(-1, n)
         excess = change.times(x) - change.transposed_times(x)
-        rows = np.flatnonzero(self._part.unknowns)
+        rows = self._rows
         before = np.abs(self._space.diagonal[rows]).clip(np.abs(kept.diagonal.ravel()[rows]))
         added = change.diagonal.ravel()[rows]
         is_symmetric = np.abs(excess.ravel()[rows]) <= 1e-11 * (before + np.abs(added))

@@ -3,22 +3,14 @@
 from dataclasses import replace
 
 import dolfinx
-import numpy as np
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.solve.form.kept import Assembler
-
-
-def unknowns_of(dofmap: dolfinx.fem.DofMap, nodes: LocalIndex, cells: Array) -> Array:
-    """Turn a mask of local cells into that of their owned unknowns, as a column. Collective."""
-    mask = np.zeros(nodes.size, dtype=bool)
-    mask[dofmap.list[cells]] = True
-    return nodes.anywhere(mask)[: nodes.owned].repeat(dofmap.bs)[:, None]
+from felod_dolfinx.solve.region.cells import Cells
 
 
 class Part:
@@ -34,7 +26,7 @@ class Part:
         terms: Those of the whole form.
         form: Those in Ω₁.
         kept: K₁.
-        unknowns: The mask of the owned unknowns of those cells, as a column.
+        mesh: All cells.
     """
 
     def __init__(self, statement: Statement, cells: Array, values: Snapshot, scale: float) -> None:
@@ -48,9 +40,7 @@ class Part:
         self._assembler = Assembler(statement, self.form)
         with values.restored():
             self.kept = self._assembler.matrix(self.form).divided(scale)
-        dofmap = statement.space.dofmap
-        index = LocalIndex.of_map(self.comm, dofmap.index_map)
-        self.unknowns = unknowns_of(dofmap, index, cells)
+        self.mesh = Cells(statement)
 
     def change(self, form: dolfinx.fem.Form) -> BlockMatrix:
         """Return Δ = A₁ - K₁, for the present matrix A₁ of some terms in Ω₁."""

@@ -2,9 +2,9 @@
 
 The compact basis has far too many functions for a factor in every step. But what happens in Ω₁
 reaches the rest only through Γ, and in few ways. So the coarse functions W here are the multiscale
-solutions that the steps so far have needed, cut off at Γ. With Wᵀ K W = I, the matrix is
+solutions that the steps so far have needed, cut off near Γ. With Wᵀ K W = I, the matrix is
 
-    [ K_II + Δ   K_IE W ]      I: the free unknowns of Ω₁,
+    [ K_II + Δ   K_IE W ]      I: the free unknowns in and around Ω₁,
     [ Wᵀ K_EI    I      ],     E: the other free ones.
 """
 
@@ -24,6 +24,9 @@ from felod_dolfinx.solve.region.system import RegionSpace
 _ROOM, _KEPT = 32, 20
 #: So many of those go on to a larger Ω₁.
 _INHERITED = 6
+#: By the dimension, the layers of cells around Ω₁ whose unknowns are in I too. A stiff grain that
+#: Γ cuts is then solved whole, and λ stays that of K.
+_RIM = {1: 4, 2: 4, 3: 1}
 
 
 class Responses(RegionSpace):
@@ -52,8 +55,9 @@ class Responses(RegionSpace):
         self.unit = abs(kept.scale)
         self._prepared = prepared
         self._symmetric = symmetric
-        self._outside = kept.free & ~part.unknowns
-        self.rows = np.flatnonzero(kept.free & part.unknowns)
+        inside = part.mesh.unknowns(part.mesh.widened(part.cells, _RIM[part.mesh.dim]))
+        self._outside = kept.free & ~inside
+        self.rows = np.flatnonzero(kept.free & inside)
         self._span = Span(kept, len(kept.free), _ROOM)
         self._results: list[Array] = []
 
@@ -64,12 +68,14 @@ class Responses(RegionSpace):
         inner, entries = places_of(kept.matrix, numbers)
         self._inner = kept.matrix.blocks.ravel()[entries]
         changed, self._changed = places_of(part.kept, numbers)
-        # Only the unknowns on Γ meet the coarse functions.
-        self._rim = self.rows[kept.apply(self.trial * self._outside)[self.rows, 0] != 0]
-        self._border = np.zeros((len(self._rim), _ROOM))
+        # Only the outermost unknowns meet the coarse functions.
+        self._outermost = self.rows[kept.apply(self.trial * self._outside)[self.rows, 0] != 0]
+        self._border = np.zeros((len(self._outermost), _ROOM))
         coarse = ranges[-1] + np.arange(_ROOM)
         self._own_coarse = coarse[: _ROOM * (comm.rank == self._last)]
-        border = Places(numbers[self._rim].repeat(_ROOM), np.tile(coarse, len(self._rim)))
+        border = Places(
+            numbers[self._outermost].repeat(_ROOM), np.tile(coarse, len(self._outermost))
+        )
         corner = Places(self._own_coarse, self._own_coarse)
         self._places = [inner, changed, border, Places(*border[::-1]), corner]
         self.matrix = self.new_matrix()
@@ -130,7 +136,7 @@ class Responses(RegionSpace):
         if self._span.count == _ROOM:
             self._keep_results()
         if (new := self._span.add(values * self._outside)) is not None:
-            self._border[:, self._span.count - 1] = self.kept.apply(new)[self._rim, 0]
+            self._border[:, self._span.count - 1] = self.kept.apply(new)[self._outermost, 0]
             self._held = None
 
     def remember(self, values: Array) -> None:

@@ -37,8 +37,8 @@ class WideSpace(RegionSpace):
     def __init__(self, solver: Solver, check_of_kept: Callable[[], Check]) -> None:
         model = cast(FormModel, solver.model)
         parts, comm = model.decomposition, model.comm
-        form = model.problem
-        self.part = Part(form.statement, form.fine_cells, model.values, model.sign)
+        cells = model.inside[model.cover.from_local]
+        self.part = Part(model.problem.statement, cells, model.values, model.sign)
         self.kept = self._levels = solver.two_level
         self.diagonal = self._levels.diagonal
         self.trial = model.irregular()

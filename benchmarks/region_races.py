@@ -1,0 +1,50 @@
+"""The part of run.py that races problems which change in Ω₁ alone."""
+
+import argparse
+
+from launching import Rows, measure, ratio
+
+
+def newton(_: argparse.Namespace) -> Rows:
+    """40 load steps of a body that softens in 1% of its volume, beside DOLFINx's Newton method."""
+    rows = []
+    for name in ("plate", "block"):
+        found = measure("regions.py", "newton", name=name)
+        ours = found["runs"]["Ω₁ given"][0]
+        for method, (seconds, steps, strain, energy) in found["runs"].items():
+            row = {"problem": name} | ratio(method, seconds, ours, "≥ 10" * (method == "LU"))
+            rows.append(row | {"Newton steps": steps, "strain error": strain, "energy": energy})
+        rows.append({"problem": name, "what": "linear", "strain error": found["linear"]})
+    return rows
+
+
+def everywhere(_: argparse.Namespace) -> Rows:
+    """Bodies that soften everywhere ÷ DOLFINx with the same options."""
+    rows = []
+    cases = [("plate", 400, 1, False), ("plate", 400, 1, True), ("plate", 128, 10, False)]
+    for name, cells, steps, given in [*cases, ("plate", 32, 40, False), ("block", 20, 1, False)]:
+        found = measure(
+            "regions.py", "everywhere", name=name, cells=cells, steps=steps, given=given
+        )
+        what = f"{name}, {cells} cells wide, {steps} steps" + ", Ω₁ given" * given
+        rows.append(
+            ratio(what, found["ours"], found["theirs"], "≤ 1.2") | {"error": found["error"]}
+        )
+    return rows
+
+
+def design(_: argparse.Namespace) -> Rows:
+    """Assembly, a new factor by MUMPS and a solve ÷ the median change of a inside Ω₁."""
+    rows, both = [], ["growing", "random"]
+    for name, layers, loops in (
+        ("plate", None, both),
+        ("plate", 2, both[1:]),
+        ("block", None, both[1:]),
+    ):
+        for loop, found in measure(
+            "regions.py", "design", name=name, layers=layers, loops=loops
+        ).items():
+            what = f"{name}, {loop} holes, " + ("checked" if layers is None else "plain")
+            row = ratio(what, found.pop("MUMPS"), found.pop("change"), "≥ 20")
+            rows.append(row | found)
+    return rows
