@@ -4,6 +4,17 @@ import argparse
 
 from launching import Rows, measure, ratio
 
+#: The body, its cells along a side, the load steps, the last load, and whether Ω₁ is given.
+_EVERYWHERE = [
+    ("plate", 400, 1, 0.5, False),
+    ("plate", 400, 1, 0.5, True),
+    ("plate", 400, 4, 0.2, False),
+    ("plate", 128, 1, 0.5, True),
+    ("plate", 128, 10, 0.5, False),
+    ("plate", 32, 40, 0.5, False),
+    ("block", 20, 1, 0.5, False),
+]
+
 
 def newton(_: argparse.Namespace) -> Rows:
     """40 load steps of a body that softens in 1% of its volume, beside DOLFINx's Newton method."""
@@ -21,15 +32,12 @@ def newton(_: argparse.Namespace) -> Rows:
 def everywhere(_: argparse.Namespace) -> Rows:
     """Bodies that soften everywhere ÷ DOLFINx with the same options."""
     rows = []
-    cases = [("plate", 400, 1, False), ("plate", 400, 1, True), ("plate", 128, 10, False)]
-    for name, cells, steps, given in [*cases, ("plate", 32, 40, False), ("block", 20, 1, False)]:
+    for name, cells, loads, last, given in _EVERYWHERE:
         found = measure(
-            "regions.py", "everywhere", name=name, cells=cells, steps=steps, given=given
+            "regions.py", "everywhere", name=name, cells=cells, loads=loads, last=last, given=given
         )
-        what = f"{name}, {cells} cells wide, {steps} steps" + ", Ω₁ given" * given
-        rows.append(
-            ratio(what, found["ours"], found["theirs"], "≤ 1.2") | {"error": found["error"]}
-        )
+        what = f"{name}, {cells} cells wide, {loads} load steps to {last}" + ", Ω₁ given" * given
+        rows.append(ratio(what, found.pop("ours"), found.pop("theirs"), "≤ 1.2") | found)
     return rows
 
 

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,8 +20,10 @@ from structures import Structure, structure
 
 import felod_dolfinx as felod
 
-_STEPS, _DESIGNS = 40, 30
-_SMALL = {"plate": 100, "block": 16}
+#: The load at each step, over the whole.
+_SHARES = np.arange(1, 41) / 40
+_DESIGNS = 30
+_SMALL = {"plate": 240, "block": 18}
 #: The strain at which the zone softens.
 _STRAIN = {"plate": 0.3, "block": 0.1}
 _MIDDLE = 0.51  # off the middle of the block, so that its zone is seven cells wide
@@ -97,13 +99,12 @@ class _Softening:
             petsc_options_prefix=f"rival{next(_RIVALS)}_",
         )
 
-    def run(self, make: Callable[[], Any], steps: int = _STEPS) -> dict[str, Any]:
+    def run(self, make: Callable[[], Any], shares: Iterable[float] = _SHARES) -> dict[str, Any]:
         """Return the seconds with the constructor, Newton's steps, and u after each load step."""
         self.u.x.array[:] = 0.0
         seconds, problem = timed(make)
         counts, history = [], []
-        for step in range(1, steps + 1):
-            self.share.value = step / _STEPS
+        for self.share.value in shares:
             seconds += timed(problem.solve)[0]
             counts.append(problem.solver.getIterationNumber())
             history.append(self.u.x.array.copy())
@@ -130,13 +131,13 @@ class _Softening:
 def _warmed(name: str, everywhere: bool = False, cells: int | None = None) -> _Softening:
     """Return a problem whose forms and kernels are loaded, as they are from the second use on."""
     small = _Softening.of(name, _SMALL[name])
-    small.run(lambda: small.ours(tolerance=0.01), 2)
+    small.run(lambda: small.ours(fine_region=_zone(small.u.ufl_shape[0])), _SHARES[:2])
     return _Softening.of(name, cells, everywhere)
 
 
 def _per_step(case: _Softening, options: dict[str, Any]) -> tuple[float, float]:
     """Return the seconds of DOLFINx's constructor with one Newton step, and of a further step."""
-    case.u.x.array[:], case.share.value = 0.0, 1 / _STEPS
+    case.u.x.array[:], case.share.value = 0.0, _SHARES[0]
     start, marks = time.perf_counter(), []
     problem = case.theirs(options | {"snes_max_it": 2, "snes_convergence_test": "skip"})
     problem.solver.setMonitor(lambda *_: marks.append(time.perf_counter() - start))
@@ -180,14 +181,16 @@ def newton(name: str) -> dict[str, Any]:
     }
 
 
-def everywhere(name: str, cells: int, steps: int, given: bool) -> dict[str, Any]:
-    """Take some load steps of a body that softens everywhere, with the same options."""
+def everywhere(name: str, cells: int, loads: int, last: float, given: bool) -> dict[str, Any]:
+    """Take a body that softens everywhere to a share of the load, with the same options."""
     case = _warmed(name, True, cells)
     region = _zone(case.u.ufl_shape[0]) if given else None
-    theirs = case.run(lambda: case.theirs(_MUMPS), steps)
-    ours = case.run(lambda: case.ours(fine_region=region), steps)
+    shares = np.arange(1, loads + 1) / loads * last
+    theirs = case.run(lambda: case.theirs(_MUMPS), shares)
+    ours = case.run(lambda: case.ours(fine_region=region), shares)
     error = case.errors(ours["history"], theirs["history"])[1]
-    return {"ours": ours["seconds"], "theirs": theirs["seconds"], "error": error}
+    steps = [ours["steps"], theirs["steps"]]
+    return {"ours": ours["seconds"], "theirs": theirs["seconds"], "steps": steps, "error": error}
 
 
 def design(name: str, layers: int | None, loops: list[str]) -> dict[str, Any]:

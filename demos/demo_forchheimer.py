@@ -21,16 +21,16 @@ from drawing import options, save, say, table
 import felod_dolfinx as felod
 
 given = options(__doc__)
-count = 400 if given.full else 200
-bore, reach, thickness, conductivity, beta = 0.1, 300.0, 10.0, 2e-3, 120.0
+count = 1000 if given.full else 400
+bore, reach, thickness, conductivity, beta = 0.1, 1000.0, 10.0, 2e-3, 120.0
 rates = np.linspace(0.02, 0.1, 5)
 
 # Step 1: the mesh. A rectangle is bent around the well, with its cells finer towards it.
-mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, count, count // 3)
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, count, count // 5)
 wall = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 0))
 rim = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[0], 1))
 outwards, angle = mesh.geometry.x[:, 0].copy(), np.pi / 2 * mesh.geometry.x[:, 1]
-distance = (bore**0.25 + (reach**0.25 - bore**0.25) * outwards) ** 4
+distance = (np.cbrt(bore) + (np.cbrt(reach) - np.cbrt(bore)) * outwards) ** 3
 mesh.geometry.x[:, :2] = distance[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
 # Step 2: the residual. Solved for q, the law is q = -2 K ∇h / (1 + √(1 + 4 β K |∇h|)).

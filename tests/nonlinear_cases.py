@@ -115,13 +115,8 @@ def diffusion(mesh, zone, coefficient=rough, degree=1, **values):
     F += (inside * c["wind"] * around - c["f"]) * v * dx
     F -= ufl.conditional(x[0] > 1 - 1e-9, c["flux"], 0.0) * v * ufl.ds(degree=degree)
     bcs = [side(space, 0, c["left"])] + [side(space, 1, c["right"])] * (given["right"] is not None)
-    return Case(
-        ufl.Form([each.reconstruct(c["unit"] * each.integrand()) for each in F.integrals()]),
-        u,
-        bcs,
-        k * ufl.grad(u) ** 2 * dx,
-        c,
-    )
+    F = ufl.Form([each.reconstruct(c["unit"] * each.integrand()) for each in F.integrals()])
+    return Case(F, u, bcs, k * ufl.grad(u) ** 2 * dx, c)
 
 
 def plasticity(mesh):

@@ -97,7 +97,8 @@ class NonlinearProblem:
         error: The bound of the relative energy error of the latest `solve`. After Newton's method
             on the whole mesh it is the largest entry of a further step over the range of u, or 0.0
             if that is below 10⁻⁸. It is None for a SNES of another type.
-        settings: A dict that names the "solver" of that solve, its "method", and the "reason".
+        settings: A dict that names the "solver" of that solve, which is "local" or "whole", its
+            "method", and the "reason".
         iterations: How many Newton steps it took.
         patches_solved: How many patch problems it took.
         fine_cells: The local cells of Ω₁ after it, or all of them if it ran on the whole mesh.
@@ -176,7 +177,7 @@ class NonlinearProblem:
     @property
     def fine_cells(self) -> Array:
         """The local cells on which Newton's method has assembled."""
-        if self._local is None or self.settings["solver"] == "fine":
+        if self._local is None or self.settings["solver"] == "whole":
             return np.arange(len(self._statement.space.mesh.geometry.dofmaps[0]), dtype=np.int32)
         return np.flatnonzero(self._local.cells).astype(np.int32)
 
@@ -204,7 +205,7 @@ class NonlinearProblem:
         self.error, self.iterations = outcome.error, outcome.iterations
         self.settings = {key: getattr(outcome, key) for key in self.settings}
         self.patches_solved = outcome.patches
-        self._has_tangent = outcome.solver == "fine"
+        self._has_tangent = outcome.solver == "whole"
         if outcome.warning:
             warn(outcome.warning)
         if is_first:
@@ -225,7 +226,8 @@ class NonlinearProblem:
             self._local = self._local or self._local_newton(None, None, None)
             return self._local.solve(tolerance)
         except SolverError:
-            reason, is_lasting = "Newton's method has failed in Ω₁", False
+            reason = "Newton's method has failed in Ω₁"
+            is_lasting = reason == self.settings["reason"]  # for the second time running
         except Spread as spread:
             reason, has_helped = "the problem is nonlinear in much of the mesh", spread.has_helped
         except Stalled as stall:

@@ -43,7 +43,7 @@ class Outcome:
     """How a solve went.
 
     Attributes:
-        solver: "fine", "multiscale" or "dolfinx".
+        solver: "fine", "multiscale" or "dolfinx"; for Newton's method, "local" or "whole".
         method: What that solver used.
         reason: Why.
         error: The estimated relative energy error, or None if there is no estimate.

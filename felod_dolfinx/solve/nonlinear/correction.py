@@ -20,7 +20,7 @@ class Correction:
 
     Attributes:
         values: That solution.
-        gained: Its energy.
+        gained: Its energy. For the solution in the space, that by K counts if it is larger.
         smoothed: M r.
         product: r·M r.
     """
@@ -58,6 +58,8 @@ def corrections(system: Changed, load: Array) -> Iterator[Correction]:
         gained, product = total(system.comm, [np.vdot(values, load), np.vdot(smoothed, residual)])
         if not np.isfinite(gained + product):
             raise Stalled("has met values that are not finite")
+        if k == 0:  # where the tangent is soft, a large strain has little of its energy
+            gained = max(abs(gained), system.dot(values, system.space.kept.apply(values))[0])
         yield Correction(values, abs(gained), smoothed, abs(product))
         if k == _MOST or product == 0:
             return

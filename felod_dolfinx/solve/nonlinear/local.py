@@ -22,7 +22,7 @@ from felod_dolfinx.solve.form.fine import Outcome
 from felod_dolfinx.solve.form.kept import Prepared
 from felod_dolfinx.solve.form.loop import States
 from felod_dolfinx.solve.nonlinear.correction import Correction, corrections
-from felod_dolfinx.solve.nonlinear.growth import grown
+from felod_dolfinx.solve.nonlinear.growth import LARGEST_SHARE, LARGEST_WITH_A_REST, Account, grown
 from felod_dolfinx.solve.nonlinear.kept import KeptTangent
 from felod_dolfinx.solve.nonlinear.model import LocalModel
 from felod_dolfinx.solve.nonlinear.whole import WholeNewton
@@ -44,6 +44,8 @@ _TOO_SLOW = 0.4
 #: A defect that is spread wide is strong where it has this share of its largest value.
 _STRONG = 0.01
 _ROUND_OFF = 1e-13
+#: A solution that is not so many times its round-off is a constant or a rigid motion.
+_ABOVE_NOISE = 100.0
 
 
 class Spread(Exception):
@@ -108,6 +110,7 @@ class LocalNewton:
         self._statement = statement
         self._whole = whole
         self._is_ready = False
+        self._account = Account()
         self._mesh = Cells(statement)
         self.cells = self._mesh.named(fine_region, coarse)
         self._states = States(statement.comm, lambda: statement.states(but_u=True))
@@ -119,11 +122,17 @@ class LocalNewton:
         Raises:
             Spread, Stalled, SolverError: If Newton's method on the whole mesh must take over.
         """
+        self._account.earn()
+        if self._account.is_spent:
+            raise Spread(has_helped=False)
         of_step, before = self._states.step(tolerance).tolerance, self._statement.u.x.array.copy()
         if self._is_ready and self.kept.matrix.with_same_conditions() is not None:
             try:
                 return self._solve(tolerance, of_step)
             except Spread:  # it may be K that is out of date
+                if self._account.is_spent:
+                    raise
+                self._account.pay_for_setup(0.0)
                 self._statement.u.x.array[:] = before
         self._statement.u.x.scatter_forward()
         self._is_ready = False
@@ -145,6 +154,7 @@ class LocalNewton:
         previous = None
         for number in range(_MOST_PASSES):
             rest, (size, step, allowed) = self._relax(goal)
+            self._account.pay_for_pass()
             model = self._model
             true = model.true_residual()
             defect, model.residual = true - model.residual, true
@@ -160,7 +170,10 @@ class LocalNewton:
                 effect *= (trusted.lowest / self._check.lowest) ** np.array([0.5, 1.0])
                 error = rest.whole(self._check) + weight * effect
                 if (error <= allowed).all():
-                    return self._finished(goal, float(error[0] / size) if size else 0.0)
+                    has_energy = size > _ABOVE_NOISE * self._noise()
+                    return self._finished(goal, float(error[0] / size) if has_energy else 0.0)
+            if self._account.is_spent:
+                raise Spread(has_helped=True)
             to_halve = effect[0] if share > _SLOW else None
             if not is_nonlinear or self._grow(goal, defect, nonlinear, to_halve):
                 previous, goal.most = None, np.inf
@@ -202,7 +215,9 @@ class LocalNewton:
         """Solve the model. Return what its residual lacks, and the `_sizes`."""
         model, whole = self._model, self._whole
         for _ in range(_MOST_ROUNDS):
-            goal.steps += model.newton(whole.snes, whole.options, goal.target).getIterationNumber()
+            count = model.newton(whole.snes, whole.options, goal.target)
+            goal.steps += count
+            self._account.pay_for_newton(count, model.space.share)
             size, step, allowed = self._sizes(goal)
             wanted = _SPARE * np.minimum(allowed, [max(goal.most, self._noise()), np.inf])
             steps = corrections(model.tangent, -model.residual)
@@ -226,8 +241,11 @@ class LocalNewton:
         check = self._check.for_system(model.tangent, self._prepared.operator.diagonal)
         varying = check.varying(model.values)
         size, step = check.norm(varying), check.norm(model.values - goal.start)
+        # A solution that goes back to rest has no size of its own.
+        size = max(size, LEAST_STEP * step)
+        extent = max(2 * check.peak(varying), LEAST_STEP * check.peak(model.values - goal.start))
         in_energy = min(goal.tolerance * size, goal.of_step * max(step, LEAST_STEP * size))
-        at_nodes = LARGEST * goal.tolerance * 2 * check.peak(varying)
+        at_nodes = LARGEST * goal.tolerance * extent
         floors = self._noise(), _ROUND_OFF * check.peak(model.values) / self._check.lowest
         return size, step, np.maximum([in_energy, at_nodes], floors)
 
@@ -255,16 +273,18 @@ class LocalNewton:
     def _grow(self, goal: _Goal, defect: Array, nonlinear: Array, effect: float | None) -> bool:
         """Take in all of a defect, or else its strong part if that halves a given effect."""
         mesh, old = self._mesh, self._model
-        cells = grown(mesh, self.cells, nonlinear)
+        cells = grown(mesh, self.cells, nonlinear, LARGEST_SHARE)
         if cells is None and effect is not None:
             diagonal = self._prepared.operator.diagonal[:, None]
             strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-            cells = grown(mesh, self.cells, strength >= _STRONG * self._check.peak(strength))
+            strong = strength >= _STRONG * self._check.peak(strength)
+            cells = grown(mesh, self.cells, strong, LARGEST_WITH_A_REST)
             if cells is not None and self._effect(defect * ~mesh.unknowns(cells))[0] > effect / 2:
                 cells = None
         if cells is None:
             return False
         self.cells = cells
+        self._account.pay_for_setup(mesh.share(cells))
         self._model = model = self._new_model()
         model.space.inherit(old.space)
         model.space.add(old.values - goal.start)
@@ -277,4 +297,4 @@ class LocalNewton:
         self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, goal.steps)
         reason = f"the problem is nonlinear in {self._mesh.share(self.cells):.1%} of the cells"
         patches = self.kept.matrix.builder.new_patches()
-        return Outcome("multiscale", self.kept.method, reason, error, goal.steps, patches=patches)
+        return Outcome("local", self.kept.method, reason, error, goal.steps, patches=patches)

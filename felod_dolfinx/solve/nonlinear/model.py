@@ -103,8 +103,8 @@ class LocalModel:
 
     # Newton's method -----------------------------------------------------------------------------
 
-    def newton(self, like: PETSc.SNES, options: SolverOptions, target: float) -> PETSc.SNES:
-        """Make R(u) orthogonal to the space, and return the SNES that has done so.
+    def newton(self, like: PETSc.SNES, options: SolverOptions, target: float) -> int:
+        """Make R(u) orthogonal to the space, and return the steps that SNES has taken.
 
         Args:
             like: The user's SNES, whose method and tolerances hold.
@@ -147,7 +147,7 @@ class LocalModel:
         x.array_w[:] = start
         run(snes, x)
         self.move(space.prolong(x.array_r - start))
-        return snes
+        return snes.getIterationNumber()  # type: ignore[no-any-return]
 
     def _snes_like(self, like: PETSc.SNES, options: SolverOptions) -> PETSc.SNES:
         if self._snes is None or self._snes.getType() != like.getType():

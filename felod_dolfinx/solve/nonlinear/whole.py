@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from felod_dolfinx.linalg import ksp as ksps
+from felod_dolfinx.linalg.checked import LEAST_STEP
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.runtime.arrays import Array
@@ -31,6 +32,7 @@ _MARGIN = 0.01
 _EXACT, _ROUND_OFF = 1e-8, 1e-10
 #: How often SNES may go on after it has stopped too soon.
 _ROUNDS = 4
+_LARGEST = PETSc.NormType.INFINITY
 _REASONS = {
     value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()
 }
@@ -154,8 +156,9 @@ class WholeNewton(Owner):
         # Sub-solvers read their options as late as the first solve.
         with contextlib.nullcontext() if self._has_solved else self.options.in_database():
             self.copy_u_to_x()
+            before = self.x.norm(_LARGEST)
             run(self.snes, self.x)
-            steps, error = self.snes.getIterationNumber(), self._error()
+            steps, error = self.snes.getIterationNumber(), self._error(before)
         self._has_solved = self._has_tangent
         wanted = max(_MARGIN * tolerance, _EXACT)
         for _ in range(_ROUNDS):
@@ -163,7 +166,7 @@ class WholeNewton(Owner):
                 break
             if not self._goes_on():
                 break
-            steps, error = steps + self.snes.getIterationNumber(), self._error()
+            steps, error = steps + self.snes.getIterationNumber(), self._error(before)
         self.snes.setIterationNumber(steps)
         self.copy_x_to_u()
         warning = None
@@ -174,7 +177,7 @@ class WholeNewton(Owner):
             )
         if error is not None and error <= _EXACT:
             error = 0.0
-        return Outcome("fine", self.snes.getType(), reason, error, steps, warning=warning)
+        return Outcome("whole", self.snes.getType(), reason, error, steps, warning=warning)
 
     def _goes_on(self) -> bool:
         """Take further steps, and tell whether they have converged. If not, take them back."""
@@ -197,10 +200,11 @@ class WholeNewton(Owner):
     def _work(self) -> list[PETSc.Vec]:
         return [self.own(self.b.duplicate()) for _ in range(2)]
 
-    def _error(self) -> float | None:
+    def _error(self, before: float) -> float | None:
         """Return the largest entry of a further step over the range of u, if that can be had.
 
         SNES's own test is blind to units: one step meets it if the fixed values swamp the rest.
+        A constant u counts by its level, and one that goes back to rest by that `before`.
         """
         snes, ksp, (step, terms) = self.snes, self.snes.getKSP(), self._work
         self._has_tangent |= snes.getIterationNumber() > 0
@@ -219,8 +223,10 @@ class WholeNewton(Owner):
             ksp.solve(self.b, step)
         if ksps.divergence(ksp):
             return None
-        largest = step.norm(PETSc.NormType.INFINITY)
-        size = max(self.x.max()[1] - self.x.min()[1], 1e-6 * self.x.norm(PETSc.NormType.INFINITY))
+        largest = step.norm(_LARGEST)
+        size = max(
+            self.x.max()[1] - self.x.min()[1], LEAST_STEP * max(before, self.x.norm(_LARGEST))
+        )
         if largest <= _EXACT * size:
             return 0.0
         # A singular tangent makes any step out of round-off, which is about ε |A| |x| in each row.

@@ -39,6 +39,7 @@ class Responses(RegionSpace):
 
     Attributes:
         rows: The owned unknowns in I.
+        share: That of I in all unknowns.
         unit: The size of the form's own matrix over that of K. The reduced matrices have it.
 
     Note:
@@ -63,6 +64,7 @@ class Responses(RegionSpace):
 
         comm = part.comm
         ranges, self._last = rank_ranges(comm, len(self.rows)), comm.size - 1
+        self.share = float(ranges[-1] / (kept.matrix.columns.global_size * len(kept.matrix.size)))
         numbers = np.full(len(kept.free), -1)
         numbers[self.rows] = ranges[comm.rank] + np.arange(len(self.rows))
         inner, entries = places_of(kept.matrix, numbers)

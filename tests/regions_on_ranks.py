@@ -1,0 +1,76 @@
+"""Run under mpirun by test_ranks.py: nonlinear problems and design loops, into a JSON file."""
+
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from nonlinear_cases import ball, diffusion, follow, plasticity, radiating, square
+from stored_cases import moments_of
+from support import box
+from test_design_loops import WAYS, Part
+
+import felod_dolfinx as felod
+from felod_dolfinx.solve.form import costs
+from felod_dolfinx.solve.nonlinear import growth
+
+WORLD, FOLDER, ZONE = MPI.COMM_WORLD, Path(sys.argv[1]), ball(0.1, (0.3, 0.5, 0.5))
+costs.SMALL = 2000
+growth.Account.is_spent = False
+
+
+def softening(cells, zone=ZONE):
+    return lambda: diffusion(square(cells, WORLD), zone, softening=9, rising=2)
+
+
+def nonlinear():
+    path, pulls = [{"f": 5}, {"right": 2}], [{"pull": pull} for pull in (0.15, 0.2, 0.1)]
+    found = {"tolerance": 0.01}
+    for name, (make, values, options) in {
+        "given": (softening(56), path, {"fine_region": ZONE}),
+        "factor": (softening(40), path, found),
+        "wide patches": (softening(40), path, {"coarse": (8, 8)}),
+        "everywhere": (softening(56, ball(9)), path, found),
+        "few cells": (softening(2, ball(9)), [{"f": 1, "left": 0.1}], {"fine_region": ball(9)}),
+        "vortex": (lambda: diffusion(square(56, WORLD), ball(0.1), wind=500), path, found),
+        "plastic": (lambda: plasticity(square(64, WORLD)), pulls, found),
+        "plastic cube": (lambda: plasticity(box([14] * 3, comm=WORLD)), pulls, found),
+        "jumps": (lambda: radiating(square(40, WORLD)), [{"f": 3}], found),
+    }.items():
+        for problem, error in follow(make, values, **options):
+            assert error <= (0.005 if "plastic" in name else max(problem.error, 1e-5)), (
+                name,
+                error,
+                problem.error,
+            )
+            assert (problem.settings["solver"] == "whole") == (name == "everywhere"), name
+        yield name, [moments_of(problem.u)[0], problem.A.norm()]
+
+
+def design_loops():
+    for way in WAYS:
+        part = Part(square(48, WORLD))
+        problem = part.problem(way)
+        problem.solve()
+        yield f"design {way}", [moments_of(problem.solve())[0] for _ in part.changes()]
+
+
+def faults():
+    for name, options in (("whole", {}), ("local", {"fine_region": ZONE})):
+        case = softening(40)().set(f=5)
+        problem = case.ours(**options)
+        before, message = problem.solve().x.array.copy(), "no error"
+        if WORLD.rank == WORLD.size - 1:
+            case.data["k"].x.array[:] = np.nan
+        try:
+            problem.solve()
+        except felod.SolverError as error:
+            message = str(error) if np.array_equal(case.u.x.array, before) else "u has changed"
+        yield f"fault {name}", ["did not converge: DIVERGED", *WORLD.allgather(message)]
+
+
+results = dict([*nonlinear(), *design_loops(), *faults()])
+if WORLD.rank == 0:
+    (FOLDER / f"{WORLD.size}.json").write_text(json.dumps(results))

@@ -1,0 +1,157 @@
+"""A linear form that changes in Ω₁, beside SciPy's solution of DOLFINx's matrix."""
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+import ufl
+from nonlinear_cases import ball, cellwise, side, square
+from support import close, rough
+
+import felod_dolfinx as felod
+from felod_dolfinx.models.form import model
+from felod_dolfinx.solve.form import costs, kept
+
+ZONE, DETAIL = ball(0.12), ball(0.08)
+WAYS = {"compact": {}, "iterated": {"coarse": (8, 8)}, "plain": {"coarse": (8, 8), "layers": 2}}
+EACH_WAY = pytest.mark.parametrize("way", WAYS)
+
+
+@dataclass
+class Part:
+    """A sheet with a detail, which has a conductivity and a vortex of its own."""
+
+    mesh: dolfinx.mesh.Mesh
+    sign: float = 1.0
+
+    def __post_init__(self):
+        mesh = self.mesh
+        space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self.k = cellwise(mesh, rough)
+        self.x = self.k.function_space.tabulate_dof_coordinates().T
+        cells = np.arange(self.x.shape[1], dtype=np.int32)
+        tags = dolfinx.mesh.meshtags(mesh, 2, cells, DETAIL(self.x).astype(np.int32))
+        dx = ufl.Measure("dx", mesh, subdomain_data=tags)
+        self.outer, self.inner, self.wind, self.f, self.g = (
+            dolfinx.fem.Constant(mesh, each) for each in (self.sign, self.sign, 0.0, 1.0, 0.2)
+        )
+        energy = self.k * ufl.inner(ufl.grad(u), ufl.grad(v))
+        self.a = self.outer * energy * dx(0) + (self.inner * energy + self.wind * u.dx(0) * v) * dx(
+            1
+        )
+        self.L, self.bcs = self.f * v * dx, [side(space, 0, self.g)]
+
+    def problem(self, way, region=ZONE):
+        return felod.LinearProblem(self.a, self.L, bcs=self.bcs, fine_region=region, **WAYS[way])
+
+    def error(self, problem):
+        a, L = dolfinx.fem.form([self.a, self.L])
+        matrix = dolfinx.fem.assemble_matrix(a).to_scipy().tocsr()
+        exact, free = np.full(matrix.shape[0], float(self.g.value)), np.ones(matrix.shape[0], bool)
+        free[self.bcs[0].dof_indices()[0]] = False
+        load = dolfinx.fem.assemble_vector(L).array
+        exact[free] += scipy.sparse.linalg.spsolve(matrix[free][:, free], load[free])
+        error = problem.u.x.array - exact
+        return np.sqrt((error @ matrix @ error) / (exact @ matrix @ exact))
+
+    def changes(self):
+        self.k.x.array[ball(0.1)(self.x)] *= 1e-3
+        yield
+        self.inner.value *= 1e5
+        yield
+        self.f.value, self.g.value = 3.0, -1.0
+        self.k.x.array[DETAIL(self.x)] *= 1 + np.sin(99 * self.x[0, DETAIL(self.x)]) / 2
+        yield
+        moved = ball(0.05)(self.mesh.geometry.x.T)
+        self.mesh.geometry.x[moved, 0] += 0.004
+        yield
+
+
+@pytest.fixture(autouse=True)
+def assemblies(monkeypatch):
+    """Count those of the whole matrix."""
+    monkeypatch.setattr(costs, "SMALL", 0)
+    counted = []
+    for kind in (model.FormModel, kept.BlockOperator):
+
+        def init(self, *arguments, own=kind.__init__):
+            counted.append(self)
+            own(self, *arguments)
+
+        monkeypatch.setattr(kind, "__init__", init)
+    return counted
+
+
+@EACH_WAY
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_change_in_the_region_is_assembled_there(way, sign, assemblies):
+    part = Part(square(48), sign)
+    problem = part.problem(way)
+    problem.solve()
+    for _ in part.changes():
+        assemblies.clear()
+        problem.solve()
+        assert not assemblies and problem.settings["method"] == way
+        if way == "plain":
+            close(problem.u.x.array, part.problem(way).solve().x.array, 1e-3)
+        else:
+            assert part.error(problem) <= problem.error <= 0.01 and problem.patches_solved == 0
+    assert felod.estimate_error(problem).energy == pytest.approx(part.error(problem), rel=0.2)
+
+
+@EACH_WAY
+def test_a_change_elsewhere_is_not_missed(way, assemblies):
+    part = Part(square(48))
+    problem = part.problem(way)
+    problem.solve()
+
+    def shift():
+        part.mesh.geometry.x[ball(0.05, (0.2, 0.2, 0))(part.mesh.geometry.x.T), 0] += 0.004
+
+    for change in (
+        lambda: part.k.x.array.put(np.argmax(part.x[0] + part.x[1]), 0.01),
+        lambda: part.outer.value.fill(2.0),
+        shift,
+        lambda: part.bcs.__setitem__(0, side(problem.u.function_space, 1, part.g)),
+    ):
+        part.inner.value *= 2
+        problem.solve()
+        assemblies.clear()
+        change()
+        problem.solve()
+        assert assemblies and part.error(problem) <= (problem.error or 0.02)
+
+
+@pytest.mark.parametrize("way", ["compact", "iterated"])
+def test_a_region_that_cuts_the_body_in_two(way):
+    part, strip = Part(square(48)), lambda x: abs(x[0] - 0.5) < 0.13
+    problem = part.problem(way, strip)
+    problem.solve()
+    for _ in range(2):
+        part.k.x.array[abs(part.x[0] - 0.5) < 0.03] *= 1e-4
+        problem.solve()
+        assert part.error(problem) <= problem.error + 1e-6 <= 0.01
+
+
+@EACH_WAY
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("inner", -1.0, "not positive definite"),
+        ("inner", np.nan, "not finite"),
+        ("wind", 5.0, "not symmetric"),
+    ],
+)
+def test_a_bad_change_is_refused_and_outlived(way, name, value, cause):
+    part = Part(square(32))
+    problem = part.problem(way)
+    problem.solve()
+    getattr(part, name).value = value
+    with pytest.raises(felod.InputError, match=cause):
+        problem.solve()
+    part.inner.value, part.wind.value = 3.0, 0.0
+    problem.solve()
+    assert part.error(problem) <= (0.02 if way == "plain" else problem.error + 1e-12)
