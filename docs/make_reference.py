@@ -19,6 +19,7 @@ MEMBERS = {
     "Grid": ["layer", "scaled"],
     "LinearProblem": ["solve", *BASIS],
     "MeshFile": ["by_group"],
+    "NonlinearProblem": ["solve"],
     "ReferenceSolver": [*SOLVES, "matrix"],
     "Solution": ["u", "boundary_flux", "balance", "iterations", "probe", "inflow"],
     "TwoScaleMesh": ["from_fine"],

@@ -42,8 +42,8 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
 #: Unasked, it looks for Ω₁ once a factor for each solve so far has this cost, in the unit of
 #: `Costs`. A search that fails then takes little time beside those solves.
 _WORTH_A_SEARCH = 6e8
-#: The options of solvers that need not run.
-_OF_OTHER_SOLVERS = ("patch", "coarse", "reference", "mat", "pc", "sub", "mg", "fieldsplit")
+#: How the options begin that the KSP of the whole mesh reads only when it runs.
+_READ_BY_A_SOLVE = ("mat", "pc", "sub", "mg", "fieldsplit")
 
 
 def _tangent_of(F: FormLike, u: Unknown) -> FormLike:
@@ -163,16 +163,20 @@ class NonlinearProblem:
     @property
     def A(self) -> PETSc.Mat:
         """The fine tangent."""
-        if not self._has_tangent:
-            expect_all_ranks(self._statement.comm, "NonlinearProblem.A")
-            self._whole.assemble_tangent()
-            self._has_tangent = True
-        return self._whole.A
+        return self._with_tangent("A").A
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
         """The matrix of `P`, or None."""
-        return self._whole.P_mat and self.A and self._whole.P_mat
+        return None if self.preconditioner is None else self._with_tangent("P_mat").P_mat
+
+    def _with_tangent(self, name: str) -> WholeNewton:
+        """Return DOLFINx's objects with their matrices, which a solve in Ω₁ does without."""
+        if not self._has_tangent:
+            expect_all_ranks(self._statement.comm, f"NonlinearProblem.{name}")
+            self._whole.assemble_tangent()
+            self._has_tangent = True
+        return self._whole
 
     @property
     def fine_cells(self) -> Array:
@@ -209,11 +213,13 @@ class NonlinearProblem:
         if outcome.warning:
             warn(outcome.warning)
         if is_first:
-            idle = 2 if self._has_tangent and outcome.iterations else len(_OF_OTHER_SOLVERS)
-            for role in _OF_OTHER_SOLVERS[:idle]:
-                self._options.waive(role)
-            self._options.warn_of_unused(self._statement.comm)
+            self._warn_of_unused_options(has_run_ksp=self._has_tangent and outcome.iterations > 0)
         return self.u
+
+    def _warn_of_unused_options(self, *, has_run_ksp: bool) -> None:
+        for role in ("patch", "coarse", *(() if has_run_ksp else _READ_BY_A_SOLVE)):
+            self._options.waive(role)
+        self._options.warn_of_unused(self._statement.comm)
 
     def _solved(self, tolerance: float, go_back: Callable[[], None]) -> Outcome:
         """Try Newton's method in Ω₁. Whatever that cannot solve is left to the whole mesh."""

@@ -162,16 +162,12 @@ class LocalNewton:
             effect = np.zeros(2)
             if is_nonlinear := bool(total(self._statement.comm, nonlinear.any())):
                 effect = self._effect(defect)
-            # Each pass leaves the share q of the defect before it, so all of them add 1 / (1 - q).
+            # If each pass leaves the share q of its load, all further ones add up to 1 / (1 - q).
             share = effect[0] / (previous or step or 1.0)
-            weight = 1 / (1 - share) if previous and share <= _TOO_SLOW else _UNSEEN
-            if (rest.whole(self._check) + weight * effect <= allowed).all():
-                trusted, self._check = self._check, self._tried()
-                effect *= (trusted.lowest / self._check.lowest) ** np.array([0.5, 1.0])
-                error = rest.whole(self._check) + weight * effect
-                if (error <= allowed).all():
-                    has_energy = size > _ABOVE_NOISE * self._noise()
-                    return self._finished(goal, float(error[0] / size) if has_energy else 0.0)
+            weights = [1 / (1 - share)] * 2 if previous and share <= _TOO_SLOW else [1.0, _UNSEEN]
+            if (error := self._verified(rest, effect, weights, allowed)) is not None:
+                has_energy = size > _ABOVE_NOISE * self._noise()
+                return self._finished(goal, error / size if has_energy else 0.0)
             if self._account.is_spent:
                 raise Spread(has_helped=True)
             to_halve = effect[0] if share > _SLOW else None
@@ -195,9 +191,8 @@ class LocalNewton:
         if is_lifted := bool(total(dofs.comm, lift.any())):
             load = system.balanced(load - system.apply(lift))
         relative, absolute = self._whole.snes.getTolerances()[:2]
-        goal.target = max(
-            absolute, relative * model.space.unit * np.sqrt(system.dot(load, load)[0])
-        )
+        first_norm = model.space.unit * np.sqrt(system.dot(load, load)[0])
+        goal.target = max(absolute, relative * first_norm)
         check = self._prepared.check.for_system(system, self._prepared.operator.diagonal)
         for count, found in enumerate(corrections(system, load)):  # noqa: B007
             size = check.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
@@ -254,12 +249,6 @@ class LocalNewton:
         operator, values = self._prepared.operator, self._model.values
         return _ROUND_OFF * float(np.sqrt(operator.dot(values**2, operator.diagonal[:, None])[0]))
 
-    def _tried(self) -> Check:
-        """Return the check whose λ holds for the present Ω₁."""
-        if self._mesh.share(self.cells) == 0:
-            return self._prepared.check
-        return self._model.space.check(self._model.tangent)
-
     # Steps 4 and 5 -------------------------------------------------------------------------------
 
     def _beyond_round_off(self, defect: Array) -> Array:
@@ -269,6 +258,19 @@ class LocalNewton:
     def _effect(self, defect: Array) -> Array:
         """Return the bounds of the change of u that a defect causes."""
         return next(corrections(self._model.tangent, defect)).whole(self._check)
+
+    def _verified(
+        self, rest: Correction, effect: Array, weights: list[float], allowed: Array
+    ) -> float | None:
+        """Return the bound of the error in energy, if all is as allowed with Ω₁'s own λ."""
+        guide = self._check
+        if (np.dot(weights, [rest.whole(guide), effect]) > allowed).any():
+            return None
+        if self._mesh.share(self.cells) > 0:
+            self._check = self._model.space.check(self._model.tangent)
+        effect = effect * max(1.0, guide.lowest / self._check.lowest) ** np.array([0.5, 1.0])
+        error = np.dot(weights, [rest.whole(self._check), effect])
+        return float(error[0]) if (error <= allowed).all() else None
 
     def _grow(self, goal: _Goal, defect: Array, nonlinear: Array, effect: float | None) -> bool:
         """Take in all of a defect, or else its strong part if that halves a given effect."""

@@ -20,8 +20,8 @@ from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.form.costs import Costs
 from felod_dolfinx.solve.form.fine import Outcome
-from felod_dolfinx.solve.form.methods import general_factor
 from felod_dolfinx.solve.form.owner import Owner, parts_of
+from felod_dolfinx.solve.form.system import FACTORISABLE
 
 NAME = "the nonlinear problem"
 #: The methods whose steps are Newton's, so that a further one tells the error.
@@ -76,10 +76,11 @@ def _with_direct_solver(given: SolverOptions, statement: Statement, kind: Any) -
     """Take MUMPS's LU, unless the user has named another method."""
     method, preconditioner = given.values.get("ksp_type"), given.values.get("pc_type")
     names_none = preconditioner is None and method in (None, "preonly") and statement.P is None
-    takes_mumps = kind in (None, "mpi", "aij", "mpiaij", "seqaij", "nest") and ksps.has_mumps()
+    has_matrix = kind in (None, "mpi", "aij", *FACTORISABLE) and "snes_mf" not in given.values
+    takes_mumps = has_matrix and ksps.has_mumps()
     if not (takes_mumps and (names_none or preconditioner in ("lu", "cholesky"))):
         return given
-    defaults = general_factor(statement.comm.size, is_singular=False)
+    defaults = ksps.direct_options(False, statement.comm.size)
     if statement.P is not None:
         del defaults["ksp_type"]
     return given.with_defaults(defaults)
