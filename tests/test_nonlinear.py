@@ -79,6 +79,26 @@ def test_random_problems_are_within_their_bounds(seed):
     local_errors(make, path, tolerance=10 ** rng.uniform(-6, -2))
 
 
+def test_the_tolerance_holds_in_a_region_with_little_energy():
+    def make():
+        case = diffusion(square(90), ball(0.04), softening=20)
+        case.energy = case.data["zone"] * case.energy.integrals()[0].integrand() * ufl.dx
+        return case
+
+    for _, error in follow(make, [{"right": k / 10} for k in range(1, 5)], fine_region=ball(0.04)):
+        assert error <= 0.002
+
+
+def test_the_energy_of_a_penalty_hides_no_error():
+    def make():
+        case = diffusion(square(70), ZONE, f=1)
+        u, v, held = case.u, case.F.arguments()[0], case.data["level"]
+        case.F += 1e11 * case.data["zone"] * (u + u**3 - held) * v * ufl.dx(degree=2)
+        return case
+
+    local_errors(make, [{"level": level} for level in (0.3, 1.0, 2.0)], tolerance=0.01)
+
+
 def test_kirchhoffs_closed_form():
     """With k = 1 + c u² in a strip, u + c u³/3 is linear there, and the flux q is constant."""
     case = diffusion(

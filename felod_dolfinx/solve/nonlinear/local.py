@@ -43,6 +43,8 @@ _SLOW = 0.1
 _TOO_SLOW = 0.4
 #: A defect that is spread wide is strong where it has this share of its largest value.
 _STRONG = 0.01
+#: The energy norm in Ω₁ counts as at least this share of the whole.
+_LEAST_INSIDE = 0.03
 _ROUND_OFF = 1e-13
 #: A solution that is not so many times its round-off is a constant or a rigid motion.
 _ABOVE_NOISE = 100.0
@@ -66,7 +68,7 @@ class _Goal:
 
     Attributes:
         start: The values before it.
-        tolerance: The error over the solution's size.
+        tolerance: The error over the solution's size, in Ω₁ and outside it.
         of_step: The error over that of the step from the start.
         target: The norm of the residual at which SNES may stop.
         most: A further bound of the error in energy.
@@ -231,18 +233,23 @@ class LocalNewton:
         raise Stalled("has not converged")
 
     def _sizes(self, goal: _Goal) -> tuple[float, float, Array]:
-        """Return the energy norms of u and of the step, and the errors that they allow."""
+        """Return the energy norms of u outside Ω₁ and of the step, and the errors allowed."""
         model = self._model
         check = self._check.for_system(model.tangent, self._prepared.operator.diagonal)
         varying = check.varying(model.values)
-        size, step = check.norm(varying), check.norm(model.values - goal.start)
+        (inside, outside), step = model.norms(varying), check.norm(model.values - goal.start)
         # A solution that goes back to rest has no size of its own.
-        size = max(size, LEAST_STEP * step)
+        size = max(np.hypot(inside, outside), LEAST_STEP * step)
         extent = max(2 * check.peak(varying), LEAST_STEP * check.peak(model.values - goal.start))
-        in_energy = min(goal.tolerance * size, goal.of_step * max(step, LEAST_STEP * size))
+        # Neither part may hide behind the other: a small Ω₁ has little energy, and a penalty much.
+        inside = max(inside, _LEAST_INSIDE * size) if self._mesh.share(self.cells) else size
+        least = LEAST_STEP * max(size, step)
+        inside, outside = max(inside, least), max(outside, least)
+        of_step = goal.of_step * max(step, LEAST_STEP * size)
+        in_energy = min(goal.tolerance * min(inside, outside), of_step)
         at_nodes = LARGEST * goal.tolerance * extent
         floors = self._noise(), _ROUND_OFF * check.peak(model.values) / self._check.lowest
-        return size, step, np.maximum([in_energy, at_nodes], floors)
+        return outside, step, np.maximum([in_energy, at_nodes], floors)
 
     def _noise(self) -> float:
         """Return the energy norm below which round-off in u hides all else."""

@@ -101,6 +101,12 @@ class LocalModel:
         outer = self._outer.balanced(self._outer.apply(step))
         self.residual = self.residual + (self._inner - before) + outer
 
+    def norms(self, values: Array) -> Array:
+        """Return the tangent's energy norms in Ω₁ and outside it."""
+        inside = self.tangent.of_change(values) - self._outer.of_change(values)
+        squares = [np.vdot(values, inside), np.vdot(values, self._outer.apply(values))]
+        return np.sqrt(np.abs(total(self._dofs.comm, squares)))  # type: ignore[no-any-return]
+
     # Newton's method -----------------------------------------------------------------------------
 
     def newton(self, like: PETSc.SNES, options: SolverOptions, target: float) -> int:

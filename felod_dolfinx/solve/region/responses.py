@@ -24,8 +24,8 @@ from felod_dolfinx.solve.region.system import RegionSpace
 _ROOM, _KEPT = 32, 20
 #: So many of those go on to a larger Ω₁.
 _INHERITED = 6
-#: By the dimension, the layers of cells around Ω₁ whose unknowns are in I too. A stiff grain that
-#: Γ cuts is then solved whole, and λ stays that of K.
+#: By the dimension, the layers of cells around Ω₁ whose unknowns are in I too. They keep λ near
+#: that of K where Γ cuts stiff grains.
 _RIM = {1: 4, 2: 4, 3: 1}
 
 
