@@ -15,11 +15,12 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
+import matplotlib.colors
 import matplotlib.figure
 import numpy as np
 import scipy.spatial
 import ufl
-from drawing import cell_map, options, outline, save, say
+from drawing import cell_map, options, save, say
 
 import felod_dolfinx as felod
 
@@ -112,11 +113,15 @@ curve.plot(100 * np.append(0, fine), np.append(0, pulls), label="DOLFINx, on the
 curve.plot(100 * ours, pulls, "o", label="felod.NonlinearProblem")
 curve.set(title="Loading and unloading", xlabel="strain at the hole, %", ylabel="pull ÷ σ₀")
 curve.legend()
-cell_map(zone, mesh, fibre, cmap="Greys", vmax=3.0)
-slipped = dolfinx.fem.Function(fibre.function_space)
+shades = {"matrix": "0.93", "Ω₁ in the end": "lightblue", "fibres": "0.55"}
+region, slipped = (dolfinx.fem.Function(fibre.function_space) for _ in range(2))
+region.x.array[problem.fine_cells] = 1.0
+colours = matplotlib.colors.ListedColormap(list(shades.values()))
+cell_map(zone, mesh, ufl.max_value(region, 2 * fibre), cmap=colours, vmin=0, vmax=2)
 slipped.x.array[:] = np.where(total.x.array > 0, 100 * total.x.array, np.nan)
 figure.colorbar(cell_map(zone, mesh, slipped, cmap="autumn_r"), label="plastic strain p, %")
-outline(zone, mesh, problem.fine_cells, label="Ω₁ in the end")
-zone.set(title="The plastic zone among the fibres", xlim=(0, 0.8), ylim=(0, 0.8))
-zone.legend(loc="upper left")
+for name, shade in shades.items():
+    zone.fill([], [], color=shade, label=name)
+zone.set(title="The plastic zone among the fibres", xlabel="x", ylabel="y")
+zone.legend(loc="upper left", framealpha=1)
 save(figure, given.out / "plasticity.png")

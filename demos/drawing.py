@@ -94,16 +94,6 @@ def cell_map(axes: Any, mesh: dolfinx.mesh.Mesh, expression: Any, **style: Any) 
     return axes.tripcolor(*corners.reshape(-1, 2).T, triangles, facecolors=values, **style)
 
 
-def outline(axes: Any, mesh: dolfinx.mesh.Mesh, chosen: np.ndarray, **style: Any) -> None:
-    """Draw a line around some local cells. Collective."""
-    cells, corners = _triangles(mesh)
-    corners = corners[np.concatenate(COMM.allgather(np.isin(cells, chosen)))] @ [1, 1j]
-    edges = np.sort(corners[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
-    edges, counts = np.unique(edges, axis=0, return_counts=True)
-    line = np.pad(edges[counts == 1], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
-    axes.plot(line.real, line.imag, **style)
-
-
 def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: Any) -> None:
     """Draw a `cell_map` for each of some expressions, side by side. Collective."""
     width, height = np.ptp(_triangles(mesh)[1], axis=(0, 1))
