@@ -22,6 +22,8 @@ import felod_dolfinx as felod
 
 #: The load at each step, over the whole.
 _SHARES = np.arange(1, 41) / 40
+#: The relative error that the strain in the zone may have at any of them.
+_ACCURACY = 0.002
 _DESIGNS = 30
 _SMALL = {"plate": 240, "block": 18}
 #: The strain at which the zone softens.
@@ -99,13 +101,24 @@ class _Softening:
             petsc_options_prefix=f"rival{next(_RIVALS)}_",
         )
 
-    def run(self, make: Callable[[], Any], shares: Iterable[float] = _SHARES) -> dict[str, Any]:
-        """Return the seconds with the constructor, Newton's steps, and u after each load step."""
+    def run(
+        self,
+        make: Callable[[], Any],
+        shares: Iterable[float] = _SHARES,
+        exact: np.ndarray | None = None,
+    ) -> dict[str, Any]:
+        """Return the seconds with the constructor, Newton's steps, and u after each load step.
+
+        Given the exact values, it gives up at the first step whose strain is not accurate enough.
+        """
         self.u.x.array[:] = 0.0
         seconds, problem = timed(make)
         counts, history = [], []
         for self.share.value in shares:
             seconds += timed(problem.solve)[0]
+            found, step = self.u.x.array[None], [len(history)]
+            if exact is not None and self.errors(found, exact[step])[0] > _ACCURACY:
+                break
             counts.append(problem.solver.getIterationNumber())
             history.append(self.u.x.array.copy())
         return {"seconds": seconds, "steps": sum(counts), "history": np.array(history)}
@@ -161,12 +174,9 @@ def newton(name: str) -> dict[str, Any]:
 
     runs["LU"] = case.run(lambda: case.theirs(_MUMPS)) if name == "plate" else scaled(_MUMPS, exact)
     for tolerance in (0.3, 0.1, 0.03, 0.01, 0.001):
-        loose = case.run(
-            functools.partial(
-                case.theirs, _REUSED | {"snes_rtol": tolerance, "ksp_rtol": tolerance / 10}
-            )
-        )
-        if case.errors(loose["history"], exact["history"])[0] <= 0.002:
+        options = _REUSED | {"snes_rtol": tolerance, "ksp_rtol": tolerance / 10}
+        loose = case.run(functools.partial(case.theirs, options), exact=exact["history"])
+        if len(loose["history"]) == len(_SHARES):
             break
     runs[f"a reused factor, to {tolerance}"] = loose
     runs[f"Cholesky, to {tolerance}"] = scaled(_CHOLESKY, loose)
