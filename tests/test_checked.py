@@ -59,6 +59,14 @@ def test_bound_holds_where_a_small_residual_misleads(seed):
     assert abs(error).max() < 0.03 * exact.max()
 
 
+def test_trial_gives_up_only_below_the_least_eigenvalue_asked_for():
+    chain, start = Chain(np.ones(21)), np.random.default_rng(0).uniform(1, 2, (20, 1))
+    lowest = 1 - np.cos(np.pi / 21)
+    assert 0.7 * lowest < Check(chain, chain.diagonal, start, 200, 1, least=0.7 * lowest).lowest
+    with pytest.raises(Stalled, match="too low a mode"):  # well before the 20 steps of the whole
+        Check(chain, chain.diagonal, start, 8, 1, least=3 * lowest)
+
+
 def test_indefinite_matrix_stalls_the_trial():
     chain = Chain(np.ones(21))
     chain.matrix = chain.matrix - 0.1 * np.eye(20)

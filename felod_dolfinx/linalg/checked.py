@@ -78,6 +78,7 @@ class Check:
         most: The steps after which an iteration counts as stalled.
         components: How many components the unknowns cycle through.
         most_in_trial: The same as `most` for the trial, if that must be shorter.
+        least: The trial stalls as soon as it shows a λ below this.
 
     Attributes:
         system: That.
@@ -96,11 +97,13 @@ class Check:
         most: int,
         components: int,
         most_in_trial: int | None = None,
+        least: float = 0.0,
     ) -> None:
         self.system = system
         self._diagonal = diagonal[:, None]
         self._most = most
         self._components = components
+        self._least = least
         self.lowest = _BELOW
         self.trial_steps = 0
         left = self._trial(scrambled, most_in_trial or most)
@@ -122,6 +125,8 @@ class Check:
         """
         system, no_load = self.system, np.zeros(start.shape)
         for iterate in system.iterates(no_load, system.started(no_load, start), most):
+            if self._least and _BELOW * iterate.lowest[0] < self._least:  # Ritz values only fall
+                raise Stalled("has too low a mode")
             error = self.peak(system.without_null_space(iterate.values))
             if error <= _TRIAL or self.peak(iterate.correction) < _ROUND_OFF * error:
                 break

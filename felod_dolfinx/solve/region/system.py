@@ -60,10 +60,9 @@ class RegionSpace(abc.ABC):
     def _check_of_empty(self) -> Check | None:
         """That with Ω₁ all but empty, if it serves every Δ."""
         try:
-            check = Changed(self.lasting(), self.part.weakened(_LEFT)).tried()
+            return Changed(self.lasting(), self.part.weakened(_LEFT)).tried(least=_HELD)
         except (Stalled, SolverError, IndefiniteError):  # terms on Γ may need those inside it
             return None
-        return check if check.lowest >= _HELD else None
 
     def check(self, system: "Changed") -> Check:
         """Return the check of K + Δ."""
@@ -112,6 +111,7 @@ class Changed(Deflated):
         """Leave out the fixed unknowns."""
         return self.space.kept.balanced(load)
 
-    def tried(self) -> Check:
-        """Run the trial."""
-        return Check(self, self.diagonal, self.space.trial, _MOST_STEPS, self._components)
+    def tried(self, least: float = 0.0) -> Check:
+        """Run the trial, unless it shows a λ below `least`."""
+        trial = self.space.trial
+        return Check(self, self.diagonal, trial, _MOST_STEPS, self._components, least=least)
