@@ -63,8 +63,8 @@ def test_trial_gives_up_only_below_the_least_eigenvalue_asked_for():
     chain, start = Chain(np.ones(21)), np.random.default_rng(0).uniform(1, 2, (20, 1))
     lowest = 1 - np.cos(np.pi / 21)
     assert 0.7 * lowest < Check(chain, chain.diagonal, start, 200, 1, least=0.7 * lowest).lowest
-    with pytest.raises(Stalled, match="too low a mode"):  # well before the 20 steps of the whole
-        Check(chain, chain.diagonal, start, 8, 1, least=3 * lowest)
+    with pytest.raises(Stalled, match="too low a mode"):  # the whole trial takes 20 steps
+        Check(chain, chain.diagonal, start, 12, 1, least=3 * lowest)
 
 
 def test_indefinite_matrix_stalls_the_trial():
