@@ -25,6 +25,7 @@ def solved(*arguments):
     return solver_for(*arguments, method=felod.ReferenceSolver).solve()
 
 
+@pytest.mark.long
 @settings(max_examples=30)
 @given(
     position=st.tuples(*[st.sampled_from([0.0007, 0.003, 0.0121, 0.03, 0.5, 0.613])] * 2),
@@ -213,6 +214,7 @@ def test_partial_well_beside_a_side_in_3d(mirror):
     assert found.wells["w"].pressure == pytest.approx(exact.pressures[0] - rim, rel=0.05)
 
 
+@pytest.mark.long
 @quiet
 @settings(max_examples=12)
 @given(seed=st.integers(0, 999), dim=st.sampled_from([2, 3]), closed=st.booleans())

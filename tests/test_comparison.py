@@ -54,6 +54,7 @@ def test_convergence_on_a_periodic_problem(method):
     assert solution.u.x.array.max() == pytest.approx(reference.u.x.array.max(), rel=0.02)
 
 
+@pytest.mark.long
 @METHODS
 def test_fine_region_everywhere_gives_the_fine_solution_for_wells(method):
     wells = [felod.Well("w", (0.4, 0.5), 1e-5, rate=1.0)]

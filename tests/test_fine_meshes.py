@@ -46,6 +46,7 @@ def test_reference_is_dolfinxs_solution():
     assert found.boundary_flux["rim"] == pytest.approx(area, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:These wells lie outside")
 @pytest.mark.parametrize("region", [True, False])
 @pytest.mark.parametrize("dim", [2, 3])

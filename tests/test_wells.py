@@ -134,6 +134,7 @@ def test_layers_take_flow_in_proportion_to_their_permeability():
     assert 0.25 * 28 * found == pytest.approx(exact_pressure((0.5, 0.5)), rel=1e-3)
 
 
+@pytest.mark.long
 def test_short_wells_in_open_space():
     """A sphere, and a slender rod, with the boundary held at their far field."""
 
