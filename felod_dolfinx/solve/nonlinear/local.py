@@ -155,7 +155,7 @@ class LocalNewton:
         self._predict(goal)
         previous = None
         for number in range(_MOST_PASSES):
-            rest, (size, step, allowed) = self._relax(goal)
+            rest, (outside, step, allowed) = self._relax(goal)
             self._account.pay_for_pass()
             model = self._model
             true = model.true_residual()
@@ -168,8 +168,8 @@ class LocalNewton:
             share = effect[0] / (previous or step or 1.0)
             weights = [1 / (1 - share)] * 2 if previous and share <= _TOO_SLOW else [1.0, _UNSEEN]
             if (error := self._verified(rest, effect, weights, allowed)) is not None:
-                has_energy = size > _ABOVE_NOISE * self._noise()
-                return self._finished(goal, error / size if has_energy else 0.0)
+                has_energy = outside > _ABOVE_NOISE * self._noise()
+                return self._finished(goal, error / outside if has_energy else 0.0)
             if self._account.is_spent:
                 raise Spread(has_helped=True)
             to_halve = effect[0] if share > _SLOW else None
@@ -215,12 +215,12 @@ class LocalNewton:
             count = model.newton(whole.snes, whole.options, goal.target)
             goal.steps += count
             self._account.pay_for_newton(count, model.space.share)
-            size, step, allowed = self._sizes(goal)
+            outside, step, allowed = self._sizes(goal)
             wanted = _SPARE * np.minimum(allowed, [max(goal.most, self._noise()), np.inf])
             steps = corrections(model.tangent, -model.residual)
             found = first = next(steps)
             if (first.whole(self._check) <= wanted).all():
-                return first, (size, step, allowed)
+                return first, (outside, step, allowed)
             wanted = np.maximum(_SPARE * wanted, _LATER * first.left(self._check))
             if np.sqrt(first.gained) > wanted[0]:  # the user's tolerance has stopped SNES too soon
                 goal.target = 0.0
