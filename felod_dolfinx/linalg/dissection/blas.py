@@ -72,9 +72,11 @@ def divide(
 
 
 @numba.njit(cache=True)
-def minus_square(ints: Array, n: int, k: int, a: int, lda: int, c: int) -> None:
-    """Set the lower triangle of the contiguous C (n by n) to -A Aᵀ, where A has k columns."""
-    p = _pack(ints, -1.0, 0.0, _LOWER, _NO)
+def add_square(
+    ints: Array, factor: float, n: int, k: int, a: int, lda: int, keep: float, c: int
+) -> None:
+    """Set the lower triangle of the contiguous C (n by n) to keep·C + factor·A Aᵀ; A is n by k."""
+    p = _pack(ints, factor, keep, _LOWER, _NO)
     ints[6], ints[7], ints[8] = n, k, lda
     _dsyrk(p + 16, p + 20, p + 24, p + 28, p, a, p + 32, p + 8, c, p + 24)
 
@@ -87,12 +89,13 @@ def multiply(
     n: int,
     k: int,
     a: int,
+    lda: int,
     b: int,
     ldb: int,
     keep: float,
     c: int,
 ) -> None:
-    """Set the contiguous C (m by n) to keep·C - A B or keep·C - A Bᵀ, with A contiguous."""
+    """Set C (m by n) to keep·C - A B or keep·C - A Bᵀ. C has the leading dimension of A."""
     p = _pack(ints, -1.0, keep, _NO, _TRANSPOSE if transposed else _NO)
-    ints[6], ints[7], ints[8], ints[9] = m, n, k, ldb
-    _dgemm(p + 16, p + 20, p + 24, p + 28, p + 32, p, a, p + 24, b, p + 36, p + 8, c, p + 24)
+    ints[6], ints[7], ints[8], ints[9], ints[10] = m, n, k, ldb, lda
+    _dgemm(p + 16, p + 20, p + 24, p + 28, p + 32, p, a, p + 40, b, p + 36, p + 8, c, p + 40)

@@ -13,18 +13,27 @@ _LEAF = 6
 
 
 @numba.njit(cache=True)
-def _dissect(indptr: Array, indices: Array, x: Array, offsets: Array) -> Array:
-    """Order each block: two halves in space, each in the same way, and then their separator."""
+def dissect(
+    indptr: Array, indices: Array, x: Array, offsets: Array, leaf: int
+) -> tuple[Array, Array]:
+    """Order each block: two halves in space, each in the same way, and then their separator.
+
+    Returns:
+        The order, and a row for each part, parents first: where the nodes begin that no child of
+        it has, and its parent's row or -1. A part of at most `leaf` nodes has no children.
+    """
     size, dim = x.shape
     order, spare = np.arange(size), np.empty(size, dtype=np.int64)
     # Bit a of `side` is a node's half along axis a. Bit a of `cut` says that it touches the other.
     side, cut = np.zeros(size, dtype=np.uint8), np.zeros(size, dtype=np.uint8)
     member, stamp = np.full(size, -1), 0
-    waiting = [(offsets[block], offsets[block + 1]) for block in range(len(offsets) - 1)]
+    waiting = [(offsets[block], offsets[block + 1], -1) for block in range(len(offsets) - 1)]
+    parts, count = np.empty((2 * size + len(offsets), 2), dtype=np.int64), 0
     mean, counts = np.empty(dim), np.empty((dim, 2, 2), dtype=np.int64)
     while waiting:
-        start, stop = waiting.pop()
-        if stop - start <= _LEAF:
+        start, stop, parent = waiting.pop()
+        parts[count, 0], parts[count, 1], count = start, parent, count + 1
+        if stop - start <= leaf:
             continue
         mean[:], counts[:], stamp = 0.0, 0, stamp + 1
         for at in range(start, stop):
@@ -68,9 +77,10 @@ def _dissect(indptr: Array, indices: Array, x: Array, offsets: Array) -> Array:
                 spare[a], a = node, a + 1
         for at in range(start, stop):
             order[at] = spare[at]
-        waiting.append((start, second))
-        waiting.append((second, last))
-    return order
+        parts[count - 1, 0] = last
+        waiting.append((start, second, count - 1))
+        waiting.append((second, last, count - 1))
+    return order, parts[:count]
 
 
 @numba.njit(cache=True)
@@ -192,7 +202,7 @@ class BlockCholesky:
 
     def __init__(self, matrix: Sparse, rows: Array, offsets: Array, x: Array) -> None:
         part = matrix[rows][:, rows]
-        self.order = _dissect(part.indptr, part.indices, np.ascontiguousarray(x), offsets)
+        self.order, _ = dissect(part.indptr, part.indices, np.ascontiguousarray(x), offsets, _LEAF)
         part = part[self.order]
         part.indices = np.argsort(self.order).astype(part.indices.dtype)[part.indices]
         parent, counts = _column_counts(part.indptr, part.indices)

@@ -1,4 +1,4 @@
-"""The symbolic half of a patch's nested dissection: which unknowns each dense front holds."""
+"""The symbolic half of a nested dissection: which unknowns each dense front holds."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from felod_dolfinx.runtime.indexing import Ragged
 
 
 class Fronts(NamedTuple):
-    """The fronts of a binary tree over a patch's cells, children before parents.
+    """The fronts of a binary tree, children before parents.
 
     Attributes:
-        position: Each unknown's place in the order of elimination.
+        position: Each unknown's place in the order of elimination, or -1 if it takes no part.
+        order: The unknown at each place.
         unknowns: The cells' unknowns in terms of those places, or -1.
         offsets: Where each cell's begin among them.
         children: Each front's two children: a front, or ``-1 - cell``, or `NONE`.
@@ -27,6 +28,7 @@ class Fronts(NamedTuple):
     """
 
     position: Array
+    order: Array
     unknowns: Array
     offsets: Array
     children: Array
@@ -139,20 +141,19 @@ def analyse(lower: Array, upper: Array, index: Ragged, eliminated: int, size: in
     position[np.argsort(home, kind="stable")] = np.arange(eliminated)
     pivots = offsets_of(np.bincount(home, minlength=len(children)))
 
-    # A front passes on an update matrix for those of its unknowns that are eliminated later.
-    placed = position[index.values]
-    starts, updates = _updates(placed, index.offsets, children, pivots, size)
-    own, others = np.diff(pivots), np.diff(starts)
+    placed = Ragged(index.offsets, position[index.values])
+    updates = Ragged(*_updates(placed.values, index.offsets, children, pivots, size))
+    return planned(position[:-1], placed, children, parity, pivots, updates)
+
+
+def planned(
+    position: Array, cells: Ragged, children: Array, parity: Array, pivots: Array, updates: Ragged
+) -> Fronts:
+    """Lay out the memory. A front passes on a matrix for its `updates`, which are pivots later."""
+    own, others = np.diff(pivots), updates.counts
     panels, stack = offsets_of(own * (own + others)), _stack_offsets(children, parity, others**2)
-    return Fronts(
-        position[:-1],
-        placed,
-        index.offsets,
-        children,
-        parity,
-        pivots,
-        starts,
-        updates,
-        panels,
-        stack,
-    )
+    used = np.flatnonzero(position >= 0)
+    order = np.empty(len(used), dtype=np.uint32)
+    order[position[used]] = used
+    tree = children, parity, pivots, updates.offsets, updates.values
+    return Fronts(position, order, cells.values, cells.offsets, *tree, panels, stack)
