@@ -55,9 +55,12 @@ __all__ = [
     "in_boxes",
     "lognormal_field",
     "lowest_eigenpairs",
+    "reduced_model",
     "relative_errors",
+    "solve_harmonic",
     "solve_reference",
     "solve_transient",
+    "solve_waves",
 ]
 
 

@@ -16,8 +16,11 @@ from felod_dolfinx.results.eigen import lowest_eigenpairs
 from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import estimate_error, fine_mesh_error
 from felod_dolfinx.results.flux import darcy_flux
+from felod_dolfinx.results.harmonic import solve_harmonic
 from felod_dolfinx.results.permeability import effective_permeability
+from felod_dolfinx.results.reduced_model import reduced_model
 from felod_dolfinx.results.transient import solve_transient
+from felod_dolfinx.results.waves import solve_waves
 from felod_dolfinx.solve.felod import FELOD
 from felod_dolfinx.solve.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solve.solution import Solution

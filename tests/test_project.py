@@ -24,7 +24,7 @@ LAYERS = [
     "lod",
     "solve",
 ]
-LAYERS += ["stepping", "results", "comparison", "io", "plots", "command"]
+LAYERS += ["stepping", "dynamics", "results", "comparison", "io", "plots", "command"]
 
 
 def blocks(page, language):

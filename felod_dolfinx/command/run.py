@@ -3,12 +3,8 @@
 import contextlib
 import dataclasses
 import itertools
-import os
-import sys
 from pathlib import Path
 from typing import Any
-
-import tqdm
 
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.p1_case import P1Scheme
@@ -23,6 +19,7 @@ from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
 from felod_dolfinx.results.flux import darcy_flux
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole
 from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.runtime.progress import stages
 from felod_dolfinx.solve.doors import ProblemSolver
 from felod_dolfinx.solve.reference import ReferenceSolver
 from felod_dolfinx.solve.solution import Solution
@@ -93,15 +90,8 @@ class Run:
         if path is not None and from_root(comm, path.exists):
             with under("method.offline_file"):
                 return scheme.load(path)
-        # mpirun hides the terminal from its ranks, so ./run tells them of it.
-        visible = comm.rank == 0 and (sys.stderr.isatty() or "FELOD_TERMINAL" in os.environ)
-        hidden = not (visible and scheme.is_multiscale)
-        with tqdm.tqdm(desc="correctors", unit=" patches", leave=False, disable=hidden) as bar:
-
-            def progress(done: int, count: int) -> None:
-                bar.total = count
-                bar.update(done - bar.n)
-
+        with stages(comm) as begin:
+            progress = begin("correctors")
             options = scheme.options | ({"progress": progress} if scheme.is_multiscale else {})
             with under("method"):
                 solver: ProblemSolver = scheme.solver_class(scheme.problem, **options)

@@ -1,6 +1,7 @@
 """A coarse grid that is laid over a fine mesh, and need not fit it."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ import dolfinx
 import numpy as np
 import scipy.spatial
 
-from felod_dolfinx.runtime.arrays import Array, axes_of
+from felod_dolfinx.runtime.arrays import NONE, Array, axes_of
 from felod_dolfinx.runtime.exceptions import InputError, place, require_whole
 
 #: A hat below this is zero, so that round-off gives no node on a grid line to the cells beyond.
@@ -39,6 +40,9 @@ class CoarseGrid(abc.ABC):
     def _locate(self, x: Array) -> tuple[Array, Array]:
         """Return the cell at each point, and the values there of its corners' hats."""
 
+    def _vertices_of(self, cells: Array) -> Array:
+        return self.vertices.take(cells, 0)
+
     def cells_at(self, midpoints: Array) -> Array:
         """Return the cell that holds each fine cell's midpoint."""
         size = np.ptp(self.corners[0], axis=0)
@@ -46,13 +50,13 @@ class CoarseGrid(abc.ABC):
 
     def hats_at(self, x: Array) -> tuple[Array, Array]:
         """Return for each point the vertices whose hats may reach it, and their values."""
-        vertices = np.empty((len(x), self.vertices.shape[1]), dtype=np.int32)
+        vertices = np.empty((len(x), self._vertices_of(NONE).shape[1]), dtype=np.int32)
         values = np.empty(vertices.shape)
         for start in range(0, len(x), _CHUNK):
             part = slice(start, start + _CHUNK)
             cells, found = self._locate(x[part, self.axes])
             found *= np.abs(found) >= _NEGLIGIBLE
-            vertices[part] = self.vertices.take(cells, 0)
+            vertices[part] = self._vertices_of(cells)
             values[part] = found / np.einsum("nk->n", found)[:, None]
         return vertices, values
 
@@ -66,9 +70,24 @@ class BoxGrid(CoarseGrid):
         self._lower = bounds[0, axes]
         self._width = np.ptp(bounds[:, axes], axis=0) / counts
         self._steps = np.array(list(np.ndindex((2,) * len(axes))))
-        places = np.indices(tuple(counts)).reshape(len(axes), -1).T[:, None] + self._steps
-        self.corners = self._lower + places * self._width
-        self.vertices = np.ravel_multi_index(tuple(places.T), tuple(counts + 1)).T.astype(np.int32)
+
+    @functools.cached_property
+    def corners(self) -> Array:  # type: ignore[override]
+        """The corners of each cell."""
+        places = np.indices(tuple(self._counts)).reshape(len(self.axes), -1).T
+        return self._lower + (places[:, None] + self._steps) * self._width  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def vertices(self) -> Array:  # type: ignore[override]
+        """Their numbers."""
+        return self._vertices_of(np.arange(self._counts.prod()))
+
+    def _vertices_of(self, cells: Array) -> Array:
+        shape = tuple(self._counts + 1)
+        firsts = np.ravel_multi_index(np.unravel_index(cells, tuple(self._counts)), shape)
+        return (firsts[:, None] + np.ravel_multi_index(tuple(self._steps.T), shape)).astype(
+            np.int32
+        )  # type: ignore[no-any-return]
 
     def _locate(self, x: Array) -> tuple[Array, Array]:
         scaled = (x - self._lower) / self._width

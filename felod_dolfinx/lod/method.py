@@ -30,8 +30,8 @@ from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, Sparse, distinct
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
+from felod_dolfinx.runtime.progress import Progress
 
-Progress = Callable[[int, int], None]
 #: From a patch to the numbers of its cluster's functions and, in columns, their correctors.
 PatchSolver = Callable[[Patch], tuple[Array, Array]]
 #: Makes one from a model, its functions, the cells of this rank's patches, and options.

@@ -21,6 +21,7 @@ class Settings:
         keeps_responses: Whether the field of each well is kept, so that other controls need no
             solve. That pays where a well is one segment.
         keeps_patches: Whether the factors that an estimate needs are kept for the next one.
+        layers_given: Whether the user has chosen L, which asks for the plain method.
     """
 
     layers: int | None = None
@@ -32,6 +33,7 @@ class Settings:
     well_responses: bool = False
     keeps_responses: bool = False
     keeps_patches: bool = True
+    layers_given: bool = False
 
     def __post_init__(self) -> None:
         """Check what users give unchanged."""

@@ -7,7 +7,7 @@ from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod import galerkin
 from felod_dolfinx.lod.data_functions import OwnColumns, Particulars
 from felod_dolfinx.lod.localization import IsotropicMap, Localization, isotropic_map
-from felod_dolfinx.lod.method import Correctors, OfflineStage, Progress
+from felod_dolfinx.lod.method import Correctors, OfflineStage
 from felod_dolfinx.lod.patches import Layout, affordable_layout
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.storage import OfflineFile
@@ -16,6 +16,7 @@ from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import Space
 from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.progress import Progress
 
 
 class MultiscaleSpace(Space):

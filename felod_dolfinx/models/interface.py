@@ -8,8 +8,10 @@ from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import numpy.typing as npt
+import ufl
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
 from felod_dolfinx.decomposition.interface import Decomposition, Operator
@@ -30,6 +32,7 @@ from felod_dolfinx.wells.segments import Wells
 InTime = Callable[[Array, float], npt.ArrayLike]
 #: From the middle and the end of a time step to its data. Collective.
 DataInTime = Callable[[float, float], Data]
+BilinearForm = ufl.Form | dolfinx.fem.Form
 
 
 class Changes(NamedTuple):
@@ -218,8 +221,8 @@ class FineModel(abc.ABC):
     # Time ----------------------------------------------------------------------------------------
 
     @abc.abstractmethod
-    def storage(self, capacity: FieldLike) -> Storage:
-        """Assemble the term c ∂u/∂t."""
+    def storage(self, capacity: FieldLike, name: str = "capacity") -> Storage:
+        """Assemble the term c ∂u/∂t. Messages call c by the `name`."""
 
     @abc.abstractmethod
     def initial_values(self, initial: FieldLike) -> Array:
@@ -246,6 +249,27 @@ class FineModel(abc.ABC):
             raise InputError(f"With {self.name}, only the source and the wells may vary in time.")
         return lambda _middle, _end: self.data.boundary
 
+    # Vibrations ----------------------------------------------------------------------------------
+
+    @property
+    @abc.abstractmethod
+    def nodes(self) -> Array:
+        """The position of each local node. Its components are consecutive unknowns."""
+
+    def stiffness_part(self) -> Sparse:
+        """Return this rank's part of A as a CSR matrix."""
+        return self.sealed.stiffness.to_sparse()
+
+    def part_of(self, form: BilinearForm, name: str) -> Sparse:
+        """Do the same for a user's form of the mass or of the damping."""
+        raise self.lacks("UFL forms", f"Give the {name} by numbers.")
+
+    def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
+        """Do the same for a form or a density."""
+        if isinstance(mass, BilinearForm):
+            return self.part_of(mass, name)
+        return self.storage(mass, name).mass.to_sparse()
+
 
 class AlgebraicModel(FineModel):
     """A model whose coarse cells are laid over any sum of small matrices."""
@@ -264,7 +288,7 @@ class AlgebraicModel(FineModel):
         return self.decomposition.fingerprints(self.stiffness, self.matrix_name)
 
 
-def require_positive_capacity(least: float) -> None:
+def require_positive_capacity(least: float, name: str) -> None:
     """Refuse a capacity by its least value."""
     if least <= 0:
-        raise InputError(f"The capacity must be positive, but falls to {least:g}.")
+        raise InputError(f"The {name} must be positive, but falls to {least:g}.")

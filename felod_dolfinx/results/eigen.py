@@ -1,115 +1,127 @@
-"""The lowest eigenpairs of a(u, v) = λ (c u, v) on a solver's basis."""
+"""The lowest eigenpairs of K x = λ M x."""
 
-import contextlib
+from collections.abc import Iterable
+from typing import Any, Self
 
-from mpi4py import MPI
-
-import numpy as np
-import ufl
-
-from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix, reporting
-from felod_dolfinx.linalg.options import Options, SolverOptions
+from felod_dolfinx.dynamics.job import FREQUENCY_TOLERANCE, Job
+from felod_dolfinx.dynamics.modes import Modes
+from felod_dolfinx.dynamics.pencil import MassLike, Pencil
+from felod_dolfinx.dynamics.shift_invert import basis_pairs, fine_modes
+from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.models.interface import FineModel
-from felod_dolfinx.models.space import Space
+from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.models.view import UserField
-from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_whole
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Door
-from felod_dolfinx.solve.doors import engine_of, solving
+
+
+class Eigenpairs(tuple[Array, list[UserField]]):
+    """The pair ``(values, modes)``, with what is known of its error.
+
+    Attributes:
+        values: The eigenvalues λ = ω², ascending. Those of rigid motions are zero.
+        modes: Their functions, orthonormal in the mass.
+        errors: For each mode, a bound on the relative error of its frequency against the fine
+            problem's. It is None for the plain method.
+        settings: A dict that names the "solver", the "reason", and the number of "coarse" functions.
+    """
+
+    values: Array
+    modes: list[UserField]
+    errors: Array | None
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        model: FineModel,
+        values: Array,
+        vectors: Iterable[Array],
+        errors: Array | None,
+        **how: Any,
+    ) -> Self:
+        """Make fields of the modes' values at the local unknowns. Collective."""
+        view = model.view
+        modes = [view.field(view.hold(x), f"mode_{n}") for n, x in enumerate(vectors, 1)]
+        pairs = cls((values, modes))
+        pairs.values, pairs.modes = pairs
+        pairs.errors = errors
+        pairs.settings = how
+        return pairs
 
 
 def lowest_eigenpairs(
     solver: Door,
     count: int,
     *,
-    capacity: FieldLike | ufl.Form = 1.0,
+    mass: MassLike | None = None,
+    tolerance: float | None = None,
+    capacity: MassLike = 1.0,
+    progress: Progress | None = None,
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
-) -> tuple[Array, list[UserField]]:
-    """Return the lowest eigenvalues and their functions, with ∫ c u² = 1. Needs slepc4py.
+) -> Eigenpairs:
+    """Return the lowest eigenvalues of K x = λ M x and their modes, with none missed.
 
     The boundary data is taken as zero, and the wells play no part. With finite volumes a bore
-    still joins its cells, as that of a well at rest does.
+    still joins its cells, as that of a well at rest does. The body may be free.
 
     Args:
-        solver: Any solver that has a basis, or a `LinearProblem`. With a `tolerance`, the pairs
-            are those of the fine problem.
+        solver: A `LinearProblem`, or any solver that has a basis. A fine solver, or one with a
+            `tolerance`, gives the pairs of the fine problem. One that was given `layers` gives those
+            of its own basis, unchecked.
         count: How many pairs.
-        capacity: c, as for `solve_transient`.
-        petsc_options: Options of the KSP in the shift-and-invert steps.
+        mass: A density, in any form that `solve_transient` takes a capacity in, or the whole
+            bilinear form. Default: 1.
+        tolerance: The relative error of each frequency √λ against the fine problem's. Default:
+            0.005. If it is given, the result is checked whatever the solver's `layers`.
+        capacity: Another name for `mass`.
+        progress: Called as ``progress(done, total)`` in each stage. Default: a bar on a terminal.
+        petsc_options: Options of the KSP in shift-and-invert steps, which the fine problem and the
+            unchecked method take. Those two need slepc4py.
         petsc_options_prefix: As for `FELOD`.
+
+    Returns:
+        A pair ``(values, modes)``, which also has the attributes `errors` and `settings`.
 
     Note:
         Collective.
     """
-    engine = engine_of(solver)
-    engine.require_galerkin()
-    model, view = engine.model, engine.model.view
-    # A basis would miss a tolerance, and tie sealed compartments together.
-    space = engine.multiscale if engine.multiscale and engine.tolerance is None else engine.fine
-    with solving(model.comm, petsc_options, petsc_options_prefix) as options:
-        values, modes = _lowest(space, model.storage(capacity).mass, count, options.of("coarse"))
-    return values, [view.field(view.hold(mode), f"mode_{n}") for n, mode in enumerate(modes, 1)]
-
-
-def _low_eigenvalue(model: FineModel, mass: Operator) -> float:
-    """Return about the size of a low eigenvalue: the least on the diagonal, times (h/length)²."""
-    dofs = model.dofs
-    stiffness, masses = dofs.summed(
-        np.column_stack([model.stiffness.diagonal(), mass.diagonal()])
-    ).T
-    counted = (masses > 0) & model.active_dofs[: dofs.owned]
-    least = model.comm.allreduce(
-        (stiffness[counted] / masses[counted]).min(initial=np.inf), op=MPI.MIN
-    )
-    return float(least / 10 / dofs.global_size ** (2 / model.dim))
-
-
-def _lowest(
-    space: Space, operator: Operator, count: int, options: SolverOptions
-) -> tuple[Array, list[Array]]:
-    """Solve Bᵀ A B c = λ Bᵀ M B c, and return λ and B c. Collective."""
-    try:
-        from slepc4py import SLEPc
-    except ImportError:
-        raise InputError(
-            "Eigenpairs need slepc4py. Install the one that fits your PETSc."
-        ) from None
-    comm, mass = space.model.comm, space.galerkin_rows(operator)
-    with contextlib.ExitStack() as stack:
-        require_whole("count", count, 1, int(total(comm, (np.diff(mass.indptr) > 0).sum())))
-        # Shifting by a low eigenvalue makes a matrix with a null space regular.
-        unit = _low_eigenvalue(space.model, operator)
-        # Both matrices are divided by the largest mass, as SLEPc has absolute thresholds.
-        largest = comm.allreduce(mass.data.max(initial=0.0), op=MPI.MAX)
-        shifted = petsc_matrix(comm, (space.stiffness_rows() / unit + mass) / largest)
-        inverse = LinearSolver(
-            shifted, name="the eigenproblem", options=options, definite=space.model.definite
-        )
-        weights, search = petsc_matrix(comm, mass / largest), SLEPc.EPS().create(comm)
-        vector = weights.createVecRight()
-        for item in (shifted, inverse.ksp, weights, search, vector):
-            stack.callback(item.destroy)
-        search.setOperators(shifted, weights)
-        search.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        search.setDimensions(count)
-        search.setTolerances(1e-11)
-        search.setTarget(0.0)
-        search.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        search.getST().setType("sinvert")
-        search.getST().setKSP(inverse.ksp)
-        with reporting("the eigenproblem"):
-            search.solve()
-        if (found := search.getConverged()) < count:
-            raise SolverError(
-                f"The eigensolver did not converge: it found {found} of {count} pairs."
+    if mass is not None and not (isinstance(capacity, float) and capacity == 1.0):
+        raise InputError("capacity is another name for mass. Give one of them.")
+    require_whole("count", count, 1)
+    with Job.of(solver, tolerance, progress, petsc_options, petsc_options_prefix) as job:
+        model, wishes = job.model, job.wishes
+        pencil = Pencil(model, capacity, "capacity") if mass is None else Pencil(model, mass)
+        if count > pencil.size:
+            raise InputError(
+                f"count is {count}, above the limit of {pencil.size}: there are no more modes than "
+                "free unknowns."
             )
-        values, functions = [], []
-        for index in range(count):
-            values.append((search.getEigenpair(index, vector).real - 1) * unit)
-            fine = space.prolong(vector.array_r[:, None] / np.sqrt(largest))[:, 0]
-            functions.append(fine)
-    return np.array(values), functions
+        if wishes.plain and not wishes.fine and tolerance is None:
+            return _on_own_basis(job, pencil, count)
+
+        def coarse() -> tuple[Modes, str]:
+            return job.modes(pencil, count, tolerance or FREQUENCY_TOLERANCE), "it pays"
+
+        def fine(reason: str) -> tuple[Modes, str]:
+            return fine_modes(pencil, count, job.options, job.begin(f"{count} fine modes")), reason
+
+        is_exact = wishes.tolerance and tolerance is None
+        modes, reason = fine("the tolerance asks for it") if is_exact else job.either(coarse, fine)
+        how = {"solver": "multiscale" if modes.coarse else "fine", "coarse": modes.coarse}
+        values, vectors, errors = modes.values, modes.each(), modes.errors
+        del modes  # its factor makes room for the fields
+        return Eigenpairs.of(model, values, vectors, errors, reason=reason, **how)
+
+
+def _on_own_basis(job: Job, pencil: Pencil, count: int) -> Eigenpairs:
+    """Return the Ritz pairs of the solver's localised basis, with no check."""
+    basis = job.door.engine.require_multiscale()
+    values, found = basis_pairs(pencil, basis, count, job.options, job.begin(f"{count} modes"))
+    blocks = (basis.prolong(found[:, i : i + BLOCK]) for i in range(0, count, BLOCK))
+    how = {"reason": "layers asks for the plain method", "coarse": basis.stage.basis.size}
+    vectors = (x for block in blocks for x in block.T)
+    return Eigenpairs.of(job.model, values, vectors, None, solver="multiscale", **how)

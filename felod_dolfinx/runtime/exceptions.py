@@ -9,6 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 
 class FelodError(Exception):
     """Base of the package's errors. Collective calls raise them on every rank."""
@@ -100,6 +102,20 @@ def require_number(name: str, value: Any, *, positive: bool = False) -> float:
     if positive and value <= 0:
         raise InputError(f"{name} must be positive, not {value!r}.")
     return float(value)
+
+
+def require_numbers(name: str, values: Any) -> Any:
+    """Return a list of one or more finite numbers as an array of floats."""
+    with contextlib.suppress(ValueError, TypeError):
+        array = np.asarray(values)
+        if (
+            array.ndim == 1
+            and array.size
+            and array.dtype.kind in "iuf"
+            and np.isfinite(array).all()
+        ):
+            return array.astype(float)
+    raise InputError(f"{name} must be a list of finite real numbers, with one at least.")
 
 
 def require_flag(name: str, value: object) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -23,6 +23,22 @@ if TYPE_CHECKING:  # a `LinearProblem` loads the multiscale method only if it ne
 
 #: The settings that an offline file depends on, and defaults for others.
 Header = tuple[dict[str, object], dict[str, object]]
+
+
+class Wishes(NamedTuple):
+    """What a door's arguments ask of vibrations and waves.
+
+    Attributes:
+        solver: A solver of the present problem, for its model and to hold solutions.
+        fine: Whether they ask for the fine problem.
+        plain: Whether they ask for the plain method on the door's own basis.
+        tolerance: The tolerance that they give.
+    """
+
+    solver: Solver
+    fine: bool
+    plain: bool
+    tolerance: float | None
 
 
 class Door(abc.ABC):
@@ -45,6 +61,13 @@ class Door(abc.ABC):
     def solution(self) -> Solution:
         """The latest solution, if it keeps one."""
         raise InputError(f"A solution is needed, not the {type(self).__name__}. Give its solve().")
+
+    def wishes(self) -> Wishes:
+        """Return what the arguments ask of vibrations and waves."""
+        engine, settings = self.engine, self.engine.settings
+        engine.require_galerkin()
+        plain = (settings.layers_given or settings.as_published) and engine.tolerance is None
+        return Wishes(engine, engine.multiscale is None, plain, settings.tolerance)
 
     @abc.abstractmethod
     def _header(self) -> Header:

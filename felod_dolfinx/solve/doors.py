@@ -88,11 +88,16 @@ def solving(comm: MPI.Comm, given: Options | None, prefix: str | None) -> Iterat
         yield options
 
 
-def engine_of(solver: Door) -> Solver:
-    """Return the solver behind whatever a user gives as one. Collective."""
+def door_of(solver: Door) -> Door:
+    """Return what a user gives as a solver, if it is one."""
     if not isinstance(solver, Door):
         raise InputError(f"A solver or a LinearProblem is needed, not {type(solver).__name__}.")
-    return solver.engine
+    return solver
+
+
+def engine_of(solver: Door) -> Solver:
+    """Return the solver behind it. Collective."""
+    return door_of(solver).engine
 
 
 #: A solved `LinearProblem` stands wherever a solution does.

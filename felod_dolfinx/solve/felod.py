@@ -10,7 +10,6 @@ import numpy as np
 
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
-from felod_dolfinx.lod.method import Progress
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import OfflineFile
@@ -25,6 +24,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, require_whole, warn
+from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.ideal import IdealSolver
@@ -61,7 +61,7 @@ def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = 
     return max(2, paper_layers(mesh) - 1) + layers_for_contrast(contrast)
 
 
-def _settings(system: FineSystem, shown: Mapping[str, Any]) -> Settings:
+def _settings(system: FineSystem, shown: Mapping[str, Any], layers_given: bool) -> Settings:
     """Check the arguments of `FELOD`, and turn them into the solver's settings."""
     layers, is_ideal = shown["layers"], str(shown["layers"]) == "ideal"
     patch_solver = require_choice("patch_solver", shown["patch_solver"], ("condensed", "submesh"))
@@ -74,6 +74,7 @@ def _settings(system: FineSystem, shown: Mapping[str, Any]) -> Settings:
         tolerance=shown["tolerance"],
         well_responses=shown["well_responses"],
         keeps_patches=False,
+        layers_given=layers_given,
     )
     if is_ideal and settings.tolerance is not None:
         raise InputError('A tolerance needs patches. Give a number of layers, not "ideal".')
@@ -154,6 +155,7 @@ class FELOD(ProblemSolver):
                 f"The wall of inactive cells at {place(wall)} is thinner than a coarse cell, so "
                 "the multiscale solution may leak through it. Set a `tolerance`."
             )
+        layers_given = layers is not None
         if layers is None:
             layers = default_layers(problem, preset, iterating=not self._chose_layers)
         if cluster_size is None:
@@ -172,7 +174,7 @@ class FELOD(ProblemSolver):
             "well_responses": well_responses,
         }
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
-            settings = _settings(system, shown)
+            settings = _settings(system, shown, layers_given)
             kind = IdealSolver if settings.layers is None else Solver
             shown |= {"layers": settings.layers or layers, "cluster_size": settings.cluster_size}
             super().__init__(kind.of(system, settings, options, progress), shown)
@@ -225,7 +227,7 @@ class FELOD(ProblemSolver):
             problem, Penalty(shown["preset"], shown["penalty"]), shown["well_model"]
         )
         with solving(system.comm, given["petsc_options"], given["petsc_options_prefix"]) as petsc:
-            settings = _settings(system, shown)
+            settings = _settings(system, shown, options.get("layers") is not None)
             # Release 0.1.0 left the pinches open. The patches that see one are solved again.
             unpinched = system.with_coefficient_rows(problem.coefficient_values)
             if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):

@@ -30,7 +30,7 @@ from felod_dolfinx.runtime.exceptions import (
     warn,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
-from felod_dolfinx.solve.door import Door, Header
+from felod_dolfinx.solve.door import Door, Header, Wishes
 from felod_dolfinx.solve.form.bases import Bases
 from felod_dolfinx.solve.form.costs import suits_compact
 from felod_dolfinx.solve.form.fine import IS_SINGULAR, FineSolver, Outcome
@@ -338,6 +338,12 @@ class LinearProblem(Door):
     @property
     def _with_basis(self) -> Solver:
         return self._bases.wide().layer().solver
+
+    def wishes(self) -> Wishes:
+        """Return what the arguments ask of vibrations and waves. That builds no basis."""
+        self._statement.require_conditions()
+        plain = self._layers is not None and self.tolerance is None and not self._wants_fine
+        return Wishes(self._bases.wide().bare(), self._wants_fine, plain, self.tolerance)
 
     @property
     def dofs(self) -> dict[str, int]:

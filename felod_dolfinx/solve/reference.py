@@ -28,7 +28,7 @@ def model_of(
     """Return the fine model of any kind of problem, or of a solver's. Collective."""
     if isinstance(problem, LinearProblem | UserForm):
         form = problem if isinstance(problem, UserForm) else problem.form
-        return FormModel(form)
+        return FormModel(form).checked()
     if isinstance(problem, Door):
         return problem.engine.model
     if isinstance(problem, VolumeProblem):

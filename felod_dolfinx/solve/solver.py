@@ -16,7 +16,6 @@ from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
 from felod_dolfinx.lod.iteration import Preconditioner, SteadyTwoLevel
-from felod_dolfinx.lod.method import Progress
 from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import MultiscaleSpace, build_space
@@ -28,6 +27,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
 from felod_dolfinx.solve.door import Header
 from felod_dolfinx.wells.controls import Controls
@@ -350,6 +350,6 @@ class Solver:
         """Refuse a method that has no space to pose other problems in."""
         if not self.is_galerkin:
             raise InputError(
-                "Time steps and eigenpairs need a basis: give a fine solver, or a multiscale one "
-                'with a number of layers (not "ideal").'
+                "Time steps, waves and eigenpairs need a basis: give a fine solver, or a "
+                'multiscale one with a number of layers (not "ideal").'
             )

@@ -9,7 +9,6 @@ import numpy as np
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.localization import default_cluster_size
-from felod_dolfinx.lod.method import Progress
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import OfflineFile
@@ -20,6 +19,7 @@ from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import numbered_groups
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole
+from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
@@ -50,7 +50,7 @@ def _require_volumes(problem: VolumeProblem) -> None:
         raise InputError(f"A VolumeProblem is needed, not {type(problem).__name__}.")
 
 
-def _multiscale(dim: int, layers: int, tolerance: float | None) -> Settings:
+def _multiscale(dim: int, layers: int, tolerance: float | None, layers_given: bool) -> Settings:
     """Return the settings of the multiscale solver, in which all data gets correctors."""
     return Settings(
         layers=require_whole("layers", layers, 1),
@@ -59,6 +59,7 @@ def _multiscale(dim: int, layers: int, tolerance: float | None) -> Settings:
         tolerance=tolerance,
         well_responses=dim == 3,  # the multiscale space misses much of them there
         keeps_responses=True,
+        layers_given=layers_given,
     )
 
 
@@ -105,7 +106,10 @@ class VolumeSolver(ProblemSolver):
         with solving(problem.comm, petsc_options, petsc_options_prefix) as options:
             if chosen or solver == "multiscale":
                 usual = 5 - problem.dim - (tolerance is not None)
-                settings = _multiscale(problem.dim, usual if layers is None else layers, tolerance)
+                given = layers is not None
+                settings = _multiscale(
+                    problem.dim, usual if layers is None else layers, tolerance, given
+                )
                 coarse = _default_coarse(problem.network) if coarse is None else coarse
                 model = VolumeModel(problem, coarse, fine_region)
                 shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
@@ -141,7 +145,8 @@ class VolumeSolver(ProblemSolver):
         region = numbered_groups(file.defaults.get("fine_region", [])) if region is None else region
         if coarse is None:
             raise InputError(f"{path} was made with a coarse mesh. Give that as `coarse`.")
-        settings = _multiscale(problem.dim, file.method["layers"], given.get("tolerance"))
+        layers, layers_given = file.method["layers"], given.get("layers") is not None
+        settings = _multiscale(problem.dim, layers, given.get("tolerance"), layers_given)
         shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
         petsc = given.get("petsc_options"), given.get("petsc_options_prefix")
         with solving(problem.comm, *petsc) as chosen:

@@ -16,7 +16,6 @@ from mpi4py.util import pkl5
 
 import numba
 import numpy as np
-import scipy.sparse
 
 from felod_dolfinx.linalg.dissection import blas
 from felod_dolfinx.linalg.dissection.fronts import NO_TERMS, Terms, factorise, remainder, sweep
@@ -172,7 +171,9 @@ class Plan:
         if cells is not None and dofs.comm.size > 1:
             every = distinct(np.concatenate([cell[0] for cell in cells]))
             self.places = [np.searchsorted(every, cell[0]) for cell in cells]
-            rows = [np.append(at, len(every) + c[1]) for at, c in zip(self.places, cells, strict=True)]
+            rows = [
+                np.append(at, len(every) + c[1]) for at, c in zip(self.places, cells, strict=True)
+            ]
             index = Ragged(offsets_of(np.array([len(each) for each in rows])), np.concatenate(rows))
             lower, upper = (np.array([cell[2][end] for cell in cells], float) for end in (0, 1))
             margin = 1e-6 * (upper - lower).max()  # a rank may have one node, or none
@@ -205,7 +206,8 @@ class Plan:
         """Complete what the fronts leave with the entries that no pivot's row has."""
         stiffness, mass, loads = (each[self.shared] for each in self._matrices)
         cell, count = _on(self.fronts, left, self._left), len(self.shared)
-        cell[:count, :count] += (stiffness - shift * mass)[:, self.shared].toarray()
+        among = (stiffness - shift * mass)[:, self.shared]
+        cell[:count, :count] += (among + among.T).toarray() / 2  # only the ranks' sum is symmetric
         cell[count:, :count] += loads[:, self._reached].T.toarray()
         return np.tril(cell) + np.tril(cell, -1).T
 

@@ -57,14 +57,14 @@ def require_null_space(model: FineModel, cover: Cover) -> None:
             raise SingularError
 
 
-def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh) -> ufl.core.expr.Expr:
+def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh, name: str) -> ufl.core.expr.Expr:
     """Turn a number, a function of x or a scalar UFL expression into the last of these."""
     if isinstance(value, numbers.Real):
         return dolfinx.fem.Constant(mesh, float(value))
     if isinstance(value, ufl.core.expr.Expr) and value.ufl_shape == ():
         return value
     if isinstance(value, ufl.core.expr.Expr) or not callable(value):
-        raise InputError("The capacity must be a number, a scalar expression or a bilinear form.")
+        raise InputError(f"The {name} must be a number, a scalar expression or a bilinear form.")
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
     function.interpolate(value)
     return function

@@ -1,6 +1,7 @@
 """The fine model of a user's forms, at the present values of their coefficients."""
 
 import dataclasses
+import functools
 import numbers
 
 from mpi4py import MPI
@@ -10,24 +11,33 @@ import numpy as np
 import scipy.sparse
 import ufl
 
+from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
-from felod_dolfinx.models.form import checks
+from felod_dolfinx.models.form import checks, matrices
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
-from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, refusal, spaces_of
+from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, refusal
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.form.view import FormView
-from felod_dolfinx.models.interface import AlgebraicModel, Changes, DataInTime, Storage
+from felod_dolfinx.models.interface import (
+    AlgebraicModel,
+    BilinearForm,
+    Changes,
+    DataInTime,
+    Storage,
+)
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
+
+_NEGATIVE = "Time steps, waves and eigenpairs need a positive form a. Negate a and L."
 
 
 class UserForm:
@@ -97,11 +107,10 @@ def _source_and_rest(statement: Statement, apart: bool) -> list[dolfinx.fem.Form
 
 
 class FormModel(AlgebraicModel):
-    """A checked operator.
+    """A user's operator. Its shares are assembled and checked by `checked`, or on first use.
 
     Args:
         form: The forms.
-        previous: The model at earlier values, whose coarse functions serve if they can.
 
     Attributes:
         sign: -1 if the user's equation is negated, and else 1. The model has both sides times that.
@@ -113,8 +122,9 @@ class FormModel(AlgebraicModel):
     must_be_definite = True
     takes_wells = False
     problem: UserForm
+    sign = 1.0
 
-    def __init__(self, form: UserForm, previous: "FormModel | None" = None) -> None:
+    def __init__(self, form: UserForm) -> None:
         self.problem = form
         self.cover = cover = form.cover
         self.comm = cover.comm
@@ -125,9 +135,13 @@ class FormModel(AlgebraicModel):
         self.null_space = form.null_space
         self.wells = Wells(cover.dofs)
         self.values = Snapshot(form.statement.a)
+
+    def checked(self, previous: "FormModel | None" = None) -> "FormModel":
+        """Assemble and check it. The coarse functions of an earlier model serve if they can."""
+        form = self.problem
         if previous is None or total(self.comm, (previous.fixed != self.fixed).any()):
             previous = None
-            self.decomposition = cover.decomposition(
+            self.decomposition = self.cover.decomposition(
                 self.fixed, form.inside, form.null_space.count > 0
             )
         else:
@@ -137,9 +151,25 @@ class FormModel(AlgebraicModel):
         self.stiffness = stiffness if self.sign > 0 else stiffness.negated()
         self.data = self.present_data()
         self.decomposition = self.decomposition.with_loads_like(self.stiffness)
-        checks.require_null_space(self, cover)
+        checks.require_null_space(self, self.cover)
         if previous is not None:
             self.changed = self.stiffness.differs_from(previous.stiffness)
+        return self
+
+    @functools.cached_property
+    def decomposition(self) -> AlgebraicDecomposition:  # type: ignore[override]
+        """The unknowns by coarse cell."""
+        return self.checked().decomposition
+
+    @functools.cached_property
+    def stiffness(self) -> SharedOperator:  # type: ignore[override]
+        """A, with no boundary condition applied."""
+        return self.checked().stiffness
+
+    @functools.cached_property
+    def data(self) -> Data:  # type: ignore[override]
+        """L and the Dirichlet values."""
+        return self.present_data()
 
     def _assembled(self, terms: FormTerms, name: str) -> SharedOperator:
         partition = self.cover.partition
@@ -189,26 +219,48 @@ class FormModel(AlgebraicModel):
         load = data.boundary.load + data.source if with_source else data.boundary.load
         return {"values": (data.boundary.values[:, None], None), "load": (None, load[:, None])}
 
-    def storage(self, capacity: FieldLike | ufl.Form) -> Storage:
+    def storage(self, capacity: FieldLike | BilinearForm, name: str = "capacity") -> Storage:
         """Assemble the term of the time derivative, whose sign must be that of a."""
         if self.sign < 0:
-            raise InputError("Time steps and eigenpairs need a positive form a. Negate a and L.")
-        return Storage(self.mass(capacity), lambda: NearFields(self.wells))
+            raise InputError(_NEGATIVE)
+        return Storage(self.mass(capacity, name), lambda: NearFields(self.wells))
 
-    def mass(self, capacity: FieldLike | ufl.Form) -> SharedOperator:
-        """Assemble ∫ c u·v, or a whole bilinear form."""
-        space, statement = self.problem.space, self.problem.statement
-        if not isinstance(capacity, ufl.Form):
+    def _form_of(self, mass: FieldLike | BilinearForm, name: str) -> dolfinx.fem.Form:
+        """Compile ∫ c u·v, or a whole bilinear form."""
+        space = self.problem.space
+        if not isinstance(mass, BilinearForm):
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-            capacity = checks.as_coefficient(capacity, space.mesh) * product * ufl.dx
-        name = "of the capacity"
-        is_on_space = spaces_of(capacity, 2, "The capacity") == [space, space]
-        if not is_on_space or capacity.integrals_by_type("interior_facet"):
-            raise InputError("The capacity's form must be on the space of a, and have no dS.")
-        mass = self._assembled(FormTerms(statement.compile(capacity), statement), name)
+            mass = checks.as_coefficient(mass, space.mesh, name) * product * ufl.dx
+        matrices.require_on(space, mass, name)
+        return self.problem.statement.compile(mass)
+
+    def mass(self, capacity: FieldLike | BilinearForm, name: str = "capacity") -> SharedOperator:
+        """Assemble that in shares."""
+        form = self._form_of(capacity, name)
+        if dolfinx.fem.IntegralType.interior_facet in form.integral_types:
+            raise InputError(f"On the basis, the form of the {name} must have no dS.")
+        mass = self._assembled(FormTerms(form, self.problem.statement), f"of the {name}")
         if total(self.comm, (self.dofs.summed(mass.diagonal()) <= 0).any()):
-            raise InputError("The capacity must be positive.")
+            raise InputError(f"The {name} must be positive.")
         return mass
+
+    @property
+    def nodes(self) -> Array:
+        """The positions of the space's nodes."""
+        return self.cover.x
+
+    def stiffness_part(self) -> Sparse:
+        """Assemble this rank's part of A, which must not be negative."""
+        part = matrices.part_of(self, self.problem.statement.a, "a")
+        if total(self.comm, part.trace()) < 0:
+            raise InputError(_NEGATIVE)
+        return part
+
+    def part_of(self, form: FieldLike | BilinearForm, name: str) -> Sparse:
+        """Do the same for a form or a density."""
+        return matrices.part_of(self, self._form_of(form, name), f"of the {name}")
+
+    mass_part = part_of  # type: ignore[assignment]
 
     def initial_values(self, initial: FieldLike) -> Array:
         """Interpolate a number, a function of x, or a Function on the mesh."""

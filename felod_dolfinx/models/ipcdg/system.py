@@ -16,7 +16,14 @@ from felod_dolfinx.linalg.ksp import largest_in_groups
 from felod_dolfinx.linalg.multigrid import pays
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, Data
-from felod_dolfinx.models.interface import FineModel, InTime, Storage, require_positive_capacity
+from felod_dolfinx.models.form import matrices
+from felod_dolfinx.models.interface import (
+    BilinearForm,
+    FineModel,
+    InTime,
+    Storage,
+    require_positive_capacity,
+)
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.models.ipcdg.lattice.operators import ElementMatrices, mass_element
 from felod_dolfinx.models.ipcdg.loads import (
@@ -36,6 +43,7 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
+from felod_dolfinx.runtime.jit import compile_forms
 
 #: What keeps the matrix regular: of an inactive cell's A in a sealed system, and across pinches.
 _NOTHING, _ROUND_OFF = 1e-22, 1e-14
@@ -224,12 +232,12 @@ class FineSystem(FineModel):
         sums = self.sealed.stiffness @ np.ones((len(values), 1))
         return (sums - self.exchange_diagonal[:, None]) * values  # type: ignore[no-any-return]
 
-    def storage(self, capacity: FieldLike) -> Storage:
+    def storage(self, capacity: FieldLike, name: str = "capacity") -> Storage:
         """Assemble (c u, v). Inactive cells store next to nothing, and pinched ones are lumped."""
-        mesh, values = self.mesh, scalar_on_cells(self.mesh, capacity, "capacity")
+        mesh, values = self.mesh, scalar_on_cells(self.mesh, capacity, name)
         active = self.problem.active_volumes() > 0
         least = self.comm.allreduce(values.min(where=active, initial=np.inf), op=MPI.MIN)
-        require_positive_capacity(least)
+        require_positive_capacity(least, name)
         fraction = INACTIVE_FRACTION**2 * (_NOTHING if self.leaks else 1.0)
         capacities = np.where(active, values, fraction * least)
         pinched, shares = self.problem.pinches.shares(len(capacities))
@@ -246,6 +254,16 @@ class FineSystem(FineModel):
 
         mass = self.volume_term(mass_element, rows)
         return Storage(mass, lambda: DelayedNearField(self.wells, capacities), in_cells)
+
+    @property
+    def nodes(self) -> Array:
+        """The position of each local unknown."""
+        return self.mesh.x
+
+    def part_of(self, form: BilinearForm, name: str) -> Sparse:
+        """Assemble this rank's part of a form on the mesh's space."""
+        matrices.require_on(self.mesh.space, form, name)
+        return matrices.part_of(self, compile_forms(form, self.comm, {}), f"of the {name}")
 
     def to_factorise(self) -> Sparse:
         """Assemble the UFL forms (2.5) on the two submeshes, if those match on Γ."""

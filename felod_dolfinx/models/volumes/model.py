@@ -199,13 +199,18 @@ class VolumeModel(AlgebraicModel):
         )
         return Data.of(self.comm, self.load_of(inflows), self.data.boundary)
 
-    def storage(self, capacity: FieldLike) -> Storage:
+    def storage(self, capacity: FieldLike, name: str = "capacity") -> Storage:
         """Assemble c times the cells' volumes. The bores store nothing."""
         network = self.network
-        capacities = network.on_nodes(self.problem.on_cells(capacity, "capacity"))
-        require_positive_capacity(capacities[: len(network.cells)].min())
+        capacities = network.on_nodes(self.problem.on_cells(capacity, name))
+        require_positive_capacity(capacities[: len(network.cells)].min(), name)
         mass = self._operator(capacities * network.volumes, linked=False)
         return Storage(mass, lambda: NearFields(self.wells))
+
+    @property
+    def nodes(self) -> Array:
+        """The midpoints of the cells, and a point of each bore."""
+        return self.values_of(self.network.x)
 
     def initial_values(self, initial: FieldLike) -> Array:
         """Sample a field in the cells."""

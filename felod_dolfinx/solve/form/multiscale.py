@@ -80,7 +80,7 @@ class MultiscaleSolver:
         """Return the model of the present form a."""
         if self.latest_model is None or not self.latest_model.is_current():
             known = None if self._layer is None else cast(FormModel, self._layer.solver.model)
-            self.latest_model = FormModel(self.form, known)
+            self.latest_model = FormModel(self.form).checked(known)
         return self.latest_model
 
     @one_blas_thread()
@@ -184,6 +184,10 @@ class MultiscaleSolver:
             return work(self._region) if self._region.update() else None
         except (Stalled, SolverError, IndefiniteError):  # the whole model tells what is wrong
             return None
+
+    def bare(self) -> Solver:
+        """Return a fine solver of the present form a that has assembled nothing yet."""
+        return Solver.of(FormModel(self.form), Settings(), self._options)
 
     def as_solution(
         self, values: Array, steps: int, improve: Callable[[], Array] | None

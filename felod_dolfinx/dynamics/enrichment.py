@@ -1,0 +1,281 @@
+"""A subspace that holds the response to one load, to a tolerance.
+
+1. Take the modes in the band. They hold the resonances, with none missed.
+2. Add the initial values, the static response K⁻¹ f, and a few of its images under K⁻¹ M. They hold
+   what the modes above the band do, as at a sharp load.
+3. Solve the reduced equation. Its solution x leaves the fine residual r = f - M ẍ - C ẋ - K x.
+4. Add the functions K⁻¹ r, and solve again. That sharpens each mode as far as the response needs.
+5. Stop when the response no longer changes. If it goes on changing, widen the band.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg.lapack
+
+from felod_dolfinx.dynamics.equation import Equation
+from felod_dolfinx.dynamics.job import Job
+from felod_dolfinx.dynamics.modes import Modes, Unsuited
+from felod_dolfinx.dynamics.reduced import Reduced
+from felod_dolfinx.dynamics.subspace import images
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.parallel import from_root, total
+from felod_dolfinx.runtime.progress import Stages
+
+#: The fine vectors that a response takes for each mode.
+COPIES = 5
+#: The images of step 2; and those in step 4, of so many of the largest functions.
+_FIRST_IMAGES, _LATER_IMAGES, _LARGEST = 6, 2, 2
+_ROUNDS = 8
+#: Of the tolerance: the share of the response whose residual is left out, and the size of a function
+#: K⁻¹ r that is.
+_NEGLECTED, _NEGLIGIBLE = 1e-2, 1.5e-3
+#: A wider band has so many times the modes.
+_GROWTH = 3
+
+
+@dataclass(frozen=True)
+class Motion:
+    """A solution of a `Reduced` equation, real or complex, with a column for each sample.
+
+    Attributes:
+        weights: Those of the columns of the loads.
+        position, velocity, acceleration: The coordinates of x, ẋ and ẍ.
+        probes: The probes' components of u. They may have more samples than the others.
+    """
+
+    model: Reduced
+    weights: Array
+    position: Array
+    velocity: Array
+    acceleration: Array
+    probes: Array
+
+
+class Study(Protocol):
+    """A sweep over frequencies, or a run in time.
+
+    Attributes:
+        band: The eigenvalue up to which it needs all modes.
+        is_sweep: Whether each sample has its own error, in energy. Otherwise errors are relative to
+            the largest sample, in the norm of the mass.
+        floor: A probe's error is relative to at least this share of the root mean square of x.
+    """
+
+    band: float
+    is_sweep: bool
+    floor: float
+
+    def starts(self, lift: Array | None) -> Array:
+        """Return the columns that the subspace must hold, given p."""
+
+    def run(self, model: Reduced) -> Motion:
+        """Solve the reduced equation. Collective."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """A checked motion, its estimated error, and the modes that it began with."""
+
+    motion: Motion
+    error: float
+    modes: Modes
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """What a result tells of it."""
+        sizes = {"modes": len(self.modes.values), "size": len(self.motion.model.springs)}
+        return {"solver": "multiscale", "reason": "it pays", "coarse": self.modes.coarse} | sizes
+
+
+def fine_settings(reason: str) -> dict[str, object]:
+    """Return the same for the fine problem."""
+    return {"solver": "fine", "reason": reason, "coarse": 0, "modes": 0, "size": 0}
+
+
+def checked_motion(job: Job, equation: Equation, study: Study, counts: tuple[int, int]) -> Found:
+    """Take steps 1 to 5, from the first of the `counts` of modes up to the second. Collective.
+
+    Raises:
+        Unsuited: If that many do not serve.
+    """
+    (count, most), tolerance = counts, job.response_tolerance
+    while count <= most:
+        modes = job.modes(equation.pencil, count)
+        if modes.values[-1] >= study.band:
+            found = Enrichment(equation, modes, study, tolerance).converged(job.begin)
+            if found.error <= tolerance:
+                return found
+            # Where the band has no end, the error falls about as the modes grow in number.
+            if count * min(found.error, 1.0) / tolerance > _GROWTH**2 * most:
+                break
+            del found
+        del modes
+        count = min(_GROWTH * count, most) if count < most else most + 1
+    raise Unsuited(f"the band is too high for a coarse space to pay: it needs over {most} modes")
+
+
+class Enrichment:
+    """Steps 2 to 4, in the subspace of some modes. The constructor and the methods are collective."""
+
+    def __init__(self, equation: Equation, modes: Modes, study: Study, tolerance: float) -> None:
+        assert modes.inverse is not None
+        self._equation = equation
+        self._modes = modes
+        self._study = study
+        self._tolerance = tolerance
+        self._pencil = pencil = equation.pencil
+        self._space = space = modes.space
+        self._inverse = modes.inverse
+        self._scale = max(modes.values[-1], pencil.low_eigenvalue)
+        if equation.dashpots is not None:
+            space.include(equation.dashpots)
+        self._lift = equation.static_lift(self._inverse)
+        self._loads = equation.loads(self._lift)
+        ones = 1.0 * pencil.free
+        lift = 0 * ones if self._lift is None else self._lift
+        whole, of_lift = total(pencil.comm, [x @ (pencil.mass @ x) for x in (ones, lift)])
+        self._total_mass = whole / pencil.components
+        #: The size of an x that is only the round-off of p.
+        self._noise = 1e-9 * np.sqrt(of_lift)
+
+        starts = study.starts(self._lift)
+        starts = starts - space.prolong(
+            self._projected(pencil.stiffness @ starts + self._scale * (pencil.mass @ starts))
+        )
+        space.add(self._of_unit_size(starts))
+        # The static extension has left nothing of the second column.
+        loads = self._loads[:, np.arange(self._loads.shape[1]) != 1]
+        self._add_images(np.hstack([loads, pencil.mass @ starts]), _FIRST_IMAGES)
+
+    def _projected(self, loads: Array) -> Array:
+        return self._space.solve(self._scale, self._space.restrict(loads))
+
+    def _of_unit_size(self, values: Array) -> Array:
+        """Scale columns so that repeated images neither overflow nor vanish. Drop zero ones."""
+        sizes = np.sqrt(total(self._pencil.comm, np.einsum("ij,ij->j", values, values)))
+        return np.ascontiguousarray(values[:, sizes > 0] / sizes[sizes > 0])
+
+    def _add_images(self, loads: Array, count: int) -> None:
+        """Add K⁻¹ times what the subspace lacks of some loads, then the same for M times that."""
+        pencil = self._pencil
+        for _ in range(count if loads.shape[1] else 0):
+            x = self._space.prolong(self._projected(loads))
+            lacking = loads - pencil.stiffness @ x - self._scale * (pencil.mass @ x)
+            self._space.add(found := self._of_unit_size(self._inverse(lacking)))
+            if (loads := pencil.mass @ found).shape[1] == 0:
+                break
+
+    def converged(self, begin: Stages) -> Found:
+        """Repeat steps 3 and 4 until the error is below the tolerance, or falls too slowly."""
+        advance, comm = begin("checking the response"), self._pencil.comm
+        motion, changes, error = self._run(), list[float](), np.inf
+        for done in range(_ROUNDS):
+            advance(done, max(2, done + 1))
+            if not self._add_residuals(motion):
+                return Found(motion, _NEGLIGIBLE * self._tolerance, self._modes)
+            before, motion = motion, self._run()
+            changes.append(self.distance(motion, before))
+            # The changes that would follow are a geometric series, whose ratio is at least a half.
+            ratio = changes[-1] / changes[-2] if done and changes[-2] else 0.0
+            error = changes[-1] / (1 - np.clip(ratio, 0.5, 0.9))
+            is_slow = done >= 2 and changes[-1] > changes[-3] / 4
+            is_full = len(self._space) > 2 * COPIES * (len(self._modes.values) + 10)
+            if comm.bcast(bool(error <= self._tolerance or is_slow or is_full)):
+                break
+        return Found(motion, comm.bcast(float(error)), self._modes)
+
+    def _run(self) -> Motion:
+        return self._study.run(Reduced.of(self._equation, self._space, self._scale, self._lift))
+
+    def _relative_to(self, sizes: Array) -> Array:
+        """Return what the errors of samples of some sizes are relative to."""
+        return sizes if self._study.is_sweep else sizes.max(axis=-1, keepdims=True, initial=0.0)
+
+    def unit_samples(self, motion: Motion) -> Array:
+        """Return the weights that give each sample of a sweep, or a run's mean one, the size 1."""
+        sizes = np.linalg.norm(motion.position, axis=0)
+        sizes = self._relative_to(sizes) + self._noise * np.sqrt(self._scale)
+        sizes = sizes * (1.0 if self._study.is_sweep else np.sqrt(motion.position.shape[1]))
+        return 1 / np.where(sizes > 0, sizes, np.inf)  # type: ignore[no-any-return]
+
+    def _add_residuals(self, motion: Motion) -> bool:
+        """Take step 4, and tell whether any function was worth adding."""
+        model, space, comm = motion.model, self._space, self._pencil.comm
+        alpha, beta = self._equation.rayleigh
+        # r = F w - K (x + β ẋ) - M (ẍ + α ẋ) - C ẋ, where C is the form's.
+        parts = [
+            motion.weights,
+            motion.position + beta * motion.velocity,
+            motion.acceleration + alpha * motion.velocity,
+            motion.velocity,
+        ][: 1 + len(space.matrices)]
+        parts = [real_columns(part * self.unit_samples(motion)) for part in parts]
+        # A few combinations of the samples stand for all. Each part is weighed as a force.
+        forces = np.linalg.norm(model.loads, axis=0), 1.0, model.masses, np.sqrt(model.masses)
+        stacked = np.vstack(
+            [(part.T * force).T for part, force in zip(parts, forces, strict=False)]
+        )
+        mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * self._tolerance))
+        if mixtures.shape[1] == 0:
+            return False
+        residuals = self._loads @ (parts[0] @ mixtures)
+        for matrix, part in zip(space.matrices, parts[1:], strict=True):
+            for rows, image in images(matrix, space.prolong(model.mixtures @ (part @ mixtures))):
+                residuals[rows] -= image
+        found = self._inverse(residuals)
+        energies = total(comm, found.T @ residuals)
+        del residuals
+        least = (_NEGLIGIBLE * self._tolerance) ** 2
+        if not energies.diagonal().max() > least:
+            return False
+        _, order, rank, _ = from_root(comm, lambda: scipy.linalg.lapack.dpstrf(energies, least, 1))
+        found = found.take(order[:rank] - 1, axis=1)
+        space.add(found)
+        self._add_images(self._pencil.mass @ found[:, :_LARGEST], _LATER_IMAGES)
+        return True
+
+    def distance(self, motion: Motion, other: Motion) -> float:
+        """Return the largest relative difference of two motions, in the fields and at the probes."""
+        model, (stiffness, mass) = motion.model, self._space.grams[:2]
+        x, difference = np.zeros((2, len(mass), motion.position.shape[1]), motion.position.dtype)
+        x[: len(model.mixtures)] = model.mixtures @ motion.position
+        difference[: len(other.model.mixtures)] = other.model.mixtures @ other.position
+        difference -= x
+
+        def squares(matrix: Array, columns: Array) -> Array:
+            return np.abs(np.einsum("ij,ij->j", columns.conj(), matrix @ columns))
+
+        sizes, errors = (squares(mass, each) for each in (x, difference))
+        typical = self._relative_to(np.sqrt(sizes) + self._noise)
+        in_fields = _ratios(np.sqrt(errors), typical)
+        if self._study.is_sweep:
+            floors = 1e-6 * self._scale * typical**2  # a rigid motion has no energy
+            sizes, errors = squares(stiffness, x) + floors, squares(stiffness, difference)
+            in_fields = np.maximum(in_fields, np.sqrt(_ratios(errors, sizes)))
+        with_lift, without = (
+            self._relative_to(np.abs(motion.probes - level)) for level in (0, model.offset[:, None])
+        )
+        floors = self._study.floor * typical / np.sqrt(self._total_mass)
+        sizes = np.maximum(np.minimum(with_lift, without), floors)
+        at_probes = _ratios(np.abs(motion.probes - other.probes), sizes)
+        largest = np.max([in_fields.max(), at_probes.max(initial=0.0)])
+        return float(largest) if np.isfinite(largest) else 1e300
+
+
+def _ratios(errors: Array, sizes: Array) -> Array:
+    return errors / np.where(sizes > 0, sizes, np.inf)  # type: ignore[no-any-return]
+
+
+def real_columns(columns: Array) -> Array:
+    """Return the real parts, and beside them the imaginary ones if there are any."""
+    return np.hstack([columns.real, columns.imag]) if np.iscomplexobj(columns) else columns
+
+
+def principal(columns: Array, neglected: float) -> Array:
+    """Return orthonormal combinations of some columns that leave out at most so much of them."""
+    is_wide = columns.shape[1] > len(columns)
+    squares, vectors = np.linalg.eigh(columns @ columns.T if is_wide else columns.T @ columns)
+    kept = (np.cumsum(squares) > neglected**2) & (squares > 1e-14 * squares.max(initial=0.0))
+    return columns.T @ (vectors[:, kept] / np.sqrt(squares[kept])) if is_wide else vectors[:, kept]

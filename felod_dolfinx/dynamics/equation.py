@@ -1,0 +1,127 @@
+"""The fine equation of motion M ü + C u̇ + K u = a(t) f, with its probes."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import numpy.typing as npt
+
+from felod_dolfinx.dynamics.modes import Inverse
+from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.mesh.locate import checked_points
+from felod_dolfinx.models.interface import BilinearForm
+from felod_dolfinx.models.view import UserField
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import InputError, require_number
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.wells.controls import Controls
+
+type DampingLike = Sequence[float] | BilinearForm | None
+#: The static extension of the fixed values is refined at most so many times, to this accuracy.
+_REFINEMENTS, _SETTLED = 12, 1e-9
+
+
+def _rayleigh(damping: DampingLike) -> tuple[float, float]:
+    if damping is None or isinstance(damping, BilinearForm):
+        return 0.0, 0.0
+    if not isinstance(damping, list | tuple | np.ndarray) or np.shape(damping) != (2,):
+        raise InputError("damping must be Rayleigh's (α, β), for C = αM + βK, or a bilinear form.")
+    alpha, beta = (require_number("Each of damping's (α, β)", each) for each in damping)
+    if min(alpha, beta) < 0:
+        raise InputError(f"The damping must not be negative, as ({alpha:g}, {beta:g}) is.")
+    return alpha, beta
+
+
+def _rates(pencil: Pencil) -> Array:
+    """Share each well's rate among its segments, by the conductances of their near fields."""
+    wells = pencil.model.wells
+    controls = Controls.of(wells.listed)
+    if held := [well.name for well in wells.listed if well.rate is None]:
+        raise InputError(
+            f"In vibrations and waves a well is a source. Give {', '.join(held)} a rate."
+        )
+    resistances = np.abs(wells.resistances.diagonal())
+    shares = 1 / np.where(resistances > 0, resistances, 1.0)
+    return (controls.values / np.bincount(wells.well_of, shares))[wells.well_of] * shares  # type: ignore[no-any-return]
+
+
+class Equation:
+    """The equation on the fine mesh. The constructor and the methods are collective.
+
+    Its solution is u = p + x, where p has the fixed values and x has none. The loads of x are the
+    columns f, -K p, -C p and -M p, or f alone if p is zero.
+
+    Attributes:
+        rayleigh: (α, β).
+        dashpots: This rank's part of C if that is a form, and else None.
+        data: The problem's source and boundary data.
+        rates: The rate of each well segment, which is a part of f.
+        load: This rank's part of f.
+        fixed_values: The simplest p, or None if all are zero.
+        probes: The sparse columns that take this rank's part of each probe's components.
+        near_fields: What the wells' singular parts add to those, for a(t) = 1.
+    """
+
+    def __init__(
+        self, pencil: Pencil, damping: DampingLike, probes: Iterable[npt.ArrayLike]
+    ) -> None:
+        self.pencil = pencil
+        self.model = model = pencil.model
+        self.rayleigh = _rayleigh(damping)
+        self.dashpots: Sparse | None = None
+        if isinstance(damping, BilinearForm):
+            self.dashpots = model.part_of(damping, "damping")
+            if pencil.is_negative_somewhere(self.dashpots):
+                raise InputError("The damping must not be negative, and is so somewhere.")
+        self.data = model.present_data()
+        self.rates = _rates(pencil)
+        self.load = self.data.load[:, 0] + model.wells.loads @ self.rates
+        values = self.data.boundary.values * model.fixed
+        self.fixed_values = values if total(model.comm, values.any()) else None
+        points = checked_points(model.dim, probes)
+        self.probes = model.view.probes(points)
+        self.near_fields = np.zeros(self.probes.shape[1])
+        if model.wells.listed:
+            self.near_fields = model.wells.near_field(points) @ self.rates
+
+    @functools.cached_property
+    def damping(self) -> Sparse:
+        """This rank's part of C."""
+        if self.dashpots is not None:
+            return self.dashpots
+        return self.rayleigh[0] * self.pencil.mass + self.rayleigh[1] * self.pencil.stiffness
+
+    def loads(self, lift: Array | None) -> Array:
+        """Return this rank's part of the columns, for some p."""
+        if lift is None:
+            return self.load[:, None]
+        matrices = self.pencil.stiffness, self.damping, self.pencil.mass
+        return np.column_stack([self.load, *(-(matrix @ lift) for matrix in matrices)])
+
+    def static_lift(self, inverse: Inverse) -> Array | None:
+        """Return the p with K p = 0 at the free unknowns."""
+        if (lift := self.fixed_values) is None:
+            return None
+        for _ in range(_REFINEMENTS):
+            change = inverse(self.pencil.stiffness @ lift[:, None])[:, 0]
+            lift = lift - change
+            sizes = total(self.model.comm, [change @ change, lift @ lift])
+            if sizes[0] <= _SETTLED**2 * sizes[1]:
+                break
+        return lift
+
+    def at_probes(self, values: Array | None) -> Array:
+        """Return the probes' components of a function; None stands for zero."""
+        if values is None:
+            return 0 * self.near_fields
+        return total(self.model.comm, self.probes.T @ values)
+
+    def shaped(self, columns: Array) -> Array:
+        """Turn columns of the probes' components into an array by sample, probe and component."""
+        count = len(columns) // self.pencil.components
+        return columns.T.reshape(columns.shape[1], count, *self.model.view.shape)
+
+    def field(self, values: Array, name: str) -> UserField:
+        """Return values at the local unknowns as users get them."""
+        view = self.model.view
+        return view.field(view.hold(values), name)

@@ -1,0 +1,127 @@
+"""One call for modes or a response: its arguments, and the choice between coarse and fine."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.dynamics.ideal import ideal_modes
+from felod_dolfinx.dynamics.iterated import iterated_modes
+from felod_dolfinx.dynamics.modes import Modes, Unsuited
+from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.options import Options, SolverOptions
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.runtime.environment import memory_per_rank
+from felod_dolfinx.runtime.exceptions import require_tolerance, warn
+from felod_dolfinx.runtime.progress import Progress, Stages, stages
+from felod_dolfinx.solve.door import Door, Wishes
+from felod_dolfinx.solve.doors import door_of, solving
+from felod_dolfinx.solve.solver import Solver
+
+#: The relative errors of each frequency and of a response, unless the user gives others.
+FREQUENCY_TOLERANCE, _RESPONSE_TOLERANCE = 5e-3, 0.02
+#: A smaller tolerance than this is left to the fine problem.
+_LEAST_COARSE = 1e-5
+#: A coarse space pays for at most so many modes, and for this share of all.
+_MOST_MODES, _MOST_SHARE = 1200, 0.2
+
+
+def most_modes(pencil: Pencil, copies: int = 1) -> int:
+    """Return for how many a coarse space pays, if each needs so many vectors. Collective."""
+    vector = 8 * pencil.dofs.global_size / pencil.comm.size
+    room = memory_per_rank(pencil.comm) / 2 / (vector * copies)
+    return int(min(_MOST_MODES, _MOST_SHARE * pencil.size, room))
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all the calls share. The methods are collective.
+
+    Attributes:
+        door: The user's problem or solver.
+        wishes: What its arguments ask for.
+        tolerance: The call's, or else the door's.
+        options: Those of the KSP, if one runs.
+        begin: Begins a stage of the progress.
+    """
+
+    door: Door
+    wishes: Wishes
+    tolerance: float | None
+    options: SolverOptions
+    begin: Stages
+
+    @classmethod
+    @contextlib.contextmanager
+    def of(
+        cls,
+        problem: Door,
+        tolerance: float | None,
+        progress: Progress | None,
+        petsc_options: Options | None = None,
+        prefix: str | None = None,
+    ) -> Iterator["Job"]:
+        """Give the job for a block that does it, from the arguments of the call."""
+        wishes = door_of(problem).wishes()
+        comm, tolerance = wishes.solver.model.comm, require_tolerance(tolerance) or wishes.tolerance
+        with solving(comm, petsc_options, prefix) as options, stages(comm, progress) as begin:
+            yield cls(problem, wishes, tolerance, options.of("coarse"), begin)
+
+    @property
+    def solver(self) -> Solver:
+        """A solver that can hold solutions."""
+        return self.wishes.solver
+
+    @property
+    def model(self) -> FineModel:
+        """The fine model."""
+        return self.wishes.solver.model
+
+    @property
+    def response_tolerance(self) -> float:
+        """The tolerance in force for a response."""
+        return self.tolerance or _RESPONSE_TOLERANCE
+
+    def modes(self, pencil: Pencil, count: int, tolerance: float = FREQUENCY_TOLERANCE) -> Modes:
+        """Return the lowest modes in a coarse space, checked.
+
+        Raises:
+            Unsuited: If no coarse space pays.
+        """
+        if count > most_modes(pencil):
+            raise Unsuited(
+                f"the band is too high for a coarse space to pay: it has {count} of the "
+                f"{pencil.size} modes"
+            )
+        if pencil.can_factorise:
+            return ideal_modes(pencil, count, tolerance, self.begin)
+        return iterated_modes(pencil, self.door.engine, count, tolerance, self.begin)
+
+    def either[T](self, coarse: Callable[[], T], fine: Callable[[str], T]) -> T:
+        """Do the work in a coarse space if that is allowed and pays. Else tell `fine` why not."""
+        if self.wishes.fine:
+            return fine("it was asked for")
+        if (self.tolerance or 1.0) < _LEAST_COARSE:
+            return fine("the tolerance asks for it")
+        if self.model.indefinite:
+            return fine("the form is not coercive")
+        try:
+            result = coarse()
+        except Unsuited as cause:
+            reason = str(cause)
+        else:
+            self._read_options()
+            return result
+        if reason:
+            warn(f"The fine problem is solved, as {reason}.")
+        return fine(reason or "the problem is small")
+
+    def _read_options(self) -> None:
+        """Let a KSP read the options that only the fine problem needs, to find misspelt ones."""
+        if self.options.values:
+            comm = self.model.comm
+            row = scipy.sparse.csr_array(np.eye(1, comm.size, comm.rank))
+            LinearSolver(petsc_matrix(comm, row), name="the eigenproblem", options=self.options)

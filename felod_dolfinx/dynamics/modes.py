@@ -1,0 +1,67 @@
+"""The lowest modes, as each of the methods returns them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from felod_dolfinx.dynamics.subspace import Subspace
+from felod_dolfinx.runtime.arrays import Array
+
+#: Returns K⁻¹ times this rank's part of loads, or about that. The loads must balance. Collective.
+type Inverse = Callable[[Array], Array]
+
+
+class Unsuited(Exception):
+    """No coarse space pays. The message says why, or is empty if the user need not know."""
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Ritz pairs in a subspace, with unit mass.
+
+    Attributes:
+        values: The eigenvalues, ascending. Those of rigid motions are zero.
+        errors: The relative error of each frequency.
+        coefficients: A column for each mode.
+        coarse: The number of coarse functions that they were found with.
+        inverse: What was used for K⁻¹.
+    """
+
+    values: Array
+    errors: Array
+    space: Subspace
+    coefficients: Array
+    coarse: int
+    inverse: Inverse | None
+
+    def each(self) -> Iterator[Array]:
+        """Give the values of one mode after the other."""
+        return self.space.each(self.coefficients)
+
+
+def ritz_pairs(space: Subspace, count: int, scale: float) -> tuple[Array, Array, Array]:
+    """Return the lowest Ritz values, their round-off, and the coefficients. Collective.
+
+    Args:
+        space: The subspace.
+        count: How many, if it has that many.
+        scale: About the highest of them.
+    """
+    springs, masses, coefficients = space.diagonalised(scale)
+    count = min(count, int((masses * scale > 1e-13).sum()))
+    values = springs[:count] / masses[:count]
+    order = np.argsort(values, kind="stable")
+    values, coefficients = (
+        values[order],
+        (coefficients[:, :count] / np.sqrt(masses[:count]))[:, order],
+    )
+    return *without_round_off(space, values, coefficients), coefficients
+
+
+def without_round_off(space: Subspace, values: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Set the eigenvalues that are round-off to zero; return all, and the round-off. Collective."""
+    suspect = np.flatnonzero(values < space.pencil.shift)
+    noise = np.zeros(len(values))
+    noise[suspect] = [space.pencil.round_off(x) for x in space.each(coefficients[:, suspect])]
+    return np.where(np.abs(values) <= noise, 0.0, values), noise

@@ -1,0 +1,145 @@
+"""A run in time: its steps, its amplitude, its initial values, and the band that they excite."""
+
+import numbers
+from collections.abc import Callable
+
+import numpy as np
+import numpy.typing as npt
+
+from felod_dolfinx.dynamics.enrichment import COPIES, Motion
+from felod_dolfinx.dynamics.equation import Equation
+from felod_dolfinx.dynamics.job import most_modes
+from felod_dolfinx.dynamics.newmark import ReducedSystem
+from felod_dolfinx.dynamics.reduced import Reduced
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, require_numbers
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
+
+type AmplitudeLike = Callable[[float], float] | float | npt.ArrayLike
+#: The band of a(t) ends where the spectrum of its changes has fallen to this share of its peak.
+_FADED = 0.03
+#: That of an initial value ends at so many times its Rayleigh quotient, as for a Gaussian bump.
+_SPREAD = 7.0
+#: The modes to begin with where the band has no end.
+_FEW = 24
+#: m modes cost about as much as (m / this)² fine steps. So many always count as paying.
+_PER_ROOT_OF_STEPS, _ALWAYS = 13.0, 200
+#: The steps whose fields and residuals are looked at.
+_SAMPLES = 1500
+
+
+def _amplitudes(amplitude: AmplitudeLike, moments: Array, has_start: bool) -> Array:
+    """Return a(t) at t = 0 and at the ends of the steps."""
+    if isinstance(amplitude, numbers.Real):
+        amplitude = [amplitude] * len(moments)
+    elif callable(amplitude):
+        amplitude = [amplitude(time) for time in moments.tolist()]
+    elif not has_start or np.shape(amplitude) != moments.shape:
+        raise InputError(
+            "amplitude must be a function of t, a number, or list a value for each of the times, "
+            "which must then begin with 0."
+        )
+    return require_numbers("The values of amplitude", amplitude)
+
+
+class Run:
+    """The `Study` of time steps. The constructor and the methods are collective.
+
+    Args:
+        equation: The fine equation.
+        times, amplitude: As for `solve_waves`.
+        initial: u and u̇ at t = 0.
+
+    Attributes:
+        times: The given ones.
+        moments: Zero, and then the ends of the steps.
+        lengths: Those of the steps.
+        amplitudes: a(t) at the moments.
+    """
+
+    is_sweep = False
+    floor = 0.02
+    band = 0.0
+
+    def __init__(
+        self,
+        equation: Equation,
+        times: npt.ArrayLike,
+        amplitude: AmplitudeLike,
+        initial: tuple[FieldLike, FieldLike],
+    ) -> None:
+        self._equation = equation
+        self._pencil = pencil = equation.pencil
+        with on_all_ranks(pencil.comm):
+            self.times = require_numbers("times", times)
+            if self.times[0] < 0 or self.times[-1] <= 0 or (np.diff(self.times) <= 0).any():
+                raise InputError("times must increase, from zero or above.")
+            self.moments = np.union1d(0.0, self.times)
+            self.amplitudes = _amplitudes(amplitude, self.moments, self.times[0] == 0)
+        self.lengths = np.diff(self.moments)
+        self._initial = np.column_stack([pencil.model.initial_values(each) for each in initial])
+
+    def starts(self, lift: Array | None) -> Array:
+        """Return x and ẋ at t = 0, given p."""
+        level = 0.0 if lift is None else np.outer(lift, [1.0, 0.0])
+        return (self._initial - level) * self._pencil.free[:, None]  # type: ignore[no-any-return]
+
+    # The band ------------------------------------------------------------------------------------
+
+    def _band_of_load(self) -> float:
+        """Return the highest ω² that the load excites. A jump in a(t) excites all."""
+        pencil, end = self._pencil, self.moments[-1]
+        if not (total(pencil.comm, self._equation.load.any()) and self.amplitudes.any()):
+            return 0.0
+        count = min(round(end / np.median(self.lengths)), 10 * len(self.lengths))
+        even = np.interp(np.linspace(0, end, count + 1), self.moments, self.amplitudes)
+        spectrum = np.abs(np.fft.rfft(np.diff(even, prepend=0.0), 4 * count))
+        last = np.flatnonzero(spectrum >= _FADED * spectrum.max())[-1]
+        return np.inf if last + 1 == len(spectrum) else (2 * np.pi * last / (4 * end)) ** 2
+
+    def _band_of_starts(self) -> float:
+        """Return about the same for the initial values."""
+        pencil, starts = self._pencil, self.starts(None)
+        if (lift := self._equation.fixed_values) is not None:
+            starts[:, 0] += lift
+        products = [
+            (starts * (matrix @ starts)).sum(axis=0) for matrix in (pencil.stiffness, pencil.mass)
+        ]
+        energies, masses = total(pencil.comm, products)
+        return _SPREAD * float((energies / np.where(masses > 0, masses, np.inf)).max())
+
+    def counts(self) -> tuple[int, int]:
+        """Return the modes to begin with, and the most that pay."""
+        pencil = self._pencil
+        paying = max(_ALWAYS, int(_PER_ROOT_OF_STEPS * np.sqrt(len(self.lengths))))
+        most = min(paying, most_modes(pencil, COPIES))
+        # A smooth shape in space can need far fewer modes than these bands have.
+        for band in sorted((self._band_of_load(), self._band_of_starts()), reverse=True):
+            if 0 < band < np.inf and (count := pencil.count_below(band)) <= most:
+                return max(1, min(max(count, _FEW), most)), most
+        return max(1, min(_FEW, most)), most
+
+    # Stepping ------------------------------------------------------------------------------------
+
+    def run(self, model: Reduced) -> Motion:
+        """Take all steps. The samples are the middles of some, where the equation holds."""
+        system, count = ReducedSystem(model), len(self.lengths)
+        # The golden ratio spreads the samples so that they are in step with no mode.
+        spread = (np.arange(_SAMPLES) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int)
+        steps = np.arange(count) if count <= _SAMPLES else np.union1d(spread, count - 1)
+        wanted, kept, probes = {*steps.tolist(), *(steps + 1).tolist()}, {}, []
+        states = system.states(self.lengths, self.amplitudes, self.starts(model.lift))
+        for moment, state in enumerate(states):
+            probes.append(system.at_probes(state.position))
+            if moment in wanted:
+                kept[moment] = state[:2]
+        (x, v), (next_x, next_v) = (
+            np.array([kept[moment] for moment in (steps + end).tolist()]).transpose(1, 2, 0)
+            for end in (0, 1)
+        )
+        weights = np.zeros((model.loads.shape[1], len(steps)))
+        weights[0], weights[1:2] = (self.amplitudes[steps] + self.amplitudes[steps + 1]) / 2, 1.0
+        traces = np.array(probes).T + np.outer(self._equation.near_fields, self.amplitudes)
+        acceleration = (next_v - v) / self.lengths[steps]
+        return Motion(model, weights, (x + next_x) / 2, (v + next_v) / 2, acceleration, traces)

@@ -1,0 +1,173 @@
+"""A span of fine functions Q, with the Galerkin matrices Qᵀ K Q, Qᵀ M Q and others."""
+
+from collections.abc import Iterator, Sequence
+
+import numba
+import numpy as np
+import scipy.linalg
+
+from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.linalg.dissection.dense import pivoted_root
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.parallel import from_root, total
+
+#: The numbers in a chunk of rows, which the cache holds.
+_CHUNK = 2**18
+#: Functions that add less than this share of their energy to the span are left out.
+_DEPENDENT = 1e-12
+#: The combinations that are made together for users.
+_GROUP = 50
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _rows_times(indptr: Array, indices: Array, data: Array, x: Array, image: Array) -> None:
+    for row in range(len(indptr) - 1):
+        target = image[row]
+        for j in range(np.uint64(len(target))):
+            target[j] = 0.0
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            source, value = x[np.uint32(indices[entry])], data[entry]
+            for j in range(np.uint64(len(target))):
+                target[j] += value * source[j]
+
+
+def images(matrix: Sparse, x: Array) -> Iterator[tuple[slice, Array]]:
+    """Give a CSR matrix times some columns in chunks of rows. Each overwrites the one before."""
+    step = max(1, _CHUNK // max(1, x.shape[1]))
+    buffer, x = np.empty((min(step, len(x)), x.shape[1])), np.ascontiguousarray(x)
+    for start in range(0, len(x), step):
+        indptr = matrix.indptr[start : start + step + 1]
+        _rows_times(indptr, matrix.indices, matrix.data, x, buffer)
+        yield slice(start, start + step), buffer[: len(indptr) - 1]
+
+
+class Subspace:
+    """The columns of Q, in blocks. The methods that take fine vectors are collective.
+
+    Args:
+        pencil: K and M.
+        others: This rank's parts of further matrices.
+
+    Attributes:
+        matrices: K, M and the others.
+        grams: Their Galerkin matrices.
+    """
+
+    def __init__(self, pencil: Pencil, others: Sequence[Sparse] = ()) -> None:
+        self.pencil = pencil
+        self.matrices = [pencil.stiffness, pencil.mass, *others]
+        self.grams = [np.empty((0, 0)) for _ in self.matrices]
+        self.blocks: list[Array] = []
+
+    def __len__(self) -> int:
+        """Return the number of functions."""
+        return len(self.grams[0])
+
+    def add(self, block: Array) -> None:
+        """Take further functions."""
+        if block.shape[1] == 0:
+            return
+        self.blocks.append(block)
+        for number, (matrix, old) in enumerate(zip(self.matrices, self.grams, strict=True)):
+            new = self._products(matrix, block)
+            border, corner = new[: len(old)], new[len(old) :]
+            self.grams[number] = np.block([[old, border], [border.T, (corner + corner.T) / 2]])
+
+    def start(self, block: Array, shift: float) -> None:
+        """Take the first functions, which are orthonormal in K + τM for τ = `shift`."""
+        self.blocks = [block]
+        mass = self.gram(self.pencil.mass)
+        self.grams = [np.eye(len(mass)) - shift * mass, mass]
+
+    def include(self, matrix: Sparse) -> None:
+        """Keep the Galerkin matrix of one more."""
+        self.matrices.append(matrix)
+        self.grams.append(self.gram(matrix))
+
+    def gram(self, matrix: Sparse) -> Array:
+        """Return Qᵀ A Q."""
+        found = np.hstack(
+            [np.empty((self._width, 0)), *(self._products(matrix, b) for b in self.blocks)]
+        )
+        return (found + found.T) / 2  # type: ignore[no-any-return]
+
+    @property
+    def _width(self) -> int:
+        return sum(block.shape[1] for block in self.blocks)
+
+    def _products(self, matrix: Sparse, x: Array) -> Array:
+        """Return Qᵀ A x."""
+        sums = [np.zeros((block.shape[1], x.shape[1])) for block in self.blocks]
+        for rows, image in images(matrix, x):
+            for block, part in zip(self.blocks, sums, strict=True):
+                part += block[rows].T @ image
+        return total(self.pencil.comm, np.vstack(sums))
+
+    def restrict(self, load: Array | Sparse) -> Array:
+        """Apply Qᵀ to this rank's part of loads."""
+        parts = [np.empty((0, load.shape[1])), *((load.T @ block).T for block in self.blocks)]
+        return total(self.pencil.comm, np.vstack(parts))
+
+    def prolong(self, coefficients: Array) -> Array:
+        """Return Q c, for as many of the first functions as c has rows. Not collective."""
+        values, start = np.zeros((self.pencil.dofs.size, coefficients.shape[1])), 0
+        for block in self.blocks:
+            if (part := coefficients[start : start + block.shape[1]]).size and values.size:
+                # The transposes are in the order that BLAS has, so it adds in place.
+                scipy.linalg.blas.dgemm(1.0, part.T, block.T, 1.0, values.T, overwrite_c=True)
+            start += block.shape[1]
+        return values
+
+    def each(self, coefficients: Array) -> Iterator[Array]:
+        """Give Q c for one column after the other. Each is valid until the next is asked for."""
+        buffer = np.zeros((min(_GROUP, coefficients.shape[1]), self.pencil.dofs.size))
+        for first in range(0, coefficients.shape[1], _GROUP):
+            group, start = coefficients[:, first : first + _GROUP], 0
+            values = buffer[: group.shape[1]]
+            for block in self.blocks if values.size else ():
+                part, keep = group[start : start + block.shape[1]], 1.0 * (start > 0)
+                scipy.linalg.blas.dgemm(1.0, block.T, part, keep, values.T, 1, overwrite_c=True)
+                start += block.shape[1]
+            yield from values
+
+    def diagonalised(self, scale: float) -> tuple[Array, Array, Array]:
+        """Return the Ritz pairs, ascending: the diagonals of K and of M, and the coefficients.
+
+        They are orthonormal in K + `scale` M, so one with no mass is no exception. Collective.
+        """
+        return from_root(self.pencil.comm, lambda: diagonalised(*self.grams[:2], scale))
+
+    def solve(self, scale: float, rhs: Array) -> Array:
+        """Solve with the Galerkin matrix of K + `scale` M. Collective."""
+        return from_root(
+            self.pencil.comm, lambda: _solved(self.grams[0] + scale * self.grams[1], rhs)
+        )
+
+
+def _solved(matrix: Array, rhs: Array) -> Array:
+    x = np.zeros(rhs.shape)
+    if x.size:
+        root, kept, scale = pivoted_root(matrix, _DEPENDENT)
+        x[kept] = scale * scipy.linalg.cho_solve((root, True), scale * rhs[kept])
+    return x
+
+
+def orthonormal(gram: Array) -> Array:
+    """Return coefficients that are orthonormal in a semidefinite matrix, and span its range."""
+    if gram.size == 0:
+        return gram
+    root, kept, scale = pivoted_root(gram, _DEPENDENT)
+    coefficients = np.zeros((len(gram), len(kept)))
+    if len(kept):
+        coefficients[kept] = scale * np.tril(scipy.linalg.lapack.dtrtri(root, 1)[0]).T
+    return coefficients
+
+
+def diagonalised(stiffness: Array, mass: Array, scale: float) -> tuple[Array, Array, Array]:
+    """Do as `Subspace.diagonalised` does for two small matrices."""
+    basis = orthonormal(stiffness + scale * mass)
+    masses, mixtures = np.linalg.eigh(basis.T @ mass @ basis)
+    coefficients = basis @ mixtures[:, ::-1]
+    # 1 - scale·mass would lose the digits of an eigenvalue that is far below the scale.
+    springs = np.einsum("ij,ij->j", coefficients, stiffness @ coefficients)
+    return springs, np.maximum(masses[::-1], 0.0), coefficients

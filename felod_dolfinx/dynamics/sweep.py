@@ -1,0 +1,167 @@
+"""The response (K + iωC - ω²M) x = f at many frequencies: reduced, or on the fine mesh."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.dynamics.enrichment import Motion
+from felod_dolfinx.dynamics.equation import Equation
+from felod_dolfinx.dynamics.reduced import Reduced
+from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
+from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.exceptions import InputError, SolverError
+from felod_dolfinx.runtime.parallel import total
+
+#: The modes reach so many times the highest ω².
+MARGIN = 1.3
+#: A mode whose dynamic stiffness is below this share of its static one is in resonance.
+_RESONANT = 1e-6
+
+
+def on_resonance(frequency: float) -> InputError:
+    """Return the error for a frequency at which the response has no bound."""
+    cause = "lies on a resonance" if frequency else "is that of the free body's rigid motions"
+    return InputError(
+        f"The frequency {frequency:.9g} {cause}, and no damping bounds the response. "
+        + (
+            "Add damping, or move the frequency."
+            if frequency
+            else "Leave it out, or hold the body."
+        )
+    )
+
+
+def weights_at(frequencies: Array, count: int) -> Array:
+    """Return those of the first so many of the loads f, -K p, -C p and -M p."""
+    ones = np.ones(len(frequencies))
+    return np.array([ones, ones, 1j * frequencies, -(frequencies**2)])[:count]
+
+
+class Sweep:
+    """The `Study` of some angular frequencies. Complex ones stand for further damping."""
+
+    is_sweep = True
+    floor = 1e-3
+
+    def __init__(self, equation: Equation, frequencies: Array) -> None:
+        self._size = equation.pencil.dofs.size
+        self.frequencies = frequencies
+        self.band = MARGIN * float(frequencies.real.max()) ** 2
+
+    def starts(self, lift: Array | None) -> Array:
+        """Return no column."""
+        return np.empty((self._size, 0))
+
+    def _diagonals(self, model: Reduced) -> Array:
+        """Return that of K + iωC - ω²M, with a column for each frequency."""
+        omega, damping = self.frequencies, model.damping
+        damping = damping if damping.ndim == 1 else damping.diagonal()
+        return (
+            model.springs[:, None]
+            + np.outer(damping, 1j * omega)
+            - np.outer(model.masses, omega**2)
+        )  # type: ignore[no-any-return]
+
+    def run(self, model: Reduced) -> Motion:
+        """Solve the reduced equation at each frequency."""
+        omega, diagonals = self.frequencies, self._diagonals(model)
+        weights = weights_at(omega, model.loads.shape[1])
+        x = model.loads @ weights
+        # A Ritz value may pass a frequency on its way. `require_bounded` judges the last ones.
+        least = _RESONANT / 2 * np.maximum(model.springs, _RESONANT)[:, None]
+        diagonals = np.where(
+            (np.abs(diagonals) < least) & ((model.springs > 0)[:, None] | (omega == 0)),
+            least,
+            diagonals,
+        )
+        if model.damping.ndim == 1:
+            x /= diagonals
+        else:
+            for column, (frequency, diagonal) in enumerate(zip(omega, diagonals.T, strict=True)):
+                matrix = 1j * frequency * model.damping
+                np.fill_diagonal(matrix, diagonal)
+                x[:, column] = np.linalg.solve(matrix, x[:, column])
+        probes = model.output @ x + (model.offset + model.equation.near_fields)[:, None]
+        return Motion(model, weights, x, 1j * omega * x, -(omega**2) * x, probes)
+
+    def require_bounded(self, model: Reduced) -> None:
+        """Refuse a frequency on a resonance."""
+        resonant = (np.abs(self._diagonals(model)) <= _RESONANT * model.springs[:, None]).any(
+            axis=0
+        )
+        if model.space.pencil.comm.bcast(resonant.any()):
+            raise on_resonance(self.frequencies[resonant.argmax()])
+
+
+def fine_responses(
+    equation: Equation, frequencies: Array, options: SolverOptions
+) -> Iterator[Array]:
+    """Give the complex values u for each frequency, with a factor for each. Collective."""
+    pencil = equation.pencil
+    stiffness, mass = pencil.stiffness_rows(), pencil.rows_of(pencil.mass)
+    damping, lift = pencil.rows_of(equation.damping), equation.fixed_values
+    loads = equation.loads(lift)
+    for omega in frequencies.tolist():
+        is_damped = bool(total(pencil.comm, omega > 0 and damping.data.any()))
+        try:
+            system = _ComplexSystem(
+                equation,
+                stiffness - omega**2 * mass,
+                omega * damping if is_damped else None,
+                options,
+            )
+            x, noise = system.solve(
+                np.hstack(
+                    [loads @ weights_at(np.array([omega]), loads.shape[1]), pencil.white_loads(1)]
+                )
+            ).T
+            # Two steps of inverse iteration tell the distance to the nearest eigenvalue.
+            again = system.solve(pencil.mass @ noise[:, None])[:, 0]
+        except SolverError as error:
+            if is_damped or options.values:
+                raise
+            raise on_resonance(omega) from error
+        before, after = total(
+            pencil.comm, [np.vdot(y, pencil.mass @ y).real for y in (noise, again)]
+        )
+        noise_level = pencil.round_off(np.abs(again) / np.sqrt(after))
+        if np.sqrt(before / after) <= _RESONANT * omega**2 + noise_level:
+            raise on_resonance(omega)
+        del system
+        yield x if lift is None else x + lift
+
+
+class _ComplexSystem:
+    """A + iB in a real PETSc, as [[A, -B], [-B, -A]] with the two parts of each unknown adjacent."""
+
+    def __init__(
+        self, equation: Equation, real: Sparse, imaginary: Sparse | None, options: SolverOptions
+    ) -> None:
+        self._pencil = pencil = equation.pencil
+        self._is_real = imaginary is None
+        if imaginary is not None:
+            pairs = (real, [[1.0, 0.0], [0.0, -1.0]]), (imaginary, [[0.0, -1.0], [-1.0, 0.0]])
+            first, second = (
+                scipy.sparse.kron(part, np.array(block), "csr") for part, block in pairs
+            )
+            real = scipy.sparse.csr_array(first + second)
+        self._solver = LinearSolver(
+            petsc_matrix(pencil.comm, real),
+            name="the harmonic problem",
+            options=options,
+            definite=False,
+        )
+
+    def solve(self, loads: Array) -> Array:
+        """Return the values for this rank's part of complex loads."""
+        dofs, count = self._pencil.dofs, loads.shape[1]
+        parts = dofs.summed(np.hstack([loads.real, loads.imag]) * self._pencil.free[:, None])
+        if not self._is_real:
+            parts[:, count:] *= -1
+        shape = parts.shape if self._is_real else (2 * len(parts), count)
+        x = dofs.with_ghosts(
+            np.ascontiguousarray(self._solver.solve(parts.reshape(shape))).reshape(parts.shape)
+        )
+        return x[:, :count] + 1j * x[:, count:]  # type: ignore[no-any-return]

@@ -1,0 +1,43 @@
+"""Showing how far long work has come."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+from felod_dolfinx.runtime.exceptions import InputError
+
+#: Called with how much of some work is done, and how much there is.
+Progress = Callable[[int, int], None]
+#: Begins a named stage of some work, and returns what to tell its progress to.
+Stages = Callable[[str], Progress]
+#: Work that is over within so many seconds shows no bar.
+_DELAY = 1.0
+
+
+@contextlib.contextmanager
+def stages(comm: MPI.Comm, given: Progress | None = None) -> Iterator[Stages]:
+    """Report to a user's function, or else by a bar if rank 0 has a terminal or a notebook."""
+    if given is not None and not callable(given):
+        raise InputError("progress must be a function of (done, total).")
+    # mpirun hides the terminal from its ranks, so ./run tells them of it.
+    watched = sys.stderr.isatty() or "FELOD_TERMINAL" in os.environ or "ipykernel" in sys.modules
+    if given is not None or comm.rank > 0 or not watched:
+        yield lambda _name: given or (lambda _done, _count: None)
+        return
+    import tqdm
+
+    shape = "{desc}{bar:20} {n}/{total} [{elapsed}]"
+    with tqdm.tqdm(leave=False, delay=_DELAY, miniters=0, bar_format=shape) as bar:
+
+        def begin(name: str) -> Progress:
+            def advance(done: int, count: int) -> None:
+                bar.set_description(name, refresh=False)
+                bar.total = count
+                bar.update(done - bar.n)
+
+            return advance
+
+        yield begin
