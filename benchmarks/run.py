@@ -19,6 +19,7 @@ from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
 from region_races import design, everywhere, newton
+from vibration_races import modes, sweep, waves
 
 
 def one_line(_: argparse.Namespace) -> Rows:
@@ -154,6 +155,9 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     newton,
     everywhere,
     design,
+    modes,
+    sweep,
+    waves,
     one_line,
     one_line_3d,
     patches,

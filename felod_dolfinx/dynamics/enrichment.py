@@ -28,9 +28,11 @@ COPIES = 5
 #: The images of step 2; and those in step 4, of so many of the largest functions.
 _FIRST_IMAGES, _LATER_IMAGES, _LARGEST = 6, 2, 2
 _ROUNDS = 8
-#: Of the tolerance: the share of the response whose residual is left out, and the size of a function
-#: K⁻¹ r that is.
-_NEGLECTED, _NEGLIGIBLE = 1e-2, 1.5e-3
+#: A function K⁻¹ r is left out if it is below this share of the tolerance, and below the second
+#: share of what that allows at the quietest probe.
+_NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
+#: So many times as much of x may be left out of r, which is far smaller than x.
+_NEGLECTED = 7.0
 #: A wider band has so many times the modes.
 _GROWTH = 3
 
@@ -117,17 +119,16 @@ def checked_motion(job: Job, equation: Equation, study: Study, counts: tuple[int
 
 
 class Enrichment:
-    """Steps 2 to 4, in the subspace of some modes. The constructor and the methods are collective."""
+    """Steps 2 to 4, in the subspace of some modes. It is collective throughout."""
 
     def __init__(self, equation: Equation, modes: Modes, study: Study, tolerance: float) -> None:
-        assert modes.inverse is not None
         self._equation = equation
         self._modes = modes
         self._study = study
         self._tolerance = tolerance
         self._pencil = pencil = equation.pencil
         self._space = space = modes.space
-        self._inverse = modes.inverse
+        self._inverse = modes.inverse()
         self._scale = max(modes.values[-1], pencil.low_eigenvalue)
         if equation.dashpots is not None:
             space.include(equation.dashpots)
@@ -173,8 +174,9 @@ class Enrichment:
         motion, changes, error = self._run(), list[float](), np.inf
         for done in range(_ROUNDS):
             advance(done, max(2, done + 1))
-            if not self._add_residuals(motion):
-                return Found(motion, _NEGLIGIBLE * self._tolerance, self._modes)
+            negligible, its_error = self._negligible(motion)
+            if not self._add_residuals(motion, negligible):
+                return Found(motion, its_error, self._modes)
             before, motion = motion, self._run()
             changes.append(self.distance(motion, before))
             # The changes that would follow are a geometric series, whose ratio is at least a half.
@@ -200,7 +202,7 @@ class Enrichment:
         sizes = sizes * (1.0 if self._study.is_sweep else np.sqrt(motion.position.shape[1]))
         return 1 / np.where(sizes > 0, sizes, np.inf)  # type: ignore[no-any-return]
 
-    def _add_residuals(self, motion: Motion) -> bool:
+    def _add_residuals(self, motion: Motion, negligible: float) -> bool:
         """Take step 4, and tell whether any function was worth adding."""
         model, space, comm = motion.model, self._space, self._pencil.comm
         alpha, beta = self._equation.rayleigh
@@ -217,7 +219,7 @@ class Enrichment:
         stacked = np.vstack(
             [(part.T * force).T for part, force in zip(parts, forces, strict=False)]
         )
-        mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * self._tolerance))
+        mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * negligible))
         if mixtures.shape[1] == 0:
             return False
         residuals = self._loads @ (parts[0] @ mixtures)
@@ -227,7 +229,7 @@ class Enrichment:
         found = self._inverse(residuals)
         energies = total(comm, found.T @ residuals)
         del residuals
-        least = (_NEGLIGIBLE * self._tolerance) ** 2
+        least = negligible**2
         if not energies.diagonal().max() > least:
             return False
         _, order, rank, _ = from_root(comm, lambda: scipy.linalg.lapack.dpstrf(energies, least, 1))
@@ -236,31 +238,46 @@ class Enrichment:
         self._add_images(self._pencil.mass @ found[:, :_LARGEST], _LATER_IMAGES)
         return True
 
+    def _typical(self, motion: Motion) -> Array:
+        """Return the size of x in the norm of the mass, as errors are relative to it."""
+        sizes = np.sqrt(motion.model.masses @ np.abs(motion.position) ** 2)
+        return self._relative_to(sizes + self._noise)
+
+    def _at_probes(self, motion: Motion) -> tuple[Array, Array]:
+        """Return what the probes' errors are relative to, and the root mean square of x."""
+        levels = 0.0, motion.model.offset[:, None]
+        sizes = [self._relative_to(np.abs(motion.probes - level)) for level in levels]
+        mean = self._typical(motion) / np.sqrt(self._total_mass)
+        return np.maximum(np.minimum(*sizes), self._study.floor * mean), mean
+
+    def _negligible(self, motion: Motion) -> tuple[float, float]:
+        """Return the size of a function that is left out, and about the error that it leaves."""
+        sizes, mean = self._at_probes(motion)
+        moving = motion.model.output.any(axis=1)
+        quietest = 1 / _ratios(mean, sizes[moving]).max(initial=1.0)
+        size = self._tolerance * min(_NEGLIGIBLE, _OF_QUIETEST * quietest)
+        return self._pencil.comm.bcast((size, size / quietest))  # type: ignore[no-any-return]
+
     def distance(self, motion: Motion, other: Motion) -> float:
-        """Return the largest relative difference of two motions, in the fields and at the probes."""
+        """Return the largest relative difference of two motions, in fields and at probes."""
         model, (stiffness, mass) = motion.model, self._space.grams[:2]
-        x, difference = np.zeros((2, len(mass), motion.position.shape[1]), motion.position.dtype)
-        x[: len(model.mixtures)] = model.mixtures @ motion.position
-        difference[: len(other.model.mixtures)] = other.model.mixtures @ other.position
-        difference -= x
+        difference = np.zeros((len(mass), motion.position.shape[1]), motion.position.dtype)
+        difference[: len(model.mixtures)] = model.mixtures @ motion.position
+        difference[: len(other.model.mixtures)] -= other.model.mixtures @ other.position
 
-        def squares(matrix: Array, columns: Array) -> Array:
-            return np.abs(np.einsum("ij,ij->j", columns.conj(), matrix @ columns))
+        def sizes_in(matrix: Array) -> Array:
+            return np.sqrt(np.abs(np.einsum("ij,ij->j", difference.conj(), matrix @ difference)))
 
-        sizes, errors = (squares(mass, each) for each in (x, difference))
-        typical = self._relative_to(np.sqrt(sizes) + self._noise)
-        in_fields = _ratios(np.sqrt(errors), typical)
+        typical = self._typical(motion)
+        ratios = [
+            _ratios(sizes_in(mass), typical),
+            _ratios(np.abs(motion.probes - other.probes), self._at_probes(motion)[0]),
+        ]
         if self._study.is_sweep:
-            floors = 1e-6 * self._scale * typical**2  # a rigid motion has no energy
-            sizes, errors = squares(stiffness, x) + floors, squares(stiffness, difference)
-            in_fields = np.maximum(in_fields, np.sqrt(_ratios(errors, sizes)))
-        with_lift, without = (
-            self._relative_to(np.abs(motion.probes - level)) for level in (0, model.offset[:, None])
-        )
-        floors = self._study.floor * typical / np.sqrt(self._total_mass)
-        sizes = np.maximum(np.minimum(with_lift, without), floors)
-        at_probes = _ratios(np.abs(motion.probes - other.probes), sizes)
-        largest = np.max([in_fields.max(), at_probes.max(initial=0.0)])
+            energies = model.springs @ np.abs(motion.position) ** 2
+            energies += 1e-6 * self._scale * typical**2  # a rigid motion has none
+            ratios.append(_ratios(sizes_in(stiffness), np.sqrt(np.abs(energies))))
+        largest = np.max([each.max(initial=0.0) for each in ratios])
         return float(largest) if np.isfinite(largest) else 1e300
 
 

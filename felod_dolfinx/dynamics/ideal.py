@@ -1,8 +1,8 @@
 """The lowest modes in the ideal multiscale space, with bounds from both sides.
 
-For hats Φ and the loads F = M Φ, the basis of the ideal method (3.7) spans B = K⁻¹ F. What it lacks is the
-fine-scale space W, on which Fᵀ w = 0. The elimination of K - σM gives S(σ) = Fᵀ (K - σM)⁻¹ F, whose
-inverse D(σ) is the exact dynamic stiffness of the coarse unknowns:
+For hats Φ and the loads F = M Φ, the basis of the ideal method (3.7) spans B = K⁻¹ F. What it lacks
+is the fine-scale space W of (3.4), on which Fᵀ w = 0. The elimination of K - σM gives
+S(σ) = Fᵀ (K - σM)⁻¹ F, whose inverse is the exact dynamic stiffness of the coarse unknowns:
 
     D(λ) = K_H - λ M_H - λ² Rᵀ (K - λM)|_W⁻¹ R,
 
@@ -22,11 +22,12 @@ import numpy as np
 import scipy.linalg
 
 from felod_dolfinx.dynamics.hats import Hats
-from felod_dolfinx.dynamics.modes import Modes, Unsuited, ritz_pairs
+from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
 from felod_dolfinx.linalg.dissection.dense import pivoted_root
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.linalg.dissection.whole import Factor
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.parallel import from_root, total
 from felod_dolfinx.runtime.progress import Stages
@@ -35,8 +36,10 @@ from felod_dolfinx.runtime.progress import Stages
 _CELLS = 4.0, 5.5, 9.0
 #: It has so many functions at least, as they cost nothing, or this share of the fine ones.
 _FEWEST, _LEAST_SHARE = 400, 1 / 8
-#: More functions than this, or than this share of the fine ones, do not pay.
-MOST, _MOST_SHARE = 8000, 0.6
+#: N functions cost as much as Krylov's method for m modes of n unknowns if N³ is this times m n.
+_BREAK_EVEN = 4000
+#: So many functions are tried whatever that says, but no more than this share of the fine ones.
+_ALWAYS, _MOST_SHARE = 1500, 0.6
 #: σ is so many times an upper bound of the highest wanted eigenvalue.
 _MARGIN = 1.01
 #: The random functions that show where W is soft.
@@ -44,16 +47,17 @@ _SAMPLES = 12
 _STEPS = 4
 
 
-def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> Modes:
+def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> Modes | None:
     """Return the lowest modes, with their frequencies to a relative tolerance. Collective.
 
-    Raises:
-        Unsuited: If that takes too many hats.
+    The result is None if that takes more hats than pay.
     """
     fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
     cells = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest) / pencil.components
     hats = Hats.on_grid(pencil, max(1.0, cells))
-    while hats.count <= min(MOST, _MOST_SHARE * pencil.size):
+    most = max(_ALWAYS, (_BREAK_EVEN * count * pencil.size) ** (1 / 3))
+    most = int(min(most, _MOST_SHARE * pencil.size))
+    while hats.count <= most:
         advance = begin(f"{count} modes on {hats.count} coarse functions")
         advance(0, _STEPS)
         space = _IdealSpace(hats)
@@ -63,15 +67,16 @@ def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> 
         if bounds is not None:
             modes = space.ritz_modes(count, *bounds)
             advance(3, _STEPS)
-            if modes.errors.max() <= tolerance:
+            if modes and modes.errors.max() <= tolerance:
                 return modes
             del modes
-        before, hats = hats.count, hats.refined(space.soft_functions(), hats.count)
+        if (more := min(hats.count, int(0.95 * most) - hats.count)) < hats.count / 3:
+            break
+        before, hats = hats.count, hats.refined(space.soft_functions(), more)
         del space
         if hats.count == before:
             break
-    is_large = pencil.size * _MOST_SHARE > MOST
-    raise Unsuited(f"{count} modes need more than {MOST} coarse functions" if is_large else "")
+    return None
 
 
 class _IdealSpace:
@@ -85,7 +90,7 @@ class _IdealSpace:
         self._count = hats.count
         functions = hats.functions()
         self._loads = (pencil.mass @ functions).tocsr()
-        self._hats_mass = pencil.comm.reduce(functions.T @ self._loads)
+        self._hats_mass: Sparse = pencil.comm.reduce(functions.T @ self._loads)
         self._plan = pencil.dissection.plan(self._loads)
         self._factor = self._plan.factor(-pencil.shift, keep=True)
         if self._factor.negative:
@@ -115,9 +120,10 @@ class _IdealSpace:
         highest = scipy.linalg.eigvalsh(matrix, subset_by_index=at, check_finite=False)[0]
         return float(max(_MARGIN * highest, 2 * self._pencil.shift))
 
-    def _secant(self, flexibility: Array, below: int, sigma: float) -> tuple[Array, Array] | None:
-        """Step 3: an eigenvalue s of S(σ) c = s S(0) c belongs to the secant's λ = σ s / (s - 1)."""
-        if not 0 < below <= len(self._kept):
+    def _secant(self, shifted: Factor, sigma: float) -> tuple[Array, Array] | None:
+        """Step 3: where S(σ) c = s S(0) c, the secant has the eigenvalue λ = σ s / (s - 1)."""
+        flexibility, below = shifted.flexibility, shifted.negative
+        if flexibility is None or below > len(self._kept):
             return None
         matrix = self._in_basis(flexibility + np.tril(flexibility, -1).T)
         s, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, below - 1), check_finite=False)
@@ -133,21 +139,22 @@ class _IdealSpace:
         shifted = self._plan.factor(sigma - shift, keep=False)
         if shifted.negative < count:  # round-off has spoilt the hats
             return None
-        return from_root(comm, lambda: self._secant(shifted.flexibility, shifted.negative, sigma))
+        return from_root(comm, lambda: self._secant(shifted, sigma))
 
-    def ritz_modes(self, count: int, lower: Array, weights: Array) -> Modes:
+    def ritz_modes(self, count: int, lower: Array, weights: Array) -> Modes | None:
         """Take step 4."""
         pencil, space = self._pencil, Subspace(self._pencil)
         space.start(self._factor.responses(weights), pencil.shift)
         values, noise, coefficients = ritz_pairs(space, count, lower[-1])
         if len(values) < count:
-            raise Unsuited("")
+            return None
         if (values < 0).any():
             raise IndefiniteError
         gaps = np.maximum(np.abs(values - (lower[:count] - pencil.shift)) - noise, 0.0)
         shares = np.divide(gaps, values, out=0 * gaps, where=values > 0)
         errors = np.maximum(1 - shares, 1e-12) ** -0.5 - 1
-        return Modes(values, errors, space, coefficients, self._count, self._factor.solve)
+        solve = self._factor.solve
+        return Modes(values, errors, space, coefficients, self._count, lambda: solve)
 
     def soft_functions(self) -> Array:
         """Step 5: return (K|_W⁻¹ M)² times noise, which is large where W has low eigenvalues."""

@@ -1,9 +1,9 @@
 """The lowest modes of a problem that is too large to factorise: from the localised basis on.
 
-The Ritz pairs (λ, x) of the basis leave the residuals r = K x - λ M x. The two-level iteration gives
-e = K⁻¹ r, and rᵀ e / λ is about the relative error of λ. The functions e join the space until that
-is small. So do a few functions that inverse iteration makes of noise, to bring in a mode that the
-basis does not see at all.
+The Ritz pairs (λ, x) of the basis leave the residuals r = K x - λ M x. The two-level iteration
+gives e = K⁻¹ r, and rᵀ e / λ is about the relative error of λ. The functions e join the space until
+that is small. So do a few functions that inverse iteration makes of noise, to bring in a mode that
+the basis does not see at all.
 """
 
 import numpy as np
@@ -64,7 +64,8 @@ def iterated_modes(
         errors = np.divide(falls / 2, values[:count], out=0 * falls, where=values[:count] > 0)
         advance(int((errors <= tolerance).sum()), count)
         if errors.max() <= tolerance and step + 1 >= _FEWEST:
-            return Modes(values[:count], errors, space, coefficients[:, :count], coarse, inverse)
+            pairs = values[:count], errors, space, coefficients[:, :count]
+            return Modes(*pairs, coarse, lambda: inverse)
         if len(space) > 3 * kept + _FEWEST * _NOISE:
             space = Subspace(pencil)
             space.add(x)

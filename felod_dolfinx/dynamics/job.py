@@ -11,6 +11,7 @@ from felod_dolfinx.dynamics.ideal import ideal_modes
 from felod_dolfinx.dynamics.iterated import iterated_modes
 from felod_dolfinx.dynamics.modes import Modes, Unsuited
 from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.dynamics.shift_invert import fine_modes
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import Options, SolverOptions
 from felod_dolfinx.models.interface import FineModel
@@ -86,7 +87,7 @@ class Job:
         return self.tolerance or _RESPONSE_TOLERANCE
 
     def modes(self, pencil: Pencil, count: int, tolerance: float = FREQUENCY_TOLERANCE) -> Modes:
-        """Return the lowest modes in a coarse space, checked.
+        """Return the lowest modes, checked; the fine ones if a coarse space needs too many hats.
 
         Raises:
             Unsuited: If no coarse space pays.
@@ -96,9 +97,13 @@ class Job:
                 f"the band is too high for a coarse space to pay: it has {count} of the "
                 f"{pencil.size} modes"
             )
-        if pencil.can_factorise:
-            return ideal_modes(pencil, count, tolerance, self.begin)
-        return iterated_modes(pencil, self.door.engine, count, tolerance, self.begin)
+        if not pencil.can_factorise:
+            return iterated_modes(pencil, self.door.engine, count, tolerance, self.begin)
+        return ideal_modes(pencil, count, tolerance, self.begin) or self.fine_modes(pencil, count)
+
+    def fine_modes(self, pencil: Pencil, count: int) -> Modes:
+        """Return the fine problem's own modes."""
+        return fine_modes(pencil, count, self.options, self.begin(f"{count} fine modes"))
 
     def either[T](self, coarse: Callable[[], T], fine: Callable[[str], T]) -> T:
         """Do the work in a coarse space if that is allowed and pays. Else tell `fine` why not."""
@@ -115,9 +120,8 @@ class Job:
         else:
             self._read_options()
             return result
-        if reason:
-            warn(f"The fine problem is solved, as {reason}.")
-        return fine(reason or "the problem is small")
+        warn(f"The fine problem is solved, as {reason}.")
+        return fine(reason)
 
     def _read_options(self) -> None:
         """Let a KSP read the options that only the fine problem needs, to find misspelt ones."""

@@ -13,7 +13,7 @@ type Inverse = Callable[[Array], Array]
 
 
 class Unsuited(Exception):
-    """No coarse space pays. The message says why, or is empty if the user need not know."""
+    """No coarse space pays. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Modes:
         errors: The relative error of each frequency.
         coefficients: A column for each mode.
         coarse: The number of coarse functions that they were found with.
-        inverse: What was used for K⁻¹.
+        inverse: Gives what stands for K⁻¹. Collective.
     """
 
     values: Array
@@ -33,7 +33,7 @@ class Modes:
     space: Subspace
     coefficients: Array
     coarse: int
-    inverse: Inverse | None
+    inverse: Callable[[], Inverse]
 
     def each(self) -> Iterator[Array]:
         """Give the values of one mode after the other."""

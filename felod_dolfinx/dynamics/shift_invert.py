@@ -4,10 +4,11 @@ import contextlib
 from collections.abc import Callable
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
+from felod_dolfinx.dynamics.modes import Inverse, Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
 from felod_dolfinx.linalg.ksp import LinearSolver, negative_pivots, petsc_matrix, reporting
@@ -51,7 +52,11 @@ def fine_modes(pencil: Pencil, count: int, options: SolverOptions, advance: Prog
     values, _, coefficients = ritz_pairs(space, count, scale)
     if pencil.model.definite and (values < 0).any():
         raise IndefiniteError
-    return Modes(values, np.zeros(count), space, coefficients, 0, None)
+
+    def inverse() -> Inverse:
+        return pencil.plan.factor(-pencil.shift, keep=True).solve
+
+    return Modes(values, np.zeros(count), space, coefficients, 0, inverse)
 
 
 def _pairs(
@@ -84,7 +89,7 @@ def _pairs(
         weights = petsc_matrix(comm, mass / largest)
         for item in (shifted, inverse.ksp, weights):
             stack.callback(item.destroy)
-        values, vectors, wanted = list[float](), [], count
+        values, vectors, wanted = list[float](), list[PETSc.Vec](), count
         for _ in range(_RUNS):
             search = SLEPc.EPS().create(comm)
             stack.callback(search.destroy)

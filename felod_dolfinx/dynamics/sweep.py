@@ -43,7 +43,7 @@ class Sweep:
     """The `Study` of some angular frequencies. Complex ones stand for further damping."""
 
     is_sweep = True
-    floor = 1e-3
+    floor = 1e-4
 
     def __init__(self, equation: Equation, frequencies: Array) -> None:
         self._size = equation.pencil.dofs.size

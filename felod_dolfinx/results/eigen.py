@@ -6,7 +6,7 @@ from typing import Any, Self
 from felod_dolfinx.dynamics.job import FREQUENCY_TOLERANCE, Job
 from felod_dolfinx.dynamics.modes import Modes
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
-from felod_dolfinx.dynamics.shift_invert import basis_pairs, fine_modes
+from felod_dolfinx.dynamics.shift_invert import basis_pairs
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import BLOCK
@@ -104,10 +104,11 @@ def lowest_eigenpairs(
             return _on_own_basis(job, pencil, count)
 
         def coarse() -> tuple[Modes, str]:
-            return job.modes(pencil, count, tolerance or FREQUENCY_TOLERANCE), "it pays"
+            found = job.modes(pencil, count, tolerance or FREQUENCY_TOLERANCE)
+            return found, "it pays" if found.coarse else "a coarse space needs too many functions"
 
         def fine(reason: str) -> tuple[Modes, str]:
-            return fine_modes(pencil, count, job.options, job.begin(f"{count} fine modes")), reason
+            return job.fine_modes(pencil, count), reason
 
         is_exact = wishes.tolerance and tolerance is None
         modes, reason = fine("the tolerance asks for it") if is_exact else job.either(coarse, fine)
