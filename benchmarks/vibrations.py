@@ -145,7 +145,9 @@ def sweep(name: str, rivals: bool = True) -> dict[str, Any]:
     alpha, beta = 2 * _DAMPING / (low + omega[-1]) * np.array([low * omega[-1], 1.0])
 
     def work(body: Body) -> Any:
-        return felod.solve_harmonic(body.problem(), omega, damping=(alpha, beta), probes=body.probes)
+        return felod.solve_harmonic(
+            body.problem(), omega, damping=(alpha, beta), probes=body.probes
+        )
 
     body, found, response = _ours(name, work)
     found["estimate"] = response.error

@@ -66,6 +66,7 @@ def setting(kind, comm, folder, **changes):
     solution = solver.solve()
     return types.SimpleNamespace(
         again=functools.partial(setting, kind, comm, folder),
+        kind=kind,
         model=model,
         comm=comm,
         problem=problem,
@@ -153,6 +154,11 @@ def with_region(region):
     return lambda s: sums(s.again(region=region).solution)
 
 
+def driven(s):
+    """The solver with no well on pressure control, which vibrations refuse."""
+    return s.again(wells=WELLS[:1]).solver
+
+
 def state(s):
     """A solution object, which a `LinearProblem` hands out from its time steps."""
     return final(s) if s.solution is s.problem else s.solution
@@ -176,6 +182,15 @@ CALLS = {
         s.again(wells=[], boundary=DROP, source=0.0).problem
     ).boundary_flux["xmax"],
     "lowest_eigenpairs": lambda s: felod.lowest_eigenpairs(s.solver, 2)[0],
+    "solve_harmonic": lambda s: np.abs(
+        felod.solve_harmonic(driven(s), [1.0, 4.0], damping=(0.1, 0), probes=[(0.5, 0.52)]).probes
+    ).ravel(),
+    "solve_waves": lambda s: sums(felod.solve_waves(driven(s), [0.1, 0.2], initial=1.0).final),
+    "reduced_model": lambda s: (
+        felod.reduced_model(driven(s), count=2).stiffness.diagonal()[:2]
+        if s.kind.endswith("multiscale")
+        else [felod.reduced_model(driven(s)).stiffness.trace()]
+    ),
     "relative_errors": lambda s: [felod.relative_errors(s.solution, final(s)).l2],
     "solve_transient": lambda s: sums(final(s)),
     "write_inflow": table(io.write_inflow),

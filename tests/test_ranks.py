@@ -38,7 +38,9 @@ def results(tmp_path_factory):
     return results_of("on_ranks.py", tmp_path_factory.mktemp("ranks"), (2, 1, 3))
 
 
-@pytest.mark.parametrize("script", ["forms_on_ranks.py", "regions_on_ranks.py"])
+@pytest.mark.parametrize(
+    "script", ["forms_on_ranks.py", "regions_on_ranks.py", "vibrations_on_ranks.py"]
+)
 def test_other_fine_models_agree_and_fail_alike(tmp_path, script):
     found = results_of(script, tmp_path, (2, 1, 4))
     for ranks in (2, 4):
@@ -48,6 +50,7 @@ def test_other_fine_models_agree_and_fail_alike(tmp_path, script):
                 assert [bool(re.search(cause, text)) for text in messages] == [True] * ranks, name
             else:
                 digits = 1e-7 if name.startswith("compact") or "regions" in script else 1e-9
+                digits = 1e-3 if name.startswith("roughly") else digits
                 assert found[ranks][name] == pytest.approx(expected, rel=digits), (name, ranks)
 
 

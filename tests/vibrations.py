@@ -153,7 +153,9 @@ class Fine:
 
     def error(self, matrix, found, exact):
         """The relative error of a Function, or of the real and imaginary parts in a pair."""
-        found = found[0].x.array + 1j * found[1].x.array if isinstance(found, tuple) else found.x.array
+        found = (
+            found[0].x.array + 1j * found[1].x.array if isinstance(found, tuple) else found.x.array
+        )
         error, whole = (np.vdot(x, matrix @ x).real for x in (found - exact, exact))
         return np.sqrt(abs(error / whole))
 

@@ -16,7 +16,7 @@ from felod_dolfinx.plots.raster import Raster
 
 
 def warm_up() -> None:
-    """Run the default path in 2D and 3D, users' forms, and multigrid."""
+    """Run the default path in 2D and 3D, users' forms, vibrations, and multigrid."""
     # An editable install has no bytecode, and Python may be told not to write any as it runs.
     compileall.compile_dir(Path(felod.__file__).parent, quiet=2)
     comm = MPI.COMM_SELF
@@ -35,6 +35,8 @@ def warm_up() -> None:
     space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(comm, 8, 8), ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     felod.LinearProblem(u * v * ufl.dx, v * ufl.dx, tolerance=0.1).solve()
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    felod.solve_harmonic(felod.LinearProblem(a, v * ufl.dx), [2.0])
     # The compact basis has kernels for each dimension and number of components.
     squares, cubes = (
         dolfinx.mesh.create_unit_square(comm, 100, 100),

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from felod_dolfinx.dynamics.modes import Inverse
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.mesh.locate import checked_points
-from felod_dolfinx.models.interface import BilinearForm
+from felod_dolfinx.models.interface import BilinearForm, is_form
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, require_number
@@ -22,9 +22,12 @@ _REFINEMENTS, _SETTLED = 12, 1e-9
 
 
 def _rayleigh(damping: DampingLike) -> tuple[float, float]:
-    if damping is None or isinstance(damping, BilinearForm):
+    if damping is None or is_form(damping):
         return 0.0, 0.0
-    if not isinstance(damping, list | tuple | np.ndarray) or np.shape(damping) != (2,):
+    if (
+        not isinstance(damping, list | tuple | np.ndarray)
+        or len(np.array(damping, object, ndmin=1)) != 2
+    ):
         raise InputError("damping must be Rayleigh's (α, β), for C = αM + βK, or a bilinear form.")
     alpha, beta = (require_number("Each of damping's (α, β)", each) for each in damping)
     if min(alpha, beta) < 0:
@@ -48,8 +51,9 @@ def _rates(pencil: Pencil) -> Array:
 class Equation:
     """The equation on the fine mesh. The constructor and the methods are collective.
 
-    Its solution is u = p + x, where p has the fixed values and x has none. The loads of x are the
-    columns f, -K p, -C p and -M p, or f alone if p is zero.
+    Its solution is u = p + x, where p has the fixed values and x has none. The levels of exchanges
+    count as fixed values, and give a load h that a(t) does not scale. The loads of x are the
+    columns f, h - K p, -C p and -M p, or f alone if there are no such values.
 
     Attributes:
         rayleigh: (α, β).
@@ -57,7 +61,8 @@ class Equation:
         data: The problem's source and boundary data.
         rates: The rate of each well segment, which is a part of f.
         load: This rank's part of f.
-        fixed_values: The simplest p, or None if all are zero.
+        held: This rank's part of h.
+        fixed_values: The simplest p, or None if that and h are zero.
         probes: The sparse columns that take this rank's part of each probe's components.
         near_fields: What the wells' singular parts add to those, for a(t) = 1.
     """
@@ -69,15 +74,17 @@ class Equation:
         self.model = model = pencil.model
         self.rayleigh = _rayleigh(damping)
         self.dashpots: Sparse | None = None
-        if isinstance(damping, BilinearForm):
+        if is_form(damping):
             self.dashpots = model.part_of(damping, "damping")
             if pencil.is_negative_somewhere(self.dashpots):
                 raise InputError("The damping must not be negative, and is so somewhere.")
         self.data = model.present_data()
         self.rates = _rates(pencil)
-        self.load = self.data.load[:, 0] + model.wells.loads @ self.rates
+        levels = self.data.boundary.levels
+        self.held = np.zeros(model.dofs.size) if levels is None else levels
+        self.load = self.data.load[:, 0] - self.held + model.wells.loads @ self.rates
         values = self.data.boundary.values * model.fixed
-        self.fixed_values = values if total(model.comm, values.any()) else None
+        self.fixed_values = values if total(model.comm, values.any() or self.held.any()) else None
         points = checked_points(model.dim, probes)
         self.probes = model.view.probes(points)
         self.near_fields = np.zeros(self.probes.shape[1])
@@ -96,14 +103,15 @@ class Equation:
         if lift is None:
             return self.load[:, None]
         matrices = self.pencil.stiffness, self.damping, self.pencil.mass
-        return np.column_stack([self.load, *(-(matrix @ lift) for matrix in matrices)])
+        elastic, viscous, inertial = (matrix @ lift for matrix in matrices)
+        return np.column_stack([self.load, self.held - elastic, -viscous, -inertial])
 
     def static_lift(self, inverse: Inverse) -> Array | None:
-        """Return the p with K p = 0 at the free unknowns."""
+        """Return the p with K p = h at the free unknowns."""
         if (lift := self.fixed_values) is None:
             return None
         for _ in range(_REFINEMENTS):
-            change = inverse(self.pencil.stiffness @ lift[:, None])[:, 0]
+            change = inverse((self.pencil.stiffness @ lift - self.held)[:, None])[:, 0]
             lift = lift - change
             sizes = total(self.model.comm, [change @ change, lift @ lift])
             if sizes[0] <= _SETTLED**2 * sizes[1]:

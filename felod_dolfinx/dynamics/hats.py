@@ -1,4 +1,4 @@
-"""The coarse functions of vibrations: the hats of a box grid, and finer ones where it is too soft."""
+"""The coarse functions of vibrations: a box grid's hats, and finer ones in soft places."""
 
 from dataclasses import dataclass
 

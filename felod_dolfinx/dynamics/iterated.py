@@ -42,7 +42,7 @@ def iterated_modes(
         return values
 
     kept = count + max(4, count // 5)  # the modes beyond the wanted ones speed these up
-    if kept > coarse // 2:
+    if kept > 0.8 * coarse:
         raise Unsuited(f"the basis has only {coarse} functions for {count} modes")
     advance = begin(f"{count} modes on {coarse} coarse functions")
     values, coefficients = basis_pairs(pencil, basis, kept, basis.options, advance)
@@ -61,7 +61,7 @@ def iterated_modes(
         found = inverse(np.hstack([residuals * (values > 0), noise]))
         energies = total(comm, np.einsum("ij,ij->j", found[:, :count], residuals[:, :count]))
         falls = np.maximum(_SAFETY * np.abs(energies), before - values[:count])
-        errors = np.divide(falls / 2, values[:count], out=0 * falls, where=values[:count] > 0)
+        errors = np.divide(falls / 2, values[:count], out=np.zeros(count), where=values[:count] > 0)
         advance(int((errors <= tolerance).sum()), count)
         if errors.max() <= tolerance and step + 1 >= _FEWEST:
             pairs = values[:count], errors, space, coefficients[:, :count]

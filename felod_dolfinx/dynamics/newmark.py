@@ -30,7 +30,7 @@ class State(NamedTuple):
 
 
 class System(abc.ABC):
-    """M ẍ + C ẋ + K x = a(t) f - K p, in some coordinates. The fine one is collective throughout.
+    """M ẍ + C ẋ + K x = a(t) f + h - K p, in some coordinates. The fine one is collective.
 
     Attributes:
         loads: The columns of the `Equation`.
@@ -41,11 +41,10 @@ class System(abc.ABC):
         self.equation = equation
         self.loads = loads
         self.lift = lift
-        pencil = equation.pencil
-        self._held = 0 * loads[:, 0] if lift is None else loads[:, 1]
-        self._of_lift = (
-            0.0 if lift is None else total(pencil.comm, lift @ (pencil.stiffness @ lift))
-        )
+        self._held, self._of_lift = 0 * loads[:, 0], 0.0
+        if lift is not None:
+            self._held, forces = loads[:, 1], equation.pencil.stiffness @ lift - 2 * equation.held
+            self._of_lift = float(total(equation.model.comm, lift @ forces))
 
     @abc.abstractmethod
     def forces(self, position: Array, velocity: Array) -> tuple[Array, Array]:
@@ -88,7 +87,7 @@ class System(abc.ABC):
         for step in range(len(amplitudes)):
             elastic, momentum = self.forces(x, v)
             work = self.summed(x @ (elastic - 2 * self._held) + v @ momentum)
-            yield State(x, v, (work + self._of_lift) / 2)
+            yield State(x, v, float(work + self._of_lift) / 2)
             if step == len(lengths):
                 break
             rate = 2 / float(f"{lengths[step]:.9e}")  # lengths that differ by round-off are one

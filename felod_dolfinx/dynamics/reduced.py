@@ -60,9 +60,11 @@ class Reduced:
 
     def within(self, kept: int, others: Array) -> Self:
         """Keep the first coordinates, and some combinations of the rest. Collective."""
-        small = (others.T * diagonal[kept:] @ others for diagonal in (self.springs, self.masses))
+        stiffness, mass = (
+            others.T * diagonal[kept:] @ others for diagonal in (self.springs, self.masses)
+        )
         springs, masses, turn = from_root(
-            self.space.pencil.comm, lambda: diagonalised(*small, self.scale)
+            self.space.pencil.comm, lambda: diagonalised(stiffness, mass, self.scale)
         )
         basis = np.zeros((len(self.springs), kept + len(springs)))
         basis[:kept, :kept], basis[kept:, kept:] = np.eye(kept), others @ turn

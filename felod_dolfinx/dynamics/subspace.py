@@ -1,5 +1,6 @@
 """A span of fine functions Q, with the Galerkin matrices Qᵀ K Q, Qᵀ M Q and others."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numba
@@ -12,11 +13,15 @@ from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import from_root, total
 
 #: The numbers in a chunk of rows, which the cache holds.
-_CHUNK = 2**18
+_CHUNK = 2**16
 #: Functions that add less than this share of their energy to the span are left out.
 _DEPENDENT = 1e-12
 #: The combinations that are made together for users.
-_GROUP = 50
+_GROUP = 100
+#: The most columns of a symmetric product that one call of BLAS makes.
+_PANEL = 72
+#: For fewer columns than this, a pass over Q for each is faster than the product of matrices.
+_THIN = 4
 
 
 @numba.njit(cache=True, fastmath={"contract"})
@@ -61,47 +66,43 @@ class Subspace:
 
     def __len__(self) -> int:
         """Return the number of functions."""
-        return len(self.grams[0])
+        return sum(block.shape[1] for block in self.blocks)
 
     def add(self, block: Array) -> None:
         """Take further functions."""
-        if block.shape[1] == 0:
-            return
-        self.blocks.append(block)
-        for number, (matrix, old) in enumerate(zip(self.matrices, self.grams, strict=True)):
-            new = self._products(matrix, block)
-            border, corner = new[: len(old)], new[len(old) :]
-            self.grams[number] = np.block([[old, border], [border.T, (corner + corner.T) / 2]])
+        if block.shape[1]:
+            self.blocks.append(np.ascontiguousarray(block))
+            pairs = zip(self.matrices, self.grams, strict=True)
+            self.grams = [self._bordered(gram, matrix, self.blocks) for matrix, gram in pairs]
 
     def start(self, block: Array, shift: float) -> None:
         """Take the first functions, which are orthonormal in K + τM for τ = `shift`."""
         self.blocks = [block]
-        mass = self.gram(self.pencil.mass)
+        mass = self._bordered(self.grams[1], self.pencil.mass, self.blocks)
         self.grams = [np.eye(len(mass)) - shift * mass, mass]
 
     def include(self, matrix: Sparse) -> None:
         """Keep the Galerkin matrix of one more."""
+        gram = np.empty((0, 0))
+        for count in range(len(self.blocks)):
+            gram = self._bordered(gram, matrix, self.blocks[: count + 1])
         self.matrices.append(matrix)
-        self.grams.append(self.gram(matrix))
+        self.grams.append(gram)
 
-    def gram(self, matrix: Sparse) -> Array:
-        """Return Qᵀ A Q."""
-        found = np.hstack(
-            [np.empty((self._width, 0)), *(self._products(matrix, b) for b in self.blocks)]
-        )
-        return (found + found.T) / 2  # type: ignore[no-any-return]
-
-    @property
-    def _width(self) -> int:
-        return sum(block.shape[1] for block in self.blocks)
-
-    def _products(self, matrix: Sparse, x: Array) -> Array:
-        """Return Qᵀ A x."""
-        sums = [np.zeros((block.shape[1], x.shape[1])) for block in self.blocks]
-        for rows, image in images(matrix, x):
-            for block, part in zip(self.blocks, sums, strict=True):
+    def _bordered(self, gram: Array, matrix: Sparse, blocks: list[Array]) -> Array:
+        """Extend Qᵀ A Q to the last of some blocks. Only its upper triangle is multiplied out."""
+        *others, last = blocks
+        old, width = len(gram), last.shape[1]
+        new = np.zeros((old + width, width))
+        parts = np.split(new, np.cumsum([block.shape[1] for block in others]).astype(int))
+        cuts = np.linspace(0, width, 2 + width // _PANEL).astype(int)
+        for rows, image in images(matrix, last):
+            for block, part in zip(others, parts, strict=False):
                 part += block[rows].T @ image
-        return total(self.pencil.comm, np.vstack(sums))
+            for first, stop in itertools.pairwise(cuts):
+                parts[-1][:stop, first:stop] += last[rows, :stop].T @ image[:, first:stop]
+        border, corner = np.split(total(self.pencil.comm, new), [old])
+        return np.block([[gram, border], [border.T, np.triu(corner) + np.triu(corner, 1).T]])
 
     def restrict(self, load: Array | Sparse) -> Array:
         """Apply Qᵀ to this rank's part of loads."""
@@ -112,7 +113,10 @@ class Subspace:
         """Return Q c, for as many of the first functions as c has rows. Not collective."""
         values, start = np.zeros((self.pencil.dofs.size, coefficients.shape[1])), 0
         for block in self.blocks:
-            if (part := coefficients[start : start + block.shape[1]]).size and values.size:
+            part = coefficients[start : start + block.shape[1]]
+            if part.size and part.shape[1] < _THIN:
+                values += np.transpose([block @ column for column in part.T])
+            elif part.size and values.size:
                 # The transposes are in the order that BLAS has, so it adds in place.
                 scipy.linalg.blas.dgemm(1.0, part.T, block.T, 1.0, values.T, overwrite_c=True)
             start += block.shape[1]
@@ -135,7 +139,9 @@ class Subspace:
 
         They are orthonormal in K + `scale` M, so one with no mass is no exception. Collective.
         """
-        return from_root(self.pencil.comm, lambda: diagonalised(*self.grams[:2], scale))
+        return from_root(
+            self.pencil.comm, lambda: diagonalised(self.grams[0], self.grams[1], scale)
+        )
 
     def solve(self, scale: float, rhs: Array) -> Array:
         """Solve with the Galerkin matrix of K + `scale` M. Collective."""

@@ -34,7 +34,7 @@ def on_resonance(frequency: float) -> InputError:
 
 
 def weights_at(frequencies: Array, count: int) -> Array:
-    """Return those of the first so many of the loads f, -K p, -C p and -M p."""
+    """Return those of the first so many of the loads f, h - K p, -C p and -M p."""
     ones = np.ones(len(frequencies))
     return np.array([ones, ones, 1j * frequencies, -(frequencies**2)])[:count]
 
@@ -134,7 +134,7 @@ def fine_responses(
 
 
 class _ComplexSystem:
-    """A + iB in a real PETSc, as [[A, -B], [-B, -A]] with the two parts of each unknown adjacent."""
+    """A + iB in a real PETSc, as [[A, -B], [-B, -A]], with each unknown's two parts adjacent."""
 
     def __init__(
         self, equation: Equation, real: Sparse, imaginary: Sparse | None, options: SolverOptions

@@ -52,6 +52,7 @@ class Boundary:
         outflows: The outflow by each other part, and by each exchange while u is zero.
         datum: A level to subtract before correcting, so that the error does not grow with it.
         is_zero: Whether all values and loads are known to vanish.
+        levels: The part of the `load` that is the exchanges' c · level, if it has any.
     """
 
     fixed: Array
@@ -63,6 +64,7 @@ class Boundary:
     outflows: Mapping[str, float] = dataclasses.field(default_factory=dict)
     datum: float = 0.0
     is_zero: bool = False
+    levels: Array | None = None
 
     @classmethod
     def of(cls, dofs: LocalIndex, parts: Sequence[Part]) -> Self:
@@ -75,7 +77,7 @@ class Boundary:
 
         fixing = [part for part in parts if part.values is not None]
         exchanging = [part for part in parts if part.conductances is not None]
-        sharing, values, load = np.zeros((3, dofs.size))
+        sharing, values, load, levels = np.zeros((4, dofs.size))
         outflows = {}
         for part in parts:
             if part.values is not None:
@@ -83,6 +85,8 @@ class Boundary:
                 np.add.at(values, part.dofs, part.values)
             elif part.inflows is not None:
                 np.add.at(load, part.dofs, part.inflows)
+                if part.conductances is not None:
+                    np.add.at(levels, part.dofs, part.inflows)
                 outflows[part.name] = 0.0 - float(total(dofs.comm, part.inflows.sum()))
         return cls(
             fixed=sharing > 0,
@@ -93,13 +97,14 @@ class Boundary:
             measured=[part.name for part in fixing + exchanging],
             outflows=outflows,
             is_zero=not total(dofs.comm, values.any() or load.any()),
+            levels=levels if exchanging else None,
         )
 
     def lowered(self, comm: MPI.Comm) -> Self:
         """Return the data of u less the highest fixed value, or else the datum. Collective."""
         level = comm.allreduce(self.values[self.fixed].max(initial=-np.inf), op=MPI.MAX)
         values, load = self._less(level if np.isfinite(level) else self.datum)
-        return dataclasses.replace(self, values=values, load=load, datum=0.0)
+        return dataclasses.replace(self, values=values, load=load, datum=0.0, levels=None)
 
     def _less(self, level: float) -> tuple[Array, Array]:
         return self.values - level * self.fixed, self.load - level * self.conductances.sum(axis=1)

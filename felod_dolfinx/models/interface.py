@@ -32,7 +32,12 @@ from felod_dolfinx.wells.segments import Wells
 InTime = Callable[[Array, float], npt.ArrayLike]
 #: From the middle and the end of a time step to its data. Collective.
 DataInTime = Callable[[float, float], Data]
-BilinearForm = ufl.Form | dolfinx.fem.Form
+type BilinearForm = ufl.Form | dolfinx.fem.Form
+
+
+def is_form(value: object) -> bool:
+    """Tell whether something is a form, in UFL or compiled."""
+    return isinstance(value, ufl.Form | dolfinx.fem.Form)
 
 
 class Changes(NamedTuple):
@@ -266,7 +271,7 @@ class FineModel(abc.ABC):
 
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for a form or a density."""
-        if isinstance(mass, BilinearForm):
+        if is_form(mass):
             return self.part_of(mass, name)
         return self.storage(mass, name).mass.to_sparse()
 

@@ -25,7 +25,8 @@ class Eigenpairs(tuple[Array, list[UserField]]):
         modes: Their functions, orthonormal in the mass.
         errors: For each mode, a bound on the relative error of its frequency against the fine
             problem's. It is None for the plain method.
-        settings: A dict that names the "solver", the "reason", and the number of "coarse" functions.
+        settings: A dict that names the "solver" and the "reason", and counts the "coarse"
+            functions.
     """
 
     values: Array
@@ -70,8 +71,8 @@ def lowest_eigenpairs(
 
     Args:
         solver: A `LinearProblem`, or any solver that has a basis. A fine solver, or one with a
-            `tolerance`, gives the pairs of the fine problem. One that was given `layers` gives those
-            of its own basis, unchecked.
+            `tolerance`, gives the pairs of the fine problem. One that was given `layers` gives
+            those of its own basis, unchecked.
         count: How many pairs.
         mass: A density, in any form that `solve_transient` takes a capacity in, or the whole
             bilinear form. Default: 1.

@@ -74,8 +74,8 @@ def solve_harmonic(
         damping: Rayleigh's (α, β), for C = αM + βK, or the bilinear form of C. Default: none.
         probes: Points at which to give x.
         fields: The indices of the frequencies whose whole fields are wanted, or True for all.
-        tolerance: The relative error against the fine problem, at each frequency: of each probe, and
-            of the field in energy. Default: the solver's, or else 0.02.
+        tolerance: The relative error against the fine problem, at each frequency: of each probe,
+            and of the field in energy. Default: the solver's, or else 0.02.
         progress: As for `lowest_eigenpairs`.
         petsc_options: Options of the KSP, if the fine problem is solved.
         petsc_options_prefix: As for `FELOD`.
@@ -87,7 +87,9 @@ def solve_harmonic(
         Collective.
     """
     with Job.of(problem, tolerance, progress, petsc_options, petsc_options_prefix) as job:
-        omega = require_numbers("frequencies", np.atleast_1d(frequencies))
+        omega = require_numbers(
+            "frequencies", [frequencies] if np.isscalar(frequencies) else frequencies
+        )
         if (omega < 0).any():
             raise InputError("frequencies must not be negative.")
         chosen = _chosen(fields, len(omega))

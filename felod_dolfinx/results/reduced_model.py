@@ -158,13 +158,10 @@ def _handed_over(
     has_mass = model.masses * model.scale > 1e-13
     scale = np.where(has_mass, model.masses, 1.0) ** -0.5
     damping = np.diag(model.damping) if model.damping.ndim == 1 else model.damping
-    matrices = (
-        np.diag(model.springs * scale**2),
-        np.diag(1.0 * has_mass),
-        damping * np.outer(scale, scale),
-    )
     return ReducedModel(
-        *(scipy.sparse.csr_array(matrix) for matrix in matrices),
+        scipy.sparse.diags_array(model.springs * scale**2, format="csr"),
+        scipy.sparse.diags_array(1.0 * has_mass, format="csr"),
+        scipy.sparse.csr_array(damping * np.outer(scale, scale)),
         model.loads[:, :1] * scale[:, None],
         model.output * scale,
         model.offset,
@@ -185,7 +182,8 @@ def _fine(job: Job, equation: Equation, reason: str) -> ReducedModel:
     free = np.flatnonzero(np.concatenate(comm.allgather(pencil.free[: dofs.owned])))
     parts = pencil.stiffness, pencil.mass, equation.damping
     rows = (comm.allgather(pencil.rows_of(part)) for part in parts)
-    matrices = [scipy.sparse.vstack(each, format="csr")[free][:, free] for each in rows]
+    stiffness, mass, damping = (scipy.sparse.vstack(each, "csr")[free][:, free] for each in rows)
+    matrices = stiffness, mass, damping
     load, probes = (
         np.vstack(comm.allgather(each))[free]
         for each in (space.restrict(equation.load[:, None]), space.restricted(equation.probes))

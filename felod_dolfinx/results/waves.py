@@ -34,7 +34,8 @@ class Waves:
     Attributes:
         times: The given times.
         probes: u by time, probe and component.
-        energy: ½ u̇ᵀ M u̇ + ½ uᵀ K u at each time.
+        energy: ½ u̇ᵀ M u̇ + ½ uᵀ K u at each time. An exchange counts with u less its level,
+            up to a constant.
         final: The solution at the last time.
         velocity: The field u̇ at that time.
         error: The estimated largest relative error against the same steps on the fine mesh.
@@ -121,7 +122,7 @@ def solve_waves(
     """Step M ü + C u̇ + K u = a(t) f from t = 0, by Newmark's average acceleration method.
 
     That is of second order, and conserves energy exactly where there is no damping and no load.
-    The load f is the problem's own. Its fixed values stay as they are.
+    The load f is the problem's own. Its fixed values and levels stay as they are.
 
     Args:
         problem: A `LinearProblem`, or any solver that has a basis. A fine solver takes the steps on
@@ -135,8 +136,8 @@ def solve_waves(
         probes: Points at which to record u.
         observer: Called as ``observer(time, solution)`` on every rank, as to write a time series.
         observe_every: It is called after every so many steps, and after the last.
-        tolerance: The relative error against the same steps on the fine mesh: of each probe's trace,
-            and of the field in the norm of the mass. Default: the solver's, or else 0.02.
+        tolerance: The relative error against the same steps on the fine mesh: of each probe's
+            trace, and of the field in the norm of the mass. Default: the solver's, or else 0.02.
         progress: As for `lowest_eigenpairs`.
         petsc_options: Options of the KSP, if the fine problem is solved.
         petsc_options_prefix: As for `FELOD`.

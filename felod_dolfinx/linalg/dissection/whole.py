@@ -276,7 +276,7 @@ class Factor:
         if dofs.comm.size > 1:
             large, found = pkl5.Intracomm(dofs.comm), None
             parts = large.gather(x[plan.shared] if loaded else 0.0)
-            if plan.top is not None and self.top is not None:
+            if parts and plan.top is not None and self.top is not None:
                 y = np.zeros((len(plan.top.order), x.shape[1]))
                 for at, part in zip(plan.places, parts, strict=True):
                     y[at] += part

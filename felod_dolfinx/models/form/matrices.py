@@ -24,5 +24,6 @@ def part_of(model: FineModel, form: dolfinx.fem.Form, name: str) -> Sparse:
     whole = scipy.sparse.csr_array(assembled.to_scipy(True).tocsr(copy=True))
     whole.eliminate_zeros()
     part = scipy.sparse.csr_array((whole.data, whole.indices, whole.indptr), (size, size))
+    part.has_canonical_format = True  # DOLFINx has sorted the columns, which SciPy would do again
     require_symmetric(model, part, np.arange(size), name)
     return part

@@ -29,6 +29,7 @@ from felod_dolfinx.models.interface import (
     Changes,
     DataInTime,
     Storage,
+    is_form,
 )
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
@@ -228,7 +229,7 @@ class FormModel(AlgebraicModel):
     def _form_of(self, mass: FieldLike | BilinearForm, name: str) -> dolfinx.fem.Form:
         """Compile ∫ c u·v, or a whole bilinear form."""
         space = self.problem.space
-        if not isinstance(mass, BilinearForm):
+        if not is_form(mass):
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
             mass = checks.as_coefficient(mass, space.mesh, name) * product * ufl.dx
         matrices.require_on(space, mass, name)

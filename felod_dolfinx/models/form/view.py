@@ -59,18 +59,18 @@ class FormView(View):
         if not finders.all():
             outside = place(points[finders.argmin()])
             raise InputError(f"The probe at {outside} is outside the domain. Move it.")
-        loads = scipy.sparse.lil_array((dofs.size, len(points) * size))
-        for probe, cell in zip(found, cells, strict=True):
+        nodes = space.dofmap.list[cells]
+        weights = np.empty(nodes.shape)
+        for row, (probe, cell) in enumerate(zip(found, cells, strict=True)):
             corners = np.ascontiguousarray(geometry.x[geometry.dofmaps[0][cell], : geometry.dim])
             reference = geometry.cmaps[0].pull_back(points[[probe]], corners)
-            weights = (
-                space.element.basix_element.tabulate(0, reference)[0, 0, :, 0] / finders[probe]
-            )
-            for component in range(size):
-                loads[space.dofmap.list[cell] * size + component, probe * size + component] = (
-                    weights
-                )
-        return loads.tocsc()
+            weights[row] = space.element.basix_element.tabulate(0, reference)[0, 0, :, 0]
+        at = nodes.ravel(), found.repeat(nodes.shape[1])
+        entries = (weights / finders[found, None]).ravel()
+        scalar = scipy.sparse.coo_array((entries, at), (dofs.size // size, len(points)))
+        return scipy.sparse.csc_array(
+            scipy.sparse.kron(scalar, scipy.sparse.eye_array(size), "csc")
+        )
 
     def reported(self, wells: Mapping[str, WellResult]) -> list[WellResult]:
         """Refuse a table of wells."""
