@@ -194,6 +194,14 @@ def test_units_change_nothing():
     close(found[2], found[0], 1e-6)
 
 
+def test_round_off_is_reported():
+    case = cases.poisson(box([30, 30]), 1, lambda x: np.where(cases.inclusions(x) > 1, 1e12, 1))
+    with pytest.warns(felod.FelodWarning, match="Round-off may change the frequency of mode 1"):
+        pairs = felod.lowest_eigenpairs(problem_of(case), 3)
+    rigid = cases.poisson(box([30, 30]), 1, lambda x: np.where(cases.inclusions(x) > 1, 1e7, 1))
+    assert (np.abs(np.sqrt(pairs.values / Fine(rigid).eigenvalues(3)) - 1) < pairs.errors).all()
+
+
 def test_too_many_modes_take_the_fine_problem():
     case, calls = cases.poisson(box([5, 5])), []
     with pytest.warns(felod.FelodWarning, match="fine problem.*too high"):

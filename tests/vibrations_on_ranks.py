@@ -45,7 +45,9 @@ def bodies():
     yield from all_calls("pockets", problem_of(case), flat, 5.0, damping=(0.1, 0))
     case = cases.elasticity(box([8] * 3, comm=WORLD), where=None)
     case.L = ufl.SpatialCoordinate(space_of(case).mesh)[0] * case.a.arguments()[0][1] * ufl.dx
-    yield from all_calls("free", problem_of(case), solid, 3.0, damping=product(case, 0.1, ufl.ds))
+    yield from all_calls(
+        "roughly free", problem_of(case), solid, 3.0, damping=product(case, 0.1, ufl.ds)
+    )
     case = cases.interior_penalty(cases.ghosted([14, 14], WORLD))
     yield from all_calls("jumps", problem_of(case), [(0.52, 0.47)], 4.0, mass=product(case, 2.0))
     case = cases.poisson(box([2, 1], comm=WORLD), 7, value=lambda x: 1e-3 * x[1])

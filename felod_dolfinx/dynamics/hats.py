@@ -16,13 +16,14 @@ _LEVELS, _MOST_VERTICES = 6, 2**31
 
 def _wave_speeds(pencil: Pencil) -> Array:
     """Return their ratios along the axes, from the energies of the coordinates."""
-    x = ((pencil.x - pencil.bounds.mean(axis=0)) / np.ptp(pencil.bounds, axis=0).max()).repeat(
-        pencil.components, axis=0
-    )
-    # -½ Σ Kᵢⱼ (xᵢ - xⱼ)² leaves out the terms that have no derivative.
-    sums = pencil.stiffness @ np.ones(len(x))
-    energies = total(pencil.comm, np.einsum("na,na->a", x, pencil.stiffness @ x) - sums @ x**2)
-    is_of_second_order = (energies > 1e-13 * total(pencil.comm, pencil.springs.sum())).all()
+    x = (pencil.x - pencil.bounds.mean(axis=0)) / np.ptp(pencil.bounds, axis=0).max()
+    stiffness, x = pencil.stiffness, x.repeat(pencil.components, axis=0)
+    ones = np.ones((len(x), 1))
+    # -½ Σⱼ Kᵢⱼ (xᵢ - xⱼ)² / Kᵢᵢ has no term without a derivative, and no contrast.
+    rows = x * (stiffness @ x) - (stiffness @ x**2 + x**2 * (stiffness @ ones)) / 2
+    weights = 1 / np.where(pencil.springs > 0, pencil.springs, np.inf)
+    energies = total(pencil.comm, weights @ pencil.dofs.summed_in_place(rows))
+    is_of_second_order = (energies > 1e-13 * pencil.size).all()
     return np.sqrt(energies / energies.max()) if is_of_second_order else np.ones(len(energies))
 
 

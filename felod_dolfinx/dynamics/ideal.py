@@ -154,7 +154,7 @@ class _IdealSpace:
         shares = np.divide(gaps, values, out=0 * gaps, where=values > 0)
         errors = np.maximum(1 - shares, 1e-12) ** -0.5 - 1
         solve = self._factor.solve
-        return Modes(values, errors, space, coefficients, self._count, lambda: solve)
+        return Modes(values, errors, noise, space, coefficients, self._count, lambda: solve)
 
     def soft_functions(self) -> Array:
         """Step 5: return (K|_W⁻¹ M)² times noise, which is large where W has low eigenvalues."""

@@ -53,7 +53,7 @@ def iterated_modes(
     scale, before = values[-1] + pencil.shift, np.full(count, np.inf)
     advance = begin(f"iterating {count} modes")
     for step in range(_MOST):
-        values, _, coefficients = ritz_pairs(space, kept, scale)
+        values, rounding, coefficients = ritz_pairs(space, kept, scale)
         x = space.prolong(coefficients)
         inertia = pencil.mass @ x
         residuals = pencil.stiffness @ x - inertia * values
@@ -64,7 +64,7 @@ def iterated_modes(
         errors = np.divide(falls / 2, values[:count], out=np.zeros(count), where=values[:count] > 0)
         advance(int((errors <= tolerance).sum()), count)
         if errors.max() <= tolerance and step + 1 >= _FEWEST:
-            pairs = values[:count], errors, space, coefficients[:, :count]
+            pairs = values[:count], errors, rounding[:count], space, coefficients[:, :count]
             return Modes(*pairs, coarse, lambda: inverse)
         if len(space) > 3 * kept + _FEWEST * _NOISE:
             space = Subspace(pencil)

@@ -12,6 +12,10 @@ from felod_dolfinx.runtime.arrays import Array
 type Inverse = Callable[[Array], Array]
 
 
+#: Round-off is looked at in the eigenvalues that are below so many times the most there can be.
+_NOTICED = 1e5
+
+
 class Unsuited(Exception):
     """No coarse space pays. The message says why."""
 
@@ -23,6 +27,7 @@ class Modes:
     Attributes:
         values: The eigenvalues, ascending. Those of rigid motions are zero.
         errors: The relative error of each frequency.
+        noise: What rounding leaves of each eigenvalue, beside that.
         coefficients: A column for each mode.
         coarse: The number of coarse functions that they were found with.
         inverse: Gives what stands for K⁻¹. Collective.
@@ -30,6 +35,7 @@ class Modes:
 
     values: Array
     errors: Array
+    noise: Array
     space: Subspace
     coefficients: Array
     coarse: int
@@ -61,7 +67,7 @@ def ritz_pairs(space: Subspace, count: int, scale: float) -> tuple[Array, Array,
 
 def without_round_off(space: Subspace, values: Array, coefficients: Array) -> tuple[Array, Array]:
     """Set the eigenvalues that are round-off to zero; return all, and the round-off. Collective."""
-    suspect = np.flatnonzero(values < space.pencil.shift)
+    suspect = np.flatnonzero(values < _NOTICED * space.pencil.most_round_off)
     noise = np.zeros(len(values))
     noise[suspect] = [space.pencil.round_off(x) for x in space.each(coefficients[:, suspect])]
     return np.where(np.abs(values) <= noise, 0.0, values), noise

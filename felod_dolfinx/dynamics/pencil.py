@@ -25,6 +25,8 @@ from felod_dolfinx.runtime.parallel import bounding_box, total
 type MassLike = FieldLike | BilinearForm
 #: τ over the typical Kᵢᵢ/Mᵢᵢ. It is far above the round-off in the energy of a rigid motion.
 _SHIFT = 1e-10
+#: The relative error in each of K's entries and in the sums with them.
+_ROUND_OFF = 9e-16
 #: A factor may take this share of the memory, and so many operations: about two minutes.
 _MEMORY_SHARE, _MOST_FLOPS = 0.5, 4e12
 #: The steps of Lanczos's method that look for a negative eigenvalue of a mass or a damping.
@@ -66,13 +68,8 @@ class Pencil:
         self.mass = model.mass_part(mass, name)
         #: The owned diagonals.
         self.springs, self.masses = (dofs.summed(m.diagonal()) for m in (self.stiffness, self.mass))
-        # A bore of finite volumes is an unknown with no mass.
-        is_bore = dofs.numbers() >= dofs.global_size - model.wells.are_nodes * len(
-            model.wells.listed
-        )
-        self._counted = (self.free & ~is_bore)[: dofs.owned]
-        if total(self.comm, not (self.masses[self._counted] > 0).all()):
-            raise InputError(f"The {name} must be positive at every free unknown.")
+        # A bore of finite volumes has no mass, and nor has the inside of a wall.
+        self._counted = self.free[: dofs.owned] & (self.masses > 0)
         if not is_number and self.is_negative_somewhere(self.mass):
             raise InputError(f"The {name} must be positive, and is negative somewhere.")
         if total(self.comm, not (self.springs[self._counted] > 0).all()):
@@ -114,10 +111,16 @@ class Pencil:
         """Return this rank's part of loads that excite all modes about alike."""
         return self.dofs.as_parts(np.sqrt(np.abs(self.masses))[:, None] * self.irregular(count))
 
+    @functools.cached_property
+    def most_round_off(self) -> float:
+        """More than the `round_off` of any mode."""
+        largest = self.comm.allreduce(self._ratios.max(initial=0.0), op=MPI.MAX)
+        return 10 * _ROUND_OFF * float(largest)
+
     def round_off(self, mode: Array) -> float:
         """Return what rounding leaves of the eigenvalue of a mode with unit mass."""
         own = mode[: self.dofs.owned]
-        return 4 * np.finfo(float).eps * float(total(self.comm, own**2 @ self.springs))
+        return _ROUND_OFF * float(total(self.comm, own**2 @ self.springs))
 
     # The spectrum --------------------------------------------------------------------------------
 

@@ -46,7 +46,7 @@ class Reduced:
         """Project the equation on a subspace, which keeps C as its third matrix. Collective."""
         springs, masses, mixtures = space.diagonalised(scale)
         # A rigid motion must not creep back by the round-off in its stiffness.
-        low = np.flatnonzero(springs < equation.pencil.shift * masses)
+        low = np.flatnonzero(springs < equation.pencil.most_round_off * masses)
         unit_modes = mixtures[:, low] / np.sqrt(masses[low])
         springs[low] *= without_round_off(space, springs[low] / masses[low], unit_modes)[0] != 0
         damping = equation.rayleigh[0] * masses + equation.rayleigh[1] * springs

@@ -49,14 +49,14 @@ def fine_modes(pencil: Pencil, count: int, options: SolverOptions, advance: Prog
     space = Subspace(pencil)
     space.add(pencil.dofs.with_ghosts(vectors) * pencil.free[:, None])
     scale = 2 * np.abs(values).max() + pencil.shift
-    values, _, coefficients = ritz_pairs(space, count, scale)
+    values, noise, coefficients = ritz_pairs(space, count, scale)
     if pencil.model.definite and (values < 0).any():
         raise IndefiniteError
 
     def inverse() -> Inverse:
         return pencil.plan.factor(-pencil.shift, keep=True).solve
 
-    return Modes(values, np.zeros(count), space, coefficients, 0, inverse)
+    return Modes(values, np.zeros(count), noise, space, coefficients, 0, inverse)
 
 
 def _pairs(

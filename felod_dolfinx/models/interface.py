@@ -272,8 +272,14 @@ class FineModel(abc.ABC):
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for a form or a density."""
         if is_form(mass):
-            return self.part_of(mass, name)
+            return self._positive(self.part_of(mass, name), name)
         return self.storage(mass, name).mass.to_sparse()
+
+    def _positive(self, mass: Sparse, name: str) -> Sparse:
+        diagonal = self.dofs.summed(mass.diagonal())[~self.fixed[: self.dofs.owned]]
+        if total(self.comm, not (diagonal > 0).all()):
+            raise InputError(f"The {name} must be positive at every free unknown.")
+        return mass
 
 
 class AlgebraicModel(FineModel):

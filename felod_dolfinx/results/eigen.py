@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Self
 
+import numpy as np
+
 from felod_dolfinx.dynamics.job import FREQUENCY_TOLERANCE, Job
 from felod_dolfinx.dynamics.modes import Modes
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
@@ -12,7 +14,7 @@ from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.runtime.exceptions import InputError, require_whole, warn
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Door
 
@@ -114,9 +116,22 @@ def lowest_eigenpairs(
         is_exact = wishes.tolerance and tolerance is None
         modes, reason = fine("the tolerance asks for it") if is_exact else job.either(coarse, fine)
         how = {"solver": "multiscale" if modes.coarse else "fine", "coarse": modes.coarse}
-        values, vectors, errors = modes.values, modes.each(), modes.errors
+        values, vectors = modes.values, modes.each()
+        errors = modes.errors + _round_off(modes, max(job.tolerance or 0.0, FREQUENCY_TOLERANCE))
         del modes  # its factor makes room for the fields
         return Eigenpairs.of(model, values, vectors, errors, reason=reason, **how)
+
+
+def _round_off(modes: Modes, most: float) -> Array:
+    """Return what rounding adds to the frequencies' errors, and warn if that is too much."""
+    values = np.abs(modes.values)
+    shares = modes.noise / 2 / np.where(values > 0, values, np.inf)
+    if shares.max() > most:
+        warn(
+            f"Round-off may change the frequency of mode {shares.argmax() + 1} by "
+            f"{shares.max():.1%}. Lower the contrast, or take fewer cells along a slender body."
+        )
+    return shares  # type: ignore[no-any-return]
 
 
 def _on_own_basis(job: Job, pencil: Pencil, count: int) -> Eigenpairs:

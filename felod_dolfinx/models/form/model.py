@@ -261,7 +261,9 @@ class FormModel(AlgebraicModel):
         """Do the same for a form or a density."""
         return matrices.part_of(self, self._form_of(form, name), f"of the {name}")
 
-    mass_part = part_of  # type: ignore[assignment]
+    def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
+        """Do the same for the mass."""
+        return self._positive(self.part_of(mass, name), name)
 
     def initial_values(self, initial: FieldLike) -> Array:
         """Interpolate a number, a function of x, or a Function on the mesh."""
