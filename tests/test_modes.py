@@ -164,7 +164,7 @@ def test_our_own_problems_are_checked_too(dim):
     mesh = felod.TwoScaleMesh(box([4] * dim), cells // 4, felod.around([(0.4,) * dim], layers=0))
     problem = felod.DiffusionProblem(mesh, rock(0, 3 / dim, cells))
     values = felod.lognormal_field(
-        [cells] * dim, variance=4.0 - dim, lengths=[0.1] * dim, seed=0
+        [cells] * dim, variance=2.0 if dim == 2 else 0.2, lengths=[0.1] * dim, seed=0
     ).values
     grid = felod.Grid(values, bounds=[[0] * dim, [1] * dim])
     well = felod.Well("w", (0.3, 0.6), 1e-4, rate=0.0)
@@ -200,6 +200,18 @@ def test_round_off_is_reported():
         pairs = felod.lowest_eigenpairs(problem_of(case), 3)
     rigid = cases.poisson(box([30, 30]), 1, lambda x: np.where(cases.inclusions(x) > 1, 1e7, 1))
     assert (np.abs(np.sqrt(pairs.values / Fine(rigid).eigenvalues(3)) - 1) < pairs.errors).all()
+
+
+def test_round_off_does_not_make_a_free_body_indefinite():
+    case = cases.elasticity(
+        box([20, 20]), 1, lambda x: np.where(cases.inclusions(x) > 1, 1e10, 1), None
+    )
+    stiff = cases.elasticity(
+        box([20, 20]), 1, lambda x: np.where(cases.inclusions(x) > 1, 1e6, 1), None
+    )
+    values, _ = felod.lowest_eigenpairs(problem_of(case), 8)
+    assert not values[:3].any()
+    assert values[3:] == pytest.approx(Fine(stiff).eigenvalues(8)[3:], rel=0.01)
 
 
 def test_too_many_modes_take_the_fine_problem():

@@ -75,6 +75,10 @@ CHECKS = {
     "forchheimer": lambda out: (
         number_after("from the closed form:", out) < 0.002 and number_after("reaches", out) < 30
     ),
+    "modes": lambda out: number_after("from the fine problem:", out) < 0.02,
+    "pulse": lambda out: (
+        number_after("from the fine problem:", out) < 0.02 and number_after("steps have", out) > 0
+    ),
     "heat_sink": lambda out: number_after("Largest relative error:", out) < 0.01,
     "transient": lambda out: (
         abs(figures(out, ["0.01"])[0][0] / figures(out, ["0.01"])[0][1] - 1) < 0.01

@@ -92,9 +92,7 @@ class _IdealSpace:
         self._loads = (pencil.mass @ functions).tocsr()
         self._hats_mass: Sparse = pencil.comm.reduce(functions.T @ self._loads)
         self._plan = pencil.dissection.plan(self._loads)
-        self._factor = self._plan.factor(-pencil.shift, keep=True)
-        if self._factor.negative:
-            raise IndefiniteError
+        self._factor, self._shift = pencil.positive_factor(self._plan)
         if self._factor.flexibility is not None:
             self._root, self._kept, self._scale = pivoted_root(self._factor.flexibility, 1e-13)
             self._root = np.asfortranarray(self._root)
@@ -118,7 +116,7 @@ class _IdealSpace:
             return None
         matrix, at = self._in_basis(self._hats_mass.toarray()), (count - 1, count - 1)
         highest = scipy.linalg.eigvalsh(matrix, subset_by_index=at, check_finite=False)[0]
-        return float(max(_MARGIN * highest, 2 * self._pencil.shift))
+        return float(max(_MARGIN * highest, 2 * self._shift))
 
     def _secant(self, shifted: Factor, sigma: float) -> tuple[Array, Array] | None:
         """Step 3: where S(σ) c = s S(0) c, the secant has the eigenvalue λ = σ s / (s - 1)."""
@@ -133,7 +131,7 @@ class _IdealSpace:
 
     def lower_bounds(self, count: int) -> tuple[Array, Array] | None:
         """Take steps 1 to 3. Return the bounds and their vectors, or None if W is too soft."""
-        comm, shift = self._pencil.comm, self._pencil.shift
+        comm, shift = self._pencil.comm, self._shift
         if (sigma := from_root(comm, lambda: self._above(count))) is None:
             return None
         shifted = self._plan.factor(sigma - shift, keep=False)
@@ -144,13 +142,13 @@ class _IdealSpace:
     def ritz_modes(self, count: int, lower: Array, weights: Array) -> Modes | None:
         """Take step 4."""
         pencil, space = self._pencil, Subspace(self._pencil)
-        space.start(self._factor.responses(weights), pencil.shift)
+        space.start(self._factor.responses(weights), self._shift)
         values, noise, coefficients = ritz_pairs(space, count, lower[-1])
         if len(values) < count:
             return None
         if (values < 0).any():
             raise IndefiniteError
-        gaps = np.maximum(np.abs(values - (lower[:count] - pencil.shift)) - noise, 0.0)
+        gaps = np.maximum(np.abs(values - (lower[:count] - self._shift)) - noise, 0.0)
         shares = np.divide(gaps, values, out=0 * gaps, where=values > 0)
         errors = np.maximum(1 - shares, 1e-12) ** -0.5 - 1
         solve = self._factor.solve

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.linalg.dissection.whole import Dissection, Plan
+from felod_dolfinx.linalg.dissection.whole import Dissection, Factor, Plan
 from felod_dolfinx.linalg.rows import free_rows, regular_rows
 from felod_dolfinx.lod.compact.cycle import irregular
 from felod_dolfinx.lod.compact.grid import keys_of
@@ -155,6 +155,16 @@ class Pencil:
         """Whether the memory holds a factor, and it takes a reasonable time."""
         room = _MEMORY_SHARE * memory_per_rank(self.comm)
         return self.plan.nbytes <= room and self.plan.flops <= _MOST_FLOPS
+
+    def positive_factor(self, plan: Plan) -> tuple[Factor, float]:
+        """Return a factor of K + τM, and τ. That is the `shift`, unless round-off needs more."""
+        shift = self.shift
+        while (factor := plan.factor(-shift, keep=True)).negative:
+            del factor
+            if shift > self.most_round_off:
+                raise IndefiniteError
+            shift *= 100
+        return factor, shift
 
     def stiffness_rows(self) -> Sparse:
         """Return the owned rows of K. Those of fixed unknowns have their diagonal alone."""

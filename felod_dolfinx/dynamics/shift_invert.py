@@ -54,7 +54,7 @@ def fine_modes(pencil: Pencil, count: int, options: SolverOptions, advance: Prog
         raise IndefiniteError
 
     def inverse() -> Inverse:
-        return pencil.plan.factor(-pencil.shift, keep=True).solve
+        return pencil.positive_factor(pencil.plan)[0].solve
 
     return Modes(values, np.zeros(count), noise, space, coefficients, 0, inverse)
 
@@ -115,7 +115,9 @@ def _pairs(
                 stack.callback(vectors[-1].destroy)
                 values.append((search.getEigenpair(index, vectors[-1]).real - 1) * unit)
             order = np.argsort(values, kind="stable")[:count]
-            if (wanted := missed(np.array(values)[order])) <= 0:
+            # A run that finds nothing lower shows that round-off has misled the count.
+            is_futile = order.max() < len(values) - wanted
+            if is_futile or (wanted := missed(np.array(values)[order])) <= 0:
                 columns = np.column_stack([vectors[index].array_r for index in order])
                 return np.array(values)[order], columns / np.sqrt(largest)
     raise SolverError(f"The eigensolver has missed {wanted} of the lowest {count} modes.")
