@@ -66,7 +66,9 @@ say(f"Largest difference from the fine problem: {worst:.1e}")
 figure = matplotlib.figure.Figure((12.5, 6.4), layout="constrained")
 upper, lower = figure.subfigures(2, 1, height_ratios=[1.05, 1])
 maps = upper.subplots(1, 4, sharey=True)
-upper.colorbar(cell_map(maps[0], mesh, modulus**0.5, norm="log", cmap="cividis"), location="left")
+speeds = cell_map(maps[0], mesh, modulus**0.5, norm="log", cmap="cividis", vmin=0.4, vmax=2.5)
+bar = upper.colorbar(speeds, location="left", extend="both", ticks=[0.5, 1, 2], format="%g")
+bar.minorticks_off()
 maps[0].set_title("The speed c")
 maps[0].plot(*source, "r*", markersize=11)
 for number, point in enumerate(probes, 1):
@@ -75,7 +77,7 @@ for number, point in enumerate(probes, 1):
         str(number), point, (5, 4), textcoords="offset points", color="w", weight="bold"
     )
 for axes, time in zip(maps[1:], (0.625, 0.875, 1.125), strict=True):
-    colours = cell_map(axes, mesh, fields[time], cmap="RdBu_r", vmin=-0.08, vmax=0.08)
+    colours = cell_map(axes, mesh, fields[time], cmap="RdBu_r", vmin=-0.12, vmax=0.12)
     axes.set_title(f"u at t = {time}")
 upper.colorbar(colours, ax=maps[1:], extend="both")
 for number, axes in enumerate(lower.subplots(1, 3)):

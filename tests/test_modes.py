@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 import ufl
-from support import arrays_of, box, close, from_arrays, rough, unstructured
 from form_cases import SELF
+from support import arrays_of, box, close, from_arrays, rough, unstructured
 from vibrations import Fine, problem_of, product, random_body, require_modes, rock
 
 import felod_dolfinx as felod

@@ -161,6 +161,26 @@ def test_steps_are_of_second_order_and_conserve_energy(solver):
     assert slope(1 / counts, errors) == pytest.approx(2, abs=0.05)
 
 
+def test_an_ambient_level_hides_no_error():
+    case = cases.poisson(box([40, 40]), 1, one, None)
+    times, shape = np.arange(1, 201) * 0.02, bump((0.4, 0.5), 0.17)
+    given = {"amplitude": lambda t: 0.0, "initial": lambda x: 300 + shape(x)}
+    found = felod.solve_waves(problem_of(case), times, probes=PROBES, **given)
+    fine = Fine(case, probes=PROBES)
+    exact = fine.probed(fine.newmark(times, **given))
+    assert trace_errors(found.probes - 300, exact - 300).max() < 0.02
+
+
+@long
+def test_long_steps_leave_stiff_modes_ringing_as_the_fine_ones_do():
+    case, times = membrane(), np.arange(1, 201) * 0.5
+    with warnings.catch_warnings(action="ignore"):
+        found = felod.solve_waves(problem_of(case), times, amplitude=np.sin, probes=PROBES)
+    fine = Fine(case, probes=PROBES)
+    errors = trace_errors(found.probes, fine.probed(fine.newmark(times, np.sin)))
+    assert errors.max() <= max(found.error, 1e-6)
+
+
 def test_a_free_body_flies():
     case, times = cases.elasticity(box([16, 16]), where=None), np.geomspace(1, 1e4, 9)
     found = felod.solve_waves(problem_of(case), times, mass=2.0, probes=PROBES)

@@ -9,7 +9,6 @@
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.linalg.lapack
@@ -17,6 +16,7 @@ import scipy.linalg.lapack
 from felod_dolfinx.dynamics.equation import Equation
 from felod_dolfinx.dynamics.job import Job
 from felod_dolfinx.dynamics.modes import Modes, Unsuited
+from felod_dolfinx.dynamics.motion import Motion, Study
 from felod_dolfinx.dynamics.reduced import Reduced
 from felod_dolfinx.dynamics.subspace import images
 from felod_dolfinx.runtime.arrays import Array
@@ -27,7 +27,8 @@ from felod_dolfinx.runtime.progress import Stages
 COPIES = 5
 #: The images of step 2; and those in step 4, of so many of the largest functions.
 _FIRST_IMAGES, _LATER_IMAGES, _LARGEST = 6, 2, 2
-_ROUNDS = 8
+#: The most times that step 4 is taken, and the fewest functions that it adds.
+_ROUNDS, _FEWEST = 8, 4
 #: A function K⁻¹ r is left out if it is below this share of the tolerance, and below the second
 #: share of what that allows at the quietest probe.
 _NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
@@ -35,45 +36,6 @@ _NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
 _NEGLECTED = 7.0
 #: A wider band has so many times the modes.
 _GROWTH = 3
-
-
-@dataclass(frozen=True)
-class Motion:
-    """A solution of a `Reduced` equation, real or complex, with a column for each sample.
-
-    Attributes:
-        weights: Those of the columns of the loads.
-        position, velocity, acceleration: The coordinates of x, ẋ and ẍ.
-        probes: The probes' components of u. They may have more samples than the others.
-    """
-
-    model: Reduced
-    weights: Array
-    position: Array
-    velocity: Array
-    acceleration: Array
-    probes: Array
-
-
-class Study(Protocol):
-    """A sweep over frequencies, or a run in time.
-
-    Attributes:
-        band: The eigenvalue up to which it needs all modes.
-        is_sweep: Whether each sample has its own error, in energy. Otherwise errors are relative to
-            the largest sample, in the norm of the mass.
-        floor: A probe's error is relative to at least this share of the root mean square of x.
-    """
-
-    band: float
-    is_sweep: bool
-    floor: float
-
-    def starts(self, lift: Array | None) -> Array:
-        """Return the columns that the subspace must hold, given p."""
-
-    def run(self, model: Reduced) -> Motion:
-        """Solve the reduced equation. Collective."""
 
 
 @dataclass(frozen=True)
@@ -134,24 +96,17 @@ class Enrichment:
             space.include(equation.dashpots)
         self._lift = equation.static_lift(self._inverse)
         self._loads = equation.loads(self._lift)
-        ones = 1.0 * pencil.free
-        lift = 0 * ones if self._lift is None else self._lift
-        whole, of_lift = total(pencil.comm, [x @ (pencil.mass @ x) for x in (ones, lift)])
-        self._total_mass = whole / pencil.components
-        #: The size of an x that is only the round-off of p.
-        self._noise = 1e-9 * np.sqrt(of_lift)
 
         starts = study.starts(self._lift)
-        starts = starts - space.prolong(
-            self._projected(pencil.stiffness @ starts + self._scale * (pencil.mass @ starts))
-        )
+        starts = starts - self._projection(pencil.shifted_times(self._scale, starts))
         space.add(self._of_unit_size(starts))
         # The static extension has left nothing of the second column.
         loads = self._loads[:, np.arange(self._loads.shape[1]) != 1]
         self._add_images(np.hstack([loads, pencil.mass @ starts]), _FIRST_IMAGES)
 
-    def _projected(self, loads: Array) -> Array:
-        return self._space.solve(self._scale, self._space.restrict(loads))
+    def _projection(self, loads: Array) -> Array:
+        """Return the Galerkin solution for some loads, with K + scale·M, which is regular."""
+        return self._space.prolong(self._space.solve(self._scale, self._space.restrict(loads)))
 
     def _of_unit_size(self, values: Array) -> Array:
         """Scale columns so that repeated images neither overflow nor vanish. Drop zero ones."""
@@ -162,8 +117,7 @@ class Enrichment:
         """Add K⁻¹ times what the subspace lacks of some loads, then the same for M times that."""
         pencil = self._pencil
         for _ in range(count if loads.shape[1] else 0):
-            x = self._space.prolong(self._projected(loads))
-            lacking = loads - pencil.stiffness @ x - self._scale * (pencil.mass @ x)
+            lacking = loads - pencil.shifted_times(self._scale, self._projection(loads))
             self._space.add(found := self._of_unit_size(self._inverse(lacking)))
             if (loads := pencil.mass @ found).shape[1] == 0:
                 break
@@ -174,14 +128,15 @@ class Enrichment:
         motion, changes, error = self._run(), list[float](), np.inf
         for done in range(_ROUNDS):
             advance(done, max(2, done + 1))
-            negligible, its_error = self._negligible(motion)
+            quietest = comm.bcast(motion.quietest)
+            negligible = self._tolerance * min(_NEGLIGIBLE, _OF_QUIETEST * quietest)
             if not self._add_residuals(motion, negligible):
-                return Found(motion, its_error, self._modes)
+                return Found(motion, negligible / quietest, self._modes)
             before, motion = motion, self._run()
-            changes.append(self.distance(motion, before))
-            # The changes that would follow are a geometric series, whose ratio is at least a half.
+            changes.append(motion.distance(before))
+            # The changes that would follow are a geometric series, whose ratio is at least ⅔.
             ratio = changes[-1] / changes[-2] if done and changes[-2] else 0.0
-            error = changes[-1] / (1 - np.clip(ratio, 0.5, 0.9))
+            error = changes[-1] / (1 - np.clip(ratio, 2 / 3, 0.9))
             is_slow = done >= 2 and changes[-1] > changes[-3] / 4
             is_full = len(self._space) > 2 * COPIES * (len(self._modes.values) + 10)
             if comm.bcast(bool(error <= self._tolerance or is_slow or is_full)):
@@ -190,17 +145,6 @@ class Enrichment:
 
     def _run(self) -> Motion:
         return self._study.run(Reduced.of(self._equation, self._space, self._scale, self._lift))
-
-    def _relative_to(self, sizes: Array) -> Array:
-        """Return what the errors of samples of some sizes are relative to."""
-        return sizes if self._study.is_sweep else sizes.max(axis=-1, keepdims=True, initial=0.0)
-
-    def unit_samples(self, motion: Motion) -> Array:
-        """Return the weights that give each sample of a sweep, or a run's mean one, the size 1."""
-        sizes = np.linalg.norm(motion.position, axis=0)
-        sizes = self._relative_to(sizes) + self._noise * np.sqrt(self._scale)
-        sizes = sizes * (1.0 if self._study.is_sweep else np.sqrt(motion.position.shape[1]))
-        return 1 / np.where(sizes > 0, sizes, np.inf)  # type: ignore[no-any-return]
 
     def _add_residuals(self, motion: Motion, negligible: float) -> bool:
         """Take step 4, and tell whether any function was worth adding."""
@@ -213,13 +157,13 @@ class Enrichment:
             motion.acceleration + alpha * motion.velocity,
             motion.velocity,
         ][: 1 + len(space.matrices)]
-        parts = [real_columns(part * self.unit_samples(motion)) for part in parts]
+        parts = [real_columns(part * motion.unit_weights) for part in parts]
         # A few combinations of the samples stand for all. Each part is weighed as a force.
         forces = np.linalg.norm(model.loads, axis=0), 1.0, model.masses, np.sqrt(model.masses)
-        stacked = np.vstack(
-            [(part.T * force).T for part, force in zip(parts, forces, strict=False)]
-        )
-        mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * negligible))
+        weighed = zip(parts, forces, strict=False)
+        stacked = np.vstack([(part.T * force).T for part, force in weighed])
+        least = negligible * motion.share  # what lasts for one step alone must not be lost
+        mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * least))
         if mixtures.shape[1] == 0:
             return False
         residuals = self._loads @ (parts[0] @ mixtures)
@@ -229,60 +173,22 @@ class Enrichment:
         found = self._inverse(residuals)
         energies = total(comm, found.T @ residuals)
         del residuals
-        least = negligible**2
-        if not energies.diagonal().max() > least:
+        chosen = from_root(comm, lambda: _largest(energies, negligible, least / 10))
+        if len(chosen) == 0:
             return False
-        _, order, rank, _ = from_root(comm, lambda: scipy.linalg.lapack.dpstrf(energies, least, 1))
-        found = found.take(order[:rank] - 1, axis=1)
+        found = found.take(chosen, axis=1)
         space.add(found)
         self._add_images(self._pencil.mass @ found[:, :_LARGEST], _LATER_IMAGES)
         return True
 
-    def _typical(self, motion: Motion) -> Array:
-        """Return the size of x in the norm of the mass, as errors are relative to it."""
-        sizes = np.sqrt(motion.model.masses @ np.abs(motion.position) ** 2)
-        return self._relative_to(sizes + self._noise)
 
-    def _at_probes(self, motion: Motion) -> tuple[Array, Array]:
-        """Return what the probes' errors are relative to, and the root mean square of x."""
-        levels = 0.0, motion.model.offset[:, None]
-        sizes = [self._relative_to(np.abs(motion.probes - level)) for level in levels]
-        mean = self._typical(motion) / np.sqrt(self._total_mass)
-        return np.maximum(np.minimum(*sizes), self._study.floor * mean), mean
-
-    def _negligible(self, motion: Motion) -> tuple[float, float]:
-        """Return the size of a function that is left out, and about the error that it leaves."""
-        sizes, mean = self._at_probes(motion)
-        moving = motion.model.output.any(axis=1)
-        quietest = 1 / _ratios(mean, sizes[moving]).max(initial=1.0)
-        size = self._tolerance * min(_NEGLIGIBLE, _OF_QUIETEST * quietest)
-        return self._pencil.comm.bcast((size, size / quietest))  # type: ignore[no-any-return]
-
-    def distance(self, motion: Motion, other: Motion) -> float:
-        """Return the largest relative difference of two motions, in fields and at probes."""
-        model, (stiffness, mass) = motion.model, self._space.grams[:2]
-        difference = np.zeros((len(mass), motion.position.shape[1]), motion.position.dtype)
-        difference[: len(model.mixtures)] = model.mixtures @ motion.position
-        difference[: len(other.model.mixtures)] -= other.model.mixtures @ other.position
-
-        def sizes_in(matrix: Array) -> Array:
-            return np.sqrt(np.abs(np.einsum("ij,ij->j", difference.conj(), matrix @ difference)))
-
-        typical = self._typical(motion)
-        ratios = [
-            _ratios(sizes_in(mass), typical),
-            _ratios(np.abs(motion.probes - other.probes), self._at_probes(motion)[0]),
-        ]
-        if self._study.is_sweep:
-            energies = model.springs @ np.abs(motion.position) ** 2
-            energies += 1e-6 * self._scale * typical**2  # a rigid motion has none
-            ratios.append(_ratios(sizes_in(stiffness), np.sqrt(np.abs(energies))))
-        largest = np.max([each.max(initial=0.0) for each in ratios])
-        return float(largest) if np.isfinite(largest) else 1e300
-
-
-def _ratios(errors: Array, sizes: Array) -> Array:
-    return errors / np.where(sizes > 0, sizes, np.inf)  # type: ignore[no-any-return]
+def _largest(energies: Array, negligible: float, least: float) -> Array:
+    """Choose functions by what each adds to those before: the first few down to the `least`."""
+    if not energies.diagonal().max() > least**2:
+        return np.empty(0, dtype=int)
+    root, order, rank, _ = scipy.linalg.lapack.dpstrf(energies, least**2, 1)
+    count = max(min(rank, _FEWEST), (root.diagonal()[:rank] > negligible).sum())
+    return order[:count] - 1  # type: ignore[no-any-return]
 
 
 def real_columns(columns: Array) -> Array:

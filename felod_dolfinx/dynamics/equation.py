@@ -58,6 +58,7 @@ class Equation:
     Attributes:
         rayleigh: (α, β).
         dashpots: This rank's part of C if that is a form, and else None.
+        total_mass: That of the body.
         data: The problem's source and boundary data.
         rates: The rate of each well segment, which is a part of f.
         load: This rank's part of f.
@@ -78,6 +79,7 @@ class Equation:
             self.dashpots = model.part_of(damping, "damping")
             if pencil.is_negative_somewhere(self.dashpots):
                 raise InputError("The damping must not be negative, and is so somewhere.")
+        self.total_mass = pencil.norm(1.0 * pencil.free) ** 2 / pencil.components
         self.data = model.present_data()
         self.rates = _rates(pencil)
         levels = self.data.boundary.levels

@@ -141,7 +141,7 @@ class _IdealSpace:
 
     def ritz_modes(self, count: int, lower: Array, weights: Array) -> Modes | None:
         """Take step 4."""
-        pencil, space = self._pencil, Subspace(self._pencil)
+        space = Subspace(self._pencil)
         space.start(self._factor.responses(weights), self._shift)
         values, noise, coefficients = ritz_pairs(space, count, lower[-1])
         if len(values) < count:

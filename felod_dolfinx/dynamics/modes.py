@@ -12,6 +12,8 @@ from felod_dolfinx.runtime.arrays import Array
 type Inverse = Callable[[Array], Array]
 
 
+#: A function with a smaller share of mass in K + scale·M has none.
+MASSLESS = 1e-13
 #: Round-off is looked at in the eigenvalues that are below so many times the most there can be.
 _NOTICED = 1e5
 
@@ -55,7 +57,7 @@ def ritz_pairs(space: Subspace, count: int, scale: float) -> tuple[Array, Array,
         scale: About the highest of them.
     """
     springs, masses, coefficients = space.diagonalised(scale)
-    count = min(count, int((masses * scale > 1e-13).sum()))
+    count = min(count, int((masses * scale > MASSLESS).sum()))
     values = springs[:count] / masses[:count]
     order = np.argsort(values, kind="stable")
     values, coefficients = (

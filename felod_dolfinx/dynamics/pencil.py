@@ -100,6 +100,14 @@ class Pencil:
             x, before = image - along[-1] * x - size * before, x
         return bool(along) and scipy.linalg.eigvalsh_tridiagonal(along, across[1:])[0] < -1e-8
 
+    def shifted_times(self, shift: float, values: Array) -> Array:
+        """Return this rank's part of (K + shift·M) u. Not collective."""
+        return self.stiffness @ values + shift * (self.mass @ values)  # type: ignore[no-any-return]
+
+    def norm(self, values: Array) -> float:
+        """Return that of a real or complex function, in the mass."""
+        return float(np.sqrt(total(self.comm, np.vdot(values, self.mass @ values).real)))
+
     def irregular(self, count: int) -> Array:
         """Return owned columns of noise, which the number of ranks does not change."""
         owned = self.dofs.owned

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from felod_dolfinx.dynamics.equation import Equation
-from felod_dolfinx.dynamics.modes import without_round_off
+from felod_dolfinx.dynamics.modes import MASSLESS, without_round_off
 from felod_dolfinx.dynamics.subspace import Subspace, diagonalised
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import from_root
@@ -27,6 +27,7 @@ class Reduced:
         output: The probes' components for each coordinate.
         lift: p at the local unknowns, or None.
         offset: p at the probes.
+        lift_size: Its norm in the mass.
     """
 
     equation: Equation
@@ -40,6 +41,7 @@ class Reduced:
     output: Array
     lift: Array | None
     offset: Array
+    lift_size: float
 
     @classmethod
     def of(cls, equation: Equation, space: Subspace, scale: float, lift: Array | None) -> Self:
@@ -56,7 +58,13 @@ class Reduced:
             mixtures.T @ space.restrict(each) for each in (equation.loads(lift), equation.probes)
         )
         matrices = springs, masses, damping, loads, probes.T
-        return cls(equation, space, mixtures, scale, *matrices, lift, equation.at_probes(lift))
+        of_lift = equation.at_probes(lift), 0.0 if lift is None else equation.pencil.norm(lift)
+        return cls(equation, space, mixtures, scale, *matrices, lift, *of_lift)
+
+    @property
+    def has_mass(self) -> Array:
+        """The mask of the coordinates whose mass is more than round-off, as a bore's is not."""
+        return self.masses * self.scale > MASSLESS
 
     def within(self, kept: int, others: Array) -> Self:
         """Keep the first coordinates, and some combinations of the rest. Collective."""
@@ -81,8 +89,7 @@ class Reduced:
 
     def coordinates(self, values: Array) -> Array:
         """Return those of the projections of some columns. Collective."""
-        pencil = self.space.pencil
-        loads = pencil.stiffness @ values + self.scale * (pencil.mass @ values)
+        loads = self.space.pencil.shifted_times(self.scale, values)
         return self.mixtures.T @ self.space.restrict(loads)  # type: ignore[no-any-return]
 
     def each(self, coordinates: Array) -> Iterator[Array]:

@@ -6,9 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
-from felod_dolfinx.dynamics.enrichment import COPIES, Motion
+from felod_dolfinx.dynamics.enrichment import COPIES
 from felod_dolfinx.dynamics.equation import Equation
 from felod_dolfinx.dynamics.job import most_modes
+from felod_dolfinx.dynamics.motion import Motion
 from felod_dolfinx.dynamics.newmark import ReducedSystem
 from felod_dolfinx.dynamics.reduced import Reduced
 from felod_dolfinx.problem.inputs import FieldLike
@@ -58,8 +59,6 @@ class Run:
         amplitudes: a(t) at the moments.
     """
 
-    is_sweep = False
-    floor = 0.02
     band = 0.0
 
     def __init__(
@@ -123,23 +122,24 @@ class Run:
     # Stepping ------------------------------------------------------------------------------------
 
     def run(self, model: Reduced) -> Motion:
-        """Take all steps. The samples are the middles of some, where the equation holds."""
-        system, count = ReducedSystem(model), len(self.lengths)
+        """Take all steps, and keep the start, the end and some moments between as samples."""
+        system, count = ReducedSystem(model), len(self.moments)
         # The golden ratio spreads the samples so that they are in step with no mode.
         spread = (np.arange(_SAMPLES) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int)
-        steps = np.arange(count) if count <= _SAMPLES else np.union1d(spread, count - 1)
-        wanted, kept, probes = {*steps.tolist(), *(steps + 1).tolist()}, {}, []
+        sampled = np.full(count, count <= _SAMPLES)
+        sampled[spread] = sampled[-1] = True
+        kept, probes = [], []
         states = system.states(self.lengths, self.amplitudes, self.starts(model.lift))
-        for moment, state in enumerate(states):
+        for state, is_sample in zip(states, sampled, strict=True):
             probes.append(system.at_probes(state.position))
-            if moment in wanted:
-                kept[moment] = state[:2]
-        (x, v), (next_x, next_v) = (
-            np.array([kept[moment] for moment in (steps + end).tolist()]).transpose(1, 2, 0)
-            for end in (0, 1)
-        )
-        weights = np.zeros((model.loads.shape[1], len(steps)))
-        weights[0], weights[1:2] = (self.amplitudes[steps] + self.amplitudes[steps + 1]) / 2, 1.0
+            if is_sample:
+                kept.append(state[:2])
+        x, v = np.array(kept).transpose(1, 2, 0)
+        weights = np.zeros((model.loads.shape[1], len(kept)))
+        weights[0], weights[1:2] = self.amplitudes[sampled], 1.0
+        # M ẍ = a(t) f + h - K p - C ẋ - K x.
+        viscous = model.damping @ v if model.damping.ndim == 2 else model.damping[:, None] * v
+        inertia = model.loads @ weights - viscous - model.springs[:, None] * x
+        acceleration = inertia / np.where(model.has_mass, model.masses, np.inf)[:, None]
         traces = np.array(probes).T + np.outer(self._equation.near_fields, self.amplitudes)
-        acceleration = (next_v - v) / self.lengths[steps]
-        return Motion(model, weights, (x + next_x) / 2, (v + next_v) / 2, acceleration, traces)
+        return Motion(model, weights, x, v, acceleration, traces, start=x[:, 0])

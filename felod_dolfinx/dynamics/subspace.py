@@ -17,7 +17,7 @@ _CHUNK = 2**16
 #: Functions that add less than this share of their energy to the span are left out.
 _DEPENDENT = 1e-12
 #: The combinations that are made together for users.
-_GROUP = 100
+_GROUP = 70
 #: The most columns of a symmetric product that one call of BLAS makes.
 _PANEL = 72
 #: For fewer columns than this, a pass over Q for each is faster than the product of matrices.

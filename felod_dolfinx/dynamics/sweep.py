@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.dynamics.enrichment import Motion
 from felod_dolfinx.dynamics.equation import Equation
+from felod_dolfinx.dynamics.motion import Motion
 from felod_dolfinx.dynamics.reduced import Reduced
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
@@ -22,14 +22,14 @@ _RESONANT = 1e-6
 
 def on_resonance(frequency: float) -> InputError:
     """Return the error for a frequency at which the response has no bound."""
-    cause = "lies on a resonance" if frequency else "is that of the free body's rigid motions"
-    return InputError(
-        f"The frequency {frequency:.9g} {cause}, and no damping bounds the response. "
-        + (
-            "Add damping, or move the frequency."
-            if frequency
-            else "Leave it out, or hold the body."
+    if frequency == 0:
+        return InputError(
+            "The frequency 0 is that of the free body's rigid motions, so the response has no "
+            "bound. Leave it out, or hold the body."
         )
+    return InputError(
+        f"The frequency {frequency:.9g} lies on a resonance, and no damping bounds the response. "
+        "Add damping, or move the frequency."
     )
 
 
@@ -42,9 +42,6 @@ def weights_at(frequencies: Array, count: int) -> Array:
 class Sweep:
     """The `Study` of some angular frequencies. Complex ones stand for further damping."""
 
-    is_sweep = True
-    floor = 1e-4
-
     def __init__(self, equation: Equation, frequencies: Array) -> None:
         self._size = equation.pencil.dofs.size
         self.frequencies = frequencies
@@ -54,28 +51,20 @@ class Sweep:
         """Return no column."""
         return np.empty((self._size, 0))
 
-    def _diagonals(self, model: Reduced) -> Array:
-        """Return that of K + iωC - ω²M, with a column for each frequency."""
-        omega, damping = self.frequencies, model.damping
-        damping = damping if damping.ndim == 1 else damping.diagonal()
-        return (
-            model.springs[:, None]
-            + np.outer(damping, 1j * omega)
-            - np.outer(model.masses, omega**2)
-        )  # type: ignore[no-any-return]
+    def _diagonals(self, model: Reduced) -> tuple[Array, Array]:
+        """Return that of K + iωC - ω²M in a column for each frequency, and where it resonates."""
+        omega, springs = self.frequencies, model.springs[:, None]
+        damping = model.damping if model.damping.ndim == 1 else model.damping.diagonal()
+        diagonals = springs + np.outer(damping, 1j * omega) - np.outer(model.masses, omega**2)
+        return diagonals, np.abs(diagonals) <= _RESONANT * springs
 
     def run(self, model: Reduced) -> Motion:
         """Solve the reduced equation at each frequency."""
-        omega, diagonals = self.frequencies, self._diagonals(model)
+        omega, (diagonals, resonant) = self.frequencies, self._diagonals(model)
         weights = weights_at(omega, model.loads.shape[1])
         x = model.loads @ weights
         # A Ritz value may pass a frequency on its way. `require_bounded` judges the last ones.
-        least = _RESONANT / 2 * np.maximum(model.springs, _RESONANT)[:, None]
-        diagonals = np.where(
-            (np.abs(diagonals) < least) & ((model.springs > 0)[:, None] | (omega == 0)),
-            least,
-            diagonals,
-        )
+        diagonals[resonant] = _RESONANT
         if model.damping.ndim == 1:
             x /= diagonals
         else:
@@ -88,9 +77,7 @@ class Sweep:
 
     def require_bounded(self, model: Reduced) -> None:
         """Refuse a frequency on a resonance."""
-        resonant = (np.abs(self._diagonals(model)) <= _RESONANT * model.springs[:, None]).any(
-            axis=0
-        )
+        resonant = self._diagonals(model)[1].any(axis=0)
         if model.space.pencil.comm.bcast(resonant.any()):
             raise on_resonance(self.frequencies[resonant.argmax()])
 
@@ -105,29 +92,20 @@ def fine_responses(
     loads = equation.loads(lift)
     for omega in frequencies.tolist():
         is_damped = bool(total(pencil.comm, omega > 0 and damping.data.any()))
+        matrices = stiffness - omega**2 * mass, omega * damping if is_damped else None
+        load = loads @ weights_at(np.array([omega]), loads.shape[1])
         try:
-            system = _ComplexSystem(
-                equation,
-                stiffness - omega**2 * mass,
-                omega * damping if is_damped else None,
-                options,
-            )
-            x, noise = system.solve(
-                np.hstack(
-                    [loads @ weights_at(np.array([omega]), loads.shape[1]), pencil.white_loads(1)]
-                )
-            ).T
+            system = _ComplexSystem(equation, *matrices, options)
+            x, noise = system.solve(np.hstack([load, pencil.white_loads(1)])).T
             # Two steps of inverse iteration tell the distance to the nearest eigenvalue.
             again = system.solve(pencil.mass @ noise[:, None])[:, 0]
         except SolverError as error:
             if is_damped or options.values:
                 raise
             raise on_resonance(omega) from error
-        before, after = total(
-            pencil.comm, [np.vdot(y, pencil.mass @ y).real for y in (noise, again)]
-        )
-        noise_level = pencil.round_off(np.abs(again) / np.sqrt(after))
-        if np.sqrt(before / after) <= _RESONANT * omega**2 + noise_level:
+        size = pencil.norm(again)
+        distance, rounding = pencil.norm(noise) / size, pencil.round_off(np.abs(again) / size)
+        if distance <= _RESONANT * omega**2 + rounding:
             raise on_resonance(omega)
         del system
         yield x if lift is None else x + lift

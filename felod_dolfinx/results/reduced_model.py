@@ -137,15 +137,14 @@ def _in_band(job: Job, equation: Equation, band: float | None, count: int | None
     peaks = np.sqrt(modes.values[(modes.values > 0) & (modes.values <= band**2 * (1 + 1e-9))])
     omega = np.append(peaks, np.linspace(0, band, 51)[1:]) * (1 - 1j * _CHECKED_DAMPING)
     sweep, tolerance = Sweep(equation, omega), job.response_tolerance
-    growing = enrichment.Enrichment(equation, modes, sweep, tolerance)
-    found = growing.converged(job.begin)
+    found = enrichment.Enrichment(equation, modes, sweep, tolerance).converged(job.begin)
 
     # The modes stay. Of the coordinates above them, the response needs a few combinations.
     motion, kept = found.motion, len(modes.values)
-    above = enrichment.real_columns(motion.position[kept:] * growing.unit_samples(motion))
+    above = enrichment.real_columns(motion.position[kept:] * motion.unit_weights)
     others = from_root(pencil.comm, lambda: enrichment.principal(above.T, 1e-4 * tolerance))
     model = motion.model.within(kept, others)
-    error = found.error + pencil.comm.bcast(growing.distance(sweep.run(model), motion))
+    error = found.error + pencil.comm.bcast(sweep.run(model).distance(motion))
     if error > tolerance:
         raise Unsuited("the response does not settle in a coarse space")
     return _handed_over(model, float(band), error, found.settings | {"size": len(model.masses)})
@@ -155,12 +154,11 @@ def _handed_over(
     model: Reduced, band: float, error: float, settings: dict[str, Any]
 ) -> ReducedModel:
     """Scale the coordinates to unit mass. One that has none, as a bore, stays as it is."""
-    has_mass = model.masses * model.scale > 1e-13
-    scale = np.where(has_mass, model.masses, 1.0) ** -0.5
+    scale = np.where(model.has_mass, model.masses, 1.0) ** -0.5
     damping = np.diag(model.damping) if model.damping.ndim == 1 else model.damping
     return ReducedModel(
         scipy.sparse.diags_array(model.springs * scale**2, format="csr"),
-        scipy.sparse.diags_array(1.0 * has_mass, format="csr"),
+        scipy.sparse.diags_array(1.0 * model.has_mass, format="csr"),
         scipy.sparse.csr_array(damping * np.outer(scale, scale)),
         model.loads[:, :1] * scale[:, None],
         model.output * scale,
