@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,7 @@ class Run:
         if path is not None and from_root(comm, path.exists):
             with under("method.offline_file"):
                 return scheme.load(path)
-        with stages(comm) as begin:
+        with stages(comm, delay=0 if scheme.is_multiscale else math.inf) as begin:
             progress = begin("correctors")
             options = scheme.options | ({"progress": progress} if scheme.is_multiscale else {})
             with under("method"):

@@ -33,7 +33,7 @@ from felod_dolfinx.runtime.parallel import from_root, total
 from felod_dolfinx.runtime.progress import Stages
 
 #: The first grid's cells for each mode of each component, in 1, 2 and 3 dimensions.
-_CELLS = 4.0, 5.5, 9.0
+_CELLS = 4.0, 5.5, 12.0
 #: It has so many functions at least, as they cost nothing, or this share of the fine ones.
 _FEWEST, _LEAST_SHARE = 400, 1 / 8
 #: N functions cost as much as Krylov's method for m modes of n unknowns if N³ is this times m n.

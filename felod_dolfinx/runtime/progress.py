@@ -13,13 +13,14 @@ from felod_dolfinx.runtime.exceptions import InputError
 Progress = Callable[[int, int], None]
 #: Begins a named stage of some work, and returns what to tell its progress to.
 Stages = Callable[[str], Progress]
-#: Work that is over within so many seconds shows no bar.
-_DELAY = 1.0
 
 
 @contextlib.contextmanager
-def stages(comm: MPI.Comm, given: Progress | None = None) -> Iterator[Stages]:
-    """Report to a user's function, or else by a bar if rank 0 has a terminal or a notebook."""
+def stages(comm: MPI.Comm, given: Progress | None = None, delay: float = 1.0) -> Iterator[Stages]:
+    """Report to a user's function, or else by a bar if rank 0 has a terminal or a notebook.
+
+    Work that is over within the `delay`, in seconds, shows no bar.
+    """
     if given is not None and not callable(given):
         raise InputError("progress must be a function of (done, total).")
     # mpirun hides the terminal from its ranks, so ./run tells them of it.
@@ -30,11 +31,12 @@ def stages(comm: MPI.Comm, given: Progress | None = None) -> Iterator[Stages]:
     import tqdm
 
     shape = "{desc}{bar:20} {n}/{total} [{elapsed}]"
-    with tqdm.tqdm(leave=False, delay=_DELAY, miniters=0, bar_format=shape) as bar:
+    with tqdm.tqdm(leave=False, delay=delay, miniters=0, bar_format=shape, total=1) as bar:
 
         def begin(name: str) -> Progress:
+            bar.set_description(name, refresh=delay == 0)
+
             def advance(done: int, count: int) -> None:
-                bar.set_description(name, refresh=False)
                 bar.total = count
                 bar.update(done - bar.n)
 
