@@ -8,6 +8,7 @@
 5. Stop when the response no longer changes. If it goes on changing, widen the band.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,8 +35,8 @@ _ROUNDS, _FEWEST = 8, 4
 _NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
 #: So many times as much of x may be left out of r, which is far smaller than x.
 _NEGLECTED = 7.0
-#: A wider band has so many times the modes.
-_GROWTH = 3
+#: A wider band has between so many times the modes.
+_LEAST_GROWTH, _GROWTH = 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def checked_motion(job: Job, equation: Equation, study: Study, counts: tuple[int
     """
     (count, most), tolerance = counts, job.response_tolerance
     while count <= most:
-        modes = job.modes(equation.pencil, count)
+        modes, growth = job.modes(equation.pencil, count), _GROWTH
         if modes.values[-1] >= study.band:
             found = Enrichment(equation, modes, study, tolerance).converged(job.begin)
             if found.error <= tolerance:
@@ -74,9 +75,10 @@ def checked_motion(job: Job, equation: Equation, study: Study, counts: tuple[int
             # Where the band has no end, the error falls about as the modes grow in number.
             if count * min(found.error, 1.0) / tolerance > _GROWTH**2 * most:
                 break
+            growth = float(np.clip(found.error / tolerance, _LEAST_GROWTH, _GROWTH))
             del found
         del modes
-        count = min(_GROWTH * count, most) if count < most else most + 1
+        count = min(math.ceil(growth * count), most) if count < most else most + 1
     raise Unsuited(f"the band is too high for a coarse space to pay: it needs over {most} modes")
 
 

@@ -19,13 +19,15 @@ from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 type AmplitudeLike = Callable[[float], float] | float | npt.ArrayLike
 #: The band of a(t) ends where the spectrum of its changes has fallen to this share of its peak.
-_FADED = 0.03
+_FADED = 0.01
 #: That of an initial value ends at so many times its Rayleigh quotient, as for a Gaussian bump.
 _SPREAD = 7.0
 #: The modes to begin with where the band has no end.
 _FEW = 24
-#: m modes cost about as much as (m / this)² fine steps. So many always count as paying.
-_PER_ROOT_OF_STEPS, _ALWAYS = 13.0, 200
+#: m modes cost about as much as (m / this)² fine steps, in 1, 2 and 3 dimensions.
+_PER_ROOT_OF_STEPS = 13.0, 13.0, 9.0
+#: So many always count as paying.
+_ALWAYS = 200
 #: The steps whose fields and residuals are looked at.
 _SAMPLES = 1500
 
@@ -111,7 +113,8 @@ class Run:
     def counts(self) -> tuple[int, int]:
         """Return the modes to begin with, and the most that pay."""
         pencil = self._pencil
-        paying = max(_ALWAYS, int(_PER_ROOT_OF_STEPS * np.sqrt(len(self.lengths))))
+        rate = _PER_ROOT_OF_STEPS[pencil.x.shape[1] - 1]
+        paying = max(_ALWAYS, int(rate * np.sqrt(len(self.lengths))))
         most = min(paying, most_modes(pencil, COPIES))
         # A smooth shape in space can need far fewer modes than these bands have.
         for band in sorted((self._band_of_load(), self._band_of_starts()), reverse=True):
