@@ -156,7 +156,9 @@ def with_region(region):
 
 def driven(s):
     """The solver with no well on pressure control, which vibrations refuse."""
-    return s.again(wells=WELLS[:1]).solver
+    if not hasattr(s, "driven"):
+        s.driven = s.solver if s.model == "form" else s.again(wells=WELLS[:1]).solver
+    return s.driven
 
 
 def state(s):

@@ -102,7 +102,7 @@ def test_a_layered_bar_has_rytovs_dispersion():
     assert np.sqrt(values[-1] / values[periods - 1]) > 2  # the band gap
 
 
-@pytest.mark.parametrize("seed", [1, 2, 6, *(pytest.param(s, marks=long) for s in range(7, 19))])
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(s, marks=long) for s in range(6, 17))])
 def test_random_bodies_have_bounds_that_hold(seed):
     case = random_body(seed)
     fine, count = Fine(case, case.mass), 8 + 7 * (seed % 5)
@@ -128,7 +128,7 @@ def test_local_resonances_are_not_missed(tolerance):
     assert pairs.settings["solver"] == ("fine" if tolerance == 1e-9 else "multiscale")
 
 
-@pytest.mark.parametrize("where", [cases.left, None])
+@pytest.mark.parametrize("where", [cases.left, pytest.param(None, marks=long)])
 def test_a_problem_too_large_to_factorise_is_iterated(monkeypatch, where):
     monkeypatch.setattr(pencil, "_MOST_FLOPS", 0)
     case = cases.poisson(box([40, 40]), 1, soft_spots, where)

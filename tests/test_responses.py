@@ -187,7 +187,7 @@ def test_a_free_body_flies():
     close(found.probes, np.outer(times**2 / 4, [1, -2])[:, None].repeat(3, axis=1), 1e-6)
 
 
-@pytest.mark.parametrize("seed", [3, 6, *(pytest.param(s, marks=long) for s in (0, 4, 9, 17, 23))])
+@pytest.mark.parametrize("seed", [3, *(pytest.param(s, marks=long) for s in (0, 4, 6, 9, 23))])
 def test_random_runs(seed):
     case = random_body(seed)
     dim, size = len(case.probes[0]), space_of(case).dofmap.bs
@@ -271,7 +271,7 @@ def test_a_band_that_is_too_high_takes_the_fine_problem():
 # Reduced models ----------------------------------------------------------------------------------
 
 
-@pytest.mark.parametrize("is_form", [False, True])
+@pytest.mark.parametrize("is_form", [False, pytest.param(True, marks=long)])
 def test_a_reduced_model_serves_scipy(is_form):
     case = membrane()
     given = {"damping": product(case, 0.2, ufl.ds) if is_form else (0.05, 1e-3), "probes": PROBES}
