@@ -1,7 +1,7 @@
 """A span of fine functions Q, with the Galerkin matrices Qᵀ K Q, Qᵀ M Q and others."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numba
 import numpy as np
@@ -51,16 +51,15 @@ class Subspace:
 
     Args:
         pencil: K and M.
-        others: This rank's parts of further matrices.
 
     Attributes:
-        matrices: K, M and the others.
+        matrices: K, M, and any that `include` has added.
         grams: Their Galerkin matrices.
     """
 
-    def __init__(self, pencil: Pencil, others: Sequence[Sparse] = ()) -> None:
+    def __init__(self, pencil: Pencil) -> None:
         self.pencil = pencil
-        self.matrices = [pencil.stiffness, pencil.mass, *others]
+        self.matrices = [pencil.stiffness, pencil.mass]
         self.grams = [np.empty((0, 0)) for _ in self.matrices]
         self.blocks: list[Array] = []
 

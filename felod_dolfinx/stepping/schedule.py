@@ -1,5 +1,6 @@
 """The steps of a transient run, and the controls, source and boundary data during each."""
 
+import contextlib
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,12 @@ from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.interface import DataInTime
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_number
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_choice,
+    require_number,
+    require_numbers,
+)
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.controls import Controls
 
@@ -91,16 +97,11 @@ class Schedule:
 
 
 def _checked_times(times: npt.ArrayLike) -> Array:
-    ends = np.asarray(times)
-    if not (
-        ends.ndim == 1
-        and ends.size
-        and ends.dtype.kind in "iuf"
-        and np.isfinite(ends).all()
-        and (np.diff(ends, prepend=0) > 0).all()
-    ):
-        raise InputError("times must be a list of ascending numbers above zero.")
-    return ends.astype(float)
+    with contextlib.suppress(InputError):
+        ends: Array = require_numbers("times", times)
+        if (np.diff(ends, prepend=0) > 0).all():
+            return ends
+    raise InputError("times must be a list of ascending numbers above zero.")
 
 
 def _periods(
