@@ -38,6 +38,7 @@ __all__ = [
     "NonlinearProblem",
     "ReferenceSolver",
     "Region",
+    "Series",
     "Solution",
     "SolverError",
     "TwoScaleMesh",

@@ -10,6 +10,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.functions import coarse_cell_function
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.random_field import lognormal_field
+from felod_dolfinx.problem.series import Series
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.results.eigen import lowest_eigenpairs

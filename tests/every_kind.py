@@ -205,6 +205,11 @@ CALLS = {
         lambda path, s: plots.plot_estimate(path, s.solution, felod.estimate_error(s.solution))
     ),
     "plot_function": picture(lambda path, s: plots.plot_function(path, s.problem, s.solution.u)),
+    "plot_history": picture(
+        lambda path, s: plots.plot_history(
+            path, felod.solve_transient(s.solver, [0.1, 0.2], probes=[(0.5, 0.52)])
+        )
+    ),
     "plot_inflow": picture(lambda path, s: plots.plot_inflow(path, s.solution)),
     # The solvers' members.
     ".solve": lambda s: sums(s.solver.solve()),

@@ -17,7 +17,7 @@ from support import ROOT, launch, quiet
 NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
     InputError LinearProblem MeshFile NonlinearProblem Region Solution SolverError TwoScaleMesh
     VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
-    read_scenarios"""
+    read_scenarios read_series Series"""
 #: The members of one class alone: FELOD's UFL forms, and the matrix in the entry ReferenceSolver.
 OWN_MEMBERS = {".forms", ".matrix"}
 

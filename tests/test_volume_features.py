@@ -193,8 +193,6 @@ def test_a_source_that_varies_in_time_against_dense_steps(options):
         load = problem.midpoints[:, 1] * (end - step / 2) + 2 * u / step
         u = np.linalg.solve(matrix + 2 / step * np.eye(k.size), load)
     close(history.final.u.ravel(), u, 1e-8)
-    with pytest.raises(felod.InputError, match="only the source and the wells"):
-        felod.solve_transient(solver, times, boundary={"xmin": lambda x, t: t})
 
 
 def test_an_array_as_the_reference_gives_the_errors_of_its_solution():

@@ -9,7 +9,8 @@ from mpi4py import MPI
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys, box_of
 from felod_dolfinx.command.schema import Table, one_of, read_case, required, under
-from felod_dolfinx.io import MeshFile, read_grid, read_scenarios
+from felod_dolfinx.io import MeshFile, read_grid, read_scenarios, read_series
+from felod_dolfinx.io.columns import read_lines
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import Region, RegionLike, around, in_boxes, select_cells
 from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
@@ -17,6 +18,7 @@ from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.problem.series import InTime, Series
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
@@ -30,14 +32,17 @@ from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
 _FILE_KEYS = ["shape", "layer", "format", "variable", "facies", "inactive"]
 _FILE_KEYS += ["realization", "axes", "diagonal"]
+#: The source's name in `Case.varying`, which no part can have.
+SOURCE = "\0source"
+_SERIES_KEYS = {"table": str, "column": str, "stepwise": bool, "offset": object, "scale": object}
 
 
-def field(value: object, key: str, scale: float = 1.0, *, time: float | None = None) -> FieldLike:
+def field(value: object, key: str, scale: float = 1.0) -> FieldLike:
     """Turn a number, an expression or nested lists of them into what the library takes."""
     if isinstance(value, list):
         return [field(entry, key, scale) for entry in value]
     if isinstance(value, str):
-        function = parse_expression(value, key, time=time)
+        function = parse_expression(value, key)
         return function if scale == 1 else lambda x: scale * function(x)
     return scale * require_number(key, value)
 
@@ -50,6 +55,7 @@ class Case:
         wells: Its wells.
         scheme: Its fine discretisation.
         read: A line for each file that has been read, which says what it holds.
+        varying: The data that varies in time, by key, of all that has been built.
 
     Note:
         The constructor and the methods that build something are collective.
@@ -61,6 +67,7 @@ class Case:
         self.tables = from_root(comm, lambda: read_case(path))
         self.wells = []
         self.read = list[str]()
+        self.varying = dict[str, InTime]()
         self._grids = dict[str, Grid]()
         for number, entry in enumerate(self.tables.get("wells", []), start=1):
             for key in ("name", "position", "radius"):
@@ -78,11 +85,6 @@ class Case:
     def __getitem__(self, section: str) -> Table:
         """Return a table, which is empty if the file lacks it."""
         return self.tables.get(section, {})  # type: ignore[no-any-return]
-
-    @property
-    def _first_time(self) -> float | None:
-        """The time at which the problem takes data that varies, or None for a steady run."""
-        return self["time"].get("step", 1.0) if "time" in self.tables else None
 
     def path(self, name: str) -> Path:
         """Return a path that the case file gives."""
@@ -110,15 +112,51 @@ class Case:
         """Return the lower corner and the size of the box."""
         return box_of(self["mesh"], self.coefficient_files())
 
-    def data(self, value: object, key: str, *, time: float | None = None) -> FieldLike:
+    def data(self, value: object, key: str) -> FieldLike:
         """Take a number, an expression, or a table with a `file` and the keys to read it."""
         if not isinstance(value, dict):
-            return field(value, key, time=time)
+            return field(value, key)
         for name in value:
             require_choice(f"A key of {key}", name, ("file", "scale", *_FILE_KEYS))
         options = {name: entry for name, entry in value.items() if name != "file"}
         with under(key):
             return self._grid(required(value, key, "file"), options)
+
+    def _series(self, entry: Table, key: str) -> Series:
+        for name, value in entry.items():
+            kind = _SERIES_KEYS[require_choice(f"A key of {key}", name, _SERIES_KEYS)]
+            if not isinstance(value, kind):
+                raise InputError(
+                    f"{key}.{name} must be {'a text' if kind is str else 'true or false'}."
+                )
+        options = {n: self.data(entry[n], f"{key}.{n}") for n in ("offset", "scale") if n in entry}
+        path, column = self.path(entry["table"]), entry.get("column", "value")
+        with under(key), on_all_ranks(self.comm):
+            series = read_series(path, column, stepwise=entry.get("stepwise", False), **options)
+        first, last = series.times[[0, -1]]
+        self.report(
+            f"{path}: {len(series.times)} values of '{column}', from t = {first:g} to {last:g}"
+        )
+        return series
+
+    def in_time(self, value: object, key: str, name: str) -> FieldLike:
+        """Take what `data` does, an expression with t, or a `table`; return it early in the run.
+
+        What varies is kept in `varying`, under the name.
+        """
+        start, is_transient = self["time"].get("start", 0.0), "time" in self.tables
+        if isinstance(value, dict) and "table" in value:
+            if not is_transient:
+                raise InputError(f"{key}: a table in time is for a run with [time].")
+            if not isinstance(series := self.varying.get(name), Series):
+                self.varying[name] = series = self._series(value, key)
+            return series.at(start)
+        if isinstance(value, str) and is_transient:
+            formula = parse_expression(value, key, time=start + self["time"].get("step", 1.0))
+            if formula.has_time:
+                self.varying[name] = formula
+            return formula
+        return self.data(value, key)
 
     def scenarios(self, wells: Sequence[Well]) -> Table:
         """Read the table of scenarios, if there is one, for the case's wells or a deck's."""
@@ -194,20 +232,24 @@ class Case:
         )
         return self.mesh_keys.two_scale(coarse, region, graded, extra_levels, own)
 
-    def condition(self, key: str, entry: Table, where: RegionLike = None) -> Condition:
-        """Return a value, a flux or a conductance. Its own `where` replaces the one given."""
-        kind = one_of(entry, key, ("value", "flux", "level"))
+    def condition(self, key: str, entry: Table, dim: int, where: RegionLike = None) -> Condition:
+        """Return a value, a flux or a conductance. Its own place replaces the `where` given."""
+        kind, place = one_of(entry, key, ("value", "flux", "level")), {"where": where}
         if "where" in entry:
             marker = parse_expression(entry["where"], f"{key}.where")
-            where = lambda x: marker(x) > 0  # noqa: E731
+            place = {"where": lambda x: marker(x) > 0}
+        if (along := entry.get("along")) is not None:
+            with under(f"{key}.along"), on_all_ranks(self.comm):
+                place["along"] = (
+                    read_lines(self.path(along), dim) if isinstance(along, str) else along
+                )
+        given = self.in_time(entry[kind], f"{key}.{kind}", key.split(".", 1)[1])
         if kind == "level":
             conductance = self.data(required(entry, key, "conductance"), f"{key}.conductance")
-            return Conductance(self.data(entry[kind], f"{key}.level"), conductance, where=where)
+            return Conductance(given, conductance, **place)
         if "conductance" in entry:
             raise InputError(f"{key}.conductance goes with level, not with {kind}.")
-        time = self._first_time if key.startswith("boundary") else None
-        value = self.data(entry[kind], f"{key}.{kind}", time=time)
-        return (FixedValue if kind == "value" else FixedFlux)(value, where=where)
+        return (FixedValue if kind == "value" else FixedFlux)(given, **place)
 
     def boundary(self, coarse: MeshFile) -> dict[str, Condition]:
         """Return the boundary conditions."""
@@ -216,23 +258,22 @@ class Case:
             if "where" not in entry:
                 require_choice("boundary", name, [*coarse.facet_groups, *sides, "default"])
             conditions[name] = self.condition(
-                f"boundary.{name}", entry, coarse.facet_groups.get(name)
+                f"boundary.{name}", entry, len(sides) // 2, coarse.facet_groups.get(name)
             )
         return conditions
 
-    def inner(self, groups: Mapping[str, Any] | None = None) -> dict[str, Condition]:
-        """Return the terms in cells. A name that is one of the `groups` needs no `where`."""
+    def inner(self, dim: int, groups: Mapping[str, Any] | None = None) -> dict[str, Condition]:
+        """Return the inner terms. A line, a raster or one of the `groups` needs no `where`."""
         terms = {}
         for name, entry in self["inner"].items():
-            if name not in (groups or {}):
+            has_raster = any(isinstance(each, dict) and "file" in each for each in entry.values())
+            if not (name in (groups or {}) or "along" in entry or has_raster):
                 required(entry, f"inner.{name}", "where")
-            terms[name] = self.condition(f"inner.{name}", entry, (groups or {}).get(name))
+            terms[name] = self.condition(f"inner.{name}", entry, dim, (groups or {}).get(name))
         if "leakage" in self.tables:
-            given = (
-                self["leakage"].get("level", 0.0),
-                required(self["leakage"], "leakage", "coefficient"),
-            )
-            terms["leakage"] = Conductance(*(self.data(each, "leakage") for each in given))
+            level = self.in_time(self["leakage"].get("level", 0.0), "leakage", "leakage")
+            coefficient = required(self["leakage"], "leakage", "coefficient")
+            terms["leakage"] = Conductance(level, self.data(coefficient, "leakage"))
         return terms
 
     def source(self) -> FieldLike:
@@ -240,11 +281,11 @@ class Case:
         kind = (
             one_of(self["source"], "source", ("value", "expression")) if self["source"] else "value"
         )
-        return self.data(self["source"].get(kind, 0.0), f"source.{kind}", time=self._first_time)
+        return self.in_time(self["source"].get(kind, 0.0), f"source.{kind}", SOURCE)
 
     def problem(self, coarse: MeshFile, mesh: FineMesh, coefficient: FieldLike) -> DiffusionProblem:
         """Put the problem together."""
-        boundary, inner = self.boundary(coarse), self.inner(coarse.cell_groups)
+        boundary, inner = self.boundary(coarse), self.inner(mesh.dim, coarse.cell_groups)
         return DiffusionProblem(
             mesh, coefficient, self.source(), wells=self.wells, boundary=boundary, inner=inner
         )

@@ -10,7 +10,13 @@ from felod_dolfinx.command.schema import Table
 from felod_dolfinx.io import write_inflow, write_wells
 from felod_dolfinx.io.tables import write_history
 from felod_dolfinx.io.xdmf import solution_datasets, write_datasets
-from felod_dolfinx.plots import plot_error, plot_estimate, plot_function, plot_solution
+from felod_dolfinx.plots import (
+    plot_error,
+    plot_estimate,
+    plot_function,
+    plot_history,
+    plot_solution,
+)
 from felod_dolfinx.plots.inflow import line_wells, plot_inflow
 from felod_dolfinx.runtime.parallel import from_root
 
@@ -31,25 +37,31 @@ def write_results(run: Run, folder: Path) -> None:
     solution, history = run.solution, run.history
     datasets = solution_datasets(solution, run.flux, run.estimate)
     write_datasets(folder / f"solution{solution.view.suffix}", solution.model.comm, *datasets)
-    plot_solution(folder / "solution.png", solution)
+    output = run.summary["settings"].get("output", {})
+    style = {"units": output.get("units"), "downwards": output.get("depth")}
+    plot_solution(folder / "solution.png", solution, probes=run.probes, **style)
     if solution.wells:
         write_wells(folder / "wells.csv", solution)
     if line_wells(solution) or (solution.wells and solution.model.wells.are_nodes):
         write_inflow(folder / "well_inflow.csv", solution)
     if line_wells(solution):
-        plot_inflow(folder / "well_inflow.png", solution, reference=run.reference)
+        plot_inflow(folder / "well_inflow.png", solution, reference=run.reference, **style)
     if run.scenarios:
         write_wells(folder / "scenario_wells.csv", run.scenarios)
     if history is not None:
         from_root(solution.model.comm, lambda: write_history(folder / "history.csv", history))
+        if history.rates or run.probes:
+            plot_history(
+                folder / "history.png", history, measured=run.measured, units=style["units"]
+            )
     if run.estimate is not None:
-        plot_estimate(folder / "estimate.png", solution, run.estimate)
+        plot_estimate(folder / "estimate.png", solution, run.estimate, **style)
     if run.reference is not None:
-        plot_error(folder / "error.png", solution, run.reference)
+        plot_error(folder / "error.png", solution, run.reference, **style)
     if run.basis_function is not None:
-        through = run.summary["settings"]["output"]["basis_function"]
+        through = output["basis_function"]
         plot_function(
-            folder / "basis_function.png", run.solver, run.basis_function, through=through
+            folder / "basis_function.png", run.solver, run.basis_function, through=through, **style
         )
 
 

@@ -12,6 +12,7 @@ from felod_dolfinx.command.p1_case import P1Scheme
 from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.command.volume_case import VolumeScheme
+from felod_dolfinx.io.columns import read_measured
 from felod_dolfinx.io.xdmf import write_series
 from felod_dolfinx.models.view import Flux, UserField
 from felod_dolfinx.results.eigen import lowest_eigenpairs
@@ -19,7 +20,7 @@ from felod_dolfinx.results.errors import relative_errors
 from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
 from felod_dolfinx.results.flux import darcy_flux
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole
-from felod_dolfinx.runtime.parallel import from_root
+from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 from felod_dolfinx.runtime.progress import stages
 from felod_dolfinx.solve.doors import ProblemSolver
 from felod_dolfinx.solve.reference import ReferenceSolver
@@ -57,6 +58,13 @@ class Run:
 
         self._check_requests()
         self._scheme = scheme = _SCHEMES[case.scheme](case, timed, reference)
+        self.probes = scheme.probes
+        self.measured = None
+        if "measured" in self._output:
+            names = [well.name for well in scheme.problem.wells]
+            with under("output.measured"), on_all_ranks(case.comm):
+                path = case.path(self._output["measured"])
+                self.measured = read_measured(path, names, len(self.probes))
         if "basis_function" in self._output:
             require_point("output.basis_function", self._output["basis_function"], (scheme.dim,))
         with timed("offline"):
@@ -82,8 +90,9 @@ class Run:
             self._transient = transient_arguments(self._case)
         if "series" in self._output:
             require_whole("output.series", self._output["series"], 1)
-            if "time" not in self._case.tables:
-                raise InputError("output.series is for transient runs. Remove it, or add [time].")
+        for key in ("series", "measured"):
+            if key in self._output and "time" not in self._case.tables:
+                raise InputError(f"output.{key} is for transient runs. Remove it, or add [time].")
 
     def _offline(self) -> ProblemSolver:
         scheme, comm, name = self._scheme, self._case.comm, self._case["method"].get("offline_file")

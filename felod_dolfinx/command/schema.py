@@ -53,9 +53,17 @@ SCHEMA: dict[str, Any] = {
     },
     "source": {"value": (*_NUMBER, dict), "expression": _FIELD},
     "boundary": {
-        "*": {"value": _FIELD, "flux": _FIELD, "level": _DATA, "conductance": _DATA, "where": str}
+        "*": {"value": _DATA, "flux": _DATA, "level": _DATA, "conductance": _DATA, "where": str}
     },
-    "inner": {"*": {"value": _DATA, "level": _DATA, "conductance": _DATA, "where": str}},
+    "inner": {
+        "*": {
+            "value": _DATA,
+            "level": _DATA,
+            "conductance": _DATA,
+            "where": str,
+            "along": (list, str),
+        }
+    },
     "leakage": {"coefficient": _DATA, "level": _DATA},
     "deck": {"file": str},
     "fine_region": {
@@ -101,13 +109,17 @@ SCHEMA: dict[str, Any] = {
         "largest_step": _NUMBER,
         "fine_steps": bool,
         "capacity": _DATA,
-        "initial": _FIELD,
+        "initial": _DATA,
+        "start": _NUMBER,
         "schedule": [{"start": _NUMBER, "rates": dict, "pressures": dict}],
     },
     "output": {
         "probes": list,
         "scenarios": str,
         "series": int,
+        "measured": str,
+        "units": dict.fromkeys(("length", "time", "head", "rate", "coefficient"), str),
+        "depth": bool,
         "estimate": bool,
         "bounds": bool,
         "darcy_flux": bool,

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from felod_dolfinx.command.case import Case
+from felod_dolfinx.command.case import SOURCE, Case
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.linalg.options import PetscOptions
@@ -62,6 +62,8 @@ class Scheme(abc.ABC):
 
     def in_time(self, solver: ProblemSolver, **arguments: Any) -> History:
         """Take the time steps."""
+        varying = dict(self.case.varying)
+        arguments |= {"source": varying.pop(SOURCE, None), "boundary": varying}
         return solve_transient(solver, capacity=self.capacity(), **arguments)
 
     def at_probes(self, solution: Solution) -> Array:

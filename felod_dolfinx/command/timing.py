@@ -9,7 +9,6 @@ from mpi4py import MPI
 import numpy as np
 
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.schema import Table, required
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
@@ -39,26 +38,15 @@ def step_ends(table: Table) -> Array:
 
 
 def transient_arguments(case: Case) -> Table:
-    """Return all that the case says of its time steps, the data that varies in time included."""
-    table = case["time"]
-    texts = {"source": case["source"].get("expression")}
-    texts |= {
-        f"boundary.{name}": entry.get("value", entry.get("flux"))
-        for name, entry in case["boundary"].items()
-    }
-    parsed = {
-        key: parse_expression(text, key, time=0.0)
-        for key, text in texts.items()
-        if isinstance(text, str)
-    }
-    varying = {key: function for key, function in parsed.items() if function.has_time}
+    """Return all that the case says of its time steps, but for the data that varies."""
+    table, initial = case["time"], case["time"].get("initial", 0.0)
+    start = require_number("time.start", table.get("start", 0.0))
     return {
-        "times": step_ends(table),
-        "initial": case.data(table.get("initial", 0.0), "time.initial"),
+        "times": start + step_ends(table),
+        "start": start,
+        "initial": initial if initial == "steady" else case.data(initial, "time.initial"),
         "schedule": table.get("schedule", ()),
         "fine_steps": table.get("fine_steps", True),
-        "source": varying.pop("source", None),
-        "boundary": {key.removeprefix("boundary."): function for key, function in varying.items()},
     }
 
 

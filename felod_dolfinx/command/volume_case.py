@@ -13,7 +13,8 @@ from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.deck import DeckProblem, read_deck
 from felod_dolfinx.mesh.regions import in_boxes
-from felod_dolfinx.models.volumes.problem import VolumeProblem, diagonal_at, midpoints_of
+from felod_dolfinx.models.volumes.conditions import midpoints_of
+from felod_dolfinx.models.volumes.problem import VolumeProblem, diagonal_at
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.results.permeability import effective_permeability
@@ -31,6 +32,7 @@ _SHARED = {
     "method": {"scheme", "solver", "layers", "tolerance", "offline_file", "petsc_options"},
     "output": set(SCHEMA["output"]) - {"bounds"},
 }
+_STOPPED = "Well '{}' would flow backwards at its pressure limit, and is stopped."
 _IN_THE_DECK = ("coefficient", "source", "boundary", "inner", "leakage", "wells")
 
 
@@ -79,6 +81,7 @@ def _grid(case: Case) -> Grid:
         widths=widths,
         active=active.reshape(shape),
         bounds=bounds,
+        provenance=getattr(parts[0], "provenance", None),
     )
 
 
@@ -89,8 +92,9 @@ def _problem(case: Case) -> VolumeProblem:
         deck = read_deck(path := case.path(required(case["deck"], "deck", "file")), case.comm)
         case.report(f"{path}: a deck with {len(deck.names)} wells; {deck.coefficient}")
         return deck
-    boundary = {name: case.condition(f"boundary.{name}", e) for name, e in case["boundary"].items()}
-    inner, source = case.inner(), case.source()
+    dim = len(case.box()[1])
+    boundary = {n: case.condition(f"boundary.{n}", e, dim) for n, e in case["boundary"].items()}
+    inner, source = case.inner(dim), case.source()
     return VolumeProblem(
         _grid(case), source, wells=case.wells, boundary=boundary, inner=inner, comm=case.comm
     )
@@ -170,11 +174,17 @@ class VolumeScheme(Scheme):
         signs = {
             name: sign for name, sign in self.problem.signs.items() if name not in given["rates"]
         }
+        held = solution.flow.controls
+        for well, value, by_pressure in zip(
+            self.problem.wells, held.values, held.by_pressure, strict=True
+        ):
+            if well.name in signs and well.rate and not (by_pressure or value):
+                warn(_STOPPED.format(well.name))
         rates = {name: sign * solution.wells[name].rate for name, sign in signs.items()}
         if min(rates.values(), default=0.0) >= -1e-9 * max(rates.values(), default=0.0):
             return solution
         name = min(rates, key=rates.__getitem__)
-        warn(f"Well '{name}' would flow backwards at its pressure limit, and is stopped.")
+        warn(_STOPPED.format(name))
         pressures = {key: p for key, p in given["pressures"].items() if key != name}
         given = {"rates": given["rates"] | {name: 0.0}, "pressures": pressures}
         return self._without_backflow(solver, given, solver.solve(**given))
@@ -201,7 +211,13 @@ class VolumeScheme(Scheme):
             name: p + problem.heads.get(name, 0.0) for name, p in history.pressures.items()
         }
         return dataclasses.replace(
-            history, pressures=pressures, probes=history.probes + self._heads
+            history,
+            pressures=pressures,
+            probes=history.probes + self._heads,
+            initial_pressures={
+                n: p + problem.heads.get(n, 0.0) for n, p in history.initial_pressures.items()
+            },
+            initial_probes=history.initial_probes + self._heads,
         )
 
     def at_probes(self, solution: Solution) -> Array:

@@ -1,5 +1,6 @@
 """Reading data and meshes, and writing results."""
 
+from felod_dolfinx.io.columns import read_series
 from felod_dolfinx.io.deck import read_deck
 from felod_dolfinx.io.grids import read_grid
 from felod_dolfinx.io.meshes import MeshFile, read_mesh
@@ -12,6 +13,7 @@ __all__ = [
     "read_grid",
     "read_mesh",
     "read_scenarios",
+    "read_series",
     "write_inflow",
     "write_series",
     "write_solution",

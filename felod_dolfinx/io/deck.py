@@ -6,7 +6,8 @@ With the depth z, the potential u = p - ρ g z drives the flow, and T k / (μ B)
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 
 from felod_dolfinx.io import deck_geometry
-from felod_dolfinx.io.deck_keywords import DeckKeywords
+from felod_dolfinx.io.deck_keywords import DeckKeywords, Record
 from felod_dolfinx.io.deck_wells import FIELD, METRIC, Rock, wells_of
 from felod_dolfinx.io.eclipse_syntax import Deck
 from felod_dolfinx.io.text import read_text
@@ -24,6 +25,7 @@ from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
@@ -64,19 +66,34 @@ def _multipliers(keywords: DeckKeywords, arrays: dict[str, Array]) -> Array:
         result[..., axis] = arrays.get(f"MULT{letter}", 1.0)
         if (backward := arrays.get(f"MULT{letter}-")) is not None:
             result[..., axis] *= np.roll(backward, -1, axis)
-    for record in faults:
-        face = record.text(8).upper().translate(str.maketrans("IJK", "XYZ", "+"))
-        require_choice(f"{record.where}: the face", face, ("X", "Y", "Z", "X-", "Y-", "Z-"))
-        axis = "XYZ".index(face[0])
-        box = np.array([record.index(2 + i, shape[i // 2]) for i in range(6)]).reshape(3, 2) + [
-            0,
-            1,
-        ]
-        box[axis] -= face.endswith("-")
+    for record, axis, box in _fault_boxes(keywords):
         if (factor := factors.get(record.text(1), 1.0)) < 0:
             raise record.error("the multiplier of this fault is negative.")
-        result[..., axis][tuple(slice(max(low, 0), high) for low, high in box)] *= factor
+        result[..., axis][box] *= factor
     return result
+
+
+def _fault_boxes(keywords: DeckKeywords) -> Iterator[tuple[Record, int, tuple[slice, ...]]]:
+    """Give each record of FAULTS with its axis, and the cells whose upper faces it names."""
+    for record in keywords.tables["FAULTS"]:
+        face = record.text(8).upper().translate(str.maketrans("IJK", "XYZ", "+"))
+        require_choice(f"{record.where}: the face", face, ("X", "Y", "Z", "X-", "Y-", "Z-"))
+        axis, ends = (
+            "XYZ".index(face[0]),
+            [record.index(2 + i, keywords.shape[i // 2]) for i in range(6)],
+        )
+        box = np.reshape(ends, (3, 2)) + np.arange(2)
+        box[axis] -= face.endswith("-")
+        yield record, axis, tuple(slice(max(low, 0), high) for low, high in box)
+
+
+def _fault_faces(keywords: DeckKeywords) -> dict[str, tuple[Array, Array]]:
+    """Return the cells and the sides of each fault's faces."""
+    found = defaultdict(list)
+    for record, axis, box in _fault_boxes(keywords):
+        cells = np.ravel_multi_index(tuple(np.mgrid[box]), keywords.shape).ravel()
+        found[record.text(1)].append([cells, 0 * cells + 2 * axis + 1])
+    return {name: tuple(np.hstack(parts)) for name, parts in found.items()}
 
 
 def _mean_widths(rock: Rock) -> list[Array]:
@@ -106,8 +123,9 @@ class DeckProblem(VolumeProblem):
     cell_heads: Array
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        room = memory_per_rank(comm)
         with on_all_ranks(comm):
-            self._keywords = keywords = DeckKeywords(Deck(read_text(path), path))
+            self._keywords = keywords = DeckKeywords(Deck(read_text(path), path), room)
             keywords.run()
             self._units = units = FIELD if "FIELD" in keywords.flags else METRIC
             self.units = units.names
@@ -125,6 +143,7 @@ class DeckProblem(VolumeProblem):
         self._set_grid(grid, comm)
         with on_all_ranks(comm):
             self.network = self._connected()
+            self.faults = _fault_faces(keywords)
         self.wells = self.network.wells
 
     def _read_water(self) -> None:
@@ -174,10 +193,7 @@ class DeckProblem(VolumeProblem):
             limit = well.pressure - heads[name]
             control: dict[str, Any] = {"pressure": limit}
             if math.isfinite(well.rate):
-                control = {
-                    "rate": well.sign * well.rate,
-                    "pressure_limit": limit if well.rate else None,
-                }
+                control = {"rate": well.sign * well.rate, "pressure_limit": limit}
             place = [self.faces[axis][well.head[axis] :][:2].mean() for axis in range(2)]
             at = tuple(np.transpose(list(factors)))
             cells = np.ravel_multi_index(at, rock.active.shape)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from felod_dolfinx.io.eclipse import GridKeywords
 from felod_dolfinx.io.eclipse_syntax import Deck
 from felod_dolfinx.io.text import as_number, repeat_of
+from felod_dolfinx.runtime.environment import require_room
 from felod_dolfinx.runtime.exceptions import InputError
 
 _SECTIONS = {"RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE"}
@@ -23,6 +24,8 @@ _OTHER_MODELS |= {"POLYMER", "AQUCT", "AQUFETP", "AQUFLUX", "AQUANCON", "BC", "R
 _OTHER_MODELS |= {"RESTART", "IMPORT", "LOAD"}
 _REPORTS = {"RPTSCHED": 1, "RPTRST": 1, "MESSAGES": 1, "DRSDT": 1, "NEXTSTEP": 1, "TUNING": 3}
 _REPORTS |= {"ECHO": 0, "NOECHO": 0, "NUPCOL": 1}
+#: About the least that a run takes. Reading alone takes three quarters of it.
+_BYTES_PER_CELL = 600.0
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,10 @@ class Record:
 class DeckKeywords(GridKeywords):
     """Reads a deck. In GRID, EDIT and SCHEDULE each keyword is applied, harmless or refused.
 
+    Args:
+        deck: Its text.
+        room: The bytes that may be used. A grid that needs more is refused before its data.
+
     Attributes:
         flags: The units, the phases, and NOGRAV.
         single: The first record of the keywords that have one for each region.
@@ -80,12 +87,19 @@ class DeckKeywords(GridKeywords):
         schedule: The wells' records with their keywords, in order.
     """
 
-    def __init__(self, deck: Deck) -> None:
+    def __init__(self, deck: Deck, room: float) -> None:
         super().__init__(deck, None)
+        self._room = room
         self.flags = set[str]()
         self.single = dict[str, Record]()
         self.tables: dict[str, list[Record]] = defaultdict(list)
         self.schedule: list[tuple[str, Record]] = []
+
+    def _read_dimensions(self, keyword: str) -> None:
+        super()._read_dimensions(keyword)
+        cells = math.prod(self.shape)
+        what = f"{self.deck.where}: a grid of {cells} cells"
+        require_room(self._room, _BYTES_PER_CELL * cells, what, "Use a larger machine.")
 
     def _record(self, keyword: str) -> Record:
         words, where = self.deck.record(keyword), f"{self.deck.where}, {keyword}"

@@ -91,5 +91,6 @@ def read_eclipse(text: str, request: Request) -> Grid:
         provenance=request.provenance(
             f"{', '.join(names)}{applied}; i, j, k along x, y, z, so z is the depth",
             size=None if np.isnan(size).all() else tuple(size),
+            is_depth=True,
         ),
     )

@@ -1,7 +1,6 @@
 """Well tables as CSV: scenarios in, results out."""
 
 import csv
-import itertools
 import math
 import os
 import re
@@ -11,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.io.plain import split_rows, with_decimal_points
-from felod_dolfinx.io.text import as_number, read_text
-from felod_dolfinx.io.titles import check_prose
+from felod_dolfinx.io.columns import heading_of, read_table
+from felod_dolfinx.io.plain import with_decimal_points
+from felod_dolfinx.io.text import as_number
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
@@ -91,33 +90,6 @@ def _columns(wells: Sequence[Well]) -> dict[str, tuple[str, str]]:
     return columns
 
 
-def _heading(word: str, columns: Mapping[str, object]) -> str | None:
-    word = word if word in columns else word.removeprefix("'")
-    alike = [name for name in columns if name.casefold() == word.casefold()]
-    return word if word in columns else alike[0] if len(alike) == 1 else None
-
-
-def _table(path: Path, columns: Mapping[str, object]) -> tuple[list[str], list[list[str]], str]:
-    """Return the header, which is the line with most known headings; the rows; the delimiter."""
-    text = read_text(path, names_matter=True)
-    lines = [line for line in text.split("\n") if not line.startswith(("# ", "```"))]
-    found, start, mark = 0, 0, ","
-    for number, delimiter in itertools.product(range(min(20, len(lines))), ";\t,"):
-        words = split_rows([lines[number]], delimiter, path)[0]
-        if (count := sum(_heading(word, columns) is not None for word in words)) > found:
-            found, start, mark = count, number, delimiter
-    if not found:
-        raise InputError(f"{path} has no header with wells' names. {suggestion('', columns)}")
-    check_prose(lines[:start], path)
-    header, *rows = filter(None, split_rows(lines[start:], mark, path))
-    if not rows:
-        raise InputError(f"{path} has no rows below its header.")
-    for row in rows:
-        if any(word and not name for word, name in itertools.zip_longest(row, header)):
-            raise InputError(f"{path}: the row '{mark.join(row)}' has more cells than headings.")
-    return header, [row + [""] * (len(header) - len(row)) for row in rows], mark
-
-
 def read_scenarios(
     path: str | os.PathLike[str], wells: Sequence[Well]
 ) -> dict[str, dict[str, Any]]:
@@ -129,8 +101,8 @@ def read_scenarios(
     """
     path, controls = Path(path), _columns(wells)
     known = dict.fromkeys(("scenario", "notes", "remarks", "comment")) | controls
-    header, rows, mark = _table(path, known)
-    headings = [_heading(word, known) for word in header]
+    header, rows, mark = read_table(path, known, "wells' names")
+    headings = [heading_of(word, known) for word in header]
     for word, heading in zip(header, headings, strict=True):
         if word and heading is None:
             raise InputError(f"{path}: the column '{word}' is no well. {suggestion(word, known)}")

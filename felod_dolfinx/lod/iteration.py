@@ -137,18 +137,20 @@ class SteadyTwoLevel(TwoLevel):
         noise = self.noise(start, self.diagonal)
         for iterate in self.iterates(load, start):
             # The error is relative to the energy of the gradient, which no datum of u changes.
-            of_datum = self.dot(iterate.values, (iterate.values.T * self.model.exchange_diagonal).T)
-            wanted = (tolerance / _SAFETY) ** 2 * (iterate.energy - of_datum)
+            energy = iterate.energy
+            if self.model.has_exchanges:
+                energy = self.model.gradient_energies(iterate.values)
+            wanted = (tolerance / _SAFETY) ** 2 * energy
             if (iterate.error <= np.maximum(wanted, noise)).all() and iterate.step >= 2:
                 break
         else:
-            reached = np.sqrt(quotient(iterate.error, iterate.energy).max())
+            reached = np.sqrt(quotient(iterate.error, energy).max())
             raise SolverError(
                 f"The iteration did not converge to the tolerance {tolerance:g} in "
                 f"{MAX_ITERATIONS} steps; the error is about {reached:.1e}. Raise the layers."
             )
         # A constant solution has no energy for an error to be relative to.
-        energy = iterate.energy * self.model.varies(iterate.values)
+        energy = energy * self.model.varies(iterate.values)
         if (floor := np.sqrt(quotient(self.round_off(iterate.values), energy).max())) > tolerance:
             warn(round_off_warning(floor, tolerance))
         return iterate

@@ -76,17 +76,23 @@ def _within(lower: Sequence[float], upper: Sequence[float], x: Array) -> Array:
     return ((x[:, : len(lower)] >= lower) & (x[:, : len(lower)] <= upper)).all(axis=1)  # type: ignore[no-any-return]
 
 
+def marked_points(marker: Callable[[Array], npt.ArrayLike], points: Array, name: str) -> Array:
+    """Evaluate a marker function at points of shape (3, n), on this rank alone."""
+    try:
+        result = np.asarray(marker(points))
+    except Exception as error:
+        raise InputError(f"The marker of {name} raised {error!r}.") from error
+    if result.shape != points.shape[1:] or result.dtype != bool:
+        raise InputError(f"The marker of {name} must return one boolean for each point.")
+    return result
+
+
 def marked(
     coarse: CellTable, marker: Callable[[Array], npt.ArrayLike], x: Array, name: str
 ) -> Array:
     """Evaluate a marker function at rows of coordinates. Collective."""
     with on_all_ranks(coarse.comm):
-        try:
-            result = np.asarray(marker(coarse.points(x)))
-        except Exception as error:
-            raise InputError(f"The marker of {name} raised {error!r}.") from error
-        if result.shape != (len(x),) or result.dtype != bool:
-            raise InputError(f"The marker of {name} must return one boolean for each point.")
+        result = marked_points(marker, coarse.points(x), name)
     return result
 
 

@@ -78,7 +78,7 @@ class Boundary:
         fixing = [part for part in parts if part.values is not None]
         exchanging = [part for part in parts if part.conductances is not None]
         sharing, values, load, levels = np.zeros((4, dofs.size))
-        outflows = {}
+        outflows = dict[str, float]()
         for part in parts:
             if part.values is not None:
                 np.add.at(sharing, part.dofs, 1.0)
@@ -87,7 +87,8 @@ class Boundary:
                 np.add.at(load, part.dofs, part.inflows)
                 if part.conductances is not None:
                     np.add.at(levels, part.dofs, part.inflows)
-                outflows[part.name] = 0.0 - float(total(dofs.comm, part.inflows.sum()))
+                inflow = float(total(dofs.comm, part.inflows.sum()))
+                outflows[part.name] = outflows.get(part.name, 0.0) - inflow
         return cls(
             fixed=sharing > 0,
             values=values / np.maximum(sharing, 1),

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-import numpy.typing as npt
 import ufl
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
@@ -21,6 +20,7 @@ from felod_dolfinx.models.data import Boundary, Data, Pair
 from felod_dolfinx.models.null_space import FloatingCompartments, NullSpace
 from felod_dolfinx.models.view import View
 from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.problem.series import InTime, during
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -28,8 +28,6 @@ from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
 
-#: A function of points with shape (3, n) and of the time.
-InTime = Callable[[Array, float], npt.ArrayLike]
 #: From the middle and the end of a time step to its data. Collective.
 DataInTime = Callable[[float, float], Data]
 type BilinearForm = ufl.Form | dolfinx.fem.Form
@@ -86,6 +84,8 @@ class FineModel(abc.ABC):
             one was made from; None if the two have other coarse functions.
         boundary_names: The parts of the boundary; None if its flows have no meaning.
         inner_names: The terms inside the domain.
+        flux_names: The parts of the boundary that have a given flux.
+        field_types: The kinds of field that can hold one of its solutions.
         takes_wells: Whether a problem of its kind may have wells.
         definite: Whether A is known to be positive on all but its null space.
         indefinite: Whether it is known not to be.
@@ -109,6 +109,8 @@ class FineModel(abc.ABC):
     changed: Array | None = None
     boundary_names: Sequence[str] | None = None
     inner_names: Sequence[str] = ()
+    flux_names: Sequence[str] = ()
+    field_types: tuple[type, ...] = (dolfinx.fem.Function,)
     definite = takes_wells = True
     indefinite = must_be_definite = leaks = False
 
@@ -168,6 +170,20 @@ class FineModel(abc.ABC):
         """This rank's part of the terms c u of A, whose energy grows with the datum of u."""
         return self.data.boundary.conductances.sum(axis=1)  # type: ignore[no-any-return]
 
+    def gradient_energies(self, values: Array) -> Array:
+        """Return uᵀA u less the terms c u for each column, which no datum of u changes."""
+        if self.compartments is not None:  # a constant has no gradient, and costs digits
+            own = values[: self.dofs.owned][self.active_dofs[: self.dofs.owned]]
+            sums = total(self.comm, np.append(own.sum(axis=0), len(own)))
+            values = values - sums[:-1] / sums[-1]
+        image = self.sealed.stiffness @ values - self.exchange_diagonal[:, None] * values
+        return np.abs(total(self.comm, (values * image).sum(axis=0)))
+
+    @functools.cached_property
+    def has_exchanges(self) -> bool:
+        """Whether A has terms c u."""
+        return bool(total(self.comm, self.exchange_diagonal.any()))
+
     @functools.cached_property
     def free_size(self) -> int:
         """The number of unknowns that have no fixed value."""
@@ -208,6 +224,10 @@ class FineModel(abc.ABC):
         """Return the problem's data with another source."""
         raise self.lacks("source apart from L", "Change the values in L.")
 
+    def boundary_with(self, fields: Mapping[str, FieldLike]) -> Boundary:
+        """Return the boundary data with other values, fluxes or levels, by name."""
+        raise self.lacks("named parts of the boundary")
+
     def solvable(self, data: Data) -> Data:
         """Return data as a steady solve takes it."""
         return data
@@ -233,26 +253,35 @@ class FineModel(abc.ABC):
     def initial_values(self, initial: FieldLike) -> Array:
         """Return a user's initial value at the local unknowns."""
 
+    def at_well(self, well: int) -> Array:
+        """Return the mask of the local unknowns that take a well's load."""
+        loads = self.wells.loads @ (1.0 * (self.wells.well_of == well))
+        return self.dofs.anywhere(loads != 0)
+
+    def with_bores(self, values: Array, rates: Array) -> Array:
+        """Return values in which the bores, if they are unknowns, pass these rates."""
+        return values
+
     def data_in_time(self, changes: Changes) -> DataInTime:
         """Return what gives each step's data.
 
-        Fixed values are taken at a step's end, and sources and fluxes at its middle. That makes
-        their volumes exact if they are linear in time.
+        Values and levels are taken at a step's end, and sources and fluxes at its middle. That
+        makes their volumes exact if they are linear in time.
         """
         if changes.update is not None:
             raise InputError("update is for a LinearProblem. Give source or boundary instead.")
-        source, boundary_at = changes.source, self._boundary_in_time(changes.boundary)
+        source = changes.source
 
         def data_at(middle: float, end: float) -> Data:
-            data = self.data if source is None else self.data_with(lambda x: source(x, middle))
-            return Data.of(self.comm, data.source, boundary_at(middle, end), data.density)
+            data = self.data if source is None else self.data_with(during(source, middle, middle))
+            fields = {
+                name: during(given, middle, middle if name in self.flux_names else end)
+                for name, given in changes.boundary.items()
+            }
+            boundary = self.boundary_with(fields) if fields else data.boundary
+            return Data.of(self.comm, data.source, boundary, data.density)
 
         return data_at
-
-    def _boundary_in_time(self, parts: Mapping[str, InTime]) -> Callable[[float, float], Boundary]:
-        if parts:
-            raise InputError(f"With {self.name}, only the source and the wells may vary in time.")
-        return lambda _middle, _end: self.data.boundary
 
     # Vibrations ----------------------------------------------------------------------------------
 

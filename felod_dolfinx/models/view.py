@@ -42,7 +42,6 @@ class OutputMesh:
         coefficient: Its row of A, if the model has a coefficient.
         active: The mask of those that carry flow, if some do not.
         wells: Points along each well, by name.
-        downwards: Whether z is a depth.
     """
 
     points: LocalIndex
@@ -53,12 +52,26 @@ class OutputMesh:
     coefficient: Array | None = None
     active: Array | None = None
     wells: Mapping[str, Array] = dataclasses.field(default_factory=dict)
-    downwards: bool = False
 
     @property
     def dim(self) -> int:
         """The cells' dimension."""
         return len(basix.topology(self.cell_type)) - 1
+
+
+@dataclass(frozen=True)
+class Features:
+    """What a map shows beside the wells, by name.
+
+    Attributes:
+        regions: For rivers and lakes, the owned cells of the `OutputMesh` in which they act.
+        lines: For rivers along lines, the two ends of each straight piece.
+        faults: The lower and the upper corner of each of their faces.
+    """
+
+    regions: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    lines: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    faults: Mapping[str, Array] = dataclasses.field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -84,6 +97,8 @@ class View(abc.ABC):
     Attributes:
         gathers: Whether `hold` communicates. After it, `field`, `at` and `inflow` do not.
         title: What a picture calls the solution.
+        units: The units of "length", "time", "head", "rate" and "coefficient", where known.
+        downwards: Whether z is a depth.
         suffix: That of the file that the command writes it to.
         shape: The shape of a value at a point.
 
@@ -93,11 +108,17 @@ class View(abc.ABC):
 
     gathers = False
     title = "solution"
+    units: Mapping[str, str] = {}
+    downwards = False
     suffix = ".xdmf"
     shape: tuple[int, ...] = ()
 
     def __init__(self, model: "FineModel") -> None:
         self.model = model
+
+    def features(self) -> Features:
+        """Return the rivers and the faults."""
+        return Features()
 
     def hold(self, values: Array) -> Array:
         """Return what a rank keeps of a function with these values at its local unknowns."""
@@ -154,7 +175,7 @@ class View(abc.ABC):
         """Warn if another model on the same cells has another fine solution by its method alone."""
 
     @abc.abstractmethod
-    def energies(self, error: Array, solution: Array) -> Array:
+    def energies(self, error: Array, solution: Array, data: Data) -> Array:
         """Return the energies of an error and of a solution in each coarse cell, as two rows."""
 
     @abc.abstractmethod

@@ -1,19 +1,22 @@
 """The pictures. All functions are collective, and rank 0 writes the file."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import matplotlib.axes
 import matplotlib.colors
 import matplotlib.figure
-import matplotlib.patheffects
+import matplotlib.patches
+import matplotlib.ticker
 import numpy as np
 import numpy.typing as npt
 
-from felod_dolfinx.models.view import OutputMesh, UserField, View
+from felod_dolfinx.mesh.locate import checked_points
+from felod_dolfinx.models.view import UserField, View
+from felod_dolfinx.plots.labels import Labels, Units, write_coordinates
+from felod_dolfinx.plots.marks import INACTIVE, Marks
 from felod_dolfinx.plots.raster import Raster
 from felod_dolfinx.problem.coefficient import magnitudes
 from felod_dolfinx.results.errors import compared
@@ -24,10 +27,6 @@ from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import bounding_box
 from felod_dolfinx.solve.doors import Solved, solution_of
 from felod_dolfinx.solve.reference import Problem, model_of
-
-_HALO: list[matplotlib.patheffects.AbstractPathEffect] = [
-    matplotlib.patheffects.withStroke(linewidth=2.5, foreground="white")
-]
 
 
 @dataclass(frozen=True)
@@ -60,40 +59,14 @@ def _norm_for(scale: str, images: list[Array]) -> matplotlib.colors.Normalize:
     )
 
 
-def _annotate(
-    axes: matplotlib.axes.Axes, mesh: OutputMesh, depth: float, raster: Raster, region: Array
-) -> None:
-    """Outline Ω₁, and mark the wells that lie in plan or within `depth` of a vertical slice."""
-    if np.nansum(region) and not np.nanmin(region):
-        outline = axes.contour(
-            region, [0.5], colors="crimson", linewidths=1.1, extent=raster.extent, origin="lower"
-        )
-        outline.set_path_effects(_HALO)
-    for name, line in mesh.wells.items():
-        if raster.normal != 2 and np.abs(line[:, raster.normal] - raster.level).min() > depth:
-            continue
-        across, up = line[:, raster.axes].T
-        style: dict[str, Any] = {"markersize": 3.5, "linewidth": 1, "markevery": [0, len(up) - 1]}
-        axes.plot(across, up, "ko-", **style, clip_on=False, path_effects=_HALO)
-        right = across[0] > np.mean(raster.extent[:2])
-        top = (up.mean() > np.mean(raster.extent[2:])) != axes.yaxis_inverted()
-        axes.annotate(
-            name.replace("$", r"\$"),
-            (across.mean(), up.mean()),
-            (-7 if right else 7, -7 if top else 7),
-            textcoords="offset points",
-            ha="right" if right else "left",
-            va="top" if top else "bottom",
-            fontsize=8,
-            path_effects=_HALO,
-        )
-
-
 class _Canvas:
     """The slices of a model's mesh that a picture shows. All is collective."""
 
-    def __init__(self, view: View, through: npt.ArrayLike | None) -> None:
+    def __init__(
+        self, view: View, through: npt.ArrayLike | None, units: Units, downwards: bool | None
+    ) -> None:
         self.view = view
+        self.label = Labels(view, units, downwards)
         self.mesh = mesh = view.output()
         self._bounds = bounds = bounding_box(view.model.comm, mesh.x)
         extents = np.ptp(bounds, axis=0)
@@ -122,10 +95,10 @@ class _Canvas:
         """Return what gives a function on some cells."""
         return functools.partial(self.view.on_cells, held, self.mesh)
 
-    def draw(self, path: PathLike, panels: list[_Panel]) -> None:
+    def draw(self, path: PathLike, panels: list[_Panel], probes: Iterable[object] = ()) -> None:
         """Write the picture."""
         mesh, rasters, model = self.mesh, self._rasters, self.view.model
-        regions = [raster.image(model.inside[mesh.parent[raster.cells]]) for raster in rasters]
+        marks = Marks(self.view, mesh, rasters, checked_points(mesh.dim, probes))
         images = [
             [raster.image(panel.values(raster.cells)) for raster in rasters] for panel in panels
         ]
@@ -134,16 +107,16 @@ class _Canvas:
                 inactive = raster.image(mesh.active[raster.cells]) == 0
                 for column in images:
                     column[row][inactive] = np.nan
-        write_on_root(model.comm, path, functools.partial(self._save, panels, images, regions))
+        write_on_root(model.comm, path, functools.partial(self._save, panels, images, marks))
 
     def _save(
-        self, panels: list[_Panel], images: list[list[Array]], regions: list[Array], file: Path
+        self, panels: list[_Panel], images: list[list[Array]], marks: Marks, file: Path
     ) -> None:
-        mesh, rasters = self.mesh, self._rasters
+        mesh, rasters, label = self.mesh, self._rasters, self.label
         shapes = [(r.extent[3] - r.extent[2]) / (r.extent[1] - r.extent[0]) for r in rasters]
         heights = np.clip(shapes, 0.3, 2.0)
         width = 4.2 / max(1.0, heights[0]) ** 0.5
-        size = len(panels) * (width + 1.5), (width * heights + 0.9).sum()
+        size = len(panels) * (width + 1.5), (width * heights + 0.9).sum() + 0.3
         figure = matplotlib.figure.Figure(size, layout="constrained")
         grid = figure.subplots(len(rasters), len(panels), squeeze=False, height_ratios=heights)
         for panel, column, pictures in zip(panels, grid.T, images, strict=True):
@@ -152,41 +125,72 @@ class _Canvas:
                 "norm": _norm_for(panel.scale, pictures),
                 "origin": "lower",
             }
-            for axes, raster, picture, region, aspect in zip(
-                column, rasters, pictures, regions, heights / shapes, strict=True
+            for axes, raster, picture, aspect in zip(
+                column, rasters, pictures, heights / shapes, strict=True
             ):
                 shown = axes.imshow(picture, aspect=aspect, extent=raster.extent, **style)
-                axes.yaxis.set_inverted(mesh.downwards and raster.normal != 2)
-                _annotate(axes, mesh, 0.02 * np.ptp(self._bounds[:, raster.normal]), raster, region)
-                where = f", {'xyz'[raster.normal]} = {raster.level:g}" if mesh.dim == 3 else ""
-                across, up = ("xyz"[axis] for axis in raster.axes)
-                axes.set(title=panel.title + where, xlabel=across, ylabel=up, facecolor="0.85")
+                axes.yaxis.set_inverted(label.downwards and raster.normal != 2)
+                marks.draw(axes, raster, 0.02 * np.ptp(self._bounds[:, raster.normal]))
+                where = (
+                    f", {label.axis(raster.normal)} = {raster.level:.8g}" if mesh.dim == 3 else ""
+                )
+                across, up = (label(label.axis(axis), "length") for axis in raster.axes)
+                axes.set(title=panel.title + where, xlabel=across, ylabel=up, facecolor=INACTIVE)
+                write_coordinates(axes, width)
             extend = "both" if panel.scale == "clipped" else "neither"
-            figure.colorbar(shown, ax=list(column), shrink=0.85, extend=extend)
+            bar = figure.colorbar(shown, ax=list(column), shrink=0.85, extend=extend)
+            if isinstance(bar.formatter, matplotlib.ticker.ScalarFormatter):
+                bar.formatter.set_useOffset(False)
+        legend = marks.legend
+        if any(np.isnan(picture).any() for picture in images[0]):
+            legend["no active cell"] = matplotlib.patches.Patch(color=INACTIVE)
+        if legend:
+            columns = min(len(legend), 3 * len(panels))
+            figure.legend(
+                legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
+            )
         figure.savefig(file, dpi=110, format=file.suffix[1:] or "png")
 
 
 def plot_solution(
-    path: PathLike, solution: Solved, *, through: npt.ArrayLike | None = None
+    path: PathLike,
+    solution: Solved,
+    *,
+    through: npt.ArrayLike | None = None,
+    probes: Iterable[npt.ArrayLike] = (),
+    units: Units = None,
+    downwards: bool | None = None,
 ) -> None:
-    """Draw the coefficient and the solution, with Ω₁ outlined and the wells marked.
+    """Draw the coefficient and the solution, with Ω₁, the wells, rivers and faults.
 
     Args:
         path: The picture's file.
         solution: The solution, or a solved `LinearProblem`, which gets a panel for each component.
         through: In 3D, the point where the slices cross. Default: the middle of the first well.
+        probes: Points to mark, with their numbers.
+        units: The names of the units of "length", "time", "head", "rate" and "coefficient".
+        downwards: Whether z is a depth, which is drawn downwards. Default: if the data says so.
     """
     found = solution_of(solution)
-    canvas = _Canvas(view := found.view, through)
+    canvas = _Canvas(view := found.view, through, units, downwards)
     panels = canvas.components(
-        canvas.on_cells(view.shown(found.held)), view.title, "RdYlBu_r", "clipped"
+        canvas.on_cells(view.shown(found.held)),
+        canvas.label(view.title, "head"),
+        "RdYlBu_r",
+        "clipped",
     )
     if (rows := canvas.mesh.coefficient) is not None:
         dim = canvas.mesh.dim
         panels.insert(
-            0, _Panel("coefficient", lambda cells: magnitudes(rows[cells], dim), "viridis", "log")
+            0,
+            _Panel(
+                canvas.label("coefficient", "coefficient"),
+                lambda cells: magnitudes(rows[cells], dim),
+                "viridis",
+                "log",
+            ),
         )
-    canvas.draw(path, panels)
+    canvas.draw(path, panels, probes)
 
 
 def plot_error(
@@ -195,12 +199,20 @@ def plot_error(
     reference: Solved | UserField,
     *,
     through: npt.ArrayLike | None = None,
+    units: Units = None,
+    downwards: bool | None = None,
 ) -> None:
     """Draw the solution minus the reference, which may be anything that `relative_errors` takes."""
     view, error, _ = compared(solution_of(solution), reference)
-    canvas = _Canvas(view, through)
+    canvas = _Canvas(view, through, units, downwards)
     canvas.draw(
-        path, canvas.components(canvas.on_cells(error), "solution − reference", "RdBu_r", "centred")
+        path,
+        canvas.components(
+            canvas.on_cells(error),
+            canvas.label("solution − reference", "head"),
+            "RdBu_r",
+            "centred",
+        ),
     )
 
 
@@ -210,15 +222,23 @@ def plot_estimate(
     estimate: ErrorEstimate,
     *,
     through: npt.ArrayLike | None = None,
+    units: Units = None,
+    downwards: bool | None = None,
 ) -> None:
     """Draw each coarse cell's part of the estimated energy error."""
-    canvas = _Canvas(solution_of(solution).view, through)
+    canvas = _Canvas(solution_of(solution).view, through, units, downwards)
     parts = estimate.in_cells_of(canvas.view.model)[canvas.mesh.parent]
     canvas.draw(path, [_Panel("estimated error", lambda cells: parts[cells], "magma_r")])
 
 
 def plot_function(
-    path: PathLike, problem: Problem, function: UserField, *, through: npt.ArrayLike | None = None
+    path: PathLike,
+    problem: Problem,
+    function: UserField,
+    *,
+    through: npt.ArrayLike | None = None,
+    units: Units = None,
+    downwards: bool | None = None,
 ) -> None:
     """Draw a basis function or an eigenfunction, and its size on a logarithmic scale.
 
@@ -227,8 +247,10 @@ def plot_function(
         problem: Any kind of problem, or its solver.
         function: A field like its solutions' `u`.
         through: As for `plot_solution`.
+        units: Likewise.
+        downwards: Likewise.
     """
-    canvas = _Canvas(view := model_of(problem).view, through)
+    canvas = _Canvas(view := model_of(problem).view, through, units, downwards)
     values, title = canvas.on_cells(view.held_of(function)), getattr(function, "name", "function")
     axes = tuple(range(2, 2 + len(view.shape)))
     size = _Panel(

@@ -1,4 +1,4 @@
-"""Boundary conditions, and the split of the boundary into named parts."""
+"""The conditions that a user puts on the boundary, in cells and along lines."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.mesh.coarse import CoarseMesh
-from felod_dolfinx.mesh.regions import marked, tagged
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, suggestion
+from felod_dolfinx.runtime.exceptions import InputError
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 #: The terms that every water balance has.
@@ -21,14 +19,16 @@ class FixedValue:
     """A Dirichlet condition.
 
     Args:
-        value: A number, a function of x or a Function.
-        where: A marker function that holds at all vertices of the part's coarse facets, or
-            ``(facet_tags, value)``. Not needed for the names xmin … zmax and "default".
+        value: A number, a function of x, a Function or a `Grid`.
+        where: A marker function of the part's points, or ``(facet_tags, value)``. Not needed for
+            the names xmin … zmax and "default".
+        along: In `inner`, in place of `where`: the points of a line, or a list of such lines.
     """
 
     value: Any = 0.0
     _: KW_ONLY
     where: Any = None
+    along: Any = None
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class FixedFlux:
     """A Neumann condition. Zero closes the boundary.
 
     Args:
-        value: The outflow per unit area, -A∇u·n: a number, a function of x or a Function.
+        value: The outflow per unit area, -A∇u·n, in any form that a `FixedValue` takes.
         where: As for `FixedValue`.
     """
 
@@ -47,120 +47,88 @@ class FixedFlux:
 
 @dataclass(frozen=True)
 class Conductance:
-    """An outflow of ``conductance * (u - level)``, per area of boundary or per volume of cells.
+    """An outflow of ``conductance * (u - level)``.
+
+    It is per area of boundary, per volume of cells, or per length of a line.
 
     Args:
-        level: A number, a function of x or a `Grid`.
+        level: A number, a function of x or a `Grid`. Where a `Grid` has no data, nothing flows.
         conductance: The same, and not negative.
-        where: As for `FixedValue`. In `inner`, and with finite volumes, it marks midpoints.
+        where: As for `FixedValue`. A cell or facet that it cuts takes its share.
+        along: As for `FixedValue`.
     """
 
     level: Any
     conductance: Any
     _: KW_ONLY
     where: Any = None
+    along: Any = None
 
 
 Condition = FixedValue | FixedFlux | Conductance
 
 
-@dataclass(frozen=True)
-class BoundaryPart:
-    """A condition on a (cell, corner) mask of coarse facets, which `is_inner` for a river."""
-
-    name: str
-    condition: Condition
-    facets: Array
-    is_inner: bool = False
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether the value is given here."""
-        return isinstance(self.condition, FixedValue)
+def given_of(condition: Condition) -> Any:
+    """Return the value, the flux or the level."""
+    return condition.level if isinstance(condition, Conductance) else condition.value
 
 
-def _all_vertices(coarse: CoarseMesh, vertices: Array) -> Array:
-    """Return the mask of the facets whose vertices are all in a mask."""
-    chosen = vertices[coarse.cells]
-    return chosen.sum(axis=1, keepdims=True) - chosen == coarse.dim
+def is_wall(condition: Condition) -> bool:
+    """Tell whether a condition lets nothing through."""
+    return isinstance(condition, FixedFlux) and np.isscalar(condition.value) and not condition.value
 
 
-def _side(coarse: CoarseMesh, name: str) -> Array:
-    axis, end = divmod(SIDES.index(name), 2)
-    ends = coarse.bounds[:, axis]
-    return _all_vertices(coarse, np.abs(coarse.x[:, axis] - ends[end]) < 1e-9 * np.ptp(ends))
-
-
-def _facets(coarse: CoarseMesh, name: str, where: object) -> Array:
-    sides, label = SIDES[: 2 * coarse.dim], f"boundary.{name}"
-    if where is None and name in sides:
-        return _side(coarse, name)
-    if callable(where):
-        return _all_vertices(coarse, marked(coarse, where, coarse.x, label))
-    if (local := tagged(coarse, where, coarse.dim - 1, label)) is not None:
-        return coarse.facet_mask(local)
-    raise InputError(
-        f"{label} is not a side, and has no marker or (facet_tags, value) as `where`. "
-        + suggestion(str(name), [*sides, "default"])
-    )
-
-
-def split_boundary(
-    coarse: CoarseMesh, conditions: Mapping[str, Condition], *, inner_facets: bool
-) -> list[BoundaryPart]:
-    """Give every boundary facet one part. Collective.
-
-    Facets that no condition names take the default one, under the name of their side of the
-    bounding box, or else under "default". With `inner_facets`, a value or a conductance that
-    names no boundary facet may lie on inner ones.
-    """
+def check_boundary(conditions: Mapping[str, Condition]) -> Condition:
+    """Refuse what is no `boundary`, and return its default condition."""
     kinds = isinstance(conditions, Mapping) and conditions.values()
     if kinds is False or not all(isinstance(kind, Condition) for kind in kinds):
         raise InputError(
             "boundary must map names to FixedValue(...), FixedFlux(...) or Conductance(...)."
         )
+    for name, condition in conditions.items():
+        if getattr(condition, "along", None) is not None:
+            raise InputError(f"boundary.{name} lies `along` a line. Move it to `inner`.")
     default = conditions.get("default", FixedValue())
     if default.where is not None:
         raise InputError("boundary.default takes all that is left, so it cannot have `where`.")
-    boundary = coarse.on_boundary
-    left, parts = boundary.copy(), list[BoundaryPart]()
-    for name, condition in conditions.items():
-        if name == "default":
-            continue
-        facets = _facets(coarse, name, condition.where)
-        is_inner = inner_facets and not (
-            isinstance(condition, FixedFlux) or (facets & boundary).any()
-        )
-        facets = facets if is_inner else facets & boundary
-        if not facets.any():
-            raise InputError(
-                f"boundary.{name} holds no whole boundary facet of the mesh that was given."
-            )
-        for other in parts:
-            if (other.facets & facets).any():
-                raise InputError(f"boundary.{name} overlaps boundary.{other.name}. Separate them.")
-        parts.append(BoundaryPart(name, condition, facets, is_inner))
-        left &= ~facets
-    for name in [*(side for side in SIDES[: 2 * coarse.dim] if side not in conditions), "default"]:
-        facets = left.copy() if name == "default" else left & _side(coarse, name)
-        if facets.any():
-            parts.append(BoundaryPart(name, default, facets))
-            left &= ~facets
-    _require_anchored(coarse, parts)
-    return parts
+    return default
 
 
-def _require_anchored(coarse: CoarseMesh, parts: list[BoundaryPart]) -> None:
-    pieces = coarse.pieces()
-    floating = np.ones(pieces.max() + 1, dtype=bool)
-    for part in parts:
-        floating[pieces[part.facets.any(axis=1) & (not isinstance(part.condition, FixedFlux))]] = (
-            False
-        )
-    if len(floating) > 1 and floating.any():
-        where = coarse.corners[floating[pieces]][0].mean(axis=0)
-        raise InputError(
-            f"The domain is in {len(floating)} pieces, and the piece that holds {where} has no "
-            "fixed value, so its solution is not determined. Fix a value on its boundary, or "
-            "solve it as a mesh of its own."
-        )
+def segments_of(name: str, condition: FixedValue | Conductance, dim: int) -> Array:
+    """Return the straight pieces of a condition's lines, with shape (pieces, 2, dim)."""
+    if condition.where is not None:
+        raise InputError(f"inner.{name} has both `where` and `along`. Keep one.")
+    try:
+        given = condition.along if np.ndim(condition.along[0]) == 2 else [condition.along]
+        lines = [np.asarray(line, dtype=float) for line in given]
+    except (TypeError, ValueError, LookupError):
+        lines = [np.empty(0)]
+    if not all(x.shape[1:] == (dim,) and len(x) > 1 and np.isfinite(x).all() for x in lines):
+        raise InputError(f"inner.{name}: a line needs two or more points of {dim} numbers each.")
+    pieces = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in lines])
+    return pieces[(pieces[:, 0] != pieces[:, 1]).any(axis=1)]  # type: ignore[no-any-return]
+
+
+def lines_of(inner: Mapping[str, Condition], dim: int) -> dict[str, Array]:
+    """Return the straight pieces of all conditions that lie along lines."""
+    return {
+        name: segments_of(name, each, dim)
+        for name, each in inner.items()
+        if not isinstance(each, FixedFlux) and each.along is not None
+    }
+
+
+def no_active_cell(label: str) -> InputError:
+    """Return the error for a condition that would do nothing."""
+    return InputError(
+        f"{label} touches no active cell, or none in which it has data, so it would do nothing. "
+        "Move it, or remove it. A head on the rim of the active cells can go under `inner`."
+    )
+
+
+def crossing_line(label: str) -> InputError:
+    """Return the error for a thin marker that enters the domain and leaves it."""
+    return InputError(
+        f"{label} marks a line across the domain that follows no facets of the mesh that was "
+        "given. Put it under `inner`, with its points as `along`."
+    )

@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.problem.boundary import BoundaryPart
 from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.problem.parts import BoundaryPart
 from felod_dolfinx.problem.sampling import scalar_at
 from felod_dolfinx.runtime.arrays import Array
 
@@ -36,17 +33,22 @@ class FacetOutflows:
 BoundaryValues = dict[str, NodalValues | FacetOutflows]
 
 
+def nodal_values(
+    mesh: FineMesh, dofs: Array, field: FieldLike, name: str, active: Array | None
+) -> NodalValues:
+    """Evaluate fixed values. Only those at active cells need data. Collective."""
+    needed = True if active is None else mesh.at_same_vertex(mesh.cells[active])[dofs]
+    return NodalValues(dofs, scalar_at(mesh, field, mesh.x[dofs], name, needed))
+
+
 def sample_part(
-    mesh: FineMesh, part: BoundaryPart, field: FieldLike
+    mesh: FineMesh, part: BoundaryPart, field: FieldLike, active: Array | None = None
 ) -> NodalValues | FacetOutflows:
     """Evaluate a part's value at its nodes, or its flux at its facets' midpoints. Collective."""
     if part.is_fixed:
         dofs = mesh.dofs_on(part.facets)
-        return NodalValues(
-            dofs, scalar_at(mesh, field, mesh.x[dofs], f"value on boundary.{part.name}")
-        )
-    cells, facets = mesh.boundary_facets(part.facets)
-    centres = mesh.x[mesh.facet_dofs(cells, facets)].mean(axis=1)
-    flux = scalar_at(mesh, field, centres, f"flux on boundary.{part.name}")
-    areas = simplex.facet_areas(mesh.x[mesh.cells[cells]])[np.arange(len(cells)), facets]
-    return FacetOutflows(cells, facets, flux * areas)
+        return nodal_values(mesh, dofs, field, f"value on boundary.{part.name}", active)
+    facets = part.fine_facets(mesh)
+    needed = True if active is None else active[facets.cells]
+    flux = scalar_at(mesh, field, facets.centres, f"flux on boundary.{part.name}", needed)
+    return FacetOutflows(facets.cells, facets.opposite, flux * facets.areas(mesh))

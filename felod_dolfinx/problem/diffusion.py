@@ -14,26 +14,34 @@ from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.problem import exchanges
 from felod_dolfinx.problem.boundary import (
     OWN_TERMS,
-    BoundaryPart,
     Condition,
     Conductance,
     FixedValue,
-    split_boundary,
+    is_wall,
+    no_active_cell,
 )
-from felod_dolfinx.problem.boundary_values import BoundaryValues, NodalValues, sample_part
+from felod_dolfinx.problem.boundary_values import (
+    BoundaryValues,
+    NodalValues,
+    nodal_values,
+    sample_part,
+)
 from felod_dolfinx.problem.coefficient import (
     resample_coefficient,
     sample_at_well,
     sample_coefficient,
 )
 from felod_dolfinx.problem.compartments import Compartments
+from felod_dolfinx.problem.functions import Sites
+from felod_dolfinx.problem.grid import Grid, has_depth
 from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.problem.parts import BoundaryPart, split_boundary
 from felod_dolfinx.problem.pinches import Pinches, detached_corners
-from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
+from felod_dolfinx.problem.sampling import on_cells, scalar_on_cells
 from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
@@ -52,8 +60,8 @@ class DiffusionProblem:
         boundary: Conditions by name: xmin … zmax, "default", or any name if the condition has
             `where`. The rest of the boundary has the value zero. A `where` may also name inner
             facets of the coarse mesh, as for a river.
-        inner: `Conductance` or `FixedValue` in the cells that its `where` marks, by name. With no
-            `where` it holds everywhere, as leakage does. A `FixedValue` needs `from_fine`.
+        inner: `Conductance` or `FixedValue` by name: in the region that its `where` marks, `along`
+            lines, or else everywhere, as leakage. A `FixedValue` in a region needs `from_fine`.
 
     Attributes:
         mesh: The two-scale mesh.
@@ -81,57 +89,121 @@ class DiffusionProblem:
         self.wells = checked_wells(mesh.comm, wells)
         self.well_ends = {well.name: well.segment(mesh.topology) for well in self.wells}
         conditions = {} if boundary is None else boundary
-        self.parts = split_boundary(mesh.topology.surface, conditions, inner_facets=mesh.has_jumps)
+        self.parts = split_boundary(mesh, conditions)
         self.fixed_facets = np.any([part.facets & part.is_fixed for part in self.parts], axis=0)
-        # A part with a conductance is closed, but for its exchange.
-        self.boundary_values: BoundaryValues = {
-            part.name: sample_part(mesh, part, getattr(part.condition, "value", 0.0))
-            for part in self.parts
-        }
-        self.exchanges = [
-            exchanges.on_facets(mesh, p) for p in self.parts if isinstance(p.condition, Conductance)
-        ]
+        self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
+        self.boundary_values: BoundaryValues = {}
+        self.exchanges = list[exchanges.Exchange]()
         self._held = [np.empty(0, dtype=int)]
+        self._add_boundary(conditions)
         self.inner_names = list(inner or {})
         for name, condition in (inner or {}).items():
             self._add_inner(name, condition)
         self._held += [each.cells[each.weights.any(axis=1)] for each in self.exchanges]
         #: Whether no value or level is given anywhere, as in a closed reservoir.
         self.closed = not (self.fixed_facets.any() or total(mesh.comm, sum(map(len, self._held))))
-        self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
         self.at_wells = self._at_wells(coefficient, np.ones(len(mesh.inside), dtype=bool))
         self._find_walls()
-        #: The source and the boundary conditions as they were given. They are not read again.
+        #: The source and the conditions as they were given. They are not read again.
         self.source = source
         self.boundary = dict(boundary or {})
+        self.inner = dict(inner or {})
+        self.has_depth = has_depth(coefficient)
         self._source = _sampled_source(mesh, source)
         self.source_values = self._where_active(self._source)
 
+    def _touches(self, cells: Array) -> bool:
+        """Tell whether any rank has an active cell among these."""
+        active = self._given_active
+        return bool(total(self.mesh.comm, len(cells) if active is None else active[cells].sum()))
+
+    def _add_boundary(self, conditions: Mapping[str, Condition]) -> None:
+        mesh, active, acting = self.mesh, self._given_active, set()
+        for part in self.parts:
+            condition, cells = part.condition, part.fine_facets(mesh).cells
+            if isinstance(condition, Conductance):
+                self.exchanges.append(exchanges.on_facets(mesh, part))
+                cells = self.exchanges[-1].cells
+            elif part.is_fixed and part.cut is not None:
+                stiff = exchanges.on_cut_facets(mesh, part, self.coefficient_values)
+                if total(mesh.comm, len(stiff.cells)):
+                    self.exchanges.append(stiff.with_level(mesh, condition.value, active))
+            # A part with a conductance is closed, but for its exchange.
+            value = getattr(condition, "value", 0.0)
+            self.boundary_values[part.name] = sample_part(mesh, part, value, active)
+            if self._touches(cells) or is_wall(condition):
+                acting.add(part.name if part.name in conditions else "default")
+        named = {part.name if part.name in conditions else "default" for part in self.parts}
+        if idle := (named & set(conditions)) - acting:
+            raise no_active_cell(f"boundary.{min(idle)}")
+
     def _add_inner(self, name: str, condition: Condition) -> None:
-        mesh = self.mesh
+        mesh, active = self.mesh, self._given_active
         if not isinstance(condition, FixedValue | Conductance) or name in (
             *OWN_TERMS,
             *self.boundary_values,
         ):
             raise InputError(f"inner.{name} needs a name of its own, and a value or a level.")
-        if isinstance(condition, Conductance):
+        if condition.along is not None:
+            term = exchanges.on_lines(mesh, name, condition, self.coefficient_values, active)
+            if isinstance(condition, FixedValue):
+                term = term.with_level(mesh, condition.value, active)
+            self.exchanges.append(term)
+            cells = term.cells
+        elif isinstance(condition, Conductance):
             self.exchanges.append(exchanges.in_cells(mesh, name, condition))
-            return
+            cells = self.exchanges[-1].cells
+        else:
+            cells = self._fix_cells(name, condition)
+        if not self._touches(cells):
+            raise no_active_cell(f"inner.{name}")
+
+    def _fix_cells(self, name: str, condition: FixedValue) -> Array:
+        """Fix the value in a region, but for the cells in which a raster has no data."""
+        mesh, value = self.mesh, condition.value
         if mesh.has_jumps:
             raise InputError(
                 f"inner.{name}: a fixed value in cells needs TwoScaleMesh.from_fine, or a list in "
-                "mesh.refinement. A line of coarse facets can go under `boundary`."
+                "mesh.refinement. A line can go under `inner` with its points as `along`."
             )
-        self._held.append(cells := exchanges.cells_where(mesh, name, condition.where))
+        cells, label = exchanges.cells_where(mesh, name, condition.where), f"value of inner.{name}"
+        if isinstance(value, Grid):
+            known = on_cells(mesh, value, Sites(cells, mesh.midpoints[:, cells]), label)[1]
+            cells = cells if known is None else cells[known]
+        self._held.append(cells)
         dofs = np.flatnonzero(mesh.at_same_vertex(mesh.cells[cells]))
-        values = scalar_at(mesh, condition.value, mesh.x[dofs], f"value of inner.{name}")
         self.parts.append(BoundaryPart(name, condition, np.zeros_like(self.fixed_facets), True))
-        self.boundary_values[name] = NodalValues(dofs, values)
+        self.boundary_values[name] = nodal_values(mesh, dofs, value, label, self._given_active)
+        return cells
 
-    def require_plain(self, what: str) -> None:
+    def conditions_with(
+        self, fields: Mapping[str, FieldLike]
+    ) -> tuple[BoundaryValues, list[exchanges.Exchange]]:
+        """Return `boundary_values` and `exchanges` with other values or levels. Collective."""
+        mesh, active, values = self.mesh, self._given_active, dict(self.boundary_values)
+        for name in fields:
+            require_choice("boundary", name, [*values, *self.inner_names])
+        for part in (part for part in self.parts if part.name in fields):
+            field, old = fields[part.name], values[part.name]
+            if isinstance(old, NodalValues):
+                label = f"value of {part.name}"
+                values[part.name] = nodal_values(mesh, old.dofs, field, label, active)
+            elif not isinstance(part.condition, Conductance):
+                values[part.name] = sample_part(mesh, part, field, active)
+        return values, [
+            each.with_level(mesh, fields[each.name], active) if each.name in fields else each
+            for each in self.exchanges
+        ]
+
+    def require_plain(self, what: str, *, takes_cut_facets: bool = False) -> None:
         """Refuse something that knows of no conductance, and of no value inside the domain."""
-        if self.exchanges or any(part.is_inner for part in self.parts):
+        if any(e.facets is None for e in self.exchanges) or any(p.is_inner for p in self.parts):
             raise InputError(f"{what} cannot go with leakage, conductances or inner fixed values.")
+        if self.exchanges and not takes_cut_facets:
+            raise InputError(
+                f"{what} needs fixed values on whole coarse facets, but boundary."
+                f"{self.exchanges[0].name} ends within one. Move its end, or use from_fine."
+            )
 
     def _at_wells(self, coefficient: FieldLike, region: Array) -> dict[str, tuple[Array, Array]]:
         mesh, values = self.mesh, self.coefficient_values

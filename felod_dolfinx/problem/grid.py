@@ -1,6 +1,7 @@
 """Data on a rectilinear grid."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,13 @@ import numpy.typing as npt
 from felod_dolfinx.problem.provenance import Provenance, times
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place, require_number, require_whole
+
+
+def has_depth(field: object) -> bool:
+    """Tell whether a field, or a list of them, comes from a file in which z is the depth."""
+    if isinstance(field, list | tuple):
+        return any(map(has_depth, field))
+    return isinstance(field, Grid) and field.provenance is not None and field.provenance.is_depth
 
 
 class Grid:
@@ -141,6 +149,22 @@ class Grid:
             nudge = 1e-9 * np.diff(edges).min()  # round-off must not decide a point on a face
             flat = flat * (len(edges) - 1) + np.searchsorted(edges[1:-1] - nudge, x)
         return flat
+
+    def at(self, points: Array, mesh_bounds: Array) -> Array:
+        """Return the mean of the cells with data that touch each point, or NaN if there is none."""
+        self.cells_at(points, mesh_bounds)  # refuses points outside
+        sides = [
+            [
+                np.searchsorted(edges[1:-1] + sign * 1e-9 * np.diff(edges).min(), x)
+                for sign in (1, -1)
+            ]
+            for x, edges in zip(points, self.edges(mesh_bounds), strict=False)
+        ]
+        sums, counts = np.zeros((2, points.shape[1]))
+        for cells in itertools.product(*sides):
+            sums += np.where(self.active[cells], self.values[cells], 0.0)
+            counts += self.active[cells]
+        return np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
 
     def _too_small(self, mesh_bounds: Array) -> InputError:
         mesh, own = (

@@ -26,6 +26,7 @@ class Provenance:
         size: The grid's length along each axis, NaN where the file does not tell.
         origin: Its lower corner, if the file tells.
         top_first: Whether the file counts its layers from the highest z.
+        is_depth: Whether z is the depth.
         swapped: Whether the file may just as well have x and y the other way round.
         wrapped: Whether a row of the grid may fill several of the file's lines.
     """
@@ -38,6 +39,7 @@ class Provenance:
     top_first: bool = False
     swapped: bool = False
     wrapped: bool = False
+    is_depth: bool = False
 
     def along(self, axes: list[int]) -> "Provenance":
         """Return the same for a slice of the grid that keeps some axes."""

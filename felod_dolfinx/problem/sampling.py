@@ -3,6 +3,8 @@
 import numbers
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 import numpy.typing as npt
@@ -18,8 +20,8 @@ from felod_dolfinx.problem.functions import (
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, warn
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.exceptions import InputError, place, warn
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 _CHUNK = 2**16  # points in one call of a user's function, so that its temporaries stay in cache
 
@@ -133,17 +135,41 @@ def scalar_on_cells(mesh: FineMesh, field: FieldLike, name: str) -> Array:
     return _require_finite_scalar(mesh, values, mesh.midpoints, name)
 
 
-def scalar_at(mesh: FineMesh, field: FieldLike, x: Array, name: str) -> Array:
-    """Evaluate a number, a function of x or a Function at rows of coordinates. Collective."""
+def from_raster(
+    comm: MPI.Comm, grid: Grid, x: Array, bounds: Array, name: str, needed: Array | bool
+) -> Array:
+    """Evaluate a scalar `Grid` at rows of coordinates. Collective.
+
+    No data is refused at the `needed` points. The others then get the mean, which does no harm.
+    """
+    with on_all_ranks(comm):
+        if grid.diagonal:
+            raise InputError(f"The {name} must be a scalar Grid.")
+        values = grid.in_dimension(x.shape[1]).at(x.T, bounds)
+        if (missing := np.isnan(values) & needed).any():
+            raise InputError(
+                f"The {name} has no data at {place(x[missing.argmax()], 10)}. Fill it."
+            )
+    known = ~np.isnan(values)
+    summed, count = total(comm, [values[known].sum(), known.sum()])
+    return np.where(known, values, summed / max(count, 1))
+
+
+def scalar_at(
+    mesh: FineMesh, field: FieldLike, x: Array, name: str, needed: Array | bool = True
+) -> Array:
+    """Evaluate a number, a function of x, a Function or a Grid at rows of points. Collective."""
     points = mesh.topology.points(x)
     if isinstance(field, dolfinx.fem.Constant):
         field = float(field)
-    if isinstance(field, dolfinx.fem.Function):
+    if isinstance(field, Grid):
+        values = from_raster(mesh.comm, field, x, mesh.topology.bounds, name, needed)[:, None]
+    elif isinstance(field, dolfinx.fem.Function):
         values = function_at(mesh.comm, field, points, name)
     elif isinstance(field, numbers.Real) and not isinstance(field, bool):
         values = np.full((len(x), 1), float(field))
     elif callable(field) and not isinstance(field, ufl.core.expr.Expr):
         values = _call_in_chunks(mesh, field, points, name)
     else:
-        raise InputError(f"The {name} must be a number, a function of x or a Function.")
+        raise InputError(f"The {name} must be a number, a function of x, a Function or a Grid.")
     return _require_finite_scalar(mesh, values, points, name)

@@ -25,7 +25,8 @@ class Well:
         rate: The total rate. Injection is positive.
         pressure: The bore pressure, in place of `rate`.
         pressure_limit: With a `rate`, the highest bore pressure of an injector or the lowest of a
-            producer. A well that would pass it flows at that pressure instead.
+            producer. A well that would pass it flows at that pressure instead, and stops rather
+            than flow backwards. A well at rest takes its first rate as its direction.
         skin: The skin factor: the bore acts as one of radius ``radius * exp(-skin)``.
         interval: The completed range of z of a vertical well. Default: the whole thickness.
         end: The other end of a straight well in any direction.
@@ -53,8 +54,8 @@ class Well:
             value = require_number(f"{label}: {key}", getattr(self, key), positive=key == "radius")
             object.__setattr__(self, key, value)
         if self.pressure_limit is not None:
-            if not self.rate:
-                raise InputError(f"{label}: a pressure_limit needs a rate that is not zero.")
+            if self.rate is None:
+                raise InputError(f"{label}: a pressure_limit needs a rate.")
             limit = require_number(f"{label}: pressure_limit", self.pressure_limit)
             object.__setattr__(self, "pressure_limit", limit)
         if abs(self.skin) > 500:

@@ -54,7 +54,7 @@ def relative_errors(solution: Solved, reference: Solved | UserField) -> Errors:
     """
     found = solution_of(solution)
     view, error, exact = compared(found, reference)
-    energies = view.energies(error, exact)
+    energies = view.energies(error, exact, found.data)
     others = [solution_of(reference)] if isinstance(reference, Solved) else []
     if others and not (found.varies() or others[0].varies()):
         energies[:] = 0.0  # both are constant, and their energies are round-off

@@ -51,8 +51,10 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
         raise InputError("The comparison methods have no estimate. Use relative_errors.")
     with one_blas_thread():
         better = found.improved()
-        pair = (view.comparable(view.hold(each)) for each in (better - found.values, better))
-        errors, sizes = view.energies(*pair)
+        error, whole = (
+            view.comparable(view.hold(each)) for each in (better - found.values, better)
+        )
+        errors, sizes = view.energies(error, whole, found.data)
     # With jump terms a cell's share may be negative. Where u has no energy, all is round-off.
     shares = np.maximum(errors, 0.0) * model.varies(np.column_stack([better, found.values])).any()
     shares *= abs(errors.sum()) / (shares.sum() or 1.0)

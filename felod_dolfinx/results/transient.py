@@ -8,15 +8,17 @@ import ufl
 
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.mesh.locate import checked_points
-from felod_dolfinx.models.interface import Changes, InTime
+from felod_dolfinx.models.interface import Changes
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.problem.series import InTime, Series
+from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
 from felod_dolfinx.solve.door import Door
-from felod_dolfinx.solve.doors import engine_of, solving
+from felod_dolfinx.solve.doors import door_of, solving
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.evolution import History, evolve
 from felod_dolfinx.stepping.galerkin import GalerkinStepper
 from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.stepping.start import first_moment, initial_state
 
 
 def solve_transient(
@@ -24,7 +26,8 @@ def solve_transient(
     times: npt.ArrayLike,
     *,
     capacity: FieldLike | ufl.Form = 1.0,
-    initial: FieldLike = 0.0,
+    initial: FieldLike | Solution | str = 0.0,
+    start: float = 0.0,
     schedule: Iterable[Mapping[str, Any]] = (),
     source: InTime | None = None,
     boundary: Mapping[str, InTime] | None = None,
@@ -36,18 +39,22 @@ def solve_transient(
     petsc_options: Options | None = None,
     petsc_options_prefix: str | None = None,
 ) -> History:
-    """Step from t = 0 by backward Euler, with any solver that has a basis, or a `LinearProblem`.
+    """Step by backward Euler, with any solver that has a basis, or a `LinearProblem`.
 
     Args:
         solver: Gives the problem and the basis. With a `tolerance`, every step is iterated to it.
         times: The ends of the steps. Each change of the step's length costs a factorisation.
         capacity: c, in any form that a source may have. For a `LinearProblem`: a number, a UFL
             expression, or the whole bilinear form of the mass.
-        initial: u at t = 0: a number, a function of x or a Function.
+        initial: u at the start: a number, a function of x, a Function, a `Grid`, an earlier
+            `Solution` or its `u`. "steady" solves for the data at the start, with the wells'
+            controls as they are before it.
+        start: The time at which the first step begins, as to continue an earlier run.
         schedule: Changes of the wells' controls, as dicts with a "start" and with "rates" or
             "pressures" as for `solve`. A step is cut in two at a start within it.
-        source: A function of (x, t) in place of the problem's source.
-        boundary: With P1, such functions in place of the values or fluxes of parts, by name.
+        source: A `Series` or a function of (x, t), in place of the problem's source.
+        boundary: The same in place of values, fluxes or levels, by their names in the problem's
+            `boundary` or `inner`.
         update: For a `LinearProblem`, in place of those two: called with each step's end, to set
             the constants and functions in L and in the Dirichlet conditions.
         probes: Points at which to record the solution.
@@ -65,20 +72,31 @@ def solve_transient(
     if not isinstance(boundary, Mapping | None):
         raise InputError("boundary must map names of the boundary's parts to functions (x, t).")
     changes = Changes(source, boundary or {}, update)
-    functions = [each for each in (source, update, *changes.boundary.values()) if each is not None]
-    if not all(map(callable, functions)):
-        raise InputError("A source or a boundary value in time must be a function of (x, t).")
-    engine = engine_of(solver)
-    model = engine.model
+    named = {"the source": source, "update": update, **changes.boundary}
+    tables = {name: each for name, each in named.items() if isinstance(each, Series)}
+    varying = [each for each in named.values() if each is not None]
+    if sum(map(callable, varying)) + len(tables) < len(varying) or "update" in tables:
+        raise InputError("Data in time must be a function of (x, t), or a Series.")
+    layer = door_of(solver).layer
+    engine, model = layer.solver, layer.solver.model
     if engine.tolerance is not None and not fine_steps:
         raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")
     with solving(model.comm, petsc_options, petsc_options_prefix) as options:
-        data_at = model.data_in_time(changes) if functions else None
         steps = Schedule(
-            model.comm, model.wells.listed, times, schedule, model.present_data(), data_at
+            model.comm,
+            model.wells.listed,
+            times,
+            schedule,
+            model.present_data(),
+            model.data_in_time(changes) if varying else None,
+            require_number("start", start),
+            [time for table in tables.values() for time in table.times],
         )
+        for name, table in tables.items():
+            table.require_span(steps.start, steps.times[-1], name)
         storage, points = model.storage(capacity), checked_points(model.dim, probes)
-        start = model.initial_values(initial)[:, None]
+        values, state = initial_state(layer, steps, initial)
         space = engine.space_for_steps(storage.mass, steps.lengths)
         stepper = GalerkinStepper(space, steps, storage, points, options.of("coarse"))
-        return evolve(engine, stepper, start, fine_steps, observer, observe_every)
+        first = first_moment(stepper, values, state)
+        return evolve(engine, stepper, first, fine_steps, observer, observe_every)

@@ -96,8 +96,11 @@ class WellLayer:
     def checked(
         self, data: Data, rates: ByWell | None = None, pressures: ByWell | None = None
     ) -> Scenario:
+        """Return a scenario whose flows can balance, from a user's controls."""
+        return self.balanced(data, Controls.of(self._wells.listed, rates, pressures))
+
+    def balanced(self, data: Data, controls: Controls) -> Scenario:
         """Return a scenario whose flows can balance."""
-        controls = Controls.of(self._wells.listed, rates, pressures)
         inflows, scales = self._own_inflows if data is self._model.data else self._inflows(data)
         if len(inflows):
             self._vessels.require_balance(controls, inflows, scales)

@@ -1,10 +1,12 @@
 """The solution of one problem."""
 
 import functools
+import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.mesh.locate import checked_points
@@ -15,7 +17,24 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import require_choice
 from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.wells.coupling import Flow
+from felod_dolfinx.wells.near_fields import WellState
 from felod_dolfinx.wells.segments import Inflow, WellResult
+
+#: The wells' singular parts that go with each living `Solution.u`, by its id, and its `_spread`.
+_STATES: dict[int, tuple[float, WellState]] = {}
+
+
+def _spread(field: UserField) -> float:
+    """Return a number that tells whether this rank's values have changed by more than a shift."""
+    values = field if isinstance(field, np.ndarray) else field.x.array
+    values = values[np.isfinite(values)]
+    return float(values.std()) if len(values) else 0.0
+
+
+def well_state_of(field: Any) -> WellState | None:
+    """Return the singular parts of a solution's `u`, if this rank finds it unchanged."""
+    spread, state = _STATES.get(id(field), (0.0, None))
+    return state if state and np.isclose(_spread(field), spread, rtol=1e-6, atol=0) else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +63,7 @@ class Solution:
     #: In time, these give the wells' singular parts at points, and the `improved` values.
     near_fields: Callable[[Array], Array] | None = None
     improve: Callable[[], Array] | None = None
+    in_time: WellState | None = None
 
     def __post_init__(self) -> None:
         """Do now what reading `u` would communicate for."""
@@ -100,7 +120,16 @@ class Solution:
 
         With finite volumes it is an array that is indexed as the grid, and NaN where inactive.
         """
-        return self.view.field(self.held, "u")
+        field = self.view.field(self.held, "u")
+        if self.model.wells.listed:
+            _STATES[id(field)] = _spread(field), self.well_state
+            weakref.finalize(field, _STATES.pop, id(field))
+        return field
+
+    @property
+    def well_state(self) -> WellState:
+        """The wells' singular parts."""
+        return self.in_time or WellState(self.model.wells.segment_names, self.flow.rates)
 
     @functools.cached_property
     def _outflows(self) -> dict[str, float]:
@@ -142,7 +171,7 @@ class Solution:
 
         On Γ it is the mean of the two sides. Near a well it includes the singular part that the
         fine mesh, and so `u`, lacks. On the well's very axis it is `u` alone, which depends on h.
-        With finite volumes it is the value of the cell.
+        With finite volumes it is the value of the cell, plus that part.
         """
         listed = checked_points(self.model.dim, points)
         values = self.view.at(self.held, listed)

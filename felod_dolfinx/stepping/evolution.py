@@ -16,7 +16,6 @@ from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.marching import Marcher, on_basis
-from felod_dolfinx.wells.coupling import Flow
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,9 @@ class History:
         probes: The solution at each time and probe.
         final: The solution at the last time.
         fine_steps: How many steps were taken on the fine mesh, in place of the multiscale space.
+        start: The time at which the run began.
+        initial_pressures: Each well's bore pressure then. Less `pressures`, it is the drawdown.
+        initial_probes: The solution at the probes then.
     """
 
     times: Array
@@ -38,6 +40,9 @@ class History:
     probes: Array
     final: Solution
     fine_steps: int = 0
+    start: float = 0.0
+    initial_pressures: dict[str, float] = dataclasses.field(default_factory=dict)
+    initial_probes: Array = dataclasses.field(default_factory=lambda: np.empty(0))
 
 
 def _no_estimate() -> Array:
@@ -70,23 +75,21 @@ def _solution(
         stored=float(total(solver.model.comm, stored.sum())),
         near_fields=functools.partial(stepper.near_fields.at_points, moment.memory),
         improve=improve,
+        in_time=stepper.near_fields.state(moment.flow.rates, moment.memory),
     )
 
 
 def evolve(
     solver: Solver,
     stepper: GalerkinStepper,
-    initial: Array,
+    start: Moment,
     fine_steps: bool,
     observer: Callable[[float, Solution], None] | None,
     observe_every: int,
 ) -> History:
     """Take all steps; the last three arguments are those of `solve_transient`. Collective."""
     steps, wells, model = stepper.schedule, solver.wells, solver.model
-    at_rest = Flow(np.zeros(len(wells.well_of)), np.empty(0), np.empty(0), steps.controls(0))
-    start = before = Moment(
-        -1, lambda: initial, at_rest, np.empty(0), stepper.near_fields.at_rest()
-    )
+    before = start
     marcher = None
     if solver.multiscale is not None and not model.indefinite:
         marcher = Marcher(stepper, solver.two_level, solver.tolerance)
@@ -97,7 +100,9 @@ def evolve(
     for moment in marcher.moments(start) if marcher and fine_steps else on_basis(stepper, start):
         step, at = moment.step, steps.given[moment.step]
         found = moment.flow.results(wells).values()
-        share = steps.lengths[step] / (steps.times[at] - (steps.times[at - 1] if at else 0.0))
+        share = steps.lengths[step] / (
+            steps.times[at] - (steps.times[at - 1] if at else steps.start)
+        )
         rates[:, at] += [share * well.rate for well in found]
         pressures[:, at] = [well.pressure for well in found]
         probes[at] = moment.probes
@@ -115,4 +120,14 @@ def evolve(
     names, shape = [well.name for well in wells.listed], model.view.shape
     series = (dict(zip(names, rows, strict=True)) for rows in (rates, pressures))
     probes = probes.reshape(len(probes), probes.shape[1] // math.prod(shape), *shape)
-    return History(steps.times, next(series), next(series), probes, solution, count)
+    return History(
+        steps.times,
+        next(series),
+        next(series),
+        probes,
+        solution,
+        count,
+        steps.start,
+        dict(zip(names, start.flow.pressures.tolist(), strict=True)),
+        start.probes.reshape(probes.shape[1:]),
+    )

@@ -111,7 +111,7 @@ class FineStepper:
         for iterate in two_level.iterates(load, two_level.coarse(load)):
             wanted, better = iterate.gained / 10, values + iterate.values[:size]
             if tolerance is not None:
-                wanted = tolerance**2 * np.abs(two_level.dot(better, stiffness @ better))
+                wanted = tolerance**2 * self._model.gradient_energies(better)
             if iterate.step >= 1 and iterate.error <= max(wanted, noise):
                 return iterate.values[:size], iterate.values[size:, 0], iterate.step
         raise SolverError(

@@ -100,9 +100,7 @@ class Marcher:
         added -= model.null_space.means @ model.null_space.sums(added)
         missed = two_level.fine_scale_response(np.hstack([whole, added]))
 
-        energies = np.abs(
-            two_level.dot(both := np.hstack([missed, values]), model.stiffness @ both)
-        )
+        energies = np.abs(two_level.dot(missed, model.stiffness @ missed))
         counted = model.active_dofs[:, None]
         ends = np.hstack([np.abs(missed), values, -values]).max(
             axis=0, where=counted, initial=-np.inf
@@ -112,7 +110,7 @@ class Marcher:
             return 0.0
         with np.errstate(divide="ignore"):
             ratios = [
-                np.sqrt(energies[:2] / energies[2]) / _ENERGY,
+                np.sqrt(energies / model.gradient_energies(values)) / _ENERGY,
                 ends[:2] / ends[2:].sum() / _RANGE,
             ]
         return float(np.max(ratios, axis=0).min())
@@ -159,7 +157,7 @@ class Marcher:
     def _with_error(self, before: Moment, moment: Moment) -> Array:
         """Add to a multiscale state the error that its residual has built up since the start."""
         residual = self._fine.residual(before.values(), moment.values(), moment)
-        time = self._schedule.ends[moment.step]
+        time = self._schedule.ends[moment.step] - self._schedule.start
         change = self._fine.corrected(moment, residual, time, None)[0]
         return moment.values() + change
 

@@ -34,6 +34,8 @@ class Schedule:
         entries: The changes of the wells' controls.
         own: The problem's own data.
         data_at: Gives the data for a step's middle and end, if it varies. Collective.
+        start: The time at which the first step begins.
+        knots: Further times at which to cut the steps.
 
     Attributes:
         times: The ends of the given steps.
@@ -51,18 +53,24 @@ class Schedule:
         entries: Iterable[Mapping[str, Any]],
         own: Data,
         data_at: DataInTime | None,
+        start: float = 0.0,
+        knots: npt.ArrayLike = (),
     ) -> None:
         self._comm = comm
         self._data_at = data_at
-        self.times = _checked_times(times)
+        self.times = _checked_times(times, start)
+        self.start = start
         starts, self._controls = _periods(wells, entries)
+        self._before = self._controls[np.searchsorted(starts, start) - 1]
         # A change within round-off of a step's end needs no step of its own.
-        marks = np.append(0.0, self.times)
-        within = starts[(starts > 0) & (starts < self.times[-1])]
+        marks = np.append(start, self.times)
+        within = np.union1d(starts, knots)
+        within = within[(within > start) & (within < self.times[-1])]
+        within = within[np.diff(within, prepend=-np.inf) > 1e-12 * np.abs(within)]
         after = np.searchsorted(marks, within)
         gaps = np.minimum(marks[after] - within, within - marks[after - 1])
         self.ends = np.union1d(self.times, within[gaps > 1e-9 * np.diff(marks)[after - 1]])
-        self.lengths = np.diff(self.ends, prepend=0.0)
+        self.lengths = np.diff(self.ends, prepend=start)
         self.given = np.searchsorted(self.times, self.ends)
         self.period = np.searchsorted(starts, self.ends - self.lengths / 2, side="right") - 1
         self.own = self._latest = own
@@ -75,6 +83,11 @@ class Schedule:
     def controls(self, step: int) -> Controls:
         """Return the wells' controls during a step."""
         return self._controls[self.period[step]]
+
+    def before_start(self) -> tuple[Data, Controls]:
+        """Return the data at the start, and the controls up to it. Collective."""
+        data = self.own if self._data_at is None else self._data_at(self.start, self.start)
+        return data, self._before
 
     def is_given_end(self, step: int) -> bool:
         """Tell whether a step ends at one of the given times."""
@@ -96,12 +109,12 @@ class Schedule:
         return data
 
 
-def _checked_times(times: npt.ArrayLike) -> Array:
+def _checked_times(times: npt.ArrayLike, start: float) -> Array:
     with contextlib.suppress(InputError):
         ends: Array = require_numbers("times", times)
-        if (np.diff(ends, prepend=0) > 0).all():
+        if (np.diff(ends, prepend=start) > 0).all():
             return ends
-    raise InputError("times must be a list of ascending numbers above zero.")
+    raise InputError(f"times must be a list of ascending numbers above {start or 'zero'}.")
 
 
 def _periods(

@@ -12,22 +12,33 @@ from felod_dolfinx.runtime.exceptions import InputError, require_number, suggest
 #: Numbers by the wells' names, or one for each well.
 ByWell = Mapping[str, float] | Sequence[float] | Array
 
+#: The states of a well with a pressure limit.
+AT_RATE, AT_LIMIT, STOPPED = range(3)
+
 
 @dataclass(frozen=True)
 class Controls:
     """Each well's rate, or its bore pressure where `by_pressure` is set.
 
-    `limits` has the pressure limit of each well, or NaN. None stands for no limit at all.
+    `limits` has the pressure limit of each well, or NaN. None stands for no limit at all. A limit
+    holds while the well's rate has its sign in `senses`: that of its first rate that is not zero.
     """
 
     values: Array
     by_pressure: Array
     limits: Array | None = None
+    senses: Array | float = 0.0
 
-    def at_limits(self, limited: Array) -> "Controls":
-        """Put a mask of the wells on pressure control, at their limits."""
+    @property
+    def rates(self) -> Array:
+        """The given rates, with zero for the wells on pressure control."""
+        return np.where(self.by_pressure, 0.0, self.values)
+
+    def held(self, states: Array) -> "Controls":
+        """Return the controls of wells that are `AT_RATE`, `AT_LIMIT` or `STOPPED`."""
         limits = self.values if self.limits is None else self.limits
-        return Controls(np.where(limited, limits, self.values), self.by_pressure | limited)
+        values = np.choose(states, [self.values, limits, 0.0])
+        return Controls(values, self.by_pressure | (states == AT_LIMIT))
 
     @classmethod
     def of(
@@ -66,8 +77,8 @@ class Controls:
                 at = names.index(name)
                 values[at] = require_number(f"{kind}['{name}']", value)
                 by_pressure[at] = kind == "pressures"
-        # A limit holds while the well's rate has the sign that it was made for.
+        senses = np.sign([well.rate or 0.0 for well in wells]) if base is None else base.senses
+        senses = np.where((senses == 0) & ~by_pressure, np.sign(values), senses)
         limits = np.array([well.pressure_limit for well in wells], dtype=float)
-        own_rates = np.array([well.rate or 0.0 for well in wells])
-        limits[by_pressure | (values * own_rates <= 0)] = np.nan
-        return cls(values, by_pressure, None if np.isnan(limits).all() else limits)
+        limits[by_pressure | (values * senses <= 0)] = np.nan
+        return cls(values, by_pressure, None if np.isnan(limits).all() else limits, senses)

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, place
-from felod_dolfinx.wells.controls import Controls
+from felod_dolfinx.wells.controls import AT_LIMIT, AT_RATE, STOPPED, Controls
 from felod_dolfinx.wells.segments import SKIN_REMEDY, WellResult, Wells
 
 _KEPT_INVERSES = 16
@@ -97,22 +97,26 @@ class Vessels:
         vessels = np.flatnonzero(free)
         return self._of_wells[:, None] == vessels, self._of_compartments[:, None] == vessels
 
-    def relieving(self, controls: Controls, inflows: Array, limited: Array | bool = False) -> Array:
+    def relieving(self, controls: Controls, inflows: Array, states: Array | None = None) -> Array:
         """Return the mask of the wells whose limit would stop a closed vessel from filling."""
         if controls.limits is None or self.count == 0:
             return np.zeros(len(controls.values), dtype=bool)
-        excess = np.bincount(self._of_wells, controls.values, self._count_of_vessels)
+        states = np.full(len(controls.values), AT_RATE) if states is None else states
+        held = controls.held(states)
+        excess = np.bincount(self._of_wells, held.values, self._count_of_vessels)
         excess += np.bincount(self._of_compartments, inflows, self._count_of_vessels)
-        excess[np.abs(excess) <= 1e-9 * np.abs(controls.values).sum()] = 0.0
-        excess[self._of_wells[controls.by_pressure | limited]] = excess[self._open] = 0.0
-        return ~np.isnan(controls.limits) & (excess[self._of_wells] * controls.values > 0)
+        excess[np.abs(excess) <= 1e-9 * np.abs(controls.rates).sum()] = 0.0
+        excess[self._of_wells[held.by_pressure]] = excess[self._open] = 0.0
+        # A well at its rate can only flow less, and a stopped one only more.
+        lessens = np.where(states == STOPPED, -controls.values, controls.values)
+        return ~np.isnan(controls.limits) & (excess[self._of_wells] * lessens > 0)
 
     def require_balance(self, controls: Controls, inflows: Array, scales: Array) -> None:
         """Refuse rates that, with the compartments' other inflows, would fill a closed vessel."""
         excess, scale = (
             np.bincount(self._of_wells, rates, self._count_of_vessels)
             + np.bincount(self._of_compartments, others, self._count_of_vessels)
-            for rates, others in ((controls.values, inflows), (np.abs(controls.values), scales))
+            for rates, others in ((controls.values, inflows), (np.abs(controls.rates), scales))
         )
         excess[self._of_wells[controls.by_pressure]] = excess[self._open] = 0.0
         excess[self._of_wells[self.relieving(controls, inflows)]] = 0.0
@@ -221,26 +225,31 @@ class Coupling:
     def flow(self, controls: Controls, base: Array, inflows: Array | None = None) -> Flow:
         """Solve for the controls, the samples with no well flowing, and the other inflows.
 
-        Wells that pass their limit, or their rate at the limit, change their control one at a
-        time. That is Murty's rule for a complementarity problem, which ends.
+        A well with a limit flows at its rate, or at its limit, or is stopped where even the
+        pressure at rest is past the limit. Wells in the wrong state change it one at a time. That
+        is Murty's rule for a complementarity problem, which ends.
         """
         if controls.limits is None:
             return self._flow(controls, base, inflows)
-        limited, signs = np.zeros(len(controls.values), dtype=bool), np.sign(controls.values)
-        for _ in range(100 + 10 * len(limited) ** 2):
+        states, signs = np.full(len(controls.values), AT_RATE), np.sign(controls.values)
+        slack = 1e-10 * np.abs(controls.rates).max()
+        for _ in range(100 + 20 * len(states) ** 2):
             if inflows is not None:
-                limited |= self._vessels.relieving(controls, inflows, limited)
-            flow = self._flow(controls.at_limits(limited), base, inflows)
-            rates = np.bincount(self._wells.well_of, flow.rates, len(limited))
-            too_fast = signs * (rates - controls.values) > 1e-10 * np.abs(controls.values).max(
-                where=~controls.by_pressure, initial=0.0
-            )
-            past_limit = (
-                signs * (flow.pressures - controls.limits) > 1e-12 * np.abs(flow.pressures).max()
-            )
-            if not (wrong := np.where(limited, too_fast, past_limit)).any():
+                states[self._vessels.relieving(controls, inflows, states)] = AT_LIMIT
+                if (states == STOPPED).any():
+                    self._vessels.require_balance(controls.held(states), inflows, np.abs(inflows))
+            flow = self._flow(controls.held(states), base, inflows)
+            rates = signs * np.bincount(self._wells.well_of, flow.rates, len(states))
+            past_limit = signs * (flow.pressures - controls.limits)
+            noise = 1e-12 * np.abs(flow.pressures).max()
+            due = states.copy()
+            due[(states == AT_RATE) & (past_limit > noise)] = AT_LIMIT
+            due[(states == STOPPED) & (past_limit < -noise)] = AT_LIMIT
+            due[(states == AT_LIMIT) & (rates > np.abs(controls.values) + slack)] = AT_RATE
+            due[(states == AT_LIMIT) & (rates < -slack - noise / self._unit)] = STOPPED
+            if not (wrong := due != states).any():
                 return flow
-            limited[wrong.argmax()] ^= True
+            states[wrong.argmax()] = due[wrong.argmax()]
         raise SolverError("The wells' controls did not settle. Remove a pressure_limit.")
 
     def _flow(self, controls: Controls, base: Array, inflows: Array | None) -> Flow:

@@ -1,11 +1,27 @@
 """The wells' near fields in time, as the time steps see them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.wells.segments import Wells
+
+
+class WellState(NamedTuple):
+    """What a field lacks of the state: the wells' singular parts.
+
+    Attributes:
+        segments: The well's name for each segment.
+        rates: The segments' present rates.
+        memory: That of the `NearFields`, with the `decay` of its columns; None in a steady state.
+    """
+
+    segments: tuple[str, ...]
+    rates: Array
+    memory: Array | None = None
+    decay: Array = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,7 @@ class Observer:
     def matrix(self, step: float) -> Array:
         """Return the near fields at the end of a step, per unit rate during it."""
         result = self.steady.copy()
-        result[self.entries] -= self.weights @ np.exp(-self.decay * step)
+        np.subtract.at(result, self.entries, self.weights @ np.exp(-self.decay * step))
         return result
 
     def remembered(self, memory: Array, step: float) -> Array:
@@ -58,9 +74,15 @@ class NearFields:
         """Return their present values at points."""
         return np.zeros(len(points))
 
-    def at_rest(self) -> Array:
-        """Return the memory of wells that have not flowed."""
-        return np.zeros((len(self._wells.well_of), len(self._decay)))
+    def state(self, rates: Array, memory: Array) -> WellState:
+        """Return the singular parts, for another run to start from."""
+        return WellState(self._wells.segment_names, rates, memory, self._decay)
+
+    def memory_of(self, state: WellState) -> Array:
+        """Return the memory that holds a state. Another capacity has other wave numbers."""
+        if state.memory is None or state.memory.size == 0:
+            return np.outer(state.rates, np.ones(len(self._decay)))
+        return np.array([np.interp(self._decay, state.decay, row) for row in state.memory])
 
     def advanced(self, memory: Array, rates: Array, step: float) -> Array:
         """Return the memory after a step."""

@@ -80,6 +80,11 @@ class Wells:
         self.resistances = np.zeros((count, count))
         self.outside = np.zeros(count, dtype=bool)
 
+    @property
+    def segment_names(self) -> tuple[str, ...]:
+        """The well's name for each segment."""
+        return tuple(self.listed[well].name for well in self.well_of)
+
     def near_field(self, points: Array) -> Array:
         """Return what a unit rate at each segment adds to u at points: its singular part."""
         return np.zeros((len(points), len(self.well_of)))

@@ -11,6 +11,7 @@ import scipy.sparse
 from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.construct import cellwise_function
+from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.view import Datasets, OutputMesh, UserField, View
 from felod_dolfinx.problem.functions import cells_at
 from felod_dolfinx.runtime.arrays import Array, Sparse
@@ -86,7 +87,7 @@ class FormView(View):
         copies = values[partition.dof_of]
         return np.bincount(partition.cell_of, copies * (operator.local @ copies), len(partition))
 
-    def energies(self, error: Array, solution: Array) -> Array:
+    def energies(self, error: Array, solution: Array, data: Data) -> Array:
         """Return the shares of a(u, u). With jump terms one may be negative."""
         shares = [self._by_coarse_cell(self.model.stiffness, each) for each in (error, solution)]
         return total(self.model.comm, shares)

@@ -66,7 +66,7 @@ def balanced_flux(
     balances every cell. That takes one solve with an unknown for each. Collective.
     """
     problem, mesh = system.problem, system.mesh
-    problem.require_plain("The Darcy flux")
+    problem.require_plain("The Darcy flux", takes_cut_facets=True)
     owned, dim = mesh.cell_index.owned, mesh.dim
     space = dolfinx.fem.functionspace(mesh.fine, ("RT", 1))
     unit, facets = _outflow_per_unknown(mesh, space), space.dofmap.list[:owned]
@@ -89,10 +89,14 @@ def balanced_flux(
     resistance = 1 / np.einsum("cid,cid->ci", conormals, slopes)
     sign, conductance = np.sign(unit), 1 / both_sides(resistance)[facets]
     outflow = sign * conductance * both_sides(sign * resistance * one_sided)[facets]
+    prescribed, is_given = np.zeros(outflow.shape), np.zeros(outflow.shape, dtype=bool)
     for given in cast(BoundaryData, data.boundary).given.values():
         if isinstance(given, FacetOutflows):
-            outflow[given.cells, given.facets] = given.through(problem.active)
-            conductance[given.cells, given.facets] = 0.0
+            prescribed[given.cells, given.facets] += given.through(problem.active)
+            is_given[given.cells, given.facets] = True
+    for fixing in problem.exchanges:
+        is_given[fixing.cells, fixing.facets] = False
+    outflow[is_given], conductance[is_given] = prescribed[is_given], 0.0
     if problem.active is not None:  # a wall is closed, and the cells behind it have no equation
         is_open = both_sides(~problem.active[:owned, None] * 1.0)[facets] == 0
         outflow, conductance = outflow * is_open, conductance * is_open

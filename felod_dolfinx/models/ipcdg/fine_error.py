@@ -12,7 +12,7 @@ import numpy as np
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.data import Data
-from felod_dolfinx.models.ipcdg.loads import BoundaryData
+from felod_dolfinx.models.ipcdg.loads import BoundaryData, exchange_weights
 from felod_dolfinx.problem.boundary_values import FacetOutflows, NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, label_rows
@@ -87,11 +87,10 @@ def flux_jump_error(system: "FineSystem", values: Array, data: Data, rates: Arra
         energy += np.einsum("ci,ci->", own, outflows[part]) / dim
     # An infinite conductance leaves a cell's facets out: where the flux is meant to jump.
     conductances[_near_wells(system)] = np.inf
-    for exchange in problem.exchanges:
-        conductances[exchange.cells if exchange.on_facets else []] = np.inf
-        energy += (
-            exchange.weights * (values[exchange.cells] - exchange.levels[:, None]) ** 2
-        ).sum()
+    for exchange in cast(BoundaryData, data.boundary).exchanges:
+        conductances[exchange.cells if exchange.is_thin else []] = np.inf
+        drops = values[exchange.cells] - exchange.levels
+        energy += (exchange_weights(problem, exchange) * drops**2).sum()
     for name in (part.name for part in problem.parts if part.is_inner):
         if isinstance(given := conditions[name], NodalValues):
             conductances[np.isin(mesh.cells[:owned], given.dofs).sum(axis=1) >= dim] = np.inf

@@ -1,6 +1,7 @@
 """Sources and boundary data as vectors on the local unknowns."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numba
@@ -42,9 +43,12 @@ class BoundaryData(Boundary):
     """The boundary data of P1, with the values that it was made from."""
 
     given: BoundaryValues = dataclasses.field(default_factory=dict)
+    exchanges: Sequence[Exchange] = ()
 
 
-def boundary_data(problem: DiffusionProblem, given: BoundaryValues) -> BoundaryData:
+def boundary_data(
+    problem: DiffusionProblem, given: BoundaryValues, exchanges: Sequence[Exchange]
+) -> BoundaryData:
     """Put the values of a problem's conditions, and its exchanges, on the unknowns. Collective."""
     mesh, parts = problem.mesh, []
     for name, data in given.items():
@@ -55,20 +59,44 @@ def boundary_data(problem: DiffusionProblem, given: BoundaryValues) -> BoundaryD
         weights = problem.pinches.nodal_weights(data.cells, weights)
         inflows = -data.through(problem.active)[:, None] * weights
         parts.append(Part(name, mesh.cells[data.cells].ravel(), inflows=inflows.ravel()))
-    for each in problem.exchanges:
+    exchanges = _agreeing(problem, given, exchanges)
+    for each in exchanges:
         dofs, weights = mesh.cells[each.cells].ravel(), exchange_weights(problem, each)
-        inflows = weights * each.levels[:, None]
+        inflows = weights * each.levels
         parts.append(Part(each.name, dofs, inflows=inflows.ravel(), conductances=weights.ravel()))
     boundary = BoundaryData.of(mesh.dofs, parts)
     # The datum is the exchanges' mean level.
-    inflow = -sum(boundary.outflows[each.name] for each in problem.exchanges)
-    datum = inflow / (float(total(mesh.comm, boundary.conductances.sum())) or 1.0)
-    return dataclasses.replace(boundary, datum=datum, given=given)
+    inflow = 0.0 if boundary.levels is None else boundary.levels.sum()
+    inflow, conductance = total(mesh.comm, [inflow, boundary.conductances.sum()])
+    datum = float(inflow / (conductance or 1.0))
+    return dataclasses.replace(boundary, datum=datum, given=given, exchanges=exchanges)
+
+
+def _agreeing(
+    problem: DiffusionProblem, given: BoundaryValues, exchanges: Sequence[Exchange]
+) -> Sequence[Exchange]:
+    """Give one value to each node where stiff exchanges meet each other, or fixed values."""
+    if all(each.sites is not None for each in exchanges):
+        return exchanges
+    mesh = problem.mesh
+    tied, fixed = np.zeros((2, mesh.dofs.size, 2))
+    for each in (each for each in exchanges if each.sites is None):
+        weights = exchange_weights(problem, each)
+        np.add.at(tied, mesh.cells[each.cells], np.stack([weights * each.levels, weights], axis=-1))
+    for data in (data for data in given.values() if isinstance(data, NodalValues)):
+        np.add.at(fixed, data.dofs, np.column_stack([data.values, np.ones(len(data.dofs))]))
+    sums = np.where(fixed[:, 1:] > 0, fixed, mesh.dofs.with_ghosts(mesh.dofs.summed(tied)))
+    levels = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], 1.0)
+    return [
+        dataclasses.replace(e, levels=levels[mesh.cells[e.cells]]) if e.sites is None else e
+        for e in exchanges
+    ]
 
 
 def exchange_weights(problem: DiffusionProblem, exchange: Exchange) -> Array:
     """Return an exchange's conductances, with none in inactive cells or at the nodes they pinch."""
+    weights = exchange.weights_in(problem.coefficient_values, problem.mesh.dim)
     if problem.active is None:
-        return exchange.weights
-    weights = exchange.weights * problem.active[exchange.cells, None]
+        return weights
+    weights = weights * problem.active[exchange.cells, None]
     return np.maximum(problem.pinches.nodal_weights(exchange.cells, weights), 0.0)

@@ -3,13 +3,15 @@
 import abc
 import copy
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Self, cast
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import scipy.sparse
+import ufl
 
 from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.ksp import largest_in_groups
@@ -20,7 +22,6 @@ from felod_dolfinx.models.form import matrices
 from felod_dolfinx.models.interface import (
     BilinearForm,
     FineModel,
-    InTime,
     Storage,
     require_positive_capacity,
 )
@@ -35,15 +36,16 @@ from felod_dolfinx.models.ipcdg.view import DiffusionView
 from felod_dolfinx.models.ipcdg.wells.delay import DelayedNearField
 from felod_dolfinx.models.ipcdg.wells.model import WELL_MODELS, WellModel
 from felod_dolfinx.models.null_space import FloatingCompartments
-from felod_dolfinx.problem.boundary import Conductance
-from felod_dolfinx.problem.boundary_values import sample_part
+from felod_dolfinx.problem.boundary import FixedFlux
 from felod_dolfinx.problem.coefficient import INACTIVE_FRACTION, as_tensors, typical_tensor
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.problem.initial import with_jumps_averaged
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import scalar_at, scalar_on_cells
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.jit import compile_forms
+from felod_dolfinx.runtime.parallel import total
 
 #: What keeps the matrix regular: of an inactive cell's A in a sealed system, and across pinches.
 _NOTHING, _ROUND_OFF = 1e-22, 1e-14
@@ -83,15 +85,19 @@ class FineSystem(FineModel):
         self.inside = mesh.inside
         self.inner_names = problem.inner_names
         self.boundary_names = [p.name for p in problem.parts if p.name not in self.inner_names]
+        self.flux_names = [p.name for p in problem.parts if isinstance(p.condition, FixedFlux)]
         self.leaks = problem.compartments.is_split
         self.coefficient = _pinched(problem, problem.coefficient_values)
         self.well_model = require_choice("well_model", well_model, WELL_MODELS)
-        if previous is not None and previous.problem.active is problem.active:
+        depends_on_rock = any(each.kinks is not None for each in problem.exchanges)
+        if (
+            previous is not None
+            and previous.problem.active is problem.active
+            and not depends_on_rock
+        ):
             self.data = previous.data
         else:
-            self.data = self._data(
-                problem.source_values, boundary_data(problem, problem.boundary_values)
-            )
+            self.data = self._data(problem.source_values, self.boundary_with({}))
         self.fixed = self.data.boundary.fixed
         self.null_space = self.compartments = FloatingCompartments(
             mesh.dofs,
@@ -132,26 +138,22 @@ class FineSystem(FineModel):
         """Return the problem's data with another source."""
         return self._data(self.problem.sample_source(source), self.data.boundary)
 
-    def _boundary_in_time(self, parts: Mapping[str, InTime]) -> Callable[[float, float], Boundary]:
-        problem, known = self.problem, {part.name: part for part in self.problem.parts}
-        varying = [(known[require_choice("boundary", name, known)], f) for name, f in parts.items()]
-        if any(
-            isinstance(p.condition, Conductance) or p.name in self.inner_names for p, _ in varying
-        ):
-            raise InputError("A level, or a value in inner cells, cannot vary in time.")
-
-        def boundary_at(middle: float, end: float) -> Boundary:
-            given = dict(problem.boundary_values)
-            for part, function in varying:
-                time = end if part.is_fixed else middle
-                given[part.name] = sample_part(self.mesh, part, lambda x: function(x, time))  # noqa: B023
-            return boundary_data(problem, given)
-
-        return boundary_at if varying else super()._boundary_in_time(parts)
+    def boundary_with(self, fields: Mapping[str, FieldLike]) -> Boundary:
+        """Return the boundary data with other values, fluxes or levels, by name."""
+        return boundary_data(self.problem, *self.problem.conditions_with(fields))
 
     def initial_values(self, initial: FieldLike) -> Array:
-        """Sample a number, a function of x or a Function at the unknowns."""
-        return scalar_at(self.mesh, initial, self.mesh.x, "initial value")
+        """Sample a field at the unknowns. A Function of the mesh's own space keeps its jumps."""
+        mesh = self.mesh
+        if isinstance(initial, dolfinx.fem.Function) and initial.function_space is mesh.space:
+            if total(self.comm, not np.isfinite(initial.x.array).all()):
+                raise InputError("The initial value is not finite everywhere. Correct it.")
+            return mesh.dofs.with_ghosts(initial.x.array[: mesh.dofs.owned])
+        values = scalar_at(mesh, initial, mesh.x, "initial value", self.active_dofs)
+        if not callable(initial) or isinstance(initial, ufl.core.expr.Expr):
+            return values
+        at = functools.partial(scalar_at, mesh, initial, name="initial value")
+        return with_jumps_averaged(self.problem, values, at)
 
     def coarse_springs(self, diagonal: Array) -> Array:
         """Return the largest coarse function of a closed domain. Walls leak, so one is enough."""

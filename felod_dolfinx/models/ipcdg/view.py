@@ -19,7 +19,9 @@ from felod_dolfinx.mesh.locate import probe_matrix
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.ipcdg.darcy import balanced_flux, cell_velocities
 from felod_dolfinx.models.ipcdg.fine_error import flux_jump_error
-from felod_dolfinx.models.view import Datasets, Flux, OutputMesh, UserField, View
+from felod_dolfinx.models.view import Datasets, Features, Flux, OutputMesh, UserField, View
+from felod_dolfinx.problem.boundary import lines_of
+from felod_dolfinx.problem.boundary_values import NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, warn
@@ -101,7 +103,7 @@ class DiffusionView(View):
                 "penalty."
             )
 
-    def energies(self, error: Array, solution: Array) -> Array:
+    def energies(self, error: Array, solution: Array, data: Data) -> Array:
         """Return ∫ A∇u·∇u over the active cells, which is (2.10) with no jump term."""
         mesh, found = self._mesh, np.empty((2, self._owned))
         for start in range(0, self._owned, _CHUNK):
@@ -126,6 +128,34 @@ class DiffusionView(View):
     def coarse_field(self, values: Array) -> dolfinx.fem.Function:
         """Return a Function on the mesh that the user gave."""
         return cellwise_function(self._mesh.topology.source, values[self._mesh.topology.from_local])
+
+    @property
+    def downwards(self) -> bool:  # type: ignore[override]
+        """Whether z is a depth."""
+        return self._problem.has_depth
+
+    def features(self) -> Features:
+        """Return the inner terms, and the conditions on inner facets."""
+        mesh, problem = self._mesh, self._problem
+        lines = lines_of(problem.inner, mesh.dim)
+        regions = {
+            e.name: e.cells for e in problem.exchanges if e.name in set(problem.inner) - set(lines)
+        }
+        for part in (part for part in problem.parts if part.is_inner):
+            if part.name in problem.inner:
+                held = cast(NodalValues, problem.boundary_values[part.name]).dofs
+                regions[part.name] = np.flatnonzero(
+                    np.isin(mesh.cells[: self._owned], held).all(axis=1)
+                )
+                continue
+            cells, opposite, _, _ = part.fine_facets(mesh)
+            if mesh.dim == 3:
+                regions[part.name] = cells
+            else:
+                lines[part.name] = np.concatenate(
+                    mesh.comm.allgather(mesh.x[mesh.facet_dofs(cells, opposite)])
+                )
+        return Features(regions, lines)
 
     def output(self) -> OutputMesh:
         """Return the fine cells. Their points are the unknowns, so a jump across Γ shows."""

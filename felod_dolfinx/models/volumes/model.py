@@ -1,7 +1,8 @@
 """A network, spread over the ranks, as a fine model."""
 
 import functools
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -16,17 +17,19 @@ from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, Data, Part
 from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
 from felod_dolfinx.models.null_space import FloatingCompartments
+from felod_dolfinx.models.volumes.conditions import levels_at
+from felod_dolfinx.models.volumes.near_field import DelayedProbes
 from felod_dolfinx.models.volumes.network import Term
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
-from felod_dolfinx.models.volumes.view import VolumeView
+from felod_dolfinx.models.volumes.view import NetworkBoundary, VolumeView
 from felod_dolfinx.problem.compartments import Compartments
+from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
-from felod_dolfinx.runtime.exceptions import require_choice
+from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import owners_of, total
-from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
 
 #: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
@@ -47,6 +50,7 @@ class VolumeModel(AlgebraicModel):
 
     name = "finite volumes"
     matrix_name = "coefficient_or_well_or_conductance"
+    field_types = (np.ndarray, Grid)
     problem: VolumeProblem
     compartments: FloatingCompartments
 
@@ -76,25 +80,36 @@ class VolumeModel(AlgebraicModel):
         volumes = functools.partial(self.load_of, network.volumes)
         self.null_space = self.compartments = FloatingCompartments(dofs, parts, volumes)
 
-        boundary = Boundary.of(dofs, [self._part(term) for term in network.terms])
+        boundary = self._boundary(network.terms)
         self.data = Data.of(
             comm, self.load_of(network.source) if network.source.any() else None, boundary
         )
         self.fixed = boundary.fixed
-        self.boundary_names = [term.name for term in network.terms if term.sides is not None]
-        self.inner_names = [term.name for term in network.terms if term.sides is None]
+        self.boundary_names = []
+        if (conditions := problem.conditions) is not None:
+            self.boundary_names = list(dict.fromkeys(conditions.boundary_names))
+            self.inner_names, self.flux_names = conditions.inner_names, conditions.flux_names
 
         self.fine_boxes = np.empty(0, dtype=int)
         self.inside = np.zeros(1, dtype=bool)
         if coarse is not None:
             self._lay_out(fine_region)
 
+    def _boundary(self, terms: Sequence[Term]) -> NetworkBoundary:
+        parts = [self._part(term) for term in terms]
+        return replace(NetworkBoundary.of(self.dofs, parts), terms=terms)
+
+    def boundary_with(self, fields: Mapping[str, FieldLike]) -> Boundary:
+        """Return the boundary data with other values, fluxes or levels, by name."""
+        return self._boundary(self.problem.terms_with(fields))
+
     def _part(self, term: Term) -> Part:
         if term.conductances is None:
-            at = np.flatnonzero(self.network.summed(term, 1.0)[self._numbers])
-            return Part(
-                term.name, at, values=self.network.summed(term, term.levels)[self._numbers[at]]
+            counts, sums = (
+                self.values_of(self.network.summed(term, v)) for v in (1.0, term.levels)
             )
+            at = np.flatnonzero(counts)
+            return Part(term.name, at, values=sums[at] / counts[at])
         rows = self.network.node_of[term.cells] - self.dofs.first
         own = (rows >= 0) & (rows < self.dofs.owned)
         inflows = (term.conductances * term.levels + term.inflows)[own]
@@ -205,16 +220,41 @@ class VolumeModel(AlgebraicModel):
         capacities = network.on_nodes(self.problem.on_cells(capacity, name))
         require_positive_capacity(capacities[: len(network.cells)].min(), name)
         mass = self._operator(capacities * network.volumes, linked=False)
-        return Storage(mass, lambda: NearFields(self.wells))
+        problem = self.problem
+        return Storage(
+            mass,
+            lambda: DelayedProbes(
+                self.wells, problem.probes_at, network, problem.diagonal_values(), capacities
+            ),
+        )
 
     @property
     def nodes(self) -> Array:
         """The midpoints of the cells, and a point of each bore."""
         return self.values_of(self.network.x)
 
+    def at_well(self, well: int) -> Array:
+        """Return the mask of a bore and its cells among the local unknowns."""
+        nodes = self.network.node_of[self.network.bores[well].cells]
+        return np.isin(self._numbers, np.append(nodes, len(self.network.cells) + well))
+
+    def with_bores(self, values: Array, rates: Array) -> Array:
+        """Give each bore the pressure p for which Σ index · (p - u) is its rate."""
+        network, whole = self.network, self.view.hold(values)
+        for well, (bore, rate) in enumerate(zip(network.bores, rates, strict=True)):
+            weighted = bore.indices @ whole[network.node_of[bore.cells]]
+            whole[len(network.cells) + well] = (weighted + rate) / bore.indices.sum()
+        return self.values_of(whole)
+
     def initial_values(self, initial: FieldLike) -> Array:
-        """Sample a field in the cells."""
-        return self.values_of(self.view.held_of(self.problem.on_cells(initial, "initial value")))
+        """Sample a field in the cells, or take an array that is indexed as the grid."""
+        if not isinstance(initial, np.ndarray):
+            return self.values_of(
+                levels_at(initial, self.network.x, self.problem.bounds, "initial value")
+            )
+        if not np.isfinite(held := self.view.held_of(initial)).all():
+            raise InputError("The initial value is not finite in every active cell. Correct it.")
+        return self.values_of(held)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ The nodes are the active cells, and after them the wells' bores. At each node i,
 """
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,7 +26,9 @@ class Term:
         conductances: c, or None if u is fixed at the level.
         levels: The levels.
         inflows: The given inflows.
-        sides: On the boundary, the side of each cell's face, in the order of xmin … zmax.
+        sides: On faces, the side of each cell's face, in the order of xmin … zmax.
+        shares: The share of each such face that it has.
+        rows: If it has been spread over both sides of faces, each entry's row before that.
     """
 
     name: str
@@ -35,6 +37,51 @@ class Term:
     levels: Array | float = 0.0
     inflows: Array | float = 0.0
     sides: Array | None = None
+    shares: Array | float = 1.0
+    rows: Array | slice = field(default_factory=lambda: slice(None))
+
+    def with_values(self, values: Mapping[str, Array]) -> "Term":
+        """Return it with other "levels" or "inflows", given for the rows before any spreading."""
+        return replace(self, **{name: each[self.rows] for name, each in values.items()})  # type: ignore[arg-type]
+
+
+def behind_faces(term: Term, half: Array, open_shares: Array) -> Term:
+    """Move a term from faces to the centres of the cells on their two sides.
+
+    A face has the conductances c to the level, and t₁ and t₂ to the centres. Taking its own value
+    out leaves c tᵢ / (c + t₁ + t₂) at each centre, and (t₁ + t₂) / (c + t₁ + t₂) of the link.
+
+    Args:
+        term: The term.
+        half: Each cell's conductance to its faces along each axis.
+        open_shares: What is left of the link from each cell to the next. It is lowered here.
+    """
+    if term.sides is None or term.conductances is None or not term.conductances.any():
+        return term
+    shape, (axes, ends), rows = (
+        half.shape[:-1],
+        np.divmod(term.sides, 2),
+        np.arange(len(term.cells)),
+    )
+    at = np.array(np.unravel_index(term.cells, shape))
+    beyond = at.copy()
+    beyond[axes, rows] += 2 * ends - 1
+    is_inner = (beyond[axes, rows] >= 0) & (beyond[axes, rows] < np.take(shape, axes))
+    others = np.ravel_multi_index(tuple(beyond), shape, mode="clip")
+    own, other = (term.shares * half.reshape(-1, len(shape))[c, axes] for c in (term.cells, others))
+    other *= is_inner
+    with np.errstate(all="ignore"):
+        taken = np.nan_to_num(1 / (1 + (own + other) / term.conductances))  # c / (c + t₁ + t₂)
+    both = np.flatnonzero(other)
+    lower = np.minimum(term.cells, others)[both], axes[both]
+    np.subtract.at(open_shares.reshape(-1, len(shape)), lower, (term.shares * taken)[both])
+    return replace(
+        term,
+        cells=np.append(term.cells, others[both]),
+        conductances=np.append(taken * own, (taken * other)[both]),
+        sides=np.append(term.sides, term.sides[both] ^ 1),
+        rows=np.append(rows, both),
+    ).with_values({"levels": np.asarray(term.levels)})
 
 
 @dataclass(frozen=True)
@@ -46,12 +93,16 @@ class Bore:
         cells: The flat indices of the cells.
         indices: Its index in each.
         along: Where it enters and leaves each, as distances from its first end.
+        ends: Its two ends, if it has a path. A deck's well has none.
+        leakages: The conductance per volume that it feels in each cell, if it has a path.
     """
 
     well: Well
     cells: Array
     indices: Array
     along: Array
+    ends: Array | None = None
+    leakages: Array | None = None
 
 
 def peaceman_index(
@@ -220,16 +271,19 @@ class Network:
         nodes = self.node_of[term.cells]
         return (values[nodes] - term.levels) * (nodes >= 0)  # type: ignore[no-any-return]
 
-    def exchange_losses(self, values: Array) -> Array:
+    def exchange_losses(self, values: Array, terms: Sequence[Term]) -> Array:
         """Return Σ c (u - level)² over the terms at each node."""
         losses = np.zeros(self.size)
-        for term in self.terms:
+        for term in terms:
             if term.conductances is not None:
                 losses += self.summed(term, term.conductances * self._drops(term, values) ** 2)
         return losses
 
-    def face_flows(self, values: Array) -> tuple[Array, ...]:
-        """Return for each axis the flow along it through every face of the grid."""
+    def face_flows(self, values: Array, terms: Sequence[Term]) -> tuple[Array, ...]:
+        """Return for each axis the flow along it through every face of the grid.
+
+        Where a river lies on a face, that is the mean of the flows on its two sides.
+        """
         units, between = np.eye(len(self.shape), dtype=int), ~self.is_to_well
         pairs = self.pairs[between]
         first, second = (np.array(np.unravel_index(self.cells[end], self.shape)) for end in pairs.T)
@@ -238,7 +292,7 @@ class Network:
         for axis, flow in enumerate(flows):
             along = second[axis] > first[axis]
             flow[tuple(second[:, along])] = through[along]
-        for term in self.terms:
+        for term in terms:
             if term.sides is None or term.conductances is None:
                 continue
             outflows = term.conductances * self._drops(term, values) - term.inflows
@@ -246,5 +300,6 @@ class Network:
             for side in np.unique(term.sides):
                 (axis, end), on_side = divmod(side, 2), term.sides == side
                 faces = places[:, on_side] + end * units[axis][:, None]
-                flows[axis][tuple(faces)] = outflows[on_side] * (1 if end else -1)
+                share = np.where(faces[axis] % self.shape[axis], 0.5, 1.0)
+                np.add.at(flows[axis], tuple(faces), share * outflows[on_side] * (2 * end - 1))
         return flows

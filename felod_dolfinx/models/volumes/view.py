@@ -1,17 +1,29 @@
 """Finite volume functions as users see them. Every rank holds one at all nodes."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import basix
 import numpy as np
+import scipy.sparse
 
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.data import Boundary, Data, Load
 from felod_dolfinx.models.space import FineSpace
-from felod_dolfinx.models.view import Datasets, FaceFlux, Flux, OutputMesh, UserField, View
+from felod_dolfinx.models.view import (
+    Datasets,
+    FaceFlux,
+    Features,
+    Flux,
+    OutputMesh,
+    UserField,
+    View,
+)
+from felod_dolfinx.models.volumes.network import Term
+from felod_dolfinx.problem.boundary import lines_of
+from felod_dolfinx.problem.grid import has_depth
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -19,6 +31,13 @@ from felod_dolfinx.wells.segments import Inflow, WellResult
 
 if TYPE_CHECKING:
     from felod_dolfinx.models.volumes.model import VolumeModel
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkBoundary(Boundary):
+    """The boundary data of finite volumes, with the terms that it was made from."""
+
+    terms: Sequence[Term] = ()
 
 
 @dataclass(frozen=True)
@@ -53,8 +72,14 @@ class VolumeView(View):
         self._network = model.network
         #: Rank 0 writes and draws all cells.
         self._own = slice(len(model.network.cells) * (model.comm.rank == 0))
-        if problem.units is not None:
-            self.title = f"pressure, {problem.units['pressure']}"
+        self.downwards = problem.units is not None or has_depth(problem.coefficient)
+        if (units := problem.units) is not None:
+            self.title = "pressure"
+            self.units = {"head": units["pressure"], "rate": units["rate"], "time": "day"}
+            self.units |= {
+                "length": "m" if units["pressure"] == "bar" else "ft",
+                "coefficient": "mD",
+            }
 
     def hold(self, values: Array) -> Array:
         """Gather the values at all nodes."""
@@ -74,12 +99,14 @@ class VolumeView(View):
         return field.ravel()[network.cell_of]
 
     def probes(self, points: Array) -> Sparse:
-        """Return the sparse columns that take the value in the cell at each point."""
-        return self.model.dofs.unit_loads(self._problem.nodes_at(points))
+        """Return the sparse columns that take the value at each point."""
+        matrix = self._problem.probes_at(points).matrix
+        used = np.unique(matrix.indices)
+        return scipy.sparse.csc_array(self.model.dofs.unit_loads(used) @ matrix[:, used].T)
 
     def at(self, held: Array, points: Array) -> Array:
-        """Return the value in the cell at each point."""
-        return held[self._problem.nodes_at(points)]
+        """Return the value at each point: that of its cell, corrected near a well."""
+        return self._problem.probes_at(points).matrix @ held  # type: ignore[no-any-return]
 
     def inflow(self, held: Callable[[], Array], well: int, rates: Array) -> CellInflow:
         """Return a well's rate into each of its cells."""
@@ -113,10 +140,13 @@ class VolumeView(View):
         partition = self.model.decomposition.partition
         return self.hold(partition.cell_of[partition.copies[1][:, 0]]).astype(int)
 
-    def energies(self, error: Array, solution: Array) -> Array:
+    def energies(self, error: Array, solution: Array, data: Data) -> Array:
         """Return Σ conductance · drop². The solution drops to the levels, as no datum counts."""
         network, count = self._network, len(self.model.inside)
-        at_nodes = [network.diagonal * error**2, network.exchange_losses(solution)]
+        at_nodes = [
+            network.diagonal * error**2,
+            network.exchange_losses(solution, cast(NetworkBoundary, data.boundary).terms),
+        ]
         for row, values in zip(at_nodes, (error, solution), strict=True):
             losses = network.links * np.subtract(*values[network.pairs.T]) ** 2
             row += np.bincount(network.pairs[:, 0], losses, network.size)
@@ -131,6 +161,30 @@ class VolumeView(View):
     def coarse_field(self, values: Array) -> Array:
         """Return an array on the grid."""
         return self._network.on_grid(values[self._parent])
+
+    def _face_boxes(self, cells: Array, sides: Array) -> Array:
+        """Return the lower and the upper corner of a face of each of some cells."""
+        at = np.array(np.unravel_index(cells, self._network.shape))
+        ends = np.array([at, at + 1])
+        ends[:, sides // 2, np.arange(len(cells))] = (
+            at[sides // 2, np.arange(len(cells))] + sides % 2
+        )
+        return np.stack(
+            [faces[ends[:, a].T] for a, faces in enumerate(self._network.faces)], axis=-1
+        )
+
+    def features(self) -> Features:
+        """Return the inner terms, the conditions on inner faces, and a deck's faults."""
+        network, problem, regions = self._network, self._problem, {}
+        lines = lines_of(problem.inner, problem.dim)
+        for term in (term for term in network.terms if term.name not in lines):
+            if term.sides is not None and problem.dim == 2 and term.name in problem.river_names:
+                lines[term.name] = self._face_boxes(term.cells, term.sides)
+            elif term.sides is None or term.name in problem.river_names:
+                nodes = network.node_of[term.cells]
+                regions[term.name] = nodes[(nodes >= 0) & (nodes < self._own.stop)]
+        faults = {name: self._face_boxes(*faces) for name, faces in problem.faults.items()}
+        return Features(regions, lines, faults)
 
     def output(self) -> OutputMesh:
         """Return the active cells."""
@@ -152,7 +206,6 @@ class VolumeView(View):
             wells={
                 bore.well.name: network.x[network.node_of[bore.cells]] for bore in network.bores
             },
-            downwards=problem.units is not None,
         )
 
     def shown(self, held: Array) -> Array:
@@ -175,7 +228,8 @@ class VolumeView(View):
         model, network = self.model, self._network
         space, values = FineSpace(model, options), model.values_of(held)[:, None]
         residual = Load(rates[:, None], [data]).vectors(model.wells) - space.apply(values)
-        flows = network.face_flows(self.hold((values + space.correction(residual))[:, 0]))
+        balanced = self.hold((values + space.correction(residual))[:, 0])
+        flows = network.face_flows(balanced, cast(NetworkBoundary, data.boundary).terms)
         widths = np.meshgrid(*map(np.diff, network.faces), indexing="ij")
         # Along an axis, it is the mean of two faces' flows over the area: volume / width.
         means = [

@@ -7,7 +7,8 @@ the pressure at the distance ρ is, by wave numbers κ,
 
 where w falls from 1 to 0. This is Theis's solution once t exceeds cρ². The mesh's own pressure is
 about the same at an equivalent distance ρ₀, which the steady near field ln(ρ₀/ρ)/2π tells. Their
-difference is a sum of exponentials in t, each of which a step updates exactly.
+difference is a sum of exponentials in t, each of which a step updates exactly. Leakage λ adds λ/c
+to each rate of decay d, and leaves d / (d + λ/c) of its weight.
 """
 
 from collections.abc import Iterator
@@ -55,6 +56,7 @@ class DelayedNearField(NearFields):
         ]
         low, high = (np.hstack(ends).min(), np.hstack(ends).max()) if ends else (0.0, 0.0)
         self._numbers = np.arange(-high - 6, -low + _WIDEST + 2, _SPACING)
+        self._leaks = any(run.leakage for _, run, _, _ in self._runs())
         self._decay = np.exp(np.minimum(2 * self._numbers, 400))
 
     def _runs(self) -> Iterator[tuple[Completion, Run, Array, float]]:
@@ -69,13 +71,14 @@ class DelayedNearField(NearFields):
                     part.singularity.stretched_radius(part.radius),
                 )
 
-    def _observer(self, steady: Array, places: Array) -> Observer:
+    def _observer(self, steady: Array, sealed: Array, places: Array) -> Observer:
+        """Split near fields among the wave numbers, given also their values with no leakage."""
         ranges = np.zeros((2, *steady.shape))  # ln ρ and ln ρ₀ for each entry
         for part, run, columns, radius in self._runs():
             near = np.log(
                 np.maximum(np.minimum(run.reach.distances(places), run.reach.radius), radius)
             )
-            width = 2 * np.pi * steady[:, columns] @ part.conductances[run.segments]
+            width = 2 * np.pi * sealed[:, columns] @ part.conductances[run.segments]
             width = np.clip(width, -_WIDEST, np.maximum(0.1, np.log(run.reach.across) - near))
             far = near + np.where(np.abs(width) < 0.1, 0.1, width)
             ranges[:, :, columns] = np.array([near, far])[:, :, None] + self._units[columns]
@@ -84,8 +87,32 @@ class DelayedNearField(NearFields):
         widths = np.euler_gamma * (1 - 1 / powers) - np.log(2)  # for Theis's logarithm, late on
         scaled = powers * (self._numbers + widths + ranges[:, *entries, None])
         weights = np.subtract(*np.exp(-np.exp(np.minimum(scaled, 10.0))))
-        weights *= (steady[entries] / weights.sum(axis=1))[:, None]
+        weights *= (sealed[entries] / weights.sum(axis=1))[:, None]
+        for _, run, columns, _ in self._runs():
+            for column in columns if run.leakage else ():
+                own = entries[1] == column
+                weights[own] = weights[own] @ self._hastened(run.leakage, column)
+                # What is left over is the mesh's, and builds up as fast as a cell responds.
+                rate = (run.leakage + 8 / run.reach.across**2) * np.exp(-2 * self._units[column])
+                left = steady[entries][own] - weights[own].sum(axis=1)
+                weights[own] += np.outer(left, self._nearest_decays(np.array([rate])))
+        if self._leaks:  # the wells whose own cells do not leak
+            weights[:, len(self._decay) // 2] += steady[entries] - weights.sum(axis=1)
         return Observer(steady, entries, weights, self._decay)
+
+    def _nearest_decays(self, rates: Array) -> Array:
+        """Return for each rate of decay its shares of the two wave numbers beside it."""
+        places = np.interp(np.log(rates) / 2, self._numbers, np.arange(len(self._numbers)))
+        return np.maximum(0.0, 1 - np.abs(places[:, None] - np.arange(len(self._numbers))))
+
+    def _hastened(self, leakage: float, segment: int) -> Array:
+        """Return the matrix that takes weights with no leakage to those with it."""
+        rates = self._decay + leakage * np.exp(-2 * self._units[segment])
+        return (self._decay / rates)[:, None] * self._nearest_decays(rates)  # type: ignore[no-any-return]
+
+    def _near_fields(self, points: Array) -> tuple[Array, Array]:
+        steady = self._wells.near_field(points)
+        return steady, self._wells.near_field(points, leaky=False) if self._leaks else steady
 
     def at_bores_and(self, points: Array) -> Observer:
         """Return the near fields on the segments' bores, and then at points."""
@@ -93,7 +120,11 @@ class DelayedNearField(NearFields):
         places = np.vstack(
             [*(part.segment_ends.mean(axis=1) for part in wells.completions), points]
         )
-        observer = self._observer(np.vstack([wells.resistances, wells.near_field(points)]), places)
+        steady, sealed = self._near_fields(points)
+        bores = wells.bore_fields(leaky=False) if self._leaks else wells.resistances
+        observer = self._observer(
+            np.vstack([wells.resistances, steady]), np.vstack([bores, sealed]), places
+        )
         if len(wells.well_of) > len(wells.completions):
             scales = wells.scales
             rows, columns = np.nonzero(wells.resistances)
@@ -129,4 +160,4 @@ class DelayedNearField(NearFields):
 
     def at_points(self, memory: Array, points: Array) -> Array:
         """Return their present values at points."""
-        return self._observer(self._wells.near_field(points), points).remembered(memory, 0.0)
+        return self._observer(*self._near_fields(points), points).remembered(memory, 0.0)

@@ -32,6 +32,7 @@ class Run(NamedTuple):
         cells: The local cells of D.
         region: D, on that rank.
         field: The near field, on that rank.
+        leakage: 1/B² for the stretched leakage length B, or zero.
     """
 
     segments: Array
@@ -39,6 +40,7 @@ class Run(NamedTuple):
     cells: Array
     region: Neighbourhood | None
     field: PlanarField | SpatialField | None
+    leakage: float
 
 
 class WellModel(Wells):
@@ -53,7 +55,7 @@ class WellModel(Wells):
         published: Whether a method prescribes the kind, so that a better one is no remedy.
 
     Note:
-        The constructor and `near_field` are collective.
+        The constructor, `bore_fields` and `near_field` are collective.
     """
 
     are_nodes = False
@@ -99,7 +101,7 @@ class WellModel(Wells):
             np.full(len(run.segments), run.reach.across) for runs in self.runs for run in runs
         ]
         self.resistances = validity.bounded_below(
-            self.completions, np.concatenate([counts[:0], *widths]), self._resistances()
+            self.completions, np.concatenate([counts[:0], *widths]), self.bore_fields()
         )
         if kind == "peaceman":
             classical = np.diag(np.concatenate([counts[:0], *map(_peaceman, self.completions)]))
@@ -130,7 +132,7 @@ class WellModel(Wells):
             if run.region is not None and run.field is not None
         ]
 
-    def _resistances(self) -> Array:
+    def bore_fields(self, *, leaky: bool = True) -> Array:
         """Take each near field on all bores in its D.
 
         Where two segments see each other, the harmonic mean holds: the value from the more
@@ -143,13 +145,13 @@ class WellModel(Wells):
                     rows, targets = segments_in(region, part)
                     if len(rows):
                         at = np.ix_(first + rows, columns)
-                        found[0][at], found[1][at] = field.at(targets), 1.0
+                        found[0][at], found[1][at] = _field_at(field, targets, leaky), 1.0
         values, seen = total(self.comm, found)
         mutual = np.where(seen > 0, values, values.T)
         alike = np.sign(mutual) * np.sign(mutual.T) > 0
         return 2 * mutual * np.divide(mutual.T, mutual + mutual.T, where=alike, out=0 * mutual)
 
-    def near_field(self, points: Array) -> Array:
+    def near_field(self, points: Array, *, leaky: bool = True) -> Array:
         """Return what a unit rate at each segment adds to u at points: its singular part."""
         found = np.zeros((len(points), len(self.well_of)))
         off_axis = np.ones(len(points), dtype=bool)
@@ -164,7 +166,7 @@ class WellModel(Wells):
                 inside = np.flatnonzero(np.diff(weights.indptr))
                 if len(inside):
                     targets = Targets(points[near[inside], None].repeat(2, axis=1), weights[inside])
-                    found[np.ix_(near[inside], columns)] = field.at(targets)
+                    found[np.ix_(near[inside], columns)] = _field_at(field, targets, leaky)
         return total(self.comm, found)
 
     def _owned_contacts(self, part: Completion) -> tuple[Array, Array]:
@@ -198,6 +200,10 @@ class WellModel(Wells):
         return np.bincount(cells, inflows, self._mesh.cell_index.owned).astype(float)
 
 
+def _field_at(field: PlanarField | SpatialField, targets: Targets, leaky: bool) -> Array:
+    return field.at(targets) + field.by_leakage(targets) if leaky else field.at(targets)
+
+
 def _solve_run(
     problem: DiffusionProblem,
     fixed: Array,
@@ -217,8 +223,9 @@ def _solve_run(
             kind = PlanarField if problem.mesh.dim == 2 else SpatialField
             field = kind(region, part, segments, penalty)
             doubts = validity.doubts(region, part, field.unmirrored)
-    validity.warn_of_doubts(part, comm.bcast(doubts, root=root))
-    return Run(segments, reach, cells, region, field)
+    doubts, leakage = comm.bcast((doubts, field and field.leakage), root=root)
+    validity.warn_of_doubts(part, doubts)
+    return Run(segments, reach, cells, region, field, leakage)
 
 
 def _peaceman(part: Completion) -> Array:

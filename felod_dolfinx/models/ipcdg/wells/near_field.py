@@ -23,6 +23,9 @@ from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
+#: Below this (h/B)², the mesh resolves the leakage length B.
+LEAST_LEAKAGE = 1e-3
+
 
 @dataclass(frozen=True)
 class Targets:
@@ -85,7 +88,19 @@ def stiffness_of(x: Array, cells: Array, coefficient: Array) -> Sparse:
     return sum_blocks(slopes @ tensors @ slopes.mT, cells, len(x))
 
 
-def mesh_green_function(region: Neighbourhood, load: Array, penalty: Penalty) -> Array:
+def lumped(cells: Array, weights: Array) -> Sparse:
+    """Return the diagonal matrix of weights at the cells' corners, or of one for each cell."""
+    weights = (
+        weights
+        if weights.ndim == 2
+        else weights[:, None].repeat(cells.shape[1], 1) / cells.shape[1]
+    )
+    return scipy.sparse.diags_array(np.bincount(cells.ravel(), weights.ravel())).tocsr()
+
+
+def mesh_green_function(
+    region: Neighbourhood, load: Array, penalty: Penalty, *, leaky: bool = False
+) -> Array:
     """Return Gₕ at the corners of D's cells, for a load on them. Near Γ it is that of IPCDG."""
     mesh_part = region.mesh_part
     if len(mesh_part.facets) == 0:
@@ -94,6 +109,8 @@ def mesh_green_function(region: Neighbourhood, load: Array, penalty: Penalty) ->
     else:
         dofs, first, cells = np.unique(mesh_part.dofs, return_index=True, return_inverse=True)
         matrix, free = mesh_part.matrix(penalty, dofs), region.free[region.cells.ravel()[first]]
+    if leaky:
+        matrix = matrix + lumped(cells, region.leaks)
     nodal = np.bincount(cells.ravel(), load, len(free))[:, None]
     return solve_locally(matrix, free, nodal, definite=len(mesh_part.facets) == 0)[cells, 0]
 

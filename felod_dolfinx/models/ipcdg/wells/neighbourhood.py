@@ -16,6 +16,7 @@ import scipy.spatial
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.mesh import simplex
+from felod_dolfinx.models.ipcdg.loads import exchange_weights
 from felod_dolfinx.models.ipcdg.mesh_part import MeshPart
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -61,12 +62,14 @@ class Share:
         numbers: The global numbers of the owned ones.
         fixed: Their corners with a fixed value.
         cut: Those on a Γ where the meshes do not match. D ends there.
+        leaks: The exchanges' conductances at their corners: first in cells, then on facets.
     """
 
     mesh_part: MeshPart
     numbers: Array
     fixed: Array
     cut: Array
+    leaks: Array
 
 
 def cut_out(
@@ -112,7 +115,12 @@ def cut_out(
     mesh_part = MeshPart.cut(mesh, problem.coefficient_values, owned, facets)
     fixed = fixed[mesh.cells[owned]]
     cut = fixed & False if mesh.matches else mesh.on_interface()[mesh.cells[owned]]
-    return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed, cut)
+    leaks = np.zeros((len(owned), 2, mesh.dim + 1))
+    for each in (each for each in problem.exchanges if each.sites is not None):
+        near = np.isin(each.cells, owned)
+        rows = np.argsort(owned)[np.searchsorted(np.sort(owned), each.cells[near])]
+        np.add.at(leaks[:, int(each.is_thin)], rows, exchange_weights(problem, each)[near])
+    return reach, cells, Share(mesh_part, mesh.cell_index.first + owned, fixed, cut, leaks)
 
 
 class Neighbourhood:
@@ -126,7 +134,9 @@ class Neighbourhood:
     Attributes:
         mesh_part: The cells, with their facets on Γ.
         x, cells: A conforming mesh of them.
-        free: The mask of its nodes that are neither on the rim of D nor have a fixed value.
+        inner: The mask of its nodes that are not on the rim of D.
+        free: That of those which have no fixed value either.
+        leaks, facet_leaks: The conductances at the cells' corners, of cells and of facets.
         walls: The facets that bound the flow, as cells and their opposite corners.
         wall_nodes: Their nodes.
         wall_is_fixed: Whether each has a fixed value. The others are closed.
@@ -140,9 +150,10 @@ class Neighbourhood:
         mesh_part = MeshPart.join([share.mesh_part for share in shares])
         corners = mesh_part.vertices.shape[1]
         fixed, cut = np.zeros((2, *mesh_part.vertices.shape), dtype=bool)
+        leaks = np.zeros((len(fixed), 2, corners))
         for share in shares:
             rows = np.searchsorted(mesh_part.numbers, share.numbers)
-            fixed[rows], cut[rows] = share.fixed, share.cut
+            fixed[rows], cut[rows], leaks[rows] = share.fixed, share.cut, share.leaks
 
         sides = np.array([np.delete(np.arange(corners), i) for i in range(corners)])
         facets, count = label_rows(
@@ -153,6 +164,7 @@ class Neighbourhood:
         kept = np.isin(part[:size], part[np.searchsorted(mesh_part.numbers, contacts)])
         self.mesh_part = mesh_part.only(kept)
         fixed = fixed[kept]
+        self.leaks, self.facet_leaks = leaks[kept, 0], leaks[kept, 1]
         _, first, self.cells = np.unique(
             self.mesh_part.vertices, return_index=True, return_inverse=True
         )
@@ -164,6 +176,7 @@ class Neighbourhood:
         self.to_interface = distances[ends].min(initial=np.inf) / reach.across
         self.touches_interface = bool(cut[np.searchsorted(mesh_part.numbers, contacts)].any())
         inner &= ~ends
+        self.inner = inner
         self.free = inner & ~fixed.ravel()[first]
         # A facet with one cell and a node inside D cannot be part of the rim.
         alone = (np.bincount(facets)[facets] == 1).reshape(-1, corners)[kept]

@@ -10,7 +10,7 @@ from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.wells import near_field
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.images import images_of
-from felod_dolfinx.models.ipcdg.wells.near_field import Targets
+from felod_dolfinx.models.ipcdg.wells.near_field import LEAST_LEAKAGE, Targets
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
 from felod_dolfinx.models.ipcdg.wells.singularity import Singularity
 from felod_dolfinx.problem.coefficient import as_tensors
@@ -28,7 +28,12 @@ class PlanarField:
 
         (A∇ψ, ∇v) = v(P) - (A∇φ, ∇v)  for all v,    ψ = -φ on the rim and on fixed values.
 
-    Where corners or jumps of A make ψ rough, it gets a mesh that is graded towards the well.
+    Leakage λ adds w to G, which is zero where G is, and
+
+        (A∇w, ∇v) + (λw, v) = -(λG, v)  for all v.
+
+    Where there is leakage, or corners or jumps of A make ψ rough, these get a mesh that is graded
+    towards the well.
 
     Args:
         region: D.
@@ -38,6 +43,7 @@ class PlanarField:
 
     Attributes:
         unmirrored: As for `Images`.
+        leakage: 1/B² for the stretched leakage length B at the well; zero if it has no effect.
     """
 
     def __init__(
@@ -57,6 +63,13 @@ class PlanarField:
         whole, targets = near_field.segments_in(region, part)
         load = targets.weights.tocsr()[np.searchsorted(whole, run)].toarray()[0]
         self._discrete = near_field.mesh_green_function(region, load, penalty)
+        volumes = simplex.volumes(region.mesh_part.corners)
+        leakages = region.leaks.sum(axis=1) / volumes
+        self._leaks = leakages.max() * region.reach.across**2 > LEAST_LEAKAGE
+        self.leakage = self._leaks * float(np.median(leakages[region.rows_of(part.cell)]))
+        if self._leaks:
+            leaky = near_field.mesh_green_function(region, load, penalty, leaky=True)
+            self._discrete_change = leaky - self._discrete
 
         self.unmirrored = images.unmirrored
         x, self._cells, parent, free = self._remainder_mesh()
@@ -73,6 +86,10 @@ class PlanarField:
         )
         matrix, rim = near_field.stiffness_of(x, self._cells, coefficient), ~free * self._phi(x)
         self._remainder = solve_locally(matrix, free, (load + matrix @ rim)[:, None])[:, 0] - rim
+        if self._leaks:
+            mass = near_field.lumped(self._cells, leakages[parent] * simplex.volumes(self._corners))
+            load = -mass @ (self._phi(x) + self._remainder)
+            self._change = solve_locally(matrix + mass, free, load[:, None])[:, 0]
 
     def _tensors(self, parent: Array) -> Array:
         """Return A on ψ's cells: the parent's, or its limit at the well in graded cells there."""
@@ -100,7 +117,8 @@ class PlanarField:
         near = reach.distances(region.mesh_part.corners).min(axis=1) < 2 * reach.across
         ratios = near_field.relative_permeabilities(region, self._part)[near]
         if (
-            self.unmirrored > 2 * reach.across
+            not self._leaks
+            and self.unmirrored > 2 * reach.across
             and (np.abs(np.log(ratios)) < np.log(_CONTRAST)).all()
         ):
             return region.x, region.cells, parents, region.free
@@ -124,10 +142,20 @@ class PlanarField:
         return x, found.cells, found.parent, np.append(region.free, free)
 
     def at(self, targets: Targets) -> Array:
-        """Return G - Gₕ at the targets, as one column."""
+        """Return G - Gₕ with no leakage at the targets, as one column."""
         points = targets.ends[:, 0]
         remainder = (
             near_field.weights_at(self._corners, points) @ self._remainder[self._cells].ravel()
         )
         phi = self._phi(points[:, None] + targets.radius * _CIRCLE).mean(axis=1)
         return (phi + remainder - targets.weights @ self._discrete.ravel())[:, None]
+
+    def by_leakage(self, targets: Targets) -> Array:
+        """Return what leakage adds to that."""
+        if not self._leaks:
+            return np.zeros((len(targets.ends), 1))
+        change = (
+            near_field.weights_at(self._corners, targets.ends[:, 0])
+            @ self._change[self._cells].ravel()
+        )
+        return (change - targets.weights @ self._discrete_change.ravel())[:, None]  # type: ignore[no-any-return]

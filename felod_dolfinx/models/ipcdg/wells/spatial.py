@@ -8,6 +8,7 @@ from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.wells import line_sources, near_field
 from felod_dolfinx.models.ipcdg.wells.completion import Completion, Contacts
 from felod_dolfinx.models.ipcdg.wells.images import Images, images_of
+from felod_dolfinx.models.ipcdg.wells.leaky_line import LeakyLine
 from felod_dolfinx.models.ipcdg.wells.near_field import Targets
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
 from felod_dolfinx.problem.coefficient import as_tensors
@@ -43,6 +44,7 @@ class SpatialField:
 
     Attributes:
         unmirrored: As for `Images`.
+        leakage: As for `LeakyLine`.
     """
 
     def __init__(
@@ -76,6 +78,8 @@ class SpatialField:
         self._projections, endless = self._project(matrix, scipy.sparse.vstack(loads), part)
         self._delta = self._variation(part, own.T @ self._strengths, endless, penalty)
         self.unmirrored = images.unmirrored
+        self._leaky = LeakyLine(region, part)
+        self.leakage = self._leaky.leakage
 
     def _continuation(
         self, part: Completion, run: Array, side: int, ratios: Array
@@ -180,7 +184,7 @@ class SpatialField:
         return conforming - near_field.mesh_green_function(region, load, penalty)
 
     def at(self, targets: Targets) -> Array:
-        """Return G - Gₕ at the targets, with a column for each segment of the run."""
+        """Return G - Gₕ with no leakage at the targets, with a column for each segment."""
         region, images = self._region, self._images
         stretched = targets.ends @ region.reach.to_isotropic
         uniform = self._volume_factor * line_sources.mean_potentials(
@@ -189,11 +193,22 @@ class SpatialField:
         uniform = (uniform - targets.on_nodes(region) @ self._projections) * self._exposures
         result = np.empty((len(stretched), len(self._own)))
         delta = targets.weights @ self._delta.ravel()
-        middles = images.ends[0, self._own].mean(axis=1)
-        for row, place in enumerate(stretched.mean(axis=1)):
-            nearest = int(np.linalg.norm(middles - place, axis=1).argmin())
+        for row, nearest in enumerate(self._nearest(targets)):
             i, k = self._own[nearest], self._ratios
             least = np.append(np.minimum.accumulate(k[i::-1])[:0:-1], np.minimum.accumulate(k[i:]))
             result[row] = (uniform[row] * least / k[i])[self._own]
             result[row, nearest] += uniform[row] @ (1 - least / k[i]) + delta[row]
         return result / self._strengths
+
+    def _nearest(self, targets: Targets) -> Array:
+        """Return the segment that is nearest to each target."""
+        places = targets.ends.mean(axis=1) @ self._region.reach.to_isotropic
+        middles = self._images.ends[0, self._own].mean(axis=1)
+        return np.linalg.norm(middles - places[:, None], axis=2).argmin(axis=1)  # type: ignore[no-any-return]
+
+    def by_leakage(self, targets: Targets) -> Array:
+        """Return what leakage adds to that. It goes with the mean y within a cell's width."""
+        middles = self._images.ends[0, self._own].mean(axis=1)
+        gaps = np.linalg.norm(middles - middles[self._nearest(targets), None], axis=2)
+        weights = np.exp(-((gaps / self._region.reach.across) ** 2))
+        return (self._leaky.at(targets) / (weights @ self._strengths))[:, None] * weights  # type: ignore[no-any-return]

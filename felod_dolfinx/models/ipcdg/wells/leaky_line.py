@@ -1,0 +1,92 @@
+"""What leakage adds to the near field of a line in 3D.
+
+An aquifer may leak in its cells, through a conductance on its top, or through an aquitard. All
+three act on a well that is open to most of it like a term u/B² in stretched coordinates. That turns
+the potential φ of an endless line into K₀(ρ/B)/2π, which a mesh that is as wide as B misses.
+"""
+
+import numpy as np
+import scipy.special
+
+from felod_dolfinx.mesh import simplex
+from felod_dolfinx.models.ipcdg.wells import near_field
+from felod_dolfinx.models.ipcdg.wells.completion import Completion
+from felod_dolfinx.models.ipcdg.wells.near_field import LEAST_LEAKAGE, Targets
+from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.wells.lattice import AQUITARD, OPEN_SHARE
+
+
+def _leakage(region: Neighbourhood, part: Completion) -> float:
+    """Return 1/B² = Σf / (f, u), where u is the head that an inflow f ∝ A holds in the aquifer."""
+    reach, corners = region.reach, region.mesh_part.corners
+    ratios, volumes = near_field.relative_permeabilities(region, part), simplex.volumes(corners)
+    axis = np.diff(reach.ends, axis=0)[0]
+    along = (corners.mean(axis=1) @ reach.to_isotropic - reach.ends[0]) @ axis / (axis @ axis)
+    inflow = ratios * volumes * ((along > 0) & (along < 1))
+    if inflow.sum() < OPEN_SHARE * (ratios @ volumes):
+        return (
+            float(np.median((region.leaks.sum(axis=1) / volumes / ratios)[inflow > 0]))
+            if inflow.any()
+            else 0.0
+        )
+
+    # Only the walls across the line count. One with a fixed value must lie behind an aquitard.
+    cells, opposite = region.walls
+    normals = simplex.gradients(corners[cells] @ reach.to_isotropic)[
+        np.arange(len(cells)), opposite
+    ]
+    across = np.abs(normals @ axis) > 0.7 * np.linalg.norm(normals, axis=1) * np.linalg.norm(axis)
+    free = np.ones(len(region.x), dtype=bool)
+    free[region.wall_nodes[across & region.wall_is_fixed & (ratios[cells] < AQUITARD)]] = False
+    leaks = region.leaks.copy()
+    leaks[cells[across]] += region.facet_leaks[cells[across]]
+    if free.all() and leaks.sum() * reach.across**2 < LEAST_LEAKAGE * inflow.sum():
+        return 0.0
+    matrix = near_field.stiffness_of(region.x, region.cells, region.mesh_part.coefficient)
+    load = near_field.lumped(region.cells, inflow).diagonal()
+    head = solve_locally(matrix + near_field.lumped(region.cells, leaks), free, load[:, None])
+    return float(load.sum() / (load @ head[:, 0]))
+
+
+class LeakyLine:
+    """The change of an endless line's near field in the uniform medium K, where its pressure is φ.
+
+    Attributes:
+        leakage: 1/B²; zero if it has no effect.
+    """
+
+    def __init__(self, region: Neighbourhood, part: Completion) -> None:
+        self._region, self._part = region, part
+        self.leakage = 0.0 if part.is_point else _leakage(region, part)
+        if self.leakage * region.reach.across**2 < LEAST_LEAKAGE:
+            self.leakage = 0.0
+            return
+        x, cells, corners, free = region.x, region.cells, region.mesh_part.corners, region.inner
+        matrix = near_field.stiffness_of(x, cells, np.tile(part.tensor.ravel(), (len(cells), 1)))
+        mass = near_field.lumped(cells, self.leakage * simplex.volumes(corners))
+
+        # The Ritz projection g of φ.
+        gradients = part.singularity.gradient_integrals(corners)
+        load = near_field.ritz_load(corners, part.tensor, gradients, cells, len(x))
+        rim = ~free * part.singularity.at(x, 0.14 * simplex.diameters(part.corners).min())
+        projection = solve_locally(matrix, free, (load - matrix @ rim)[:, None])[:, 0] + rim
+
+        # Its change d:  (K∇d, ∇v) + (d, v)/B² = -(g, v)/B²,  with the true change on the rim.
+        matrix, rim = matrix + mass, ~free * self._true_change(x)
+        load = -mass @ projection - matrix @ rim
+        self._change = solve_locally(matrix, free, load[:, None])[:, 0] + rim
+
+    def _true_change(self, x: Array) -> Array:
+        phi = self._part.singularity
+        values = phi.at(x, self._part.radius)
+        distances = np.exp(-2 * np.pi * phi.conductivity * values)
+        leaky = scipy.special.k0(distances * np.sqrt(self.leakage)) / (2 * np.pi * phi.conductivity)
+        return leaky - values  # type: ignore[no-any-return]
+
+    def at(self, targets: Targets) -> Array:
+        """Return it at the targets."""
+        if not self.leakage:
+            return np.zeros(len(targets.ends))
+        discrete = targets.on_nodes(self._region) @ self._change
+        return self._true_change(targets.ends.mean(axis=1)) - discrete  # type: ignore[no-any-return]

@@ -1,0 +1,241 @@
+"""Near a well: what leakage changes of Peaceman's index, and what a cell's value lacks at a probe.
+
+Both come from the line source on an endless grid of cells like the well's own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.ndimage
+import scipy.sparse
+
+from felod_dolfinx.models.volumes.network import Bore, Network, Term
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.wells import lattice
+from felod_dolfinx.wells.near_fields import NearFields, Observer
+from felod_dolfinx.wells.segments import Wells
+
+#: A probe's correction fades out between these distances from the well, in cell widths.
+_FADING = 4.0, 8.0
+
+
+def leakages(terms: Sequence[Term], half: Array, volumes: Array, cells: Array, axis: int) -> Array:
+    """Return the conductance per volume that a well along an axis feels in each of its cells.
+
+    A river through a cell is no leakage, so a cell has the least of its neighbours across the well.
+    If the well is open to most of a column, the column leaks as a whole, also through its ends.
+    """
+    shape, own, ends = volumes.shape, np.zeros(volumes.size), np.zeros(volumes.size)
+    flat = half.reshape(volumes.size, -1)
+    across = [other for other in range(len(shape)) if other != axis]
+    sizes = np.sqrt(flat[:, across].prod(axis=1))  # 2 k times the length along the well
+    for term in (term for term in terms if term.conductances is not None):
+        conductances = np.asarray(term.conductances)
+        if term.sides is None:
+            np.add.at(own, term.cells, conductances)
+            continue
+        # A fixed value on a permeable cell is a boundary, which Peaceman's index ignores.
+        is_fixed = conductances >= (1 - 1e-9) * flat[term.cells, term.sides // 2]
+        counts = (term.sides // 2 == axis) & (
+            ~is_fixed | (sizes[term.cells] < lattice.AQUITARD * sizes[cells].max())
+        )
+        np.add.at(ends, term.cells[counts], conductances[counts])
+    if not (own.any() or ends.any()):
+        return np.zeros(len(cells))
+    plane = [3 if other in across else 1 for other in range(len(shape))]
+    densities = np.where(sizes.reshape(shape) > 0, own.reshape(shape) / volumes, np.inf)
+    densities = np.nan_to_num(scipy.ndimage.minimum_filter(densities, plane), posinf=0.0).ravel()
+    if len(shape) == 2:
+        return densities[cells]  # type: ignore[no-any-return]
+
+    at = np.array(np.unravel_index(cells, shape))
+    places = at[:, :1].repeat(shape[axis], axis=1)
+    places[axis] = np.arange(shape[axis])
+    column = np.ravel_multi_index(tuple(places), shape)
+    inflow = sizes[column] * np.isin(column, cells)
+    leaks = ((densities * volumes.ravel() + ends) * (sizes > 0))[column]
+    if inflow.sum() < lattice.OPEN_SHARE * sizes[column].sum() or not leaks.any():
+        return densities[cells]  # type: ignore[no-any-return]
+    # An inflow f ∝ k holds the heads u in the column, as the leakage f · Σf / (f, u) would.
+    with np.errstate(divide="ignore"):
+        links = 1 / (1 / flat[column[1:], axis] + 1 / flat[column[:-1], axis])
+    diagonal = leaks + np.pad(links, (1, 0)) + np.pad(links, (0, 1))
+    bands = [np.pad(-links, (1, 0)), diagonal + 1e-13 * diagonal.max(), np.pad(-links, (0, 1))]
+    heads = scipy.linalg.solve_banded((1, 1), bands, inflow)
+    return sizes[cells] / volumes.flat[cells] * inflow.sum() / (inflow @ heads)  # type: ignore[no-any-return]
+
+
+def skin_of_leakage(k: Array, widths: Array, leakage: Array, radius: float) -> Array:
+    """Return the skin that turns Peaceman's index into that of de Glee's well, in some cells."""
+    skins = np.zeros(len(k))
+    for cell in np.flatnonzero((leakage > 0) & k.all(axis=1)):
+        roots = np.sqrt(k[cell])
+        both = lattice.missing(
+            widths[cell] / roots, (0, 0), radius * np.mean(1 / roots), [0.0, leakage[cell]]
+        )
+        skins[cell] = 2 * np.pi * (both[1] - both[0])
+    return skins
+
+
+class Sight(NamedTuple):
+    """A probe near one connection of a well, in stretched lengths.
+
+    Attributes:
+        probe, well, connection: Their numbers.
+        strength: The fading over the connection's k times length.
+        arguments: The first three of `lattice.missing`.
+    """
+
+    probe: int
+    well: int
+    connection: int
+    strength: float
+    arguments: tuple[Array, Array, float]
+
+
+def _sights_of(
+    network: Network, k: Array, bore: Bore, well: int, points: Array, cells: Array
+) -> Iterator[Sight]:
+    """Give the probes near a well, each with the connection in its own layer."""
+    assert bore.ends is not None
+    (start, end), dim = bore.ends, len(network.shape)
+    axis = int(np.abs(end - start).argmax()) if dim == 3 else 2
+    across = [other for other in range(dim) if other != axis]
+    own = np.array(np.unravel_index(bore.cells, network.shape)).T
+    for probe, at in enumerate(np.array(np.unravel_index(cells, network.shape)).T):
+        layer = np.flatnonzero(own[:, axis] == at[axis]) if dim == 3 else range(1)
+        for connection in layer:
+            cell, place = own[connection], start
+            widths = np.array(
+                [np.diff(faces)[i] for faces, i in zip(network.faces, cell, strict=True)]
+            )
+            if dim == 3:
+                place = (
+                    start
+                    + (end - start) * (points[probe, axis] - start[axis]) / (end - start)[axis]
+                )
+            roots = np.sqrt(k[tuple(cell)][across])
+            if not roots.all():
+                continue
+            steps, centre = widths[across] / roots, network.x[network.node_of[cells[probe]]]
+            distance = float(np.linalg.norm((points[probe] - place)[across] / roots))
+            fading = np.interp(distance / steps.max(), _FADING, [1.0, 0.0])
+            # On the axis it is the cell's value. Uneven cells count by their distance.
+            if fading and distance > 1e-9 * steps.max():
+                offset = (centre - network.x[network.node_of[bore.cells[connection]]]) / widths
+                distance = max(distance, bore.well.radius * float(np.mean(1 / roots)))
+                strength = fading / (roots.prod() * (widths[axis] if dim == 3 else 1.0))
+                yield Sight(
+                    probe, well, int(connection), strength, (steps, offset[across], distance)
+                )
+
+
+class Probes:
+    """Values at points: the cell's, plus what it lacks of the flow of each connection nearby.
+
+    Attributes:
+        matrix: Takes the steady values from those at all nodes.
+    """
+
+    def __init__(self, network: Network, k: Array, points: Array, nodes: Array) -> None:
+        self.network = network
+        cells = network.cells[nodes]
+        self.sights = [
+            sight
+            for well, bore in enumerate(network.bores)
+            if bore.ends is not None
+            for sight in _sights_of(network, k, bore, well, points, cells)
+            if network.parts[nodes[sight.probe]] == network.parts[len(network.cells) + well]
+        ]
+        entries = [(row, node, 1.0) for row, node in enumerate(nodes)]
+        for sight in self.sights:
+            bore, at = network.bores[sight.well], sight.connection
+            # The connection's rate is its index times the drop from the bore to its cell.
+            weight = bore.indices[at] * self.per_rate(sight, 0.0)[0]
+            entries.append((sight.probe, len(network.cells) + sight.well, weight))
+            entries.append((sight.probe, network.node_of[bore.cells[at]], -weight))
+        rows, columns, values = np.reshape(entries, (-1, 3)).T
+        places = rows.astype(int), columns.astype(int)
+        self.matrix: Sparse = scipy.sparse.csr_array((values, places), (len(points), network.size))
+
+    def per_rate(self, sight: Sight, storage: Array | float) -> Array:
+        """Return what a connection's unit rate adds, given c times Laplace's variable."""
+        leakage = np.asarray(self.network.bores[sight.well].leakages)[sight.connection]
+        return sight.strength * lattice.missing(*sight.arguments, leakage + storage)  # type: ignore[no-any-return]
+
+
+class DelayedProbes(NearFields):
+    """What the probes' corrections still lack after a change of a well's rate.
+
+    Its Laplace transform is fitted by Σ w d / (d + z), which is a sum of exponentials in time.
+    A connection is taken to have its index's share of the change.
+
+    Args:
+        wells: The wells.
+        probes: Makes the `Probes` of some points.
+        network: The network.
+        k: A's diagonal in its cells.
+        capacities: c at its nodes.
+    """
+
+    def __init__(
+        self,
+        wells: Wells,
+        probes: Callable[[Array], Probes],
+        network: Network,
+        k: Array,
+        capacities: Array,
+    ) -> None:
+        super().__init__(wells)
+        self._probes, self._capacities = probes, capacities
+        rates = []
+        for bore in (bore for bore in network.bores if bore.ends is not None):
+            at = np.unravel_index(bore.cells, network.shape)
+            widths = np.column_stack(
+                [np.diff(f)[i] for f, i in zip(network.faces, at, strict=True)]
+            )
+            spread = k[at] / capacities[network.node_of[bore.cells], None]
+            rates += [
+                1e-4 * (spread / widths**2).min(where=spread > 0, initial=np.inf),
+                30 * spread.max() / bore.well.radius**2,
+            ]
+        if rates:  # the last one is so fast that it remembers the present rate
+            self._decay = np.append(
+                np.exp(np.arange(np.log(min(rates)), np.log(max(rates)), 0.6)), 1e30 * max(rates)
+            )
+
+    def _observer(self, points: Array, first: int) -> Observer:
+        probes, decay = self._probes(points), self._decay[:-1]
+        weights, steady = (
+            np.zeros((len(probes.sights), len(self._decay))),
+            np.zeros((first + len(points), len(self._wells.listed))),
+        )
+        if probes.sights:
+            z = 1j * np.exp(np.arange(np.log(decay[0]) - 2, np.log(decay[-1]) + 2, 0.25))
+            terms = decay / (decay + z[:, None]) - 1
+            fit = np.linalg.pinv(np.vstack([terms.real, terms.imag]), rcond=1e-5)
+        for row, sight in zip(weights, probes.sights, strict=True):
+            bore = probes.network.bores[sight.well]
+            capacity = self._capacities[probes.network.node_of[bore.cells[sight.connection]]]
+            lag = np.nan_to_num(probes.per_rate(sight, capacity * z)) - probes.per_rate(sight, 0.0)
+            row[:-1] = (
+                fit
+                @ np.append(lag.real, lag.imag)
+                * bore.indices[sight.connection]
+                / bore.indices.sum()
+            )
+            row[-1] = -row.sum()
+        rows, columns = (
+            np.array([(first + s.probe, s.well) for s in probes.sights], dtype=int).reshape(-1, 2).T
+        )
+        return Observer(steady, (rows, columns), weights, self._decay)
+
+    def at_bores_and(self, points: Array) -> Observer:
+        """Return nothing on the bores, and then the delays at points."""
+        return self._observer(points, len(self._wells.listed))
+
+    def at_points(self, memory: Array, points: Array) -> Array:
+        """Return their present values at points."""
+        return self._observer(points, 0).remembered(memory, 0.0)

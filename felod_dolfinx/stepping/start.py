@@ -1,0 +1,59 @@
+"""The state from which time steps start: the values, and the wells' singular parts."""
+
+import numpy as np
+
+from felod_dolfinx.models.interface import FineModel
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import require_choice
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.scenarios import WellLayer
+from felod_dolfinx.solve.solution import Solution, well_state_of
+from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
+from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.wells.coupling import Flow
+from felod_dolfinx.wells.near_fields import WellState
+
+
+def _implied_rates(model: FineModel, values: Array, schedule: Schedule) -> Array:
+    """Return the rates whose cones a field shows: what A u - ℓ leaves at each well."""
+    wells, rates = model.wells, np.zeros(len(model.wells.well_of))
+    residual = (model.sealed.stiffness @ values - schedule.own.load)[:, 0] * ~model.fixed
+    for well in range(len(wells.listed)):
+        own = wells.well_of == well
+        shares = wells.scales[own] ** 2 if own.sum() > 1 else np.ones(1)
+        rates[own] = shares / shares.sum() * total(model.comm, residual[model.at_well(well)].sum())
+    return rates
+
+
+def initial_state(
+    layer: WellLayer, schedule: Schedule, initial: FieldLike | Solution | str
+) -> tuple[Array, WellState]:
+    """Turn an `initial` of `solve_transient` into a column of values, and the rest. Collective."""
+    model = layer.solver.model
+    if isinstance(initial, str):
+        require_choice("initial", initial, ("steady",))
+        initial = layer.solve([layer.balanced(*schedule.before_start())])[0]
+    if not isinstance(initial, Solution):
+        values, state = model.initial_values(initial), well_state_of(initial)
+    elif initial.model.dofs is model.dofs and initial.solver.is_conforming:
+        values, state = initial.values, initial.well_state
+    else:
+        values, state = model.initial_values(initial := initial.u), well_state_of(initial)
+
+    names = model.wells.segment_names
+    if total(model.comm, state is None or state.segments != names) or state is None:
+        state = WellState(names, np.zeros(len(names)))
+        if names and isinstance(initial, model.field_types):
+            state = WellState(names, _implied_rates(model, values[:, None], schedule))
+    return model.with_bores(values, state.rates)[:, None], state
+
+
+def first_moment(stepper: GalerkinStepper, values: Array, state: WellState) -> Moment:
+    """Return the moment before the first step, with its pressures and probes. Collective."""
+    wells, memory = stepper.wells, stepper.near_fields.memory_of(state)
+    samples = total(stepper.model.comm, stepper.sampled.T @ values)[:, 0]
+    samples += stepper.observer.remembered(memory, 0.0)
+    pressures = samples[wells.offsets[:-1]]
+    flow = Flow(state.rates, pressures, np.empty(0), stepper.schedule.controls(0))
+    return Moment(-1, lambda: values, flow, samples[len(state.rates) :], memory)
