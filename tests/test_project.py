@@ -57,6 +57,7 @@ CHECKS = {
     "wells": lambda out: ranked(out, 2),
     "grading": lambda out: figures(out, ["1/128"])[0][3] < figures(out, ["1/128"])[0][1] / 2,
     "source_correctors": lambda out: figures(out, ["13"])[0][1] < 1e-6,
+    "pumping_test": lambda out: abs(figures(out, ["T, m²/d"])[0][1] / 1677 - 1) < 0.03,
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
     "nonmatching": lambda out: (
         figures(out, ["14, and 48 in Ω₁"])[0][2] < figures(out, ["16 everywhere"])[0][2] / 2

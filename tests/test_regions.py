@@ -82,14 +82,16 @@ def test_a_river_between_two_banks(kind, bed):
     """The flow is along x, and linear on each side."""
     sides = CLOSED | {"xmin": FixedValue(), "xmax": FixedValue()}
     ways = [{"along": [[(2, 0), (2, 3.3)], [(2, 3.3), (2, 8)]]}]
-    ways += [] if "from_fine" in kind else [{"where": lambda x: abs(x[0] - 2) < 1e-3}]
-    for way in ways:
+    ways += [{"where": lambda x, at=at: abs(x[0] - at) < 1e-3} for at in (2, 2.5)]
+    for way, at in zip(ways, (2, 2, 2.5), strict=True):
         river = {"r": Conductance(1.0, bed, **way) if bed else FixedValue(1.0, **way)}
         terms = (
             {"boundary": sides, "inner": river} if "along" in way else {"boundary": sides | river}
         )
         found = solver_of(kind, *SQUARE, options={"tolerance": 1e-7}, **terms).solve()
-        assert found.balance["r"] == pytest.approx(8 / (1.5 + (1 / bed if bed else 0)), rel=1e-4)
+        assert found.balance["r"] == pytest.approx(
+            8 / (at - at**2 / 8 + (1 / bed if bed else 0)), rel=1e-4
+        )
 
 
 @pytest.mark.parametrize("kind", FINE)

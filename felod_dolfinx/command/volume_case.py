@@ -13,7 +13,7 @@ from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.deck import DeckProblem, read_deck
 from felod_dolfinx.mesh.regions import in_boxes
-from felod_dolfinx.models.volumes.conditions import midpoints_of
+from felod_dolfinx.models.volumes.fields import midpoints_of
 from felod_dolfinx.models.volumes.problem import VolumeProblem, diagonal_at
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike

@@ -126,9 +126,9 @@ def no_active_cell(label: str) -> InputError:
     )
 
 
-def crossing_line(label: str) -> InputError:
-    """Return the error for a thin marker that enters the domain and leaves it."""
+def off_the_facets(label: str, fault: str) -> InputError:
+    """Return the error for a marker that finds nothing, or only the ends of a line."""
     return InputError(
-        f"{label} marks a line across the domain that follows no facets of the mesh that was "
-        "given. Put it under `inner`, with its points as `along`."
+        f"{label} {fault}. If it is a line that follows no facets of the mesh, put it under "
+        "`inner`, with its points as `along`."
     )

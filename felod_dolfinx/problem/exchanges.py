@@ -12,7 +12,7 @@ from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.mesh.regions import RegionLike, marked, marked_points, select_cells
-from felod_dolfinx.problem.boundary import Conductance, FixedValue, segments_of
+from felod_dolfinx.problem.boundary import Conductance, FixedValue, off_the_facets, segments_of
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.problem.coverage import Cover, Marks, covered, held_cells, in_simplices, strips
 from felod_dolfinx.problem.functions import Sites
@@ -135,7 +135,9 @@ def on_facets(mesh: FineMesh, part: BoundaryPart) -> Exchange:
 def on_cut_facets(mesh: FineMesh, part: BoundaryPart, rows: Array) -> Exchange:
     """Fix the fine facets of which a part has half, on the coarse ones that it cuts. Collective."""
     assert part.cut is not None
-    largest = max(mesh.comm.allgather(part.cut.shares.max(initial=1.0 * part.facets.any())))
+    # A marked part keeps one facet at least.
+    has_enough = part.facets.any() or part.condition.where is None
+    largest = max(mesh.comm.allgather(part.cut.shares.max(initial=1.0 * has_enough)))
     facets = part.cut.only(part.cut.shares >= min(0.5, largest))
     corners = np.arange(mesh.dim + 1) != facets.opposite[:, None]
     stiff = _stiff(mesh, part.name, facets.cells, corners, rows)
@@ -173,7 +175,7 @@ def _cover(mesh: FineMesh, name: str, where: RegionLike) -> tuple[Cover, Array]:
     else:
         raise InputError(f"{label}: on a given fine mesh, `where` must be a marker function.")
     if not total(mesh.comm, chosen.any()):
-        raise InputError(f"{label} holds no part of a cell. Give a line's points as `along`.")
+        raise off_the_facets(label, "holds no part of a cell")
     return Cover(np.flatnonzero(chosen), np.ones(chosen.sum()), centres[chosen]), chosen
 
 

@@ -22,7 +22,7 @@ from felod_dolfinx.problem.boundary import (
     FixedFlux,
     FixedValue,
     check_boundary,
-    crossing_line,
+    off_the_facets,
 )
 from felod_dolfinx.problem.coverage import Cover, covered, in_simplices, in_tolerance
 from felod_dolfinx.runtime.arrays import Array, Sparse
@@ -149,8 +149,21 @@ def _coarse_shares(mesh: FineMesh, part: BoundaryPart, candidates: Array) -> Arr
     shares[at] *= (shares[at] == 1) | ~in_tolerance(normals, shares[at] * areas)
     is_thin = len(normals) > 1 and shares.max() < 0.1 and not isinstance(part.condition, FixedFlux)
     if is_thin and (normals @ normals[0]).min() < -0.5:
-        raise crossing_line(f"boundary.{part.name}")
+        raise off_the_facets(f"boundary.{part.name}", "only crosses the boundary")
     return shares
+
+
+def _on_fine_facets(mesh: FineMesh, part: BoundaryPart) -> Facets:
+    """Return the fine facets that a marker names, if none bounds the domain or a marked cell."""
+    where, label, topology = part.condition.where, f"boundary.{part.name}", mesh.topology
+    at_corners = marked(topology, where, mesh.x, label)[mesh.cells[: mesh.cell_index.owned]]
+    cells, opposite = np.nonzero(at_corners.sum(axis=1, keepdims=True) - at_corners == mesh.dim)
+    centres = mesh.x[mesh.facet_dofs(cells, opposite)].mean(axis=1)
+    facets = Facets(cells, opposite, np.ones(len(cells)), centres)
+    facets = facets.only(marked(topology, where, centres, label))
+    wrong = np.isin(facets.keys, Facets.of(mesh, topology.surface.on_boundary).keys)
+    wrong |= marked(topology, where, mesh.midpoints[: mesh.dim, facets.cells].T, label)
+    return facets.only(np.full(len(wrong), not total(mesh.comm, wrong.any())))
 
 
 def _named(mesh: FineMesh, name: str, condition: Condition) -> tuple[BoundaryPart, Array]:
@@ -172,11 +185,15 @@ def _named(mesh: FineMesh, name: str, condition: Condition) -> tuple[BoundaryPar
     may_be_inner = mesh.has_jumps and not isinstance(condition, FixedFlux)
     is_inner = bool(may_be_inner and facets.any() and not (facets & boundary).any())
     part = BoundaryPart(name, condition, facets if is_inner else facets & boundary, is_inner)
+    if callable(where) and not (part.facets.any() or isinstance(condition, FixedFlux)):
+        line = _on_fine_facets(mesh, part)
+        if total(mesh.comm, len(line.cells)):
+            return replace(part, is_inner=True, cut=line), part.facets.copy()
     shares: Array = 1.0 * part.facets
     if callable(where):
         shares = _coarse_shares(mesh, part, ~boundary & (vertices > 0) if is_inner else boundary)
     if not shares.any():
-        raise InputError(f"{label} holds no whole boundary facet of the mesh, nor a part of one.")
+        raise off_the_facets(label, "holds no whole boundary facet of the mesh, nor a part of one")
     if part.is_fixed and not mesh.has_jumps:  # these facets are fine ones, which are not cut
         shares = 1.0 * (shares >= min(0.5, shares.max()))
     return replace(part, facets=shares == 1), (shares > 0) & (shares < 1)
@@ -192,7 +209,7 @@ def _shared_out(mesh: FineMesh, part: BoundaryPart, mask: Array) -> Facets:
 def _rest(mesh: FineMesh, mask: Array, parts: list[BoundaryPart]) -> Facets:
     """Return what the parts leave of the fine facets on a mask of coarse ones. Collective."""
     facets = Facets.of(mesh, mask)
-    for cut in (part.cut for part in parts if part.cut is not None):
+    for cut in (part.cut for part in parts if part.cut is not None and not part.is_inner):
         _, own, other = np.intersect1d(facets.keys, cut.keys, return_indices=True)
         facets.shares[own] -= cut.shares[other]
     if total(mesh.comm, (facets.shares < -0.01).any()):
@@ -205,7 +222,7 @@ def split_boundary(mesh: FineMesh, conditions: Mapping[str, Condition]) -> list[
     """Share out the boundary. Collective.
 
     What no condition names takes the default one, under the name of its side of the bounding box,
-    or else under "default". On a refined mesh, a value or a conductance that names no boundary
+    or else under "default". A value or a conductance that names no boundary
     facet may lie on inner ones.
     """
     coarse, default = mesh.topology.surface, check_boundary(conditions)
@@ -213,7 +230,8 @@ def split_boundary(mesh: FineMesh, conditions: Mapping[str, Condition]) -> list[
     parts, shared = list[BoundaryPart](), np.zeros_like(coarse.on_boundary)
     for part, cut in named:
         for other in (other for other, _ in named if other is not part):
-            if (other.facets & part.facets).any() or not (part.facets | cut & ~other.facets).any():
+            is_hidden = cut.any() and not (part.facets | cut & ~other.facets).any()
+            if (other.facets & part.facets).any() or is_hidden:
                 raise InputError(
                     f"boundary.{part.name} overlaps boundary.{other.name}. Separate them."
                 )

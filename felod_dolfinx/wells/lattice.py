@@ -12,8 +12,8 @@ from felod_dolfinx.runtime.arrays import Array
 
 #: A well that has this share of a column's transmissivity feels the leakage of all the column.
 OPEN_SHARE = 0.8
-#: A layer that has less than this share of the well's permeability is an aquitard.
-AQUITARD = 0.05
+#: A fixed value acts as leakage below this (thickness / B)². Right on an aquifer's top, that is 3.
+BEHIND_AQUITARD = 0.3
 
 # Gauss points on 0 < θ < π, in panels that shrink towards the peak at zero.
 _EDGES = np.append(np.pi * 0.4 ** np.arange(22, 1, -1), np.linspace(0.3, 1, 5) * np.pi)

@@ -3,6 +3,10 @@
 Those results are energies, so their relative error is about η² / a(u, u), where η is the energy
 error of the fine P1 solution. η is estimated by the jumps of the normal flux: each facet's flux is
 replaced by the mean of its two sides, weighted by their resistances (Cai and Zhang, 2009).
+
+That holds if A is quasi-monotone. In 3D, a jump beside a vertex where it is not stands for a flow
+that must take a detour through tight rock. It gets the geometric mean of the two sides'
+conductances in place of their arithmetic one, but no less than the detour calls for.
 """
 
 from typing import TYPE_CHECKING, cast
@@ -12,6 +16,7 @@ import numpy as np
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.data import Data
+from felod_dolfinx.models.ipcdg.contacts import detours
 from felod_dolfinx.models.ipcdg.loads import BoundaryData, exchange_weights
 from felod_dolfinx.problem.boundary_values import FacetOutflows, NodalValues
 from felod_dolfinx.problem.coefficient import as_tensors
@@ -27,22 +32,39 @@ _RINGS = 2
 #: From the sum of jump² / conductance to η², between what smooth solutions (0.17) and a
 #: checkerboard of contrast 100 (0.7) call for.
 _CALIBRATION = 1 / 3
+#: The same for what detours add, from lognormal and binary rocks in 3D.
+_OF_DETOURS = 0.8
+
+
+@numba.njit(cache=True)
+def _add_facet(
+    sums: Array, jump: float, first: float, second: float, detour: float, counts: bool
+) -> None:
+    """Add jump² / conductance if the facet `counts`, and in any case what a detour adds to it."""
+    if np.isfinite(first + second) and first + second > 0:
+        plain = jump**2 / (first + second)
+        sums[0] += plain * counts
+        if first * second > 0:
+            sums[1] += plain * (
+                min((first + second) / (2 * np.sqrt(first * second)), np.sqrt(detour)) - 1
+            )
 
 
 @numba.njit(cache=True)
 def _pair_facets(
-    cells: Array, size: int, outflows: Array, conductances: Array
-) -> tuple[float, Array]:
-    """Sum jump² / conductance over the facets that two cells share; return those left alone too."""
+    cells: Array, detours: Array, outflows: Array, conductances: Array, counted: Array
+) -> tuple[Array, Array]:
+    """Sum the two parts over the facets that two cells share; return those left alone too."""
+    size = len(detours)
     corners = cells.shape[1]
     latest, earlier = np.full(size, -1, dtype=np.int32), np.empty(cells.size, dtype=np.int32)
-    alone, result = np.ones(cells.size, dtype=np.bool_), 0.0
+    alone, result = np.ones(cells.size, dtype=np.bool_), np.zeros(2)
     for facet in range(cells.size):
         cell, opposite = divmod(facet, corners)
-        least = size
+        least, detour = size, 1.0
         for k in range(corners):
             if k != opposite:
-                least = min(least, cells[cell, k])
+                least, detour = min(least, cells[cell, k]), max(detour, detours[cells[cell, k]])
         other = latest[least]
         while other >= 0:
             shared = 0
@@ -57,9 +79,29 @@ def _pair_facets(
             earlier[facet], latest[least] = latest[least], facet
         else:
             alone[facet] = alone[other] = False
-            both = conductances[facet] + conductances[other]
-            result += (outflows[facet] + outflows[other]) ** 2 / both if both > 0 else 0.0
+            jump, counts = (
+                outflows[facet] + outflows[other],
+                counted[cell] and counted[other // corners],
+            )
+            _add_facet(result, jump, conductances[facet], conductances[other], detour, counts)
     return result, np.flatnonzero(alone)
+
+
+@numba.njit(cache=True)
+def _sum_of_pairs(sides: Array) -> Array:
+    """Do the same for pairs of rows: an outflow, a conductance, a detour, and whether it counts."""
+    result = np.zeros(2)
+    for pair in range(len(sides)):
+        one, other = sides[pair, 0], sides[pair, 1]
+        _add_facet(
+            result,
+            one[0] + other[0],
+            one[1],
+            other[1],
+            max(one[2], other[2]),
+            one[3] * other[3] > 0,
+        )
+    return result
 
 
 def _near_wells(system: "FineSystem") -> Array:
@@ -86,7 +128,6 @@ def flux_jump_error(system: "FineSystem", values: Array, data: Data, rates: Arra
         conductances[part] = np.einsum("cid,cid->ci", conormals, slopes)
         energy += np.einsum("ci,ci->", own, outflows[part]) / dim
     # An infinite conductance leaves a cell's facets out: where the flux is meant to jump.
-    conductances[_near_wells(system)] = np.inf
     for exchange in cast(BoundaryData, data.boundary).exchanges:
         conductances[exchange.cells if exchange.is_thin else []] = np.inf
         drops = values[exchange.cells] - exchange.levels
@@ -94,25 +135,38 @@ def flux_jump_error(system: "FineSystem", values: Array, data: Data, rates: Arra
     for name in (part.name for part in problem.parts if part.is_inner):
         if isinstance(given := conditions[name], NodalValues):
             conductances[np.isin(mesh.cells[:owned], given.dofs).sum(axis=1) >= dim] = np.inf
-    squares = 0.0
+    squares, counted = 0.0, ~_near_wells(system)
     for given in conditions.values():
         if isinstance(given, FacetOutflows):
             at = given.cells, given.facets
             misfit = (outflows[at] - given.through(problem.active)) ** 2
-            conducting = conductances[at] > 0
+            conducting = (conductances[at] > 0) & counted[given.cells]
             squares += float(misfit[conducting] @ (1 / conductances[at][conducting]))
     cells = np.ascontiguousarray(mesh.cells[:owned])
-    paired, alone = _pair_facets(cells, mesh.dofs.size, outflows.ravel(), conductances.ravel())
+    around = detours(problem) if dim == 3 else np.ones(mesh.dofs.size)
+    paired, alone = _pair_facets(cells, around, outflows.ravel(), conductances.ravel(), counted)
 
     # The facets on Γ and between the ranks meet their other sides by their vertices' numbers.
-    names = np.sort(mesh.vertices[mesh.facet_dofs(*np.divmod(alone, dim + 1))], axis=1)
-    left = mesh.comm.allgather((names, outflows.flat[alone], conductances.flat[alone]))
-    names, jumps, both = map(np.concatenate, zip(*left, strict=True))
+    dofs = mesh.facet_dofs(*np.divmod(alone, dim + 1))
+    columns = (
+        outflows.flat[alone],
+        conductances.flat[alone],
+        around[dofs].max(axis=1),
+        counted[alone // (dim + 1)],
+    )
+    left = mesh.comm.allgather((np.sort(mesh.vertices[dofs], axis=1), np.column_stack(columns)))
+    names, sides = map(np.concatenate, zip(*left, strict=True))
     labels, _ = label_rows(names)
-    jumps, both, sides = (np.bincount(labels, each) for each in (jumps, both, None))
-    met = (sides == 2) & (both > 0)
-    squares, energy = total(mesh.comm, [squares + paired, energy])
-    squares += jumps[met] ** 2 @ (1 / both[met])
+    met = np.flatnonzero(np.bincount(labels)[labels] == 2)
+    sums = _sum_of_pairs(sides[met[np.argsort(labels[met])]].reshape(-1, 2, 4))
+    squares, by_detours, energy = total(mesh.comm, np.append(paired, energy) + [squares, 0, 0]) + [
+        *sums,
+        0,
+    ]
 
+    # A detour raises the resistance by x, which lowers the flow by x / (1 + x).
     energy += abs(rates @ system.wells.resistances @ rates)
-    return float(_CALIBRATION * squares / energy) if energy > 0 else 0.0
+    if energy <= 0:
+        return 0.0
+    by_detours *= _OF_DETOURS
+    return float((_CALIBRATION * squares + by_detours) / (energy + by_detours))

@@ -17,9 +17,9 @@ from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, Data, Part
 from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
 from felod_dolfinx.models.null_space import FloatingCompartments
-from felod_dolfinx.models.volumes.conditions import levels_at
-from felod_dolfinx.models.volumes.near_field import DelayedProbes
+from felod_dolfinx.models.volumes.fields import levels_at
 from felod_dolfinx.models.volumes.network import Term
+from felod_dolfinx.models.volumes.probes import DelayedProbes
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
 from felod_dolfinx.models.volumes.view import NetworkBoundary, VolumeView

@@ -1,8 +1,7 @@
 """A diffusion problem on a rectilinear grid, for finite volumes."""
 
 import copy
-import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 from mpi4py import MPI
@@ -11,14 +10,9 @@ import numpy as np
 
 from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.volumes import near_field
-from felod_dolfinx.models.volumes.conditions import (
-    Conditions,
-    cuts_of,
-    midpoints_of,
-    sampled,
-    widths_of,
-)
+from felod_dolfinx.models.volumes.conditions import Conditions
+from felod_dolfinx.models.volumes.fields import cuts_of, midpoints_of, sampled, widths_of
+from felod_dolfinx.models.volumes.leakage import Leakages, skin_of_leakage
 from felod_dolfinx.models.volumes.network import (
     Bore,
     Network,
@@ -27,6 +21,7 @@ from felod_dolfinx.models.volumes.network import (
     harmonic_links,
     peaceman_index,
 )
+from felod_dolfinx.models.volumes.probes import Probes
 from felod_dolfinx.models.volumes.regions import GridCells
 from felod_dolfinx.problem.boundary import Condition
 from felod_dolfinx.problem.diffusion import checked_wells
@@ -114,7 +109,7 @@ class VolumeProblem:
         # From a cell's centre to its face, t = k · area / (width / 2).
         half, open_shares = 2 * k * volumes[..., None] / sizes**2, np.ones(k.shape)
         terms = [behind_faces(term, half, open_shares) for term in self.conditions.terms]
-        leakages = functools.partial(near_field.leakages, terms, half, volumes)
+        leakages = Leakages(terms, half, volumes)
         bores = [self._bore(well, k, sizes, leakages) for well in self.wells]
         links = harmonic_links(half, half, open_shares)
         return Network(
@@ -208,11 +203,11 @@ class VolumeProblem:
             raise InputError(f"Probe {nodes.argmin() + 1} lies in an inactive cell. Move it.")
         return nodes
 
-    def probes_at(self, points: Array) -> near_field.Probes:
+    def probes_at(self, points: Array) -> Probes:
         """Return what takes the values at rows of coordinates."""
         k = self.coefficient.values
         k = k if self.coefficient.diagonal else np.broadcast_to(k[..., None], (*k.shape, self.dim))
-        return near_field.Probes(self.network, k, points, self.nodes_at(points))
+        return Probes(self.network, k, points, self.nodes_at(points))
 
     def cells_along(self, well: Well) -> tuple[Array, Array, Array]:
         """Cut a well at the faces; return its cells, the cuts from 0 to 1, and its two ends."""
@@ -232,20 +227,18 @@ class VolumeProblem:
         cells = self.cells_at(start + np.outer(cuts[1:] + cuts[:-1], end - start) / 2, label)
         return cells, cuts, np.array([start, end])
 
-    def _bore(
-        self, well: Well, k: Array, sizes: Array, leakages: Callable[[Array, int], Array]
-    ) -> Bore:
+    def _bore(self, well: Well, k: Array, sizes: Array, leakages: Leakages) -> Bore:
         """Find a well's index in each of its cells. Its projections' indices add in squares."""
         cells, cuts, ends = self.cells_along(well)
         vector = ends[1] - ends[0] if self.dim == 3 else np.array([0.0, 0.0, 1.0])
-        leakage = leakages(cells, int(np.abs(vector).argmax()))
+        leakage = leakages.at(cells, int(np.abs(vector).argmax()))
         lengths = np.outer(np.diff(cuts), np.abs(vector))
         along = np.column_stack([cuts[:-1], cuts[1:]]) * np.linalg.norm(vector) * (self.dim == 3)
         k, sizes = (each.reshape(-1, self.dim)[cells] for each in (k, sizes))
         squares = np.zeros(len(cells))
         for axis in np.flatnonzero(lengths.any(axis=0)):
             across = [other for other in range(3) if other != axis]
-            skin = near_field.skin_of_leakage(k[:, across], sizes[:, across], leakage, well.radius)
+            skin = skin_of_leakage(k[:, across], sizes[:, across], leakage, well.radius)
             index = peaceman_index(k[:, across], sizes[:, across], well.radius, well.skin + skin)
             if not (np.isfinite(index) & (index >= 0)).all():
                 raise InputError(

@@ -11,12 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood
+from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, Reach
 from felod_dolfinx.runtime.arrays import Array
 
 #: Planes count as parallel or as perpendicular within this angle, in radians.
 _SKEW = 0.25
-_MOST_IMAGES = 400
+#: Images regain their strength over so many times their distance from the well.
+_RISE = 4.0
+#: The most images, and the same where the domain is far thinner than a cell is wide.
+_MOST_IMAGES, _MOST_IF_THIN = 400, 6000
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,15 @@ class Images:
 
     Attributes:
         ends: The stretched ends of each copy of each segment.
-        signs: Their strengths: ±1, less far down a row, and 0 for a copy that would lie in D.
+        signs: Their strengths: ±1, less far down a row or near D, and 0 for a copy in D.
         unmirrored: The stretched distance of the nearest boundary that has no image.
+        too_thin: Whether a row of images has been cut off too early.
     """
 
     ends: Array
     signs: Array
     unmirrored: float
+    too_thin: bool
 
     def coincident(self, tolerance: float) -> Array:
         """Count the copies that lie on each segment itself, as for a well on a closed boundary."""
@@ -53,6 +58,31 @@ def _gaps(facets: Array, start: Array, end: Array) -> Array:
 def _fading(count: int) -> Array:
     """Return the weights of a row of images, which fade out so that its end leaves no trace."""
     return np.sin(np.pi / 2 * np.minimum(1.0, 2 * np.arange(count, 0, -1) / (count + 1))) ** 2
+
+
+def _row_lengths(widths: Array, reach: Reach) -> tuple[Array, bool]:
+    """Share out the images among pairs of walls this far apart. Tell whether a row is too short."""
+    wanted = np.where(np.isfinite(widths), 8 + 4 * reach.diameter / widths, 1)
+    counts = np.minimum(wanted, _MOST_IMAGES ** (1 / max(1, int((wanted > 1).sum()))) / 2)
+    # Where the domain is thinner than a cell is wide, that row needs them most.
+    needed = 4 * reach.across / widths
+    if (is_thin := (needed > 4) & (wanted > 2 * counts)).any():
+        room = (_MOST_IF_THIN / 3.0 ** (~is_thin).sum()) ** (1 / is_thin.sum()) / 2
+        counts = np.where(is_thin, np.minimum(wanted, room), 1)
+    return counts.astype(int), bool((needed > 4 * counts).any())
+
+
+def _outside(middles: Array, distances: Array, inside: Array) -> Array:
+    """Return the weight of each image of each segment: none in D, and rising along the line.
+
+    A line of images that broke off at the rim of D would leave a peak there that no mesh resolves.
+    """
+    weights = np.ones(inside.shape)
+    for copy in np.flatnonzero(inside.any(axis=1)):
+        gaps = np.linalg.norm(middles[copy, :, None] - middles[copy, inside[copy]], axis=2)
+        rise = gaps.min(axis=1) / np.maximum(_RISE * distances[copy], 1e-300)
+        weights[copy] = np.sin(np.pi / 2 * np.minimum(rise, 1.0)) ** 2
+    return weights
 
 
 def images_of(region: Neighbourhood, segments: Array) -> Images:
@@ -88,30 +118,29 @@ def images_of(region: Neighbourhood, segments: Array) -> Images:
         alike = region.wall_is_fixed == region.wall_is_fixed[facet]
         left &= ~(alike & (normals @ normals[facet] > np.cos(_SKEW)) & (heights <= _SKEW * span))
 
-    ends, signs = (segments @ reach.to_isotropic)[None], np.ones(1)
-    rows = max(1, sum(len(family) == 2 for family in families))
-    for family in families:
-        count = 1
-        if len(family) == 2:
-            width = (offsets[family] - normals[family] @ reach.ends.mean(axis=0)).sum()
-            count = int(min(8 + 4 * reach.diameter / width, _MOST_IMAGES ** (1 / rows) / 2))
+    ends, signs = (segments @ reach.to_isotropic)[None], np.ones((1, len(segments)))
+    middle = reach.ends.mean(axis=0)
+    widths = [(offsets[f] - normals[f] @ middle).sum() if len(f) == 2 else np.inf for f in families]
+    counts, too_thin = _row_lengths(np.array(widths), reach)
+    unmirrored = gaps[left & (gaps > 1e-6 * reach.across)].min(initial=np.inf)
+    # The planes across the well come last, so that they close the images that the others keep.
+    slants = [abs(normals[family[0]] @ np.diff(reach.ends, axis=0)[0]) for family in families]
+    for number in np.argsort(np.round(np.divide(slants, reach.across), 9), kind="stable"):
         copies = [(ends, signs)]
-        for order in itertools.permutations(family):
+        for order in itertools.permutations(families[number]):
             image, sign = ends, signs
-            for plane, weight in zip(itertools.cycle(order), _fading(count)):
-                image = (
-                    image
-                    + 2 * (offsets[plane] - image @ normals[plane])[..., None] * normals[plane]
-                )
+            for plane, weight in zip(itertools.cycle(order), _fading(counts[number])):
+                heights = offsets[plane] - image @ normals[plane]
+                image = image + 2 * heights[..., None] * normals[plane]
                 sign = -sign if region.wall_is_fixed[plane] else sign
                 copies.append((image, weight * sign))
+        known = len(ends)
         ends, signs = (np.concatenate(column) for column in zip(*copies, strict=True))
-
-    middles = ends.mean(axis=2)
-    moved = np.linalg.norm(middles - middles[0], axis=2) > 1e-6 * reach.across
-    inside = np.zeros(moved.shape, dtype=bool)
-    inside[moved] = region.holds(middles[moved] @ np.linalg.inv(reach.to_isotropic))
-    unmirrored = gaps[left & (gaps > 1e-6 * reach.across)].min(initial=np.inf)
-    if inside.any():
-        unmirrored = min(unmirrored, np.linalg.norm(middles - middles[0], axis=2)[inside].min() / 2)
-    return Images(ends, signs[:, None] * ~inside, float(unmirrored))
+        middles = ends.mean(axis=2)
+        distances = np.linalg.norm(middles - middles[0], axis=2)
+        inside = distances > 1e-6 * reach.across
+        inside[:known] = False
+        inside[inside] = region.holds(middles[inside] @ np.linalg.inv(reach.to_isotropic))
+        unmirrored = min(unmirrored, distances[inside].min(initial=np.inf) / 2)
+        signs = signs * _outside(middles, distances, inside)
+    return Images(ends, signs, float(unmirrored), too_thin)

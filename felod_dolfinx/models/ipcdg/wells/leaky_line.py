@@ -14,39 +14,44 @@ from felod_dolfinx.models.ipcdg.wells.completion import Completion
 from felod_dolfinx.models.ipcdg.wells.near_field import LEAST_LEAKAGE, Targets
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.wells.lattice import AQUITARD, OPEN_SHARE
+from felod_dolfinx.wells.lattice import BEHIND_AQUITARD, OPEN_SHARE
 
 
-def _leakage(region: Neighbourhood, part: Completion) -> float:
-    """Return 1/B² = Σf / (f, u), where u is the head that an inflow f ∝ A holds in the aquifer."""
-    reach, corners = region.reach, region.mesh_part.corners
+def _leakage(region: Neighbourhood, part: Completion) -> tuple[float, Array]:
+    """Return 1/B², and the mask of the walls whose fixed value is part of it.
+
+    An inflow f ∝ A along the well holds a head u in the closed aquifer, and 1/B² = Σf / (f, u).
+    """
+    reach, corners, (cells, opposite) = region.reach, region.mesh_part.corners, region.walls
     ratios, volumes = near_field.relative_permeabilities(region, part), simplex.volumes(corners)
     axis = np.diff(reach.ends, axis=0)[0]
     along = (corners.mean(axis=1) @ reach.to_isotropic - reach.ends[0]) @ axis / (axis @ axis)
-    inflow = ratios * volumes * ((along > 0) & (along < 1))
-    if inflow.sum() < OPEN_SHARE * (ratios @ volumes):
-        return (
-            float(np.median((region.leaks.sum(axis=1) / volumes / ratios)[inflow > 0]))
-            if inflow.any()
-            else 0.0
-        )
+    inflow, none = ratios * volumes * ((along > 0) & (along < 1)), np.zeros(len(cells), dtype=bool)
+    if not inflow.any():
+        return 0.0, none
+    in_cells = float(np.median((region.leaks.sum(axis=1) / volumes / ratios)[inflow > 0]))
 
-    # Only the walls across the line count. One with a fixed value must lie behind an aquitard.
-    cells, opposite = region.walls
+    # Only the walls across the line count.
     normals = simplex.gradients(corners[cells] @ reach.to_isotropic)[
         np.arange(len(cells)), opposite
     ]
     across = np.abs(normals @ axis) > 0.7 * np.linalg.norm(normals, axis=1) * np.linalg.norm(axis)
-    free = np.ones(len(region.x), dtype=bool)
-    free[region.wall_nodes[across & region.wall_is_fixed & (ratios[cells] < AQUITARD)]] = False
-    leaks = region.leaks.copy()
+    fixed, leaks = across & region.wall_is_fixed, region.leaks.copy()
     leaks[cells[across]] += region.facet_leaks[cells[across]]
-    if free.all() and leaks.sum() * reach.across**2 < LEAST_LEAKAGE * inflow.sum():
-        return 0.0
+    if not fixed.any() and leaks.sum() * reach.across**2 < LEAST_LEAKAGE * inflow.sum():
+        return 0.0, none
+    free = ~np.isin(np.arange(len(region.x)), region.wall_nodes[fixed])
     matrix = near_field.stiffness_of(region.x, region.cells, region.mesh_part.coefficient)
-    load = near_field.lumped(region.cells, inflow).diagonal()
-    head = solve_locally(matrix + near_field.lumped(region.cells, leaks), free, load[:, None])
-    return float(load.sum() / (load @ head[:, 0]))
+    load, everywhere = (
+        near_field.lumped(region.cells, f).diagonal() for f in (inflow, ratios * volumes)
+    )
+    head = solve_locally(matrix + near_field.lumped(region.cells, leaks), free, load[:, None])[:, 0]
+    if load @ head <= OPEN_SHARE * (everywhere @ head):
+        return in_cells, none
+    leakage = float(load.sum() / (load @ head))
+    if fixed.any() and leakage * (axis @ axis) > BEHIND_AQUITARD:
+        return in_cells, none
+    return leakage, fixed
 
 
 class LeakyLine:
@@ -54,11 +59,14 @@ class LeakyLine:
 
     Attributes:
         leakage: 1/B²; zero if it has no effect.
+        walls: The mask of the walls whose fixed value it stands for.
     """
 
     def __init__(self, region: Neighbourhood, part: Completion) -> None:
         self._region, self._part = region, part
-        self.leakage = 0.0 if part.is_point else _leakage(region, part)
+        self.leakage, self.walls = 0.0, np.zeros(len(region.wall_nodes), dtype=bool)
+        if not part.is_point:
+            self.leakage, self.walls = _leakage(region, part)
         if self.leakage * region.reach.across**2 < LEAST_LEAKAGE:
             self.leakage = 0.0
             return

@@ -222,7 +222,7 @@ def _solve_run(
             validity.require_off_interface(region, part)
             kind = PlanarField if problem.mesh.dim == 2 else SpatialField
             field = kind(region, part, segments, penalty)
-            doubts = validity.doubts(region, part, field.unmirrored)
+            doubts = validity.doubts(region, part, field.images)
     doubts, leakage = comm.bcast((doubts, field and field.leakage), root=root)
     validity.warn_of_doubts(part, doubts)
     return Run(segments, reach, cells, region, field, leakage)

@@ -186,6 +186,13 @@ class Neighbourhood:
         self.is_open = ~alone
         self.is_open[self.walls] = ~self.wall_is_fixed
 
+    def close(self, walls: Array) -> None:
+        """Take a mask of the walls as closed, although they have a fixed value."""
+        nodes = self.wall_nodes[walls]
+        self.wall_is_fixed = self.wall_is_fixed & ~walls
+        nodes = np.setdiff1d(nodes, self.wall_nodes[self.wall_is_fixed])
+        self.free[nodes] = self.inner[nodes]
+
     def rows_of(self, numbers: Array) -> Array:
         """Return the place here of cells given by their global numbers, or -1."""
         return find(self.mesh_part.numbers, numbers)

@@ -42,7 +42,7 @@ class PlanarField:
         penalty: The interface terms.
 
     Attributes:
-        unmirrored: As for `Images`.
+        images: Those of the well.
         leakage: 1/B² for the stretched leakage length B at the well; zero if it has no effect.
     """
 
@@ -71,7 +71,7 @@ class PlanarField:
             leaky = near_field.mesh_green_function(region, load, penalty, leaky=True)
             self._discrete_change = leaky - self._discrete
 
-        self.unmirrored = images.unmirrored
+        self.images = images
         x, self._cells, parent, free = self._remainder_mesh()
         self._corners = x[self._cells]
         coefficient = self._tensors(parent).reshape(-1, 4)
@@ -118,7 +118,7 @@ class PlanarField:
         ratios = near_field.relative_permeabilities(region, self._part)[near]
         if (
             not self._leaks
-            and self.unmirrored > 2 * reach.across
+            and self.images.unmirrored > 2 * reach.across
             and (np.abs(np.log(ratios)) < np.log(_CONTRAST)).all()
         ):
             return region.x, region.cells, parents, region.free

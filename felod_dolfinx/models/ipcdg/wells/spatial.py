@@ -1,5 +1,7 @@
 """The near field of a well in 3D."""
 
+import dataclasses
+
 import numpy as np
 import scipy.sparse
 
@@ -7,7 +9,7 @@ from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.wells import line_sources, near_field
 from felod_dolfinx.models.ipcdg.wells.completion import Completion, Contacts
-from felod_dolfinx.models.ipcdg.wells.images import Images, images_of
+from felod_dolfinx.models.ipcdg.wells.images import images_of
 from felod_dolfinx.models.ipcdg.wells.leaky_line import LeakyLine
 from felod_dolfinx.models.ipcdg.wells.near_field import Targets
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_locally
@@ -43,7 +45,7 @@ class SpatialField:
         penalty: The interface terms.
 
     Attributes:
-        unmirrored: As for `Images`.
+        images: Those of the well.
         leakage: As for `LeakyLine`.
     """
 
@@ -51,6 +53,9 @@ class SpatialField:
         self, region: Neighbourhood, part: Completion, run: Array, penalty: Penalty
     ) -> None:
         self._region = region
+        self._leaky = LeakyLine(region, part)
+        self.leakage = self._leaky.leakage
+        region.close(self._leaky.walls)
         self._strengths = part.strengths[run]
         self._volume_factor = np.linalg.det(region.reach.to_isotropic)
         self._radius = part.singularity.stretched_radius(part.radius)
@@ -71,15 +76,13 @@ class SpatialField:
         lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         shares = self._exposures / np.where(lengths > 0, lengths, 1.0)
         signs = images.signs / (shares * images.coincident(1e-6 * region.reach.across))
-        self._images = Images(images.ends, signs, images.unmirrored)
+        self._images = dataclasses.replace(images, signs=signs)
 
         uniform = np.tile(part.tensor.ravel(), (len(region.cells), 1))
         matrix = near_field.stiffness_of(region.x, region.cells, uniform)
         self._projections, endless = self._project(matrix, scipy.sparse.vstack(loads), part)
         self._delta = self._variation(part, own.T @ self._strengths, endless, penalty)
-        self.unmirrored = images.unmirrored
-        self._leaky = LeakyLine(region, part)
-        self.leakage = self._leaky.leakage
+        self.images = images
 
     def _continuation(
         self, part: Completion, run: Array, side: int, ratios: Array

@@ -6,6 +6,7 @@ import numpy as np
 
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
+from felod_dolfinx.models.ipcdg.wells.images import Images
 from felod_dolfinx.models.ipcdg.wells.near_field import relative_permeabilities
 from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -52,8 +53,8 @@ def _side_by_side(one: Completion, other: Completion, gaps: Array) -> bool:
     return other.is_point or np.linalg.norm(other.ends - nearest, axis=1).min() > 1.001 * gaps.min()
 
 
-def doubts(region: Neighbourhood, part: Completion, unmirrored: float) -> list[str]:
-    """Say how a run of a well lies outside the model's range, given its nearest imageless wall."""
+def doubts(region: Neighbourhood, part: Completion, images: Images) -> list[str]:
+    """Say how a run of a well lies outside the model's range."""
     reach, found = region.reach, []
     radius, corners = part.singularity.stretched_radius(part.radius), region.mesh_part.corners
     ratios = relative_permeabilities(region, part)
@@ -76,7 +77,9 @@ def doubts(region: Neighbourhood, part: Completion, unmirrored: float) -> list[s
         )
     if corners.shape[2] == 2:
         return found
-    if unmirrored < 0.25 * reach.across:
+    if images.too_thin:
+        found.append("the domain is hundreds of times thinner than a fine cell is wide. Use 2D.")
+    if images.unmirrored < 0.25 * reach.across:
         found.append(f"a corner that is no right angle lies within a fine cell of it. {_REFINE}")
     if not part.is_point and np.linalg.norm(np.diff(part.ends, axis=0)) < 2 * part.radius:
         found.append("it is shorter than its bore is wide. Give it as a point, for a sphere.")

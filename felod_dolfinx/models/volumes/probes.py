@@ -1,9 +1,9 @@
-"""Near a well: what leakage changes of Peaceman's index, and what a cell's value lacks at a probe.
+"""What a cell's value lacks at a probe near a well: steadily, and after a change of rate.
 
-Both come from the line source on an endless grid of cells like the well's own.
+It comes from the line source on an endless grid of cells like the well's own.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
 
-from felod_dolfinx.models.volumes.network import Bore, Network, Term
+from felod_dolfinx.models.volumes.network import Bore, Network
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.wells import lattice
 from felod_dolfinx.wells.near_fields import NearFields, Observer
@@ -19,64 +19,6 @@ from felod_dolfinx.wells.segments import Wells
 
 #: A probe's correction fades out between these distances from the well, in cell widths.
 _FADING = 4.0, 8.0
-
-
-def leakages(terms: Sequence[Term], half: Array, volumes: Array, cells: Array, axis: int) -> Array:
-    """Return the conductance per volume that a well along an axis feels in each of its cells.
-
-    A river through a cell is no leakage, so a cell has the least of its neighbours across the well.
-    If the well is open to most of a column, the column leaks as a whole, also through its ends.
-    """
-    shape, own, ends = volumes.shape, np.zeros(volumes.size), np.zeros(volumes.size)
-    flat = half.reshape(volumes.size, -1)
-    across = [other for other in range(len(shape)) if other != axis]
-    sizes = np.sqrt(flat[:, across].prod(axis=1))  # 2 k times the length along the well
-    for term in (term for term in terms if term.conductances is not None):
-        conductances = np.asarray(term.conductances)
-        if term.sides is None:
-            np.add.at(own, term.cells, conductances)
-            continue
-        # A fixed value on a permeable cell is a boundary, which Peaceman's index ignores.
-        is_fixed = conductances >= (1 - 1e-9) * flat[term.cells, term.sides // 2]
-        counts = (term.sides // 2 == axis) & (
-            ~is_fixed | (sizes[term.cells] < lattice.AQUITARD * sizes[cells].max())
-        )
-        np.add.at(ends, term.cells[counts], conductances[counts])
-    if not (own.any() or ends.any()):
-        return np.zeros(len(cells))
-    plane = [3 if other in across else 1 for other in range(len(shape))]
-    densities = np.where(sizes.reshape(shape) > 0, own.reshape(shape) / volumes, np.inf)
-    densities = np.nan_to_num(scipy.ndimage.minimum_filter(densities, plane), posinf=0.0).ravel()
-    if len(shape) == 2:
-        return densities[cells]  # type: ignore[no-any-return]
-
-    at = np.array(np.unravel_index(cells, shape))
-    places = at[:, :1].repeat(shape[axis], axis=1)
-    places[axis] = np.arange(shape[axis])
-    column = np.ravel_multi_index(tuple(places), shape)
-    inflow = sizes[column] * np.isin(column, cells)
-    leaks = ((densities * volumes.ravel() + ends) * (sizes > 0))[column]
-    if inflow.sum() < lattice.OPEN_SHARE * sizes[column].sum() or not leaks.any():
-        return densities[cells]  # type: ignore[no-any-return]
-    # An inflow f ∝ k holds the heads u in the column, as the leakage f · Σf / (f, u) would.
-    with np.errstate(divide="ignore"):
-        links = 1 / (1 / flat[column[1:], axis] + 1 / flat[column[:-1], axis])
-    diagonal = leaks + np.pad(links, (1, 0)) + np.pad(links, (0, 1))
-    bands = [np.pad(-links, (1, 0)), diagonal + 1e-13 * diagonal.max(), np.pad(-links, (0, 1))]
-    heads = scipy.linalg.solve_banded((1, 1), bands, inflow)
-    return sizes[cells] / volumes.flat[cells] * inflow.sum() / (inflow @ heads)  # type: ignore[no-any-return]
-
-
-def skin_of_leakage(k: Array, widths: Array, leakage: Array, radius: float) -> Array:
-    """Return the skin that turns Peaceman's index into that of de Glee's well, in some cells."""
-    skins = np.zeros(len(k))
-    for cell in np.flatnonzero((leakage > 0) & k.all(axis=1)):
-        roots = np.sqrt(k[cell])
-        both = lattice.missing(
-            widths[cell] / roots, (0, 0), radius * np.mean(1 / roots), [0.0, leakage[cell]]
-        )
-        skins[cell] = 2 * np.pi * (both[1] - both[0])
-    return skins
 
 
 class Sight(NamedTuple):
