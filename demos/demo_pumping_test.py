@@ -13,12 +13,12 @@ import scipy.optimize
 from drawing import COMM, options, table
 
 import felod_dolfinx as felod
-from felod_dolfinx.plots import plot_history, plot_solution
+from felod_dolfinx.plots import plot_history
 
 given = options(__doc__)
 TRUE = {"T, m²/d": 1677.0, "S": 1.76e-3, "c, d": 331.0}
 RATE, DISTANCES = 761.0, (30.0, 60.0, 120.0)
-UNITS = {"length": "m", "time": "d", "head": "m", "rate": "m³/d", "coefficient": "m²/d"}
+UNITS = {"length": "m", "time": "d", "head": "m", "rate": "m³/d"}
 CENTRE = np.array([628_000.0, 5_744_000.0])  # UTM
 PROBES = CENTRE + np.outer(DISTANCES, [1, 0])
 TIMES = np.geomspace(1e-3, 0.34, 120 if given.full else 40)
@@ -62,7 +62,5 @@ start = np.log([1000.0, 1e-3, 500.0])
 fitted = np.exp(scipy.optimize.least_squares(misfit, start, diff_step=1e-5, xtol=1e-3).x)
 table("The fit", ["parameter", "true", "fitted"], zip(TRUE, TRUE.values(), fitted, strict=True))
 
-# Step 4: the pictures.
-history = pumped(*fitted)
-plot_history(given.out / "pumping_test.png", history, measured=measured, units=UNITS)
-plot_solution(given.out / "pumping_map.png", history.final, probes=PROBES, units=UNITS)
+# Step 4: the picture. The time axis is logarithmic, because the steps grow.
+plot_history(given.out / "pumping_test.png", pumped(*fitted), measured=measured, units=UNITS)

@@ -12,6 +12,7 @@ import dolfinx
 import form_cases as cases
 import numpy as np
 import ufl
+from aquifers import solver_of
 from hard_forms import ITERATED
 from stored_cases import moments_of
 from support import rough, unstructured
@@ -119,6 +120,45 @@ def aquifers():
         yield f"bounds {dim}", [*bounds.boundary_flux["xmax"], 1 + bounds.corners[0].sum()]
 
 
+def valleys():
+    """Regions that cut cells and facets, lines, tables, and a start that jumps."""
+    level = felod.Series([0, 1], [0.0, 3.0], offset=felod.Grid(np.array([[1.0, 2.0]])))
+    for kind, dim in (
+        ("p1 multiscale", 2),
+        ("from_fine fine", 2),
+        ("volumes fine", 2),
+        ("p1 fine", 3),
+    ):
+        line = np.array([(0.1, 0.25, 0.5), (0.5, 0.25, 0.5), (1.2, 0.4, 0.7)])[:, :dim]
+        terms = {
+            "wells": [felod.Well("w", (0.3, 0.6), 1e-3, rate=-1.0)],
+            "boundary": {
+                "gate": felod.FixedValue(1.0, where=lambda x: (x[0] > 0.999) & (x[1] < 0.37)),
+                "rain": felod.FixedFlux(-1.0, where=lambda x: (x[1] > 0.999) & (x[0] < 0.61)),
+                "default": felod.FixedFlux(),
+            },
+            "inner": {
+                "line": felod.Conductance(1.0, 5.0, along=line),
+                "strip": felod.Conductance(
+                    2.0, 40.0, where=lambda x: abs(x[0] + x[1] - 1.4) < 0.01
+                ),
+                "leakage": felod.Conductance(0.0, 30.0),
+            },
+        }
+        solver = solver_of(kind, [4, 4, 2][:dim], 6 - dim, [1.0] * dim, rough, comm=WORLD, **terms)
+        given = {
+            "probes": [[0.32, 0.6, 0.5][:dim]],
+            "boundary": {"line": level} if dim == 2 else {},
+        }
+        first = felod.solve_transient(solver, [0.01], initial=lambda x: 1.0 * (x[0] > 0.5), **given)
+        for name, initial in (("steady", "steady"), ("continued", first.final.u)):
+            found = felod.solve_transient(solver, [0.02], initial=initial, start=0.01, **given)
+            numbers = [found.probes[0, 0], found.pressures["w"][0], found.initial_pressures["w"]]
+            numbers += [found.final.balance[term] for term in ("gate", "rain", "line", "strip")]
+            numbers += [] if "volumes" in kind else [felod.fine_mesh_error(found.final)]
+            yield f"roughly, the valley {kind} {name}", numbers
+
+
 def iterated_reference():
     multigrid.ITERATED_FROM = 0
     wells = [
@@ -183,6 +223,7 @@ results = dict(
         *fine_meshes(),
         *volumes(),
         *aquifers(),
+        *valleys(),
         *nonmatching(),
         *iterated_reference(),
         *faults(),

@@ -117,3 +117,27 @@ def test_command_warns_on_a_checkerboard_and_bounds_its_flow(tmp_path):
         *summary["bounds"]["effective_permeability"],
     ):
         assert low < 10 < high
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("rock", ["lognormal", "binary", "lens"])
+def test_the_fine_mesh_estimate_in_rough_3d_rock(rock):
+    """The truth is that of finite volumes which are graded towards the faces of the data."""
+    normal = np.random.default_rng(3).standard_normal((6, 6, 4))
+    k = np.exp(2.3 * normal) if rock == "lognormal" else np.where(normal > 0.5, 1e3, 1.0)
+    if rock == "lens":
+        k = np.pad(np.full((2, 2, 2), 1e-3), ((2, 2), (2, 2), (0, 2)), constant_values=1.0)
+    drop = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(), "default": felod.FixedFlux()}
+    graded = felod.Grid(
+        k[np.ix_(*(np.arange(count).repeat(8) for count in k.shape))],
+        widths=[np.tile([1, 3, 9, 27, 27, 9, 3, 1], count) for count in k.shape],
+        bounds=[(0, 0, 0), (60, 60, 12)],
+    )
+    true = felod.solve_reference(felod.VolumeProblem(graded, boundary=drop)).balance["xmin"]
+    estimates = []
+    for ratio in (2, 4, 8):
+        mesh = felod.TwoScaleMesh(box([3, 3, 2], [60.0, 60.0, 12.0]), ratio)
+        found = felod.solve_reference(felod.DiffusionProblem(mesh, felod.Grid(k), boundary=drop))
+        estimates.append(felod.fine_mesh_error(found))
+        assert 0.6 < estimates[-1] / (1 - true / found.balance["xmin"]) < 2.5
+    assert estimates == sorted(estimates, reverse=True)

@@ -145,3 +145,40 @@ def test_a_stopped_pump_cannot_feed_a_closed_aquifer():
     assert solver.solve(source=0.01).wells["w"].rate == pytest.approx(-0.64)
     with pytest.raises(felod.InputError, match="must balance"):
         solver.solve(source=-0.01)
+
+
+@pytest.mark.parametrize(
+    ("ledges", "graded"),
+    [
+        ((4, 4, 4, 2, 2, 2), (1.138, 1.150, 1.181, 1.248, 1.273, 1.281)),
+        pytest.param((0, 0, 4, 0, 0, 0), None, marks=pytest.mark.long),
+    ],
+)
+def test_inflow_beside_a_ledge_of_inactive_cells_has_no_spike(ledges, graded):
+    """The reference is finite volumes on cells that are up to 15 times narrower."""
+    active = np.arange(9)[:, None, None] >= np.tile(ledges, (9, 1))
+    k = np.ones((9, 9, 6, 3)) * [1, 1, 0.1]
+    terms = {
+        "wells": [felod.Well("w", (36.0, 36.0), 0.1, pressure=1.0)],
+        "boundary": {"zmin": felod.FixedFlux(), "zmax": felod.FixedFlux()},
+    }
+    if graded is None:
+        counts = np.array([2, 2, 3, 8, 15, 8, 3, 2, 2])
+        at = np.ix_(*[np.arange(9).repeat(counts)] * 2, np.arange(6).repeat(3))
+        widths, bounds = [*[1 / counts.repeat(counts)] * 2, np.ones(18)], [(0, 0, 0), (72, 72, 8)]
+        grid = felod.Grid(k[at], diagonal=True, active=active[at], widths=widths, bounds=bounds)
+        found = felod.solve_reference(felod.VolumeProblem(grid, **terms))
+        graded = found.inflow("w").rates.reshape(6, 3).sum(axis=1)
+    rock = felod.Grid(k, diagonal=True, active=active)
+    found = solver_of("p1 fine", [3, 3, 2], 3, [72.0, 72.0, 8.0], rock, **terms).solve()
+    assert found.inflow("w").rates == pytest.approx(graded, rel=0.025)
+
+
+def test_a_thin_aquifer_of_few_cells_is_a_plane_one():
+    wells = [felod.Well("w", (6.3, 6.6), 1e-4, rate=1.0)]
+    plane = solver_of("p1 fine", [6, 6], 2, [12.0, 12.0], wells=wells).solve()
+    terms = {"wells": wells, "boundary": {"zmin": felod.FixedFlux(), "zmax": felod.FixedFlux()}}
+    found = solver_of("p1 fine", [6, 6, 1], 2, [12.0, 12.0, 0.02], 50.0, **terms).solve()
+    assert found.wells["w"].pressure == pytest.approx(plane.wells["w"].pressure, rel=3e-3)
+    with pytest.warns(felod.FelodWarning, match="times thinner than a fine cell"):
+        solver_of("p1 fine", [6, 6, 1], 2, [12.0, 12.0, 0.002], **terms)

@@ -127,6 +127,8 @@ def plot_history(
             axes = figure.add_subplot(1, len(panels), number, xscale="log" if log else "linear")
             _draw(axes, curves, history.times - origin, seen_at - origin, steps=kind == "rate")
             axes.set(title=title, xlabel=time, ylabel=label(quantity, kind))
+            if kind == "rate" or quantity == "drawdown":
+                axes.axhline(0.0, color="black", linewidth=0.6)
             axes.yaxis.set_inverted(quantity == "drawdown")
         figure.savefig(file, dpi=110, format=file.suffix[1:] or "png")
 

@@ -72,9 +72,13 @@ class Marks:
         for name, line in self._wells.items():
             if is_shown(line):
                 self._place(axes, raster, line, name, "well", "ko-")
-        for number, point in enumerate(self._probes[:, None], start=1):
+        # Probes that lie too close together to be told apart get no numbers.
+        places = self._probes[:, raster.axes] / np.diff(raster.extent)[::2]
+        gaps = np.abs(places[:, None] - places).max(axis=2, initial=0.0)
+        for number, point in enumerate(self._probes[:, None]):
             if is_shown(point):
-                self._place(axes, raster, point, str(number), "probe", "k^")
+                name = str(number + 1) if (gaps[number] < 0.03).sum() == 1 else ""
+                self._place(axes, raster, point, name, "probe", "k^")
 
     def _outline(
         self, axes: matplotlib.axes.Axes, raster: Raster, mask: Array, label: str, colour: str
