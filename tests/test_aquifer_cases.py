@@ -21,7 +21,12 @@ coefficient.value = 300
 source.value = { table = "gauge.csv", column = "rain", stepwise = true, scale = 0.001 }
 boundary = { default.flux = 0, xmax.value.file = "heads.npy" }
 leakage = { coefficient = 1e-4, level = "100 + t / 10" }
-wells = [{ name = "pump", position = [628450, 5744550], radius = 0.2, rate = 0, pressure_limit = 99 }]
+[[wells]]
+name = "pump"
+position = [628450, 5744550]
+radius = 0.2
+rate = 0
+pressure_limit = 99
 [inner.river]
 along = "river.csv"
 conductance = 2
@@ -68,7 +73,7 @@ def run(folder, text):
 @pytest.mark.parametrize("scheme", ["p1", "finite_volume"])
 def test_a_case_file_says_what_a_script_does_and_its_pictures_show_it(scheme, tmp_path, figures):
     assert run(tmp_path, CASE + f'[method]\nscheme = "{scheme}"\nsolver = "fine"') == 0
-    heads = felod.Grid(HEADS)
+    heads = io.read_grid(tmp_path / "heads.npy")
     solver = solver_of(
         "p1 fine" if scheme == "p1" else "volumes fine",
         [4, 4],

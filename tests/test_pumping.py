@@ -182,3 +182,21 @@ def test_a_thin_aquifer_of_few_cells_is_a_plane_one():
     assert found.wells["w"].pressure == pytest.approx(plane.wells["w"].pressure, rel=3e-3)
     with pytest.warns(felod.FelodWarning, match="times thinner than a fine cell"):
         solver_of("p1 fine", [6, 6, 1], 2, [12.0, 12.0, 0.002], **terms)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("length", [0.7, 3.0, 10.0])
+def test_a_leaky_well_beside_a_wall_has_its_image(length):
+    places = np.array([(0.6, 8.3), (-0.6, 8.3)])
+    terms = {"wells": [felod.Well("w", places[0], 1e-3, rate=1.0)]}
+    terms["inner"] = {"l": felod.Conductance(0.0, length**-2)}
+
+    def exact(x):
+        return sum(
+            de_glee(np.maximum(np.hypot(x[0] - a, x[1] - b), 1e-3), length) for a, b in places
+        )
+
+    for cells, size in (([4, 8], [8.0, 16.0]), ([4, 8, 1], [8.0, 16.0, 1.0])):
+        boundary = CLOSED | dict.fromkeys(("xmax", "ymin", "ymax"), felod.FixedValue(exact))
+        found = solver_of("p1 fine", cells, 2, size, boundary=boundary, **terms).solve()
+        assert found.wells["w"].pressure == pytest.approx(exact(places[0]), rel=0.01)

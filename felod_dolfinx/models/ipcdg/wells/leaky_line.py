@@ -6,6 +6,7 @@ the potential φ of an endless line into K₀(ρ/B)/2π, which a mesh that is as
 """
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from felod_dolfinx.mesh import simplex
@@ -16,42 +17,59 @@ from felod_dolfinx.models.ipcdg.wells.neighbourhood import Neighbourhood, solve_
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.wells.lattice import BEHIND_AQUITARD, OPEN_SHARE
 
+#: The radius, in fine cells, within which leakage counts as that at the well.
+_COLUMN = 1.537
+_GAUSS = 1 / 6 + np.eye(3) / 2
+
+
+def _wall_normals(region: Neighbourhood) -> Array:
+    """Return the walls' outer normals times their areas."""
+    cells, opposite = region.walls
+    corners = region.mesh_part.corners[cells]
+    slopes = simplex.gradients(corners)[np.arange(len(cells)), opposite]
+    return -3 * simplex.volumes(corners)[:, None] * slopes  # type: ignore[no-any-return]
+
 
 def _leakage(region: Neighbourhood, part: Completion) -> tuple[float, Array]:
     """Return 1/B², and the mask of the walls whose fixed value is part of it.
 
-    An inflow f ∝ A along the well holds a head u in the closed aquifer, and 1/B² = Σf / (f, u).
+    Take the closed column of cells around the line. An inflow f ∝ A along the well holds a head u
+    there, and 1/B² = Σf / (f, u).
     """
-    reach, corners, (cells, opposite) = region.reach, region.mesh_part.corners, region.walls
-    ratios, volumes = near_field.relative_permeabilities(region, part), simplex.volumes(corners)
+    reach, corners, walls = region.reach, region.mesh_part.corners, region.walls[0]
     axis = np.diff(reach.ends, axis=0)[0]
-    along = (corners.mean(axis=1) @ reach.to_isotropic - reach.ends[0]) @ axis / (axis @ axis)
-    inflow, none = ratios * volumes * ((along > 0) & (along < 1)), np.zeros(len(cells), dtype=bool)
+    offsets = corners.mean(axis=1) @ reach.to_isotropic - reach.ends[0]
+    along = offsets @ axis / (axis @ axis)
+    column = np.linalg.norm(offsets - np.outer(along, axis), axis=1) < _COLUMN * reach.across
+    weights = near_field.relative_permeabilities(region, part) * simplex.volumes(corners) * column
+    inflow, none = weights * ((along > 0) & (along < 1)), np.zeros(len(walls), dtype=bool)
     if not inflow.any():
         return 0.0, none
-    in_cells = float(np.median((region.leaks.sum(axis=1) / volumes / ratios)[inflow > 0]))
+    in_cells = float(np.median(region.leaks[inflow > 0].sum(axis=1) / inflow[inflow > 0]))
 
     # Only the walls across the line count.
-    normals = simplex.gradients(corners[cells] @ reach.to_isotropic)[
-        np.arange(len(cells)), opposite
-    ]
+    normals = _wall_normals(region) @ np.linalg.inv(reach.to_isotropic)
     across = np.abs(normals @ axis) > 0.7 * np.linalg.norm(normals, axis=1) * np.linalg.norm(axis)
-    fixed, leaks = across & region.wall_is_fixed, region.leaks.copy()
-    leaks[cells[across]] += region.facet_leaks[cells[across]]
+    fixed, leaks = across & region.wall_is_fixed & column[walls], region.leaks.copy()
+    leaks[walls[across]] += region.facet_leaks[walls[across]]
+    leaks[~column] = 0.0
     if not fixed.any() and leaks.sum() * reach.across**2 < LEAST_LEAKAGE * inflow.sum():
         return 0.0, none
-    free = ~np.isin(np.arange(len(region.x)), region.wall_nodes[fixed])
-    matrix = near_field.stiffness_of(region.x, region.cells, region.mesh_part.coefficient)
-    load, everywhere = (
-        near_field.lumped(region.cells, f).diagonal() for f in (inflow, ratios * volumes)
+    rows = region.mesh_part.coefficient * column[:, None]
+    matrix = near_field.stiffness_of(region.x, region.cells, rows)
+    free = matrix.diagonal() > 0
+    free[region.wall_nodes[fixed]] = False
+    matrix += near_field.lumped(region.cells, leaks) + scipy.sparse.diags_array(
+        1e-13 * matrix.diagonal()
     )
-    head = solve_locally(matrix + near_field.lumped(region.cells, leaks), free, load[:, None])[:, 0]
+    load, everywhere = (near_field.lumped(region.cells, f).diagonal() for f in (inflow, weights))
+    head = solve_locally(matrix, free, load[:, None])[:, 0]
     if load @ head <= OPEN_SHARE * (everywhere @ head):
         return in_cells, none
     leakage = float(load.sum() / (load @ head))
     if fixed.any() and leakage * (axis @ axis) > BEHIND_AQUITARD:
         return in_cells, none
-    return leakage, fixed
+    return leakage, across & region.wall_is_fixed & fixed.any()
 
 
 class LeakyLine:
@@ -80,10 +98,25 @@ class LeakyLine:
         rim = ~free * part.singularity.at(x, 0.14 * simplex.diameters(part.corners).min())
         projection = solve_locally(matrix, free, (load - matrix @ rim)[:, None])[:, 0] + rim
 
-        # Its change d:  (K∇d, ∇v) + (d, v)/B² = -(g, v)/B²,  with the true change on the rim.
+        # Its change d:  (K∇d, ∇v) + (d, v)/B² = -(g, v)/B²,  with the true change on the rim,
+        # and with its flux through the walls.
         matrix, rim = matrix + mass, ~free * self._true_change(x)
-        load = -mass @ projection - matrix @ rim
+        load = self._wall_flows() - mass @ projection - matrix @ rim
         self._change = solve_locally(matrix, free, load[:, None])[:, 0] + rim
+
+    def _wall_flows(self) -> Array:
+        """Return ∫ K∇w·n v over the walls for each hat v, where w is the true change."""
+        region, nodes = self._region, self._region.wall_nodes
+        conormals = _wall_normals(region) @ self._part.tensor
+        steps = (
+            1e-3
+            * region.reach.across
+            / np.linalg.norm(conormals @ region.reach.to_isotropic, axis=1)
+        )
+        points, shifts = _GAUSS @ region.x[nodes], (steps[:, None] * conormals)[:, None]
+        slopes = self._true_change(points + shifts) - self._true_change(points - shifts)
+        flows = slopes / (2 * steps[:, None]) @ _GAUSS / 3
+        return np.bincount(nodes.ravel(), flows.ravel(), len(region.x))
 
     def _true_change(self, x: Array) -> Array:
         phi = self._part.singularity
