@@ -9,6 +9,8 @@ from support import close, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx import Conductance, FixedFlux, FixedValue, Series
+from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.models.volumes.model import FACTORISED
 
 PROBES = np.array([(0.32, 0.36), (0.7, 0.2)])
 SOME = ["p1 multiscale", "volumes multiscale"]
@@ -182,3 +184,23 @@ def test_neither_a_datum_nor_a_unit_changes_anything_else(kind, datum, options, 
     close(found, plain[0], 1e-5)
     assert estimates == pytest.approx(plain[1], rel=0.02, abs=1e-7)
     assert choices == plain[2]
+
+
+@pytest.mark.parametrize("kind", ["p1 fine", "volumes fine"])
+def test_multigrid_is_as_accurate_under_any_datum(kind, monkeypatch):
+    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setitem(FACTORISED, 3, 0)
+    found = []
+    for datum in (0.0, 1e5):
+        solver = valley(kind, dim=3, datum=datum)
+        assert solver.engine.fine.iterates
+        history = felod.solve_transient(solver, [0.01, 0.02], initial=datum)
+        found.append([solver.solve().wells["a"].pressure - datum, *history.pressures["a"] - datum])
+    close(*found, 1e-7)
+
+
+def test_a_state_from_another_mesh_is_doubted():
+    wells = [felod.Well("w", (0.3, 0.4), 1e-3, rate=1.0)]
+    coarse, fine = (solver_of("p1 fine", [2, 2], n, [1.0, 1.0], wells=wells) for n in (2, 4))
+    with pytest.warns(felod.FelodWarning, match="another fine mesh"):
+        felod.solve_transient(fine, [1.0], initial=coarse.solve().u)

@@ -179,6 +179,7 @@ class LinearSolver:
     ) -> None:
         self._name = name
         self._interpolation = interpolation
+        self._constant: tuple[Array, Array, float] | None = None
         self.matrix = matrix
         self._comm = matrix.comm.tompi4py()
         # Destroying a parallel factor is collective, and the ranks may drop an object at different
@@ -239,6 +240,25 @@ class LinearSolver:
         """Solve for each column of the owned rows `rhs`."""
         if self.matrix.getSize()[0] == 0 or rhs.shape[1] == 0:
             return np.zeros(rhs.shape)
+        if self._constant is None:
+            return self._unscaled(rhs)
+        ones, image, energy = self._constant
+        levels = total(self._comm, ones @ rhs) / energy
+        return np.outer(ones, levels) + self._unscaled(rhs - np.outer(image, levels))
+
+    def start_from_constants(self) -> None:
+        """Take the best constant out of each solution first, so that no datum eases a tolerance."""
+        ones, image = self.matrix.createVecs()
+        ones.set(1.0)
+        self.matrix.mult(ones, image)
+        diagonal = self.matrix.getDiagonal()
+        coupled = image.array != diagonal.array  # fixed unknowns have their diagonal alone
+        energy = float(total(self._comm, image.array[coupled].sum()))
+        if energy > 1e-12 * total(self._comm, diagonal.array.sum()):
+            self._constant = 1.0 * coupled, image.array * coupled, energy
+        _destroy(ones, image, diagonal)
+
+    def _unscaled(self, rhs: Array) -> Array:
         if self._matrix is self.matrix or self._scaling is None:
             return self._solve(rhs)
         return self._scaling * self._solve(self._scaling * rhs)

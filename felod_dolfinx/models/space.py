@@ -194,9 +194,12 @@ class FineSpace(Space):
         if not self.iterates:
             return super().ksp(matrix, name, options)
         ties = self.model.vertices_on_interface
-        return multigrid_solver(
+        solver = multigrid_solver(
             matrix, name=name, options=options, vertices=ties, tolerance=self.tolerance
         )
+        if self.model.compartments is not None:
+            solver.start_from_constants()
+        return solver
 
     def ksp_of(self, rows: Sparse, *, floating: bool) -> LinearSolver:
         """Set up a KSP for a relative of A, which has its null space if it is `floating`."""

@@ -129,7 +129,8 @@ class Solution:
     @property
     def well_state(self) -> WellState:
         """The wells' singular parts."""
-        return self.in_time or WellState(self.model.wells.segment_names, self.flow.rates)
+        names, unknowns = self.model.wells.segment_names, self.model.dofs.global_size
+        return self.in_time or WellState(names, self.flow.rates, unknowns)
 
     @functools.cached_property
     def _outflows(self) -> dict[str, float]:

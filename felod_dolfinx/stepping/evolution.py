@@ -75,7 +75,9 @@ def _solution(
         stored=float(total(solver.model.comm, stored.sum())),
         near_fields=functools.partial(stepper.near_fields.at_points, moment.memory),
         improve=improve,
-        in_time=stepper.near_fields.state(moment.flow.rates, moment.memory),
+        in_time=stepper.near_fields.state(
+            moment.flow.rates, solver.model.dofs.global_size, moment.memory
+        ),
     )
 
 

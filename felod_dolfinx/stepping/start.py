@@ -5,7 +5,7 @@ import numpy as np
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import require_choice
+from felod_dolfinx.runtime.exceptions import require_choice, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution, well_state_of
@@ -41,11 +41,20 @@ def initial_state(
     else:
         values, state = model.initial_values(initial := initial.u), well_state_of(initial)
 
-    names = model.wells.segment_names
-    if total(model.comm, state is None or state.segments != names) or state is None:
-        state = WellState(names, np.zeros(len(names)))
-        if names and isinstance(initial, model.field_types):
-            state = WellState(names, _implied_rates(model, values[:, None], schedule))
+    names, size = model.wells.segment_names, model.dofs.global_size
+    if total(model.comm, state is None):  # on some rank, a user has changed the values
+        state = None
+    if state is not None and state.rates.any() and state.unknowns != size:
+        warn(
+            "The initial state is from another fine mesh, so its cones around the wells do not "
+            "fit this one. The first steps are off there. Solve for it on this mesh."
+        )
+    if state is None or state.segments != names:
+        has_cones = names and isinstance(initial, model.field_types)
+        rates = (
+            _implied_rates(model, values[:, None], schedule) if has_cones else np.zeros(len(names))
+        )
+        state = WellState(names, rates, size)
     return model.with_bores(values, state.rates)[:, None], state
 
 

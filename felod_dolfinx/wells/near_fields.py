@@ -15,11 +15,13 @@ class WellState(NamedTuple):
     Attributes:
         segments: The well's name for each segment.
         rates: The segments' present rates.
+        unknowns: The number of those of the fine mesh, whose own singular parts they complete.
         memory: That of the `NearFields`, with the `decay` of its columns; None in a steady state.
     """
 
     segments: tuple[str, ...]
     rates: Array
+    unknowns: int
     memory: Array | None = None
     decay: Array = np.empty(0)
 
@@ -74,9 +76,9 @@ class NearFields:
         """Return their present values at points."""
         return np.zeros(len(points))
 
-    def state(self, rates: Array, memory: Array) -> WellState:
+    def state(self, rates: Array, unknowns: int, memory: Array) -> WellState:
         """Return the singular parts, for another run to start from."""
-        return WellState(self._wells.segment_names, rates, memory, self._decay)
+        return WellState(self._wells.segment_names, rates, unknowns, memory, self._decay)
 
     def memory_of(self, state: WellState) -> Array:
         """Return the memory that holds a state. Another capacity has other wave numbers."""

@@ -18,7 +18,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.wells.lattice import BEHIND_AQUITARD, OPEN_SHARE
 
 #: The radius, in fine cells, within which leakage counts as that at the well.
-_COLUMN = 1.537
+_COLUMN = 2.037
 _GAUSS = 1 / 6 + np.eye(3) / 2
 
 
@@ -38,9 +38,10 @@ def _leakage(region: Neighbourhood, part: Completion) -> tuple[float, Array]:
     """
     reach, corners, walls = region.reach, region.mesh_part.corners, region.walls[0]
     axis = np.diff(reach.ends, axis=0)[0]
-    offsets = corners.mean(axis=1) @ reach.to_isotropic - reach.ends[0]
+    offsets = corners @ reach.to_isotropic - reach.ends[0]
     along = offsets @ axis / (axis @ axis)
-    column = np.linalg.norm(offsets - np.outer(along, axis), axis=1) < _COLUMN * reach.across
+    distances = np.linalg.norm(offsets - along[..., None] * axis, axis=2)
+    column, along = distances.max(axis=1) < _COLUMN * reach.across, along.mean(axis=1)
     weights = near_field.relative_permeabilities(region, part) * simplex.volumes(corners) * column
     inflow, none = weights * ((along > 0) & (along < 1)), np.zeros(len(walls), dtype=bool)
     if not inflow.any():
