@@ -70,7 +70,7 @@ def run(folder, text):
 
 
 @pytest.mark.filterwarnings("ignore:The fine mesh itself")
-@pytest.mark.parametrize("scheme", ["p1", "finite_volume"])
+@pytest.mark.parametrize("scheme", [pytest.param("p1", marks=pytest.mark.long), "finite_volume"])
 def test_a_case_file_says_what_a_script_does_and_its_pictures_show_it(scheme, tmp_path, figures):
     assert run(tmp_path, CASE + f'[method]\nscheme = "{scheme}"\nsolver = "fine"') == 0
     heads = io.read_grid(tmp_path / "heads.npy")

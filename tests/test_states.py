@@ -13,7 +13,7 @@ from felod_dolfinx.linalg import multigrid
 from felod_dolfinx.models.volumes.model import FACTORISED
 
 PROBES = np.array([(0.32, 0.36), (0.7, 0.2)])
-SOME = ["p1 multiscale", "volumes multiscale"]
+SOME = ["p1 multiscale", "volumes fine"]
 ALL = [kind if kind in SOME else pytest.param(kind, marks=pytest.mark.long) for kind in KINDS]
 
 

@@ -19,7 +19,7 @@ from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_posi
 from felod_dolfinx.models.null_space import FloatingCompartments
 from felod_dolfinx.models.volumes.fields import levels_at
 from felod_dolfinx.models.volumes.network import Term
-from felod_dolfinx.models.volumes.probes import DelayedProbes
+from felod_dolfinx.models.volumes.probes import DelayedProbes, VolumeWells
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
 from felod_dolfinx.models.volumes.view import NetworkBoundary, VolumeView
@@ -30,7 +30,6 @@ from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import owners_of, total
-from felod_dolfinx.wells.segments import Wells
 
 #: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
 FACTORISED = {2: 500_000, 3: ITERATED_FROM}
@@ -51,6 +50,7 @@ class VolumeModel(AlgebraicModel):
     name = "finite volumes"
     matrix_name = "coefficient_or_well_or_conductance"
     field_types = (np.ndarray, Grid)
+    wells: VolumeWells
     problem: VolumeProblem
     compartments: FloatingCompartments
 
@@ -71,7 +71,7 @@ class VolumeModel(AlgebraicModel):
         self._numbers = dofs.numbers()
         #: The local unknowns of the two groups of terms: the links, and the nodes' own.
         self._terms = [dofs.local(network.pairs[self._own_links]), np.arange(dofs.owned)[:, None]]
-        self.wells = Wells(dofs, network.wells, network.parts[len(network.cells) :])
+        self.wells = VolumeWells(dofs, network, problem.probes_at)
 
         places = network.x[np.unique(network.parts, return_index=True)[1]]
         parts = Compartments(
@@ -220,13 +220,8 @@ class VolumeModel(AlgebraicModel):
         capacities = network.on_nodes(self.problem.on_cells(capacity, name))
         require_positive_capacity(capacities[: len(network.cells)].min(), name)
         mass = self._operator(capacities * network.volumes, linked=False)
-        problem = self.problem
-        return Storage(
-            mass,
-            lambda: DelayedProbes(
-                self.wells, problem.probes_at, network, problem.diagonal_values(), capacities
-            ),
-        )
+        k = self.problem.diagonal_values
+        return Storage(mass, lambda: DelayedProbes(self.wells, network, k(), capacities))
 
     @property
     def nodes(self) -> Array:

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from felod_dolfinx.models.volumes.network import Bore, Network
 from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.wells import lattice
 from felod_dolfinx.wells.near_fields import NearFields, Observer
 from felod_dolfinx.wells.segments import Wells
@@ -78,7 +79,8 @@ class Probes:
     """Values at points: the cell's, plus what it lacks of the flow of each connection nearby.
 
     Attributes:
-        matrix: Takes the steady values from those at all nodes.
+        matrix: Takes them from the values at all nodes, while the wells' total rates are zero.
+        near_field: What a unit rate of each well adds in a steady state.
     """
 
     def __init__(self, network: Network, k: Array, points: Array, nodes: Array) -> None:
@@ -92,12 +94,15 @@ class Probes:
             if network.parts[nodes[sight.probe]] == network.parts[len(network.cells) + well]
         ]
         entries = [(row, node, 1.0) for row, node in enumerate(nodes)]
+        self.near_field = np.zeros((len(points), len(network.bores)))
         for sight in self.sights:
+            # With the indices' shares s, a connection's rate is s Q + index · (Σ s u - its own u).
             bore, at = network.bores[sight.well], sight.connection
-            # The connection's rate is its index times the drop from the bore to its cell.
-            weight = bore.indices[at] * self.per_rate(sight, 0.0)[0]
-            entries.append((sight.probe, len(network.cells) + sight.well, weight))
-            entries.append((sight.probe, network.node_of[bore.cells[at]], -weight))
+            shares, own = bore.indices / bore.indices.sum(), network.node_of[bore.cells]
+            per_rate = self.per_rate(sight, 0.0)[0]
+            self.near_field[sight.probe, sight.well] += per_rate * shares[at]
+            weights = per_rate * bore.indices[at] * (shares - (own == own[at]))
+            entries += [(sight.probe, *each) for each in zip(own, weights, strict=True)]
         rows, columns, values = np.reshape(entries, (-1, 3)).T
         places = rows.astype(int), columns.astype(int)
         self.matrix: Sparse = scipy.sparse.csr_array((values, places), (len(points), network.size))
@@ -108,15 +113,34 @@ class Probes:
         return sight.strength * lattice.missing(*sight.arguments, leakage + storage)  # type: ignore[no-any-return]
 
 
-class DelayedProbes(NearFields):
-    """What the probes' corrections still lack after a change of a well's rate.
+class VolumeWells(Wells):
+    """Wells whose bores are unknowns, and whose near fields show at probes alone.
 
-    Its Laplace transform is fitted by Σ w d / (d + z), which is a sum of exponentials in time.
+    Args:
+        dofs: The unknowns.
+        network: The network.
+        probes: Makes the `Probes` of some points.
+    """
+
+    def __init__(
+        self, dofs: LocalIndex, network: Network, probes: Callable[[Array], Probes]
+    ) -> None:
+        super().__init__(dofs, network.wells, network.parts[len(network.cells) :])
+        self.probes = probes
+
+    def near_field(self, points: Array) -> Array:
+        """Return what a unit rate of each well adds to the cells' values at points."""
+        return self.probes(points).near_field
+
+
+class DelayedProbes(NearFields):
+    """The near fields at probes, which take time to follow a change of a well's rate.
+
+    Their Laplace transform is fitted by Σ w d / (d + z), which is a sum of exponentials in time.
     A connection is taken to have its index's share of the change.
 
     Args:
         wells: The wells.
-        probes: Makes the `Probes` of some points.
         network: The network.
         k: A's diagonal in its cells.
         capacities: c at its nodes.
@@ -124,14 +148,13 @@ class DelayedProbes(NearFields):
 
     def __init__(
         self,
-        wells: Wells,
-        probes: Callable[[Array], Probes],
+        wells: VolumeWells,
         network: Network,
         k: Array,
         capacities: Array,
     ) -> None:
         super().__init__(wells)
-        self._probes, self._capacities = probes, capacities
+        self._probes, self._capacities = wells.probes, capacities
         rates = []
         for bore in (bore for bore in network.bores if bore.ends is not None):
             at = np.unravel_index(bore.cells, network.shape)
@@ -150,32 +173,27 @@ class DelayedProbes(NearFields):
 
     def _observer(self, points: Array, first: int) -> Observer:
         probes, decay = self._probes(points), self._decay[:-1]
-        weights, steady = (
-            np.zeros((len(probes.sights), len(self._decay))),
-            np.zeros((first + len(points), len(self._wells.listed))),
-        )
+        network, weights = probes.network, np.zeros((len(probes.sights), len(self._decay)))
         if probes.sights:
             z = 1j * np.exp(np.arange(np.log(decay[0]) - 2, np.log(decay[-1]) + 2, 0.25))
             terms = decay / (decay + z[:, None]) - 1
             fit = np.linalg.pinv(np.vstack([terms.real, terms.imag]), rcond=1e-5)
         for row, sight in zip(weights, probes.sights, strict=True):
-            bore = probes.network.bores[sight.well]
-            capacity = self._capacities[probes.network.node_of[bore.cells[sight.connection]]]
-            lag = np.nan_to_num(probes.per_rate(sight, capacity * z)) - probes.per_rate(sight, 0.0)
-            row[:-1] = (
-                fit
-                @ np.append(lag.real, lag.imag)
-                * bore.indices[sight.connection]
-                / bore.indices.sum()
+            bore, at = network.bores[sight.well], sight.connection
+            capacity, steady = (
+                self._capacities[network.node_of[bore.cells[at]]],
+                probes.per_rate(sight, 0.0)[0],
             )
-            row[-1] = -row.sum()
-        rows, columns = (
-            np.array([(first + s.probe, s.well) for s in probes.sights], dtype=int).reshape(-1, 2).T
-        )
-        return Observer(steady, (rows, columns), weights, self._decay)
+            lag = np.nan_to_num(probes.per_rate(sight, capacity * z)) - steady
+            row[:-1] = fit @ np.append(lag.real, lag.imag)
+            row[-1] = steady - row.sum()
+            row *= bore.indices[at] / bore.indices.sum()
+        places = np.array([(first + s.probe, s.well) for s in probes.sights], dtype=int)
+        near_field = np.pad(probes.near_field, ((first, 0), (0, 0)))
+        return Observer(near_field, tuple(places.reshape(-1, 2).T), weights, self._decay)
 
     def at_bores_and(self, points: Array) -> Observer:
-        """Return nothing on the bores, and then the delays at points."""
+        """Return zero on the bores, and then the near fields at points."""
         return self._observer(points, len(self._wells.listed))
 
     def at_points(self, memory: Array, points: Array) -> Array:

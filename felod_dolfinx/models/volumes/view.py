@@ -105,7 +105,7 @@ class VolumeView(View):
         return scipy.sparse.csc_array(self.model.dofs.unit_loads(used) @ matrix[:, used].T)
 
     def at(self, held: Array, points: Array) -> Array:
-        """Return the value at each point: that of its cell, corrected near a well."""
+        """Return the value at each point: its cell's, and the flow between a well's cells."""
         return self._problem.probes_at(points).matrix @ held  # type: ignore[no-any-return]
 
     def inflow(self, held: Callable[[], Array], well: int, rates: Array) -> CellInflow:
