@@ -67,6 +67,19 @@ def two_conductances():
     return problem, {"layers": 1, "cluster_size": 2}
 
 
+def cut(fitted):
+    mesh = (
+        felod.TwoScaleMesh.from_fine(box([12, 12]), (4, 4))
+        if fitted
+        else felod.TwoScaleMesh(box([4, 4]), 3)
+    )
+    gate = felod.FixedValue(1.0, where=lambda x: (x[0] > 0.999) & (x[1] < 0.66))
+    river = felod.Conductance(2.0, 30.0, where=lambda x: abs(x[0] - 0.36) < 0.02)
+    boundary = {"gate": gate, "default": felod.FixedFlux()}
+    problem = felod.DiffusionProblem(mesh, rough, 1.0, boundary=boundary, inner={"river": river})
+    return problem, {"layers": 1, "cluster_size": 2}
+
+
 CASES = {
     case.__name__: case
     for case in (paper, three_d, hole, stepped_wall, from_fine, nonmatching, two_conductances)

@@ -179,6 +179,7 @@ def test_partial_well_against_an_axisymmetric_solve(width, skin, layers, ratio, 
         (80.0, [((30, 40, 10), (50, 40, 10)), ((41, 30, 10.6), (41, 50, 10.6))], (1, 1, 1), 0.0),
     ],
 )
+@pytest.mark.long
 def test_wells_against_line_sources(width, ends, diagonal, skin):
     rates = (1.0, -1.0)[: len(ends)]
     exact = LineSources(ends, 0.1 * np.exp(-skin), 20.0, diagonal, rates)

@@ -32,6 +32,7 @@ def finished(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.long
 def test_full_disk(finished, ranks):
     arguments, out = finished
     before = contents(out)
@@ -45,6 +46,7 @@ def test_full_disk(finished, ranks):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.long
 def test_signal_while_writing(finished, number):
     arguments, out = finished
     before = contents(out)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stored_cases import CASES, form, moments_of, numbers_of
+from stored_cases import CASES, cut, form, moments_of, numbers_of
 from support import box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
@@ -39,6 +39,17 @@ def test_stored_file_of_format_1_opens():
     loaded = felod.FELOD.load(STORED, problem)
     assert loaded.patches_solved == 0
     same(loaded, felod.FELOD(problem, layers=1, cluster_size=2))
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_a_stored_file_whose_markers_took_whole_cells_gives_the_present_solution(fitted, tmp_path):
+    problem, options = cut(fitted)
+    loaded = felod.FELOD.load(STORED.with_name(f"format_1_cut{'_from_fine' * fitted}.npz"), problem)
+    close(loaded.solve().u.x.array, felod.FELOD(problem, **options).solve().u.x.array)
+    loaded.save(tmp_path / "new.npz")
+    assert felod.FELOD.load(tmp_path / "new.npz", problem).patches_solved == 0
+    with pytest.raises(felod.InputError, match="made for another"):
+        felod.FELOD.load(tmp_path / "new.npz", problem.with_coefficient(2.0))
 
 
 @pytest.mark.parametrize("name", ["paper", "three_d", "hole", "from_fine", "nonmatching"])

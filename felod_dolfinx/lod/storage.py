@@ -3,9 +3,9 @@
 Members of format 1:
 
 - ``header``: UTF-8 JSON with "kind", "format", "method", "blocks" (each block's cluster),
-  "stretch" (of the patches; absent or null if they have none), "defaults" (may be absent) and
-  "matrix" (the first row of
-  each part of the matrix, and last the number of rows).
+  "stretch" (of the patches; absent or null if they have none), "defaults" (may be absent), "shares"
+  (absent if markers took whole cells and facets) and "matrix" (the first row of each part of the
+  matrix, and last the number of rows).
 - ``fingerprint/NAME``: short sums of the model and of its data. They are compared with a
   tolerance, since another machine may round a coefficient differently.
 - ``block/K/{rows,columns,values}``: correctors, in numbers that do not depend on the ranks.
@@ -95,6 +95,7 @@ def save(
         "method": dict(method),
         "defaults": dict(defaults),
         "stretch": to_isotropic,
+        "shares": True,
         "blocks": [cluster for part in clusters for cluster in part],
         "matrix": basis.decomposition.function_ranges.tolist(),
     }
@@ -183,17 +184,19 @@ class OfflineFile:
         method: The stored values of those settings.
         defaults: The stored defaults of others.
         to_isotropic: That of the patches; see `Localization`.
+        has_shares: Whether a `where` gave its problem shares of cells and facets, or whole ones.
     """
 
     def __init__(self, path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> None:
-        def read() -> tuple[dict[str, Any], dict[str, Any], IsotropicMap]:
+        def read() -> tuple[dict[str, Any], dict[str, Any], IsotropicMap, bool]:
             with _opened(path) as (_, header):
                 stored = header.get("stretch")
                 to_isotropic = None if stored is None else np.array(stored, float).tolist()
-                return dict(header["method"]), dict(header.get("defaults", {})), to_isotropic
+                defaults = dict(header.get("defaults", {}))
+                return dict(header["method"]), defaults, to_isotropic, "shares" in header
 
         self.path = path
-        self.method, self.defaults, self.to_isotropic = from_root(comm, read)
+        self.method, self.defaults, self.to_isotropic, self.has_shares = from_root(comm, read)
         if set(self.method) != set(wanted):
             raise _refusal(path, "kind of problem")
         for key, value in wanted.items():

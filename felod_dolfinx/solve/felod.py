@@ -95,6 +95,17 @@ def _settings(system: FineSystem, shown: Mapping[str, Any], layers_given: bool) 
     return settings
 
 
+def _is_outdated(file: OfflineFile, system: FineSystem) -> bool:
+    """Tell whether a file has the basis for markers that took whole cells and facets.
+
+    Release 0.1.0 wrote such files. Their settings hold, and the basis is computed anew.
+    """
+    conditions = [*system.problem.boundary.values(), *system.problem.inner.values()]
+    if file.has_shares or not any(callable(each.where) for each in conditions):
+        return False
+    return file.mismatch(system) not in (None, "mesh", "fine region")
+
+
 class FELOD(ProblemSolver):
     """Fine finite elements in Ω₁ and LOD elsewhere. The constructor is the offline stage.
 
@@ -233,6 +244,8 @@ class FELOD(ProblemSolver):
             if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):
                 system = fine_system(problem, system.penalty, shown["well_model"], unpinched)
                 space = load_space(file, unpinched, settings, petsc).updated(system)
+            elif _is_outdated(file, system):
+                return cls._around(Solver.of(system, settings, petsc), shown)
             else:
                 space = load_space(file, system, settings, petsc)
             return cls._around(Solver(space, settings, petsc), shown)
