@@ -212,6 +212,17 @@ def test_random_runs(seed):
     assert fine.error(fine.M, found.final.u, exact[-1]) < 0.02
 
 
+def test_round_off_does_not_shape_a_run_from_rest():
+    def run(level):
+        problem = problem_of(membrane(value=lambda x: level + 0 * x[0]))
+        return felod.solve_waves(problem, [0.1, 0.2], initial=level, probes=PROBES[:2])
+
+    first, second = run(1.0), run(1.1)
+    assert first.settings == second.settings
+    assert first.error == pytest.approx(second.error, rel=1e-6)
+    assert relative(first.probes - 1.0, second.probes - 1.1) < 1e-10
+
+
 def test_fixed_values_stay_and_a_run_goes_on_from_its_result(tmp_path):
     case, times = membrane(value=lambda x: 300 + x[1]), np.arange(1, 201) * 0.02
     problem, force, seen = problem_of(case), ricker(4.0), {}

@@ -176,21 +176,29 @@ class Enrichment:
         energies = total(comm, found.T @ residuals)
         del residuals
         chosen = from_root(comm, lambda: _largest(energies, negligible, least / 10))
-        if len(chosen) == 0:
+        if chosen.shape[1] == 0:
             return False
-        found = found.take(chosen, axis=1)
+        found = found @ chosen
         space.add(found)
         self._add_images(self._pencil.mass @ found[:, :_LARGEST], _LATER_IMAGES)
         return True
 
 
 def _largest(energies: Array, negligible: float, least: float) -> Array:
-    """Choose functions by what each adds to those before: the first few down to the `least`."""
+    """Choose functions by what each adds to those before: the first few down to the `least`.
+
+    Returns:
+        Orthonormal combinations of them. The functions themselves can be so nearly parallel that
+        round-off would decide their Galerkin matrices.
+    """
     if not energies.diagonal().max() > least**2:
-        return np.empty(0, dtype=int)
+        return np.empty((len(energies), 0))
     root, order, rank, _ = scipy.linalg.lapack.dpstrf(energies, least**2, 1)
     count = max(min(rank, _FEWEST), (root.diagonal()[:rank] > negligible).sum())
-    return order[:count] - 1  # type: ignore[no-any-return]
+    combinations = np.zeros((len(energies), count))
+    inverse = scipy.linalg.lapack.dtrtri(root[:count, :count], 1)[0]
+    combinations[order[:count] - 1] = np.tril(inverse).T
+    return combinations
 
 
 def real_columns(columns: Array) -> Array:

@@ -30,6 +30,8 @@ _PER_ROOT_OF_STEPS = 13.0, 13.0, 9.0
 _ALWAYS = 200
 #: The steps whose fields and residuals are looked at.
 _SAMPLES = 1500
+#: An initial value that differs from p by less than this share of it is p.
+_ROUND_OFF = 1e-13
 
 
 def _amplitudes(amplitude: AmplitudeLike, moments: Array, has_start: bool) -> Array:
@@ -83,8 +85,13 @@ class Run:
 
     def starts(self, lift: Array | None) -> Array:
         """Return x and ẋ at t = 0, given p."""
-        level = 0.0 if lift is None else np.outer(lift, [1.0, 0.0])
-        return (self._initial - level) * self._pencil.free[:, None]  # type: ignore[no-any-return]
+        pencil = self._pencil
+        starts: Array = self._initial * pencil.free[:, None]
+        if lift is not None:
+            starts[:, 0] -= lift * pencil.free
+            if pencil.norm(starts[:, 0]) <= _ROUND_OFF * pencil.norm(lift):
+                starts[:, 0] = 0.0  # at rest; the subspace would otherwise take in the noise
+        return starts
 
     # The band ------------------------------------------------------------------------------------
 
