@@ -19,7 +19,7 @@ from felod_dolfinx.dynamics.job import Job
 from felod_dolfinx.dynamics.modes import Modes, Unsuited
 from felod_dolfinx.dynamics.motion import Motion, Study
 from felod_dolfinx.dynamics.reduced import Reduced
-from felod_dolfinx.dynamics.subspace import images
+from felod_dolfinx.dynamics.subspace import images, orthonormal_from_root
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import from_root, total
 from felod_dolfinx.runtime.progress import Stages
@@ -195,10 +195,7 @@ def _largest(energies: Array, negligible: float, least: float) -> Array:
         return np.empty((len(energies), 0))
     root, order, rank, _ = scipy.linalg.lapack.dpstrf(energies, least**2, 1)
     count = max(min(rank, _FEWEST), (root.diagonal()[:rank] > negligible).sum())
-    combinations = np.zeros((len(energies), count))
-    inverse = scipy.linalg.lapack.dtrtri(root[:count, :count], 1)[0]
-    combinations[order[:count] - 1] = np.tril(inverse).T
-    return combinations
+    return orthonormal_from_root(root[:count, :count], order[:count] - 1, len(energies))
 
 
 def real_columns(columns: Array) -> Array:

@@ -162,7 +162,12 @@ def orthonormal(gram: Array) -> Array:
     if gram.size == 0:
         return gram
     root, kept, scale = pivoted_root(gram, _DEPENDENT)
-    coefficients = np.zeros((len(gram), len(kept)))
+    return orthonormal_from_root(root, kept, len(gram), scale)
+
+
+def orthonormal_from_root(root: Array, kept: Array, size: int, scale: Array | float = 1.0) -> Array:
+    """Return L⁻ᵀ in the `kept` of so many rows, for the results of a `pivoted_root`."""
+    coefficients = np.zeros((size, len(kept)))
     if len(kept):
         coefficients[kept] = scale * np.tril(scipy.linalg.lapack.dtrtri(root, 1)[0]).T
     return coefficients

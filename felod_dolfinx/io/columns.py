@@ -18,7 +18,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, suggestion
 
 #: The headings of columns that are for the reader alone.
-_ASIDES = ("notes", "remarks", "comment", "date")
+NOTES = ("notes", "remarks", "comment")
 
 
 def heading_of(word: str, columns: Collection[str]) -> str | None:
@@ -65,7 +65,7 @@ def read_columns(path: Path, known: Collection[str], *, strict: bool) -> dict[st
         heading_of(word, known) or heading_of(_without_unit(word), known) for word in header
     ]
     for word, heading in zip(header, headings, strict=True):
-        if strict and word and heading is None and word.lower() not in _ASIDES:
+        if strict and word and heading is None and word.lower() not in (*NOTES, "date"):
             raise InputError(f"{path}: the column '{word}' is not known. {suggestion(word, known)}")
         if heading is not None and headings.count(heading) > 1:
             raise InputError(f"{path} has two columns '{heading}'. Remove one.")

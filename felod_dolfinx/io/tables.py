@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.io.columns import heading_of, read_table
+from felod_dolfinx.io.columns import NOTES, heading_of, read_table
 from felod_dolfinx.io.plain import with_decimal_points
 from felod_dolfinx.io.text import as_number
 from felod_dolfinx.problem.well import Well
@@ -100,7 +100,7 @@ def read_scenarios(
     "remarks" or "comment" is ignored.
     """
     path, controls = Path(path), _columns(wells)
-    known = dict.fromkeys(("scenario", "notes", "remarks", "comment")) | controls
+    known = dict.fromkeys(("scenario", *NOTES)) | controls
     header, rows, mark = read_table(path, known, "wells' names")
     headings = [heading_of(word, known) for word in header]
     for word, heading in zip(header, headings, strict=True):

@@ -19,15 +19,8 @@ from felod_dolfinx.wells.lattice import BEHIND_AQUITARD, OPEN_SHARE
 
 #: The radius, in fine cells, within which leakage counts as that at the well.
 _COLUMN = 2.037
+#: The barycentric coordinates of a rule of degree 2 on a triangle, with equal weights.
 _GAUSS = 1 / 6 + np.eye(3) / 2
-
-
-def _wall_normals(region: Neighbourhood) -> Array:
-    """Return the walls' outer normals times their areas."""
-    cells, opposite = region.walls
-    corners = region.mesh_part.corners[cells]
-    slopes = simplex.gradients(corners)[np.arange(len(cells)), opposite]
-    return -3 * simplex.volumes(corners)[:, None] * slopes  # type: ignore[no-any-return]
 
 
 def _leakage(region: Neighbourhood, part: Completion) -> tuple[float, Array]:
@@ -49,7 +42,7 @@ def _leakage(region: Neighbourhood, part: Completion) -> tuple[float, Array]:
     in_cells = float(np.median(region.leaks[inflow > 0].sum(axis=1) / inflow[inflow > 0]))
 
     # Only the walls across the line count.
-    normals = _wall_normals(region) @ np.linalg.inv(reach.to_isotropic)
+    normals = region.wall_normals @ np.linalg.inv(reach.to_isotropic)
     across = np.abs(normals @ axis) > 0.7 * np.linalg.norm(normals, axis=1) * np.linalg.norm(axis)
     fixed, leaks = across & region.wall_is_fixed & column[walls], region.leaks.copy()
     leaks[walls[across]] += region.facet_leaks[walls[across]]
@@ -108,7 +101,7 @@ class LeakyLine:
     def _wall_flows(self) -> Array:
         """Return ∫ K∇w·n v over the walls for each hat v, where w is the true change."""
         region, nodes = self._region, self._region.wall_nodes
-        conormals = _wall_normals(region) @ self._part.tensor
+        conormals = region.wall_normals @ self._part.tensor
         steps = (
             1e-3
             * region.reach.across

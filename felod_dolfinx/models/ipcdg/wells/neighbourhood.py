@@ -186,6 +186,14 @@ class Neighbourhood:
         self.is_open = ~alone
         self.is_open[self.walls] = ~self.wall_is_fixed
 
+    @functools.cached_property
+    def wall_normals(self) -> Array:
+        """The walls' outer normals times their areas."""
+        cells, opposite = self.walls
+        corners = self.mesh_part.corners[cells]
+        slopes = simplex.gradients(corners)[np.arange(len(cells)), opposite]
+        return -corners.shape[2] * simplex.volumes(corners)[:, None] * slopes  # type: ignore[no-any-return]
+
     def close(self, walls: Array) -> None:
         """Take a mask of the walls as closed, although they have a fixed value."""
         nodes = self.wall_nodes[walls]

@@ -126,13 +126,7 @@ class SpatialField:
         region, images, to_isotropic = self._region, self._images, self._region.reach.to_isotropic
         load = Targets(images.ends[0], loads).on_nodes(region).toarray().T
         closed = ~region.wall_is_fixed
-        cells, corners = (column[closed] for column in region.walls)
-        nodes, shapes = region.wall_nodes[closed], region.mesh_part.corners[cells]
-        normals = (
-            -3
-            * simplex.volumes(shapes)[:, None]
-            * simplex.gradients(shapes)[np.arange(len(cells)), corners]
-        )
+        nodes, normals = region.wall_nodes[closed], region.wall_normals[closed]
         conormals = self._volume_factor * normals @ part.tensor @ to_isotropic
         at = (_POINTS @ region.x[nodes] @ to_isotropic).reshape(-1, 3)
         shares = np.tile(_WEIGHTS[:, None] * _POINTS, (len(nodes), 1)).ravel()
