@@ -106,6 +106,7 @@ def test_eigenpairs_of_the_square():
 
 
 @pytest.mark.parametrize(("dim", "responses"), [(2, False), (3, False), (3, True)])
+@pytest.mark.long
 def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim, responses):
     wells = [
         felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),

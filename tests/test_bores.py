@@ -155,6 +155,7 @@ def test_well_beside_another_material_or_a_wall(other):
         (800.0, -2.0, [1e3, 1e-3, 1.0, 20.0, 1e-2, 2e2, 2.0, 5.0], 1.0, range(8)),
     ],
 )
+@pytest.mark.long
 def test_partial_well_against_an_axisymmetric_solve(width, skin, layers, ratio, opened):
     interval = 2.5 * opened.start, 2.5 * opened.stop
     wells = [Well("w", (width / 2,) * 2, 0.1, rate=1.0, skin=skin, interval=interval)]

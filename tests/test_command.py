@@ -345,6 +345,7 @@ def test_expression_values():
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_demo_alone_and_on_two_ranks(tmp_path):
     summaries = []
     for ranks in (1, 2):

@@ -33,6 +33,7 @@ def test_constant_coefficient_gives_the_p1_solution(method):
 
 
 @METHODS
+@pytest.mark.long
 def test_convergence_on_a_periodic_problem(method):
     def periodic(x):
         return 1 / np.prod(2 + 1.5 * np.sin(64 * np.pi * x[:2]), axis=0)

@@ -136,6 +136,7 @@ def test_damaged_decks_give_a_problem_or_our_error(seed, tmp_path):
         ("EGG_WATER", [328.055, 734.520, 598.084, 477.841, 1093.18, 425.893, 416.970, 362.271]),
     ],
 )
+@pytest.mark.long
 def test_public_decks(name, rates, method, tmp_path):
     deck = (SHARED / "data" / "decks" / f"{name}.DATA").read_text()
     wells = run(tmp_path, deck, f'method.solver = "{method}"')["wells"]

@@ -37,6 +37,7 @@ def test_a_memo_hides_no_overflow():
 
 @quiet
 @pytest.mark.parametrize("fine_steps", [False, True])
+@pytest.mark.long
 def test_equal_steps_need_few_solves(fine_steps, monkeypatch):
     wells = [
         felod.Well("in", (0.3, 0.3), 1e-3, rate=1.0, pressure_limit=300.9),

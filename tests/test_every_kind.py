@@ -54,12 +54,14 @@ def test_every_public_name_is_in_the_table():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_each_call_works_or_says_why_not(alone, kind):
     check(kind, alone(kind), 1)
 
 
 @quiet
 @pytest.mark.long
+@pytest.mark.ranks
 def test_two_ranks_give_the_same(alone, tmp_path):
     launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, ranks=2)
     for kind, results in json.loads((tmp_path / "results.json").read_text()).items():

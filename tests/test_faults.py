@@ -33,6 +33,7 @@ def finished(tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.long
+@pytest.mark.ranks
 def test_full_disk(finished, ranks):
     arguments, out = finished
     before = contents(out)
@@ -129,16 +130,19 @@ def test_petsc_options(options, patch_solver):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.long
+@pytest.mark.ranks
 def test_petsc_without_mumps(ranks):
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "no_mumps", ranks=ranks)
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_many_forms_exhaust_nothing():
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_forms", ranks=2)
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_many_solvers_exhaust_nothing():
     launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_solvers", ranks=2)
 

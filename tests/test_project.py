@@ -91,6 +91,7 @@ CHECKS = {
     "path", sorted((ROOT / "demos").glob("demo_*.py")), ids=lambda path: path.stem
 )
 @pytest.mark.long
+@pytest.mark.ranks
 def test_demo(path, tmp_path):
     output = launch("-m", "mpi4py", path, "--out", tmp_path, ranks=2).stdout
     assert CHECKS[path.stem.removeprefix("demo_")](output), output
@@ -106,6 +107,7 @@ def test_demo(path, tmp_path):
 )
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.long
+@pytest.mark.ranks
 def test_python_examples(page, ranks, tmp_path):
     (tmp_path / "script.py").write_text("\n".join(blocks(page, "python")))
     result = launch("-m", "mpi4py", "script.py", ranks=ranks, cwd=tmp_path)

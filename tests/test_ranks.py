@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support import launch
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.ranks]
 
 CAUSES = {
     "raises": "InputError.*ZeroDivisionError",

@@ -184,6 +184,7 @@ def spot(centre, radius, factor):
         (lambda x: np.array([rough(x), spot((0.9, 0.1), 0.03, 2.0)(x)]), range(1, 10)),
     ],
 )
+@pytest.mark.long
 def test_local_change_equals_a_fresh_build(change, solved):
     problem = make_problem(box([24, 24]), region=felod.around(WELLS))
     options = {"layers": 1, "cluster_size": 3, "source_correctors": True}

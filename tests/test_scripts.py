@@ -8,7 +8,7 @@ from hard_forms import HARD, ITERATED
 from scripts import OUTSIDE, SCRIPTS
 from support import launch
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.ranks]
 
 #: The scripts that the fine solver takes and the multiscale one does not.
 NOT_NODAL = dict.fromkeys(["eddy_currents", "custom_element"], "not values at points")

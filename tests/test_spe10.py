@@ -25,6 +25,7 @@ def mesh_of(refinement=10, wells=()):
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_two_wells_on_two_ranks(tmp_path):
     launch(
         "-m",
@@ -80,6 +81,7 @@ def test_five_spot(grid, layer):
 
 
 @pytest.mark.parametrize("layer", [1, 36, 85])
+@pytest.mark.long
 def test_tolerance_and_estimate(grid, layer):
     problem = felod.DiffusionProblem(mesh_of(10, WELLS), grid.layer(layer), 1e-2, wells=WELLS)
     reference, solution = (
@@ -98,6 +100,7 @@ def test_tolerance_and_estimate(grid, layer):
 
 
 @pytest.mark.long
+@pytest.mark.ranks
 def test_egg_model(tmp_path):
     text = (ROOT / "demos" / "egg.toml").read_text().replace('"Egg_', f'"{SHARED}/data/egg/Egg_')
     (tmp_path / "egg.toml").write_text(text)

@@ -61,6 +61,7 @@ def test_plain_lod(layers, expected):
     assert errors.fine_region is None
 
 
+@pytest.mark.long
 def test_source_correctors_leave_an_error_that_falls_exponentially():
     problem = make_problem()
     reference = felod.solve_reference(problem)

@@ -21,6 +21,7 @@ def norms(u, exact):
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize(("dim", "refinements"), [(2, (4, 8, 16)), (3, (8, 12, 16))])
+@pytest.mark.long
 def test_reference_converges_at_the_optimal_rates(dim, refinements, preset):
     def manufactured(mesh):
         x = ufl.SpatialCoordinate(mesh)
@@ -68,6 +69,7 @@ def test_ideal_errors_fall_like_h_and_h_squared():
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.long
 def test_units_change_no_relative_error(dim):
     def results(length, factor):
         wells = [

@@ -55,6 +55,7 @@ def test_sudden_rise_at_the_boundary(dim):
 
 @DIMS
 @pytest.mark.parametrize("corrected", [False, True])
+@pytest.mark.long
 def test_recharge_from_the_first_moment_to_the_steady_state(dim, corrected):
     problem = problem_on(dim, {"xmin": FixedValue(), "xmax": FixedValue()}, 1.0)
     x, times = (
@@ -89,6 +90,7 @@ def test_well_outside_the_fine_region(control):
 
 @pytest.mark.parametrize("position", [(0.5, 0.5), (0.503, 0.492)])
 @DIMS
+@pytest.mark.long
 def test_theis_from_the_first_step(dim, position):
     wells = [Well("w", position, 1e-5, rate=-1.0)]
     mesh = felod.TwoScaleMesh(
@@ -163,6 +165,7 @@ CASES = {
 @quiet
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-4}, {"fine_steps": False}], ids=str)
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.long
 def test_tolerance_and_estimate(case, options):
     boundary, source, step, schedule = CASES[case]
     wells = [Well("w", (0.4, 0.55), 1e-3, rate=-1.0)] * ("drawdown" in case or bool(schedule))
