@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def _array(name, values):
+def array_text(name, values):
     words = [f"{value:.9g}" for value in np.ravel(np.transpose(values))]
     return "\n".join([name, *(" ".join(words[i : i + 6]) for i in range(0, len(words), 6)), "/"])
 
@@ -15,14 +15,17 @@ def _geometry(rng, shape, kind):
     ]
     bends = rng.uniform(-1.5, 1.5, (shape[0] + 1, shape[1] + 1, 1)) * (kind == "bent")
     if kind == "blocks":
-        sizes = [_array(f"D{axis}V", each) for axis, each in zip("XY", widths, strict=False)]
-        layers = _array("DZ", np.broadcast_to(widths[2], shape))
-        return [*sizes, layers, _array("TOPS", np.full(shape[:2], 1000.0))]
+        sizes = [array_text(f"D{axis}V", each) for axis, each in zip("XY", widths, strict=False)]
+        layers = array_text("DZ", np.broadcast_to(widths[2], shape))
+        return [*sizes, layers, array_text("TOPS", np.full(shape[:2], 1000.0))]
     x, y, z = (np.append(0, np.cumsum(each)) for each in widths)
     lean = 10.0 * (kind == "bent")
     pillars = [(a, b, 990, a + lean, b, 1060) for b in y for a in x]
     doubled = np.ix_(*((np.arange(2 * n) + 1) // 2 for n in shape))
-    return [_array("COORD", np.transpose(pillars)), _array("ZCORN", (1000 + bends + z)[doubled])]
+    return [
+        array_text("COORD", np.transpose(pillars)),
+        array_text("ZCORN", (1000 + bends + z)[doubled]),
+    ]
 
 
 def random_deck(seed, kind=None):
@@ -33,9 +36,9 @@ def random_deck(seed, kind=None):
     active = rng.uniform(size=shape) > 0.06
     active[[0, -1]] = active[:, [0, -1]] = True
     grid = _geometry(rng, shape, kind or ("blocks", "corners", "bent")[seed % 3])
-    grid += [_array(f"PERM{axis}", rng.lognormal(4, 1.2, shape)) for axis in "XYZ"]
-    grid += [_array(name, rng.uniform(0.3, 1, shape)) for name in ("NTG", "MULTX", "MULTY-")]
-    grid += [_array("ACTNUM", active), _array("PORO", np.full(shape, 0.2))]
+    grid += [array_text(f"PERM{axis}", rng.lognormal(4, 1.2, shape)) for axis in "XYZ"]
+    grid += [array_text(name, rng.uniform(0.3, 1, shape)) for name in ("NTG", "MULTX", "MULTY-")]
+    grid += [array_text("ACTNUM", active), array_text("PORO", np.full(shape, 0.2))]
     unit, radius = (14.5, 0.5) if field else (1.0, 0.2)
     rate, skins = rng.uniform(20, 300) * (0.3 if field else 1), rng.uniform(-1, 3, 2)
     body = "\n".join(grid)

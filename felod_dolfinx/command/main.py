@@ -34,6 +34,13 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="solve a case file, or an Eclipse deck")
     run.add_argument("case", type=Path, metavar="CASE.toml|MODEL.DATA")
+    when = run.add_mutually_exclusive_group()
+    when.add_argument(
+        "--date", help="for a deck: take the wells of this date, such as 2001-06-30 or 'last'"
+    )
+    when.add_argument(
+        "--in-time", action="store_true", help="for a deck: step through its whole schedule"
+    )
     demo = commands.add_parser(
         "demo", help="solve a packaged two-well case, and leave its file to edit"
     )
@@ -73,6 +80,16 @@ def _run(case: Case, folder: Path, reference: bool) -> Table:
     return run.summary
 
 
+def _add_flags(case: Case, arguments: argparse.Namespace) -> None:
+    """Put what the flags for a deck say into the case."""
+    if (arguments.date is not None or arguments.in_time) and "deck" not in case.tables:
+        raise InputError("--date and --in-time are for a deck.")
+    if arguments.date is not None:
+        case.tables["deck"]["date"] = arguments.date
+    if arguments.in_time:
+        case.tables.setdefault("time", {})
+
+
 def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
     notes: list[str] = []
 
@@ -88,6 +105,8 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         demo = arguments.command == "demo"
         path = from_root(comm, lambda: _place_demo(arguments.out)) if demo else arguments.case
         case = Case(path, comm)
+        if not demo:
+            _add_flags(case, arguments)
         # No file replaces an earlier one until all are complete.
         with staged(comm, arguments.out, last="summary.json") as scratch:
             summary = {"format": SUMMARY_FORMAT} | _run(case, scratch, arguments.reference)

@@ -97,6 +97,8 @@ def table(summary: Table) -> str:
         lines.append(f"{dofs['coarse']} coarse unknowns; layers {method['layers']}{preset}")
     if "units" in summary:
         lines.append("surface rates in {rate}, pressures in {pressure}".format(**summary["units"]))
+    if "date" in summary:
+        lines.append(f"steady flow with the wells of {summary['date']}")
     if "fine_steps" in summary:
         lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
     lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]

@@ -59,9 +59,13 @@ class Run:
         self._check_requests()
         self._scheme = scheme = _SCHEMES[case.scheme](case, timed, reference)
         self.probes = scheme.probes
+        if "time" in case.tables:
+            self._transient = transient_arguments(case, scheme.report_times())
         self.measured = None
         if "measured" in self._output:
-            names = [well.name for well in scheme.problem.wells]
+            names = list(
+                getattr(scheme.problem, "heads", ()) or (w.name for w in scheme.problem.wells)
+            )
             with under("output.measured"), on_all_ranks(case.comm):
                 path = case.path(self._output["measured"])
                 self.measured = read_measured(path, names, len(self.probes))
@@ -86,8 +90,6 @@ class Run:
 
     def _check_requests(self) -> None:
         """Check what is needed late before the offline stage."""
-        if "time" in self._case.tables:
-            self._transient = transient_arguments(self._case)
         if "series" in self._output:
             require_whole("output.series", self._output["series"], 1)
         for key in ("series", "measured"):

@@ -1,6 +1,7 @@
 """The keys of a case file, and their types."""
 
 import contextlib
+import datetime
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,6 +22,7 @@ _NAMES = {
     str: "a text",
     list: "a list",
     dict: "a table",
+    datetime.date: "a date",
     bool: "true or false",
 }
 
@@ -65,7 +67,7 @@ SCHEMA: dict[str, Any] = {
         }
     },
     "leakage": {"coefficient": _DATA, "level": _DATA},
-    "deck": {"file": str},
+    "deck": {"file": str, "date": (str, datetime.date, *_NUMBER)},
     "fine_region": {
         "boxes": list,
         "around": list,

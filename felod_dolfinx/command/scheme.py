@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from felod_dolfinx.command.case import SOURCE, Case
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.command.timing import Stopwatch
@@ -65,6 +67,10 @@ class Scheme(abc.ABC):
         varying = dict(self.case.varying)
         arguments |= {"source": varying.pop(SOURCE, None), "boundary": varying}
         return solve_transient(solver, capacity=self.capacity(), **arguments)
+
+    def report_times(self) -> Array:
+        """Return the ends of the steps that the problem itself has."""
+        return np.empty(0)
 
     def at_probes(self, solution: Solution) -> Array:
         """Return the values to report at the probes."""

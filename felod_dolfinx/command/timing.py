@@ -37,12 +37,29 @@ def step_ends(table: Table) -> Array:
     return np.cumsum(np.minimum(lengths, largest))
 
 
-def transient_arguments(case: Case) -> Table:
-    """Return all that the case says of its time steps, but for the data that varies."""
+def _cut_evenly(table: Table, reports: Array) -> Array:
+    """Return the ends of a deck's report steps, each cut into equal ones up to `largest_step`."""
+    if other := {"growth", "start"} & set(table):
+        raise InputError(f"time.{min(other)} needs time.step and time.steps.")
+    largest = require_number("time.largest_step", table.get("largest_step", 1e290), positive=True)
+    marks = np.append(0.0, reports)
+    counts = np.ceil(np.diff(marks) / largest * (1 - 1e-9))
+    if counts.sum() > MAX_STEPS:
+        raise InputError(f"time.largest_step gives over {MAX_STEPS} steps. Raise it.")
+    spans = zip(marks, marks[1:], counts.astype(int), strict=False)
+    return np.concatenate([np.linspace(start, end, count + 1)[1:] for start, end, count in spans])
+
+
+def transient_arguments(case: Case, reports: Array) -> Table:
+    """Return all that the case says of its time steps, but for the data that varies.
+
+    With no steps of its own, it takes the `reports` of a deck.
+    """
     table, initial = case["time"], case["time"].get("initial", 0.0)
     start = require_number("time.start", table.get("start", 0.0))
+    by_deck = len(reports) and not {"step", "steps"} & set(table)
     return {
-        "times": start + step_ends(table),
+        "times": _cut_evenly(table, reports) if by_deck else start + step_ends(table),
         "start": start,
         "initial": initial if initial == "steady" else case.data(initial, "time.initial"),
         "schedule": table.get("schedule", ()),

@@ -32,7 +32,6 @@ _SHARED = {
     "method": {"scheme", "solver", "layers", "tolerance", "offline_file", "petsc_options"},
     "output": set(SCHEMA["output"]) - {"bounds"},
 }
-_STOPPED = "Well '{}' would flow backwards at its pressure limit, and is stopped."
 _IN_THE_DECK = ("coefficient", "source", "boundary", "inner", "leakage", "wells")
 
 
@@ -89,8 +88,13 @@ def _problem(case: Case) -> VolumeProblem:
     """Put the problem together. Collective."""
     _refuse_other_keys(case)
     if "deck" in case.tables:
-        deck = read_deck(path := case.path(required(case["deck"], "deck", "file")), case.comm)
-        case.report(f"{path}: a deck with {len(deck.names)} wells; {deck.coefficient}")
+        path = case.path(required(case["deck"], "deck", "file"))
+        is_plain = "time" not in case.tables and "scenarios" not in case["output"]
+        deck = read_deck(
+            path, case.comm, date=case["deck"].get("date", "first" if is_plain else None)
+        )
+        wells = len(deck.schedule.steps[-1].wells)
+        case.report(f"{path}: a deck with {wells} wells; {deck.coefficient}")
         return deck
     dim = len(case.box()[1])
     boundary = {n: case.condition(f"boundary.{n}", e, dim) for n, e in case["boundary"].items()}
@@ -149,8 +153,10 @@ class VolumeScheme(Scheme):
             for key in ("capacity", "initial"):
                 if key in case["time"] or getattr(problem, key) is None:
                     raise InputError(
-                        f"time.{key} must come from the deck: PORO, PVTW, ROCK, PRESSURE."
+                        f"time.{key} must come from the deck: PORO, PVTW, ROCK, EQUIL or PRESSURE."
                     )
+            if "date" in case["deck"] and "schedule" not in case["time"]:
+                raise InputError("Time steps follow the whole schedule. Remove the deck's date.")
         self.options = _solver_options(case)
         chosen = {key for key, value in self.options.items() if value is not None} - {"solver"}
         self.is_multiscale = bool(chosen) or self.options.get("solver") == "multiscale"
@@ -167,58 +173,36 @@ class VolumeScheme(Scheme):
         }
         return {"rates": {}, **given, "pressures": pressures}
 
-    def _without_backflow(
-        self, solver: ProblemSolver, given: Table, solution: Solution
-    ) -> Solution:
-        """As in a simulator, stop a deck's wells that would flow backwards, the worst first."""
-        signs = {
-            name: sign for name, sign in self.problem.signs.items() if name not in given["rates"]
-        }
-        held = solution.flow.controls
-        for well, value, by_pressure in zip(
-            self.problem.wells, held.values, held.by_pressure, strict=True
-        ):
-            if well.name in signs and well.rate and not (by_pressure or value):
-                warn(_STOPPED.format(well.name))
-        rates = {name: sign * solution.wells[name].rate for name, sign in signs.items()}
-        if min(rates.values(), default=0.0) >= -1e-9 * max(rates.values(), default=0.0):
-            return solution
-        name = min(rates, key=rates.__getitem__)
-        warn(_STOPPED.format(name))
-        pressures = {key: p for key, p in given["pressures"].items() if key != name}
-        given = {"rates": given["rates"] | {name: 0.0}, "pressures": pressures}
-        return self._without_backflow(solver, given, solver.solve(**given))
-
     def steady(
         self, solver: ProblemSolver, scenarios: Sequence[Mapping[str, Any]]
     ) -> list[Solution]:
         """Solve for some scenarios, whose pressures are bottom-hole ones with a deck."""
-        given = [self._in_potentials(scenario) for scenario in scenarios]
-        pairs = zip(given, solver.solve_many(given), strict=True)
-        return [self._without_backflow(solver, *pair) for pair in pairs]
+        return solver.solve_many(map(self._in_potentials, scenarios))
 
     def in_time(self, solver: ProblemSolver, **arguments: Any) -> History:
         """Take the time steps, and return bottom-hole pressures with a deck."""
-        problem = self.problem
-        arguments["schedule"] = [self._in_potentials(entry) for entry in arguments["schedule"]]
-        if problem.initial is not None:
-            arguments["initial"] = problem.initial
-        history = super().in_time(solver, **arguments)
-        for name, sign in problem.signs.items():
-            if (sign * history.rates[name] < 0).any():
-                warn(f"Well '{name}' flows backwards in some steps; a simulator would stop it.")
-        pressures = {
-            name: p + problem.heads.get(name, 0.0) for name, p in history.pressures.items()
+        if not isinstance(deck := self.problem, DeckProblem):
+            return super().in_time(solver, **arguments)
+        schedule = [self._in_potentials(entry) for entry in arguments["schedule"]]
+        history = super().in_time(
+            solver, **arguments | {"schedule": schedule, "initial": deck.initial}
+        )
+        heads = {
+            n: deck.heads[n] if schedule else deck.heads_at(n, history.times) for n in history.rates
         }
         return dataclasses.replace(
             history,
-            pressures=pressures,
+            pressures={name: p + heads[name] for name, p in history.pressures.items()},
             probes=history.probes + self._heads,
             initial_pressures={
-                n: p + problem.heads.get(n, 0.0) for n, p in history.initial_pressures.items()
+                name: p + np.ravel(heads[name])[0] for name, p in history.initial_pressures.items()
             },
             initial_probes=history.initial_probes + self._heads,
         )
+
+    def report_times(self) -> Array:
+        """Return the ends of a deck's report steps."""
+        return self.problem.times if isinstance(self.problem, DeckProblem) else np.empty(0)
 
     def at_probes(self, solution: Solution) -> Array:
         """Return u, or a deck's pressure."""
@@ -232,11 +216,17 @@ class VolumeScheme(Scheme):
         """Check a deck's pressures, and name its units."""
         if not isinstance(deck := self.problem, DeckProblem):
             return {}
-        rates = [(solution.wells[well.name].rate, well.rate or np.nan) for well in deck.wells]
-        if "time" not in self.case.tables and np.isclose(*np.transpose(rates)).all():
-            warn("All wells meet their rates, so the level of the steady pressure is arbitrary.")
-        deck.check_water(solution.u)
-        return {"units": deck.units}
+        deck.check_water(solution.u, in_time="time" in self.case.tables)
+        if "time" in self.case.tables:
+            return {"units": deck.units}
+        if not solution.varies():
+            warn(f"Nothing flows steadily with the wells of {deck.date}. Ask for time steps.")
+        elif not solution.flow.controls.by_pressure.any():
+            warn(
+                "All wells meet their rates, so the level of the steady pressure is arbitrary."
+                + " It is set by the water that is initially in place." * (deck.initial is not None)
+            )
+        return {"units": deck.units, "date": deck.date}
 
     def settings(self, solver: ProblemSolver) -> Table:
         """Return the case's tables with the solver's settings."""

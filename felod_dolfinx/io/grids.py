@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.io.arrays import read_array, read_numpy
-from felod_dolfinx.io.eclipse import looks_like_eclipse
-from felod_dolfinx.io.eclipse_grid import read_eclipse
+from felod_dolfinx.io.deck.grid import looks_like_eclipse, read_eclipse
 from felod_dolfinx.io.gslib import looks_like_gslib, read_gslib
 from felod_dolfinx.io.modflow_arrays import looks_like_modflow, read_modflow_array
 from felod_dolfinx.io.modflow_model import looks_like_name_file, read_modflow_model

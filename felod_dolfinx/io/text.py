@@ -1,6 +1,7 @@
 """The one place where text files are opened and decoded, and where their numbers are read."""
 
 import codecs
+import contextlib
 import gzip
 import re
 import zlib
@@ -101,22 +102,30 @@ def repeat_of(word: str, where: str, most: int = MAX_VALUES) -> tuple[int, str]:
     return int(count), value
 
 
-def to_numbers(words: list[str], where: str, *, default: float | None = None) -> Array:
-    """Turn words into numbers, expanding repeats. One with no value takes the `default`."""
-    try:
+def _plainly(words: list[str]) -> Array | None:
+    """Return the numbers if all words are in the common spelling, and else None."""
+    with contextlib.suppress(ValueError):
         if "_" not in "".join(words):
             return np.array(words, dtype=np.float64)
-    except ValueError:
-        pass
-    counts, values = np.empty(len(words), dtype=np.int64), np.empty(len(words))
-    for index, word in enumerate(words):
-        counts[index], rest = repeat_of(word, where)
-        if (value := as_number(rest) if rest else default) is None:
-            cause = (
-                "leaves values to a default, and there is none" if not rest else "is not a number"
-            )
-            raise InputError(f"{where}: entry {index + 1}, '{word[:40]}', {cause}. Correct it.")
-        values[index] = value
+    return None
+
+
+def to_numbers(words: list[str], where: str, *, default: float | None = None) -> Array:
+    """Turn words into numbers, expanding repeats. One with no value takes the `default`."""
+    if (values := _plainly(words)) is not None:
+        return values
+    counts, rests = np.ones(len(words), dtype=np.int64), list(words)
+    for index in [index for index, word in enumerate(words) if "*" in word]:
+        counts[index], rests[index] = repeat_of(words[index], where)
+    if (values := _plainly(rests)) is None:
+        values = np.empty(len(words))
+        for index, (word, rest) in enumerate(zip(words, rests, strict=True)):
+            if (value := as_number(rest) if rest else default) is None:
+                cause = (
+                    "is not a number" if rest else "leaves values to a default, and there is none"
+                )
+                raise InputError(f"{where}: entry {index + 1}, '{word[:40]}', {cause}. Correct it.")
+            values[index] = value
     if counts.sum() > MAX_VALUES:
         raise InputError(
             f"{where}: the repeats give {counts.sum()} values; the limit is {MAX_VALUES}."

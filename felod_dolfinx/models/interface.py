@@ -4,7 +4,7 @@ import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -27,6 +27,7 @@ from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
+from felod_dolfinx.wells.timeline import Timeline
 
 #: From the middle and the end of a time step to its data. Collective.
 DataInTime = Callable[[float, float], Data]
@@ -91,6 +92,7 @@ class FineModel(abc.ABC):
         indefinite: Whether it is known not to be.
         must_be_definite: Whether it is an error if A turns out not to be.
         leaks: Whether `stiffness` lets a little through the walls that `sealed` closes.
+        timeline: The problem's own schedule of its wells, if it has one.
     """
 
     name: str
@@ -107,6 +109,7 @@ class FineModel(abc.ABC):
     decomposition: Decomposition
     inside: Array
     changed: Array | None = None
+    timeline: Timeline | None = None
     boundary_names: Sequence[str] | None = None
     inner_names: Sequence[str] = ()
     flux_names: Sequence[str] = ()
@@ -145,6 +148,14 @@ class FineModel(abc.ABC):
     def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "FineModel":
         """Return the model with another coefficient, everywhere or `within` a region."""
         raise self.lacks("coefficient of its own", "Set the values in a, and solve again.")
+
+    def with_problem(self, problem: Any) -> "FineModel":
+        """Return the model of a problem that its `timeline` gives, on the same coarse cells."""
+        raise self.lacks("schedule of its own")
+
+    def data_like(self, other: Self, data: Data) -> Data:
+        """Return the data of such a relative as its own."""
+        raise self.lacks("schedule of its own")
 
     def to_factorise(self) -> Sparse:
         """Return this rank's part of the matrix that a direct fine solver takes."""

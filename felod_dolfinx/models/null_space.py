@@ -88,17 +88,24 @@ class FloatingCompartments(NullSpace):
         dofs: The numbering of the unknowns.
         compartments: All compartments.
         volumes: Gives this rank's part of the volume that each unknown stands for.
+        levels: The mean that each compartment has if nothing else sets it.
 
     Attributes:
+        levels: Those of the floating ones.
         numbers: The number of each compartment among the floating ones, or -1.
         of_dofs: The one that each local unknown lies in, or -1.
         places: A point in each.
     """
 
     def __init__(
-        self, dofs: LocalIndex, compartments: "Compartments", volumes: Callable[[], Array]
+        self,
+        dofs: LocalIndex,
+        compartments: "Compartments",
+        volumes: Callable[[], Array],
+        levels: Array | float = 0.0,
     ) -> None:
         floating = compartments.floating
+        self.levels = np.broadcast_to(levels, floating.shape)[floating]
         self._compartments = compartments
         self.is_split = compartments.is_split
         self.places = compartments.places[floating]

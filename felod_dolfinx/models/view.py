@@ -42,6 +42,7 @@ class OutputMesh:
         coefficient: Its row of A, if the model has a coefficient.
         active: The mask of those that carry flow, if some do not.
         wells: Points along each well, by name.
+        layers: The layer of each cell, if a map is to follow a layer and not a level of z.
     """
 
     points: LocalIndex
@@ -52,6 +53,7 @@ class OutputMesh:
     coefficient: Array | None = None
     active: Array | None = None
     wells: Mapping[str, Array] = dataclasses.field(default_factory=dict)
+    layers: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -66,7 +68,7 @@ class Features:
     Attributes:
         regions: For rivers and lakes, the owned cells of the `OutputMesh` in which they act.
         lines: For rivers along lines, the two ends of each straight piece.
-        faults: The lower and the upper corner of each of their faces.
+        faults: The four corners of each of their faces, in turn, with the layer as a fourth column.
     """
 
     regions: Mapping[str, Array] = dataclasses.field(default_factory=dict)
@@ -82,10 +84,13 @@ class FaceFlux:
         flows: For each axis, the flow along it through every face. Each array is indexed as the
             grid, with one more entry along its own axis.
         velocity: The flux per area at each cell's midpoint, with the components last.
+        others: For a deck's links between cells that are no neighbours: the indices of the cells
+            that they leave, of those that they enter, and the flows.
     """
 
     flows: tuple[Array, ...]
     velocity: Array
+    others: tuple[Array, Array, Array] | None = None
 
 
 type Flux = dolfinx.fem.Function | FaceFlux
@@ -207,6 +212,14 @@ class View(abc.ABC):
     @abc.abstractmethod
     def on_cells(self, held: Array, mesh: OutputMesh, cells: Array) -> Array:
         """Return a function at the corners of some of its cells, or at one; components last."""
+
+    def placed(self, points: Array) -> Array:
+        """Return where a user's points lie on that mesh."""
+        return points
+
+    def sliced_at(self, point: Array, *, is_given: bool) -> tuple[Array, int | None]:
+        """Return where the slices through a given or the default point cross, and its layer."""
+        return point, None
 
     def shown(self, held: Array) -> Array:
         """Return a solution as its picture shows it."""

@@ -34,7 +34,7 @@ class Marks:
 
     def __init__(self, view: View, mesh: OutputMesh, rasters: list[Raster], probes: Array) -> None:
         self._wells = mesh.wells
-        self._probes = probes
+        self._probes = view.placed(probes)
         self._features = features = view.features()
         self._fine = {r: r.image(view.model.inside[mesh.parent[r.cells]]) for r in rasters}
         count = total(
@@ -63,12 +63,8 @@ class Marks:
             self._outline(axes, raster, images[raster], name, self._colours[name])
         for name, ends in self._features.lines.items() if raster.normal == 2 else ():
             self._lines(axes, ends[..., :2], name, self._colours[name])
-        for boxes in self._features.faults.values():
-            low, high = boxes[:, :, raster.normal].T
-            level = raster.level
-            self._lines(
-                axes, boxes[(low <= level) & (level < high)][..., raster.axes], "fault", "black"
-            )
+        for faces in self._features.faults.values():
+            self._lines(axes, raster.cut(faces), "fault", "black")
         for name, line in self._wells.items():
             if is_shown(line):
                 self._place(axes, raster, line, name, "well", "ko-")

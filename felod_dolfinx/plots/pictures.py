@@ -79,8 +79,12 @@ class _Canvas:
             self._rasters = [Raster(mesh, bounds)]
             return
         middle = next(iter(mesh.wells.values()), bounds).mean(axis=0)
-        point = require_point("through", middle if through is None else through, (3,))
-        self._rasters = [Raster(mesh, bounds, normal, point[normal]) for normal in (2, 1)]
+        point = np.array(require_point("through", middle if through is None else through, (3,)))
+        point, layer = view.sliced_at(point, is_given=through is not None)
+        self._rasters = [
+            Raster(mesh, bounds, 2, point[2], layer),
+            Raster(mesh, bounds, 1, point[1]),
+        ]
 
     def components(self, values: Callable[[Array], Array], title: str, *style: str) -> list[_Panel]:
         """Return a panel for each component of a function on the cells."""
@@ -134,6 +138,7 @@ class _Canvas:
                 where = (
                     f", {label.axis(raster.normal)} = {raster.level:.8g}" if mesh.dim == 3 else ""
                 )
+                where = where if raster.layer is None else f", layer {raster.layer + 1}"
                 across, up = (label(label.axis(axis), "length") for axis in raster.axes)
                 axes.set(title=panel.title + where, xlabel=across, ylabel=up, facecolor=INACTIVE)
                 write_coordinates(axes, width)

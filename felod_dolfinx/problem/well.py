@@ -92,3 +92,11 @@ class Well:
                 f"{coarse.bounds.tolist()}. Move it inside the mesh."
             )
         return ends
+
+
+@dataclass(frozen=True)
+class OneWayWell(Well):
+    """A deck's well, which stops rather than flow against its `sense`, under any control."""
+
+    _: KW_ONLY
+    sense: int

@@ -1,5 +1,6 @@
 """Time stepping for c ∂u/∂t - ∇·(A∇u) = f."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,10 +16,11 @@ from felod_dolfinx.runtime.exceptions import InputError, require_number, require
 from felod_dolfinx.solve.door import Door
 from felod_dolfinx.solve.doors import door_of, solving
 from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.stepping.evolution import History, evolve
+from felod_dolfinx.stepping.evolution import Evolution, History
 from felod_dolfinx.stepping.galerkin import GalerkinStepper
-from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.stepping.schedule import Schedule, checked_times, periods_of
 from felod_dolfinx.stepping.start import first_moment, initial_state
+from felod_dolfinx.wells.timeline import Stage
 
 
 def solve_transient(
@@ -51,7 +53,8 @@ def solve_transient(
             controls as they are before it.
         start: The time at which the first step begins, as to continue an earlier run.
         schedule: Changes of the wells' controls, as dicts with a "start" and with "rates" or
-            "pressures" as for `solve`. A step is cut in two at a start within it.
+            "pressures" as for `solve`. A step is cut in two at a start within it. Default: a
+            deck's own schedule, in which the time counts from START.
         source: A `Series` or a function of (x, t), in place of the problem's source.
         boundary: The same in place of values, fluxes or levels, by their names in the problem's
             `boundary` or `inner`.
@@ -81,22 +84,39 @@ def solve_transient(
     engine, model = layer.solver, layer.solver.model
     if engine.tolerance is not None and not fine_steps:
         raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")
+    start, entries = require_number("start", start), list(schedule)
+    run = Evolution(checked_times(times, start), start, fine_steps, observer, observe_every)
+    for name, table in tables.items():
+        table.require_span(start, run.times[-1], name)
+    knots = [time for table in tables.values() for time in table.times]
+    points, operator = checked_points(model.dim, probes), None
+    stage = Stage(model.problem, math.inf, periods_of(model.wells.listed, entries))
+    if model.timeline is not None and entries:
+        model.timeline.warn_if_replaced(start, run.times[-1])
+    elif model.timeline is not None:
+        operator = model.timeline.operator()
+
     with solving(model.comm, petsc_options, petsc_options_prefix) as options:
-        steps = Schedule(
-            model.comm,
-            model.wells.listed,
-            times,
-            schedule,
-            model.present_data(),
-            model.data_in_time(changes) if varying else None,
-            require_number("start", start),
-            [time for table in tables.values() for time in table.times],
-        )
-        for name, table in tables.items():
-            table.require_span(steps.start, steps.times[-1], name)
-        storage, points = model.storage(capacity), checked_points(model.dim, probes)
-        values, state = initial_state(layer, steps, initial)
-        space = engine.space_for_steps(storage.mass, steps.lengths)
-        stepper = GalerkinStepper(space, steps, storage, points, options.of("coarse"))
-        first = first_moment(stepper, values, state)
-        return evolve(engine, stepper, first, fine_steps, observer, observe_every)
+        while run.time < run.times[-1]:
+            stage = stage if operator is None else operator.stage(run.time)
+            if stage.problem is layer.solver.model.problem:
+                engine = layer.solver
+            else:
+                engine = engine.updated(engine.model.with_problem(stage.problem))
+            model = engine.model
+            steps = Schedule(
+                model.comm,
+                run.times_until(stage.end),
+                stage.periods,
+                model.present_data(),
+                model.data_in_time(changes) if varying else None,
+                run.time,
+                knots,
+            )
+            storage = model.storage(capacity)
+            values, state = initial_state(engine, layer, steps, initial)
+            space = engine.space_for_steps(storage.mass, steps.lengths)
+            stepper = GalerkinStepper(space, steps, storage, points, options.of("coarse"))
+            run.run(engine, stepper, first_moment(stepper, values, state), operator)
+            initial = run.solution if run.time > start else initial
+    return run.history()

@@ -17,6 +17,8 @@ from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.wells.controls import ByWell, Controls
 from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels, WellResponse
 
+_KEPT_LAYERS = 4
+
 
 class Scenario(NamedTuple):
     """A checked right-hand side. `inflows` enter the floating compartments other than by wells."""
@@ -39,6 +41,7 @@ class WellLayer:
         self._vessels = Vessels(wells, model.compartments)
         self._superposition = _Superposition(solver)
         self._responses: Coupling | None = None
+        self._with_shut = dict[bytes, WellLayer]()
         self._own_inflows = self._inflows(model.data)
 
         # With multigrid, one solve for a scenario costs less than one for each segment.
@@ -117,6 +120,28 @@ class WellLayer:
 
     def solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         """Solve for a block of scenarios."""
+        solutions = self._solve(scenarios)
+        if self._model.timeline is None:
+            return solutions
+        return list(map(self._with_shut_ins, scenarios, solutions))
+
+    def _with_shut_ins(self, scenario: Scenario, solution: Solution) -> Solution:
+        """Solve again if the problem shuts wells that have stopped. The latest layers are kept."""
+        (data, controls, _), timeline = scenario, self._model.timeline
+        stopped = controls.stopped_in(solution.flow.controls)
+        if timeline is None or not (
+            closing := timeline.after_steady(controls, solution.flow.controls)
+        ):
+            return solution
+        if (layer := self._with_shut.get(stopped.tobytes())) is None:
+            if len(self._with_shut) == _KEPT_LAYERS:
+                self._with_shut.clear()
+            layer = WellLayer(self.solver.updated(self._model.with_problem(closing())))
+            self._with_shut[stopped.tobytes()] = layer
+        data = layer._model.data_like(self._model, data)
+        return layer.solve([layer.balanced(data, controls.without(stopped))])[0]
+
+    def _solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         if self.bores is None or not all(self.solver.is_exact_for(s.data) for s in scenarios):
             return self._by_responses(scenarios)
         return [self._at_once(self.bores, s) or self._by_responses([s])[0] for s in scenarios]
@@ -127,9 +152,13 @@ class WellLayer:
         if self._responses is not None or self._vessels.relieving(controls, inflows).any():
             return None
         values, flow = bores.solve(data, Controls(controls.values, controls.by_pressure))
-        limits = np.nan if controls.limits is None else controls.limits
-        if (np.sign(controls.values) * (flow.pressures - limits) > 0).any():
-            return None
+        if not controls.by_pressure.any() and (level := self._vessels.levels[0]):
+            values, flow = values + level, flow._replace(pressures=flow.pressures + level)
+        if controls.limits is not None:
+            rates = np.bincount(self._wells.well_of, flow.rates)
+            past_limit = np.where(controls.by_pressure, -rates, flow.pressures - controls.limits)
+            if (controls.signs * past_limit > 0).any():
+                return None
         loads = Load(flow.rates[:, None], [data]).vectors(self._wells)
         outflows = bores.space.outflows(loads, values)
         steps = bores.solver(controls.by_pressure).ksp.getIterationNumber()
@@ -155,12 +184,14 @@ class WellLayer:
         return solutions
 
     def _for_rates(self, scenarios: Sequence[Scenario]) -> list[Solution]:
-        """Solve where every segment's rate is given, and set the means to zero."""
+        """Solve where every segment's rate is given, and set the means to their levels."""
         rates = np.column_stack([scenario.controls.values for scenario in scenarios])
         result = self.solver.solve(Load(rates, [scenario.data for scenario in scenarios]))
         if self._model.comm.size > 1:
             result.settled()
         at_wells, means = np.split(result.samples, [len(rates)])
+        if self._vessels.count:
+            means = means - self._vessels.levels[:-1, None]
         # p = Sᵀu - mean + R q. The compartments with a fixed value take the padded zero.
         pressures = at_wells - np.pad(means, ((0, 1), (0, 0)))[self._vessels.of_segments]
         pressures += self._wells.resistances @ rates

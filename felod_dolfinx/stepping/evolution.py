@@ -16,6 +16,9 @@ from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.marching import Marcher, on_basis
+from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.wells.segments import Wells
+from felod_dolfinx.wells.timeline import Operator
 
 
 @dataclass(frozen=True)
@@ -81,55 +84,99 @@ def _solution(
     )
 
 
-def evolve(
-    solver: Solver,
-    stepper: GalerkinStepper,
-    start: Moment,
-    fine_steps: bool,
-    observer: Callable[[float, Solution], None] | None,
-    observe_every: int,
-) -> History:
-    """Take all steps; the last three arguments are those of `solve_transient`. Collective."""
-    steps, wells, model = stepper.schedule, solver.wells, solver.model
-    before = start
-    marcher = None
-    if solver.multiscale is not None and not model.indefinite:
-        marcher = Marcher(stepper, solver.two_level, solver.tolerance)
+class Evolution:
+    """Takes the steps of a run in one stage or several, and records them. All is collective.
 
-    rates, pressures = np.zeros((2, len(wells.listed), len(steps.times)))
-    probes = np.empty((len(steps.times), stepper.sampled.shape[1] - len(wells.well_of)))
-    count = 0
-    for moment in marcher.moments(start) if marcher and fine_steps else on_basis(stepper, start):
-        step, at = moment.step, steps.given[moment.step]
-        found = moment.flow.results(wells).values()
-        share = steps.lengths[step] / (
-            steps.times[at] - (steps.times[at - 1] if at else steps.start)
+    The arguments are those of `solve_transient`.
+
+    Attributes:
+        time: The time that has been reached.
+        solution: The solution then, once a stage has been run.
+    """
+
+    solution: Solution
+
+    def __init__(
+        self,
+        times: Array,
+        start: float,
+        fine_steps: bool,
+        observer: Callable[[float, Solution], None] | None,
+        observe_every: int,
+    ) -> None:
+        self.times = times
+        self.time = start
+        self._marks = np.append(start, times)
+        self._fine_steps = fine_steps
+        self._observer = observer
+        self._observe_every = observe_every
+        self._first: Moment | None = None
+        self._count = 0
+
+    def times_until(self, end: float) -> Array:
+        """Return the ends of the steps up to a time. One within round-off of a given end is that."""
+        ahead = self.times[self.times > self.time]
+        near = np.abs(ahead - end) <= 1e-9 * np.diff(ahead, prepend=self.time)
+        end = ahead[near][0] if near.any() else min(end, ahead[-1])
+        return np.append(ahead[ahead < end], end)
+
+    def _record(self, steps: Schedule, moment: Moment, wells: Wells) -> bool:
+        """Add a step to the given one that it belongs to. Tell whether that is to be observed."""
+        self.time = float(steps.ends[moment.step])
+        at, found = int(np.searchsorted(self.times, self.time)), moment.flow.results(wells).values()
+        share = steps.lengths[moment.step] / (self._marks[at + 1] - self._marks[at])
+        self._rates[:, at] += [share * well.rate for well in found]
+        self._pressures[:, at] = [well.pressure for well in found]
+        self._probes[at] = moment.probes
+        self._count += moment.iterations > 0
+        is_due = (at + 1) % self._observe_every == 0 or at + 1 == len(self.times)
+        return bool(self._observer and self.time == self.times[at] and is_due)
+
+    def run(
+        self, solver: Solver, stepper: GalerkinStepper, start: Moment, operator: Operator | None
+    ) -> None:
+        """Take a stepper's steps, or as many as there are before an operator shuts a well in."""
+        steps, wells, before, checked = stepper.schedule, solver.wells, start, self._fine_steps
+        if self._first is None:
+            self._first = start
+            self._rates, self._pressures = np.zeros((2, len(wells.listed), len(self.times)))
+            self._probes = np.empty((len(self.times), len(start.probes)))
+        marcher = None
+        if solver.multiscale is not None and not solver.model.indefinite:
+            marcher = Marcher(stepper, solver.two_level, solver.tolerance)
+
+        earlier = start
+        for moment in marcher.moments(start) if marcher and checked else on_basis(stepper, start):
+            stopped = steps.controls(moment.step).stopped_in(moment.flow.controls)
+            if operator and stopped.any() and operator.shuts_in(stopped, steps.ends[moment.step]):
+                if before is not start:  # the next stage takes this step again
+                    self.solution = _solution(solver, stepper, earlier, before, _no_estimate)
+                return
+            is_observed, last = self._record(steps, moment, wells), moment.step + 1 == len(steps)
+            if last or is_observed:
+                improve = moment.values if solver.multiscale is None else _no_estimate
+                if last and marcher:
+                    unchecked = None if checked else start
+                    improve = functools.partial(marcher.improved, before, moment, unchecked)
+                self.solution = _solution(solver, stepper, before, moment, improve)
+            if is_observed and self._observer is not None:
+                self._observer(self.time, self.solution)
+            earlier, before = before, moment
+
+    def history(self) -> History:
+        """Return what has been recorded."""
+        assert self._first is not None
+        names = [well.name for well in self.solution.model.wells.listed]
+        shape, probes = self.solution.view.shape, self._probes
+        probes = probes.reshape(len(probes), probes.shape[1] // math.prod(shape), *shape)
+        return History(
+            self.times,
+            dict(zip(names, self._rates, strict=True)),
+            dict(zip(names, self._pressures, strict=True)),
+            probes,
+            self.solution,
+            self._count,
+            float(self._marks[0]),
+            dict(zip(names, self._first.flow.pressures.tolist(), strict=True)),
+            self._first.probes.reshape(probes.shape[1:]),
         )
-        rates[:, at] += [share * well.rate for well in found]
-        pressures[:, at] = [well.pressure for well in found]
-        probes[at] = moment.probes
-        count += moment.iterations > 0
-        last = step + 1 == len(steps)
-        if last or (observer and steps.is_given_end(step) and (at + 1) % observe_every == 0):
-            improve = moment.values if solver.multiscale is None else _no_estimate
-            if last and marcher:
-                unchecked = None if fine_steps else start
-                improve = functools.partial(marcher.improved, before, moment, unchecked)
-            solution = _solution(solver, stepper, before, moment, improve)
-            if observer is not None:
-                observer(float(steps.ends[step]), solution)
-        before = moment
-    names, shape = [well.name for well in wells.listed], model.view.shape
-    series = (dict(zip(names, rows, strict=True)) for rows in (rates, pressures))
-    probes = probes.reshape(len(probes), probes.shape[1] // math.prod(shape), *shape)
-    return History(
-        steps.times,
-        next(series),
-        next(series),
-        probes,
-        solution,
-        count,
-        steps.start,
-        dict(zip(names, start.flow.pressures.tolist(), strict=True)),
-        start.probes.reshape(probes.shape[1:]),
-    )

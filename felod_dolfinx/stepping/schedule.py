@@ -22,6 +22,7 @@ from felod_dolfinx.runtime.exceptions import (
 )
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.controls import Controls
+from felod_dolfinx.wells.timeline import Periods
 
 
 class Schedule:
@@ -29,9 +30,8 @@ class Schedule:
 
     Args:
         comm: The ranks.
-        wells: The wells.
         times: The ends of the given steps.
-        entries: The changes of the wells' controls.
+        periods: The wells' controls.
         own: The problem's own data.
         data_at: Gives the data for a step's middle and end, if it varies. Collective.
         start: The time at which the first step begins.
@@ -41,16 +41,14 @@ class Schedule:
         times: The ends of the given steps.
         ends: The ends of the steps to take.
         lengths: Their lengths.
-        given: The given step that each belongs to.
         period: The number of the schedule's entry that holds during each; 0 before the first.
     """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        wells: Sequence[Well],
-        times: npt.ArrayLike,
-        entries: Iterable[Mapping[str, Any]],
+        times: Array,
+        periods: Periods,
         own: Data,
         data_at: DataInTime | None,
         start: float = 0.0,
@@ -58,9 +56,9 @@ class Schedule:
     ) -> None:
         self._comm = comm
         self._data_at = data_at
-        self.times = _checked_times(times, start)
+        self.times = times
         self.start = start
-        starts, self._controls = _periods(wells, entries)
+        starts, self._controls = periods
         self._before = self._controls[np.searchsorted(starts, start) - 1]
         # A change within round-off of a step's end needs no step of its own.
         marks = np.append(start, self.times)
@@ -71,7 +69,6 @@ class Schedule:
         gaps = np.minimum(marks[after] - within, within - marks[after - 1])
         self.ends = np.union1d(self.times, within[gaps > 1e-9 * np.diff(marks)[after - 1]])
         self.lengths = np.diff(self.ends, prepend=start)
-        self.given = np.searchsorted(self.times, self.ends)
         self.period = np.searchsorted(starts, self.ends - self.lengths / 2, side="right") - 1
         self.own = self._latest = own
         self.data = functools.lru_cache(maxsize=2)(self._data)
@@ -89,10 +86,6 @@ class Schedule:
         data = self.own if self._data_at is None else self._data_at(self.start, self.start)
         return data, self._before
 
-    def is_given_end(self, step: int) -> bool:
-        """Tell whether a step ends at one of the given times."""
-        return bool(self.ends[step] == self.times[self.given[step]])
-
     def _data(self, step: int) -> Data:
         """Return a step's data, as the same object while it stays the same. Collective."""
         if self._data_at is None:
@@ -109,7 +102,8 @@ class Schedule:
         return data
 
 
-def _checked_times(times: npt.ArrayLike, start: float) -> Array:
+def checked_times(times: npt.ArrayLike, start: float) -> Array:
+    """Return a user's ends of steps."""
     with contextlib.suppress(InputError):
         ends: Array = require_numbers("times", times)
         if (np.diff(ends, prepend=start) > 0).all():
@@ -117,9 +111,7 @@ def _checked_times(times: npt.ArrayLike, start: float) -> Array:
     raise InputError(f"times must be a list of ascending numbers above {start or 'zero'}.")
 
 
-def _periods(
-    wells: Sequence[Well], schedule: Iterable[Mapping[str, Any]]
-) -> tuple[Array, list[Controls]]:
+def periods_of(wells: Sequence[Well], schedule: Iterable[Mapping[str, Any]]) -> Periods:
     """Return when each set of controls begins; a change stays in force until the next."""
     starts, periods = [-np.inf], [Controls.of(wells)]
     for entry in schedule:

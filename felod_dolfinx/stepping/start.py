@@ -9,6 +9,7 @@ from felod_dolfinx.runtime.exceptions import require_choice, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution, well_state_of
+from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.coupling import Flow
@@ -27,12 +28,13 @@ def _implied_rates(model: FineModel, values: Array, schedule: Schedule) -> Array
 
 
 def initial_state(
-    layer: WellLayer, schedule: Schedule, initial: FieldLike | Solution | str
+    solver: Solver, layer: WellLayer, schedule: Schedule, initial: FieldLike | Solution | str
 ) -> tuple[Array, WellState]:
     """Turn an `initial` of `solve_transient` into a column of values, and the rest. Collective."""
-    model = layer.solver.model
+    model = solver.model
     if isinstance(initial, str):
         require_choice("initial", initial, ("steady",))
+        layer = layer if layer.solver is solver else WellLayer(solver)
         initial = layer.solve([layer.balanced(*schedule.before_start())])[0]
     if not isinstance(initial, Solution):
         values, state = model.initial_values(initial), well_state_of(initial)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from felod_dolfinx.problem.well import Well
+from felod_dolfinx.problem.well import OneWayWell, Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_number, suggestion
 
@@ -22,6 +22,7 @@ class Controls:
 
     `limits` has the pressure limit of each well, or NaN. None stands for no limit at all. A limit
     holds while the well's rate has its sign in `senses`: that of its first rate that is not zero.
+    A well on pressure control that flows only in that sense has its own pressure as its limit.
     """
 
     values: Array
@@ -34,11 +35,29 @@ class Controls:
         """The given rates, with zero for the wells on pressure control."""
         return np.where(self.by_pressure, 0.0, self.values)
 
+    @property
+    def signs(self) -> Array:
+        """The only sign that each well's rate may have if it has a limit, and else zero."""
+        if self.limits is None:
+            return np.zeros(len(self.values))
+        return np.where(self.by_pressure, self.senses, np.sign(self.values)) * ~np.isnan(
+            self.limits
+        )  # type: ignore[no-any-return]
+
+    def stopped_in(self, held: "Controls") -> Array:
+        """Return the mask of the wells that were to flow, and that the `held` controls stop."""
+        return (self.signs != 0) & ~held.by_pressure & (held.values == 0)  # type: ignore[no-any-return]
+
+    def without(self, wells: Array) -> "Controls":
+        """Return the controls with no rate at the wells of a mask."""
+        limits = None if self.limits is None else np.where(wells, np.nan, self.limits)
+        return Controls(self.values * ~wells, self.by_pressure & ~wells, limits, self.senses)
+
     def held(self, states: Array) -> "Controls":
         """Return the controls of wells that are `AT_RATE`, `AT_LIMIT` or `STOPPED`."""
         limits = self.values if self.limits is None else self.limits
         values = np.choose(states, [self.values, limits, 0.0])
-        return Controls(values, self.by_pressure | (states == AT_LIMIT))
+        return Controls(values, np.choose(states, [self.by_pressure, True, False]))
 
     @classmethod
     def of(
@@ -78,7 +97,10 @@ class Controls:
                 values[at] = require_number(f"{kind}['{name}']", value)
                 by_pressure[at] = kind == "pressures"
         senses = np.sign([well.rate or 0.0 for well in wells]) if base is None else base.senses
+        one_way = np.array([w.sense if isinstance(w, OneWayWell) else 0 for w in wells], dtype=int)
         senses = np.where((senses == 0) & ~by_pressure, np.sign(values), senses)
+        senses = np.where(one_way, one_way, senses)
         limits = np.array([well.pressure_limit for well in wells], dtype=float)
         limits[by_pressure | (values * senses <= 0)] = np.nan
+        limits = np.where(by_pressure & (one_way != 0), values, limits)
         return cls(values, by_pressure, None if np.isnan(limits).all() else limits, senses)

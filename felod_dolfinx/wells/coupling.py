@@ -59,13 +59,14 @@ class Floating(Protocol):
     numbers: Array
     places: Array
     volumes: Array
+    levels: Array
 
 
 class Vessels:
     """Which wells reach which floating compartments, and so which rates must balance.
 
     Compartments that wells join form a vessel. If no well on pressure control and no fixed value
-    reaches a vessel, what enters it must sum to zero, and its mean is set to zero.
+    reaches a vessel, what enters it must sum to zero, and its mean is set to its level.
 
     Args:
         wells: The wells.
@@ -73,14 +74,17 @@ class Vessels:
 
     Attributes:
         of_segments: The floating compartment of each segment, or -1.
+        levels: The level of each floating compartment, and last a zero for the others.
     """
 
     def __init__(self, wells: Wells, compartments: Floating | None = None) -> None:
         self.compartments = compartments
         self.count = 0 if compartments is None else compartments.count
         self.of_segments = np.full(len(wells.well_of), -1)
+        self.levels = np.zeros(1)
         if compartments is not None:
             self.of_segments = compartments.numbers[wells.compartments]
+            self.levels = np.append(compartments.levels, 0.0)
         self._names = np.array([well.name for well in wells.listed])
         # The graph's nodes are the wells, the floating compartments, and last all the others.
         count = len(wells.listed)
@@ -108,8 +112,8 @@ class Vessels:
         excess[np.abs(excess) <= 1e-9 * np.abs(controls.rates).sum()] = 0.0
         excess[self._of_wells[held.by_pressure]] = excess[self._open] = 0.0
         # A well at its rate can only flow less, and a stopped one only more.
-        lessens = np.where(states == STOPPED, -controls.values, controls.values)
-        return ~np.isnan(controls.limits) & (excess[self._of_wells] * lessens > 0)
+        lessens = np.where(states == STOPPED, -controls.signs, controls.signs)
+        return excess[self._of_wells] * lessens > 0  # type: ignore[no-any-return]
 
     def require_balance(self, controls: Controls, inflows: Array, scales: Array) -> None:
         """Refuse rates that, with the compartments' other inflows, would fill a closed vessel."""
@@ -201,7 +205,7 @@ class Coupling:
         vessels, floating = self._vessels, self._vessels.compartments
         of_wells = (self._wells.well_of[:, None] == np.arange(len(by_pressure))).astype(float)
         of_compartments = (vessels.of_segments[:, None] == self._reached).astype(float)
-        # A closed vessel gets the equation that its mean is zero, and a drain that takes nothing.
+        # A closed vessel gets an equation for its mean, and a drain that takes nothing.
         gauges = vessels.closed(by_pressure)[1][self._reached].astype(float)
         gauges = gauges[:, gauges.any(axis=0)]
         if floating is not None and gauges.size:
@@ -231,7 +235,9 @@ class Coupling:
         """
         if controls.limits is None:
             return self._flow(controls, base, inflows)
-        states, signs = np.full(len(controls.values), AT_RATE), np.sign(controls.values)
+        signs = controls.signs
+        states = np.where(controls.by_pressure & (signs != 0), AT_LIMIT, AT_RATE)
+        most = np.where(controls.by_pressure, np.inf, np.abs(controls.values))
         slack = 1e-10 * np.abs(controls.rates).max()
         for _ in range(100 + 20 * len(states) ** 2):
             if inflows is not None:
@@ -245,7 +251,7 @@ class Coupling:
             due = states.copy()
             due[(states == AT_RATE) & (past_limit > noise)] = AT_LIMIT
             due[(states == STOPPED) & (past_limit < -noise)] = AT_LIMIT
-            due[(states == AT_LIMIT) & (rates > np.abs(controls.values) + slack)] = AT_RATE
+            due[(states == AT_LIMIT) & (rates > most + slack)] = AT_RATE
             due[(states == AT_LIMIT) & (rates < -slack - noise / self._unit)] = STOPPED
             if not (wrong := due != states).any():
                 return flow
@@ -255,10 +261,12 @@ class Coupling:
     def _flow(self, controls: Controls, base: Array, inflows: Array | None) -> Flow:
         given = np.where(controls.by_pressure, controls.values / self._unit, controls.values)
         others = [] if inflows is None else -inflows[self._reached]
-        rhs = np.concatenate([-self._above_means(base) / self._unit, given, others])
+        levels = self._vessels.levels
+        at_rest = self._above_means(base) + levels[self._vessels.of_segments]
+        rhs = np.concatenate([-at_rest / self._unit, given, others])
         found = self._inverse(controls.by_pressure) @ rhs
-        segments, means = len(self._matrix), np.zeros(self._vessels.count)
-        means[self._reached] = self._unit * found[segments + len(given) : len(rhs)]
+        segments, means = len(self._matrix), levels[:-1].copy()
+        means[self._reached] += self._unit * found[segments + len(given) : len(rhs)]
         pressures = self._unit * found[segments : segments + len(given)]
         return Flow(found[:segments], pressures, means, controls)
 

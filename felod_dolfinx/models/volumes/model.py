@@ -22,6 +22,8 @@ from felod_dolfinx.models.volumes.network import Term
 from felod_dolfinx.models.volumes.probes import DelayedProbes, VolumeWells
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
+from felod_dolfinx.models.volumes.reservoir import Reservoir, ReservoirView
+from felod_dolfinx.models.volumes.tanks import Tanks
 from felod_dolfinx.models.volumes.view import NetworkBoundary, VolumeView
 from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.grid import Grid
@@ -77,8 +79,15 @@ class VolumeModel(AlgebraicModel):
         parts = Compartments(
             network.parts[self._numbers], network.floating, places, len(places) > 1
         )
-        volumes = functools.partial(self.load_of, network.volumes)
-        self.null_space = self.compartments = FloatingCompartments(dofs, parts, volumes)
+        weights, levels = network.volumes, np.zeros(len(places))
+        if problem.at_rest is not None:  # the water in place is kept
+            initial, weights = map(network.on_nodes, problem.at_rest)
+            levels = np.bincount(network.parts, weights * initial) / np.bincount(
+                network.parts, weights
+            )
+        volumes = functools.partial(self.load_of, weights)
+        self.null_space = self.compartments = FloatingCompartments(dofs, parts, volumes, levels)
+        self.timeline = problem.timeline
 
         boundary = self._boundary(network.terms)
         self.data = Data.of(
@@ -174,7 +183,7 @@ class VolumeModel(AlgebraicModel):
     @property
     def view(self) -> VolumeView:
         """Its functions as users see them."""
-        return VolumeView(self)
+        return ReservoirView(self) if isinstance(self.problem, Reservoir) else VolumeView(self)
 
     @property
     def suits_multigrid(self) -> bool:
@@ -198,7 +207,10 @@ class VolumeModel(AlgebraicModel):
 
     def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "VolumeModel":
         """Return the model with another coefficient, and the same coarse cells."""
-        problem = self.problem.with_coefficient(coefficient, within=within)
+        return self.with_problem(self.problem.with_coefficient(coefficient, within=within))
+
+    def with_problem(self, problem: VolumeProblem) -> "VolumeModel":
+        """Return the model of a problem on the same grid, with the same coarse cells."""
         model = VolumeModel(problem, self._coarse, numbered_groups(self.fine_boxes.tolist()))
         if self._coarse is not None and self.network.has_graph_of(problem.network):
             parts = model.decomposition
@@ -206,6 +218,13 @@ class VolumeModel(AlgebraicModel):
             shares = model.stiffness.differs_from(self.stiffness)
             model.changed = np.union1d(shares, parts.outer[weighed])
         return model
+
+    def data_like(self, other: "VolumeModel", data: Data) -> Data:
+        """Return the data of a model with the same nodes as its own."""
+        if data is other.data or data.source is None:
+            return self.data
+        source = other.view.hold(other.dofs.summed(data.source).ravel())
+        return Data.of(self.comm, self.load_of(source), self.data.boundary)
 
     def data_with(self, source: FieldLike) -> Data:
         """Return the problem's data with another source."""
@@ -220,6 +239,8 @@ class VolumeModel(AlgebraicModel):
         capacities = network.on_nodes(self.problem.on_cells(capacity, name))
         require_positive_capacity(capacities[: len(network.cells)].min(), name)
         mass = self._operator(capacities * network.volumes, linked=False)
+        if np.isfinite(storages := np.array([bore.storage for bore in network.bores])).any():
+            return Storage(mass, lambda: Tanks(self.wells, storages))
         k = self.problem.diagonal_values
         return Storage(mass, lambda: DelayedProbes(self.wells, network, k(), capacities))
 

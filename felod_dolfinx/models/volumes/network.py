@@ -95,6 +95,7 @@ class Bore:
         along: Where it enters and leaves each, as distances from its first end.
         ends: Its two ends, if it has a path. A deck's well has none.
         leakages: The conductance per volume that it feels in each cell, if it has a path.
+        storage: If it is a tank such as an aquifer, the volume that it gives per fall of pressure.
     """
 
     well: Well
@@ -103,6 +104,13 @@ class Bore:
     along: Array
     ends: Array | None = None
     leakages: Array | None = None
+    storage: float = np.inf
+
+
+def peaceman_radius(permeability: Array, sizes: Array) -> Array:
+    """Return r₀, from k and the cell's sizes across the well."""
+    (k1, k2), (d1, d2) = permeability.T, sizes.T
+    return 0.28 * np.sqrt(k2 * d1**2 + k1 * d2**2) / (np.sqrt(k1) + np.sqrt(k2))  # type: ignore[no-any-return]
 
 
 def peaceman_index(
@@ -112,9 +120,9 @@ def peaceman_index(
 
     It is per length, and not positive if the bore is too wide for the cell.
     """
-    (k1, k2), (d1, d2) = permeability.T, sizes.T
+    k1, k2 = permeability.T
     with np.errstate(all="ignore"):
-        equivalent = 0.28 * np.sqrt(k2 * d1**2 + k1 * d2**2) / (np.sqrt(k1) + np.sqrt(k2))
+        equivalent = peaceman_radius(permeability, sizes)
         index = 2 * np.pi * np.sqrt(k1 * k2) / (np.log(equivalent / radius) + skin)
     return np.where(k1 * k2 > 0, index, 0.0)
 
@@ -152,6 +160,7 @@ class Network:
         bores: The wells.
         terms: The exchanges with the outside.
         source: The inflow into each cell.
+        kept: The flat indices of cells whose pockets stay in any case.
 
     Attributes:
         cells: The flat index of the cell of each node that is no well.
@@ -169,7 +178,8 @@ class Network:
         links: tuple[Array, Array],
         bores: Sequence[Bore],
         terms: Sequence[Term],
-        source: Array,
+        source: Array | float,
+        kept: Array | None = None,
     ) -> None:
         self.faces = faces
         self.shape = active.shape
@@ -191,20 +201,22 @@ class Network:
             held[parts[term.cells[np.broadcast_to(holding, term.cells.shape)]]] = True
             reached[parts[term.cells[np.broadcast_to(term.inflows != 0, term.cells.shape)]]] = True
         reached[parts[count:]] = reached[parts[:count][(source * active).ravel() != 0]] = True
+        if kept is not None:
+            reached[parts[kept]] = True
         if not (held | reached).any():
             reached[np.bincount(parts[:count], active.ravel()).argmax()] = True
-        kept = (held | reached)[parts] & np.append(active, np.ones(len(bores), dtype=bool))
-        if lost := active.sum() - kept[:count].sum():
+        stays = (held | reached)[parts] & np.append(active, np.ones(len(bores), dtype=bool))
+        if lost := active.sum() - stays[:count].sum():
             warn(f"{lost} active cells are sealed off from all wells and boundaries, and left out.")
 
-        self.cells = np.flatnonzero(kept[:count])
-        numbers = np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
+        self.cells = np.flatnonzero(stays[:count])
+        numbers = np.where(stays, np.cumsum(stays) - 1, -1).astype(np.int32)
         self.node_of = numbers[:count]
-        self.size = int(kept.sum())
-        used = kept[pairs[:, 0]]
+        self.size = int(stays.sum())
+        used = stays[pairs[:, 0]]
         self.pairs = numbers[pairs[used]]
         self.links = np.concatenate([links[1], *(bore.indices for bore in bores)])[used]
-        names, self.parts = np.unique(parts[kept], return_inverse=True)
+        names, self.parts = np.unique(parts[stays], return_inverse=True)
         self.floating = ~held[names]
         self.volumes = self.on_nodes(volumes)
         self.source = self.on_nodes(source)
@@ -249,10 +261,22 @@ class Network:
         """The typical anisotropy, from the links along each axis."""
         used = np.flatnonzero(~self.is_to_well)[:: self.size // 10**5 + 1]
         steps = np.abs(np.subtract(*self.x[self.pairs[used].T])).T
+        steps *= self.are_neighbours(used)
         found = [(self.links[used] * step**2)[step > 0] for step in steps]
         if not all(map(len, found)):
             return np.eye(len(found))
         return np.diag([np.exp(np.log(each).mean()) for each in found])
+
+    def offsets(self, links: Array) -> Array:
+        """Return the steps in the grid's indices along some links, with a row for each axis."""
+        first, second = (
+            np.unravel_index(self.cells[end], self.shape) for end in self.pairs[links].T
+        )
+        return np.subtract(second, first)  # type: ignore[no-any-return]
+
+    def are_neighbours(self, links: Array) -> Array:
+        """Tell which of some links between cells take one step along one axis."""
+        return np.abs(self.offsets(links)).sum(axis=0) == 1  # type: ignore[no-any-return]
 
     def has_nodes_of(self, other: "Network") -> bool:
         """Tell whether another network has the same cells, and as many wells."""
@@ -284,7 +308,8 @@ class Network:
 
         Where a river lies on a face, that is the mean of the flows on its two sides.
         """
-        units, between = np.eye(len(self.shape), dtype=int), ~self.is_to_well
+        units, between = np.eye(len(self.shape), dtype=int), np.flatnonzero(~self.is_to_well)
+        between = between[self.are_neighbours(between)]
         pairs = self.pairs[between]
         first, second = (np.array(np.unravel_index(self.cells[end], self.shape)) for end in pairs.T)
         through = self.links[between] * np.subtract(*values[pairs.T])

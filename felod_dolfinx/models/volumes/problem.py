@@ -32,6 +32,7 @@ from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place
 from felod_dolfinx.runtime.parallel import own_communicator
+from felod_dolfinx.wells.timeline import Timeline
 
 
 def diagonal_at(coefficient: FieldLike, x: Array, bounds: Array) -> tuple[Array, Array]:
@@ -74,13 +75,15 @@ class VolumeProblem:
     conditions: Conditions | None = None
     inner: Mapping[str, Condition] = {}
     river_names: Sequence[str] = ()
-    #: What only a deck has; see `DeckProblem`.
-    faults: Mapping[str, tuple[Array, Array]] = {}
+    #: What only a `Reservoir` has.
     units: Mapping[str, str] | None = None
     names: Sequence[str] = ()
     heads: Mapping[str, float] = {}
     signs: Mapping[str, int] = {}
     cell_heads: Array | float = 0.0
+    timeline: Timeline | None = None
+    #: u in each cell before anything flows, and what each stores. They set a level that is free.
+    at_rest: tuple[Array, Array] | None = None
     capacity: FieldLike | None = None
     initial: FieldLike | None = None
 

@@ -1,8 +1,8 @@
 """Finite volume functions as users see them. Every rank holds one at all nodes."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
 import basix
@@ -27,10 +27,12 @@ from felod_dolfinx.problem.grid import has_depth
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.wells.segments import Inflow, WellResult
+from felod_dolfinx.wells.segments import Inflow
 
 if TYPE_CHECKING:
     from felod_dolfinx.models.volumes.model import VolumeModel
+
+_KINDS = {2: basix.CellType.quadrilateral, 3: basix.CellType.hexahedron}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +74,7 @@ class VolumeView(View):
         self._network = model.network
         #: Rank 0 writes and draws all cells.
         self._own = slice(len(model.network.cells) * (model.comm.rank == 0))
-        self.downwards = problem.units is not None or has_depth(problem.coefficient)
-        if (units := problem.units) is not None:
-            self.title = "pressure"
-            self.units = {"head": units["pressure"], "rate": units["rate"], "time": "day"}
-            self.units |= {
-                "length": "m" if units["pressure"] == "bar" else "ft",
-                "coefficient": "mD",
-            }
+        self.downwards = has_depth(problem.coefficient)
 
     def hold(self, values: Array) -> Array:
         """Gather the values at all nodes."""
@@ -114,15 +109,10 @@ class VolumeView(View):
         nodes = network.node_of[bore.cells]
         own = bore.indices * (held()[len(network.cells) + well] - held()[nodes])
         indices = np.column_stack(np.unravel_index(bore.cells, network.shape))
-        return CellInflow(bore.along, network.x[nodes], own, indices)
+        return CellInflow(bore.along, self._centres(nodes), own, indices)
 
-    def reported(self, wells: Mapping[str, WellResult]) -> list[WellResult]:
-        """Return a deck's wells with their bottom-hole pressures, and zeros for the shut ones."""
-        heads = self._problem.heads
-        found = {n: replace(w, pressure=w.pressure + heads.get(n, 0.0)) for n, w in wells.items()}
-        return [
-            found.get(name, WellResult(name, 0.0, 0.0)) for name in self._problem.names or wells
-        ]
+    def _centres(self, nodes: Array) -> Array:
+        return self._network.x[nodes]  # type: ignore[no-any-return]
 
     def minus_field(self, held: Array, field: UserField) -> Array:
         """Return the difference. An array has no bores, so each gets that of its first cell."""
@@ -174,7 +164,7 @@ class VolumeView(View):
         )
 
     def features(self) -> Features:
-        """Return the inner terms, the conditions on inner faces, and a deck's faults."""
+        """Return the inner terms, and the conditions on inner faces."""
         network, problem, regions = self._network, self._problem, {}
         lines = lines_of(problem.inner, problem.dim)
         for term in (term for term in network.terms if term.name not in lines):
@@ -183,41 +173,37 @@ class VolumeView(View):
             elif term.sides is None or term.name in problem.river_names:
                 nodes = network.node_of[term.cells]
                 regions[term.name] = nodes[(nodes >= 0) & (nodes < self._own.stop)]
-        faults = {name: self._face_boxes(*faces) for name, faces in problem.faults.items()}
-        return Features(regions, lines, faults)
+        return Features(regions, lines)
+
+    def _points(self, cells: Array) -> tuple[Array, Array]:
+        """Return points, and those of each of some cells in the order of Basix."""
+        network, dim, shape = self._network, self._problem.dim, np.add(self._network.shape, 1)
+        x = np.zeros((shape.prod(), 3))
+        x[:, :dim] = np.stack(np.meshgrid(*network.faces, indexing="ij"), axis=-1).reshape(-1, dim)
+        first = np.ravel_multi_index(np.unravel_index(cells, network.shape), shape)
+        corners = np.ravel_multi_index(tuple(basix.geometry(_KINDS[dim]).astype(int).T), shape)
+        return x, first[:, None] + corners
 
     def output(self) -> OutputMesh:
         """Return the active cells."""
         network, problem = self._network, self._problem
-        dim, shape, cells = problem.dim, np.add(network.shape, 1), network.cells[self._own]
-        x = np.zeros((shape.prod(), 3))
-        x[:, :dim] = np.stack(np.meshgrid(*network.faces, indexing="ij"), axis=-1).reshape(-1, dim)
-        kind = basix.CellType.quadrilateral if dim == 2 else basix.CellType.hexahedron
-        first = np.ravel_multi_index(np.unravel_index(cells, network.shape), shape)
-        corners = np.ravel_multi_index(tuple(basix.geometry(kind).astype(int).T), shape)
-        ranges = np.minimum(np.arange(problem.comm.size + 1), 1) * len(x)
+        cells = network.cells[self._own]
+        x, corners = self._points(cells)
+        ranges = np.minimum(np.arange(problem.comm.size + 1), 1) * problem.comm.bcast(len(x))
+        bores = [bore for bore in network.bores if bore.storage == np.inf]
         return OutputMesh(
             points=LocalIndex(problem.comm, ranges, np.empty(0, dtype=int)),
             x=x,
-            cells=first[:, None] + corners,
-            cell_type=kind,
+            cells=corners,
+            cell_type=_KINDS[problem.dim],
             parent=self._parent[self._own],
             coefficient=problem.coefficient.values.reshape(len(network.node_of), -1)[cells],
-            wells={
-                bore.well.name: network.x[network.node_of[bore.cells]] for bore in network.bores
-            },
+            wells={bore.well.name: self._centres(network.node_of[bore.cells]) for bore in bores},
         )
-
-    def shown(self, held: Array) -> Array:
-        """Return a deck's pressure in place of its potential."""
-        return held + self._network.on_nodes(self._problem.cell_heads)
 
     def datasets(self, held: Array) -> Datasets:
-        """Return u in the cells, and a deck's pressure."""
-        pressure = (
-            {"pressure": ("Cell", self.shown(held)[self._own])} if self._problem.units else {}
-        )
-        return {"u": ("Cell", held[self._own])} | pressure
+        """Return u in the cells."""
+        return {"u": ("Cell", held[self._own])}
 
     def on_cells(self, held: Array, mesh: OutputMesh, cells: Array) -> Array:
         """Return one value for all corners of each cell."""
@@ -230,7 +216,10 @@ class VolumeView(View):
         residual = Load(rates[:, None], [data]).vectors(model.wells) - space.apply(values)
         balanced = self.hold((values + space.correction(residual))[:, 0])
         flows = network.face_flows(balanced, cast(NetworkBoundary, data.boundary).terms)
-        widths = np.meshgrid(*map(np.diff, network.faces), indexing="ij")
+        return self._flux(flows, balanced)
+
+    def _flux(self, flows: tuple[Array, ...], values: Array) -> FaceFlux:
+        widths = np.meshgrid(*map(np.diff, self._network.faces), indexing="ij")
         # Along an axis, it is the mean of two faces' flows over the area: volume / width.
         means = [
             (np.delete(flow, 0, axis) + np.delete(flow, -1, axis)) / 2 * widths[axis]

@@ -1,0 +1,10 @@
+"""Eclipse decks, from their text to a finite volume problem for water.
+
+`syntax`, `keywords` and `arrays` read the text into `contents`. From that come the cells (`rock`,
+`blocks`), their faces (`overlaps`, `pinch`), the `transmissibility`, the `water`, the `aquifers`
+and the `schedule` of the wells. `problem` joins those, and `timeline` follows them in time.
+"""
+
+from felod_dolfinx.io.deck.problem import DeckProblem, read_deck
+
+__all__ = ["DeckProblem", "read_deck"]

@@ -1,0 +1,192 @@
+"""All that a deck says of water, read from its text and not yet put together."""
+
+import math
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import NamedTuple
+
+from felod_dolfinx.io.deck import keywords
+from felod_dolfinx.io.deck.arrays import MULTIPLIERS, OPERATIONS, VECTORS, ArrayReader, Arrays, Edit
+from felod_dolfinx.io.deck.findings import Findings
+from felod_dolfinx.io.deck.record import Record
+from felod_dolfinx.io.deck.syntax import Deck
+from felod_dolfinx.io.deck.units import UNITS, Units
+from felod_dolfinx.io.text import read_text
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import require_room
+from felod_dolfinx.runtime.exceptions import InputError
+
+#: About the least that a run takes.
+_BYTES_PER_CELL = 600.0
+#: In these sections, a keyword that is not known is refused.
+_STRICT = ("GRID", "EDIT", "SCHEDULE")
+#: The arrays that follow from the grid, so that changes to them have to wait for it.
+_COMPUTED = ("PORV", "DEPTH", "TRANX", "TRANY", "TRANZ")
+_OF_THE_GRID = re.compile(r"ACTNUM|D[XYZ]|TOPS|PERM[XYZ]|PORO|NTG|MINPVV")
+_LISTS = ("COORD", "ZCORN", "DEPTHZ")
+_TABLES = ("PVTW", "ROCK", "DENSITY", "GRAVITY", "EQUIL", "PRVD", "COORDSYS")
+
+
+class Entry(NamedTuple):
+    """A keyword of the schedule with its records. That of a multiplier has an `edit` instead."""
+
+    keyword: str
+    records: list[Record]
+    edit: Edit | None = None
+
+
+class Contents:
+    """Reads a deck.
+
+    Args:
+        path: Its file.
+        room: The bytes that may be used. A grid that needs more is refused before its data.
+
+    Attributes:
+        findings: What is refused or left out.
+        seen: All keywords.
+        records: The records of each keyword before the schedule. A later table replaces another.
+        in_edit: Those of the EDIT section, which `records` also has.
+        lists: COORD, ZCORN and DEPTHZ, in the file's order.
+        edits: The changes that wait for the grid, which are mostly the EDIT section's.
+        schedule: The schedule's keywords, in order.
+    """
+
+    def __init__(self, path: Path, room: float) -> None:
+        self.path = path
+        self.findings = Findings(path)
+        self.seen = set[str]()
+        self.records: dict[str, list[Record]] = defaultdict(list)
+        self.in_edit: dict[str, list[Record]] = defaultdict(list)
+        self.lists = dict[str, Array]()
+        self.edits = list[Edit]()
+        self.schedule = list[Entry]()
+        self._places = dict[str, str]()
+        self._room = room
+        self._section = "RUNSPEC"
+        deck = Deck(read_text(path), path)
+        reader = ArrayReader(deck)
+        try:
+            self._read(deck, reader)
+            self.arrays: Arrays = reader.arrays
+        except InputError as error:  # the text cannot be followed any further
+            self.findings.refuse(error)
+            self.findings.require_none()
+        self.shape = self.arrays.shape
+        for where in deck.strays[:3]:
+            self.findings.keyword("text", where, must_be_known=False)
+        with self.findings.collecting():
+            self._require_one_set_of_units()
+
+    def first(self, keyword: str) -> Record:
+        """Return the first record of a keyword, or one with all items defaulted."""
+        return next(iter(self.records[keyword]), Record(f"{self.path}, {keyword}", []))
+
+    def where(self, name: str) -> str:
+        """Return the place at which an array was last changed, or else the deck's file."""
+        return self._places.get(name, str(self.path))
+
+    @property
+    def system(self) -> str:
+        """The keyword of its units."""
+        return next((name for name in reversed(UNITS) if name in self.seen), "METRIC")
+
+    @property
+    def units(self) -> Units:
+        """Its units."""
+        return UNITS[self.system]
+
+    @property
+    def has_other_phases(self) -> bool:
+        """Whether it has oil or gas."""
+        return bool({"OIL", "GAS", "GASWAT", "CO2STORE", "H2STORE"} & self.seen)
+
+    def _require_one_set_of_units(self) -> None:
+        for name, own in (("GRIDUNIT", self.units.grid_unit), ("FILEUNIT", self.system)):
+            if self.first(name).text(1, own).upper() != own:
+                raise self.first(name).error(
+                    f"the units differ from the deck's, {own}. Convert the data."
+                )
+
+    def _read(self, deck: Deck, reader: ArrayReader) -> None:
+        while (keyword := deck.keyword(strict=self._section in _STRICT)) not in (None, "END"):
+            assert keyword is not None
+            self.seen.add(keyword)
+            if keyword == "INCLUDE":
+                deck.include()
+            elif keyword in keywords.SECTIONS:
+                self._section = keyword
+                reader.box = None
+            elif keywords.is_honoured(keyword):
+                self._read_honoured(keyword, deck, reader)
+            elif keyword == "WELSEGS":  # it sets the well's reference depth
+                self._leave_out(keyword, deck.where)
+                self.schedule.append(Entry(keyword, list(deck.records(keyword))[:1]))
+            else:
+                self._leave_out(keyword, deck.where)
+                deck.skip(keyword)
+            if self._section == "SUMMARY":
+                deck.skip_to({"INCLUDE", "SCHEDULE", "END"}.__contains__)
+
+    def _leave_out(self, keyword: str, where: str) -> None:
+        self.findings.keyword(keyword, where, must_be_known=self._section in _STRICT)
+
+    def _read_honoured(self, keyword: str, deck: Deck, reader: ArrayReader) -> None:
+        entry = keywords.look_up(keyword)
+        assert entry is not None
+        if keyword in ("DIMENS", "SPECGRID"):
+            reader.read_dimensions(keyword)
+            cells = math.prod(reader.arrays.shape)
+            what = f"{deck.where}: a grid of {cells} cells"
+            require_room(self._room, _BYTES_PER_CELL * cells, what, "Use a larger machine.")
+        elif keyword in ("BOX", "ENDBOX"):
+            reader.read_box(keyword)
+        elif keyword in _LISTS:
+            self._places[keyword] = deck.where
+            self.lists[keyword] = deck.numbers(keyword)
+        elif entry.is_array or keyword in VECTORS:
+            self._change(reader.array(keyword), reader.arrays)
+        elif keyword in OPERATIONS:
+            for edit in reader.operations(keyword):
+                self._change(edit, reader.arrays)
+        elif keyword in _TABLES:
+            self.records[keyword] = deck.tables(keyword)
+        elif keyword in ("AQUFET", "AQUFETP"):
+            self._keep(keyword, [record for record in deck.tables(keyword) if record.items])
+        elif entry.shape == keywords.LIST:
+            self._keep(keyword, list(deck.records(keyword)))
+        elif entry.shape:
+            self.records.pop(keyword, None)
+            self._keep(keyword, [deck.record(keyword)])
+            if keyword == "GRIDOPTS" and self.first(keyword).number(2, 0.0) > 0:
+                reader.regions = "M"
+
+    def _keep(self, keyword: str, records: list[Record]) -> None:
+        if self._section == "SCHEDULE":
+            self.schedule.append(Entry(keyword, records))
+            return
+        self.records[keyword] += records
+        if self._section == "EDIT":
+            self.in_edit[keyword] += records
+        if keyword in ("DATES", "TSTEP", "WELSPECS", "COMPDAT") and records:
+            self.findings.refuse(records[0].error("it belongs in the SCHEDULE section."), "late")
+
+    def _change(self, edit: Edit, arrays: Arrays) -> None:
+        """Apply a change of an array, keep it for later, or leave it out."""
+        name, section, entry = edit.target, self._section, keywords.look_up(edit.target)
+        is_late = section not in ("RUNSPEC", "GRID")
+        with self.findings.collecting():
+            if not keywords.is_honoured(name):
+                self._leave_out(name, edit.record.where)
+            elif entry is None or not entry.is_array:
+                raise edit.record.error(f"{name} is no array with a value in each cell.")
+            elif section == "SCHEDULE" and name in MULTIPLIERS:
+                self.schedule.append(Entry(name, [], edit))
+            elif section == "SCHEDULE" or (is_late and _OF_THE_GRID.fullmatch(name)):
+                raise edit.record.error(f"a change of {name} in {section} is not supported.")
+            elif name in _COMPUTED or section == "EDIT" or (is_late and name in MULTIPLIERS):
+                self.edits.append(edit)
+            else:
+                edit.apply(arrays)
+            self._places[name] = edit.record.where

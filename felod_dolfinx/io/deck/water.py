@@ -1,0 +1,161 @@
+"""A deck's water: how it flows, how much a cell stores, and its initial state.
+
+With the depth z, the potential u = p - ρ g z drives the flow, and T / (μ B) gives surface rates.
+"""
+
+import numpy as np
+
+from felod_dolfinx.io.deck.arrays import require_set
+from felod_dolfinx.io.deck.contents import Contents
+from felod_dolfinx.io.deck.keywords import Fate, Topic
+from felod_dolfinx.io.deck.record import Record
+from felod_dolfinx.io.deck.rock import Rock
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError, warn
+
+_NO_TABLE = Topic(Fate.NOT_MODELLED, "the fluid", "it is water of 0.5 cP, B = 1 and 4e-5 per bar")
+_REGIONS = Topic(
+    Fate.NOT_MODELLED,
+    "water that differs between regions",
+    "the viscosity, the volume factor and the density of the largest region hold everywhere",
+)
+
+
+def _tables(contents: Contents, keyword: str) -> list[Record]:
+    """Return a keyword's record for each region. An empty one repeats that before it."""
+    tables = [contents.first(keyword)]
+    for record in contents.records[keyword][1:]:
+        tables.append(record if record.items else tables[-1])
+    return tables
+
+
+def _regions(contents: Contents, name: str, keyword: str, active: Array) -> Array:
+    """Return the number of each cell's table from 0. A single table serves all regions."""
+    count, numbers = len(_tables(contents, keyword)), np.where(active, contents.arrays[name], 1)
+    if count == 1 and name != "EQLNUM":
+        return np.zeros(active.shape, dtype=int)
+    if len(wrong := numbers[~np.isin(numbers, np.arange(1, count + 1))]):
+        raise InputError(
+            f"{contents.where(name)}: {name} has the region {wrong[0]:g}, and {keyword} has "
+            f"{count} records."
+        )
+    return numbers.astype(int) - 1  # type: ignore[no-any-return]
+
+
+class Water:
+    """The water of a deck.
+
+    Attributes:
+        expansion: The volume factor B.
+        mobility: 1 / (μ B).
+        weight: ρ g in the reservoir.
+        storage: The surface volume that each cell takes up per pressure.
+        initial: u in each cell, or None if the deck does not give it.
+    """
+
+    def __init__(self, contents: Contents, rock: Rock) -> None:
+        self._contents = contents
+        self._active = active = rock.active
+        tables, regions = self._water_tables(), _regions(contents, "PVTNUM", "PVTW", active)
+        used = np.argsort(-np.bincount(regions[active]))[: len(np.unique(regions[active]))]
+        properties = [self._properties(tables[region], region) for region in used]
+        if len(set(properties)) > 1:
+            contents.findings.leave_out(_REGIONS, "PVTW, DENSITY")
+        self._table = tables[used[0]]
+        self.expansion, viscosity, density = properties[0]
+        self.mobility = 1 / (viscosity * self.expansion)
+        self.weight = contents.units.gravity * density / self.expansion
+
+        of_water = np.array([self._compressibility(table) for table in tables])[regions]
+        self.storage = np.where(active, rock.pores * (of_water + self._of_rock()), 0.0)
+        self.storage = np.nan_to_num(self.storage) / self.expansion
+        self.initial = self._initial(rock.depths)
+
+    def _water_tables(self) -> list[Record]:
+        contents = self._contents
+        if "PVTW" not in contents.seen:
+            is_computed = {"CO2STORE", "H2STORE", "PVTWSALT"} & contents.seen
+            if not (is_computed or (contents.has_other_phases and "WATER" not in contents.seen)):
+                raise InputError(
+                    f"{contents.path} has no PVTW, so the water's viscosity is not known."
+                )
+            contents.findings.leave_out(_NO_TABLE, "there is no PVTW")
+        return _tables(contents, "PVTW")
+
+    def _compressibility(self, table: Record) -> float:
+        return table.number(3, 4e-5 / self._contents.units.bar)
+
+    def _properties(self, table: Record, region: int) -> tuple[float, float, float]:
+        """Return B, μ, and the density at the surface, which is zero with no gravity."""
+        contents, pure = self._contents, self._contents.units.water
+        expansion, viscosity = table.number(2, 1.0), table.number(4, 0.5)
+        if min(expansion, viscosity) <= 0:
+            raise table.error("the volume factor and the viscosity must be positive.")
+        if "NOGRAV" in contents.seen:
+            return expansion, viscosity, 0.0
+        if "PVTW" in contents.seen and not {"DENSITY", "GRAVITY"} & contents.seen:
+            raise InputError(f"{contents.path} has no DENSITY. Add it, or NOGRAV.")
+        keyword, unit = ("DENSITY", 1.0) if "DENSITY" in contents.seen else ("GRAVITY", pure)
+        return (
+            expansion,
+            viscosity,
+            unit * _tables(contents, keyword)[: region + 1][-1].size(2, pure / unit),
+        )
+
+    def _of_rock(self) -> Array:
+        """Return the rock's compressibility in each cell."""
+        contents = self._contents
+        name = contents.first("ROCKOPTS").choice(3, ("PVTNUM", "SATNUM", "ROCKNUM"), "PVTNUM")
+        values = np.array([table.number(2, 0.0) for table in _tables(contents, "ROCK")])
+        return values[_regions(contents, name, "ROCK", self._active)]  # type: ignore[no-any-return]
+
+    def _initial(self, depths: Array) -> Array | None:
+        contents, active = self._contents, self._active
+        if "EQUIL" in contents.seen:
+            levels = [
+                each.number(2) - self.weight * each.number(1, 0.0)
+                for each in _tables(contents, "EQUIL")
+            ]
+            return np.array(levels)[_regions(contents, "EQLNUM", "EQUIL", active)]  # type: ignore[no-any-return]
+        if "PRESSURE" in contents.arrays:
+            pressures = contents.arrays["PRESSURE"]
+            require_set(pressures, active, "PRESSURE", contents.where("PRESSURE"))
+        elif "PRVD" in contents.seen:
+            regions, pressures = (
+                _regions(contents, "EQLNUM", "PRVD", active),
+                np.zeros(active.shape),
+            )
+            for region, table in enumerate(_tables(contents, "PRVD")):
+                rows = [
+                    (table.number(at), table.number(at + 1))
+                    for at in range(1, max(2, len(table.items)), 2)
+                ]
+                pressures[regions == region] = np.interp(
+                    depths[regions == region], *np.transpose(sorted(rows))
+                )
+        else:
+            return None
+        return np.where(active, pressures - self.weight * depths, 0.0)
+
+    def check(self, pressures: Array, *, in_time: bool) -> None:
+        """Warn if the properties at these pressures are not those that were taken."""
+        water, rock = self._table, self._contents.first("ROCK")
+        slopes = {
+            "the water's volume factor and viscosity": (
+                water,
+                self._compressibility(water) + abs(water.number(5, 0.0)),
+            )
+        }
+        slopes |= {"the pore volumes": (rock, float(self._of_rock().max()))} if in_time else {}
+        changes = {
+            name: slope * np.nanmax(np.abs(pressures - table.number(1)))
+            for name, (table, slope) in slopes.items()
+            if table.has(1)
+        }
+        if found := [
+            f"{name} by up to {size:.1%}" for name, size in changes.items() if size > 1e-3
+        ]:
+            warn(
+                "Properties are taken at the reference pressures of PVTW and ROCK. In the reservoir "
+                f"they differ: {', and '.join(found)}."
+            )
