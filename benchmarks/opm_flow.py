@@ -1,77 +1,89 @@
-"""Compare `felod run` with OPM Flow on seeded random decks.
+"""Compare our results with OPM Flow's, on seeded decks and on your own.
 
-    ./run python benchmarks/opm_flow.py [--count N] [--store FILE]
+    ./run python benchmarks/opm_flow.py [--count N] [--store] [DECK ...]
 
-It needs the command `flow`, as from Debian's libopm-simulators-bin.
+It needs the command `flow`, as from Debian's libopm-simulators-bin. Of your own decks, which must
+have the keyword INIT, it compares the transmissibilities.
 """
 
 import argparse
-import contextlib
-import io
 import json
-import re
-import shutil
-import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
+import flow_runs
 import numpy as np
 
-from felod_dolfinx.command.main import main as felod
+import felod_dolfinx as felod
+from felod_dolfinx.io import read_deck
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path.append(str(TESTS))
 from decks import random_deck  # noqa: E402
+from field_decks import KINDS, field_deck, link_errors, links_of, well_errors  # noqa: E402
 
 _TOLERANCE = 1e-3
 
 
-def _last_values(summary: str) -> dict[tuple[str, str], float]:
-    """Read the last row of each page of an RSM file, by keyword and well."""
-    found = {}
-    for page in summary.split("SUMMARY OF RUN")[1:]:
-        lines = [line for line in page.splitlines()[1:] if re.search(r"[A-Z]|\d\d|\d\.", line)]
-        for heading in re.finditer(r"W(WIR|WPR|BHP)", lines[0]):
-            column = [line[heading.start() :][:12].strip() for line in lines[1:]]
-            well = next(word for word in column if re.fullmatch(r"[IP]\d", word))
-            powers = [int(word[5:]) for word in column if word.startswith("*10**")]
-            found[heading[0], well] = float(column[-1]) * 10.0 ** sum(powers)
-    return found
+def steady(seed: int, folder: Path) -> tuple[list[float], dict[str, list[float]]]:
+    """Return the errors of the steady rates and pressures, and Flow's results."""
+    (path := folder / "STEADY.DATA").write_text(random_deck(seed))
+    wells = flow_runs.wells(flow_runs.run(path, folder))
+    exact = {name: rows[:, -1].tolist() for name, rows in sorted(wells.items())}
+    deck = read_deck(path)
+    ours = felod.VolumeSolver(deck).solve().wells
+    found = np.array([[ours[n].rate, ours[n].pressure + deck.heads[n]] for n in exact])
+    rows = np.array(list(exact.values()))
+    return (np.abs(found - rows).max(axis=0) / np.abs(rows).max(axis=0)).tolist(), exact
 
 
-def by_flow(deck: Path) -> dict[str, list[float]]:
-    """Return each well's rate and pressure at the end of OPM Flow's run."""
-    tight = ["--tolerance-cnv=1e-6", "--tolerance-mb=1e-10", "--tolerance-wells=1e-8"]
-    subprocess.run(["flow", deck, *tight], check=True, capture_output=True, timeout=300)
-    last = _last_values(deck.with_suffix(".RSM").read_text())
-    wells = [well for keyword, well in last if keyword == "WBHP"]
-    return {w: [last["WWIR", w] - last["WWPR", w], last["WBHP", w]] for w in wells}
+def field(seed: int, folder: Path) -> tuple[list[float], dict[str, np.ndarray]]:
+    """Return the errors of the links and of the rates and pressures in time, and Flow's results."""
+    (path := folder / "FIELD.DATA").write_text(field_deck(seed))
+    results, deck = flow_runs.run(path, folder), read_deck(path)
+    links, wells = flow_runs.links(results), flow_runs.wells(results)
+    errors = [link_errors(links_of(deck), links)[1].max(), *well_errors(deck, wells)]
+    return errors, {
+        f"{seed} {name}": np.float32(v) for name, v in {"links": links, **wells}.items()
+    }
+
+
+def own(path: Path, folder: Path) -> str:
+    """Return a row that compares the links of a deck."""
+    links = flow_runs.links(flow_runs.run(path, folder, "--enable-dry-run=true"))
+    errors = link_errors(links_of(read_deck(path)), links)[1]
+    return f"| {path.name} | {len(errors)} | {errors.max():.1e} | {(errors > 1e-5).sum()} |"
 
 
 def main() -> int:
-    """Print the differences; return 1 if one is above the tolerance."""
+    """Print the differences; return 1 if one of a seeded deck is above the tolerance."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=12, help="the number of decks")
-    parser.add_argument("--store", type=Path, help="write OPM Flow's results to this JSON file")
-    options, results, worst = parser.parse_args(), [], 0.0
-    if shutil.which("flow") is None:
-        parser.error("the command `flow` is not installed")
-    print("| seed | rates | pressures |\n|---|---|---|")
-    for seed in range(options.count):
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-            (deck := Path(folder) / "RANDOM.DATA").write_text(random_deck(seed))
-            results.append(by_flow(deck))
-            if felod(["run", str(deck), "--out", folder]):
-                return 1
-            wells = json.loads((Path(folder) / "summary.json").read_text())["wells"]
-        found = np.array([[well["rate"], well["pressure"]] for well in wells])
-        exact = np.array([results[-1][well["name"]] for well in wells])
-        errors = np.abs(found - exact).max(axis=0) / np.abs(exact).max(axis=0)
-        print(f"| {seed} | {errors[0]:.1e} | {errors[1]:.1e} |", flush=True)
-        worst = max(worst, *errors)
+    parser.add_argument("decks", nargs="*", type=Path, help="compare these, and no seeded ones")
+    parser.add_argument("--count", type=int, default=20, help="the number of decks of each family")
+    parser.add_argument("--store", action="store_true", help="keep the first results for the tests")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", felod.FelodWarning)
+    with tempfile.TemporaryDirectory() as name:
+        folder, seeds = Path(name), range(options.count)
+        if options.decks:
+            print("| deck | links | largest difference | links above 1e-5 |\n|---|---|---|---|")
+            for path in options.decks:
+                print(own(path, folder), flush=True)
+            return 0
+        plain, fields = ([each(seed, folder) for seed in seeds] for each in (steady, field))
+    print("| seed | steady rates | pressures | kind | links | rates in time | pressures |")
+    print("|---|---|---|---|---|---|---|")
+    for seed, (one, _), (other, _) in zip(seeds, plain, fields, strict=True):
+        cells = [f"{error:.1e}" for error in one + other]
+        print("|", " | ".join([str(seed), *cells[:2], KINDS[seed % len(KINDS)], *cells[2:]]), "|")
     if options.store:
-        options.store.write_text("[\n" + ",\n".join(map(json.dumps, results)) + "\n]\n")
-    return int(worst > _TOLERANCE)
+        rows = ",\n".join(json.dumps(results) for _, results in plain[:6])
+        (TESTS / "stored" / "opm_flow.json").write_text(f"[\n{rows}\n]\n")
+        arrays = {key: rows for _, each in fields[: len(KINDS)] for key, rows in each.items()}
+        np.savez_compressed(TESTS / "stored" / "opm_flow_fields.npz", **arrays)
+    return int(max(max(errors) for errors, _ in plain + fields) > _TOLERANCE)
 
 
 if __name__ == "__main__":

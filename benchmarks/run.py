@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from deck_races import decks
 from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
@@ -171,6 +172,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     spe10_bounds,
     spe10_3d,
     egg,
+    decks,
     paper,
 ]
 
@@ -193,7 +195,7 @@ def main() -> None:
         metavar="PART",
         help=", ".join(part.__name__ for part in PARTS),
     )
-    parser.add_argument("--data", type=Path, help="a folder with spe10/ and egg/")
+    parser.add_argument("--data", type=Path, help="a folder with spe10/, egg/ and reek/")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     parser.add_argument("--rival-python", default=sys.executable, help="one with hypre and CHOLMOD")
     parser.add_argument("--rival-petsc", help="the PETSC_DIR that it needs, if any")

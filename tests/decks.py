@@ -1,6 +1,11 @@
 """Seeded random water decks, for the tests and for the comparison with OPM Flow."""
 
+from mpi4py import MPI
+
 import numpy as np
+
+import felod_dolfinx as felod
+from felod_dolfinx.io import read_deck
 
 
 def array_text(name, values):
@@ -116,3 +121,55 @@ TSTEP
 1 10 100 /
 END
 """
+
+
+#: T between two cells of `small_deck` along i and along k, and the mobility of its water.
+DARCY, MOBILITY = 0.00852702, 2.0
+ALONG_I, ALONG_K = DARCY * 100 * 80 * 10 / 100, DARCY * 10 * 100 * 80 / 10
+BLOCKS = "EQUALS\nDX 100 /\nDY 80 /\nDZ 10 /\nTOPS 2000 4* 1 1 /\n/"
+
+
+def small_deck(shape=(3, 1, 1), *, geometry=BLOCKS, wells=None, **more):
+    """Uniform cells between an injector in the first and a producer in the last, 40 bar apart.
+
+    Each connection has the factor 5. `more` has text to add to sections, by their names.
+    """
+    nx, ny, nz = shape
+    if wells is None:
+        wells = f"""WELSPECS\nI G 1 1 2000 WATER /\nP G {nx} {ny} 2000 WATER /\n/
+COMPDAT\nI 2* 1 1 OPEN 1* 5 /\nP 2* {nz} {nz} OPEN 1* 5 /\n/
+WCONINJE\nI WATER OPEN BHP 2* 220 /\n/\nWCONPROD\nP OPEN BHP 5* 180 /\n/"""
+    sections = {
+        "runspec": f"DIMENS\n{nx} {ny} {nz} /\nWATER\nSTART\n1 JAN 2020 /",
+        "grid": f"{geometry}\nEQUALS\nPERMX 100 /\nPERMY 100 /\nPERMZ 10 /\nPORO 0.2 /\n/",
+        "edit": "",
+        "props": "PVTW\n200 1 0 0.5 0 /\nDENSITY\n800 1000 1 /\nROCK\n200 1e-6 /",
+        "regions": "",
+        "solution": "EQUIL\n2000 200 /",
+        "summary": "",
+        "schedule": wells,
+    }
+    assert set(more) <= set(sections)
+    return "".join(
+        f"{name.upper()}\n{text}\n{more.get(name, '')}\n" for name, text in sections.items()
+    )
+
+
+def in_series(*transmissibilities):
+    """The rate of `small_deck` through its two connections and these links."""
+    return 40 * MOBILITY / (2 / 5 + sum(1 / each for each in transmissibilities))
+
+
+def opened(folder, text, **options):
+    (folder / "A.DATA").write_text(text)
+    return read_deck(folder / "A.DATA", MPI.COMM_SELF, **options)
+
+
+def steady_rate(folder, text, well="I", **options):
+    return felod.VolumeSolver(opened(folder, text, **options)).solve().wells[well].rate
+
+
+def in_time(deck, times=None, **options):
+    times, start = deck.times if times is None else times, {"initial": deck.initial}
+    solver = felod.VolumeSolver(deck)
+    return felod.solve_transient(solver, times, capacity=deck.capacity, **start | options)

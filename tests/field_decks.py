@@ -4,8 +4,10 @@ They keep to what Flow 2022.10 computes as the format's manual says; docs/decks.
 """
 
 import numpy as np
+import scipy.ndimage
 from decks import array_text
 
+import felod_dolfinx as felod
 from felod_dolfinx.io.deck.transmissibility import joined
 
 KINDS = ("throws", "pinch", "small cells", "gaps", "blocks")
@@ -263,3 +265,74 @@ def link_errors(found, expected):
     ours = np.arange(len(rows)) < len(found)
     one, other = (np.bincount(which.ravel(), rows[:, 2] * mask) for mask in (ours, ~ours))
     return pairs, np.abs(one - other) / (other + 1e-3 * np.median(other))
+
+
+def well_errors(deck, expected, **options):
+    """The largest differences from Flow's rates and pressures, relative to the largest of each."""
+    solver = felod.VolumeSolver(deck, **options)
+    history = felod.solve_transient(
+        solver, deck.times, capacity=deck.capacity, initial=deck.initial
+    )
+    exact = np.array(list(expected.values()))
+    pressures = {n: p + deck.heads_at(n, deck.times) for n, p in history.pressures.items()}
+    found = np.array([[history.rates[name], pressures[name]] for name in expected])
+    found[:, 1] *= exact[:, 1] > 0  # Flow gives a shut well no pressure
+    return np.abs(found - exact).max(axis=(0, 2)) / np.abs(exact).max(axis=(0, 2))
+
+
+def thrown_deck(shape, throw, *, tip=False, seed=0):
+    """Rough layers with one fault of so many cells' throw, which may die out along its length."""
+    rng, (nx, ny, nz) = np.random.default_rng(seed), shape
+    x, y, z = np.meshgrid(*(np.arange(n + 1.0) for n in shape), indexing="ij")
+    depths = layered(1000 + 2 * z + 3 * np.sin(x / 9) * np.cos(y / 7))
+    throws = 2.0 * throw * (np.clip(np.linspace(-0.3, 1, ny + 1), 0, 1) if tip else np.ones(ny + 1))
+    along_j = np.lib.stride_tricks.sliding_window_view(throws, 2)
+    depths[nx // 2 + 1 :] += along_j[None, :, None, None, :, None]
+    k = np.exp(4 + scipy.ndimage.gaussian_filter(rng.normal(0, 7, shape), (2, 2, 0.5)))
+    body = "\n".join([*corner_text(20 * x[..., 0], 20 * y[..., 0], depths), array_text("PERMX", k)])
+    return f"""RUNSPEC
+DIMENS
+{nx} {ny} {nz} /
+WATER
+METRIC
+WELLDIMS
+2 {nz} 1 2 /
+GRID
+{body}
+COPY
+PERMX PERMY /
+PERMX PERMZ /
+/
+MULTIPLY
+PERMZ 0.1 /
+/
+PORO
+{nx * ny * nz}*0.2 /
+PROPS
+PVTW
+100 1 1e-6 0.5 0 /
+ROCK
+100 1e-5 /
+DENSITY
+800 1000 1 /
+SOLUTION
+EQUIL
+1000 100 /
+SCHEDULE
+WELSPECS
+I G 2 2 1000 WATER /
+P G {nx - 1} {ny - 1} 1000 WATER /
+/
+COMPDAT
+'*' 2* 1 {nz} OPEN 2* 0.2 /
+/
+WCONINJE
+I WATER OPEN BHP 2* 110 /
+/
+WCONPROD
+P OPEN BHP 5* 90 /
+/
+TSTEP
+1 /
+END
+"""

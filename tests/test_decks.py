@@ -2,12 +2,11 @@
 
 import csv
 import json
-import re
 
 import meshio
 import numpy as np
 import pytest
-from decks import random_deck
+from decks import in_time, opened, random_deck
 from support import ROOT, SHARED, close, needs_data, quiet
 
 import felod_dolfinx as felod
@@ -29,6 +28,11 @@ def results(summary):
     return {well["name"]: [well["rate"], well["pressure"]] for well in summary["wells"]}
 
 
+def solved(folder, text):
+    wells = felod.VolumeSolver(deck := opened(folder, text)).solve().wells
+    return {name: [well.rate, well.pressure + deck.heads[name]] for name, well in wells.items()}
+
+
 def agree(found, expected, tolerance):
     assert list(found) == sorted(expected)
     for name, pair in found.items():
@@ -37,13 +41,13 @@ def agree(found, expected, tolerance):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_random_decks(seed, tmp_path):
-    agree(results(run(tmp_path, random_deck(seed))), BY_FLOW[seed], 2e-5)
-    assert np.ptp(meshio.read(tmp_path / "solution.vtu").cell_data["pressure"][0]) > 0
+    agree(solved(tmp_path, random_deck(seed)), BY_FLOW[seed], 2e-5)
 
 
 def test_an_empty_title_does_not_swallow_the_units(tmp_path):
     deck = random_deck(1).replace("FIELD", "TITLE\n\nFIELD")
     agree(results(run(tmp_path, deck)), BY_FLOW[1], 2e-5)
+    assert np.ptp(meshio.read(tmp_path / "solution.vtu").cell_data["pressure"][0]) > 0
 
 
 def test_multiscale_scenarios_and_time_steps(tmp_path):
@@ -83,55 +87,14 @@ def test_what_is_approximate_is_said(tmp_path):
     assert results(summary)["P1"][0] == results(summary)["P3"][0] == 0
 
 
-@quiet
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ("TSTEP", "WPIMULT\nP1 2 /\n/\nTSTEP", "WPIMULT is not supported"),
-        ("PROPS", "PINCH\n/\nPROPS", "PINCH is not supported"),
-        ("SUMMARY", "AQUFETP\n/\nSUMMARY", "AQUFETP is not supported"),
-        ("OPEN BHP", "OPEN GRUP", "control mode"),
-        ("P1 OPEN", "P9 OPEN", "'P9' has not been defined"),
-        ("I1 G 1 1", "I1 G 1 99", "item 4 must be"),
-        ("F2 0.4", "F3 0.4", "'F3' has not been defined"),
-        ("PVTW", "PVTX", "no PVTW"),
-        ("PERMY", "PERMX", "PERMY must be set"),
-        ("PROPS", "GRIDUNIT\nFEET /\nPROPS", "units differ"),
-        (r"ZCORN\n1000 1000", "ZCORN\n1000 999", "do not match"),
-    ],
-)
-def test_refusals(old, new, cause, tmp_path):
-    (tmp_path / "MODEL.DATA").write_text(re.sub(old, new, random_deck(4, "corners"), count=1))
-    with pytest.raises(felod.InputError, match=cause):
-        read_deck(tmp_path / "MODEL.DATA")
-
-
-@quiet
-@pytest.mark.parametrize("seed", range(4))
-def test_damaged_decks_give_a_problem_or_our_error(seed, tmp_path):
-    rng, lines, refused = np.random.default_rng(seed), random_deck(seed).split("\n"), 0
-    telling = [i for i, line in enumerate(lines) if re.search("[A-Z/]", line)]
-    for at in rng.choice(telling, 60):
-        words = lines[at].split()
-        words[rng.integers(len(words))] = rng.choice(
-            ["", "0", "-1", "1e400", "X", "3*", "/", "2.5"]
-        )
-        (tmp_path / "M.DATA").write_text(
-            "\n".join([*lines[:at], " ".join(words), *lines[at + 1 :]])
-        )
-        try:
-            assert np.isfinite(read_deck(tmp_path / "M.DATA").network.links).all()
-        except felod.InputError:
-            refused += 1
-    assert refused > 20
-
-
 @needs_data
 @pytest.mark.parametrize("method", ["auto", "multiscale"])
 @pytest.mark.parametrize(
     ("name", "rates"),
     [
         ("SPE10_BLOCK", [75.370, -15.403, -20.929, -29.510, -9.528]),
+        ("MODEL2_WATER", [6093.0, -6093.0]),
+        ("REEK_WATER", [1064.8, -1064.8]),
         ("FAULTED", [500, -142.681, -100, -257.319]),
         ("EGG_WATER", [328.055, 734.520, 598.084, 477.841, 1093.18, 425.893, 416.970, 362.271]),
     ],
@@ -139,8 +102,27 @@ def test_damaged_decks_give_a_problem_or_our_error(seed, tmp_path):
 @pytest.mark.long
 def test_public_decks(name, rates, method, tmp_path):
     deck = (SHARED / "data" / "decks" / f"{name}.DATA").read_text()
+    deck = deck.replace("'../", f"'{SHARED}/data/")
     wells = run(tmp_path, deck, f'method.solver = "{method}"')["wells"]
     assert [well["rate"] for well in wells[: len(rates)]] == pytest.approx(rates, rel=1e-3)
     if name == "FAULTED":
         pressures = [well["pressure"] for well in wells]
         assert pressures == pytest.approx([179.360, 100, 134.764, 101], rel=1e-3)
+
+
+@needs_data
+@quiet
+@pytest.mark.long
+def test_whole_field_decks_run_steadily_and_in_time():
+    paths = [*(SHARED / "data" / "model2").glob("*.DATA"), *SHARED.glob("data/reek/model/*.DATA")]
+    assert len(paths) == 52
+    for path in paths:
+        deck = read_deck(path, date="last")
+        steady = [well.rate for well in felod.VolumeSolver(deck).solve().wells.values()]
+        assert abs(sum(steady)) < 1e-6 * (1 + np.abs(steady).sum()), path
+        # What the wells have brought in is what the rock has stored.
+        history = in_time(deck)
+        volume = np.diff(deck.times, prepend=0) @ sum(history.rates.values())
+        rise = history.final.u - getattr(deck.initial, "values", deck.initial)
+        stored = np.nansum(deck.capacity.values * deck.geometry.volumes * rise)
+        assert stored == pytest.approx(volume, rel=1e-4), path

@@ -214,3 +214,12 @@ def test_case_file_with_a_river_and_data_files(method, tmp_path):
     assert summary["probes"] == pytest.approx([1])
     assert summary["boundary_flux"]["xmax"] == pytest.approx(2.5, rel=1e-3)
     assert summary["balance"]["river"] == pytest.approx(3, rel=1e-3)
+
+
+def test_a_source_in_a_closed_box_reaches_its_well():
+    """The wells' responses are iterated in 3D, and must drain where the source's does."""
+    grid = felod.Grid(np.ones((12, 12, 6)), bounds=[(0, 0, 0), (120, 120, 60)])
+    wells, walls = [felod.Well("w", (35, 35), 0.1, pressure=0.0)], {"default": felod.FixedFlux()}
+    problem = felod.VolumeProblem(grid, 1e-4, wells=wells, boundary=walls)
+    found = felod.VolumeSolver(problem, solver="multiscale").solve()
+    assert felod.relative_errors(found, felod.VolumeSolver(problem).solve()).energy < 1e-3

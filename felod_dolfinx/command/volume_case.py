@@ -187,6 +187,7 @@ class VolumeScheme(Scheme):
         history = super().in_time(
             solver, **arguments | {"schedule": schedule, "initial": deck.initial}
         )
+        self._end = float(history.times[-1])
         heads = {
             n: deck.heads[n] if schedule else deck.heads_at(n, history.times) for n in history.rates
         }
@@ -218,7 +219,7 @@ class VolumeScheme(Scheme):
             return {}
         deck.check_water(solution.u, in_time="time" in self.case.tables)
         if "time" in self.case.tables:
-            return {"units": deck.units}
+            return {"units": deck.units, "end_date": deck.schedule.date_of(self._end)}
         if not solution.varies():
             warn(f"Nothing flows steadily with the wells of {deck.date}. Ask for time steps.")
         elif not solution.flow.controls.by_pressure.any():

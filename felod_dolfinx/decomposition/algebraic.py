@@ -45,6 +45,7 @@ class Positions:
         volumes: The share of the domain that each stands for.
         nodal: The mask of those that are coarse functions even outside Ω₁, such as wells.
         scaled: Whether the volumes already add up to about the number of coarse cells.
+        jumps: Whether some terms join unknowns that lie far apart, as across a fault with a throw.
     """
 
     x: Array
@@ -52,6 +53,7 @@ class Positions:
     volumes: Array
     nodal: Array | None = None
     scaled: bool = False
+    jumps: bool = False
 
 
 class AlgebraicDecomposition(Decomposition):
@@ -131,6 +133,11 @@ class AlgebraicDecomposition(Decomposition):
         if not positions.scaled:
             self._weights *= count / total(comm, table[: self.dofs.owned, -1].sum())
 
+        vertices = hats.vertices
+        if positions.jumps:  # patches then grow across every face too, as if it were a vertex
+            shared = faces.cells.take(np.flatnonzero(faces.kinds == FREE)).incidence(count)
+            vertices = scipy.sparse.hstack([vertices, shared.T.astype(bool)], format="csr")
+
         on_skeleton, is_nodal = faces.kinds[face] != INTERIOR, faces.kinds == IN_FINE_REGION
         nodal_functions = np.bincount(cell, (sizes * is_nodal)[face], count)
         self.cells = CoarseCells(
@@ -138,7 +145,7 @@ class AlgebraicDecomposition(Decomposition):
             in_fine_region=in_fine_region,
             ranges=partition.ranges,
             first_dofs=first_dofs,
-            vertices=hats.vertices,
+            vertices=vertices,
             faces=Ragged.of_pairs(cell[on_skeleton], face[on_skeleton], count),
             face_starts=faces.starts[:-1],
             face_sizes=sizes,

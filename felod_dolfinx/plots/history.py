@@ -117,7 +117,9 @@ def plot_history(
         if not (panels := _panels(history, columns)):
             raise InputError("There is nothing to draw against time. Add wells, or probes.")
     steps = np.diff(history.times, prepend=history.start)
-    log = bool(steps[-1] > 5 * steps[0] and steps.sum() > 30 * steps[0]) if log is None else log
+    # A deck's report steps often begin with a short one, and do not grow after that.
+    first = steps[0 if history.final.model.timeline is None else len(steps) // 4]
+    log = bool(steps[-1] > 5 * first and steps.sum() > 30 * first) if log is None else log
     origin = history.start if log else 0.0
     time = label("time since the start" if origin else "time", "time")
 

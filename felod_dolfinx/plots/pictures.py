@@ -81,9 +81,14 @@ class _Canvas:
         middle = next(iter(mesh.wells.values()), bounds).mean(axis=0)
         point = np.array(require_point("through", middle if through is None else through, (3,)))
         point, layer = view.sliced_at(point, is_given=through is not None)
+        section = bounds.copy()
+        if layer is not None:  # a folded reservoir fills little of its range of depths
+            beyond = (mesh.x[:, 1] > point[1])[mesh.cells]
+            cut = mesh.x[mesh.cells[beyond.any(axis=1) & ~beyond.all(axis=1)]].reshape(-1, 3)
+            section[:, 2] = bounding_box(view.model.comm, np.vstack([cut, point]))[:, 2]
         self._rasters = [
             Raster(mesh, bounds, 2, point[2], layer),
-            Raster(mesh, bounds, 1, point[1]),
+            Raster(mesh, section, 1, point[1]),
         ]
 
     def components(self, values: Callable[[Array], Array], title: str, *style: str) -> list[_Panel]:
@@ -118,7 +123,7 @@ class _Canvas:
     ) -> None:
         mesh, rasters, label = self.mesh, self._rasters, self.label
         shapes = [(r.extent[3] - r.extent[2]) / (r.extent[1] - r.extent[0]) for r in rasters]
-        heights = np.clip(shapes, 0.3, 2.0)
+        heights = np.clip(shapes, 0.3 if mesh.layers is None else 0.5, 2.0)
         width = 4.2 / max(1.0, heights[0]) ** 0.5
         size = len(panels) * (width + 1.5), (width * heights + 0.9).sum() + 0.3
         figure = matplotlib.figure.Figure(size, layout="constrained")

@@ -12,7 +12,7 @@ from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.interface import Changes
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.series import InTime, Series
-from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
+from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole, warn
 from felod_dolfinx.solve.door import Door
 from felod_dolfinx.solve.doors import door_of, solving
 from felod_dolfinx.solve.solution import Solution
@@ -91,6 +91,8 @@ def solve_transient(
     knots = [time for table in tables.values() for time in table.times]
     points, operator = checked_points(model.dim, probes), None
     stage = Stage(model.problem, math.inf, periods_of(model.wells.listed, entries))
+    if model.timeline is not None and isinstance(capacity, float) and capacity == 1.0:
+        warn("The capacity is 1, and not the deck's. Give its `capacity` and its `initial`.")
     if model.timeline is not None and entries:
         model.timeline.warn_if_replaced(start, run.times[-1])
     elif model.timeline is not None:

@@ -207,7 +207,11 @@ class Solver:
             return np.zeros((self.model.dofs.size, 1)), 0
         if data not in self._at_rest:
             load = Load(np.zeros((len(self.wells.well_of), 1)), [data])
-            self._at_rest[data] = self._values(load, self._tolerance_of_parts)
+            # In a closed compartment each part drains somewhere, and the drains must cancel. The
+            # iteration has other drains than the multiscale space.
+            drains = self._has_responses and self.model.null_space.count and load.has_data
+            tolerance = _KEPT_RESPONSES if drains else self._tolerance_of_parts
+            self._at_rest[data] = self._values(load, tolerance)
         return self._at_rest[data]
 
     def _with_exact_responses(self) -> Space:

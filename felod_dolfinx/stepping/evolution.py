@@ -114,7 +114,7 @@ class Evolution:
         self._count = 0
 
     def times_until(self, end: float) -> Array:
-        """Return the ends of the steps up to a time. One within round-off of a given end is that."""
+        """Return the steps' ends up to a time. One within round-off of a given end is that."""
         ahead = self.times[self.times > self.time]
         near = np.abs(ahead - end) <= 1e-9 * np.diff(ahead, prepend=self.time)
         end = ahead[near][0] if near.any() else min(end, ahead[-1])

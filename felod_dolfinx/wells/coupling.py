@@ -109,7 +109,7 @@ class Vessels:
         held = controls.held(states)
         excess = np.bincount(self._of_wells, held.values, self._count_of_vessels)
         excess += np.bincount(self._of_compartments, inflows, self._count_of_vessels)
-        excess[np.abs(excess) <= 1e-9 * np.abs(controls.rates).sum()] = 0.0
+        excess[np.abs(excess) <= 1e-9 * np.abs(held.rates).sum()] = 0.0
         excess[self._of_wells[held.by_pressure]] = excess[self._open] = 0.0
         # A well at its rate can only flow less, and a stopped one only more.
         lessens = np.where(states == STOPPED, -controls.signs, controls.signs)
@@ -238,7 +238,6 @@ class Coupling:
         signs = controls.signs
         states = np.where(controls.by_pressure & (signs != 0), AT_LIMIT, AT_RATE)
         most = np.where(controls.by_pressure, np.inf, np.abs(controls.values))
-        slack = 1e-10 * np.abs(controls.rates).max()
         for _ in range(100 + 20 * len(states) ** 2):
             if inflows is not None:
                 states[self._vessels.relieving(controls, inflows, states)] = AT_LIMIT
@@ -246,6 +245,7 @@ class Coupling:
                     self._vessels.require_balance(controls.held(states), inflows, np.abs(inflows))
             flow = self._flow(controls.held(states), base, inflows)
             rates = signs * np.bincount(self._wells.well_of, flow.rates, len(states))
+            slack = 1e-10 * np.abs(flow.rates).max()
             past_limit = signs * (flow.pressures - controls.limits)
             noise = 1e-12 * np.abs(flow.pressures).max()
             due = states.copy()

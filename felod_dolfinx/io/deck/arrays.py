@@ -172,11 +172,11 @@ class ArrayReader:
             self._deck.record(keyword).box(1, self.arrays.shape) if keyword == "BOX" else None
         )
 
-    def array(self, keyword: str) -> Edit:
-        """Read the values of an array in the present box, or one of the `VECTORS`."""
+    def array(self, keyword: str, values: Array | None = None) -> Edit:
+        """Read or take the values of an array in the present box, or of one of the `VECTORS`."""
         record = Record(f"{self._deck.where}, {keyword}", [])
         box = self._whole if keyword in VECTORS else self.box or self._whole
-        values = self._deck.numbers(keyword, _DEFAULTED)
+        values = self._deck.numbers(keyword, _DEFAULTED) if values is None else values
         shape = [part.stop - part.start for part in box]
         layers, rest = divmod(len(values), shape[0] * shape[1])
         if keyword in VECTORS:

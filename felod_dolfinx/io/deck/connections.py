@@ -71,12 +71,12 @@ class Completions:
     def settle_depth(self, rock: Rock) -> None:
         """Give a well that has no reference depth that of its first connection."""
         if math.isnan(self.depth) and self.connections:
-            keys = {
-                "TRACK": lambda cell: (math.dist(cell[:2], self.head), rock.depths[cell]),
-                "DEPTH": lambda cell: rock.depths[cell],
-                "INPUT": lambda cell: 0,
-            }
-            self.depth = float(rock.depths[min(self.connections, key=keys[self.order])])
+            cells = list(self.connections)
+            if self.order != "INPUT":
+                cells.sort(key=lambda cell: float(rock.depths[cell]))
+            if self.order == "TRACK":
+                cells.sort(key=lambda cell: math.dist(cell[:2], self.head))
+            self.depth = float(rock.depths[cells[0]])
 
     def complete(self, record: Record, rock: Rock, units: Units) -> None:
         """Apply a record of COMPDAT."""

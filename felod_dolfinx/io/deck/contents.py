@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from felod_dolfinx.io.deck import keywords
+from felod_dolfinx.io.deck import binary, keywords
 from felod_dolfinx.io.deck.arrays import MULTIPLIERS, OPERATIONS, VECTORS, ArrayReader, Arrays, Edit
 from felod_dolfinx.io.deck.findings import Findings
 from felod_dolfinx.io.deck.record import Record
@@ -142,6 +142,8 @@ class Contents:
             require_room(self._room, _BYTES_PER_CELL * cells, what, "Use a larger machine.")
         elif keyword in ("BOX", "ENDBOX"):
             reader.read_box(keyword)
+        elif keyword in ("IMPORT", "GDFILE"):
+            self._import(deck.record(keyword), deck, reader, is_grid=keyword == "GDFILE")
         elif keyword in _LISTS:
             self._places[keyword] = deck.where
             self.lists[keyword] = deck.numbers(keyword)
@@ -161,6 +163,31 @@ class Contents:
             self._keep(keyword, [deck.record(keyword)])
             if keyword == "GRIDOPTS" and self.first(keyword).number(2, 0.0) > 0:
                 reader.regions = "M"
+
+    def _import(self, record: Record, deck: Deck, reader: ArrayReader, *, is_grid: bool) -> None:
+        """Take the arrays of a binary file as if they stood in the deck."""
+        path = deck.path_of(record.text(1))
+        if is_grid and not path.suffix:
+            path = deck.path_of(f"{record.text(1)}.EGRID")
+        for name, values in binary.arrays_in(path, record, is_grid=is_grid):
+            entry = keywords.look_up(name)
+            if name in ("GRIDHEAD", "SPECGRID", "DIMENS"):
+                shape = tuple(values[name == "GRIDHEAD" :][:3].astype(int).tolist())
+                if shape != reader.arrays.shape:
+                    raise record.error(f"{path} has the shape {shape}, not {reader.arrays.shape}.")
+            elif name == "GRIDUNIT":
+                self.records[name] = [Record(record.where, [values.astype(str)[0].strip()])]
+            elif not keywords.is_honoured(name):
+                self._leave_out(name, record.where)
+            elif (
+                entry is None or values.dtype.kind != "f" or not (entry.is_array or name in _LISTS)
+            ):
+                raise record.error(f"{name} in {path} is no array of numbers.")
+            elif name in _LISTS:
+                self._places[name] = record.where
+                self.lists[name] = values
+            else:
+                self._change(reader.array(name, values), reader.arrays)
 
     def _keep(self, keyword: str, records: list[Record]) -> None:
         if self._section == "SCHEDULE":

@@ -20,6 +20,8 @@ _LEFT_OUT = {
     "GRUP": ("wells under group control", "GCONPROD"),
     "GUID": ("guide rates", "GCONPROD"),
 }
+#: Decks write rates like 1e20 for no limit at all.
+_NO_LIMIT = 1e12
 _USERS_QUANTITY = re.compile(r"[WGF]U\w+")
 
 
@@ -140,7 +142,8 @@ class Limits:
         rates = [self.values.get(mode, math.inf) for mode in modes]
         if self.status == "STOP" or self.values.get("RATE") == 0:
             return 0.0
-        return min(*rates, self.values.get("RESV", math.inf) / expansion)
+        least = min(*rates, self.values.get("RESV", math.inf) / expansion)
+        return least if least < _NO_LIMIT else math.inf
 
     @property
     def pressure(self) -> float:

@@ -152,8 +152,16 @@ class DeckProblem(Reservoir):
             when = f"on {self.date}" if self._first else "at any time"
             raise InputError(f"{self._contents.path}: no well is open {when}, so nothing flows.")
         self.names = [*steps[-1].wells, *(aquifer.name for aquifer in self._aquifers)]
-        self._operate(step, names)
+        # The rock that other dates' wells reach is shown at rest, if its pressure is known.
+        self._operate(step, names, None if self.at_rest is None else self._ever_reached())
         return self.network
+
+    def _ever_reached(self) -> Array:
+        """Return the cells of all connections of the wells that are ever open."""
+        steps, shape = self.schedule.steps, self.geometry.shape
+        wells = {id(w): w for step in steps for n, w in step.wells.items() if n in self._first}
+        cells = {cell for well in wells.values() for cell in well.factors}
+        return np.ravel_multi_index(tuple(np.transpose(list(cells))), shape)  # type: ignore[no-any-return]
 
     # The wells during one step ------------------------------------------------------------------
 
@@ -176,9 +184,10 @@ class DeckProblem(Reservoir):
             for well in self.wells
         )
 
-    def _bore(self, name: str, now: WellNow | None) -> Bore:
+    def _connections(self, name: str, now: WellNow | None) -> Bore:
         """A shut well keeps one connection, through which nothing can cross."""
-        factors = (now and now.factors) or dict(list(self._first[name].factors.items())[:1])
+        factors = (now and now.factors) or self._first[name].factors
+        factors = factors if now and now.sense else dict(list(factors.items())[:1])
         at = tuple(np.transpose(list(factors)))
         indices = self._water.mobility * np.array(list(factors.values()))
         # A deck gives no path, so the cells follow each other along their longest run.
@@ -194,9 +203,9 @@ class DeckProblem(Reservoir):
         self.shut = {name for name in names if name not in self.signs}
         wells = self._first | {name: step.wells[name] for name in self.signs}
         self.heads = {name: self._water.weight * well.depth for name, well in wells.items()}
-        bores = [self._bore(name, step.wells.get(name)) for name in names]
+        bores = [self._connections(name, step.wells.get(name)) for name in names]
         for name, cells, indices, level, storage in self._aquifers:
-            well = Well(name, self.bounds.mean(axis=0)[:2], 1.0, pressure=level)
+            well = Well(name, self.bounds.mean(axis=0)[:2].tolist(), 1.0, pressure=level)
             bores.append(Bore(well, cells, indices, np.zeros((len(cells), 2)), storage=storage))
             self.heads[name] = float(np.average(self.cell_heads.flat[cells], weights=indices))
         links = self._faces.changed(self._links, self.schedule.changes[: step.changes])
@@ -218,9 +227,8 @@ class DeckProblem(Reservoir):
     def with_all_wells(self) -> Self:
         """Return the problem with every well that is ever open, and the cells that they reach."""
         other, steps = copy.copy(self), self.schedule.steps
-        cells = {cell for step in steps for well in step.wells.values() for cell in well.factors}
-        kept = np.ravel_multi_index(tuple(np.transpose(list(cells))), self.geometry.shape)
-        other._operate(steps[0], [name for name in steps[-1].wells if name in self._first], kept)
+        names = [name for name in steps[-1].wells if name in self._first]
+        other._operate(steps[0], names, self._ever_reached())
         return other
 
     def has_matrix_of(self, other: Self) -> bool:

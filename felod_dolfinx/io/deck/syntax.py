@@ -23,7 +23,7 @@ _CHUNK = 20_000
 _WORD = re.compile(r"""--.*|(?:\d+\*)?'[^']*'|"[^"]*"|/|(?:(?!--)[^\s/,'"])+""")
 #: SKIP300 is for the compositional simulator; OPM Flow reads what follows it.
 _SKIP = re.compile(r"(?i)[ \t]*(SKIP|SKIP100|SKIP300|ENDSKIP)\b")
-_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_]*[-+]?")
+_KEYWORD = re.compile(r"[A-Za-z][A-Za-z0-9_]*([-+]|-[Mm])?")
 
 
 def _words(line: str) -> list[str]:
@@ -60,6 +60,7 @@ class Deck:
         self._rest: list[str] = []
         self._again: str | None = None
         self._paths: dict[str, str] = {}
+        self._main = path
         self._place = path, 0
         self.has_runspec = re.search(r"(?im)^[ \t]*RUNSPEC\b", text[:1_000_000]) is not None
         self.strays = list[str]()
@@ -224,6 +225,11 @@ class Deck:
                 return name
         return None
 
+    def path_of(self, name: str) -> Path:
+        """Find a file that the deck names."""
+        name = re.sub(r"\$([\w-]+)", lambda alias: self._paths.get(alias[1], alias[0]), name)
+        return _locate(name.replace("\\", "/"), [self._main.parent, self._place[0].parent])
+
     def include(self, *, optional: bool = False) -> None:
         """Go on in the file that an INCLUDE names, relative to the deck's main file.
 
@@ -235,9 +241,7 @@ class Deck:
         match = re.match(r"""\s*(?:'([^']*)'|"([^"]*)"|(\S+?)/?(?:\s|$))""", line)
         if match is None or not self._open:
             raise InputError(f"{self.where}: INCLUDE needs a file name.")
-        name = (match[match.lastindex or 1]).strip()
-        name = re.sub(r"\$([\w-]+)", lambda alias: self._paths.get(alias[1], alias[0]), name)
-        path = _locate(name.replace("\\", "/"), [self._open[0][0].parent, self._open[-1][0].parent])
+        path = self.path_of(match[match.lastindex or 1].strip())
         if optional and not os.path.isfile(path):
             return
         text = self._read(path)

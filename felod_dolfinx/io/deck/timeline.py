@@ -33,7 +33,7 @@ def listed(names: list[str]) -> str:
 
 def with_shut(step: Step, names: list[str]) -> Step:
     """Return a step in which some wells are shut."""
-    shut = {name: step.wells[name]._replace(sense=0, rate=0.0, factors={}) for name in names}
+    shut = {name: step.wells[name]._replace(sense=0, rate=0.0) for name in names}
     return step._replace(wells=step.wells | shut)
 
 

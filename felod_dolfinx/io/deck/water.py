@@ -156,6 +156,6 @@ class Water:
             f"{name} by up to {size:.1%}" for name, size in changes.items() if size > 1e-3
         ]:
             warn(
-                "Properties are taken at the reference pressures of PVTW and ROCK. In the reservoir "
-                f"they differ: {', and '.join(found)}."
+                "Properties are taken at the reference pressures of PVTW and ROCK. In the "
+                f"reservoir they differ: {', and '.join(found)}."
             )

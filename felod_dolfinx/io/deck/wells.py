@@ -35,7 +35,7 @@ class WellNow(NamedTuple):
         has_own_pressure: Whether the deck gives that, which is else the format's default.
         depth: Where that is taken.
         head: Its i and j.
-        factors: The factor of each open connection, as a mean over time.
+        factors: The factor of each open connection, as a mean over time. A shut well has them too.
         shuts: Whether it is shut, and not only stopped, once it cannot flow.
         orders: How many records have controlled it so far.
     """
@@ -219,7 +219,7 @@ class Wells:
             has_pressure,
             own.depth,
             own.head,
-            factors if sense else {},
+            factors,
             well.shuts,
             well.orders,
         )

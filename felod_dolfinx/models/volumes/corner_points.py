@@ -6,6 +6,7 @@ for its lower end along i, j and k, and 1 for the upper one.
 
 import functools
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -75,7 +76,7 @@ class CornerPoints:
     @functools.cached_property
     def _measures(self) -> Array:
         """For each cell: its centre, its three steps, and last its signed volume thrice."""
-        count = np.prod(self.shape)
+        count = math.prod(self.shape)
         middle, gauss = np.full((1, 3), 0.5), np.array(list(itertools.product(_GAUSS, repeat=3)))
         means = np.vstack([trilinear(middle, along) for along in range(-1, 3)])
         slopes = [trilinear(gauss, along) for along in range(3)]

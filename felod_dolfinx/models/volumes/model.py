@@ -155,7 +155,10 @@ class VolumeModel(AlgebraicModel):
         unit = 16.0 ** np.round(np.log((weights.sum() or 1.0) / len(partition)) / np.log(16))
         self._weights = weights[numbers] / unit
         is_well = numbers >= len(network.cells)
-        positions = Positions(network.x[numbers], 0 * numbers, self._weights, is_well, scaled=True)
+        jumps = isinstance(self.problem, Reservoir) and network.has_jumps
+        positions = Positions(
+            network.x[numbers], 0 * numbers, self._weights, is_well, scaled=True, jumps=jumps
+        )
         floats = bool(network.floating.any())
         self.decomposition = AlgebraicDecomposition(
             partition, grid, positions, self.fixed, self.inside, floats

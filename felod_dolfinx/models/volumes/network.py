@@ -278,6 +278,11 @@ class Network:
         """Tell which of some links between cells take one step along one axis."""
         return np.abs(self.offsets(links)).sum(axis=0) == 1  # type: ignore[no-any-return]
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether some links join cells that are no neighbours."""
+        return not self.are_neighbours(np.flatnonzero(~self.is_to_well)).all()
+
     def has_nodes_of(self, other: "Network") -> bool:
         """Tell whether another network has the same cells, and as many wells."""
         same_grid = self.shape == other.shape and all(map(np.array_equal, self.faces, other.faces))
