@@ -8,7 +8,6 @@ import scipy.ndimage
 from decks import array_text
 
 import felod_dolfinx as felod
-from felod_dolfinx.io.deck.transmissibility import joined
 
 KINDS = ("throws", "pinch", "small cells", "gaps", "blocks")
 
@@ -255,7 +254,7 @@ WBHP
 
 def links_of(deck):
     """A row for each link of a problem: its two cells and its T, in the deck's units."""
-    return np.column_stack(joined(deck._links))
+    return np.column_stack(deck.field.links_after(0))
 
 
 def link_errors(found, expected):

@@ -93,7 +93,7 @@ def _problem(case: Case) -> VolumeProblem:
         deck = read_deck(
             path, case.comm, date=case["deck"].get("date", "first" if is_plain else None)
         )
-        wells = len(deck.schedule.steps[-1].wells)
+        wells = len(deck.field.schedule.steps[-1].wells)
         case.report(f"{path}: a deck with {wells} wells; {deck.coefficient}")
         return deck
     dim = len(case.box()[1])
@@ -219,7 +219,7 @@ class VolumeScheme(Scheme):
             return {}
         deck.check_water(solution.u, in_time="time" in self.case.tables)
         if "time" in self.case.tables:
-            return {"units": deck.units, "end_date": deck.schedule.date_of(self._end)}
+            return {"units": deck.units, "end_date": deck.field.schedule.date_of(self._end)}
         if not solution.varies():
             warn(f"Nothing flows steadily with the wells of {deck.date}. Ask for time steps.")
         elif not solution.flow.controls.by_pressure.any():

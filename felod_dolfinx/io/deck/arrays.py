@@ -29,6 +29,7 @@ _ONES = {
     "SATNUM",
     "EQLNUM",
     "ROCKNUM",
+    "FIPNUM",
 }
 #: Stands for the values of ``6*``, which leave their cells as they are.
 _DEFAULTED = -float(np.finfo(float).max)

@@ -46,6 +46,7 @@ class Contents:
     Attributes:
         findings: What is refused or left out.
         seen: All keywords.
+        system: The keyword of its units.
         records: The records of each keyword before the schedule. A later table replaces another.
         in_edit: Those of the EDIT section, which `records` also has.
         lists: COORD, ZCORN and DEPTHZ, in the file's order.
@@ -63,6 +64,8 @@ class Contents:
         self.edits = list[Edit]()
         self.schedule = list[Entry]()
         self._places = dict[str, str]()
+        self.system = "METRIC"
+        self._unit_names = list[Record]()
         self._room = room
         self._section = "RUNSPEC"
         deck = Deck(read_text(path), path)
@@ -88,11 +91,6 @@ class Contents:
         return self._places.get(name, str(self.path))
 
     @property
-    def system(self) -> str:
-        """The keyword of its units."""
-        return next((name for name in reversed(UNITS) if name in self.seen), "METRIC")
-
-    @property
     def units(self) -> Units:
         """Its units."""
         return UNITS[self.system]
@@ -103,10 +101,10 @@ class Contents:
         return bool({"OIL", "GAS", "GASWAT", "CO2STORE", "H2STORE"} & self.seen)
 
     def _require_one_set_of_units(self) -> None:
-        for name, own in (("GRIDUNIT", self.units.grid_unit), ("FILEUNIT", self.system)):
-            if self.first(name).text(1, own).upper() != own:
-                raise self.first(name).error(
-                    f"the units differ from the deck's, {own}. Convert the data."
+        for record in self._unit_names:
+            if record.text(1, self.system).upper() not in (self.system, self.units.grid_unit):
+                raise record.error(
+                    f"the units differ from the deck's, {self.system}. Convert the data."
                 )
 
     def _read(self, deck: Deck, reader: ArrayReader) -> None:
@@ -152,17 +150,20 @@ class Contents:
         elif keyword in OPERATIONS:
             for edit in reader.operations(keyword):
                 self._change(edit, reader.arrays)
-        elif keyword in _TABLES:
-            self.records[keyword] = deck.tables(keyword)
         elif keyword in ("AQUFET", "AQUFETP"):
-            self._keep(keyword, [record for record in deck.tables(keyword) if record.items])
+            self._keep(keyword, [each for each in deck.tables(keyword) if each.items], entry.topic)
         elif entry.shape == keywords.LIST:
-            self._keep(keyword, list(deck.records(keyword)))
-        elif entry.shape:
+            self._keep(keyword, list(deck.records(keyword)), entry.topic)
+        elif keyword in _TABLES or entry.shape:
             self.records.pop(keyword, None)
-            self._keep(keyword, [deck.record(keyword)])
+            records = [deck.record(keyword)] if entry.shape else deck.tables(keyword)
+            self._keep(keyword, records, entry.topic)
             if keyword == "GRIDOPTS" and self.first(keyword).number(2, 0.0) > 0:
                 reader.regions = "M"
+            if keyword in ("GRIDUNIT", "FILEUNIT"):
+                self._unit_names.append(records[0])
+        elif keyword in UNITS and self._section == "RUNSPEC":
+            self.system = keyword
 
     def _import(self, record: Record, deck: Deck, reader: ArrayReader, *, is_grid: bool) -> None:
         """Take the arrays of a binary file as if they stood in the deck."""
@@ -176,7 +177,7 @@ class Contents:
                 if shape != reader.arrays.shape:
                     raise record.error(f"{path} has the shape {shape}, not {reader.arrays.shape}.")
             elif name == "GRIDUNIT":
-                self.records[name] = [Record(record.where, [values.astype(str)[0].strip()])]
+                self._unit_names.append(Record(record.where, [values.astype(str)[0].strip()]))
             elif not keywords.is_honoured(name):
                 self._leave_out(name, record.where)
             elif (
@@ -189,20 +190,22 @@ class Contents:
             else:
                 self._change(reader.array(name, values), reader.arrays)
 
-    def _keep(self, keyword: str, records: list[Record]) -> None:
-        if self._section == "SCHEDULE":
+    def _keep(self, keyword: str, records: list[Record], topic: keywords.Topic) -> None:
+        is_scheduled = topic is keywords.OF_THE_SCHEDULE
+        if self._section == "SCHEDULE" and (is_scheduled or keyword in ("MULTFLT", "MULTREGT")):
             self.schedule.append(Entry(keyword, records))
-            return
-        self.records[keyword] += records
-        if self._section == "EDIT":
-            self.in_edit[keyword] += records
-        if keyword in ("DATES", "TSTEP", "WELSPECS", "COMPDAT") and records:
-            self.findings.refuse(records[0].error("it belongs in the SCHEDULE section."), "late")
+        elif records and keyword != "FILEUNIT" and (is_scheduled or self._section == "SCHEDULE"):
+            cause = records[0].error(f"it is not supported in the section {self._section}.")
+            self.findings.refuse(cause, keyword)
+        else:
+            self.records[keyword] += records
+            self.in_edit[keyword] += records * (self._section == "EDIT")
 
     def _change(self, edit: Edit, arrays: Arrays) -> None:
         """Apply a change of an array, keep it for later, or leave it out."""
         name, section, entry = edit.target, self._section, keywords.look_up(edit.target)
         is_late = section not in ("RUNSPEC", "GRID")
+        in_edit = section == "EDIT" and not name.endswith("NUM")
         with self.findings.collecting():
             if not keywords.is_honoured(name):
                 self._leave_out(name, edit.record.where)
@@ -212,7 +215,7 @@ class Contents:
                 self.schedule.append(Entry(name, [], edit))
             elif section == "SCHEDULE" or (is_late and _OF_THE_GRID.fullmatch(name)):
                 raise edit.record.error(f"a change of {name} in {section} is not supported.")
-            elif name in _COMPUTED or section == "EDIT" or (is_late and name in MULTIPLIERS):
+            elif name in _COMPUTED or (is_late and name in MULTIPLIERS) or in_edit:
                 self.edits.append(edit)
             else:
                 edit.apply(arrays)

@@ -25,6 +25,8 @@ def _in_order(depths: Array, active: Array, where: str) -> Array:
 
     An inactive cell, whose corners may be anything, moves no active one.
     """
+    if active.any() and not active.all():
+        depths = depths.clip(depths[active].min(), depths[active].max())
     sense = sense_of(depths[active])
     columns = sense * np.moveaxis(depths, 2, 4).reshape(*active.shape[:2], 2, 2, -1)
     if (np.diff(columns) >= 0).all():

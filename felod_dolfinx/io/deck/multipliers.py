@@ -31,7 +31,8 @@ def faults_of(contents: Contents) -> Faults:
     for record in contents.records["FAULTS"]:
         with contents.findings.collecting():
             cells = cells_in(record.box(2, contents.shape), contents.shape)
-            found[record.text(1)].append([cells, 0 * cells + SIDES[record.choice(8, SIDES)]])
+            sides = 0 * cells + SIDES[record.choice(8, SIDES)]
+            found[record.text(1)].append([cells, sides])
     return {name: tuple(np.hstack(parts)) for name, parts in found.items()}
 
 

@@ -1,8 +1,6 @@
 """An Eclipse deck as a finite volume problem for water."""
 
 import copy
-import dataclasses
-import functools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -13,19 +11,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.io.deck import transmissibility
-from felod_dolfinx.io.deck.aquifers import aquifers_of
 from felod_dolfinx.io.deck.contents import Contents
-from felod_dolfinx.io.deck.rock import Rock, rock_of
-from felod_dolfinx.io.deck.schedule import DateLike, Schedule, Step
+from felod_dolfinx.io.deck.field import Field
+from felod_dolfinx.io.deck.rock import Rock
+from felod_dolfinx.io.deck.schedule import DateLike, Step
 from felod_dolfinx.io.deck.timeline import DeckTimeline, listed
-from felod_dolfinx.io.deck.water import Water
 from felod_dolfinx.io.deck.wells import WellNow
 from felod_dolfinx.models.volumes.network import Bore, Network
 from felod_dolfinx.models.volumes.reservoir import Reservoir
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.well import OneWayWell, Well
-from felod_dolfinx.runtime.arrays import Array, components
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import InputError, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -64,179 +60,123 @@ class DeckProblem(Reservoir):
     def __init__(self, path: Path, comm: MPI.Comm, date: DateLike | None = None) -> None:
         room = memory_per_rank(comm)
         with on_all_ranks(comm):
-            self._contents = contents = Contents(path, room)
-            self._put_together()
-            self.is_dated = date not in (None, "first")
-            self.time = self.schedule.time_of(date, self._is_through)
-            grid = _in_box(self._rock)
+            self.field = field = Field(Contents(path, room))
+            self.time = field.schedule.time_of(date, field.is_flowed_through)
+            grid = _in_box(field.rock)
         self._set_grid(grid, comm)
-        self.date = self.schedule.date_of(self.time)
-        self.times = np.array([step.start for step in self.schedule.steps[1:]])
-        self.geometry = self._rock.geometry
-        self.faults = self._faces.faults
-        self.cell_heads = np.nan_to_num(self._water.weight * self._rock.depths)
-        units = contents.units
+        self.date = field.schedule.date_of(self.time)
+        self.is_dated = date not in (None, "first")
+        self.times = np.array([step.start for step in field.schedule.steps[1:]])
+        self.geometry = field.rock.geometry
+        self.faults = field.faces.faults
+        self.cell_heads = np.nan_to_num(field.water.weight * field.rock.depths)
+        units, wells = field.contents.units, list(field.schedule.steps[-1].wells)
         self.units = {"rate": units.rate, "pressure": units.pressure}
         self.other_units = {"length": units.length, "time": units.time}
+        self.names = wells + [aquifer.name for aquifer in field.aquifers]
         with on_all_ranks(comm):
             self._set_state()
-            self.network = self._on_its_date()
-        contents.findings.warn()
-        if shut := [name for name in self.schedule.steps[-1].wells if name not in self._first]:
+            self._operate_on_its_date()
+        field.contents.findings.warn()
+        if shut := [name for name in wells if name not in field.first_open]:
             subject = f"Wells {listed(shut)} are" if shut[1:] else f"Well {listed(shut)} is"
             warn(f"{subject} shut throughout, or without a control or an open, active connection.")
 
-    def _put_together(self) -> None:
-        """Make all parts, and refuse the deck with the errors of as many as can be made."""
-        contents, findings = self._contents, self._contents.findings
-        with findings.collecting():
-            self._rock = rock = rock_of(contents)
-            with findings.collecting():
-                self._faces = transmissibility.Transmissibilities(contents, rock)
-                self._links = self._faces.at_start(rock)
-            self._water = Water(contents, rock)
-            self.schedule = Schedule(contents, rock, self._water)
-            self._aquifers = aquifers_of(contents, rock, self._water)
-            if hasattr(self, "_links"):
-                self._faces.changed(self._links, self.schedule.changes)
-        findings.require_none()
-
-    @functools.cached_property
-    def _compartments(self) -> Array:
-        pairs, active = transmissibility.joined(self._links)[0], self._rock.active
-        return components(pairs[:, 0], pairs[:, 1], active.size)[1].reshape(active.shape)
-
-    def _is_through(self, step: Step) -> bool:
-        """Tell whether a compartment has both an inlet and an outlet during a step."""
-        tanks = {part for each in self._aquifers for part in self._compartments.flat[each.cells]}
-        inlets, outlets = (
-            {
-                self._compartments[cell]
-                for well in step.wells.values()
-                if well.sense == sense and well.rate
-                for cell in well.factors
-            }
-            for sense in (1, -1)
-        )
-        return bool(inlets & outlets or tanks & (inlets | outlets))
-
     def _set_state(self) -> None:
         """Set the capacity and the initial potential."""
-        rock, water, widths = self._rock, self._water, self.coefficient.widths
+        rock, water, widths = self.field.rock, self.field.water, self.coefficient.widths
         volumes = np.where(rock.active, rock.geometry.volumes, 1.0)
         self.capacity = Grid(water.storage / volumes, widths=widths)
         if water.initial is not None:
-            levels = np.unique(water.initial[rock.active])
-            self.initial = (
-                Grid(water.initial, widths=widths) if levels[1:].size else float(levels[0])
-            )
+            levels = np.unique(water.initial[rock.active]).tolist()
+            self.initial = Grid(water.initial, widths=widths) if levels[1:] else levels[0]
             stores = (water.storage[rock.active] > 0).all()
             self.at_rest = water.initial, water.storage if stores else volumes
 
     def _connected(self) -> Network:
         """Make all that depends on the permeability anew."""
-        self._rock = dataclasses.replace(self._rock, permeability=self.coefficient.values)
-        self._contents = copy.copy(self._contents)
-        self._contents.findings = findings = copy.deepcopy(self._contents.findings)
-        self.schedule = Schedule(self._contents, self._rock, self._water)
-        findings.require_none()
-        self._links = self._faces.at_start(self._rock)
-        return self._on_its_date()
-
-    def _on_its_date(self) -> Network:
-        steps = self.schedule.steps
-        #: Each well that is ever open, as it first is.
-        self._first = {n: w for step in reversed(steps) for n, w in step.wells.items() if w.sense}
-        step = steps[self.schedule.step_at(self.time)]
-        if not (names := [name for name, well in step.wells.items() if well.sense]):
-            when = f"on {self.date}" if self._first else "at any time"
-            raise InputError(f"{self._contents.path}: no well is open {when}, so nothing flows.")
-        self.names = [*steps[-1].wells, *(aquifer.name for aquifer in self._aquifers)]
-        # The rock that other dates' wells reach is shown at rest, if its pressure is known.
-        self._operate(step, names, None if self.at_rest is None else self._ever_reached())
+        self.field = self.field.with_permeability(self.coefficient.values)
+        self._operate_on_its_date()
         return self.network
 
-    def _ever_reached(self) -> Array:
-        """Return the cells of all connections of the wells that are ever open."""
-        steps, shape = self.schedule.steps, self.geometry.shape
-        wells = {id(w): w for step in steps for n, w in step.wells.items() if n in self._first}
-        cells = {cell for well in wells.values() for cell in well.factors}
-        return np.ravel_multi_index(tuple(np.transpose(list(cells))), shape)  # type: ignore[no-any-return]
+    def _operate_on_its_date(self) -> None:
+        field = self.field
+        step = field.schedule.steps[field.schedule.step_at(self.time)]
+        if not (names := [name for name, well in step.wells.items() if well.sense]):
+            when = f"on {self.date}" if field.first_open else "at any time"
+            raise InputError(f"{field.contents.path}: no well is open {when}, so nothing flows.")
+        # The rock that other dates' wells reach is shown at rest, if its pressure is known.
+        self._operate(step, names, None if self.at_rest is None else field.ever_reached())
 
-    # The wells during one step ------------------------------------------------------------------
+    # The wells during one step -------------------------------------------------------------------
 
     def _well(self, name: str, now: WellNow | None) -> Well:
         """Return a well with its control in terms of the potential. A shut one has no rate."""
-        first, radius = self._first[name], self._contents.units.foot / 2
-        place = [self.faces[axis][first.head[axis] :][:2].mean() for axis in range(2)]
+        head, radius = self.field.first_open[name].head, self.field.contents.units.foot / 2
+        place = [self.faces[axis][head[axis] :][:2].mean() for axis in range(2)]
         if now is None or not now.sense:
             return Well(name, place, radius, rate=0.0)
-        limit = now.pressure - self._water.weight * now.depth
+        limit = now.pressure - self.field.water.weight * now.depth
         control: dict[str, Any] = {"pressure": limit}
         if math.isfinite(now.rate):
             control = {"rate": now.sense * now.rate, "pressure_limit": limit}
         return OneWayWell(name, place, radius, sense=now.sense, **control)
 
     def wells_during(self, step: Step) -> tuple[Well, ...]:
-        """Return its wells with the controls of a step."""
-        return tuple(
-            self._well(well.name, step.wells.get(well.name)) if well.name in self._first else well
-            for well in self.wells
-        )
+        """Return its wells and its aquifers with the controls of a step."""
+        own = [self._well(name, step.wells.get(name)) for name in self._operated]
+        return (*own, *self.wells[len(own) :])
 
     def _connections(self, name: str, now: WellNow | None) -> Bore:
-        """A shut well keeps one connection, through which nothing can cross."""
-        factors = (now and now.factors) or self._first[name].factors
+        """Return a well's bore. A shut one keeps one connection, which nothing can cross."""
+        factors = (now and now.factors) or self.field.first_open[name].factors
         factors = factors if now and now.sense else dict(list(factors.items())[:1])
         at = tuple(np.transpose(list(factors)))
-        indices = self._water.mobility * np.array(list(factors.values()))
+        indices = self.field.water.mobility * np.array(list(factors.values()))
         # A deck gives no path, so the cells follow each other along their longest run.
         lengths = self.geometry.sizes[at][:, 2 - np.ptp(at, axis=1)[::-1].argmax()]
         along = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()])
         cells = np.ravel_multi_index(at, self.geometry.shape)
         return Bore(self._well(name, now), cells, indices, along)
 
-    def _operate(self, step: Step, names: Sequence[str], kept: Array | None = None) -> None:
+    def _operate(self, step: Step, names: Sequence[str], kept: Array | None) -> None:
         """Make the network of some wells during a step. It keeps these cells at least."""
+        rock, water = self.field.rock, self.field.water
         self.step = step
+        self._operated = names
         self.signs = {name: well.sense for name, well in step.wells.items() if well.sense}
         self.shut = {name for name in names if name not in self.signs}
-        wells = self._first | {name: step.wells[name] for name in self.signs}
-        self.heads = {name: self._water.weight * well.depth for name, well in wells.items()}
+        wells = self.field.first_open | {name: step.wells[name] for name in self.signs}
+        self.heads = {name: water.weight * well.depth for name, well in wells.items()}
         bores = [self._connections(name, step.wells.get(name)) for name in names]
-        for name, cells, indices, level, storage in self._aquifers:
+        for name, cells, indices, level, storage in self.field.aquifers:
             well = Well(name, self.bounds.mean(axis=0)[:2].tolist(), 1.0, pressure=level)
             bores.append(Bore(well, cells, indices, np.zeros((len(cells), 2)), storage=storage))
             self.heads[name] = float(np.average(self.cell_heads.flat[cells], weights=indices))
-        links = self._faces.changed(self._links, self.schedule.changes[: step.changes])
-        pairs, values = transmissibility.joined(links)
-        rock, links_for_water = self._rock, (pairs, self._water.mobility * values)
-        self.network = Network(
-            self.faces, rock.active, rock.geometry.volumes, links_for_water, bores, [], 0.0, kept
-        )
+        pairs, values = self.field.links_after(step.changes)
+        links, volumes = (pairs, water.mobility * values), rock.geometry.volumes
+        self.network = Network(self.faces, rock.active, volumes, links, bores, [], 0.0, kept)
         self.wells = self.network.wells
 
-    def during(self, step: Step, like: Network) -> Self:
-        """Return the problem during a step, with the cells and the wells of a network."""
+    def during(self, step: Step) -> Self:
+        """Return the problem with the same cells and wells during a step."""
         other = copy.copy(self)
-        other._operate(
-            step, [well.name for well in like.wells if well.name in self._first], like.cells
-        )
+        other._operate(step, self._operated, self.network.cells)
         return other
 
     def with_all_wells(self) -> Self:
         """Return the problem with every well that is ever open, and the cells that they reach."""
-        other, steps = copy.copy(self), self.schedule.steps
-        names = [name for name in steps[-1].wells if name in self._first]
-        other._operate(steps[0], names, self._ever_reached())
+        other, field = copy.copy(self), self.field
+        other._operate(field.schedule.steps[0], list(field.first_open), field.ever_reached())
         return other
 
     def has_matrix_of(self, other: Self) -> bool:
         """Tell whether another problem of the deck differs in its wells' controls alone."""
         one, two = self.network, other.network
-        same_wells = [w.name for w in self.wells] == [w.name for w in other.wells]
-        same_wells &= (self.heads, self.shut) == (other.heads, other.shut)
-        return same_wells and one.has_graph_of(two) and np.array_equal(one.links, two.links)
+        wells = [(each._operated, each.heads, each.shut) for each in (self, other)]
+        return (
+            wells[0] == wells[1] and one.has_graph_of(two) and np.array_equal(one.links, two.links)
+        )
 
     @property
     def timeline(self) -> DeckTimeline:  # type: ignore[override]
@@ -247,9 +187,10 @@ class DeckProblem(Reservoir):
 
     def heads_at(self, name: str, times: Array) -> Array:
         """Return a well's `heads` in the steps that end at some times, as its depth may change."""
-        steps = (self.schedule.steps[self.schedule.step_at(t * (1 - 1e-10))] for t in times)
+        schedule = self.field.schedule
+        steps = [schedule.step_to(time) for time in times]
         depths = [step.wells[name].depth if name in step.wells else math.nan for step in steps]
-        return np.nan_to_num(self._water.weight * np.array(depths), nan=self.heads[name])
+        return np.nan_to_num(self.field.water.weight * np.array(depths), nan=self.heads[name])
 
     def potentials(self, pressures: Mapping[str, float]) -> dict[str, float]:
         """Turn bottom-hole pressures by name into what `solve` takes."""
@@ -257,7 +198,7 @@ class DeckProblem(Reservoir):
 
     def check_water(self, u: Array, *, in_time: bool = False) -> None:
         """Warn if the water's properties at these potentials are not those that were taken."""
-        self._water.check(u + self.cell_heads, in_time=in_time)
+        self.field.water.check(u + self.cell_heads, in_time=in_time)
 
 
 def read_deck(

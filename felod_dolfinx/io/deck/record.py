@@ -1,7 +1,6 @@
 """One record of a keyword, and its items."""
 
 import fnmatch
-import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,6 +8,8 @@ from dataclasses import dataclass
 from felod_dolfinx.io.text import as_number, repeat_of
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 
+#: No number of a sound deck is larger, as simulators write them in single precision.
+LARGEST = 1e38
 _MOST_ITEMS = 100_000
 _REPEAT = re.compile(r"\d+\*")
 
@@ -53,8 +54,10 @@ class Record:
         """Return an item that is a number."""
         if default is not None and not self.has(item):
             return default
-        if (value := as_number(self.text(item))) is None or not math.isfinite(value):
-            raise self.error(f"item {item}, '{self.text(item)[:40]}', is not a number.")
+        if (value := as_number(self.text(item))) is None or not abs(value) < LARGEST:
+            raise self.error(
+                f"item {item}, '{self.text(item)[:40]}', is not a number, or too large."
+            )
         return value
 
     def size(self, item: int, default: float | None = None) -> float:

@@ -58,6 +58,8 @@ def _geometry(contents: Contents, active: Array) -> CornerPoints:
         return corners.from_lists(lists["COORD"], lists["ZCORN"], active, contents.where("ZCORN"))
     if given := {"COORD", "ZCORN"} & set(lists):
         raise InputError(f"{contents.where(min(given))}: COORD and ZCORN need each other.")
+    if not {"DX", "DY", "DZ"} & set(contents.arrays):
+        raise InputError(f"{contents.path} has no grid. Give COORD and ZCORN, or DX, DY and DZ.")
     return corners.from_blocks(contents.arrays, lists.get("DEPTHZ"), str(contents.path))
 
 

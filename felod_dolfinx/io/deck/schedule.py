@@ -1,5 +1,6 @@
 """A deck's report steps, and their dates."""
 
+import bisect
 import contextlib
 import datetime
 import numbers
@@ -110,7 +111,12 @@ class Schedule:
 
     def step_at(self, time: float) -> int:
         """Return the number of the step that holds from a time on."""
-        return max(0, sum(step.start <= time + 1e-12 * abs(time) for step in self.steps) - 1)
+        after = bisect.bisect(self.steps, time + 1e-12 * abs(time), key=lambda step: step.start)
+        return max(0, after - 1)
+
+    def step_to(self, time: float) -> Step:
+        """Return the step that holds up to a time."""
+        return self.steps[self.step_at(time * (1 - 1e-10))]
 
     def time_of(self, date: DateLike | None, is_through: Callable[[Step], bool]) -> float:
         """Return the time that a user's date means.

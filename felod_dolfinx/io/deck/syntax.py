@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from felod_dolfinx.io.deck import keywords
-from felod_dolfinx.io.deck.record import Record
+from felod_dolfinx.io.deck.record import LARGEST, Record
 from felod_dolfinx.io.text import MAX_VALUES, as_number, read_text, to_numbers
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -283,8 +283,8 @@ def _shown(place: tuple[Path, int]) -> str:
 
 def _finite(words: list[str], where: str, default: float | None) -> Array:
     values = to_numbers(words, where, default=default)
-    if not np.isfinite(values).all():
-        raise InputError(f"{where}: value {np.isfinite(values).argmin() + 1} is not finite.")
+    if not (sound := (np.abs(values) < LARGEST) | (values == default)).all():
+        raise InputError(f"{where}: value {sound.argmin() + 1} is not finite, or too large.")
     return values
 
 
@@ -296,5 +296,6 @@ def _ends_data(name: str, keyword: str) -> bool:
     """
     if keyword.startswith("RPT") or (entry := keywords.look_up(name)) is None:
         return name in ("TSTEP", "DATES", "SCHEDULE")
-    is_item = entry.is_array or name in ("FIELD", "METRIC", "WATER", "COPY", "MULTIPLY", "TIME")
+    is_item = entry.is_array or name in ("WATER", "COPY", "MULTIPLY", "TIME")
+    is_item |= name in ("FIELD", "METRIC") and keyword.startswith(("G", "W", "FILEUNIT"))
     return keywords.is_honoured(name) and not is_item

@@ -5,6 +5,7 @@ then shut, so that no water crosses between layers through its bore. In time it 
 schedule controls it again.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -60,7 +61,7 @@ class DeckTimeline:
 
     def _changes(self, start: float, stop: float) -> str:
         """Say what differs from the problem's own date between two times, if anything does."""
-        schedule = self._problem.schedule
+        schedule = self._problem.field.schedule
         own = schedule.steps[schedule.step_at(self._problem.time)]
         steps = [step for step in schedule.steps[schedule.step_at(start) :] if step.start < stop]
         names = [
@@ -71,6 +72,10 @@ class DeckTimeline:
         parts = [f"the wells {listed(names)}"] * bool(names)
         parts += ["transmissibilities"] * any(step.changes != own.changes for step in steps)
         return " and ".join(parts)
+
+    @functools.cached_property
+    def _later_changes(self) -> str:
+        return self._changes(self._problem.time, math.inf)
 
     def warn_if_replaced(self, start: float, stop: float) -> None:
         """Say so if a user's own schedule leaves out changes between two times."""
@@ -91,12 +96,12 @@ class DeckTimeline:
         crossing = stopped & [well.shuts and len(well.factors) > 1 for well in wells]
         if crossing.any():
             step = with_shut(problem.step, names[crossing].tolist())
-            return lambda: problem.during(step, problem.network)
+            return lambda: problem.during(step)
 
-        if not problem.is_dated and (changes := self._changes(problem.time, math.inf)):
+        if not problem.is_dated and self._later_changes:
             warn(
                 f"The steady flow is that of {problem.date}. Later, the schedule changes "
-                f"{changes}. Ask for another date, or for time steps."
+                f"{self._later_changes}. Ask for another date, or for time steps."
             )
         by_default = held.by_pressure & ~asked.by_pressure & [not w.has_own_pressure for w in wells]
         if by_default.any():
@@ -112,7 +117,7 @@ class DeckOperator:
 
     def __init__(self, problem: "DeckProblem") -> None:
         self._own = problem
-        self._schedule = problem.schedule
+        self._schedule = problem.field.schedule
         self._whole = self._latest = problem.with_all_wells()
         #: The wells that have been shut in, with the number of the record that had controlled each.
         self._shut_in = dict[str, int]()
@@ -125,7 +130,7 @@ class DeckOperator:
         """Return the stage that begins at a time."""
         steps = map(self._as_operated, self._schedule.steps[self._schedule.step_at(start) :])
         first, end = next(steps), math.inf
-        problem = self._latest = self._whole.during(first, self._whole.network)
+        problem = self._latest = self._whole.during(first)
         starts, wells = [-math.inf], [problem.wells]
         for step in steps:
             if _matrix_of(step) != _matrix_of(first):
@@ -139,7 +144,7 @@ class DeckOperator:
 
     def shuts_in(self, stopped: Array, time: float) -> bool:
         """Note the wells that the step to a time has stopped. If some are shut, it starts anew."""
-        step, ends = self._schedule.steps[self._schedule.step_at(time * (1 - 1e-10))], False
+        step, ends = self._schedule.step_to(time), False
         for name in (self._latest.wells[at].name for at in np.flatnonzero(stopped)):
             if name not in self._shut_in:
                 fate = "shut until it is controlled anew" if step.wells[name].shuts else "stopped"

@@ -83,7 +83,7 @@ class Water:
         return _tables(contents, "PVTW")
 
     def _compressibility(self, table: Record) -> float:
-        return table.number(3, 4e-5 / self._contents.units.bar)
+        return table.size(3, 4e-5 / self._contents.units.bar)
 
     def _properties(self, table: Record, region: int) -> tuple[float, float, float]:
         """Return B, μ, and the density at the surface, which is zero with no gravity."""
@@ -106,7 +106,7 @@ class Water:
         """Return the rock's compressibility in each cell."""
         contents = self._contents
         name = contents.first("ROCKOPTS").choice(3, ("PVTNUM", "SATNUM", "ROCKNUM"), "PVTNUM")
-        values = np.array([table.number(2, 0.0) for table in _tables(contents, "ROCK")])
+        values = np.array([table.size(2, 0.0) for table in _tables(contents, "ROCK")])
         return values[_regions(contents, name, "ROCK", self._active)]  # type: ignore[no-any-return]
 
     def _initial(self, depths: Array) -> Array | None:

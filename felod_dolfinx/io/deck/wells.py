@@ -96,9 +96,8 @@ class Wells:
                 )
         elif keyword == "WLIST":
             self._list(record)
-        elif keyword not in (actions := self._actions(record)):
-            raise record.error("this keyword is not supported in the schedule.")
         else:
+            action = self._actions(record)[keyword]
             is_new = keyword == "WELSPECS" and not {"*", "?"} & set(record.text(1))
             if is_new and record.text(1) not in self._wells:
                 head = record.cell(3, self._contents.shape[:2])
@@ -107,7 +106,7 @@ class Wells:
             for name in self._named(record, 1):
                 self._changed[name] = None
                 self._wells[name].orders += keyword in _CONTROLLING
-                actions[keyword](name, self._wells[name])
+                action(name, self._wells[name])
 
     def _actions(self, r: Record) -> dict[str, Callable[[str, _Well], object]]:
         """Return what a record does to a well, for each keyword that it may belong to."""
