@@ -214,7 +214,10 @@ def test_an_aquifer_feeds_and_runs_down(aquifer, tmp_path):
         + "WCONPROD\nP OPEN BHP 5* 180 /\n/\nTSTEP\n3*0.1 /\nWPIMULT\nP 2 /\n/\nTSTEP\n0.2 /"
     )
     deck = opened(tmp_path, small_deck((1, 1, 1), wells=wells, solution=aquifer), date=0)
-    assert felod.VolumeSolver(deck).solve().wells["P"].rate == pytest.approx(-30 / (1 / 4 + 1 / 10))
+    with pytest.warns(felod.FelodWarning, match="keep their initial pressures"):
+        assert felod.VolumeSolver(deck).solve().wells["P"].rate == pytest.approx(
+            -30 / (1 / 4 + 1 / 10)
+        )
     u, stores, expected = np.array([30.0, 20.0]), np.diag([1.0, STORAGE]), []
     for step, index in [(0.1, 10)] * 3 + [(0.2, 20)]:
         u = np.linalg.solve(stores / step + [[4, -4], [-4, 4 + index]], stores @ u / step)

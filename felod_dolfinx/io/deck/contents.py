@@ -69,6 +69,7 @@ class Contents:
         self._room = room
         self._section = "RUNSPEC"
         deck = Deck(read_text(path), path)
+        deck.has_runspec = True  # it must be a whole deck, with or without that word
         reader = ArrayReader(deck)
         try:
             self._read(deck, reader)

@@ -119,7 +119,7 @@ class DeckProblem(Reservoir):
         limit = now.pressure - self.field.water.weight * now.depth
         control: dict[str, Any] = {"pressure": limit}
         if math.isfinite(now.rate):
-            control = {"rate": now.sense * now.rate, "pressure_limit": limit}
+            control = {"rate": now.sense * now.rate or 0.0, "pressure_limit": limit}
         return OneWayWell(name, place, radius, sense=now.sense, **control)
 
     def wells_during(self, step: Step) -> tuple[Well, ...]:

@@ -103,6 +103,10 @@ class DeckTimeline:
                 f"The steady flow is that of {problem.date}. Later, the schedule changes "
                 f"{self._later_changes}. Ask for another date, or for time steps."
             )
+        if problem.field.aquifers:
+            warn(
+                "In a steady flow the aquifers keep their initial pressures. In time they run down."
+            )
         by_default = held.by_pressure & ~asked.by_pressure & [not w.has_own_pressure for w in wells]
         if by_default.any():
             warn(
