@@ -169,6 +169,23 @@ def test_controls(phases, more, rate, tmp_path):
     assert steady_rate(tmp_path, small_deck(runspec=phases, schedule=more)) == pytest.approx(rate)
 
 
+@pytest.mark.parametrize(
+    ("keyword", "items"),
+    [
+        ("WEFAC", "WUUP"),
+        ("WELPI", "WUPI"),
+        ("WTMULT", "BHP FUCUT"),
+        ("WTADD", "BHP GUMORE"),
+        ("WCONHIST", "OPEN WRAT 0 WUSEEN"),
+        ("WCONINJH", "WATER OPEN WUSEEN"),
+    ],
+)
+def test_a_record_that_needs_a_users_quantity_is_named(keyword, items, tmp_path):
+    with pytest.warns(felod.FelodWarning, match=f"{keyword} of P.*passed over"):
+        rate = steady_rate(tmp_path, small_deck(schedule=f"{keyword}\nP {items} /\n/"))
+    assert rate == pytest.approx(RATE)
+
+
 @quiet
 @pytest.mark.parametrize(
     ("first", "then", "depth"),

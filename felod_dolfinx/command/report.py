@@ -101,7 +101,7 @@ def table(summary: Table) -> str:
         lines.append(f"steady flow with the wells of {summary['date']}")
     if "end_date" in summary:
         lines.append(f"the wells at the end of the time steps, on {summary['end_date']}")
-    if "fine_steps" in summary:
+    if "fine_steps" in summary and method["solver"] == "multiscale":
         lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
     lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]
 

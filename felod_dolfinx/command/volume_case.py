@@ -94,7 +94,7 @@ def _problem(case: Case) -> VolumeProblem:
             path, case.comm, date=case["deck"].get("date", "first" if is_plain else None)
         )
         wells = len(deck.field.schedule.steps[-1].wells)
-        case.report(f"{path}: a deck with {wells} wells; {deck.coefficient}")
+        case.report(f"{path}: a deck with {wells} well{'s' * (wells != 1)}; {deck.coefficient}")
         return deck
     dim = len(case.box()[1])
     boundary = {n: case.condition(f"boundary.{n}", e, dim) for n, e in case["boundary"].items()}

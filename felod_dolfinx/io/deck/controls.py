@@ -1,7 +1,6 @@
 """A well's limits, as far as they hold for water, and the keywords that set them."""
 
 import math
-import re
 from dataclasses import dataclass, field
 
 from felod_dolfinx.io.deck.contents import Contents
@@ -22,7 +21,6 @@ _LEFT_OUT = {
 }
 #: Decks write rates like 1e20 for no limit at all.
 _NO_LIMIT = 1e12
-_USERS_QUANTITY = re.compile(r"[WGF]U\w+")
 
 
 @dataclass
@@ -62,7 +60,7 @@ class Limits:
         """Take a limit from an item, if that gives one which can hold."""
         if not record.has(item):
             return
-        if _USERS_QUANTITY.fullmatch(record.text(item).upper()):
+        if record.is_users_quantity(item):
             self.contents.findings.leave_out_with("UDQ", f"the limit {record.text(item)}")
             self.values.pop(mode, None)
         elif mode in _LEFT_OUT:

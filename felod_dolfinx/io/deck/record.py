@@ -12,6 +12,7 @@ from felod_dolfinx.runtime.exceptions import InputError, require_choice
 LARGEST = 1e38
 _MOST_ITEMS = 100_000
 _REPEAT = re.compile(r"\d+\*")
+_USERS_QUANTITY = re.compile(r"(?i)[WGF]U\w+")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Record:
     def has(self, item: int) -> bool:
         """Tell whether an item is given."""
         return item <= len(self.items) and self.items[item - 1] not in ("", "1*")
+
+    def is_users_quantity(self, item: int) -> bool:
+        """Tell whether an item names a quantity of UDQ, where a number could stand."""
+        return _USERS_QUANTITY.fullmatch(self.text(item, "")) is not None
 
     def text(self, item: int, default: str | None = None) -> str:
         """Return an item as it stands."""

@@ -22,6 +22,18 @@ _CROSSFLOW = Topic(
     "wells that allow no crossflow",
     "while such a well flows, a connection may flow either way",
 )
+_NEED_QUANTITIES = Topic(
+    Fate.LEFT_OUT, "factors and observed rates that UDQ defines", "their records are passed over"
+)
+#: The items that may be a quantity of UDQ, and without which a record means nothing.
+_QUANTITIES = {
+    "WEFAC": (2,),
+    "WELPI": (2,),
+    "WTMULT": (3,),
+    "WTADD": (3,),
+    "WCONHIST": (4, 5, 6),
+    "WCONINJH": (4,),
+}
 _CONTROLLING = ("WCONPROD", "WCONINJE", "WCONHIST", "WCONINJH", "WELTARG", "WELCNTL")
 
 
@@ -96,6 +108,8 @@ class Wells:
                 )
         elif keyword == "WLIST":
             self._list(record)
+        elif any(map(record.is_users_quantity, _QUANTITIES.get(keyword, ()))):
+            self._contents.findings.leave_out(_NEED_QUANTITIES, f"{keyword} of {record.text(1)}")
         else:
             action = self._actions(record)[keyword]
             is_new = keyword == "WELSPECS" and not {"*", "?"} & set(record.text(1))
