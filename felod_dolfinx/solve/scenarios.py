@@ -120,19 +120,16 @@ class WellLayer:
 
     def solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         """Solve for a block of scenarios."""
-        solutions = self._solve(scenarios)
-        if self._model.timeline is None:
-            return solutions
-        return list(map(self._with_shut_ins, scenarios, solutions))
+        return list(map(self._with_shut_ins, scenarios, self._solve(scenarios)))
 
     def _with_shut_ins(self, scenario: Scenario, solution: Solution) -> Solution:
         """Solve again if the problem shuts wells that have stopped. The latest layers are kept."""
-        (data, controls, _), timeline = scenario, self._model.timeline
-        stopped = controls.stopped_in(solution.flow.controls)
-        if timeline is None or not (
-            closing := timeline.after_steady(controls, solution.flow.controls)
-        ):
+        if (timeline := self._model.timeline) is None:
             return solution
+        (data, controls, _), held = scenario, solution.flow.controls
+        if (closing := timeline.after_steady(controls, held)) is None:
+            return solution
+        stopped = controls.stopped_in(held)
         if (layer := self._with_shut.get(stopped.tobytes())) is None:
             if len(self._with_shut) == _KEPT_LAYERS:
                 self._with_shut.clear()

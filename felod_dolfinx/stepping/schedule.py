@@ -38,7 +38,6 @@ class Schedule:
         knots: Further times at which to cut the steps.
 
     Attributes:
-        times: The ends of the given steps.
         ends: The ends of the steps to take.
         lengths: Their lengths.
         period: The number of the schedule's entry that holds during each; 0 before the first.
@@ -56,18 +55,17 @@ class Schedule:
     ) -> None:
         self._comm = comm
         self._data_at = data_at
-        self.times = times
         self.start = start
         starts, self._controls = periods
         self._before = self._controls[np.searchsorted(starts, start) - 1]
         # A change within round-off of a step's end needs no step of its own.
-        marks = np.append(start, self.times)
+        marks = np.append(start, times)
         within = np.union1d(starts, knots)
-        within = within[(within > start) & (within < self.times[-1])]
+        within = within[(within > start) & (within < times[-1])]
         within = within[np.diff(within, prepend=-np.inf) > 1e-12 * np.abs(within)]
         after = np.searchsorted(marks, within)
         gaps = np.minimum(marks[after] - within, within - marks[after - 1])
-        self.ends = np.union1d(self.times, within[gaps > 1e-9 * np.diff(marks)[after - 1]])
+        self.ends = np.union1d(times, within[gaps > 1e-9 * np.diff(marks)[after - 1]])
         self.lengths = np.diff(self.ends, prepend=start)
         self.period = np.searchsorted(starts, self.ends - self.lengths / 2, side="right") - 1
         self.own = self._latest = own

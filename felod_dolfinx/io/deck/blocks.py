@@ -5,6 +5,7 @@ import numpy as np
 from felod_dolfinx.io.deck.contents import Contents
 from felod_dolfinx.io.deck.overlaps import Faces
 from felod_dolfinx.io.deck.rock import Rock
+from felod_dolfinx.models.volumes.neighbours import beside_faces
 from felod_dolfinx.runtime.exceptions import warn
 
 
@@ -27,7 +28,7 @@ def warn_of_mismatch(contents: Contents, rock: Rock) -> None:
 
 
 def block_faces(contents: Contents, rock: Rock, axis: int) -> Faces:
-    """Join all active neighbours along an axis, by the formulas of OLDTRAN.
+    """Join all active neighbours along i (0) or j (1), by the formulas of OLDTRAN.
 
     With the lengths d along the axis and the net areas A across it,
 
@@ -35,13 +36,13 @@ def block_faces(contents: Contents, rock: Rock, axis: int) -> Faces:
 
     where dip is the square of the centres' horizontal distance over their whole distance.
     """
-    near, far = ((slice(None),) * axis + (end,) for end in (slice(-1), slice(1, None)))
+    near, far = beside_faces(axis)
     numbers = np.arange(rock.active.size, dtype=np.int32).reshape(rock.active.shape)
     both = rock.active[near] & rock.active[far]
     cells = np.array([numbers[near][both], numbers[far][both]])
     sizes = np.array([contents.arrays[name].ravel()[cells] for name in ("DX", "DY", "DZ")])
-    lengths, net = sizes[axis], rock.net.ravel()[cells] if axis < 2 else 1.0
+    lengths, net = sizes[axis], rock.net.ravel()[cells]
     area = (lengths[::-1] * net * sizes.prod(axis=0) / lengths).sum(axis=0) / lengths.sum(axis=0)
-    drop = np.subtract(*rock.depths.ravel()[cells]) * (axis < 2)
+    drop = np.subtract(*rock.depths.ravel()[cells])
     dip = 1 / (1 + (drop / lengths.mean(axis=0)) ** 2)
     return Faces(cells, 2 * area * dip / lengths / net)  # NTG is applied to all faces later

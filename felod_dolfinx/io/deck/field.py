@@ -36,7 +36,7 @@ class Field:
             self._play_schedule()
             self.aquifers = aquifers_of(contents, self.rock, self.water)
         contents.findings.require_none()
-        self.links_after(len(self.schedule.changes))  # checks those changes
+        self.faces.changed(self.links, self.schedule.changes)  # checks those changes
 
     def _play_schedule(self) -> None:
         self.schedule = Schedule(self.contents, self.rock, self.water)

@@ -8,6 +8,7 @@ import numpy as np
 from felod_dolfinx.io.deck.arrays import MULTIPLIERS, REGION_SETS, Arrays
 from felod_dolfinx.io.deck.contents import Contents
 from felod_dolfinx.io.deck.record import Record
+from felod_dolfinx.models.volumes.neighbours import are_neighbours
 from felod_dolfinx.runtime.arrays import Array
 
 #: The side of a cell that each name of a face stands for, in the order of xmin … zmax.
@@ -48,11 +49,6 @@ def on_sides(arrays: Arrays, faults: Faults, records: Iterable[Record]) -> list[
         for side in np.unique(sides):
             np.multiply.at(factors[side], cells[sides == side], factor)
     return factors
-
-
-def are_neighbours(cells: Array, shape: tuple[int, ...]) -> Array:
-    """Tell for two rows of flat indices whether they differ by one step along one axis."""
-    return np.abs(np.diff(np.unravel_index(cells, shape), axis=1)).sum(axis=0)[0] == 1  # type: ignore[no-any-return]
 
 
 def between_regions(arrays: Arrays, records: Iterable[Record], cells: Array, axis: int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from felod_dolfinx.io.deck.corners import sense_of
 from felod_dolfinx.models.volumes.corner_points import CornerPoints, chunks
+from felod_dolfinx.models.volumes.neighbours import beside_faces
 from felod_dolfinx.runtime.arrays import Array, ranges_of
 
 
@@ -77,7 +78,7 @@ def _outlines(one: Array, other: Array) -> tuple[Array, Array]:
 
 def lateral_faces(geometry: CornerPoints, active: Array, axis: int) -> Faces:
     """Return the faces along i (0) or j (1)."""
-    near, far = ((slice(None),) * axis + (end,) for end in (slice(-1), slice(1, None)))
+    near, far = beside_faces(axis)
     sense, layers = sense_of(geometry.depths), active.shape[2]
     sides = [
         sense * geometry.depths[part].take(end, 3 + axis).reshape(-1, layers, 2, 2)

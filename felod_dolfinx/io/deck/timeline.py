@@ -122,7 +122,7 @@ class DeckOperator:
     def __init__(self, problem: "DeckProblem") -> None:
         self._own = problem
         self._schedule = problem.field.schedule
-        self._whole = self._latest = problem.with_all_wells()
+        self._whole = problem.with_all_wells()
         #: The wells that have been shut in, with the number of the record that had controlled each.
         self._shut_in = dict[str, int]()
 
@@ -134,10 +134,10 @@ class DeckOperator:
         """Return the stage that begins at a time."""
         steps = map(self._as_operated, self._schedule.steps[self._schedule.step_at(start) :])
         first, end = next(steps), math.inf
-        problem = self._latest = self._whole.during(first)
+        problem, matrix = self._whole.during(first), _matrix_of(first)
         starts, wells = [-math.inf], [problem.wells]
         for step in steps:
-            if _matrix_of(step) != _matrix_of(first):
+            if _matrix_of(step) != matrix:
                 end = step.start
                 break
             if (now := problem.wells_during(step)) != wells[-1]:
@@ -149,7 +149,7 @@ class DeckOperator:
     def shuts_in(self, stopped: Array, time: float) -> bool:
         """Note the wells that the step to a time has stopped. If some are shut, it starts anew."""
         step, ends = self._schedule.step_to(time), False
-        for name in (self._latest.wells[at].name for at in np.flatnonzero(stopped)):
+        for name in (self._whole.wells[at].name for at in np.flatnonzero(stopped)):
             if name not in self._shut_in:
                 fate = "shut until it is controlled anew" if step.wells[name].shuts else "stopped"
                 warn(

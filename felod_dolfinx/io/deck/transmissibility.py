@@ -15,7 +15,8 @@ from felod_dolfinx.io.deck.overlaps import Faces, lateral_faces
 from felod_dolfinx.io.deck.pinch import along_columns, bottom_areas, pinch_of, vertical_faces
 from felod_dolfinx.io.deck.record import Record
 from felod_dolfinx.io.deck.rock import Rock, after_edit, uses_block_formulas
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.models.volumes.neighbours import are_neighbours
+from felod_dolfinx.runtime.arrays import Array, find, ranges_of
 from felod_dolfinx.runtime.exceptions import warn
 
 #: A link between cells that are no neighbours is dropped below this, in the deck's units.
@@ -72,7 +73,7 @@ class Transmissibilities:
         links = self._with_edited_links(links, rock)
         for _, cells, values in links:
             is_dropped = (values < _NEGLIGIBLE) | ("NONNC" in contents.seen)
-            far = ~multipliers.are_neighbours(cells[:, is_dropped], contents.shape)
+            far = ~are_neighbours(cells[:, is_dropped], contents.shape)
             values[np.flatnonzero(is_dropped)[far]] = 0.0
         return links
 
@@ -106,7 +107,7 @@ class Transmissibilities:
         """Return T across pinched-out cells from 1/T = Σ 1/T over all faces on the way."""
         counts = cells[1] - cells[0]
         starts = np.cumsum(counts) - counts
-        upper = np.arange(counts.sum()) + (cells[0] - starts).repeat(counts)
+        upper = ranges_of(cells[0], counts)
         pairs = np.array([upper, upper + 1])
         halves = Faces.of(rock.geometry, 2, pairs, bottom_areas(rock.geometry, upper)).halves
         # A collapsed cell has no resistance, and one with no permeability lets nothing pass.
@@ -160,7 +161,7 @@ class Transmissibilities:
         targets, regular = {edit.target for edit in contents.edits}, {}
         computed = {"PORV": rock.pores, "DEPTH": rock.depths}
         for axis, cells, values in links[:3] if contents.edits else ():
-            at = regular[axis] = np.flatnonzero(multipliers.are_neighbours(cells, shape))
+            at = regular[axis] = np.flatnonzero(are_neighbours(cells, shape))
             own = np.bincount(cells[0, at], values[at], rock.active.size)
             computed[f"TRAN{'XYZ'[axis]}"] = own.reshape(shape).astype(float)
         edited = after_edit(contents, computed)
@@ -185,21 +186,16 @@ class Transmissibilities:
                 "neighbours that do not touch. As in OPM Flow they stay apart; NNC would join them."
             )
 
+    def _of_far_cells(self, keyword: str) -> list[Record]:
+        """Return the records of a keyword whose two cells are no neighbours."""
+        records = self._contents.records[keyword]
+        near = are_neighbours(self._pairs(records), self._contents.shape)
+        return [records[at] for at in np.flatnonzero(~near)]
+
     def _with_edited_links(self, links: list[Links], rock: Rock) -> list[Links]:
         """Multiply as EDITNNC says, and replace as EDITNNCR does. Neighbours are not meant."""
         contents, size = self._contents, rock.active.size
-        scaled, replaced = (
-            [
-                r
-                for r, near in zip(
-                    listed,
-                    multipliers.are_neighbours(self._pairs(listed), contents.shape),
-                    strict=True,
-                )
-                if not near
-            ]
-            for listed in (contents.records["EDITNNC"], contents.records["EDITNNCR"])
-        )
+        scaled, replaced = self._of_far_cells("EDITNNC"), self._of_far_cells("EDITNNCR")
         if not (records := scaled + replaced):
             return links
         names, name_of = np.unique([size, 1] @ self._pairs(records), return_inverse=True)
@@ -207,9 +203,8 @@ class Transmissibilities:
         np.multiply.at(factors, name_of[: len(scaled)], [each.size(7, 1.0) for each in scaled])
         factors[name_of[len(scaled) :]] = 0.0
         for _, cells, values in links:
-            keys = cells[0].astype(np.int64) * size + cells[1]
-            at = np.searchsorted(names, keys).clip(max=len(names) - 1)
-            values *= np.where(names[at] == keys, factors[at], 1.0)
+            at = find(names, cells[0].astype(np.int64) * size + cells[1])
+            values *= np.where(at >= 0, factors[at], 1.0)
         last = dict(zip(name_of[len(scaled) :].tolist(), replaced, strict=True))
         return links + self._by_regions(
             [self._given(list(last.values()), rock)], contents.records["MULTREGT"]

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from felod_dolfinx.models.volumes.neighbours import beside_faces
 from felod_dolfinx.runtime.arrays import Array
 
 #: The cells whose corners are held at once.
@@ -123,7 +124,7 @@ class CornerPoints:
     def faces_match(self, active: Array) -> bool:
         """Tell whether all active neighbours share their whole faces."""
         for axis in range(3):
-            near, far = ((slice(None),) * axis + (end,) for end in (slice(-1), slice(1, None)))
+            near, far = beside_faces(axis)
             gaps = self.depths[near].take(1, 3 + axis) - self.depths[far].take(0, 3 + axis)
             if (np.abs(gaps)[active[near] & active[far]] > self.slack).any():
                 return False

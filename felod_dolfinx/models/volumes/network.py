@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from felod_dolfinx.models.volumes.neighbours import are_neighbours, beside_faces
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.exceptions import InputError, warn
@@ -127,20 +128,18 @@ def peaceman_index(
     return np.where(k1 * k2 > 0, index, 0.0)
 
 
-def harmonic_links(
-    lower: Array, upper: Array, multipliers: Array | float = 1.0
-) -> tuple[Array, Array]:
-    """Join neighbours, given each cell's conductances to its two faces along each axis.
+def harmonic_links(half: Array, multipliers: Array) -> tuple[Array, Array]:
+    """Join neighbours, given each cell's conductance to its faces along each axis.
 
     Returns:
         The flat indices of the two cells of each face, and T = multiplier / (1/t₁ + 1/t₂).
     """
-    shape, pairs, links = lower.shape[:-1], [], []
+    shape, pairs, links = half.shape[:-1], [], []
     numbers = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
     for axis in range(len(shape)):
-        before, after = ((slice(None),) * axis + (end,) for end in (slice(-1), slice(1, None)))
-        first, second = upper[..., axis][before], lower[..., axis][after]
-        factors = np.broadcast_to(multipliers, lower.shape)[..., axis][before]
+        before, after = beside_faces(axis)
+        first, second = half[..., axis][before], half[..., axis][after]
+        factors = multipliers[..., axis][before]
         open_ = (first > 0) & (second > 0) & (factors > 0)
         pairs.append(np.column_stack([numbers[before][open_], numbers[after][open_]]))
         links.append(factors[open_] / (1 / first[open_] + 1 / second[open_]))
@@ -267,16 +266,9 @@ class Network:
             return np.eye(len(found))
         return np.diag([np.exp(np.log(each).mean()) for each in found])
 
-    def offsets(self, links: Array) -> Array:
-        """Return the steps in the grid's indices along some links, with a row for each axis."""
-        first, second = (
-            np.unravel_index(self.cells[end], self.shape) for end in self.pairs[links].T
-        )
-        return np.subtract(second, first)  # type: ignore[no-any-return]
-
     def are_neighbours(self, links: Array) -> Array:
         """Tell which of some links between cells take one step along one axis."""
-        return np.abs(self.offsets(links)).sum(axis=0) == 1  # type: ignore[no-any-return]
+        return are_neighbours(self.cells[self.pairs[links].T], self.shape)
 
     @property
     def has_jumps(self) -> bool:

@@ -114,7 +114,7 @@ class VolumeProblem:
         terms = [behind_faces(term, half, open_shares) for term in self.conditions.terms]
         leakages = Leakages(terms, half, volumes)
         bores = [self._bore(well, k, sizes, leakages) for well in self.wells]
-        links = harmonic_links(half, half, open_shares)
+        links = harmonic_links(half, open_shares)
         return Network(
             self.faces, self.coefficient.active, volumes, links, bores, terms, self._inflows
         )

@@ -12,6 +12,7 @@ import numpy as np
 from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.view import Datasets, FaceFlux, Features, OutputMesh
 from felod_dolfinx.models.volumes.corner_points import CornerPoints
+from felod_dolfinx.models.volumes.neighbours import steps_between
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.view import VolumeView
 from felod_dolfinx.runtime.arrays import Array
@@ -138,7 +139,8 @@ class ReservoirView(VolumeView):
         """Take v = Σ q (x_face - x_centre) / V over the flows q that leave a cell by its faces."""
         network, links = self._network, np.flatnonzero(~self._network.is_to_well)
         through = network.links[links] * np.subtract(*values[network.pairs[links].T])
-        cells, offsets = network.cells[network.pairs[links].T], network.offsets(links)
+        cells = network.cells[network.pairs[links].T]
+        offsets = steps_between(cells, network.shape)
         columns = np.abs(offsets[:2]).sum(axis=0)  # with more than one, a link has no face
         axes = np.where(columns == 0, 2, offsets[1] != 0)
         sums = np.zeros((len(network.node_of), 3))
