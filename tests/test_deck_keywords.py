@@ -134,7 +134,7 @@ def test_damaged_decks_give_a_result_or_our_error(seed, tmp_path):
     rng, refused = np.random.default_rng(seed), 0
     lines = (field_deck if seed else random_deck)(seed).split("\n")
     telling = [i for i, line in enumerate(lines) if re.search("[A-Z/]", line)]
-    for at in rng.choice(telling, 50):
+    for at in rng.choice(telling, 60):
         try:
             deck = opened(tmp_path, damaged(lines, at, rng))
         except felod.InputError as error:
@@ -144,7 +144,7 @@ def test_damaged_decks_give_a_result_or_our_error(seed, tmp_path):
         assert np.isfinite(deck.network.links).all()
         if seed > 1 and deck.initial is not None and len(deck.times):
             assert np.isfinite(list(in_time(deck).rates.values())).all()
-    assert refused > 15
+    assert refused > 20
 
 
 def test_the_table_has_the_shapes_that_opm_reads(tmp_path):

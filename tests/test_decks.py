@@ -6,7 +6,7 @@ import json
 import meshio
 import numpy as np
 import pytest
-from decks import in_time, opened, random_deck
+from decks import in_time, random_deck
 from support import ROOT, SHARED, close, needs_data, quiet
 
 import felod_dolfinx as felod
@@ -28,11 +28,6 @@ def results(summary):
     return {well["name"]: [well["rate"], well["pressure"]] for well in summary["wells"]}
 
 
-def solved(folder, text):
-    wells = felod.VolumeSolver(deck := opened(folder, text)).solve().wells
-    return {name: [well.rate, well.pressure + deck.heads[name]] for name, well in wells.items()}
-
-
 def agree(found, expected, tolerance):
     assert list(found) == sorted(expected)
     for name, pair in found.items():
@@ -41,13 +36,13 @@ def agree(found, expected, tolerance):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_random_decks(seed, tmp_path):
-    agree(solved(tmp_path, random_deck(seed)), BY_FLOW[seed], 2e-5)
+    agree(results(run(tmp_path, random_deck(seed))), BY_FLOW[seed], 2e-5)
+    assert np.ptp(meshio.read(tmp_path / "solution.vtu").cell_data["pressure"][0]) > 0
 
 
 def test_an_empty_title_does_not_swallow_the_units(tmp_path):
     deck = random_deck(1).replace("FIELD", "TITLE\n\nFIELD")
     agree(results(run(tmp_path, deck)), BY_FLOW[1], 2e-5)
-    assert np.ptp(meshio.read(tmp_path / "solution.vtu").cell_data["pressure"][0]) > 0
 
 
 def test_multiscale_scenarios_and_time_steps(tmp_path):
