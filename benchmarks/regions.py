@@ -159,7 +159,7 @@ def _per_step(case: _Softening, options: dict[str, Any]) -> tuple[float, float]:
 
 
 def newton(name: str) -> dict[str, Any]:
-    """Take the load steps by all methods. The runs that would take an hour are scaled."""
+    """Take the load steps by all methods. Those with a new factor in each step are scaled."""
     case = _warmed(name)
     exact = case.run(lambda: case.theirs(_REUSED | {"ksp_rtol": 1e-7}))
     runs = {
@@ -172,7 +172,7 @@ def newton(name: str) -> dict[str, Any]:
         first, further = _per_step(case, options)
         return like | {"seconds": first + (like["steps"] - 1) * further}
 
-    runs["LU"] = case.run(lambda: case.theirs(_MUMPS)) if name == "plate" else scaled(_MUMPS, exact)
+    runs["LU"] = scaled(_MUMPS, exact)
     for tolerance in (0.3, 0.1, 0.03, 0.01, 0.001):
         options = _REUSED | {"snes_rtol": tolerance, "ksp_rtol": tolerance / 10}
         loose = case.run(functools.partial(case.theirs, options), exact=exact["history"])

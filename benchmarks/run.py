@@ -1,6 +1,6 @@
 """Measure FE-LOD beside its rivals, and print the tables of docs/performance.md.
 
-    ./run python benchmarks/run.py [--only PART ...] [--data FOLDER] [--out FOLDER]
+    ./run python benchmarks/run.py [--headlines | --only PART ...] [--data FOLDER] [--out FOLDER]
 
 Each measurement has processes of its own, with one thread each. Keep the machine idle.
 """
@@ -14,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import headlines
 import numpy as np
 from deck_races import decks
 from form_races import forms, growth
@@ -183,6 +184,13 @@ def _cell(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
+def _print(rows: Rows) -> None:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    lines = ([_cell(row.get(key, "")) for key in keys] for row in rows)
+    for cells in (keys, ["---"] * len(keys), *lines):
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
 def main() -> None:
     """Run the chosen parts."""
     parser = argparse.ArgumentParser(
@@ -195,6 +203,13 @@ def main() -> None:
         metavar="PART",
         help=", ".join(part.__name__ for part in PARTS),
     )
+    parser.add_argument(
+        "--headlines",
+        dest="only",
+        action="store_const",
+        const=headlines.PARTS,
+        help="the parts behind the README's table",
+    )
     parser.add_argument("--data", type=Path, help="a folder with spe10/, egg/ and reek/")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     parser.add_argument("--rival-python", default=sys.executable, help="one with hypre and CHOLMOD")
@@ -204,6 +219,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
+    results = {}
     for part in PARTS:
         if options.only and part.__name__ not in options.only:
             continue
@@ -211,15 +227,12 @@ def main() -> None:
         if part.__name__.startswith(("spe10", "egg")) and options.data is None:
             print("Skipped: it needs --data.")
             continue
-        rows = part(options)
+        rows = results[part.__name__] = part(options)
         (options.out / f"{part.__name__}.json").write_text(json.dumps(rows, indent=1))
-        keys = list(dict.fromkeys(key for row in rows for key in row))
-        for cells in (
-            keys,
-            ["---"] * len(keys),
-            *([_cell(row.get(key, "")) for key in keys] for row in rows),
-        ):
-            print("| " + " | ".join(cells) + " |", flush=True)
+        _print(rows)
+    if all(name in results for name in headlines.PARTS):
+        print(f"\n## {headlines.__doc__}\n")
+        _print(headlines.headlines(results))
 
 
 if __name__ == "__main__":

@@ -66,7 +66,7 @@ def stages(layers: int | None = None) -> dict[str, float]:
         ),
         3,
     )
-    result["source"] = timed(lambda: solver.solve(source=lambda x: x[0] * x[1]).u, 5)[0]
+    result["source"] = timed(lambda: solver.solve(source=lambda x: 1 + 0 * x[0]).u, 5)[0]
     block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
     result["block"] = (
         timed(lambda: [solution.u for solution in solver.solve_many(block)], 2)[0] / 16

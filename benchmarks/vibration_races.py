@@ -26,10 +26,10 @@ def modes(_: argparse.Namespace) -> Rows:
 
 
 def sweep(_: argparse.Namespace) -> Rows:
-    """A factor by MUMPS for each of 200 frequencies ÷ ours."""
-    return _race("sweep", {"MUMPS": "≥ 50", "MUMPS, undamped": ""})
+    """A Krylov model, and a factor by MUMPS for each of 200 frequencies, ÷ ours."""
+    return _race("sweep", {"Krylov": "", "factors": ""})
 
 
 def waves(_: argparse.Namespace) -> Rows:
-    """2000 steps on the fine mesh ÷ ours."""
-    return _race("waves", {"Newmark": "≥ 10", "explicit": ""})
+    """2000 steps on the fine mesh, and in a Krylov model, ÷ ours."""
+    return _race("waves", {"Newmark": "≥ 10", "explicit": "", "Krylov": ""})

@@ -1,7 +1,10 @@
 """Race modes, frequency sweeps and waves on the elastic bodies of structures.py, with density 1."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from harness import COMM, peak_gb, serve, timed
@@ -27,6 +30,8 @@ _DAMPING = 0.01
 #: The frequencies for which the rival takes a factor; its time is scaled from these.
 _FACTORS = {"plate": 6, "block": 3}
 _SMALL = {"plate": 40, "block": 8}
+#: The Krylov rival grows by so many vectors at a time, up to so many.
+_BATCH, _VECTORS = 10, 800
 
 
 class Body:
@@ -138,46 +143,125 @@ def modes(name: str, rivals: bool = True) -> dict[str, Any]:
     return found
 
 
+@dataclass
+class _Modal:
+    """The equations c̈ + λc = force·a(t), whose probes are c·output, and the seconds they took."""
+
+    values: np.ndarray
+    force: np.ndarray
+    output: np.ndarray
+    seconds: float
+
+    def sweep(self, omega: np.ndarray, alpha: float = 0.0, beta: float = 0.0) -> np.ndarray:
+        """Return the probes at each frequency, with Rayleigh's damping."""
+        w = omega[:, None]
+        dynamic = self.values + 1j * w * (alpha + beta * self.values) - w**2
+        return np.tensordot(self.force / dynamic, self.output, 1)
+
+    def traces(self, times: np.ndarray, amplitude: Callable[[Any], Any]) -> np.ndarray:
+        """Return the probes after each step of average acceleration."""
+        rate, (c, velocity), states = 2 / times[0], np.zeros((2, len(self.values))), []
+        for before, after in itertools.pairwise(amplitude(np.append(0.0, times))):
+            load = (before + after) / 2 * self.force + rate**2 * c + rate * velocity
+            mean = load / (self.values + rate**2)
+            c, velocity = 2 * mean - c, 2 * rate * (mean - c) - velocity
+            states.append(c)
+        return np.tensordot(states, self.output, 1)
+
+
+def _krylov(body: Body, shift: float) -> Iterator[_Modal]:
+    """Yield ever larger reduced models from Lanczos's method, with one factor by MUMPS.
+
+    Their space is spanned by (K − σM)⁻¹f and its images under (K − σM)⁻¹M. It takes fewer
+    solves than the modes of the band would, and holds the static near field too.
+    """
+    start = time.perf_counter()
+    (stiffness, mass, load), sample = body.assembled(), body.sampler()
+    ksp = _mumps(PETSc.KSP().create(COMM))
+    ksp.setOperators(matrix := _petsc(stiffness - shift * mass))
+    (x, b), outputs = matrix.createVecs(), []
+    basis, projected = np.empty((_VECTORS, len(load))), np.zeros((_VECTORS, _VECTORS))
+    b.array[:] = load
+    for count in range(1, _VECTORS + 1):
+        ksp.solve(b, x)
+        w = x.array.copy()
+        for earlier in (basis[max(count - 3, 0) : count - 1], basis[: count - 1]):
+            w -= (earlier @ (mass @ w)) @ earlier
+        moment = mass @ w
+        norm = np.sqrt(w @ moment)
+        basis[count - 1], b.array[:] = w / norm, moment / norm
+        outputs.append(sample(basis[count - 1]))
+        if count % _BATCH:
+            continue
+        known, new = basis[:count], slice(count - _BATCH, count)
+        projected[:count, new] = known @ (stiffness @ basis[new].T)
+        paused = time.perf_counter()  # only the last model's eigenproblem counts
+        values, vectors = np.linalg.eigh(projected[:count, :count], "U")
+        force, output = (known @ load) @ vectors, np.tensordot(vectors.T, outputs, 1)
+        yield _Modal(values, force, output, time.perf_counter() - start)
+        start += time.perf_counter() - paused
+    raise RuntimeError("the Krylov space has not converged")
+
+
+def _as_accurate(
+    models: Iterator[_Modal], error_of: Callable[[_Modal], float], error: float
+) -> dict[str, float]:
+    """Return the figures of the first model with at most our error. It pays for no check."""
+    model = next(each for each in models if error_of(each) <= error)
+    seconds = model.seconds + timed(lambda: error_of(model))[0]
+    return {"Krylov": seconds, "Krylov vectors": len(model.values)}
+
+
+def _factors(body: Body, omega: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the probes with no damping, and the seconds that all frequencies would take."""
+    (stiffness, mass, load), sample = body.assembled(), body.sampler()
+    matrix, ksp = _petsc(stiffness - omega[0] ** 2 * mass), _mumps(PETSc.KSP().create(COMM))
+    ksp.setOperators(matrix)
+    x, b = matrix.createVecs()
+    b.array[:], times, probes = load, [], []
+    for w in omega:
+        _petsc(stiffness - w**2 * mass).copy(matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        times.append(timed(lambda: ksp.solve(b, x))[0])
+        probes.append(sample(x.array_r))
+    ksp.destroy()
+    return times[0] + (_FREQUENCIES - 1) * float(np.mean(times[1:])), np.array(probes)
+
+
+def _off(found: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.abs(found / exact - 1).max())
+
+
 def sweep(name: str, rivals: bool = True) -> dict[str, Any]:
-    """200 damped frequencies, beside a factor by MUMPS for each, with its ordering kept."""
+    """200 damped frequencies, beside a Krylov model and a factor by MUMPS for each.
+
+    The converged Krylov model is the reference at all frequencies, and the factors confirm it.
+    """
     omega = np.linspace(0.0, _TOP[name], _FREQUENCIES + 1)[1:]
     low = 1.0
-    alpha, beta = 2 * _DAMPING / (low + omega[-1]) * np.array([low * omega[-1], 1.0])
+    damping = 2 * _DAMPING / (low + omega[-1]) * np.array([low * omega[-1], 1.0])
 
     def work(body: Body) -> Any:
         return felod.solve_harmonic(
-            body.problem(), omega, damping=(alpha, beta), probes=body.probes
+            body.problem(), omega, damping=tuple(damping), probes=body.probes
         )
 
     body, found, response = _ours(name, work)
     found["estimate"] = response.error
     if not rivals:
         return found
-    (stiffness, mass, load), sample = body.assembled(), body.sampler()
-    chosen = np.linspace(0, _FREQUENCIES - 1, _FACTORS[name]).astype(int)
-
-    def factors(matrix_at: Callable[[float], Any], rhs: np.ndarray) -> tuple[float, list[Any]]:
-        """Return the scaled time of the factors and solves alone, and the solutions."""
-        matrix, ksp = _petsc(matrix_at(omega[0])), _mumps(PETSc.KSP().create(COMM))
-        ksp.setOperators(matrix)
-        x, b = matrix.createVecs()
-        b.array[:], times, solutions = rhs, [], []
-        for index in chosen:
-            _petsc(matrix_at(omega[index])).copy(matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            times.append(timed(lambda: ksp.solve(b, x))[0])
-            solutions.append(x.array.copy())
-        ksp.destroy()
-        return times[0] + (_FREQUENCIES - 1) * float(np.mean(times[1:])), solutions
-
-    def damped(w: float) -> Any:
-        """A + iB as the real and symmetric [[A, -B], [-B, -A]]."""
-        real = scipy.sparse.kron(stiffness - w**2 * mass, np.diag([1.0, -1.0]), "csr")
-        return real - scipy.sparse.kron(w * (alpha * mass + beta * stiffness), 1 - np.eye(2), "csr")
-
-    found["MUMPS"], solutions = factors(damped, np.kron(load, [1.0, 0.0]))
-    found["MUMPS, undamped"], _ = factors(lambda w: stiffness - w**2 * mass, load)
-    exact = np.array([sample(x[::2]) + 1j * sample(x[1::2]) for x in solutions])
-    return found | {"error": np.abs(response.probes[chosen] / exact - 1).max()}
+    models = []
+    for model in _krylov(body, omega[-1] ** 2 / 2):
+        models.append(model)
+        exact = model.sweep(omega, *damping)
+        if len(models) > 1 and _off(models[-2].sweep(omega, *damping), exact) < 1e-6:
+            break
+    chosen = omega[np.linspace(0, _FREQUENCIES - 1, _FACTORS[name]).astype(int)]
+    found["factors"], undamped = _factors(body, chosen)
+    found["error of the reference"] = _off(models[-1].sweep(chosen), undamped)
+    found["error"] = _off(response.probes, exact)
+    return found | _as_accurate(
+        iter(models), lambda model: _off(model.sweep(omega, *damping), exact), found["error"]
+    )
 
 
 def _ricker(peak: float) -> Callable[[Any], Any]:
@@ -231,12 +315,17 @@ def waves(name: str, rivals: bool = True) -> dict[str, Any]:
     body, found, result = _ours(name, work)
     found["estimate"], traces = result.error, result.probes
     del result
-    if rivals:
-        found["Newmark"], exact = timed(lambda: _newmark(body, times))
-        found["explicit"], (lumped, found["explicit steps"]) = timed(lambda: _explicit(body, times))
-        for key, each in (("error", traces), ("explicit differs", lumped)):
-            found[key] = (np.abs(each - exact).max(axis=0) / np.abs(exact).max(axis=0)).max()
-    return found
+    if not rivals:
+        return found
+    found["Newmark"], exact = timed(lambda: _newmark(body, times))
+
+    def off(other: np.ndarray) -> float:
+        return float((np.abs(other - exact).max(axis=0) / np.abs(exact).max(axis=0)).max())
+
+    found["explicit"], (lumped, found["explicit steps"]) = timed(lambda: _explicit(body, times))
+    found |= {"error": off(traces), "explicit differs": off(lumped)}
+    models, pulse = _krylov(body, (1.5 * _PEAK[name]) ** 2), _ricker(_PEAK[name])
+    return found | _as_accurate(models, lambda model: off(model.traces(times, pulse)), off(traces))
 
 
 if __name__ == "__main__":

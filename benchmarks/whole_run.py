@@ -33,7 +33,9 @@ class _Span(Space):
 
     def __init__(self, model: Any, functions: np.ndarray) -> None:
         super().__init__(model, SolverOptions())
-        self._basis = np.linalg.qr(functions)[0]
+        free = functions.any(axis=1)  # nearly dependent columns would get values at fixed unknowns
+        self._basis = np.zeros_like(functions)
+        self._basis[free] = np.linalg.qr(functions[free])[0]
 
     def prolong(self, coefficients: np.ndarray) -> np.ndarray:
         return self._basis @ coefficients
@@ -84,12 +86,13 @@ def _fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[His
 
 
 def _errors(found: History, exact: History) -> dict[str, float]:
-    """Return the largest errors at any step and well, of whichever result is not given."""
+    """Return the largest errors at any step and well, and that of the last field in energy."""
     pressures = [
         np.abs(found.pressures[w] / p - 1).max() for w, p in exact.pressures.items() if p.any()
     ]
     rates = [np.abs(found.rates[w] - q).max() / np.abs(q).max() for w, q in exact.rates.items()]
-    return {"pressures": float(max(pressures)), "rates": float(max(rates))}
+    field = felod.relative_errors(found.final, exact.final).energy
+    return {"pressures": float(max(pressures)), "rates": float(max(rates)), "last field": field}
 
 
 def errors_in_time(solver: Any, history: History, capacity: float) -> dict[str, float]:

@@ -1,0 +1,103 @@
+"""The README's table, from the rows of one run. Each line takes the fastest of its rivals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from launching import Rows, at_error
+
+PARTS = ["million", "forms", "newton", "modes", "sweep", "waves", "transient"]
+_LOADS = 100
+_NAMES = {
+    "SLEPc": "SLEPc with MUMPS",
+    "SLEPc, loose": "SLEPc with MUMPS",
+    "Krylov": "a Krylov model with MUMPS",
+    "factors": "a factor by MUMPS for each",
+    "Newmark": "Newmark's steps with MUMPS",
+    "explicit": "explicit steps",
+    "a reused factor": "DOLFINx's Newton method with a reused factor",
+    "LU": "DOLFINx's Newton method with LU",
+    "Cholesky": "DOLFINx's Newton method with Cholesky",
+}
+
+
+def _line(job: str, ours: float, rivals: dict[str, float], error: str) -> dict[str, Any]:
+    best = min(rivals, key=rivals.__getitem__)
+    return {
+        "job": job,
+        "fastest rival": _NAMES.get(best.split(", to ")[0], best),
+        "rival, s": rivals[best],
+        "ours, s": ours,
+        "gain": rivals[best] / ours,
+        "our largest error": error,
+    }
+
+
+def _percent(error: float) -> str:
+    return f"{100 * error:.2g}%"
+
+
+def _of(body: str, rows: Rows) -> dict[str, dict[str, Any]]:
+    return {row["what"]: row for row in rows if row["problem"] == body}
+
+
+def _vibrations(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    for part, job, where in (
+        ("modes", "200 modes", "any frequency"),
+        ("sweep", "200 damped frequencies", "any probe and frequency"),
+        ("waves", "2000 wave steps", "any probe and step"),
+    ):
+        for body in ("plate", "block"):
+            rows = _of(body, results[part])
+            first, rivals = next(iter(rows.values())), {k: row["this"] for k, row in rows.items()}
+            if first.get("explicit differs", 0) > 0.02:  # its lumped mass makes another problem
+                del rivals["explicit"]
+            error = f"{_percent(first['error'])} at {where}"
+            yield _line(f"{job}, {body}", first["÷ that"], rivals, error)
+
+
+def _newton(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    for body in ("plate", "block"):
+        rows = _of(body, results["newton"])
+        ours = rows["Ω₁ given"]
+        rivals = {k: row["this"] for k, row in rows.items() if "this" in row and "Ω₁" not in k}
+        error = f"{_percent(ours['energy'])} in energy at any step"
+        yield _line(f"40 load steps with local softening, {body}", ours["this"], rivals, error)
+
+
+def _loads(results: dict[str, Rows], further: int, job: str) -> Iterator[dict[str, Any]]:
+    for body in ("plate", "block"):
+        rows, rivals = _of(body, results["forms"]), {}
+        for name in ("MUMPS", "CHOLMOD", "GAMG", "BoomerAMG"):
+            first, each = rows[f"first solve ÷ {name}"], rows[f"new load ÷ {name}"]
+            ours, rivals[name] = (first[key] + further * each[key] for key in ("this", "÷ that"))
+        error = f"{_percent(rows['largest energy error']['ratio'])} in energy"
+        yield _line(f"{job}, {body}", ours, rivals, error)
+
+
+def _aquifer(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    rows = {row["what"]: row for row in results["transient"]}
+    races = {what.removesuffix(" ÷ ours"): row for what, row in rows.items() if "ratio" in row}
+    bore, field = (rows[f"{what} in time"]["this"] for what in ("pressures", "last field"))
+    yield _line(
+        "1000 time steps with two wells, aquifer",
+        next(iter(races.values()))["÷ that"],
+        {name: row["this"] for name, row in races.items()},
+        f"{_percent(bore)} at any well and step; {_percent(field)} in energy at the end",
+    )
+    ours = next(row for row in results["million"] if row.get("layers") == 2)
+    solvers = [row for row in results["million"] if "setup" in row]
+    for count, job in ((_LOADS, f"{_LOADS} sources"), (1, "One solve")):
+        rivals = {s["what"]: s["setup"] + count * at_error(s, ours["f = 1"]) for s in solvers}
+        error = f"{_percent(ours['f = 1'])} in energy"
+        yield _line(f"{job}, aquifer", ours["offline"] + count * ours["solve"], rivals, error)
+
+
+def headlines(results: dict[str, Rows]) -> Rows:
+    """Return the lines, given the rows of each of `PARTS`."""
+    return [
+        *_vibrations(results),
+        *_newton(results),
+        *_loads(results, _LOADS - 1, f"{_LOADS} loads"),
+        *_aquifer(results),
+        *_loads(results, 0, "One solve"),
+    ]
