@@ -1,10 +1,14 @@
-"""Why patches suffice: a corrected basis function decays exponentially.
+r"""
+Why patches suffice
+===================
 
-For the hat Φ of a coarse vertex, the corrector q has zero coarse interpolant and solves
+A corrected basis function decays exponentially. For the hat Φ of a coarse vertex, the corrector q
+has zero coarse interpolant and solves
 
-    (A∇q, ∇w) = (A∇Φ, ∇w)   for all such w.
+.. math::
+    (A \nabla q, \nabla w) = (A \nabla \Phi, \nabla w) \quad \text{for all such } w.
 
-Φ - q reaches the whole domain, but its gradient falls by a fixed factor with each ring of cells.
+Φ − q reaches the whole domain, but its gradient falls by a fixed factor with each ring of cells.
 """
 
 from mpi4py import MPI
@@ -18,7 +22,7 @@ from media import oscillating, unit_square
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_function
 
-given = options(__doc__)
+given = options()
 count, refinement = (32, 16) if given.full else (16, 4)
 mesh = felod.TwoScaleMesh(
     unit_square(count), refinement, felod.in_boxes([[[0.25, 0.25], [0.375, 0.375]]])

@@ -1,11 +1,18 @@
-"""Forchheimer flow into a well, beside the closed form.
+r"""
+Fast flow into a well
+=====================
 
-    ∇·q = 0,     (1 + β |q|) q = -K ∇h.
+Inertia matters only where the water is fast, so Newton's method runs only near the well.
+Forchheimer's law is
 
-Inertia matters only where the water is fast. For a rate Q from an aquifer of thickness b, with
-h = 0 at r = R, the drawdown is
+.. math::
+    \nabla\cdot q = 0, \qquad (1 + \beta |q|)\, q = -K \nabla h.
 
-    s(r) = Q / (2π b K) · ln(R / r) + β Q² / (4π² b² K) · (1/r - 1/R).
+For a rate Q from an aquifer of thickness b, with h = 0 at r = R, the drawdown has the closed form
+
+.. math::
+    s(r) = \frac{Q}{2 \pi b K} \ln \frac{R}{r}
+    + \frac{\beta Q^2}{4 \pi^2 b^2 K} \left(\frac{1}{r} - \frac{1}{R}\right).
 
 By symmetry a quarter of the aquifer is enough. The units are metres and seconds.
 """
@@ -20,7 +27,7 @@ from drawing import options, save, say, table
 
 import felod_dolfinx as felod
 
-given = options(__doc__)
+given = options()
 count = 1000 if given.full else 400
 bore, reach, thickness, conductivity, beta = 0.1, 1000.0, 10.0, 2e-3, 120.0
 rates = np.linspace(0.02, 0.1, 5)

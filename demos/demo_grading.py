@@ -1,16 +1,22 @@
-"""Grading Ω₁ towards a re-entrant corner restores the rate of convergence.
+r"""
+Grading towards a corner
+========================
 
-    -Δu = 0   in the L-shaped domain,      u = r^(2/3) sin(2θ/3) on its boundary.
+Grading Ω₁ towards a re-entrant corner restores the rate of convergence. In the L-shaped domain,
 
-That function is the exact solution. On even meshes the energy error falls only like h^(2/3).
+.. math::
+    -\Delta u = 0 \quad \text{has the solution} \quad u = r^{2/3} \sin(2\theta / 3).
+
+On even meshes its energy error falls only like :math:`h^{2/3}`.
 """
 
 from mpi4py import MPI
 
 import dolfinx
+import matplotlib.figure
 import numpy as np
 import ufl
-from drawing import curves, options, table
+from drawing import curves, mesh_map, options, save, table
 from media import l_shape
 
 import felod_dolfinx as felod
@@ -36,8 +42,8 @@ def energy_error(u: dolfinx.fem.Function) -> float:
     return float(np.sqrt(error / size))
 
 
-given = options(__doc__)
-refinements, errors = [8, 16, 32, 64] if given.full else [8, 16], {"even": [], "graded": []}
+given = options()
+refinements, errors = [8, 16, 32, 64] if given.full else [4, 8, 16], {"even": [], "graded": []}
 for refinement in refinements:
     for found, towards in zip(errors.values(), ((), "corners"), strict=True):
         # Step 1: put the corner into Ω₁, and halve the cells there up to eight times more.
@@ -52,5 +58,15 @@ for refinement in refinements:
 
 rows = [[f"1/{8 * n}", *a, *b] for n, a, b in zip(refinements, *errors.values(), strict=True)]
 table("Energy error", ["h", "unknowns", "error", "graded: unknowns", "error"], rows)
+
+# Step 3: the picture. In 2D, the rate 1 in h is the slope -1/2 against the unknowns.
+figure = matplotlib.figure.Figure((10.5, 4.6), layout="constrained")
+zoom, rates = figure.subplots(1, 2)
+mesh_map(zoom, mesh.fine, (0.5, 0.5), reach=4 / (8 * refinement))
+zoom.set_title("The graded mesh at the corner")
 lines = {name: np.transpose(found) for name, found in errors.items()}
-curves(given.out / "grading.png", {"Energy error": lines}, log="xy", xlabel="fine unknowns")
+unknowns, graded = lines["graded"]
+rates.plot(unknowns, 0.8 * graded[0] * (unknowns / unknowns[0]) ** -0.5, "k:", label="rate 1 in h")
+labels = {"xlabel": "fine unknowns", "ylabel": "relative energy error", "xscale": "log"}
+curves(rates, lines, title="The error against the exact solution", **labels)
+save(figure, given.out / "grading.png")

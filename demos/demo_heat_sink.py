@@ -1,28 +1,34 @@
-"""Heat in a part from gmsh, for many load cases: one offline stage, then a cheap solve for each.
+r"""
+Many load cases in a heat sink
+==============================
 
-    -∇·(k ∇T) = q,      -k ∂T/∂n = α T on the fins and in the pipes.
+A part from gmsh takes a hundred load cases, with one offline stage and then a cheap solve for each:
+
+.. math::
+    -\nabla\cdot(k \nabla T) = q, \qquad
+    -k\, \partial T / \partial n = \alpha T \quad \text{on the fins and in the pipes}.
 
 T is the rise above the coolant. The sink is a sintered metal, whose k varies from grain to grain.
 Each load case gives the four chips other powers q.
 """
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 import dolfinx
 import dolfinx.fem.petsc
+import matplotlib.figure
 import numpy as np
 import ufl
-from drawing import draw, options, say
+from drawing import field_map, options, save, say
+from media import HEAT_SINK
 
 import felod_dolfinx as felod
 from felod_dolfinx.io import read_mesh
 
-given = options(__doc__)
+given = options()
 
 # Step 1: read the mesh and its physical groups.
-part = read_mesh(Path(__file__).parent / "meshes" / "heat_sink.msh")
+part = read_mesh(HEAT_SINK)
 mesh, chips = part.mesh, part.by_group({"sink": 0} | {f"chip {n}": n for n in range(1, 5)})
 fins, pipes = (part.facet_groups[name][0].indices for name in ("fins", "pipes"))
 cooled = np.union1d(fins, pipes)
@@ -55,5 +61,12 @@ for case, powers in enumerate(
         worst = max(worst, abs(hottest / exact - 1))
         say(f"Case {case}: {problem.iterations} iterations, at most {hottest:.2f} K ({exact:.2f})")
 say(f"Unknowns: {problem.dofs}. Largest relative error: {worst:.1e}")
-panels = {"log₁₀ k": ufl.ln(k) / np.log(10), "T in the last case, K": problem.u}
-draw(given.out / "heat_sink.png", mesh, panels, cmap="inferno")
+
+# Step 4: the picture.
+figure = matplotlib.figure.Figure((8.5, 7), layout="constrained")
+grain_map, heat_map = figure.subplots(2, 1, sharex=True)
+figure.colorbar(field_map(grain_map, mesh, k, norm="log", cmap="cividis"), label="k, W/(mm K)")
+figure.colorbar(field_map(heat_map, mesh, problem.u, cmap="inferno"), label="T, K")
+grain_map.set(title="The conductivity of the grains", ylabel="y, mm")
+heat_map.set(title="The temperature in the last load case", xlabel="x, mm", ylabel="y, mm")
+save(figure, given.out / "heat_sink.png")

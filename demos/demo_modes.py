@@ -1,8 +1,15 @@
-"""The modes of a composite cantilever in plane stress, and its response to a shaker at the tip.
+r"""
+The modes of a cantilever
+=========================
 
-    K x = ω² M x,        (K + iωC - ω²M) x = f,     C = αM + βK.
+Steel grains lie at random in a beam of epoxy, in plane stress. We find its modes, and its response
+to a shaker at the tip:
 
-Steel grains lie at random in epoxy. The units are metres, kilograms and seconds.
+.. math::
+    K x = \omega^2 M x, \qquad (K + i \omega C - \omega^2 M)\, x = f,
+    \qquad C = \alpha M + \beta K.
+
+The units are metres, kilograms and seconds.
 """
 
 from mpi4py import MPI
@@ -16,7 +23,7 @@ from drawing import options, save, say, table
 
 import felod_dolfinx as felod
 
-given = options(__doc__)
+given = options()
 length, height, across = 0.4, 0.1, 200 if given.full else 50
 
 # Step 1: the body. Its grains fill a fifth of it.
@@ -68,7 +75,8 @@ for number, index in enumerate(shown):
     sizes = np.linalg.norm(moved, axis=2).mean(axis=1)
     x, y = (places + 0.02 * moved / sizes.max()).reshape(-1, 2).T
     axes = figure.add_subplot(grid[number], title=f"Mode {index + 1}: {hertz[index]:.0f} Hz")
-    colours = axes.tripcolor(x, y, np.arange(len(x)).reshape(-1, 3), sizes / sizes.max(), vmin=0)
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    colours = axes.tripcolor(x, y, triangles, sizes / sizes.max(), vmin=0, cmap="YlGnBu")
     axes.plot([0, length, length, 0, 0], [0, 0, height, height, 0], color="0.4", linewidth=0.7)
     axes.set(aspect="equal", xlim=(-0.01, 0.43), ylim=(-0.03, 0.13))
     axes.axis("off")

@@ -1,19 +1,22 @@
-"""A fine mesh at the wells alone: Ω₁ has a refinement of its own.
+r"""
+Meshes that do not match
+========================
 
-    -∇·(A∇u) = δ(x - P₂) - δ(x - P₁)   in the unit square,      u = 0 on its boundary,
+Most of a bore pressure's error arises near the well, so Ω₁ gets a finer mesh of its own here. The
+penalty on Γ joins it to the coarser one in Ω₂. The problem is that of the paper's Example 4:
 
-with the periodic A of the paper's Example 4. Most of a bore pressure's error arises near the well.
-The penalty on Γ joins meshes that do not match, so Ω₂ may stay coarser.
+.. math::
+    -\nabla\cdot(A \nabla u) = \delta(x - P_2) - \delta(x - P_1).
 """
 
+import matplotlib.figure
 import numpy as np
-from drawing import options, table
+from drawing import curves, mesh_map, options, save, table
 from media import unit_square
 
 import felod_dolfinx as felod
-from felod_dolfinx.plots import plot_solution
 
-given = options(__doc__)
+given = options()
 count = 64 if given.full else 16
 wells = [
     felod.Well("1", (0.25, 0.75), radius=1e-5, rate=-1.0),
@@ -35,9 +38,23 @@ for name, mesh in meshes.items():
     solver = felod.FELOD(felod.DiffusionProblem(mesh, A, wells=wells))
     solution = solver.solve()
     pressures[name], sizes[name] = solution.wells["2"].pressure, solver.dofs["fine"]
-plot_solution(given.out / "nonmatching.png", solution)
 
 # Step 2: the matching meshes' error falls like h², which gives the limit by extrapolation.
 limit = (4 * pressures["32 everywhere"] - pressures["16 everywhere"]) / 3
 rows = [[name, sizes[name], f"{p:.5f}", abs(p / limit - 1)] for name, p in pressures.items()]
 table(f"The injector's pressure; its limit is {limit:.5f}", ["H/h", "unknowns", "p", "error"], rows)
+
+# Step 3: the picture. Ω₁ ends two coarse cells from the well.
+figure = matplotlib.figure.Figure((10.5, 4.6), layout="constrained")
+zoom, gain = figure.subplots(1, 2)
+x, y = wells[1].position
+mesh_map(zoom, mesh.fine, (x + 2 / count, y + 0.5 / count), reach=0.25 / count)
+zoom.axvline(x + 2 / count, color="C3", label="Γ, with Ω₁ to its left")
+zoom.set_title("The two meshes meet on Γ")
+zoom.locator_params(nbins=4)
+zoom.legend(loc="upper right", framealpha=1)
+points = np.array([(row[1], row[3]) for row in rows])
+lines = {"meshes that match": points[:3].T, "finer in Ω₁ alone": points[3:].T}
+labels = {"xlabel": "fine unknowns", "ylabel": "relative error", "xscale": "log"}
+curves(gain, lines, title="The injector's bore pressure", **labels)
+save(figure, given.out / "nonmatching.png")

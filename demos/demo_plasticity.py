@@ -1,16 +1,22 @@
-"""Plasticity at a hole in a composite, with Newton's method only where the matrix yields.
+r"""
+Plasticity at a hole
+====================
 
-    -∇·σ = 0,     σ = 2μ dev(ε - εₚ) + κ tr ε I,     √(3/2) |dev σ| ≤ σ₀ + H p.
+Newton's method runs only where a composite's matrix yields. The law is von Mises's with linear
+hardening, in plane strain:
 
-This is von Mises's law with linear hardening, in plane strain. The plastic strain εₚ and its sum p
-live at the quadrature points. The fibres are five times stiffer, and stay elastic. A quarter of the
-plate slides on its left and lower edges. It is pulled at the right one, and let go again.
+.. math::
+    -\nabla\cdot\sigma = 0, \qquad
+    \sigma = 2\mu\, \mathrm{dev}(\varepsilon - \varepsilon_p) + \kappa\, \mathrm{tr}\,\varepsilon\,
+    I, \qquad \sqrt{3/2}\, |\mathrm{dev}\, \sigma| \le \sigma_0 + H p.
+
+The plastic strain and its sum p live at the quadrature points. The fibres are five times stiffer,
+and stay elastic. A quarter of the plate slides on its left and lower edges. It is pulled at the
+right one, and let go again.
 """
 
 from collections.abc import Callable
 from typing import Any
-
-from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
@@ -18,28 +24,21 @@ import dolfinx.fem.petsc
 import matplotlib.colors
 import matplotlib.figure
 import numpy as np
-import scipy.spatial
 import ufl
-from drawing import cell_map, options, save, say
+from drawing import field_map, options, save, say
+from media import plate_with_fibres
 
 import felod_dolfinx as felod
 
-given = options(__doc__)
-count, radius = 256 if given.full else 96, 0.15
+given = options()
+radius = 0.15
 pulls = np.concatenate([np.linspace(0.0, 0.72, 12)[1:], np.linspace(0.72, 0.0, 7)[1:]])  # ÷ σ₀
 
-# Step 1: the mesh. A rectangle is bent around the hole.
-mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, count, 3 * count // 2)
-outwards, angle = mesh.geometry.x[:, 0].copy(), np.pi / 2 * mesh.geometry.x[:, 1]
-direction = np.column_stack([np.cos(angle), np.sin(angle)])
-reach = radius + (1 / direction.max(axis=1) - radius) * (outwards + outwards**2) / 2
-mesh.geometry.x[:, :2] = reach[:, None] * direction
+# Step 1: a mesh that fits the hole and the fibres.
+mesh, fibre = plate_with_fibres(1 / 320 if given.full else 1 / 150, radius, 70, radius=0.024)
 cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
 
 # Step 2: the material, with σ₀ as the unit of stress.
-centres = scipy.spatial.KDTree(np.random.default_rng(3).uniform(size=(70, 2)))
-fibre = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-fibre.interpolate(lambda x: 1.0 * (centres.query(x[:2].T)[0] < 0.024))
 young, strength, hardening = 500 * (1 + 4 * fibre), 1 + 1e3 * fibre, 25.0
 shear, bulk = young / 2.6, young / 1.2
 
@@ -117,11 +116,11 @@ shades = {"matrix": "0.93", "Ω₁ in the end": "lightblue", "fibres": "0.55"}
 region, slipped = (dolfinx.fem.Function(fibre.function_space) for _ in range(2))
 region.x.array[problem.fine_cells] = 1.0
 colours = matplotlib.colors.ListedColormap(list(shades.values()))
-cell_map(zone, mesh, ufl.max_value(region, 2 * fibre), cmap=colours, vmin=0, vmax=2)
+field_map(zone, mesh, ufl.max_value(region, 2 * fibre), cmap=colours, vmin=0, vmax=2)
 slipped.x.array[:] = np.where(total.x.array > 0, 100 * total.x.array, np.nan)
-figure.colorbar(cell_map(zone, mesh, slipped, cmap="autumn_r"), label="plastic strain p, %")
+figure.colorbar(field_map(zone, mesh, slipped, cmap="autumn_r"), label="plastic strain p, %")
 for name, shade in shades.items():
     zone.fill([], [], color=shade, label=name)
 zone.set(title="The plastic zone among the fibres", xlabel="x", ylabel="y")
-zone.legend(loc="upper left", framealpha=1)
+zone.legend(loc="upper right", framealpha=1)
 save(figure, given.out / "plasticity.png")

@@ -1,9 +1,15 @@
-"""A pulse from a point source runs through a rough medium.
+r"""
+A pulse in a rough medium
+=========================
 
-    ü - ∇·(c² ∇u) = a(t) δ(x - x₀)   in the unit square,     c² ∂u/∂n = -c u̇   on its sides.
+A pulse from a point source runs through a square whose speed of sound c is log-normal:
 
-The speed c is log-normal, a(t) is Ricker's wavelet, and the dashpots on the sides let most of the
-wave out. The run also writes pulse.xdmf for ParaView.
+.. math::
+    \ddot u - \nabla\cdot(c^2 \nabla u) = a(t)\, \delta(x - x_0), \qquad
+    c^2\, \partial u / \partial n = -c\, \dot u \quad \text{on the sides}.
+
+Here a(t) is Ricker's wavelet, and the dashpots on the sides let most of the wave out. The run also
+writes pulse.xdmf for ParaView.
 """
 
 from mpi4py import MPI
@@ -12,12 +18,12 @@ import dolfinx
 import matplotlib.figure
 import numpy as np
 import ufl
-from drawing import cell_map, options, save, say
+from drawing import field_map, options, save, say
 
 import felod_dolfinx as felod
 from felod_dolfinx import io
 
-given = options(__doc__)
+given = options()
 count, peak = (400, 24.0) if given.full else (120, 16.0)
 source, probes = (0.3, 0.5), [(0.32, 0.52), (0.6, 0.6), (0.9, 0.2)]
 
@@ -66,7 +72,7 @@ say(f"Largest difference from the fine problem: {worst:.1e}")
 figure = matplotlib.figure.Figure((12.5, 6.4), layout="constrained")
 upper, lower = figure.subfigures(2, 1, height_ratios=[1.05, 1])
 maps = upper.subplots(1, 4, sharey=True)
-speeds = cell_map(maps[0], mesh, modulus**0.5, norm="log", cmap="cividis", vmin=0.4, vmax=2.5)
+speeds = field_map(maps[0], mesh, modulus**0.5, norm="log", cmap="cividis", vmin=0.4, vmax=2.5)
 bar = upper.colorbar(speeds, location="left", extend="both", ticks=[0.5, 1, 2], format="%g")
 bar.minorticks_off()
 maps[0].set_title("The speed c")
@@ -77,7 +83,7 @@ for number, point in enumerate(probes, 1):
         str(number), point, (5, 4), textcoords="offset points", color="w", weight="bold"
     )
 for axes, time in zip(maps[1:], (0.625, 0.875, 1.125), strict=True):
-    colours = cell_map(axes, mesh, fields[time], cmap="RdBu_r", vmin=-0.12, vmax=0.12)
+    colours = field_map(axes, mesh, fields[time], cmap="RdBu_r", vmin=-0.12, vmax=0.12)
     axes.set_title(f"u at t = {time}")
 upper.colorbar(colours, ax=maps[1:], extend="both")
 for number, axes in enumerate(lower.subplots(1, 3)):

@@ -1,6 +1,11 @@
-"""A pumping test in a leaky aquifer: fit the model to the drawdowns in three piezometers.
+r"""
+A pumping test
+==============
 
-    S ∂h/∂t - ∇·(T∇h) + h/c = -Q δ(x - P),      h = 0 at t = 0.
+Three parameters of a leaky aquifer are fitted to the drawdowns in three piezometers:
+
+.. math::
+    S\, \partial h / \partial t - \nabla\cdot(T \nabla h) + h / c = -Q\, \delta(x - P).
 
 The aquifer is like that of Dalem in Kruseman and de Ridder's handbook (1990). The readings are made
 here from Hantush and Jacob's solution, with 3 mm of noise. The fine cells are 75 m wide, so two of
@@ -15,7 +20,7 @@ from drawing import COMM, options, table
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_history
 
-given = options(__doc__)
+given = options()
 TRUE = {"T, m²/d": 1677.0, "S": 1.76e-3, "c, d": 331.0}
 RATE, DISTANCES = 761.0, (30.0, 60.0, 120.0)
 UNITS = {"length": "m", "time": "d", "head": "m", "rate": "m³/d"}

@@ -1,8 +1,12 @@
-"""Pay for the offline stage once: save it, scan the wells' controls, and change A locally.
+r"""
+Using the offline stage again
+=============================
 
-    -∇·(A∇u) = Σ qᵢ δ(x - Pᵢ)   in the unit square,      u = 0 on its boundary,
+The offline stage is paid once. It is then saved, serves a scan of the wells' controls, and follows
+local changes of A. Each well has its rate or its bore pressure given:
 
-where each well has its rate qᵢ or its bore pressure given.
+.. math::
+    -\nabla\cdot(A \nabla u) = \sum_i q_i\, \delta(x - P_i).
 """
 
 import numpy as np
@@ -12,7 +16,7 @@ from media import unit_square
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_solution
 
-given = options(__doc__)
+given = options()
 wells = [
     felod.Well("producer", (0.25, 0.75), radius=1e-4, rate=-1.0),
     felod.Well("injector", (0.75, 0.25), radius=1e-4, rate=1.0),

@@ -1,8 +1,12 @@
-"""How good is the solution? Estimate its error, or ask for a tolerance.
+r"""
+How good is the solution?
+=========================
 
-    -∇·(A∇u) = 1   in the unit square,      u = 0 on its boundary,
+You can estimate its error, or ask for a tolerance, and neither way needs the fine solution. The
+medium has the channels and inclusions of the paper's Example 3:
 
-in the channels and inclusions of the paper's Example 3. Neither way needs the fine solution.
+.. math::
+    -\nabla\cdot(A \nabla u) = 1 \quad \text{in } (0, 1)^2, \qquad u = 0 \quad \text{on its rim}.
 """
 
 from drawing import options, table
@@ -11,7 +15,7 @@ from media import channel_field, channel_region, unit_square
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_estimate
 
-given = options(__doc__)
+given = options()
 count, refinement = (32, 32) if given.full else (8, 16)
 mesh = felod.TwoScaleMesh(unit_square(count), refinement, channel_region(count))
 problem = felod.DiffusionProblem(mesh, channel_field(count), source=1.0)

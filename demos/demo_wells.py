@@ -1,9 +1,14 @@
-"""The bore pressures of a producer and an injector. The paper's Examples 4 and 5.
+r"""
+The bore pressures of two wells
+===============================
 
-    -∇·(A∇u) = δ(x - P₂) - δ(x - P₁)   in the unit square,      u = 0 on its boundary,
+The paper's Examples 4 and 5 have a producer and an injector, with u = 0 on the rim of the square:
 
-where A is periodic in Example 4 and log-normal in Example 5. The bores have the radius 1e-5, far
-below h, so the well model adds the part of u that the fine mesh cannot hold.
+.. math::
+    -\nabla\cdot(A \nabla u) = \delta(x - P_2) - \delta(x - P_1).
+
+A is periodic in Example 4 and log-normal in Example 5. The bores have the radius 10⁻⁵, far below h,
+so the well model adds the part of u that the fine mesh cannot hold.
 """
 
 import warnings
@@ -17,7 +22,7 @@ import felod_dolfinx as felod
 from felod_dolfinx.comparison import FEOMsPGM, GMsFEM
 from felod_dolfinx.plots import plot_solution
 
-given = options(__doc__)
+given = options()
 count, waves = (64, 64) if given.full else (16, 8)
 warnings.filterwarnings("ignore", "These wells lie outside")  # as they must for plain LOD
 

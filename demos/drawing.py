@@ -1,6 +1,7 @@
 """What the demos share: their options, tables, and drawing with Matplotlib."""
 
 import argparse
+import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import matplotlib.collections
 import matplotlib.figure
 import numpy as np
 import ufl
@@ -15,9 +17,9 @@ import ufl
 COMM = MPI.COMM_WORLD
 
 
-def options(description: str | None) -> argparse.Namespace:
+def options() -> argparse.Namespace:
     """Read --full and --out."""
-    parser = argparse.ArgumentParser(description=description)
+    parser = argparse.ArgumentParser()
     parser.add_argument("--full", action="store_true", help="run at full size")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
     return parser.parse_args()
@@ -45,61 +47,59 @@ def save(figure: matplotlib.figure.Figure, path: Path) -> None:
     """Write a figure on rank 0."""
     if COMM.rank == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=100)
+        figure.savefig(path, dpi=120)
 
 
-def curves(path: Path, panels: dict[str, dict[str, Any]], *, log: str = "y", **labels: str) -> None:
-    """Draw panels side by side, each with named pairs (x, y). `log` names the logarithmic axes."""
-    figure = matplotlib.figure.Figure((5.2 * len(panels), 4.2), layout="constrained")
-    for number, (title, lines) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(1, len(panels), number, title=title, **labels)
-        for name, (x, y) in lines.items():
-            axes.plot(x, y, "o--" if len(x) < 30 else "-", label=name)
-        axes.set(**{f"{axis}scale": "log" for axis in log})
-        if "x" in log:
-            axes.set_xscale("log", base=2)
-        else:
-            axes.locator_params("x", nbins=6)
-        axes.legend()
-    save(figure, path)
+def curves(axes: Any, lines: dict[str, Any], **labels: Any) -> None:
+    """Draw named pairs (x, y) with a logarithmic y axis, and a legend."""
+    for (name, (x, y)), marker in zip(lines.items(), itertools.cycle("osD^vP")):
+        axes.semilogy(x, y, marker=marker, markersize=5, label=name)
+    axes.set(**labels)
+    axes.grid(alpha=0.25)
+    axes.legend()
 
 
-def at_midpoints(expression: Any, mesh: dolfinx.mesh.Mesh) -> np.ndarray:
-    """Return a scalar UFL expression at the midpoints of this rank's cells."""
-    space = dolfinx.fem.functionspace(mesh, ("DG", 0))
-    function = dolfinx.fem.Function(space)
-    function.interpolate(dolfinx.fem.Expression(expression, space.element.interpolation_points))
-    return function.x.array[: space.dofmap.index_map.size_local].copy()
-
-
-def _triangles(mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
-    """Return this rank's cells that show, and the corners of all ranks' in the plane."""
+def at_corners(expression: Any, mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners of all ranks' simplices, and a scalar UFL expression there. Collective."""
     dim = mesh.topology.dim
-    cells = np.arange(mesh.topology.index_map(dim).size_local)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    if dim == 3:
-        on_side = np.isclose(corners[..., 1], 0)
-        cells = np.flatnonzero(on_side.sum(axis=1) == 3)
-        corners = corners[cells][on_side[cells]].reshape(-1, 3, 3)[..., [0, 2]]
-    return cells, np.concatenate(COMM.allgather(corners[..., :2]))
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    vertices = np.vstack([np.zeros(dim), np.eye(dim)])
+    values = dolfinx.fem.Expression(expression, vertices, comm=COMM).eval(mesh, cells)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dim]
+    values = values.reshape(len(cells), dim + 1)
+    return np.concatenate(COMM.allgather(corners)), np.concatenate(COMM.allgather(values))
 
 
-def cell_map(axes: Any, mesh: dolfinx.mesh.Mesh, expression: Any, **style: Any) -> Any:
-    """Colour the cells by a scalar UFL expression; of a 3D mesh, the side y = 0. Collective."""
-    cells, corners = _triangles(mesh)
-    values = np.concatenate(COMM.allgather(at_midpoints(ufl.as_ufl(expression), mesh)[cells]))
-    triangles = np.arange(3 * len(corners)).reshape(-1, 3)
+def _faces_in_view(corners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the triangles on the front, the top and the right of a box, in an oblique view."""
+    low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    places, colours = [], []
+    for axis, side in ((1, low), (2, high), (0, high)):
+        on_side = np.isclose(corners[..., axis], side[axis])
+        on_side &= on_side.sum(axis=1, keepdims=True) == 3
+        places.append(corners[on_side] @ [[1, 0], [0.45, 0.35], [0, 1]])
+        colours.append(values[on_side])
+    return np.concatenate(places), np.concatenate(colours)
+
+
+def field_map(axes: Any, mesh: dolfinx.mesh.Mesh, expression: Any, **style: Any) -> Any:
+    """Colour a plane mesh, or three faces of a box, by a scalar UFL expression. Collective."""
+    corners, values = at_corners(expression, mesh)
+    if mesh.topology.dim == 3:
+        corners, values = _faces_in_view(corners, values)
+        axes.axis("off")
+    triangles = np.arange(values.size).reshape(-1, 3)
     axes.set_aspect("equal")
     axes.margins(0)
-    return axes.tripcolor(*corners.reshape(-1, 2).T, triangles, facecolors=values, **style)
+    x, y = corners.reshape(-1, 2).T
+    return axes.tripcolor(x, y, triangles, values.ravel(), shading="gouraud", **style)
 
 
-def draw(path: Path, mesh: dolfinx.mesh.Mesh, panels: dict[str, Any], **style: Any) -> None:
-    """Draw a `cell_map` for each of some expressions, side by side. Collective."""
-    width, height = np.ptp(_triangles(mesh)[1], axis=(0, 1))
-    size = 5.2 * len(panels), 4.2 * height / width + 0.9
-    figure = matplotlib.figure.Figure(size, layout="compressed")
-    for number, (title, expression) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(1, len(panels), number, title=title)
-        figure.colorbar(cell_map(axes, mesh, expression, **style))
-    save(figure, path)
+def mesh_map(axes: Any, mesh: dolfinx.mesh.Mesh, centre: Sequence[float], reach: float) -> None:
+    """Draw the edges of a plane mesh within a square. Collective."""
+    corners, _ = at_corners(ufl.SpatialCoordinate(mesh)[0], mesh)
+    near = corners[(np.abs(corners - centre).max(axis=2) < 1.2 * reach).any(axis=1)]
+    style = {"facecolor": "none", "edgecolor": "0.2", "linewidth": 0.35}
+    axes.add_collection(matplotlib.collections.PolyCollection(near, **style))
+    xlim, ylim = np.add.outer(centre, [-reach, reach])
+    axes.set(xlim=xlim, ylim=ylim, xlabel="x", ylabel="y", aspect="equal")
