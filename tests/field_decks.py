@@ -1,6 +1,7 @@
 """Seeded decks with throws, pinch-outs, edits, aquifers and a schedule, for OPM Flow and for us.
 
-They keep to what Flow 2022.10 computes as the format's manual says; docs/decks.md has the rest.
+They keep to what Flow 2022.10 computes as the format's manual says. docs/reference/decks.md has the
+rest.
 """
 
 import numpy as np

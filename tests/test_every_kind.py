@@ -43,7 +43,7 @@ def check(kind, results, ranks):
 
 
 def test_every_public_name_is_in_the_table():
-    manual = runpy.run_path(ROOT / "docs" / "make_reference.py")
+    manual = runpy.run_path(ROOT / "docs" / "public.py")
     names = {
         name for module in manual["MODULES"] for name in importlib.import_module(module).__all__
     }
