@@ -1,4 +1,4 @@
-"""Measure FE-LOD beside its rivals, and print the tables of docs/performance.md.
+"""Measure FE-LOD beside its rivals, and print the tables of docs/method/performance.md.
 
     ./run python benchmarks/run.py [--headlines | --only PART ...] [--data FOLDER] [--out FOLDER]
 
@@ -145,7 +145,7 @@ def spe10_bounds(options: argparse.Namespace) -> Rows:
 
 
 def paper(_: argparse.Namespace) -> Rows:
-    """The trials behind the differences from the paper, in docs/validation.md."""
+    """The trials behind the differences from the paper, in docs/method/validation.md."""
     names = "joined_element", "diagonals", "example_4"
     return [row for name in names for row in measure("paper.py", name)]
 
