@@ -48,13 +48,13 @@ table(f"The injector's pressure; its limit is {limit:.5f}", ["H/h", "unknowns", 
 figure = matplotlib.figure.Figure((10.5, 4.6), layout="constrained")
 zoom, gain = figure.subplots(1, 2)
 x, y = wells[1].position
-mesh_map(zoom, mesh.fine, (x + 2 / count, y + 0.5 / count), reach=0.25 / count)
+mesh_map(zoom, mesh.fine, (x + 2 / count, y - 0.5 / count), reach=0.25 / count)
 zoom.axvline(x + 2 / count, color="C3", label="Γ, with Ω₁ to its left")
 zoom.set_title("The two meshes meet on Γ")
 zoom.locator_params(nbins=4)
 zoom.legend(loc="upper right", framealpha=1)
-points = np.array([(row[1], row[3]) for row in rows])
+points = np.array([(row[1] / 1000, row[3]) for row in rows])
 lines = {"meshes that match": points[:3].T, "finer in Ω₁ alone": points[3:].T}
-labels = {"xlabel": "fine unknowns", "ylabel": "relative error", "xscale": "log"}
+labels = {"xlabel": "fine unknowns, in thousands", "ylabel": "relative error"}
 curves(gain, lines, title="The injector's bore pressure", **labels)
 save(figure, given.out / "nonmatching.png")

@@ -19,6 +19,8 @@ from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
+from mpi4py import MPI  # noqa: F401 (some builds of DOLFINx need it first)
+
 import dolfinx
 import dolfinx.fem.petsc
 import matplotlib.colors

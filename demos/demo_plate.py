@@ -14,6 +14,8 @@ By symmetry a quarter of the plate is enough. It slides on its left and lower ed
 at the right one.
 """
 
+from mpi4py import MPI  # noqa: F401 (some builds of DOLFINx need it first)
+
 import dolfinx
 import dolfinx.fem.petsc
 import matplotlib.colors
@@ -78,10 +80,10 @@ field_map(whole, mesh, in_fibre, cmap=matplotlib.colors.ListedColormap(["0.9", "
 for line in np.linspace(0, 1, 17):
     whole.plot([line, line, np.nan, 0, 1], [0, 1, np.nan, line, line], "w", linewidth=0.6)
 whole.set(title="The fibres and the coarse grid", xlabel="x", ylabel="y")
-colours = field_map(close, mesh, stress(uh)[0, 0], cmap="magma_r", vmin=0, vmax=ours.max())
-figure.colorbar(colours, label="σ_xx ÷ the pull", shrink=0.9)
+colours = field_map(close, mesh, stress(uh)[0, 0], cmap="magma_r", vmin=0)
+figure.colorbar(colours, label=r"$\sigma_{xx}$ ÷ the pull", shrink=0.9)
 arrow = {"arrowprops": {"arrowstyle": "->"}}
-close.annotate(f"peak: {ours.max():.2f}", places[ours.argmax()], (0.03, 0.06), **arrow)
+close.annotate(f"rim's peak: {ours.max():.2f}", places[ours.argmax()], (0.01, 0.05), **arrow)
 close.set(title="The stress near the hole", xlabel="x", xlim=(0, 0.4), ylim=(0, 0.4))
 for axes in (whole, close):
     outline = {"fill": False, "color": "C0", "linewidth": 2, "clip_on": False, "zorder": 3}
@@ -89,7 +91,7 @@ for axes in (whole, close):
     axes.annotate("Ω₁", lower, (4, 4), textcoords="offset points", color="C0", weight="bold")
 rim.axvspan(0, np.degrees(np.arcsin(upper[0] / hole)), color="C0", alpha=0.15, label="Ω₁")
 rim.plot(angles[order], theirs[order], "k", label="DOLFINx")
-rim.plot(angles[order][::2], ours[order][::2], "o", color="C3", markersize=4, label="multiscale")
-rim.set(title="σ_xx along the rim", xlabel="angle from the top of the hole, °", xlim=(0, 90))
+rim.plot(angles[order], ours[order], "o", color="C3", markersize=3, label="multiscale")
+rim.set(title="The stress along the rim", xlabel="angle from the top of the hole, °", xlim=(0, 90))
 rim.legend()
 save(figure, given.out / "plate.png")

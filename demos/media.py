@@ -4,6 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import basix.ufl
+from mpi4py import MPI  # noqa: F401 (some builds of DOLFINx need it first)
+
 import dolfinx
 import numpy as np
 import scipy.spatial

@@ -44,7 +44,7 @@ def run(page, folder, ranks=1):
     calls = [["-m", "felod_dolfinx", *arguments] for arguments in commands(page)]
     if script := "\n".join(blocks(page, "python")):
         (folder / "script.py").write_text(script)
-        calls.insert(0, ["-m", "mpi4py", "script.py"])
+        calls.insert(0, ["script.py"])
     results = [launch(*call, ranks=ranks, cwd=folder) for call in calls]
     return results, {"_".join(p.relative_to(folder).parts): p for p in folder.rglob("*.png")}
 
@@ -54,8 +54,7 @@ def redraw(page):
         results, pictures = run(page, Path(folder))
         print(f"== {page}", *(result.stdout + result.stderr for result in results), sep="\n")
         for name in shown(page) & set(pictures):
-            small = Image.open(pictures[name]).convert("RGB").quantize(dither=Image.Dither.NONE)
-            small.save(DOCS / "images" / name, optimize=True)
+            Image.open(pictures[name]).convert("RGB").save(DOCS / "images" / name, optimize=True)
 
 
 if __name__ == "__main__":

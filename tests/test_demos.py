@@ -73,7 +73,7 @@ CHECKS = {
 @pytest.mark.long
 @pytest.mark.ranks
 def test_demo(path, tmp_path):
-    output = launch("-m", "mpi4py", path, "--out", tmp_path, ranks=2).stdout
+    output = launch(path, "--out", tmp_path, ranks=2).stdout
     assert CHECKS[path.stem.removeprefix("demo_")](output), output
     named = re.findall(r'"(\w*)(?:\{\w+\})?\.png"', path.read_text())
     assert named

@@ -55,6 +55,8 @@ def _panels(history: History, measured: dict[str, Array]) -> list[tuple[str, str
         for at, initial in np.ndenumerate(history.initial_probes)
     }
     flows = {name: (q, measured.pop(f"{name}.rate", None)) for name, q in history.rates.items()}
+    if all(seen is None and np.ptp(q) == 0 for q, seen in flows.values()):
+        flows = {}  # level lines would tell nothing
     panels = [
         ("in the wells", quantity, "head", _heads(wells, measured, ".pressure", falls)),
         ("at the probes", quantity, "head", _heads(probes, measured, "", falls)),
@@ -83,6 +85,8 @@ def _draw(
         handles, [str(h.get_label()) for h in handles], fontsize=8, ncols=1 + len(handles) // 9
     )
     axes.ticklabel_format(axis="y", useOffset=False)
+    if axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", nbins=5)  # long numbers would overlap
     axes.grid(which="both", alpha=0.25)
 
 

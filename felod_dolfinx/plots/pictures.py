@@ -153,7 +153,7 @@ class _Canvas:
                 bar.formatter.set_useOffset(False)
         legend = marks.legend
         if any(np.isnan(picture).any() for picture in images[0]):
-            legend["no active cell"] = matplotlib.patches.Patch(color=INACTIVE)
+            legend["outside the domain"] = matplotlib.patches.Patch(color=INACTIVE)
         if legend:
             columns = min(len(legend), 3 * len(panels))
             figure.legend(

@@ -23,7 +23,7 @@ class Series:
         values: The value at each. Between them it is linear.
         stepwise: Let each value hold from its time until the next, and the last one for ever.
         offset: A number, a function of x or a `Grid`, such as a river's bed under a gauge.
-        scale: The same, such as a map of recharge. Two `Grid`s must have the same cells.
+        scale: The same, such as a map of recharge. Two grids must have the same cells.
     """
 
     def __init__(

@@ -127,7 +127,7 @@ class FELOD(ProblemSolver):
             Default: in 3D, with the default preset.
         petsc_options: KSP options. A name that starts with ``patch_``, ``coarse_`` or
             ``reference_`` goes to that solver alone.
-        petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
+        petsc_options_prefix: Their prefix in PETSc's database. Default: ``"felod_"``.
         progress: Called as ``progress(done, total)`` after each of this rank's patches.
 
     Attributes:

@@ -99,7 +99,7 @@ class LinearProblem(Door):
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: KSP options. On the fine problem an iterative method is kept and checked, and
             a direct one gives way to the fastest. The multiscale solver takes them as `FELOD` does.
-        petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
+        petsc_options_prefix: Their prefix in PETSc's database. Default: ``"felod_"``.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
         entity_maps: As in DOLFINx.

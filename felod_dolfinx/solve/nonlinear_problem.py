@@ -84,7 +84,7 @@ class NonlinearProblem:
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: SNES options, and KSP options for the whole mesh. The default KSP is MUMPS's
             LU. Options that start with `patch_` or `coarse_` reach the multiscale solver.
-        petsc_options_prefix: Their prefix in PETSc's database. Default: "felod_".
+        petsc_options_prefix: Their prefix in PETSc's database. Default: ``"felod_"``.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
         entity_maps: As in DOLFINx.
