@@ -18,9 +18,9 @@ right one, and let go again.
 from collections.abc import Callable
 from typing import Any
 
-import basix.ufl
 from mpi4py import MPI  # noqa: F401 (some builds of DOLFINx need it first)
 
+import basix.ufl
 import dolfinx
 import dolfinx.fem.petsc
 import matplotlib.colors

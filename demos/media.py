@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import basix.ufl
 from mpi4py import MPI  # noqa: F401 (some builds of DOLFINx need it first)
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.spatial
