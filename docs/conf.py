@@ -47,8 +47,7 @@ add_module_names = False
 toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
-autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # several names may share a line
 
 
 def _pictures(_block: Any, variables: dict[str, Any], gallery: dict[str, Any]) -> str:
@@ -80,7 +79,8 @@ suppress_warnings = ["config.cache"]  # the gallery's settings hold functions
 
 
 def _complete(_: Sphinx, page: str, source: list[str]) -> None:
-    """Lead a link to a demo's script to its page in the gallery, and fill the reference."""
+    """Lead links to the README and to demos to their pages, and fill the reference."""
+    source[0] = source[0].replace("](../../README.md", "](../index.md")
     source[0] = re.sub(r"\]\(\.\./\.\./demos/(demo_\w+)\.py\)", r"](/gallery/\1.rst)", source[0])
     if page == "reference/api":
         source[0] += reference()

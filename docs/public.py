@@ -45,10 +45,10 @@ def _directives(module: str, names: list[str]) -> Iterator[str]:
         elif issubclass(item, Exception):
             yield f".. autoexception:: {name}()\n"
         else:
-            yield f".. autoclass:: {name}{'()' * (name in _RESULTS)}"
-            if name in MEMBERS:
-                yield f"   :members: {', '.join(MEMBERS[name])}\n   :inherited-members:"
-            yield ""
+            yield f".. autoclass:: {name}{'()' * (name in _RESULTS)}\n"
+            for member in MEMBERS.get(name, []):
+                kind = "method" if callable(getattr(item, member)) else "property"
+                yield f"   .. auto{kind}:: {member}\n"
 
 
 def reference() -> str:
