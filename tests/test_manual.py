@@ -22,9 +22,8 @@ def named(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=named
 )
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.ranks)])
 @pytest.mark.long
-@pytest.mark.ranks
 def test_examples(page, ranks, tmp_path):
     results, pictures = run(page, tmp_path, ranks)
     for result in results:
