@@ -94,6 +94,9 @@ def slope(sizes, errors):
 def command(*arguments, ranks=1):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [] if ranks == 1 else [shutil.which("mpirun", path=path), "-n", str(ranks)]
+    vendor, version = MPI.get_vendor()
+    if launcher and vendor == "Open MPI" and version >= (5,):
+        launcher += ["--output", ":raw"]  # or else it swallows the progress bar
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
