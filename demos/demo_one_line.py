@@ -70,17 +70,18 @@ for row, script in zip(figure.subplots(2, 2), (poisson, elasticity), strict=True
     name = script.__name__
     theirs = dolfinx.fem.petsc.LinearProblem(a, L, petsc_options_prefix=f"{name}_", **settings)
     fine = theirs.solve()
+    size = norm(a, fine)
 
     # Step 1: the one changed line. It gives DOLFINx's own solution, and checks it.
     problem = felod.LinearProblem(a, L, petsc_options_prefix=f"{name}_", **settings)
     uh = problem.solve()
-    distance = norm(a, uh - fine) / norm(a, fine)
+    distance = norm(a, uh - fine) / size
     say(f"{name}, by {problem.settings['method']}: {distance:.1e} from DOLFINx's solution")
 
     # Step 2: the multiscale solver runs if you ask for it, and iterates to 1% in energy.
     problem = felod.LinearProblem(a, L, bcs=settings["bcs"], solver="multiscale")
     gap = problem.solve() - fine
-    distance = norm(a, gap) / norm(a, fine)
+    distance = norm(a, gap) / size
     say(f"{name}, multiscale: {distance:.1e}, which its check bounds by {problem.error:.1e}")
 
     # Step 3: the picture.

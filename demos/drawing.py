@@ -12,7 +12,6 @@ import dolfinx
 import matplotlib.collections
 import matplotlib.figure
 import numpy as np
-import ufl
 
 COMM = MPI.COMM_WORLD
 
@@ -59,15 +58,20 @@ def curves(axes: Any, lines: dict[str, Any], **labels: Any) -> None:
     axes.legend()
 
 
+def _corners(mesh: dolfinx.mesh.Mesh) -> np.ndarray:
+    """Return the corners of all ranks' simplices. Collective."""
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    return np.concatenate(COMM.allgather(mesh.geometry.x[nodes, :dim]))
+
+
 def at_corners(expression: Any, mesh: dolfinx.mesh.Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Return the corners of all ranks' simplices, and a scalar UFL expression there. Collective."""
     dim = mesh.topology.dim
     cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
     vertices = np.vstack([np.zeros(dim), np.eye(dim)])
     values = dolfinx.fem.Expression(expression, vertices, comm=COMM).eval(mesh, cells)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dim]
-    values = values.reshape(len(cells), dim + 1)
-    return np.concatenate(COMM.allgather(corners)), np.concatenate(COMM.allgather(values))
+    return _corners(mesh), np.concatenate(COMM.allgather(values.reshape(len(cells), dim + 1)))
 
 
 def _faces_in_view(corners: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +101,7 @@ def field_map(axes: Any, mesh: dolfinx.mesh.Mesh, expression: Any, **style: Any)
 
 def mesh_map(axes: Any, mesh: dolfinx.mesh.Mesh, centre: Sequence[float], reach: float) -> None:
     """Draw the edges of a plane mesh within a square. Collective."""
-    corners, _ = at_corners(ufl.SpatialCoordinate(mesh)[0], mesh)
+    corners = _corners(mesh)
     near = corners[(np.abs(corners - centre).max(axis=2) < 1.2 * reach).any(axis=1)]
     style = {"facecolor": "none", "edgecolor": "0.2", "linewidth": 0.35}
     axes.add_collection(matplotlib.collections.PolyCollection(near, **style))
