@@ -77,7 +77,7 @@ def test_estimate_is_near_the_true_error(contrast, options):
 def test_large_estimate_names_a_setting():
     problem = felod.DiffusionProblem(felod.TwoScaleMesh(box([3, 3]), 6), rough, 1.0)
     with pytest.warns(felod.FelodWarning, match="source_correctors"):
-        felod.estimate_error(felod.FELOD(problem).solve())
+        felod.estimate_error(felod.FELOD(problem, layers=2).solve())
 
 
 def test_eigenvalues_converge_like_h_to_the_fourth():

@@ -82,7 +82,7 @@ def test_all_terms_together(fitted, tmp_path):
     problem = with_all_terms(fitted)
     exact, solver = felod.solve_reference(problem), felod.FELOD(problem)
     found = solver.solve()
-    assert felod.relative_errors(found, exact).energy < 0.05
+    assert felod.relative_errors(found, exact).energy <= found.error <= 0.01
     close(list(found.balance.values()), list(exact.balance.values()), 2e-3)
     for each in (found, exact, solver.solve(rates=[2.0], source=lambda x: x[0])):
         assert sum(each.balance.values()) == pytest.approx(0, abs=1e-9)
@@ -90,7 +90,7 @@ def test_all_terms_together(fitted, tmp_path):
     close(
         felod.FELOD(with_all_terms(fitted, 1000.0)).solve().u.x.array - 1000, found.u.x.array, 1e-7
     )
-    changed = felod.FELOD(problem.with_coefficient(2.0), layers=solver.settings["layers"])
+    changed = felod.FELOD(problem.with_coefficient(2.0), **solver.settings)
     close(solver.with_coefficient(2.0).solve().u.x.array, changed.solve().u.x.array)
 
     solver.save(tmp_path / "stage")

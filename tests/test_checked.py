@@ -47,9 +47,8 @@ def test_bound_holds_where_a_small_residual_misleads(seed):
     springs[[6, 14]] *= 10 ** -rng.uniform(7, 9)
     chain, load = Chain(springs), np.eye(20, 1)
     exact = np.linalg.solve(chain.matrix, load)
-    plain = next(
-        each for each in chain.iterates(load, 0 * load) if each.error < 1e-12 * each.energy
-    )
+    steps = chain.iterates(load, 0 * load)
+    plain = next(each for each in steps if each.product / each.lowest < 1e-12 * each.energy)
     assert abs(plain.values - exact).max() > 0.2 * exact.max()
 
     check = Check(chain, chain.diagonal, rng.uniform(1, 2, (20, 1)), 200, 1)

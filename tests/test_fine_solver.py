@@ -97,7 +97,7 @@ def test_the_wells_responses_make_their_results_exact(closed, iterated, monkeypa
     if closed:
         assert felod.relative_errors(solver.solve(), expected[0]).energy < 1e-3
     with pytest.warns(felod.FelodWarning, match="outside the fine region"):
-        plain = felod.FELOD(problem, well_responses=False).solve()
+        plain = felod.FELOD(problem, layers=1, well_responses=False).solve()
     assert abs(plain.wells["a"].pressure / expected[0].wells["a"].pressure - 1) > 1e-4
 
 
@@ -114,9 +114,10 @@ def test_the_boundary_response_makes_a_pressure_drop_exact(with_wells, monkeypat
     problem = felod.DiffusionProblem(mesh, lambda x: rough(x) ** 4, wells=wells, boundary=drop)
     scenario = {"pressures": {"b": 300.4}, "rates": {"a": 0.01}} if with_wells else {}
     exact = felod.ReferenceSolver(problem).solve(**scenario)
-    assert felod.relative_errors(felod.FELOD(problem).solve(**scenario), exact).energy > 0.01
+    plain = felod.FELOD(problem, layers=1).solve(**scenario)
+    assert felod.relative_errors(plain, exact).energy > 0.01
     monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
-    solver = felod.FELOD(problem)
+    solver = felod.FELOD(problem, layers=1)
     found = solver.solve(**scenario)
     assert felod.relative_errors(found, exact).energy < 1e-3
     assert found.boundary_flux["ymax"] == pytest.approx(exact.boundary_flux["ymax"], rel=1e-3)
@@ -217,10 +218,13 @@ def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
     fine = felod.ReferenceSolver(problem)
     exact, stepped = fine.solve(source=1.0), felod.solve_transient(fine, times).final
     monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
-    iterated, plain = felod.FELOD(problem, tolerance=1e-6), felod.FELOD(problem).solve(source=1.0)
+    iterated, plain = (
+        felod.FELOD(problem, tolerance=1e-6),
+        felod.FELOD(problem, layers=1).solve(source=1.0),
+    )
     for solver in (iterated, felod.FELOD(problem, layers="ideal", source_correctors=True)):
         assert felod.relative_errors(solver.solve(source=1.0), exact).energy < 1e-6
-        assert solver.layer._responses is None
+    assert solver.layer._responses is None
     error = felod.relative_errors(plain, exact).energy
     assert felod.estimate_error(plain).energy == pytest.approx(error, rel=0.2)
     for solver in (iterated, felod.ReferenceSolver(problem)):

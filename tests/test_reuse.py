@@ -197,10 +197,11 @@ def test_local_change_equals_a_fresh_build(change, solved):
     close(before.u.x.array, felod.FELOD(problem, **options).solve().u.x.array)
 
 
-def test_rise_in_contrast_keeps_the_settings_and_warns():
+def test_rise_in_contrast_keeps_the_settings_and_the_bound():
     solver = felod.FELOD(make_problem())
-    with pytest.warns(felod.FelodWarning, match="would take 4 layers"):
-        changed = solver.with_coefficient(spot((0.8, 0.8), 0.1, 1e5))
+    changed = solver.with_coefficient(spot((0.8, 0.8), 0.1, 1e5))
+    found, exact = changed.solve(), felod.solve_reference(changed.problem)
+    assert felod.relative_errors(found, exact).energy <= found.error <= 0.01
     same(changed, felod.FELOD(changed.problem, **solver.settings))
 
 

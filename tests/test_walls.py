@@ -178,15 +178,15 @@ def test_places_that_the_mesh_cannot_serve_are_named():
         felod.FELOD(halves([], boundary=DROP)).solve().probe([(0.55, 0.5)])
 
 
-def test_thin_walls_warn_in_the_library_and_are_tight_in_the_command(tmp_path):
+def test_thin_walls_are_tight_in_the_library_and_in_the_command(tmp_path):
     active = np.ones((64, 64), dtype=bool)
     for number, column in enumerate((13, 29, 45)):
         active[column, slice(6, None) if number % 2 else slice(-6)] = False
     ends = {"xmin": felod.FixedValue(1.0), "xmax": felod.FixedValue(), "default": felod.FixedFlux()}
     grid = felod.Grid(np.ones(active.shape), active=active)
     problem = felod.DiffusionProblem(felod.TwoScaleMesh(box([16, 16]), 4), grid, boundary=ends)
-    with pytest.warns(felod.FelodWarning, match="wall of inactive cells at.*tolerance"):
-        felod.FELOD(problem)
+    found, exact = felod.FELOD(problem).solve(), felod.solve_reference(problem)
+    assert felod.relative_errors(found, exact).energy <= found.error <= 0.01
     np.savez(tmp_path / "k.npz", k=grid.values, active=active.T)
     (tmp_path / "case.toml").write_text(
         '[mesh]\nsize = [1, 1]\ncells = [16, 16]\nrefinement = 4\n[coefficient]\nfile = "k.npz"\n'
@@ -194,4 +194,4 @@ def test_thin_walls_warn_in_the_library_and_are_tight_in_the_command(tmp_path):
     )
     assert main(["run", str(tmp_path / "case.toml"), "--out", str(tmp_path)]) == 0
     flows = json.loads((tmp_path / "summary.json").read_text())["boundary_flux"]
-    assert flows == pytest.approx(felod.solve_reference(problem).boundary_flux, rel=1e-4)
+    assert flows == pytest.approx(exact.boundary_flux, rel=1e-4)

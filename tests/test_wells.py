@@ -67,7 +67,7 @@ def test_well_on_the_interface_or_outside(position):
 
 def test_well_outside_the_fine_region_warns():
     with pytest.warns(felod.FelodWarning, match="outside the fine region.*: w"):
-        pressure(unit_well((0.8, 0.3)), region=[])
+        pressure(unit_well((0.8, 0.3)), region=[], layers=2)
 
 
 def test_peaceman_model():

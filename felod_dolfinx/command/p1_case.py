@@ -27,8 +27,6 @@ from felod_dolfinx.solve.solution import Solution
 _SHARED_SETTINGS = ("preset", "penalty", "well_model", "petsc_options")
 #: Up to so many scenarios, fine solves in 3D cost less than the offline stage.
 _FEW = 10
-#: The tolerance that a run takes by itself if thin walls would leak in the multiscale space.
-_WALL_TOLERANCE = 1e-4
 #: The estimated error of the fine mesh from which a run warns.
 _FINE_SHARE = 0.05
 
@@ -84,8 +82,6 @@ class P1Scheme(Scheme):
         self.options["petsc_options"] = self.petsc
         with timed("offline"):
             self._check_requests()
-            if self.is_multiscale and self._would_leak():
-                self.options["tolerance"] = _WALL_TOLERANCE
 
     def _problem_on(self, coarse: MeshFile, timed: Stopwatch) -> DiffusionProblem:
         with timed("mesh"):
@@ -104,18 +100,9 @@ class P1Scheme(Scheme):
         if output.get("bounds") and "time" in self.case.tables:
             raise InputError("output.bounds is for steady runs. Remove it or the time table.")
 
-    def _would_leak(self) -> bool:
-        """Tell whether a thin wall calls for a tolerance, and nothing in the case rules one out."""
-        on_basis = (
-            "eigenvalues" in self.case["output"] or self.case["time"].get("fine_steps") is False
-        )
-        if on_basis or {"layers", "tolerance"} & set(self.options):
-            return False
-        return not self.problem.compartments.is_split and self.problem.thin_wall is not None
-
-    def load(self, path: Path) -> FELOD:
-        """Make the solver from an offline file, which must have the case's preset."""
-        return FELOD.load(path, self.problem, **{"preset": "default"} | self.options)
+    def _loaded(self, path: Path, options: dict[str, Any]) -> FELOD:
+        """Require the case's preset of the file."""
+        return FELOD.load(path, self.problem, **{"preset": "default"} | options)
 
     def effective_permeability(self) -> Array:
         """Return that of the case's mesh and coefficient."""

@@ -131,6 +131,8 @@ def table(summary: Table) -> str:
         add(f"bounds, {name}", ends)
     for axis, ends in zip("xyz", bounds.get("effective_permeability", ()), strict=False):
         add(f"bounds, k{axis}", ends)
+    if summary["error"] is not None and method["solver"] == "multiscale":
+        add("error bound", [summary["error"]], ".2e")
     names = {"energy": "multiscale, in energy", "fine_mesh": "fine mesh, in flows"}
     add(
         "estimated error",

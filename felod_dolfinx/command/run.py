@@ -138,6 +138,7 @@ class Run:
 
     def _derive(self, solver: ProblemSolver) -> None:
         scheme, output, summary, timed = self._scheme, self._output, self.summary, self._timed
+        summary["error"] = self.solution.error
         if solver.tolerance is not None:
             summary["iterations"] = self.solution.iterations
         if self.history is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from felod_dolfinx.command.case import SOURCE, Case
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.command.timing import Stopwatch
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
@@ -48,9 +49,16 @@ class Scheme(abc.ABC):
         self.probes = case["output"].get("probes", [])
         self.petsc = PetscOptions(case["method"].get("petsc_options"))
 
+    def _loaded(self, path: Path, options: dict[str, Any]) -> ProblemSolver:
+        return self.solver_class.load(path, self.problem, **options)  # type: ignore[no-any-return]
+
     def load(self, path: Path) -> ProblemSolver:
-        """Make the solver from an offline file."""
-        return self.solver_class.load(path, self.problem, **self.options)  # type: ignore[no-any-return]
+        """Make the solver from an offline file. The case alone says whether the method is plain."""
+        solver = self._loaded(path, self.options)
+        is_plain = "layers" in self.options or self.options.get("preset") == "paper"
+        if solver.tolerance is None and not is_plain:
+            return self._loaded(path, self.options | {"tolerance": DEFAULT_TOLERANCE})
+        return solver
 
     def capacity(self) -> FieldLike:
         """Return c, of the time steps and the eigenvalues."""

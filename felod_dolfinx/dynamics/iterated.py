@@ -37,8 +37,8 @@ def iterated_modes(
         values = np.zeros(loads.shape)
         for first in range(0, loads.shape[1], BLOCK):
             load = levels.balanced(loads[:, first : first + BLOCK] * pencil.free[:, None])
-            start = 0 * load if solver.model.leaks else levels.coarse(load)
-            values[:, first : first + BLOCK] = levels.converged(load, start, _ROUGHLY).values
+            found = solver.iterated(load, 0 * load, _ROUGHLY)
+            values[:, first : first + BLOCK] = np.hstack([each.values for each in found])
         return values
 
     kept = count + max(4, count // 5)  # the modes beyond the wanted ones speed these up

@@ -98,7 +98,7 @@ class Job:
                 f"{pencil.size} modes"
             )
         if not pencil.can_factorise:
-            return iterated_modes(pencil, self.door.engine, count, tolerance, self.begin)
+            return iterated_modes(pencil, self.door.with_basis, count, tolerance, self.begin)
         return ideal_modes(pencil, count, tolerance, self.begin) or self.fine_modes(pencil, count)
 
     def fine_modes(self, pencil: Pencil, count: int) -> Modes:

@@ -25,7 +25,6 @@ class Iterate:
         correction: P r.
         product: r·P r.
         energy: u·A u.
-        gained: The energy of all steps together.
         curvature: d·A d for the latest direction d.
         lengths, ratios: The coefficients α and β of each step.
     """
@@ -35,7 +34,6 @@ class Iterate:
     correction: Array
     product: Array
     energy: Array
-    gained: Array
     curvature: Array
     lengths: tuple[Array, ...]
     ratios: tuple[Array, ...]
@@ -62,17 +60,28 @@ class Iterate:
         smallest = [self.ritz_values(column)[0] for column in range(len(self.product))]
         return np.clip(smallest, 1e-12, 1.0)
 
-    @property
-    def error(self) -> Array:
-        """About the error's energy: it is at most r·P r / λ_min, for which `lowest` stands in."""
-        return np.abs(self.product) / self.lowest  # type: ignore[no-any-return]
+    def column(self, j: int) -> "Iterate":
+        """Return the state of one right-hand side."""
+        if len(self.product) == 1:
+            return self
+        arrays = self.values, self.residual, self.correction, self.product, self.energy
+        u, r, z, product, energy = (np.ascontiguousarray(each[..., j : j + 1]) for each in arrays)
+        steps = (tuple(step[j : j + 1] for step in each) for each in (self.lengths, self.ratios))
+        return Iterate(u, r, z, product, energy, self.curvature[j : j + 1], *steps)
 
 
 class Preconditioned(abc.ABC):
     """A positive operator A with a preconditioner P. All methods are collective.
 
     Vectors have a column for each right-hand side.
+
+    Attributes:
+        round_off: The relative size of round-off in u.
+        counted: The mask of the unknowns at which a solution has a meaning; None for all.
     """
+
+    round_off = 1e-15
+    counted: Array | None = None
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
@@ -97,6 +106,10 @@ class Preconditioned(abc.ABC):
         """Make a load one that has a solution."""
         return load
 
+    def assembled(self, load: Array) -> Array:
+        """Return the whole of a load at each unknown, given this rank's part."""
+        return load
+
     def without_null_space(self, values: Array) -> Array:
         """Return values with no part in the null space of A."""
         return values
@@ -114,18 +127,15 @@ class Preconditioned(abc.ABC):
         energy = self.dot(values, image)
         direction = correction = self.precondition_residual(residual)
         product = self.dot(correction, residual)
-        gained = curvature = np.zeros(len(product))
+        curvature = np.zeros(len(product))
         lengths: tuple[Array, ...] = ()
         ratios: tuple[Array, ...] = ()
         for _ in range(most + 1):
-            yield Iterate(
-                values, residual, correction, product, energy, gained, curvature, lengths, ratios
-            )
+            yield Iterate(values, residual, correction, product, energy, curvature, lengths, ratios)
             # α = r·P r / d·A d,   u += α d,   r -= α A d.
             image = self.apply(direction)
             curvature = self.dot(direction, image)
             length = quotient(product, curvature)
-            gained = gained + length * product
             energy = energy + length * (2 * self.dot(values, image) + product)
             values = values + length * direction
             residual = self.balanced(residual - length * image)

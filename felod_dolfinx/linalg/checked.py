@@ -10,15 +10,17 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
+import numpy.typing as npt
 
 from felod_dolfinx.linalg.cg import Iterate, Preconditioned
+from felod_dolfinx.linalg.scale import Scale
 from felod_dolfinx.runtime.arrays import Array
 
 #: The relative energy error that a solve must reach if no other is asked for.
 DEFAULT_TOLERANCE = 0.01
+#: The tolerance of an error's estimate. Its own error is orthogonal to it, and so counts little.
+OF_ESTIMATE = 0.8
 #: The trial must shrink its error by this factor. A mode on n unknowns starts at about 1/√n.
 _TRIAL = 1e-5
 #: λ is taken as this share of the smallest Ritz value, which lies above it.
@@ -27,8 +29,8 @@ _BELOW = 0.8
 LARGEST = 3.0
 #: Both estimates must pass by this factor.
 _SAFETY = 2.0
-#: The relative size of round-off in u.
-_ROUND_OFF = 1e-15
+#: Within this factor of round-off, the true residual may have drifted from the recurrence's.
+_NEAR_NOISE = 1e7
 #: A step from an earlier state counts as at least this share of the solution.
 LEAST_STEP = 1e-6
 
@@ -60,21 +62,47 @@ class Step:
 
 @dataclass(frozen=True)
 class Checked:
-    """A solution, the bound of its relative energy error, the steps that it took, and A u."""
+    """A solution with what is known of its error.
+
+    Attributes:
+        values: u.
+        error: The error is at most this share of u in energy, and `LARGEST` times this share of its
+            range at every node.
+        steps: The steps that it took.
+        image: A u.
+        bounds: The error's own bounds, in energy and at any node.
+        sizes: The norm and the range of u that those are relative to.
+        hidden: The sizes that round-off alone may give.
+    """
 
     values: Array
     error: float
     steps: int
     image: Array
+    bounds: Array
+    sizes: Array
+    hidden: Array
+
+
+def allowed(tolerance: float, sizes: Array) -> Array:
+    """Return the bounds that meet a tolerance, for a solution of this norm and this range."""
+    return tolerance * sizes * [1.0, LARGEST] / _SAFETY
+
+
+def relative_error(bounds: Array, sizes: Array, hidden: Array) -> float:
+    """Return a `Checked.error`. A constant or a rigid motion has no size to be relative to."""
+    has_size = (DEFAULT_TOLERANCE * sizes > bounds) | (sizes > hidden)
+    shares = np.divide(bounds, sizes, out=np.zeros(2), where=has_size)
+    return float(max(shares[0], shares[1] * _SAFETY / LARGEST))
 
 
 class Check:
-    """Runs the trial, and then solves to a tolerance. Vectors have one column.
+    """Runs the trial, and then solves to a tolerance.
 
     Args:
         system: A and P.
         diagonal: This rank's part of the diagonal of A.
-        scrambled: Irregular values between 1 and 2, and zero at fixed unknowns.
+        scrambled: A column of irregular values between 1 and 2, and zero at fixed unknowns.
         most: The steps after which an iteration counts as stalled.
         components: How many components the unknowns cycle through.
         most_in_trial: The same as `most` for the trial, if that must be shorter.
@@ -82,11 +110,12 @@ class Check:
 
     Attributes:
         system: That.
+        scale: Measures its solutions.
         trial_steps: The steps that the trial took.
         lowest: The lower bound of λ.
 
     Note:
-        The constructor and `solve` are collective, and raise `Stalled` on all ranks.
+        The constructor and the methods are collective, and raise `Stalled` on all ranks.
     """
 
     def __init__(
@@ -100,9 +129,8 @@ class Check:
         least: float = 0.0,
     ) -> None:
         self.system = system
-        self._diagonal = diagonal[:, None]
+        self.scale = Scale(system, diagonal, components)
         self._most = most
-        self._components = components
         self._least = least
         self.lowest = _BELOW
         self.trial_steps = 0
@@ -110,11 +138,11 @@ class Check:
         if left is not None and self._trial(left, most_in_trial or most) is not None:
             raise Stalled("is spoilt by round-off")
 
-    def for_system(self, system: Preconditioned, diagonal: Array) -> "Check":
-        """Return the check of another system, whose λ is known to be no smaller."""
+    def for_system(self, system: Preconditioned, diagonal: Array, share: float = 1.0) -> "Check":
+        """Return the check of another system, whose λ is known to be at least a share of this."""
         other = copy.copy(self)
-        other.system = system
-        other._diagonal = diagonal[:, None]
+        other.system, other.lowest = system, share * self.lowest
+        other.scale = Scale(system, diagonal, self.scale.components)
         return other
 
     def _trial(self, start: Array, most: int) -> Array | None:
@@ -123,12 +151,12 @@ class Check:
         Returns:
             What is left of e, if round-off has cut the recurrence loose from it before the end.
         """
-        system, no_load = self.system, np.zeros(start.shape)
+        system, peak, no_load = self.system, self.scale.peak, np.zeros(start.shape)
         for iterate in system.iterates(no_load, system.started(no_load, start), most):
             if self._least and _BELOW * iterate.lowest[0] < self._least:  # Ritz values only fall
                 raise Stalled("has too low a mode")
-            error = self.peak(system.without_null_space(iterate.values))
-            if error <= _TRIAL or self.peak(iterate.correction) < _ROUND_OFF * error:
+            error = peak(system.without_null_space(iterate.values))
+            if error <= _TRIAL or peak(iterate.correction) < system.round_off * error:
                 break
             _require_progress(iterate, most)
         self.trial_steps += iterate.step
@@ -138,97 +166,127 @@ class Check:
     def solve(
         self, load: Array, start: Array, tolerance: float, step: Step | None = None
     ) -> Checked:
+        """Do as `solve_all` for one column."""
+        return self.solve_all(load, start, tolerance, step)[0]
+
+    def solve_all(
+        self,
+        load: Array,
+        start: Array,
+        tolerance: npt.ArrayLike,
+        step: Step | None = None,
+        sizes: Array | None = None,
+    ) -> list[Checked]:
         """Iterate until the error is small in energy and at each unknown.
 
-        Args:
-            load: ℓ.
-            start: Any values that have the fixed ones.
-            tolerance: The error to reach, relative to what varies in u. An ambient level then
-                hides nothing.
-            step: A further demand, for a solve that may be one of a time loop.
-        """
-        system = self.system
-        in_energy = np.inf
-        for iterate in system.iterates(load, system.started(load, start), self._most):
-            bound = self._bound(iterate)
-            noise = _ROUND_OFF**2 * system.dot(iterate.values**2, self._diagonal)[0]
-            # The whole test costs several products, so it waits until it may pass.
-            at_most = min((tolerance / _SAFETY) ** 2 * abs(iterate.energy[0]), 2 * in_energy**2)
-            if bound <= max(at_most, noise):
-                values = system.without_null_space(iterate.values)
-                image = system.apply(values)
-                size = float(np.sqrt(abs(system.dot(values, image)[0])))
-                in_energy, at_nodes = self._allowed(values, image, size, tolerance, step) / _SAFETY
-                # The error is (P A)⁻¹ P r.
-                largest = self.peak(system.without_null_space(iterate.correction)) / self.lowest
-                is_near = largest <= max(LARGEST * at_nodes, _ROUND_OFF * self.peak(values))
-                if is_near and bound <= max(in_energy**2, noise):
-                    break
-            _require_progress(iterate, self._most)
-        error = np.sqrt(bound) + self._drift(load - image, iterate)
-        if size**2 <= noise / _ROUND_OFF:  # round-off in a large level hides u·A u
-            size = self.norm(self.varying(values))
-        # A constant or a rigid motion has no energy for an error to be relative to.
-        has_energy = size > 10 * error or size**2 > noise / _ROUND_OFF
-        return Checked(values, float(error / size) if has_energy else 0.0, iterate.step, image)
+        Each column is taken as soon as it passes, so its result does not depend on the others.
 
-    def _bound(self, iterate: Iterate) -> float:
+        Args:
+            load: ℓ, in columns.
+            start: Any values that have the fixed ones.
+            tolerance: The error to reach, for all columns or for each. It is relative to the
+                `scale`, so that no penalty and no ambient level hides anything.
+            step: A further demand, for a solve that may be one of a time loop.
+            sizes: The norm and the range to compare with, if the solution corrects another.
+        """
+        system, count = self.system, load.shape[1]
+        goals = [_Goal(each, step, sizes) for each in np.broadcast_to(tolerance, count).tolist()]
+        found: dict[int, Checked] = {}
+        for block in system.iterates(load, system.started(load, start), self._most):
+            for j in [j for j in range(count) if j not in found]:
+                iterate = block.column(j)
+                if passed := self._passed(iterate, load[:, j : j + 1], goals[j]):
+                    found[j] = passed
+                else:
+                    _require_progress(iterate, self._most)
+            if len(found) == count:
+                break
+        return [found[j] for j in range(count)]
+
+    def improved(self, load: Array, values: Array) -> Array:
+        """Return values whose distance from a solution is most of that solution's error."""
+        residual = load - self.system.apply(values)
+        return values + self.solve(residual, 0 * values, OF_ESTIMATE).values
+
+    def missed(self, load: Array) -> Array:
+        """Return the bounds of the error that a start leaves for a load, with no step."""
+        system = self.system
+        iterate = next(system.iterates(load, system.started(load, np.zeros(load.shape))))
+        return np.array([self._in_energy(iterate), self._at_nodes(iterate)])
+
+    def _passed(self, iterate: Iterate, load: Array, goal: "_Goal") -> Checked | None:
+        system, scale = self.system, self.scale
+        in_energy, noise = self._in_energy(iterate), scale.noise(iterate.values)
+        # The whole test costs several products, so it waits until it may pass.
+        size = np.sqrt(abs(iterate.energy[0])) if goal.sizes is None else goal.sizes[0]
+        if not in_energy <= max(min(goal.tolerance * size / _SAFETY, 1.4 * goal.latest), noise):
+            return None
+        values = system.without_null_space(iterate.values)
+        image = system.apply(values)
+        sizes = scale.sizes(values, image) if goal.sizes is None else goal.sizes
+        most = allowed(goal.tolerance, sizes)
+        if goal.step is not None:
+            most = np.minimum(most, self._of_step(goal.step, values, image, sizes))
+        goal.latest = most[0]
+        bounds = np.array([in_energy, self._at_nodes(iterate)])
+        if not (bounds <= np.maximum(most, [noise, system.round_off * scale.peak(values)])).all():
+            return None
+        if iterate.step and in_energy < _NEAR_NOISE * noise:
+            bounds += self._drift(load - image, iterate)
+        hidden = scale.hidden(values) if goal.sizes is None else np.zeros(2)
+        error = relative_error(bounds, sizes, hidden)
+        return Checked(values, error, iterate.step, image, bounds, sizes, hidden)
+
+    def _in_energy(self, iterate: Iterate) -> float:
         """Bound the error's energy by γ r·P r, with the Gauss-Radau rule at the node μ ≤ λ.
 
         γ starts at 1/μ, and a step takes it to (γ - α) / (μ (γ - α) + β) (Meurant and Tichý).
+
+        Returns:
+            The root of that bound.
         """
         factor = 1 / self.lowest
         for length, ratio in zip(iterate.lengths, iterate.ratios, strict=True):
             if (gap := factor - length[0]) <= 0:  # this load shows a lower mode than the trial did
                 self.lowest = min(self.lowest, float(iterate.lowest[0])) / 2
-                return self._bound(iterate)
+                return self._in_energy(iterate)
             factor = gap / (self.lowest * gap + ratio[0])
-        return float(factor * abs(iterate.product[0]))
+        return float(np.sqrt(factor * abs(iterate.product[0])))
 
-    def _drift(self, residual: Array, iterate: Iterate) -> float:
-        """Return the energy norm of the error that the true residual shows beyond the other."""
+    def _at_nodes(self, iterate: Iterate) -> float:
+        """Bound the error at any node. It is (P A)⁻¹ P r."""
+        return self.scale.peak(self.system.without_null_space(iterate.correction)) / self.lowest
+
+    def _drift(self, residual: Array, iterate: Iterate) -> Array:
+        """Return the error that the true residual shows beyond the other, in both norms."""
         system = self.system
         drift = system.balanced(residual) - iterate.residual
-        if system.dot(drift, drift) <= 1e-12 * system.dot(iterate.residual, iterate.residual):
-            return 0.0
-        return float(np.sqrt(abs(system.dot(system.precondition(drift), drift)[0])))
+        error = system.without_null_space(system.precondition(drift))
+        return np.array([np.sqrt(abs(system.dot(error, drift)[0])), self.scale.peak(error)])
 
-    def _allowed(
-        self, values: Array, image: Array, size: float, tolerance: float, step: Step | None
-    ) -> Array:
-        """Return the error that may remain, in energy and at any unknown, given A u and ‖u‖."""
+    def _of_step(self, step: Step, values: Array, image: Array, sizes: Array) -> Array:
+        """Return the bounds that a step allows, given A u."""
+        system, scale = self.system, self.scale
+        norm = np.sqrt(abs(system.dot(values, image)[0])) or 1.0
 
         def cheap_norm(x: Array) -> float:
-            """Return at most ‖x‖ and ‖u‖. As ‖x‖ ≥ |x·A u| / ‖u‖, that often takes no product."""
-            least = abs(self.system.dot(x, image)[0]) / (size or 1.0)
-            return min(size, least if least > 0.999 * size else self.norm(x))  # type: ignore[no-any-return]
+            """Return at most ‖x‖ and u's size. As ‖x‖ ≥ |x·A u| / ‖u‖, a product is seldom due."""
+            least = abs(system.dot(x, image)[0]) / norm
+            return min(sizes[0], least if least > 0.999 * sizes[0] else scale.norm(x))  # type: ignore[no-any-return]
 
-        varying = self.varying(values)
-        sizes = np.array([cheap_norm(varying), 2 * self.peak(varying)])
-        if step is None:
-            return tolerance * sizes
-        changes = [values - self.system.without_null_space(state) for state in step.earlier]
-        least = np.nanmin([sizes, *([cheap_norm(c), self.peak(c)] for c in changes)], axis=0)
-        of_step = step.tolerance * np.maximum(least, LEAST_STEP * sizes)
-        return np.minimum(tolerance * sizes, of_step)  # type: ignore[no-any-return]
+        changes = [values - system.without_null_space(state) for state in step.earlier]
+        least = np.nanmin([sizes, *([cheap_norm(c), scale.peak(c)] for c in changes)], axis=0)
+        return allowed(step.tolerance, np.maximum(least, LEAST_STEP * sizes))
 
-    def varying(self, values: Array) -> Array:
-        """Return values less the middle of their component's range."""
-        columns = values.reshape(-1, self._components)
-        ends = np.array(
-            [[each.max(initial=-np.inf), -each.min(initial=np.inf)] for each in columns.T]
-        )
-        self.system.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        return values - np.tile((ends[:, 0] - ends[:, 1]) / 2, len(columns))[:, None]
 
-    def norm(self, values: Array) -> float:
-        """Return the energy norm."""
-        return float(np.sqrt(abs(self.system.dot(values, self.system.apply(values))[0])))
+@dataclass
+class _Goal:
+    """The arguments of `solve_all` for a column, and the energy norm that its last test allowed."""
 
-    def peak(self, values: Array) -> float:
-        """Return the largest absolute value on any rank; infinite if one is not a number."""
-        peak = np.maximum(values.max(initial=0.0), -values.min(initial=0.0))
-        return float(self.system.comm.allreduce(np.inf if np.isnan(peak) else peak, op=MPI.MAX))
+    tolerance: float
+    step: Step | None
+    sizes: Array | None
+    latest: float = np.inf
 
 
 def _require_progress(iterate: Iterate, most: int) -> None:

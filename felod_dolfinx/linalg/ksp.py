@@ -246,6 +246,12 @@ class LinearSolver:
         levels = total(self._comm, ones @ rhs) / energy
         return np.outer(ones, levels) + self._unscaled(rhs - np.outer(image, levels))
 
+    def unchecked(self, rhs: Array) -> Array:
+        """Do the same for a caller that checks the result. A factor of our own then runs bare."""
+        if self.ksp.getType() == "preonly" and self.ksp.pc.getType() == "python":
+            return self.ksp.pc.getPythonContext().solve(rhs)  # type: ignore[no-any-return]
+        return self.solve(rhs)
+
     def start_from_constants(self) -> None:
         """Take the best constant out of each solution first, so that no datum eases a tolerance."""
         ones, image = self.matrix.createVecs()

@@ -7,7 +7,7 @@ import numpy as np
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.method import OfflineStage
 from felod_dolfinx.lod.settings import Settings
-from felod_dolfinx.models.data import Load, Pair
+from felod_dolfinx.models.data import Data, Load, Pair
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
@@ -36,7 +36,7 @@ class OwnColumns:
 
     def __init__(self, model: FineModel, settings: Settings) -> None:
         boundary = model.data.boundary
-        self.pairs = model.corrected_pairs(model.data, settings.source_correctors)
+        self.pairs = model.corrected_pairs(model.data, settings.corrects(own_source=True))
         self.wells = model.wells.outside & settings.well_correctors
         sizes = total(model.comm, boundary.conductances.sum(axis=0))
         self.largest = int(sizes.argmax()) if len(sizes) else None
@@ -61,11 +61,11 @@ class Particulars:
         The methods are collective.
     """
 
-    def __init__(self, stage: OfflineStage, own: OwnColumns, with_source: bool) -> None:
+    def __init__(self, stage: OfflineStage, own: OwnColumns, settings: Settings) -> None:
         self.own = own
         self.solved = 0
         self._stage = stage
-        self._with_source = with_source
+        self._settings = settings
         self._own_functions: dict[str, Array] = {}
         self._latest: dict[str, tuple[Pair, Array]] = {}
 
@@ -117,6 +117,9 @@ class Particulars:
                 return factor * function
         return None
 
+    def _corrects(self, data: Data) -> bool:
+        return self._settings.corrects(own_source=data.source is self._stage.model.data.source)
+
     def of(self, load: Load) -> Array | None:
         """Return p for each right-hand side, or None if all are zero."""
         model, rates = self._stage.model, load.rates[self.own.wells]
@@ -124,7 +127,7 @@ class Particulars:
             (column, name, pair)
             for column, data in enumerate(load.data)
             if data is not None
-            for name, pair in model.corrected_pairs(data, self._with_source).items()
+            for name, pair in model.corrected_pairs(data, self._corrects(data)).items()
         ]
         if not (pairs or rates.any()):
             return None

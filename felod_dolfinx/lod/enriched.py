@@ -36,7 +36,6 @@ class EnrichedSpace(Space):
     def __init__(self, space: MultiscaleSpace, functions: Array) -> None:
         super().__init__(space.model, space.options)
         model = space.model
-        self.corrects_source = space.corrects_source
         self._space = space
         self._comm = model.comm
 

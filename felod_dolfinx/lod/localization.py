@@ -18,7 +18,7 @@ class Localization:
     """The shape of the patch problems.
 
     Attributes:
-        layers: L, the rings of coarse cells around a cluster.
+        layers: L, the rings of coarse cells around a cluster; 0 for half a ring.
         cluster_size: A cluster's width in coarse cells; 0 makes each cell its own cluster.
         all_constraints: Whether every vertex whose hat meets the patch gives a constraint, as in
             the paper, or only those whose hat lies inside it.
@@ -30,6 +30,15 @@ class Localization:
     cluster_size: int
     all_constraints: bool = False
     to_isotropic: IsotropicMap = None
+
+
+def layers_for_width(width: float, refinement: int) -> int:
+    """Return the layers in 2D for coarse cells of this share of the domain, and this H/h.
+
+    Each halving of H asks for one more. From H/h = 32 on, two of them cost more than the step or
+    two of the iteration that they would save.
+    """
+    return int(np.clip(round(-math.log2(width)) - (3 if refinement >= 32 else 1), 2, 4))
 
 
 def layers_for_contrast(contrast: float) -> int:

@@ -172,6 +172,7 @@ class OfflineStage:
         outer_rows: The owned rows of Bᵀ A B over Ω₂ and Γ.
         peak: The largest that each of its diagonal entries has been since it was summed afresh.
         solved: The number of patch problems that were solved to make this space.
+        cells: Its condensed cells, if they are kept for the patches of the iteration.
     """
 
     model: FineModel
@@ -180,6 +181,7 @@ class OfflineStage:
     outer_rows: Sparse
     peak: Array | None = None
     solved: int = 0
+    cells: CellStore | None = None
 
     @classmethod
     def build(
@@ -188,6 +190,7 @@ class OfflineStage:
         correctors: Correctors,
         data: DataFunctions,
         progress: Progress | None = None,
+        keep_cells: bool = False,
     ) -> "OfflineStage":
         """Take steps 1 to 4."""
         parts, layout = model.decomposition, correctors.layout
@@ -199,7 +202,9 @@ class OfflineStage:
         basis = Basis(parts, condensation, data, blocks)
         # The matrix of (3.17): Bᵀ A B = Σ_T Bᵀ A_T B.
         rows = galerkin.outer_rows(basis, layout, parts.outer, store.energy)
-        return cls(model, correctors, basis, rows, solved=len(layout))
+        return cls(
+            model, correctors, basis, rows, solved=len(layout), cells=store if keep_cells else None
+        )
 
     def corrected(self, data: DataFunctions) -> tuple[Array, int]:
         """Return g - Σ_K q_K(g, ℓ) for other pairs (g, ℓ), and the number of patches solved."""

@@ -99,7 +99,7 @@ class Layout:
         self._vertices = (
             scipy.sparse.diags_array(~cells.in_fine_region, dtype=bool) @ cells.vertices
         )
-        self.patches = self.clusters
+        self.patches = self.clusters if localization.layers else self._around_own_vertices()
         for _ in range(localization.layers):
             grown = (self.patches @ self._vertices @ self._vertices.T).tocsr()
             if grown.nnz == self.patches.nnz:
@@ -124,6 +124,14 @@ class Layout:
             self.sizes / counts ** (1 / dim) / dim
         )  # the unknowns on a cut through the patch
         self.costs = separator**2 * (separator + 4 * self.columns) + 1e6
+
+    def _around_own_vertices(self) -> Sparse:
+        """Give each vertex to the first cluster at it, and return the cells around those."""
+        at = (self.clusters @ self._vertices).tocsc()
+        at.sort_indices()
+        used = np.flatnonzero(np.diff(at.indptr))
+        entries = np.ones(len(used), bool), (at.indices[at.indptr[used]], used)
+        return self.clusters + scipy.sparse.csr_array(entries, at.shape) @ self._vertices.T
 
     def _boxes_around(self, to_isotropic: list[list[float]]) -> Sparse:
         """Return the cells of Ω₂ within the layers' reach, in isotropic coordinates."""

@@ -17,11 +17,10 @@ from felod_dolfinx.models.space import FineSpace
 from felod_dolfinx.runtime.arrays import Array, distinct
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.halo import Halo
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 #: The share of a rank's memory in which factors are kept; the others are made anew at each use.
 _KEPT_SHARE = 0.2
-_BRIEF_BYTES = 5e7
 
 
 class Schwarz:
@@ -33,8 +32,7 @@ class Schwarz:
         model: The fine model.
         condensation: That of the operator to solve with.
         options: Those of the patches' KSPs.
-        layers: The overlap. Default: 2 in 2D, and 1 in 3D.
-        brief: Whether only a few applications will follow. It then spares memory.
+        known: That operator's condensed cells, if some are at hand.
 
     Note:
         The constructor and `apply` are collective.
@@ -45,31 +43,27 @@ class Schwarz:
         model: FineModel,
         condensation: Condensation,
         options: SolverOptions,
-        *,
-        layers: int | None,
-        brief: bool,
+        known: CellStore | None,
     ) -> None:
         self._decomposition = parts = model.decomposition
         self._condensation = condensation
         self._options = options
         comm = model.comm
-        # Wider patches overlap more of each other, which costs iterations instead of saving them.
-        usual, width = (1, 3) if parts.cells.corners.shape[2] == 3 else (2, 4)
+        # Patches overlap by one coarse cell. More would double their factors and save no step.
+        width = 3 if parts.cells.corners.shape[2] == 3 else 4
         to_isotropic = isotropic_map(parts.cells.corners, model.typical_tensor)
-        layout = affordable_layout(
-            parts.cells, Localization(layers or usual, width, to_isotropic=to_isotropic)
-        )
+        layout = affordable_layout(parts.cells, Localization(0, width, to_isotropic=to_isotropic))
         own = layout.assign(np.arange(len(layout)), comm.size)[comm.rank]
-        self._cells = CellStore(parts, condensation, parts.outer, layout.cells_of(own))
+        needed = layout.cells_of(own)
+        if known is None or total(comm, (known.starts[needed] < 0).any()):
+            known = CellStore(parts, condensation, parts.outer, needed)
+        self._cells = known
         self._patches = [layout.patch(cluster, constrained=False) for cluster in own.tolist()]
         dofs = distinct(np.concatenate([own[:0], *(patch.dofs for patch in self._patches)]))
         self._halo = Halo(comm, parts.dofs.ranges, dofs)
         self._rows = [np.searchsorted(dofs, patch.dofs) for patch in self._patches]
         self._kept: dict[int, LinearSolver] = {}
-        self._room = min(
-            _KEPT_SHARE * memory_per_rank(comm),
-            _BRIEF_BYTES / comm.size if brief else np.inf,
-        )
+        self._room = _KEPT_SHARE * memory_per_rank(comm)
 
     def _solver(self, patch: Patch) -> LinearSolver:
         if patch.cluster in self._kept:
@@ -90,7 +84,7 @@ class Schwarz:
         with on_all_ranks(parts.comm):
             for patch, rows in zip(self._patches, self._rows, strict=True):
                 if len(rows):
-                    sums[rows] += self._solver(patch).solve(gathered[rows])
+                    sums[rows] += self._solver(patch).unchecked(gathered[rows])
         condensed[: dofs.size], condensed[dofs.size :] = dofs.with_ghosts(self._halo.add(sums)), 0.0
         return parts.values_out(self._condensation.extend(condensed, residual)[: dofs.owned])
 
@@ -99,19 +93,15 @@ class Schwarz:
 FineLevel = Callable[[Array], Array]
 
 
-def fine_level(
-    space: MultiscaleSpace,
-    step: Operator | None = None,
-    *,
-    layers: int | None = None,
-    brief: bool = False,
-) -> FineLevel:
+def fine_level(space: MultiscaleSpace, step: Operator | None = None) -> FineLevel:
     """Set up the cheaper of the two for A, or for the matrix of a time step. Collective."""
     model, stage = space.model, space.stage
     if model.suits_multigrid:
         solver = FineSpace(model, SolverOptions(), operator=step, multigrid=True).solver
         fine = FineSpace(model, SolverOptions())  # unlike the first, it holds no copy of the matrix
         return lambda residual: fine.prolong(solver.precondition(fine.restrict(residual)))
-    parts = model.decomposition
-    condensation = stage.basis.condensation if step is None else parts.condensation(step)
-    return Schwarz(model, condensation, stage.correctors.options, layers=layers, brief=brief).apply
+    if step is None:
+        return Schwarz(model, stage.basis.condensation, stage.correctors.options, stage.cells).apply
+    return Schwarz(
+        model, model.decomposition.condensation(step), stage.correctors.options, None
+    ).apply

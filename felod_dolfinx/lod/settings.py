@@ -16,12 +16,12 @@ class Settings:
         as_published: Whether the patches are the paper's, and the wells get no correctors.
         patch_solver: Makes a solver of the patches, in place of the condensed one.
         source_correctors: Whether sources get correctors.
-        tolerance: The relative energy error to iterate to.
+        tolerance: The relative energy error to iterate to, if the user has given one.
         well_responses: Whether the wells' exact responses join the basis.
         keeps_responses: Whether the field of each well is kept, so that other controls need no
             solve. That pays where a well is one segment.
-        keeps_patches: Whether the factors that an estimate needs are kept for the next one.
-        layers_given: Whether the user has chosen L, which asks for the plain method.
+        is_plain: Whether the method is to run with no check, unless it has a `tolerance`.
+        corrects_own_source: Whether the problem's own source gets correctors in any case.
     """
 
     layers: int | None = None
@@ -32,14 +32,18 @@ class Settings:
     tolerance: float | None = None
     well_responses: bool = False
     keeps_responses: bool = False
-    keeps_patches: bool = True
-    layers_given: bool = False
+    is_plain: bool = False
+    corrects_own_source: bool = False
 
     def __post_init__(self) -> None:
         """Check what users give unchanged."""
         for name in ("source_correctors", "well_responses"):
             require_flag(name, getattr(self, name))
         require_tolerance(self.tolerance)
+
+    def corrects(self, *, own_source: bool) -> bool:
+        """Tell whether the problem's own source, or another, gets correctors."""
+        return self.source_correctors or (own_source and self.corrects_own_source)
 
     @property
     def well_correctors(self) -> bool:

@@ -36,10 +36,9 @@ class MultiscaleSpace(Space):
     ) -> None:
         super().__init__(stage.model, options.of("coarse"))
         self.stage = stage
-        self.corrects_source = settings.source_correctors
         self._settings = settings
         self._all_options = options
-        self._particulars = Particulars(stage, own, settings.source_correctors)
+        self._particulars = Particulars(stage, own, settings)
         self.solver = self._held_ksp(self.stiffness_rows(), self.model.coarse_springs)
 
     @property
@@ -112,7 +111,9 @@ def build_space(
     own = OwnColumns(model, settings)
     layout = affordable_layout(model.decomposition.cells, _localization(settings, to_isotropic))
     correctors = Correctors(layout, options.of("patch"), settings.patch_solver)
-    stage = OfflineStage.build(model, correctors, own.functions, progress)
+    is_checked = settings.tolerance is not None or not settings.is_plain
+    keep_cells = is_checked and not model.suits_multigrid
+    stage = OfflineStage.build(model, correctors, own.functions, progress, keep_cells)
     return MultiscaleSpace(stage, own, settings, options)
 
 

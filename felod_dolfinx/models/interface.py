@@ -87,6 +87,7 @@ class FineModel(abc.ABC):
         inner_names: The terms inside the domain.
         flux_names: The parts of the boundary that have a given flux.
         field_types: The kinds of field that can hold one of its solutions.
+        components: How many components the unknowns cycle through.
         takes_wells: Whether a problem of its kind may have wells.
         definite: Whether A is known to be positive on all but its null space.
         indefinite: Whether it is known not to be.
@@ -114,6 +115,7 @@ class FineModel(abc.ABC):
     inner_names: Sequence[str] = ()
     flux_names: Sequence[str] = ()
     field_types: tuple[type, ...] = (dolfinx.fem.Function,)
+    components = 1
     definite = takes_wells = True
     indefinite = must_be_definite = leaks = False
 
@@ -177,33 +179,16 @@ class FineModel(abc.ABC):
         return None
 
     @functools.cached_property
-    def exchange_diagonal(self) -> Array:
-        """This rank's part of the terms c u of A, whose energy grows with the datum of u."""
-        return self.data.boundary.conductances.sum(axis=1)  # type: ignore[no-any-return]
-
-    def gradient_energies(self, values: Array) -> Array:
-        """Return uᵀA u less the terms c u for each column, which no datum of u changes."""
-        if self.compartments is not None:  # a constant has no gradient, and costs digits
-            own = values[: self.dofs.owned][self.active_dofs[: self.dofs.owned]]
-            sums = total(self.comm, np.append(own.sum(axis=0), len(own)))
-            values = values - sums[:-1] / sums[-1]
-        image = self.sealed.stiffness @ values - self.exchange_diagonal[:, None] * values
-        return np.abs(total(self.comm, (values * image).sum(axis=0)))
-
-    @functools.cached_property
-    def has_exchanges(self) -> bool:
-        """Whether A has terms c u."""
-        return bool(total(self.comm, self.exchange_diagonal.any()))
-
-    @functools.cached_property
     def free_size(self) -> int:
         """The number of unknowns that have no fixed value."""
         return int(total(self.comm, (~self.fixed[: self.dofs.owned]).sum()))
 
-    def rounding_load(self, values: Array) -> Array:
-        """Return about the load that the rounding of A's entries gives for some values."""
-        signs = np.where(scrambled(self.dofs.numbers() ** 2) < 1.5, -1.0, 1.0)
-        return values * (np.finfo(float).eps / 4 * signs * self.stiffness.diagonal())[:, None]
+    def irregular(self) -> Array:
+        """Return a column of values between 1 and 2 at the free unknowns."""
+        # The decomposition's numbers, unlike the user's, are the same on any number of ranks.
+        parts = self.decomposition
+        values = parts.values_out(scrambled(parts.dofs.numbers()[: parts.dofs.owned] ** 2))
+        return (values * ~self.fixed)[:, None]  # type: ignore[no-any-return]
 
     @property
     def sealed(self) -> Self:

@@ -34,11 +34,9 @@ class Space(abc.ABC):
         model: The fine model.
         options: Those of the KSP of Bᵀ A B.
         name: What an error message calls that system.
-        corrects_source: Whether p takes what B lacks of the response to a source.
     """
 
     name: str
-    corrects_source = True
 
     def __init__(self, model: FineModel, options: SolverOptions) -> None:
         self.model = model

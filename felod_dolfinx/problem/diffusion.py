@@ -1,7 +1,6 @@
 """The description of a diffusion problem."""
 
 import copy
-import functools
 import numbers
 from collections.abc import Iterable, Mapping
 
@@ -38,7 +37,6 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.parts import BoundaryPart, split_boundary
 from felod_dolfinx.problem.pinches import Pinches, detached_corners
 from felod_dolfinx.problem.sampling import on_cells, scalar_on_cells
-from felod_dolfinx.problem.walls import thin_wall
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
@@ -229,11 +227,6 @@ class DiffusionProblem:
             mesh, self.active, self.pinches, self.fixed_facets, np.concatenate(self._held)
         )
 
-    @functools.cached_property
-    def thin_wall(self) -> Array | None:
-        """A place where a wall of inactive cells is thinner than a coarse cell. Collective."""
-        return None if self.active is None else thin_wall(self.mesh, self.active, self.pinches)
-
     def active_volumes(self) -> Array:
         """Return the volumes of the owned fine cells, zero where inactive."""
         own = slice(self.mesh.cell_index.owned)
@@ -259,7 +252,6 @@ class DiffusionProblem:
                 taken there alone, and the old one stays elsewhere. Default: everywhere.
         """
         other, mesh = copy.copy(self), self.mesh
-        vars(other).pop("thin_wall", None)
         if within is None:
             region = np.ones(len(mesh.inside), dtype=bool)
             sampled = sample_coefficient(mesh, coefficient)

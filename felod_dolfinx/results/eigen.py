@@ -136,7 +136,7 @@ def _round_off(modes: Modes, most: float) -> Array:
 
 def _on_own_basis(job: Job, pencil: Pencil, count: int) -> Eigenpairs:
     """Return the Ritz pairs of the solver's localised basis, with no check."""
-    basis = job.door.engine.require_multiscale()
+    basis = job.door.with_basis.require_multiscale()
     values, found = basis_pairs(pencil, basis, count, job.options, job.begin(f"{count} modes"))
     blocks = (basis.prolong(found[:, i : i + BLOCK]) for i in range(0, count, BLOCK))
     how = {"reason": "layers asks for the plain method", "coarse": basis.stage.basis.size}

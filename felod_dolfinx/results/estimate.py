@@ -10,6 +10,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, place, warn
 from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.scenarios import improved
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
     if not found.solver.is_conforming:
         raise InputError("The comparison methods have no estimate. Use relative_errors.")
     with one_blas_thread():
-        better = found.improved()
+        better = improved(found)
         error, whole = (
             view.comparable(view.hold(each)) for each in (better - found.values, better)
         )

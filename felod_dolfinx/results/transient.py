@@ -44,7 +44,7 @@ def solve_transient(
     """Step by backward Euler, with any solver that has a basis, or a `LinearProblem`.
 
     Args:
-        solver: Gives the problem and the basis. With a `tolerance`, every step is iterated to it.
+        solver: Gives the problem and the basis. Its tolerance holds against fine steps.
         times: The ends of the steps. Each change of the step's length costs a factorisation.
         capacity: c, in any form that a source may have. For a `LinearProblem`: a number, a UFL
             expression, or the whole bilinear form of the mass.
@@ -82,7 +82,7 @@ def solve_transient(
         raise InputError("Data in time must be a function of (x, t), or a Series.")
     layer = door_of(solver).layer
     engine, model = layer.solver, layer.solver.model
-    if engine.tolerance is not None and not fine_steps:
+    if not fine_steps and engine.multiscale and (engine.settings.tolerance or model.leaks):
         raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")
     start, entries = require_number("start", start), list(schedule)
     run = Evolution(checked_times(times, start), start, fine_steps, observer, observe_every)
@@ -116,9 +116,9 @@ def solve_transient(
                 knots,
             )
             storage = model.storage(capacity)
-            values, state = initial_state(engine, layer, steps, initial)
+            begin = initial_state(engine, layer, steps, initial)
             space = engine.space_for_steps(storage.mass, steps.lengths)
             stepper = GalerkinStepper(space, steps, storage, points, options.of("coarse"))
-            run.run(engine, stepper, first_moment(stepper, values, state), operator)
+            run.run(engine, stepper, first_moment(stepper, *begin), operator)
             initial = run.solution if run.time > start else initial
     return run.history()

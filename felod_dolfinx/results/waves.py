@@ -68,7 +68,7 @@ def _solution(solver: Solver, equation: Equation, values: Array, amplitude: floa
     controls = Controls.of(wells.listed, np.bincount(wells.well_of, rates))
     result = Result(np.empty(0), lambda: values[:, None], _only_steady)
     flow = Flow(rates, pressures, np.empty(0), controls)
-    return Solution(solver, equation.data, flow, lambda: result, improve=_only_steady)
+    return Solution(solver, equation.data, flow, lambda: result, None, improve=_only_steady)
 
 
 def _recorded(

@@ -16,9 +16,10 @@ from felod_dolfinx.runtime.exceptions import InputError, require_choice
 
 if TYPE_CHECKING:  # a `LinearProblem` loads the multiscale method only if it needs it
     from felod_dolfinx.models.view import UserField
-    from felod_dolfinx.solve.scenarios import Scenario, WellLayer
+    from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
     from felod_dolfinx.solve.solver import Solver
+    from felod_dolfinx.solve.superposition import Scenario
     from felod_dolfinx.wells.coupling import WellResponse
 
 #: The settings that an offline file depends on, and defaults for others.
@@ -53,7 +54,7 @@ class Door(abc.ABC):
         return self.layer.solver
 
     @property
-    def _with_basis(self) -> Solver:
+    def with_basis(self) -> Solver:
         """The solver to ask for the basis."""
         return self.engine
 
@@ -66,7 +67,7 @@ class Door(abc.ABC):
         """Return what the arguments ask of vibrations and waves."""
         engine, settings = self.engine, self.engine.settings
         engine.require_galerkin()
-        plain = (settings.layers_given or settings.as_published) and engine.tolerance is None
+        plain = engine.multiscale is not None and engine.tolerance is None
         return Wishes(engine, engine.multiscale is None, plain, settings.tolerance)
 
     @abc.abstractmethod
@@ -101,24 +102,24 @@ class Door(abc.ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the offline stage to one file, which any number of ranks can load."""
-        self._with_basis.save(path, self._header)
+        self.with_basis.save(path, self._header)
 
     @property
     def coarse_matrix(self) -> PETSc.Mat:
         """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
-        return self._with_basis.require_multiscale().solver.matrix
+        return self.with_basis.require_multiscale().solver.matrix
 
     @property
     def basis(self) -> PETSc.Mat:
         """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
-        return self._with_basis.basis_matrix()
+        return self.with_basis.basis_matrix()
 
     def basis_function(self, point: npt.ArrayLike) -> UserField:
         """Return the basis function whose node is nearest to a point."""
-        return self._with_basis.basis_function(point)
+        return self.with_basis.basis_function(point)
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
         """Make a PC apply the two-level preconditioner, for a matrix on the fine unknowns."""
-        preconditioner = self._with_basis.preconditioner()
+        preconditioner = self.with_basis.preconditioner()
         pc.setType("python")
         pc.setPythonContext(preconditioner)

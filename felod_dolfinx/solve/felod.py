@@ -9,21 +9,23 @@ from typing import Any, Self, cast
 import numpy as np
 
 from felod_dolfinx.linalg.options import Options
-from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
+from felod_dolfinx.lod.localization import (
+    default_cluster_size,
+    layers_for_contrast,
+    layers_for_width,
+)
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.problem.coefficient import outer_contrast
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.atomic import PathLike
-from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, require_whole, warn
+from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole, warn
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
@@ -45,23 +47,29 @@ def paper_layers(mesh: FineMesh, factor: float = 1.0) -> int:
 def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:
     """Return the preset's L. Collective.
 
-    Clusters reach the paper's accuracy with fewer layers. Correctors decay more slowly along
-    channels, so in 2D the default adds layers for the contrast. In 3D a layer costs too much to add
-    unasked, but hats that do not fit the mesh need two. If the solver is `iterating` to a
-    tolerance, further layers save no iterations, so it gets none.
+    The error of the localisation grows with 1/H, and the check passes with no iteration if it is
+    about 0.3%. Correctors decay more slowly along channels, so the contrast may add layers too. In
+    3D a layer costs more than the iterations that it saves, but hats that do not fit the mesh need
+    two. If the solver is `iterating` in any case, further layers save nothing.
     """
     mesh = problem.mesh
     if preset == "paper":
         return paper_layers(mesh)
     if mesh.dim == 3:
         return max(1 if mesh.has_jumps or iterating else 2, paper_layers(mesh) - 1)
-    contrast = (
-        1.0 if iterating else outer_contrast(mesh, problem.coefficient_values, problem.active)
+    least = max(2, paper_layers(mesh) - 1)
+    if iterating:
+        return least
+    contrast = outer_contrast(mesh, problem.coefficient_values, problem.active)
+    return max(
+        layers_for_width(mesh.relative_width, mesh.refinement),
+        least + layers_for_contrast(contrast),
     )
-    return max(2, paper_layers(mesh) - 1) + layers_for_contrast(contrast)
 
 
-def _settings(system: FineSystem, shown: Mapping[str, Any], layers_given: bool) -> Settings:
+def _settings(
+    system: FineSystem, shown: Mapping[str, Any], is_plain: bool, corrects_own: bool
+) -> Settings:
     """Check the arguments of `FELOD`, and turn them into the solver's settings."""
     layers, is_ideal = shown["layers"], str(shown["layers"]) == "ideal"
     patch_solver = require_choice("patch_solver", shown["patch_solver"], ("condensed", "submesh"))
@@ -73,8 +81,8 @@ def _settings(system: FineSystem, shown: Mapping[str, Any], layers_given: bool) 
         source_correctors=shown["source_correctors"],
         tolerance=shown["tolerance"],
         well_responses=shown["well_responses"],
-        keeps_patches=False,
-        layers_given=layers_given,
+        is_plain=is_plain,
+        corrects_own_source=corrects_own,
     )
     if is_ideal and settings.tolerance is not None:
         raise InputError('A tolerance needs patches. Give a number of layers, not "ideal".')
@@ -87,7 +95,7 @@ def _settings(system: FineSystem, shown: Mapping[str, Any], layers_given: bool) 
 
     wells = system.wells
     names = [wells.listed[i].name for i in np.unique(wells.well_of[wells.outside])]
-    if names and not (settings.tolerance or system.leaks or settings.well_responses):
+    if names and is_plain and not (settings.tolerance or system.leaks or settings.well_responses):
         warn(
             f"These wells lie outside the fine region or on its rim: {', '.join(names)}. "
             "Their bore pressures are less accurate; extend the fine region around them."
@@ -106,20 +114,30 @@ def _is_outdated(file: OfflineFile, system: FineSystem) -> bool:
     return file.mismatch(system) not in (None, "mesh", "fine region")
 
 
+def _was_plain(file: OfflineFile, dim: int) -> bool:
+    """Tell whether a file is the plain method's. If it does not say, its settings show a choice."""
+    is_chosen = file.method["preset"] == "paper" or (dim == 2 and file.method["layers"] == 1)
+    return bool(file.defaults.get("plain", is_chosen)) or file.method["preset"] == "paper"
+
+
 class FELOD(ProblemSolver):
     """Fine finite elements in Ω₁ and LOD elsewhere. The constructor is the offline stage.
 
+    Each solution is checked against the fine problem, and iterated as far as the check asks: to 1%
+    in energy, and 3% of its range at every node. `Solution.error` has the bound.
+
     Args:
         problem: The problem.
-        preset: "default", or "paper" for the method exactly as published.
+        preset: "default", or "paper" for the method exactly as published, with no check.
         layers: L, the rings of coarse cells around each cluster, or "ideal" for no localisation.
+            With no `tolerance`, it asks for the plain method, with no check.
             Default: chosen from H, h and the contrast of A.
         cluster_size: The width of a cluster in coarse cells; 0 gives each cell its own patch.
         penalty: γ₀.
         patch_solver: "condensed", or "submesh" to assemble the UFL forms on each patch.
-        source_correctors: Correct the source too, which leaves only the localisation error.
-            Each new source then costs a pass over the patches.
-        tolerance: Iterate until the relative energy error against the fine solution is below this.
+        source_correctors: Correct every source, which leaves only the localisation error. Each
+            new one then costs a pass over the patches. The default corrects the problem's own.
+        tolerance: The relative energy error against the fine solution to reach, in place of 1%.
         well_model: "green" for the local Green function, or "peaceman" for the classical model.
         well_responses: Add each well's exact response to the basis, at the cost of a fine solve
             for each. Steady rates and bore pressures are then those of the fine solution.
@@ -139,9 +157,6 @@ class FELOD(ProblemSolver):
         The constructor and all methods are collective.
     """
 
-    #: Whether the layers follow the coefficient's contrast.
-    _chose_layers = False
-
     def __init__(
         self,
         problem: DiffusionProblem,
@@ -160,15 +175,11 @@ class FELOD(ProblemSolver):
         progress: Progress | None = None,
     ) -> None:
         system = fine_system(problem, Penalty(preset, penalty), well_model)
-        self._chose_layers = layers is None and tolerance is None and not system.leaks
-        if self._chose_layers and (wall := problem.thin_wall) is not None:
-            warn(
-                f"The wall of inactive cells at {place(wall)} is thinner than a coarse cell, so "
-                "the multiscale solution may leak through it. Set a `tolerance`."
-            )
-        layers_given = layers is not None
+        is_plain = layers is not None or preset == "paper"
+        iterating = tolerance is not None or system.leaks
+        is_checked = iterating or not is_plain
         if layers is None:
-            layers = default_layers(problem, preset, iterating=not self._chose_layers)
+            layers = default_layers(problem, preset, iterating=iterating)
         if cluster_size is None:
             cluster_size = 0 if preset == "paper" else default_cluster_size(system.dim, layers)
         if well_responses is None:
@@ -185,7 +196,7 @@ class FELOD(ProblemSolver):
             "well_responses": well_responses,
         }
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
-            settings = _settings(system, shown, layers_given)
+            settings = _settings(system, shown, is_plain, is_checked and not system.leaks)
             kind = IdealSolver if settings.layers is None else Solver
             shown |= {"layers": settings.layers or layers, "cluster_size": settings.cluster_size}
             super().__init__(kind.of(system, settings, options, progress), shown)
@@ -196,21 +207,13 @@ class FELOD(ProblemSolver):
         self.problem.require_plain("`forms`")
         return cast(FineSystem, self.engine.model).forms()
 
-    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> Self:  # noqa: D102
-        other = super().with_coefficient(coefficient, within=within)
-        other._chose_layers = self._chose_layers
-        if self._chose_layers and other.patches_solved:
-            wanted = default_layers(other.problem, self.settings["preset"])
-            layers = self.settings["layers"]
-            if wanted > layers:
-                warn(
-                    f"The contrast has grown: a new FELOD would take {wanted} layers, and this "
-                    f"one keeps its {layers}. Check with estimate_error."
-                )
-        return other
-
     def _header(self) -> Header:
-        defaults = {"well_responses": self.settings["well_responses"]}
+        settings = self.engine.settings
+        defaults: dict[str, object] = {
+            "well_responses": settings.well_responses,
+            "plain": self.tolerance is None,
+            "own_source": settings.corrects_own_source,
+        }
         return {key: self.settings[key] for key in _STORED}, defaults
 
     @classmethod
@@ -221,8 +224,8 @@ class FELOD(ProblemSolver):
             path: The file.
             problem: A problem with the same mesh, coefficient and fixed parts of the boundary.
             **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`
-                and `penalty`; one that is given here must agree with it. It also gives the
-                default of `well_responses`, which are solved for again.
+                and `penalty`; one that is given here must agree with it. It also tells whether
+                the method is plain, and the default of `well_responses`. Those are solved again.
         """
         require_diffusion(problem)
         file = OfflineFile(path, problem.mesh.comm, {key: options.get(key) for key in _STORED})
@@ -238,7 +241,8 @@ class FELOD(ProblemSolver):
             problem, Penalty(shown["preset"], shown["penalty"]), shown["well_model"]
         )
         with solving(system.comm, given["petsc_options"], given["petsc_options_prefix"]) as petsc:
-            settings = _settings(system, shown, options.get("layers") is not None)
+            is_plain = options.get("layers") is not None or _was_plain(file, system.dim)
+            settings = _settings(system, shown, is_plain, file.defaults.get("own_source", False))
             # Release 0.1.0 left the pinches open. The patches that see one are solved again.
             unpinched = system.with_coefficient_rows(problem.coefficient_values)
             if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):

@@ -47,11 +47,6 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.solve.solver import Solver
 
 
-def _iterated(method: str, error: float, steps: int, tolerance: float) -> Outcome:
-    warning = round_off_warning(error, tolerance) if error > tolerance else None
-    return Outcome("multiscale", method, "it was asked for", error, steps, warning=warning)
-
-
 def _present_null_space(problem: LinearProblem) -> tuple[NullSpaceLike, int]:
     """Return the argument or else that of `A`, and a number that changes with it."""
     fine = problem._fine
@@ -270,7 +265,8 @@ class LinearProblem(Door):
         if outcome.outside and self._wants_multiscale:
             raise SingularError() if outcome.outside == IS_SINGULAR else refusal(outcome.outside)
         fine.system.copy_x_to_u()
-        self._result = Values(np.empty(0) if self._statement.outside else self.u.x.array.copy())
+        values = np.empty(0) if self._statement.outside else self.u.x.array.copy()
+        self._result = Values(values, outcome.error)
         return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
 
     def _by_multiscale(self) -> Outcome:
@@ -280,21 +276,27 @@ class LinearProblem(Door):
             return Outcome("multiscale", "plain", "layers asks for it")
         tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
         if found := self._bases.with_compact(lambda compact: compact.solve(tolerance)):
-            self._take(found[0])
-            return _iterated("compact", found[1], found[0].steps, tolerance)
+            return self._iterated("compact", found, tolerance)
         multiscale = self._bases.wide()
         if found := multiscale.checked_in_region(tolerance):
-            self._take(found[0])
-            return _iterated("iterated", found[1], found[0].steps, tolerance)
+            return self._iterated("iterated", found, tolerance)
         multiscale.model()  # refuses what is plainly outside the method
         try:
-            solution, error = multiscale.checked(tolerance)
+            return self._iterated("iterated", multiscale.checked(tolerance), tolerance)
         except Stalled as stall:
             return self._finished_on_fine(f"the multiscale iteration {stall}")
         except (SolverError, IndefiniteError, SingularError):
             return self._finished_on_fine("a patch or the coarse problem could not be solved")
-        self._take(solution)
-        return _iterated("iterated", error, solution.iterations, tolerance)
+
+    def _iterated(self, method: str, found: Values, tolerance: float) -> Outcome:
+        error = found.error or 0.0
+        if error > max(tolerance, DEFAULT_TOLERANCE):
+            return self._finished_on_fine("the multiscale iteration is spoilt by round-off")
+        self._take(found)
+        warning = round_off_warning(error, tolerance) if error > tolerance else None
+        return Outcome(
+            "multiscale", method, "it was asked for", error, found.steps, warning=warning
+        )
 
     def _take(self, solution: Solution | Values) -> None:
         self._result = solution
@@ -333,10 +335,11 @@ class LinearProblem(Door):
     def layer(self) -> WellLayer:  # type: ignore[override]
         """The solver for the present form a."""
         multiscale = self._bases.wide()
-        return multiscale.fine_layer() if self._wants_fine else multiscale.layer()
+        return multiscale.layer() if self._runs_multiscale else multiscale.fine_layer()
 
     @property
-    def _with_basis(self) -> Solver:
+    def with_basis(self) -> Solver:
+        """The solver on wide patches, which the first use builds."""
         return self._bases.wide().layer().solver
 
     def wishes(self) -> Wishes:
@@ -357,7 +360,7 @@ class LinearProblem(Door):
         if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
         if isinstance(self._result, Values):
-            self._result = self._bases.wide().as_solution(*self._result)
+            self._result = self._bases.wide().as_solution(self._result)
         return self._result
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
@@ -367,7 +370,7 @@ class LinearProblem(Door):
         raise FormModel.lacks("coefficient of its own", "Set the values in a, and solve again.")
 
     def _header(self) -> Header:
-        settings = self._with_basis.settings
+        settings = self.with_basis.settings
         shape = {"layers": settings.layers, "cluster_size": settings.cluster_size}
         return {"model": "form", **shape}, {}
 

@@ -3,29 +3,54 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.solve.bores import Bores, bores_in
+from felod_dolfinx.solve.checked_sums import CheckedSums
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result, Solver
+from felod_dolfinx.solve.superposition import PlainSums, Scenario
 from felod_dolfinx.wells.controls import ByWell, Controls
-from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels, WellResponse
+from felod_dolfinx.wells.coupling import Coupling, Vessels, WellResponse
 
 _KEPT_LAYERS = 4
 
 
-class Scenario(NamedTuple):
-    """A checked right-hand side. `inflows` enter the floating compartments other than by wells."""
+def _coupling_of(solver: Solver, vessels: Vessels) -> Coupling:
+    """Return the wells' system for a solver's unchecked solutions. Collective."""
+    wells, identity = solver.wells, np.eye(len(solver.wells.well_of))
+    samples = [np.empty((len(identity) + solver.model.null_space.count, 0))]
+    for start in range(0, len(identity), BLOCK):
+        samples.append(solver.solve(Load.of_wells(identity[:, start : start + BLOCK])).samples)
+    coupling = Coupling(wells, vessels, np.hstack(samples), wells.resistances)
+    if not solver.model.indefinite:
+        coupling.require_definite()
+    return coupling
 
-    data: Data
-    controls: Controls
-    inflows: Array
+
+def improved(solution: Solution) -> Array:
+    """Return values whose distance from a solution's is most of its error. Collective."""
+    solver, model, data, flow = solution.solver, solution.model, solution.data, solution.flow
+    if solution.improve is not None:
+        return solution.improve()[:, 0]
+    if solution.error == 0.0:
+        return solution.values
+    if solver.multiscale is None:
+        return solver.fine.solution(Load(flow.rates[:, None], [data]))[:, 0]
+    # The rates of wells on pressure control are part of the error, so all is solved again.
+    vessels = Vessels(model.wells, model.compartments)
+    inflows = model.null_space.sums(data.load)[: vessels.count, 0]
+    plain = _coupling_of(solver, vessels) if solver.is_cheap else None
+    sums = CheckedSums(
+        solver, vessels, plain, solution.error / 10 if solution.error else DEFAULT_TOLERANCE
+    )
+    return sums.improved(Scenario(data, flow.controls, inflows), solution.values[:, None])[:, 0]
 
 
 class WellLayer:
@@ -39,7 +64,7 @@ class WellLayer:
         self._model = model = solver.model
         self._wells = wells = model.wells
         self._vessels = Vessels(wells, model.compartments)
-        self._superposition = _Superposition(solver)
+        self._plain_sums = PlainSums(solver)
         self._responses: Coupling | None = None
         self._with_shut = dict[bytes, WellLayer]()
         self._own_inflows = self._inflows(model.data)
@@ -47,7 +72,13 @@ class WellLayer:
         # With multigrid, one solve for a scenario costs less than one for each segment.
         self.bores: Bores | None = None
         is_split = model.compartments is not None and model.compartments.is_split
-        if wells.listed and solver.is_exact_for(None) and solver.fine.iterates and not is_split:
+        self._checked: CheckedSums | None = None
+        if solver.tolerance is not None:
+            plain = self._coupling() if solver.is_cheap else None
+            self._checked = CheckedSums(solver, self._vessels, plain, solver.tolerance)
+            if solver.settings.keeps_responses:
+                self._checked.complete()
+        elif wells.listed and solver.is_exact_for(None) and solver.fine.iterates and not is_split:
             self.bores = bores_in(solver.fine)
             if solver.space is solver.fine:
                 self.bores.solver(Controls.of(wells.listed).by_pressure)
@@ -61,16 +92,7 @@ class WellLayer:
     def _coupling(self) -> Coupling:
         """Return the wells' system, which takes a solve for each segment on first use."""
         if self._responses is None:
-            identity = np.eye(len(self._wells.well_of))
-            samples = [np.empty((len(identity) + self._model.null_space.count, 0))]
-            for start in range(0, len(identity), BLOCK):
-                load = Load.of_wells(identity[:, start : start + BLOCK])
-                samples.append(self.solver.solve(load).samples)
-            wells = self._wells
-            coupling = Coupling(wells, self._vessels, np.hstack(samples), wells.resistances)
-            if not self._model.indefinite:
-                coupling.require_definite()
-            self._responses = coupling
+            self._responses = _coupling_of(self.solver, self._vessels)
         return self._responses
 
     def _at_rest(self, data: Sequence[Data]) -> Array:
@@ -87,6 +109,8 @@ class WellLayer:
         """Return the matrix that maps the wells' rates to their bore pressures."""
         if not self._model.takes_wells:
             raise self._model.lacks("wells")
+        if self._checked is not None:
+            return self._checked.well_response(self._own_inflows[0])
         return self._coupling().well_response(self._own_at_rest[:, 0], self._own_inflows[0])
 
     def _inflows(self, data: Data) -> Array:
@@ -111,18 +135,20 @@ class WellLayer:
 
     def expect(self, count: int) -> None:
         """Solve for each segment now, if that costs less than so many scenarios one by one."""
-        if self.solver.settings.keeps_responses and count > len(self._wells.well_of) > 0:
+        keeps = self.solver.settings.keeps_responses and self._checked is None
+        if keeps and count > len(self._wells.well_of) > 0:
             self._coupling()
 
     def blocks[T](self, scenarios: Sequence[T]) -> Iterator[tuple[T, ...]]:
         """Give scenarios in the blocks that `solve` takes best."""
         return itertools.batched(scenarios, BLOCK)
 
-    def solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
-        """Solve for a block of scenarios."""
-        return list(map(self._with_shut_ins, scenarios, self._solve(scenarios)))
+    def solve(self, scenarios: Sequence[Scenario], share: float = 1.0) -> list[Solution]:
+        """Solve for a block of scenarios, to a share of the solver's tolerance if it has one."""
+        found = self._checked.solve(scenarios, share) if self._checked else self._solve(scenarios)
+        return [self._with_shut_ins(*each, share) for each in zip(scenarios, found, strict=True)]
 
-    def _with_shut_ins(self, scenario: Scenario, solution: Solution) -> Solution:
+    def _with_shut_ins(self, scenario: Scenario, solution: Solution, share: float) -> Solution:
         """Solve again if the problem shuts wells that have stopped. The latest layers are kept."""
         if (timeline := self._model.timeline) is None:
             return solution
@@ -136,7 +162,7 @@ class WellLayer:
             layer = WellLayer(self.solver.updated(self._model.with_problem(closing())))
             self._with_shut[stopped.tobytes()] = layer
         data = layer._model.data_like(self._model, data)
-        return layer.solve([layer.balanced(data, controls.without(stopped))])[0]
+        return layer.solve([layer.balanced(data, controls.without(stopped))], share)[0]
 
     def _solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         if self.bores is None or not all(self.solver.is_exact_for(s.data) for s in scenarios):
@@ -160,24 +186,22 @@ class WellLayer:
         outflows = bores.space.outflows(loads, values)
         steps = bores.solver(controls.by_pressure).ksp.getIterationNumber()
         result = Result(np.empty(0), lambda: values, lambda: outflows, steps)
-        return Solution(self.solver, data, flow, lambda: result)
+        return Solution(self.solver, data, flow, lambda: result, self.solver.error)
 
     def _by_responses(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         """Take the rates and pressures from the wells' system. The fields can wait."""
         segments, data = len(self._wells.well_of), [scenario.data for scenario in scenarios]
         all_own = all(each is self._model.data for each in data)
-        rates_known = segments == len(self._wells.listed) and not any(
-            s.controls.by_pressure.any() or s.controls.limits is not None for s in scenarios
-        )
+        rates_known = all(self._wells.take_given_rates(each.controls) for each in scenarios)
         if rates_known and not (self.solver.is_cheap and all_own):
             return self._for_rates(scenarios)
         at_rest = self._own_at_rest.repeat(len(data), axis=1) if all_own else self._at_rest(data)
-        solutions, coupling = [], self._coupling()
+        solver, solutions, coupling = self.solver, [], self._coupling()
         for scenario, samples in zip(scenarios, at_rest.T, strict=True):
             flow = coupling.flow(scenario.controls, samples, scenario.inflows)
             shifts = flow.means - samples[segments:] - coupling.response[segments:] @ flow.rates
             result = self._deferred(Load(flow.rates[:, None], [scenario.data]))
-            solutions.append(Solution(self.solver, scenario.data, flow, result, shifts=shifts))
+            solutions.append(Solution(solver, scenario.data, flow, result, solver.error, 0, shifts))
         return solutions
 
     def _for_rates(self, scenarios: Sequence[Scenario]) -> list[Solution]:
@@ -186,17 +210,12 @@ class WellLayer:
         result = self.solver.solve(Load(rates, [scenario.data for scenario in scenarios]))
         if self._model.comm.size > 1:
             result.settled()
-        at_wells, means = np.split(result.samples, [len(rates)])
-        if self._vessels.count:
-            means = means - self._vessels.levels[:-1, None]
-        # p = Sᵀu - mean + R q. The compartments with a fixed value take the padded zero.
-        pressures = at_wells - np.pad(means, ((0, 1), (0, 0)))[self._vessels.of_segments]
-        pressures += self._wells.resistances @ rates
         solutions = []
         for column, (data, controls, _) in enumerate(scenarios):
-            flow = Flow(rates[:, column], pressures[:, column], 0 * means[:, column], controls)
-            shifts = -means[:, column]
-            solutions.append(Solution(self.solver, data, flow, lambda: result, column, shifts))
+            flow = self._vessels.flow_at_rates(controls, result.samples[:, column])
+            solutions.append(
+                Solution.of(self.solver, data, flow, result, self.solver.error, column)
+            )
         return solutions
 
     def _deferred(self, load: Load) -> Callable[[], Result]:
@@ -205,42 +224,7 @@ class WellLayer:
         result = functools.cache(one_blas_thread()(lambda: solver.solve(load)))
         if self._model.comm.size > 1:
             if solver.is_cheap and load.data[0] is self._model.data:
-                return self._superposition.result_for(load.rates[:, 0])
+                found = self._plain_sums.result_for(load.rates[:, 0])
+                return lambda: found
             result().settled()
         return result
-
-
-class _Superposition:
-    """The field of the first scenario, and of each direction in which later ones' rates differ.
-
-    The scenarios share the problem's own data. So they need at most one field more than there are
-    wells, and a rank can combine those by itself.
-    """
-
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
-        self._results: list[Result] = []
-        self._first = np.empty(0)
-        self._directions = np.empty((len(solver.wells.well_of), 0))
-
-    def result_for(self, rates: Array) -> Callable[[], Result]:
-        """Return what builds the field of these rates. Collective, which the result is not."""
-        solver = self._solver
-        if not self._results:
-            self._first = rates.copy()
-            self._results.append(solver.solve(Load(rates[:, None], [solver.model.data])).settled())
-        change = rest = rates - self._first
-        for _ in range(2):  # the second pass removes the round-off of the first
-            rest = rest - self._directions @ (self._directions.T @ rest)
-        if solver.model.comm.bcast(np.linalg.norm(rest) > 1e-13 * np.linalg.norm(rates)):
-            self._directions = np.column_stack([self._directions, rest / np.linalg.norm(rest)])
-            self._results.append(solver.solve(Load.of_wells(self._directions[:, -1:])).settled())
-        terms = list(zip([1.0, *self._directions.T @ change], self._results, strict=True))
-
-        def combined(part: Callable[[Result], Array]) -> Callable[[], Array]:
-            return functools.cache(lambda: np.asarray(sum(w * part(each) for w, each in terms)))
-
-        result = Result(
-            np.empty(0), combined(lambda r: r.values()), combined(lambda r: r.outflows())
-        )
-        return lambda: result

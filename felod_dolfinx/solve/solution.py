@@ -4,13 +4,13 @@ import functools
 import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.mesh.locate import checked_points
-from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.view import UserField, View
 from felod_dolfinx.runtime.arrays import Array
@@ -44,6 +44,9 @@ class Solution:
     Attributes:
         problem: The problem.
         wells: Each well's `WellResult`, by name. The same on every rank.
+        error: The bound of its relative energy error against the fine solution. At every node the
+            error is at most three times that share of its range. It is 0.0 for a fine solver, and
+            None for a method with no check.
 
     Note:
         Any rank may read the attributes and call `inflow` by itself. `probe` is collective.
@@ -53,8 +56,10 @@ class Solution:
     #: Its source and boundary data. In time, the source includes what the storage releases.
     data: Data
     flow: Flow
-    #: Gives the `Result` that holds it, with no communication; and its column there.
+    #: Gives the `Result` that holds it, with no communication.
     result: Callable[[], Result]
+    error: float | None
+    #: Its column there.
     column: int = 0
     #: What to add to it of each function of the null space.
     shifts: Array | None = None
@@ -64,6 +69,20 @@ class Solution:
     near_fields: Callable[[Array], Array] | None = None
     improve: Callable[[], Array] | None = None
     in_time: WellState | None = None
+
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        data: Data,
+        flow: Flow,
+        result: Result,
+        error: float | None,
+        column: int = 0,
+    ) -> Self:
+        """Return a column of a result, with the means that its flow gives to the compartments."""
+        shifts = flow.means - result.samples[len(flow.rates) :, column]
+        return cls(solver, data, flow, lambda: result, error, column, shifts)
 
     def __post_init__(self) -> None:
         """Do now what reading `u` would communicate for."""
@@ -101,13 +120,6 @@ class Solution:
     def varies(self) -> bool:
         """Tell whether it has more energy than round-off gives. Collective."""
         return self.values.ndim > 1 or bool(self.model.varies(self.values[:, None])[0])
-
-    def improved(self) -> Array:
-        """Return values whose distance from these is most of their error. Collective."""
-        if self.improve is not None:
-            return self.improve()[:, 0]
-        load = Load(self.flow.rates[:, None], [self.data])
-        return self.solver.improved(load, self.values[:, None])[:, 0]
 
     @functools.cached_property
     def wells(self) -> dict[str, WellResult]:

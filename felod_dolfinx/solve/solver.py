@@ -12,7 +12,10 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg.cg import MAX_ITERATIONS, round_off_warning
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
+from felod_dolfinx.linalg.scale import Scale
 from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
 from felod_dolfinx.lod.iteration import Preconditioner, SteadyTwoLevel
@@ -25,7 +28,7 @@ from felod_dolfinx.models.space import FineSpace, Space
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
-from felod_dolfinx.runtime.exceptions import InputError, require_point
+from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_point, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
@@ -34,6 +37,8 @@ from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
 _SEALED_TOLERANCE = 1e-6
+#: After so many steps of the trial, a factor that fits is the cheaper way.
+_MOST_IN_TRIAL = 100
 #: The residual of the wells' exact responses. Their results have about its square as their error.
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
@@ -79,7 +84,8 @@ class Solver:
     Attributes:
         space: That space, with the exact responses if the settings ask for them.
         multiscale: The multiscale space without those, or None.
-        tolerance: The tolerance in force.
+        tolerance: The tolerance in force; None if it does not check its solutions.
+        error: That of the solutions of `solve`: 0.0 in the fine space, and else unknown.
         is_cheap: Whether a solve for each well segment costs little, as it builds no fine field.
         is_galerkin: Whether its solutions are those of `space`.
         is_conforming: Whether they lie in the model's fine space.
@@ -97,13 +103,15 @@ class Solver:
         self.tolerance = settings.tolerance
         if self.tolerance is None and self.multiscale and model.leaks:
             self.tolerance = _SEALED_TOLERANCE
-        plain = bool(self.multiscale and self.wells.listed and self.tolerance is None)
-        self.is_cheap = plain and not settings.keeps_responses
-        self._has_responses = plain and settings.well_responses
+        elif self.tolerance is None and self.multiscale and not settings.is_plain:
+            self.tolerance = DEFAULT_TOLERANCE
+        self.error = 0.0 if self.multiscale is None and self.is_galerkin else None
+        is_tight = self.multiscale is not None and not model.leaks
+        self.is_cheap = bool(is_tight and self.wells.listed and not settings.keeps_responses)
+        self._has_responses = bool(is_tight and self.wells.listed and settings.well_responses)
         self._at_rest = weakref.WeakKeyDictionary[Data, tuple[Array, int]]()
         self._for_steps: tuple[list[float], Array, Space] | None = None
-        wanted = settings.well_responses and not settings.keeps_responses
-        if self.multiscale and self.tolerance is None and wanted:
+        if is_tight and settings.well_responses and not settings.keeps_responses:
             self.space = self._with_exact_responses()
 
     @classmethod
@@ -128,25 +136,21 @@ class Solver:
     # Solving -------------------------------------------------------------------------------------
 
     def solve(self, load: Load) -> Result:
-        """Solve (3.17), or (2.7) in the fine space, for all columns."""
+        """Solve (3.17), or (2.7) in the fine space, for all columns. There is no check."""
         if self.is_cheap:
             return self._sampled(load)
         if self.settings.keeps_responses and self.wells.listed:
             parts = [self._responses, *(self._without_wells(data) for data in load.data)]
             (responses, *at_rest), iterations = zip(*parts, strict=True)
             return self.result(load, np.hstack(at_rest) + responses @ load.rates, max(iterations))
-        return self.result(load, *self._values(load, self.tolerance))
+        return self.result(load, self.space.solution(load))
 
-    def _values(self, load: Load, tolerance: float | None) -> tuple[Array, int]:
-        """Return u = p + B c, iterated if there is a tolerance, and the number of iterations."""
-        if tolerance is None:
+    def _values(self, load: Load, *, iterated: bool) -> tuple[Array, int]:
+        """Return u = p + B c or a kept response, and the number of iterations."""
+        if not iterated:
             return self.space.solution(load), 0
-        if self.model.leaks:  # a load that does not balance would leak through the walls
-            start = load.fixed_values(self.model.dofs.size)
-        else:
-            start = self.space.solution(load)
-        last = self.two_level.converged(load.vectors(self.wells), start, tolerance)
-        return last.values, last.step
+        found = self.checked(load, _KEPT_RESPONSES)
+        return np.hstack([each.values for each in found]), max(each.steps for each in found)
 
     def samples(self, values: Array) -> Array:
         """Return a `Result`'s samples from fine values."""
@@ -190,16 +194,11 @@ class Solver:
 
     # The wells' responses ------------------------------------------------------------------------
 
-    @property
-    def _tolerance_of_parts(self) -> float | None:
-        """That of fields which are added up. They may nearly cancel, as in a closed reservoir."""
-        return self.tolerance and max(self.tolerance / 100, min(self.tolerance, 1e-10))
-
     @functools.cached_property
     def _responses(self) -> tuple[Array, int]:
         """The field of a unit rate at each segment, and the iterations that it took."""
-        tolerance = _KEPT_RESPONSES if self._has_responses else self._tolerance_of_parts
-        return self._values(Load.of_wells(np.eye(len(self.wells.well_of))), tolerance)
+        load = Load.of_wells(np.eye(len(self.wells.well_of)))
+        return self._values(load, iterated=self._has_responses)
 
     def _without_wells(self, data: Data | None) -> tuple[Array, int]:
         """Return the same for some data alone, which is kept as long as the data lives."""
@@ -210,8 +209,7 @@ class Solver:
             # In a closed compartment each part drains somewhere, and the drains must cancel. The
             # iteration has other drains than the multiscale space.
             drains = self._has_responses and self.model.null_space.count and load.has_data
-            tolerance = _KEPT_RESPONSES if drains else self._tolerance_of_parts
-            self._at_rest[data] = self._values(load, tolerance)
+            self._at_rest[data] = self._values(load, iterated=bool(drains))
         return self._at_rest[data]
 
     def _with_exact_responses(self) -> Space:
@@ -288,8 +286,72 @@ class Solver:
 
     @functools.cached_property
     def two_level(self) -> SteadyTwoLevel:
-        """The iteration. With no tolerance it takes few steps, for which one layer does."""
-        return SteadyTwoLevel(self.require_multiscale(), layers=None if self.tolerance else 1)
+        """The multiscale space with its fine level."""
+        return SteadyTwoLevel(self.require_multiscale())
+
+    @functools.cached_property
+    def check(self) -> Check | None:
+        """That of the two levels; None if they cannot vouch for a solution."""
+        model, levels = self.model, self.two_level
+        if model.indefinite and self.settings.tolerance is not None:
+            raise SolverError("The iteration needs a coercive form. Use the default preset.")
+        if model.indefinite:
+            return None
+        most = MAX_ITERATIONS if self.fine.iterates else _MOST_IN_TRIAL
+        try:
+            trial = model.irregular()
+            return Check(levels, levels.diagonal, trial, MAX_ITERATIONS, model.components, most)
+        except Stalled as stall:
+            self.give_way(stall)
+            return None
+
+    @property
+    def scale(self) -> Scale:
+        """What its errors are relative to."""
+        assert self.check is not None
+        return self.check.scale
+
+    def give_way(self, stall: Stalled) -> None:
+        """Stop after a stall, unless a factor of the fine problem can take over."""
+        if self.fine.iterates:
+            raise SolverError(
+                f"The multiscale iteration {stall}, and the problem is too large to factorise. "
+                "Lower the contrast, or extend the fine region over the sharpest features."
+            )
+
+    def checked(
+        self, load: Load, tolerance: npt.ArrayLike, start: Array | None = None
+    ) -> list[Checked]:
+        """Check the multiscale solution for each column, and iterate as far as the check asks."""
+        if start is None and not self.model.leaks:  # else the load would leak through the walls
+            is_enriched = self.space is not self.multiscale
+            start = self.space.solution(load) if is_enriched else self.space.particular(load)
+        start = load.fixed_values(self.model.dofs.size) if start is None else start
+        return self.iterated(load.vectors(self.wells), start, tolerance)
+
+    def iterated(self, loads: Array, start: Array, tolerance: npt.ArrayLike) -> list[Checked]:
+        """Do the same for this rank's part of loads, from values that have the fixed ones."""
+        levels, found, none = self.two_level, None, np.zeros(2)
+        if not total(self.model.comm, loads.any() or start.any()):
+            return [Checked(start[:, :1], 0.0, 0, start[:, :1], none, none, none)] * loads.shape[1]
+        try:
+            found = self.check and self.check.solve_all(loads, start, tolerance)
+        except Stalled as stall:
+            self.give_way(stall)
+        if found:
+            return found
+        values = start + self.fine.correction(levels.balanced(loads - levels.apply(start)))
+        columns = np.hsplit(levels.without_null_space(values), loads.shape[1])
+        return [Checked(u, 0.0, 0, levels.apply(u), none, none, none) for u in columns]
+
+    def accepted(self, error: float) -> float:
+        """Return a checked solution's error, and tell if round-off has kept it too large."""
+        tolerance = self.settings.tolerance or DEFAULT_TOLERANCE
+        if error > max(tolerance, DEFAULT_TOLERANCE):
+            raise SolverError(f"{round_off_warning(error, tolerance)} Lower the contrast.")
+        if error > tolerance:
+            warn(round_off_warning(error, tolerance))
+        return error
 
     @functools.cached_property
     def fine(self) -> FineSpace:
@@ -297,20 +359,11 @@ class Solver:
         if isinstance(self.space, FineSpace):
             return self.space
         options = self.options.of("reference") if self.model.suits_multigrid else SolverOptions()
-        return FineSpace(self.model, options, tolerance=min(1e-9, (self.tolerance or 1.0) / 100))
+        return FineSpace(self.model, options)
 
     def is_exact_for(self, data: Data | None) -> bool:
         """Tell whether it gives the fine solution for some data and any wells."""
-        return self.multiscale is None or self.tolerance is not None
-
-    def improved(self, load: Load, values: Array) -> Array:
-        """Return values whose distance from a solution is most of that solution's error."""
-        if self.multiscale is None:
-            return values if self.is_galerkin else self.fine.solution(load)
-        if self.tolerance or self.settings.keeps_patches:
-            return self.two_level.improved(load.vectors(self.wells), values)
-        brief = SteadyTwoLevel(self.multiscale, layers=1, brief=True)
-        return brief.improved(load.vectors(self.wells), values)
+        return self.multiscale is None
 
     # The basis -----------------------------------------------------------------------------------
 
@@ -338,8 +391,7 @@ class Solver:
 
     def preconditioner(self) -> Preconditioner:
         """Return the two-level preconditioner as the Python context of a PC."""
-        space = self.require_multiscale()
-        return Preconditioner(self.two_level if self.tolerance else SteadyTwoLevel(space))
+        return Preconditioner(self.two_level)
 
     def require_multiscale(self) -> MultiscaleSpace:
         """Return the multiscale space, or say that there is none."""

@@ -50,16 +50,17 @@ def _require_volumes(problem: VolumeProblem) -> None:
         raise InputError(f"A VolumeProblem is needed, not {type(problem).__name__}.")
 
 
-def _multiscale(dim: int, layers: int, tolerance: float | None, layers_given: bool) -> Settings:
-    """Return the settings of the multiscale solver, in which all data gets correctors."""
+def _multiscale(dim: int, layers: int, tolerance: float | None, is_plain: bool) -> Settings:
+    """Return the settings of the multiscale solver. The plain method corrects all sources."""
     return Settings(
         layers=require_whole("layers", layers, 1),
         cluster_size=max(2 * min(layers, 2), default_cluster_size(dim, layers)),
-        source_correctors=True,
+        source_correctors=is_plain and tolerance is None,
         tolerance=tolerance,
         well_responses=dim == 3,  # the multiscale space misses much of them there
         keeps_responses=True,
-        layers_given=layers_given,
+        is_plain=is_plain,
+        corrects_own_source=True,
     )
 
 
@@ -72,8 +73,9 @@ class VolumeSolver(ProblemSolver):
             arguments is given, and else the second.
         coarse: The coarse cells along each axis. Default: chosen from the grid's size.
         fine_region: Ω₁, as a `Region`, a marker function of the cells' midpoints, or "wells".
-        layers: The rings of coarse cells around each cluster. Default: 3 in 2D, and 2 in 3D.
-        tolerance: Iterate until the relative energy error against the fine solution is below this.
+        layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
+            plain method, with no check. Default: 3 in 2D, and 2 in 3D.
+        tolerance: The relative energy error against the fine solution to reach. Default: 1%.
         petsc_options: KSP options, as for `FELOD`. The fine solver is the ``reference_`` one.
         petsc_options_prefix: As for `FELOD`.
         progress: As for `FELOD`.
@@ -121,6 +123,7 @@ class VolumeSolver(ProblemSolver):
         coarse, model = self.settings["coarse"], cast(VolumeModel, self.engine.model)
         counts = None if isinstance(coarse, dolfinx.mesh.Mesh) else np.asarray(coarse).tolist()
         defaults = {"coarse": counts, "fine_region": model.fine_boxes.tolist()}
+        defaults["plain"] = self.tolerance is None
         return {"model": "volumes", "layers": self.settings["layers"]}, defaults
 
     @classmethod
@@ -145,8 +148,8 @@ class VolumeSolver(ProblemSolver):
         region = numbered_groups(file.defaults.get("fine_region", [])) if region is None else region
         if coarse is None:
             raise InputError(f"{path} was made with a coarse mesh. Give that as `coarse`.")
-        layers, layers_given = file.method["layers"], given.get("layers") is not None
-        settings = _multiscale(problem.dim, layers, given.get("tolerance"), layers_given)
+        is_plain = given.get("layers") is not None or file.defaults.get("plain", False)
+        settings = _multiscale(problem.dim, file.method["layers"], given.get("tolerance"), is_plain)
         shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
         petsc = given.get("petsc_options"), given.get("petsc_options_prefix")
         with solving(problem.comm, *petsc) as chosen:

@@ -58,6 +58,7 @@ def _solution(
     before: Moment,
     moment: Moment,
     improve: Callable[[], Array],
+    is_checked: bool,
 ) -> Solution:
     """Return a moment as a steady solution whose source includes what the storage releases."""
     data, storage, values = stepper.schedule.data(moment.step), stepper.storage, moment.values()
@@ -75,6 +76,7 @@ def _solution(
         data,
         moment.flow,
         lambda: result,
+        solver.accepted(sum(moment.errors)) if is_checked else solver.error,
         stored=float(total(solver.model.comm, stored.sum())),
         near_fields=functools.partial(stepper.near_fields.at_points, moment.memory),
         improve=improve,
@@ -112,6 +114,7 @@ class Evolution:
         self._observe_every = observe_every
         self._first: Moment | None = None
         self._count = 0
+        self._errors = 0.0, 0.0
 
     def times_until(self, end: float) -> Array:
         """Return the steps' ends up to a time. One within round-off of a given end is that."""
@@ -129,6 +132,7 @@ class Evolution:
         self._pressures[:, at] = [well.pressure for well in found]
         self._probes[at] = moment.probes
         self._count += moment.iterations > 0
+        self._errors = moment.errors
         is_due = (at + 1) % self._observe_every == 0 or at + 1 == len(self.times)
         return bool(self._observer and self.time == self.times[at] and is_due)
 
@@ -136,21 +140,25 @@ class Evolution:
         self, solver: Solver, stepper: GalerkinStepper, start: Moment, operator: Operator | None
     ) -> None:
         """Take a stepper's steps, or as many as there are before an operator shuts a well in."""
-        steps, wells, before, checked = stepper.schedule, solver.wells, start, self._fine_steps
+        steps, wells, checked = stepper.schedule, solver.wells, self._fine_steps
         if self._first is None:
-            self._first = start
+            self._first, self._errors = start, start.errors
             self._rates, self._pressures = np.zeros((2, len(wells.listed), len(self.times)))
             self._probes = np.empty((len(self.times), len(start.probes)))
         marcher = None
-        if solver.multiscale is not None and not solver.model.indefinite:
-            marcher = Marcher(stepper, solver.two_level, solver.tolerance)
+        if solver.multiscale is not None and (solver.tolerance or not solver.model.indefinite):
+            marcher = Marcher(stepper, solver, max(len(steps), len(self.times)))
+        is_checked = bool(marcher and checked and solver.tolerance)
+        before = start = dataclasses.replace(start, errors=self._errors)
 
         earlier = start
         for moment in marcher.moments(start) if marcher and checked else on_basis(stepper, start):
             stopped = steps.controls(moment.step).stopped_in(moment.flow.controls)
             if operator and stopped.any() and operator.shuts_in(stopped, steps.ends[moment.step]):
                 if before is not start:  # the next stage takes this step again
-                    self.solution = _solution(solver, stepper, earlier, before, _no_estimate)
+                    self.solution = _solution(
+                        solver, stepper, earlier, before, _no_estimate, is_checked
+                    )
                 return
             is_observed, last = self._record(steps, moment, wells), moment.step + 1 == len(steps)
             if last or is_observed:
@@ -158,7 +166,7 @@ class Evolution:
                 if last and marcher:
                     unchecked = None if checked else start
                     improve = functools.partial(marcher.improved, before, moment, unchecked)
-                self.solution = _solution(solver, stepper, before, moment, improve)
+                self.solution = _solution(solver, stepper, before, moment, improve, is_checked)
             if is_observed and self._observer is not None:
                 self._observer(self.time, self.solution)
             earlier, before = before, moment

@@ -8,20 +8,26 @@ The multiscale step solves the wells' equations exactly. So every iterate meets 
 iteration sees a positive definite problem in u.
 """
 
+import dataclasses
+import functools
+
 import numpy as np
 
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS
+from felod_dolfinx.linalg.checked import OF_ESTIMATE, Check, Checked, Stalled, relative_error
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.iteration import TwoLevel
 from felod_dolfinx.lod.schwarz import FineLevel, fine_level
-from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment, StepMatrix
 from felod_dolfinx.wells.controls import Controls
 
 #: The patches' factors serve steps that are this many times longer or shorter than their own.
 _REUSE = 5.0
+#: A guess may have far more energy than the step's end, which is then corrected again, so often.
+_ROUNDS = 4
 
 
 class _StepTwoLevel(TwoLevel):
@@ -31,15 +37,21 @@ class _StepTwoLevel(TwoLevel):
         self,
         stepper: GalerkinStepper,
         matrix: StepMatrix,
-        controls: Controls,
+        by_pressure: Array,
         fine_level: FineLevel,
     ) -> None:
         super().__init__(stepper.model)
         self._stepper = stepper
         self._matrix = matrix
         self._fine_level = fine_level
-        self._controls = Controls(np.zeros(len(controls.values)), controls.by_pressure)
+        self._controls = Controls(np.zeros(len(by_pressure)), by_pressure)
         self._size, self._segments = stepper.wells.loads.shape
+        counted = np.ones(self._size, dtype=bool) if self.counted is None else self.counted
+        self.counted = np.append(counted, np.zeros(self._segments, dtype=bool))
+
+    def padded(self, rows: Array) -> Array:
+        """Add zeros for the segments."""
+        return np.concatenate([rows, np.zeros((self._segments, *rows.shape[1:]))])
 
     def apply(self, x: Array) -> Array:
         u, q, loads = x[: self._size], x[self._size :], self._stepper.wells.loads
@@ -55,7 +67,7 @@ class _StepTwoLevel(TwoLevel):
         return np.vstack([stepper.space.prolong(coefficients), flow.rates[:, None]])
 
     def patches(self, load: Array) -> Array:
-        return np.vstack([self._fine_level(load[: self._size]), np.zeros((self._segments, 1))])
+        return self.padded(self._fine_level(load[: self._size]))
 
     def dot(self, values: Array, load: Array) -> Array:
         return super().dot(values[: self._size], load[: self._size])
@@ -66,21 +78,41 @@ class FineStepper:
 
     Args:
         stepper: Takes them on the multiscale basis.
-        space: The multiscale space.
+        solver: The steady solver.
     """
 
-    def __init__(self, stepper: GalerkinStepper, space: MultiscaleSpace) -> None:
+    def __init__(self, stepper: GalerkinStepper, solver: Solver) -> None:
         self._stepper = stepper
-        self._space = space
-        self._model = stepper.model
-        self._latest: tuple[float, FineLevel] | None = None
+        self._solver = solver
+        self._model = model = stepper.model
+        self._diagonals = model.sealed.stiffness.diagonal(), stepper.mass.diagonal()
+        self._latest: tuple[float, FineLevel, Check] | None = None
+        self._has_stalled = solver.check is None
 
-    def _patches(self, length: float) -> FineLevel:
+    def _check(self, length: float, by_pressure: Array) -> tuple[Check, _StepTwoLevel]:
+        """Return the check of a step. A trial serves as long as its patches do."""
+        stepper, matrix = self._stepper, self._stepper.matrix(length)
+        diagonal = self._diagonals[0] + self._diagonals[1] / length
         if self._latest is None or not 1 / _REUSE < length / self._latest[0] < _REUSE:
             self._latest = None
-            step = self._model.stiffness.plus(1 / length, self._stepper.mass)
-            self._latest = length, fine_level(self._space, step)
-        return self._latest[1]
+            operator = self._model.stiffness.plus(1 / length, stepper.mass)
+            patches = fine_level(self._solver.require_multiscale(), operator)
+            # A well on pressure control holds u, which can only raise λ.
+            levels = _StepTwoLevel(stepper, matrix, np.zeros_like(by_pressure), patches)
+            trial, components = levels.padded(self._model.irregular()), self._model.components
+            check = Check(levels, levels.padded(diagonal), trial, MAX_ITERATIONS, components)
+            self._latest = length, patches, check
+        tried, patches, check = self._latest
+        levels = _StepTwoLevel(stepper, matrix, by_pressure, patches)
+        # A + M/τ is at least τ₀/τ times A + M/τ₀, if τ is the longer.
+        return check.for_system(levels, levels.padded(diagonal), min(1.0, tried / length)), levels
+
+    @functools.cached_property
+    def _direct(self) -> GalerkinStepper:
+        """Takes the steps with a factor, if the iteration cannot vouch for them."""
+        stepper = self._stepper
+        given = stepper.schedule, stepper.storage, stepper.probes
+        return GalerkinStepper(self._solver.fine, *given, SolverOptions())
 
     def residual(self, before: Array, values: Array, moment: Moment) -> Array:
         """Return this rank's part of ℓ + S q - A u - M u̇ for the step that ends at a moment."""
@@ -92,50 +124,77 @@ class FineStepper:
         )
         return loads - self._model.sealed.stiffness @ values - stepper.mass @ change
 
-    def corrected(
-        self, moment: Moment, residual: Array, length: float, tolerance: float | None
-    ) -> tuple[Array, Array, int]:
-        """Solve (A + M/length) δ = residual until u + δ has this relative energy error.
-
-        With no tolerance, δ is only wanted roughly.
+    def _solved(
+        self, moment: Moment, residual: Array, length: float, tolerance: float, sizes: Array | None
+    ) -> Checked | None:
+        """Solve (A + M/length) δ = residual, with the change of the segments' rates below δ.
 
         Returns:
-            δ, the change of the segments' rates, and the number of iterations.
+            None if a factor must take over.
         """
-        stepper, values, size = self._stepper, moment.values(), len(residual)
-        matrix, stiffness = stepper.matrix(length), self._model.sealed.stiffness
-        controls = moment.flow.controls
-        two_level = _StepTwoLevel(stepper, matrix, controls, self._patches(length))
-        noise = two_level.noise(values, stiffness.diagonal() + stepper.mass.diagonal() / length)
-        load = np.vstack([residual, np.zeros((len(moment.flow.rates), 1))])
-        for iterate in two_level.iterates(load, two_level.coarse(load)):
-            wanted, better = iterate.gained / 10, values + iterate.values[:size]
-            if tolerance is not None:
-                wanted = tolerance**2 * self._model.gradient_energies(better)
-            if iterate.step >= 1 and iterate.error <= max(wanted, noise):
-                return iterate.values[:size], iterate.values[size:, 0], iterate.step
-        raise SolverError(
-            f"The time step to t = {stepper.schedule.ends[moment.step]:g} did not converge in "
-            f"{MAX_ITERATIONS} iterations. Raise the layers, or the tolerance."
+        if self._has_stalled:
+            return None
+        try:
+            check, levels = self._check(length, moment.flow.controls.by_pressure)
+            load = levels.padded(residual)
+            if sizes is None:
+                sizes = check.missed(load) * np.sqrt(check.lowest) / 4
+            return check.solve_all(load, 0 * load, tolerance, sizes=sizes)[0]
+        except Stalled as stall:
+            self._solver.give_way(stall)
+            self._has_stalled = True
+            return None
+
+    def response(self, moment: Moment, residual: Array, length: float) -> Array:
+        """Solve (A + M/length) δ = residual, as roughly as an estimate allows."""
+        found = self._solved(moment, residual, length, OF_ESTIMATE, None)
+        if found is not None:
+            return found.values[: len(residual)]
+        direct = self._direct
+        return direct.space.prolong(
+            direct.matrix(length).solver.solve(direct.space.restrict(residual))
         )
 
-    def step(self, start: Moment, tolerance: float) -> Moment:
-        """Take one step, with an error of this size relative to the energy of u."""
-        stepper, model, step = self._stepper, self._model, start.step + 1
-        data = stepper.schedule.data(step)
-        length = stepper.schedule.lengths[step]
-        before = start.values()
-        base = np.where(data.boundary.fixed[:, None], data.boundary.values[:, None], before)
-        guess = next(stepper.steps(start, step + 1, base, data))
-        residual = self.residual(before, guess.values(), guess)
-        change, more, iterations = self.corrected(guess, residual, length, tolerance)
+    def _corrected(
+        self, start: Moment, guess: Moment, tolerance: float
+    ) -> tuple[Moment, float] | None:
+        """Iterate from a guess of a step's end, to a tolerance that is relative to the guess.
 
-        values, rates, segments = guess.values() + change, guess.flow.rates + more, len(more)
-        moved = total(model.comm, stepper.sampled.T @ change)[:, 0]
+        Returns:
+            The end and its error relative to itself; None if a factor must take over.
+        """
+        stepper, levels, scale = self._stepper, self._solver.two_level, self._solver.scale
+        values, length = guess.values(), stepper.schedule.lengths[guess.step]
+        hidden, residual = scale.hidden(values), self.residual(start.values(), values, guess)
+        noise = hidden * levels.round_off**0.5
+        sizes = np.maximum(scale.sizes(values, levels.apply(values)), noise / tolerance)
+        if (found := self._solved(guess, residual, length, tolerance, sizes)) is None:
+            return None
+        change, more = found.values[: len(values)], found.values[len(values) :, 0]
+
+        values, rates, segments = values + change, guess.flow.rates + more, len(more)
+        moved = total(levels.comm, stepper.sampled.T @ change)[:, 0]
         moved += stepper.matrix(length).near_fields @ more
         pressures = guess.flow.pressures + moved[stepper.wells.offsets[:-1]]
         flow = guess.flow._replace(rates=rates, pressures=pressures)
         memory = stepper.near_fields.advanced(start.memory, rates, length)
-        return Moment(
-            step, lambda: values, flow, guess.probes + moved[segments:], memory, iterations
-        )
+        probes, steps = guess.probes + moved[segments:], guess.iterations + found.steps
+        sizes = scale.sizes(values, levels.apply(values))
+        error = relative_error(found.bounds, sizes * (sizes > hidden), hidden)
+        return Moment(guess.step, lambda: values, flow, probes, memory, steps), error
+
+    def step(self, start: Moment, tolerance: float) -> tuple[Moment, float]:
+        """Take one step to a tolerance, and return its end with its own error."""
+        step = start.step + 1
+        data = self._stepper.schedule.data(step)
+        base = np.where(data.boundary.fixed[:, None], data.boundary.values[:, None], start.values())
+        found = None
+        if not self._has_stalled:
+            found = next(self._stepper.steps(start, step + 1, base, data)), np.inf
+        for _ in range(_ROUNDS):
+            if found is not None and found[1] > tolerance:
+                found = self._corrected(start, found[0], tolerance)
+        if found is None:
+            moment = next(self._direct.steps(start, step + 1, base, data))
+            return dataclasses.replace(moment, iterations=1), 0.0
+        return found

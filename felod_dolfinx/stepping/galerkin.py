@@ -47,6 +47,7 @@ class Moment:
         probes: The values at the probes.
         memory: What the wells' near fields remember.
         iterations: The iterations on the fine mesh; zero for a step on the basis.
+        errors: The relative error that runs on the basis may have left, and that of fine steps.
     """
 
     step: int
@@ -55,6 +56,7 @@ class Moment:
     probes: Array
     memory: Array
     iterations: int = 0
+    errors: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class GalerkinStepper:
         self.space = space
         self.schedule = schedule
         self.storage = storage
+        self.probes = probes
         self.mass = storage.mass
         self.model = model = space.model
         self.wells = model.wells

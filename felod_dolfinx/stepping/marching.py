@@ -1,29 +1,29 @@
 """The choice between multiscale steps and fine ones.
 
-At every moment u solves a steady problem whose load has the further term -M u̇. That term has no
-corrector, so the multiscale space misses its fine-scale response. After a sudden change it is
-large; later it fades. Runs of multiscale steps are kept if one iteration finds that response
-small at their end, and grow longer each time. Where it is not small, the steps are fine ones.
+At every moment u solves a steady problem whose load has the further term -M u̇. Steps on the basis
+leave a residual r in that problem, and their error tends to A⁻¹ r without passing it. So the steady
+check bounds it. A run of such steps is kept if the check passes at its end, and lasts no longer
+than the time since the latest change. Where the check fails, the steps are fine ones. The next run
+then adds the basis to the latest fine state, and so keeps the fine scales that this has found.
 """
 
 import dataclasses
 from collections.abc import Iterator
 
-from mpi4py import MPI
-
 import numpy as np
 
-from felod_dolfinx.lod.iteration import SteadyTwoLevel
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, allowed, relative_error
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.fine import FineStepper
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 
-#: The most that multiscale steps may miss: relative to the energy norm, and to the range of u.
-_ENERGY, _RANGE = 0.03, 0.004
-#: The error of the fine steps, if the solver has no tolerance.
-_FINE_TOLERANCE = 3e-3
+#: The share of the tolerance that all fine steps together may take. The runs have the rest.
+_OF_FINE_STEPS = 0.25
+#: The most fine steps between two tries of the basis.
+_MOST_WAITING = 16
 #: A run's coefficients wait in memory for its check, so their number is bounded.
 _RUN_NUMBERS = 3e7
 
@@ -49,117 +49,112 @@ class Marcher:
 
     Args:
         stepper: Takes multiscale steps.
-        two_level: The steady problem's two levels, which find the missed response.
-        tolerance: The solver's. With one, every step is a fine one.
+        solver: The steady solver, with its check. If that is plain, its own error is excused.
+        count: The number of steps in all stages of the run.
     """
 
-    def __init__(
-        self, stepper: GalerkinStepper, two_level: SteadyTwoLevel, tolerance: float | None
-    ) -> None:
+    def __init__(self, stepper: GalerkinStepper, solver: Solver, count: int) -> None:
         self._stepper = stepper
-        self._two_level = two_level
-        self._tolerance = tolerance
+        self._solver = solver
+        self._tolerance = solver.tolerance or DEFAULT_TOLERANCE
         self._schedule = stepper.schedule
-        self._model = stepper.model
-        self._fine = FineStepper(stepper, two_level.space)
-        self._particular: tuple[Data, Array, Array] | None = None
+        self._fine = FineStepper(stepper, solver)
+        # A step's error in the norm of A + M/τ outlives about as many steps as that norm's square
+        # exceeds the energy, so n steps add up to at most √n times that error in the energy norm.
+        self._of_step = _OF_FINE_STEPS * self._tolerance / np.sqrt(count)
+        self._base: tuple[Data, Array, Array] | None = None
         #: The two moments before the latest run of fine steps; twice the start if that began it.
         self._checkpoint: tuple[Moment, Moment] | None = None
 
-    def _fine_step(self, start: Moment, tighter: float = 1.0) -> Moment:
-        # A step's error in the norm of A + M/τ outlives about as many steps as that norm's square
-        # exceeds the energy, so n steps add up to at most √n times that error in the energy norm.
-        share = 3 * np.sqrt(len(self._schedule)) * tighter
-        return self._fine.step(start, (self._tolerance or _FINE_TOLERANCE) / share)
-
-    def _base(self, data: Data, rates: Array) -> Array:
-        """Return the corrected boundary data, source and wells outside Ω₁."""
-        outside = rates[self._stepper.wells.outside]
-        known = self._particular
-        if known is None or known[0] is not data or not np.array_equal(known[1], outside):
-            values = _particular(self._stepper, data, rates)
-            self._particular = known = data, outside, values
+    def _base_for(self, data: Data, rates: Array) -> Array:
+        """Return what the basis is added to: the latest fine state, or else the corrected data."""
+        outside, known = rates[self._stepper.wells.outside], self._base
+        is_stale = (
+            known and self._solver.tolerance is None and not np.array_equal(known[1], outside)
+        )
+        if known is None or known[0] is not data or is_stale:
+            self._base = known = data, outside, _particular(self._stepper, data, rates)
         return known[2]
 
-    def _misfit(self, before: Moment, moment: Moment, data: Data, corrected: Array) -> float:
-        """Return what the multiscale space misses at a moment, over the most that it may.
-
-        That is the smaller of two responses: to the whole load, and to the part that a steady
-        solve would not have. The rates `corrected` are those whose correctors the steps have.
-        """
-        stepper, model, two_level = self._stepper, self._model, self._two_level
-        values, rates, loads = moment.values(), moment.flow.rates[:, None], stepper.wells.loads
-        storage = stepper.mass @ (values - before.values()) / self._schedule.lengths[moment.step]
-        whole = data.load + loads @ rates - storage - model.stiffness @ self._base(data, corrected)
-        added = loads @ ((rates - corrected[:, None]) * stepper.wells.outside[:, None]) - storage
-        if not stepper.space.corrects_source and data.source is not None:
+    def _unsteady_load(self, before: Moment, moment: Moment, corrected: Array) -> Array:
+        """Return the part of a step's load that a plain steady solve would not have."""
+        model, wells, data = (
+            self._stepper.model,
+            self._stepper.wells,
+            self._schedule.data(moment.step),
+        )
+        change = (moment.values() - before.values()) / self._schedule.lengths[moment.step]
+        storage = self._stepper.mass @ change
+        load = wells.loads @ ((moment.flow.rates - corrected) * wells.outside)[:, None] - storage
+        if not self._solver.settings.source_correctors and data.source is not None:
             # A source with no corrector is excused only as the storage dies out.
-            source = data.load - data.boundary.load[:, None]
-            sizes = total(model.comm, [np.abs(load).sum() for load in (storage, source)])
-            added += source * (min(1.0, 5 * sizes[0] / sizes[1]) if sizes[1] else 0.0)
-        added -= model.null_space.means @ model.null_space.sums(added)
-        missed = two_level.fine_scale_response(np.hstack([whole, added]))
+            sizes = total(model.comm, [np.abs(each).sum() for each in (storage, data.source)])
+            load += data.source[:, None] * (min(1.0, 5 * sizes[0] / sizes[1]) if sizes[1] else 0.0)
+        return load - model.null_space.means @ model.null_space.sums(load)  # type: ignore[no-any-return]
 
-        energies = np.abs(two_level.dot(missed, model.stiffness @ missed))
-        counted = model.active_dofs[:, None]
-        ends = np.hstack([np.abs(missed), values, -values]).max(
-            axis=0, where=counted, initial=-np.inf
-        )
-        model.comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-        if ends[:2].min() <= 1e-11 * np.abs(ends[2:]).max():  # round-off, as when u is constant
-            return 0.0
-        with np.errstate(divide="ignore"):
-            ratios = [
-                np.sqrt(energies / model.gradient_energies(values)) / _ENERGY,
-                ends[:2] / ends[2:].sum() / _RANGE,
-            ]
-        return float(np.max(ratios, axis=0).min())
+    def _error_of_run(self, run: list[Moment]) -> float | None:
+        """Return the error at the end of some steps on the basis, or None if it is too large."""
+        if (check := self._solver.check) is None:
+            return None
+        before, moment = run[-2:]
+        values, scale = moment.values(), check.scale
+        sizes, hidden = scale.sizes(values, check.system.apply(values)), scale.hidden(values)
+        most = allowed(self._tolerance, sizes)
+        most = np.maximum(most, hidden * 1e4 * check.system.round_off**0.5)
+        bounds = check.missed(self._fine.residual(before.values(), values, moment))
+        if self._solver.tolerance is None and (bounds > most).any():
+            bounds = check.missed(self._unsteady_load(before, moment, run[0].flow.rates))
+        error = relative_error(bounds, sizes * (sizes > hidden), hidden)
+        passes = (bounds <= most).all() and error <= (1 - _OF_FINE_STEPS) * self._tolerance
+        return error if passes else None
 
-    def _run_of_steps(self, start: Moment, length: int, data: Data) -> list[Moment]:
-        """Take multiscale steps, at most up to the next change of the schedule."""
-        period = self._schedule.period
-        stop = min(
-            start.step + 1 + length, np.searchsorted(period, period[start.step + 1], "right")
-        )
-        return list(self._stepper.steps(start, int(stop), self._base(data, start.flow.rates), data))
+    def _run_of_steps(self, start: Moment, length: int, since: float) -> list[Moment]:
+        """Take multiscale steps, for no longer than since the latest change, and up to the next."""
+        schedule, step = self._schedule, start.step + 1
+        now = schedule.ends[step] - schedule.lengths[step]
+        in_period = np.searchsorted(schedule.period, schedule.period[step], "right")
+        in_time = np.searchsorted(schedule.ends, now + 1.001 * (now - since), "right")
+        stop, data = max(step + 1, min(step + length, in_period, in_time)), schedule.data(step)
+        base = self._base_for(data, start.flow.rates)
+        return [start, *self._stepper.steps(start, int(stop), base, data)]
 
     def moments(self, start: Moment) -> Iterator[Moment]:
-        """Give the end of every step."""
+        """Give the end of every step, with its error."""
         schedule, before, moment = self._schedule, start, start
-        longest = max(16, int(_RUN_NUMBERS / (1 + self._two_level.space.stage.basis.size)))
-        length, data = 1, schedule.own  # of the next run; 0 asks for a fine step
+        longest = max(16, int(_RUN_NUMBERS / (1 + self._solver.two_level.space.stage.basis.size)))
+        length, data, since = longest, schedule.own, schedule.start
+        waiting, wait = 0, 1  # the fine steps that are due, and those after the next failed run
+        of_runs, of_fine = start.errors
         while moment.step + 1 < len(schedule):
             step, earlier = moment.step + 1, data
             data = schedule.data(step)
-            if step and schedule.period[step] != schedule.period[step - 1]:
-                length = min(length, 1)
-            if self._tolerance is None and length and data is earlier:
-                run = [moment, *self._run_of_steps(moment, length, data)]
-                misfit = self._misfit(run[-2], run[-1], data, moment.flow.rates)
-                if misfit <= 1:
-                    before, moment = run[-2:]
-                    length = min(longest, length * (8 if misfit < 0.3 else 2))
-                    yield from _emptied(run[1:], run)
-                else:
-                    length = (len(run) - 1) // 4 if len(run) > 8 else 0
+            if step and (data is not earlier or schedule.period[step] != schedule.period[step - 1]):
+                since = schedule.ends[step - 1]
+            # The plain method needs correctors for new data, which pay only if that stays.
+            is_new = self._solver.tolerance is None and data is not schedule.own
+            if not waiting and data is earlier and not (is_new and len(schedule) - step < 20):
+                run = self._run_of_steps(moment, length, since)
+                if (error := self._error_of_run(run)) is None:
+                    length, waiting = max(1, (len(run) - 1) // 2), wait
+                    wait = min(2 * wait, _MOST_WAITING) if len(run) == 2 else 1
+                    continue
+                before, moment = run[-2:]
+                length, wait, of_runs = min(longest, 2 * length), 1, max(of_runs, error)
+                yield from _emptied(run, (of_runs, of_fine))
                 continue
             if moment.iterations == 0:
                 self._checkpoint = before, moment
-            before, moment = moment, self._fine_step(moment)
-            yield moment
-            # New data needs new correctors, which pay only if it stays for some steps.
-            settled = data is schedule.own or (data is earlier and len(schedule) - step > 20)
-            follows = settled and self._tolerance is None and step + 1 < len(schedule)
-            length = (
-                2 if follows and self._misfit(before, moment, data, moment.flow.rates) < 0.7 else 0
-            )
+            before, (moment, error) = moment, self._fine.step(moment, self._of_step)
+            waiting, of_fine = max(0, waiting - 1), float(np.hypot(of_fine, error))
+            if self._solver.tolerance is not None:
+                self._base = data, moment.flow.rates, moment.values()
+            yield dataclasses.replace(moment, errors=(of_runs, of_fine))
 
     def _with_error(self, before: Moment, moment: Moment) -> Array:
         """Add to a multiscale state the error that its residual has built up since the start."""
         residual = self._fine.residual(before.values(), moment.values(), moment)
         time = self._schedule.ends[moment.step] - self._schedule.start
-        change = self._fine.corrected(moment, residual, time, None)[0]
-        return moment.values() + change
+        return moment.values() + self._fine.response(moment, residual, time)
 
     def improved(self, before: Moment, moment: Moment, start: Moment | None) -> Array:
         """Return values that are much nearer to the fine solution than a moment's.
@@ -178,13 +173,13 @@ class Marcher:
                 better = self._with_error(earlier, start)
                 start = dataclasses.replace(start, values=lambda: better)
         while start.step < moment.step:
-            start = self._fine_step(start, 30.0)
+            start = self._fine.step(start, self._of_step / 30)[0]
         return start.values()
 
 
-def _emptied(moments: list[Moment], holder: list[Moment]) -> Iterator[Moment]:
-    """Give moments and let go of each, as a reader may fill it with a fine field."""
-    holder.clear()
-    moments.reverse()
-    while moments:
-        yield moments.pop()
+def _emptied(run: list[Moment], errors: tuple[float, float]) -> Iterator[Moment]:
+    """Give a run's steps and let go of each, as a reader may fill it with a fine field."""
+    run.reverse()
+    run.pop()
+    while run:
+        yield dataclasses.replace(run.pop(), errors=errors)

@@ -15,6 +15,9 @@ from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.coupling import Flow
 from felod_dolfinx.wells.near_fields import WellState
 
+#: A steady start has this share of the tolerance, as the change from it may be small.
+_OF_START = 0.01
+
 
 def _implied_rates(model: FineModel, values: Array, schedule: Schedule) -> Array:
     """Return the rates whose cones a field shows: what A u - ℓ leaves at each well."""
@@ -29,13 +32,14 @@ def _implied_rates(model: FineModel, values: Array, schedule: Schedule) -> Array
 
 def initial_state(
     solver: Solver, layer: WellLayer, schedule: Schedule, initial: FieldLike | Solution | str
-) -> tuple[Array, WellState]:
-    """Turn an `initial` of `solve_transient` into a column of values, and the rest. Collective."""
-    model = solver.model
+) -> tuple[Array, WellState, float]:
+    """Turn an `initial` of `solve_transient` into values, the rest, and an error. Collective."""
+    model, error = solver.model, 0.0
     if isinstance(initial, str):
         require_choice("initial", initial, ("steady",))
         layer = layer if layer.solver is solver else WellLayer(solver)
-        initial = layer.solve([layer.balanced(*schedule.before_start())])[0]
+        initial = layer.solve([layer.balanced(*schedule.before_start())], _OF_START)[0]
+        error = initial.error or 0.0
     if not isinstance(initial, Solution):
         values, state = model.initial_values(initial), well_state_of(initial)
     elif initial.model.dofs is model.dofs and initial.solver.is_conforming:
@@ -57,14 +61,14 @@ def initial_state(
             _implied_rates(model, values[:, None], schedule) if has_cones else np.zeros(len(names))
         )
         state = WellState(names, rates, size)
-    return model.with_bores(values, state.rates)[:, None], state
+    return model.with_bores(values, state.rates)[:, None], state, error
 
 
-def first_moment(stepper: GalerkinStepper, values: Array, state: WellState) -> Moment:
+def first_moment(stepper: GalerkinStepper, values: Array, state: WellState, error: float) -> Moment:
     """Return the moment before the first step, with its pressures and probes. Collective."""
     wells, memory = stepper.wells, stepper.near_fields.memory_of(state)
     samples = total(stepper.model.comm, stepper.sampled.T @ values)[:, 0]
     samples += stepper.observer.remembered(memory, 0.0)
     pressures = samples[wells.offsets[:-1]]
     flow = Flow(state.rates, pressures, np.empty(0), stepper.schedule.controls(0))
-    return Moment(-1, lambda: values, flow, samples[len(state.rates) :], memory)
+    return Moment(-1, lambda: values, flow, samples[len(state.rates) :], memory, 0, (0.0, error))

@@ -79,6 +79,7 @@ class Vessels:
 
     def __init__(self, wells: Wells, compartments: Floating | None = None) -> None:
         self.compartments = compartments
+        self._resistances = wells.resistances
         self.count = 0 if compartments is None else compartments.count
         self.of_segments = np.full(len(wells.well_of), -1)
         self.levels = np.zeros(1)
@@ -100,6 +101,15 @@ class Vessels:
         free[self._of_wells[by_pressure]] = free[self._open] = False
         vessels = np.flatnonzero(free)
         return self._of_wells[:, None] == vessels, self._of_compartments[:, None] == vessels
+
+    def flow_at_rates(self, controls: Controls, samples: Array) -> Flow:
+        """Return the flow where every segment's rate is given, from its solution's samples."""
+        at_wells, means = np.split(samples, [len(controls.values)])
+        levels = self.levels[:-1] if self.count else 0 * means
+        # p = Sᵀu - mean + level + R q. The compartments with a fixed value take the padded zero.
+        pressures = at_wells + np.append(levels - means, 0.0)[self.of_segments]
+        pressures += self._resistances @ controls.values
+        return Flow(controls.values, pressures, levels, controls)
 
     def relieving(self, controls: Controls, inflows: Array, states: Array | None = None) -> Array:
         """Return the mask of the wells whose limit would stop a closed vessel from filling."""
@@ -288,4 +298,4 @@ class Coupling:
                 if np.linalg.eigvalsh(matrix + level @ members.T).min() > 0:
                     break
             matrix, offset = matrix + level @ members.T, offset - level @ sums
-        return WellResponse(tuple(well.name for well in wells), matrix, offset)
+        return WellResponse(tuple(well.name for well in wells), (matrix + matrix.T) / 2, offset)

@@ -8,6 +8,7 @@ import numpy as np
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.wells.controls import Controls
 
 #: The least eigenvalue of the scaled resistances that counts as positive.
 LEAST_RESISTANCE = 0.02
@@ -84,6 +85,11 @@ class Wells:
     def segment_names(self) -> tuple[str, ...]:
         """The well's name for each segment."""
         return tuple(self.listed[well].name for well in self.well_of)
+
+    def take_given_rates(self, controls: Controls) -> bool:
+        """Tell whether some controls give the rate of every segment."""
+        is_free = controls.by_pressure.any() or controls.limits is not None
+        return len(self.well_of) == len(self.listed) and not is_free
 
     def near_field(self, points: Array) -> Array:
         """Return what a unit rate at each segment adds to u at points: its singular part."""

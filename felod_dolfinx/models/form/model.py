@@ -32,7 +32,7 @@ from felod_dolfinx.models.interface import (
     is_form,
 )
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
+from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
@@ -128,6 +128,7 @@ class FormModel(AlgebraicModel):
     def __init__(self, form: UserForm) -> None:
         self.problem = form
         self.cover = cover = form.cover
+        self.components = cover.components
         self.comm = cover.comm
         self.dofs = cover.dofs
         self.dim = cover.bounds.shape[1]
@@ -190,13 +191,6 @@ class FormModel(AlgebraicModel):
     def view(self) -> FormView:
         """Its functions as users see them."""
         return FormView(self)
-
-    def irregular(self) -> Array:
-        """Return a column of values between 1 and 2 at the free unknowns."""
-        # The decomposition's numbers, unlike the user's, are the same on any number of ranks.
-        parts = self.decomposition
-        values = parts.values_out(scrambled(parts.dofs.numbers()[: parts.dofs.owned] ** 2))
-        return (values * ~self.fixed)[:, None]  # type: ignore[no-any-return]
 
     def contrast(self) -> float:
         """Return the ratio of the largest to the smallest diagonal entry off the boundary."""

@@ -229,11 +229,6 @@ class FineSystem(FineModel):
             else self.mesh.at_same_vertex(self.mesh.cells[active])
         )
 
-    def rounding_load(self, values: Array) -> Array:
-        """Return the load that the rounding of A's entries gives: its rows should sum to zero."""
-        sums = self.sealed.stiffness @ np.ones((len(values), 1))
-        return (sums - self.exchange_diagonal[:, None]) * values  # type: ignore[no-any-return]
-
     def storage(self, capacity: FieldLike, name: str = "capacity") -> Storage:
         """Assemble (c u, v). Inactive cells store next to nothing, and pinched ones are lumped."""
         mesh, values = self.mesh, scalar_on_cells(self.mesh, capacity, name)
@@ -273,7 +268,7 @@ class FineSystem(FineModel):
         if not mesh.matches:
             return super().to_factorise()
         local = self.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
-        return local + scipy.sparse.diags_array(self.exchange_diagonal)
+        return local + scipy.sparse.diags_array(self.data.boundary.conductances.sum(axis=1))
 
     def forms(self) -> Forms:
         """Make the UFL forms on the submeshes of the whole fine mesh, which must match on Γ."""

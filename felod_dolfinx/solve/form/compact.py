@@ -71,8 +71,8 @@ class CompactSolver:
         return self._kept.prepare()
 
     @one_blas_thread()
-    def solve(self, tolerance: float) -> tuple[Values, float]:
-        """Iterate towards the fine solution, and return the result with its error."""
+    def solve(self, tolerance: float) -> Values:
+        """Iterate towards the fine solution."""
         (prepared, check), dofs = self._present_matrix(), self._kept.dofs
         assemble = self._assembled_data
         load, boundary = self._data.get(assemble) if self._region else assemble()
@@ -84,11 +84,7 @@ class CompactSolver:
             self._region[1].add(found.values - self._latest)
             self._region[1].remember(found.values - self._latest)
         self._latest = found.values
-
-        def improve() -> Array:
-            return dofs.with_ghosts(check.solve(load, found.values, found.error / 10).values)
-
-        return Values(dofs.with_ghosts(found.values)[:, 0], found.steps, improve), found.error
+        return Values.of(check, load, found, dofs.with_ghosts)
 
     def _present_matrix(self) -> tuple[Prepared, Check]:
         """Return the kept matrix, and the check of the present one, which may differ in Ω₁."""

@@ -304,7 +304,10 @@ class FineSolver:
             # A trial that takes longer has met hidden modes.
             most = min(most, steps + 10)
         with ksps.reporting(methods.NAME):
-            self._check = self._check or Check(matrix, matrix.diagonal, matrix.scrambled, most, 1)
+            size = self._statement.space.dofmap.bs
+            self._check = self._check or Check(
+                matrix, matrix.diagonal, matrix.scrambled, most, size
+            )
             right = matrix.traits.sign * load.array_r[:, None] * matrix.free
             found = self._check.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
         if found.error > DEFAULT_TOLERANCE:

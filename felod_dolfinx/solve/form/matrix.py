@@ -56,6 +56,7 @@ class FreeMatrix(OnOwnedRows):
         signed = self._image.array_r * free[:, 0]
         super().__init__(statement.comm, free, signed, null_space)
         self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * free
+        self.counted = free[:, 0]
         self.traits = self._inspected(signed)
         self._pc_sign = self.traits.sign
         if not self.traits.outside and self.has_wrong_null_space():

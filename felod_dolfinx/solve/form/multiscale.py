@@ -14,11 +14,10 @@ from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import MultiscaleSpace, load_space
 from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import Statement
-from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
@@ -64,7 +63,10 @@ class MultiscaleSolver:
         self._options = options
         # The iteration to a given tolerance does the work of source correctors.
         corrects = source_correctors and not tolerance
-        self._settings = Settings(source_correctors=corrects, tolerance=tolerance)
+        is_plain = layers is not None
+        self._settings = Settings(
+            source_correctors=corrects, tolerance=tolerance, is_plain=is_plain
+        )
         self.form = UserForm(statement, coarse, fine_region, nullspace, not corrects)
         self.latest_model: FormModel | None = None
         self._layer: WellLayer | None = None
@@ -140,8 +142,8 @@ class MultiscaleSolver:
         return layer.solve([layer.checked(layer.solver.model.present_data())])[0]
 
     @one_blas_thread()
-    def checked(self, tolerance: float) -> tuple[Solution, float]:
-        """Iterate towards the fine solution, and return the result with its error.
+    def checked(self, tolerance: float) -> Values:
+        """Iterate towards the fine solution.
 
         Raises:
             Stalled: If the iteration does not get there.
@@ -156,21 +158,22 @@ class MultiscaleSolver:
         ):
             # The offline stage has corrected that data.
             guess = solver.space.solution(Load(np.empty((0, 1)), [data]))
-        found = self._loop.solve(self._checker(solver), data.load, fixed, values, tolerance, guess)
-        return _solution(solver, data, found.values, found.steps), found.error
+        check = self._checker(solver)
+        found = self._loop.solve(check, data.load, fixed, values, tolerance, guess)
+        return Values.of(check, data.load, found)
 
     def _checker(self, solver: Solver) -> Check:
         if self._check is None:
-            model, levels = cast(FormModel, solver.model), solver.two_level
+            model, levels = solver.model, solver.two_level
             trial = model.irregular()
-            self._check = Check(levels, levels.diagonal, trial, MOST_STEPS, model.cover.components)
+            self._check = Check(levels, levels.diagonal, trial, MOST_STEPS, model.components)
         return self._check
 
     def plain_in_region(self) -> Values | None:
         """Do as `plain` does, if a has changed in Ω₁ alone. Else return None."""
         return self._in_region(WideChanges.plain)
 
-    def checked_in_region(self, tolerance: float) -> tuple[Values, float] | None:
+    def checked_in_region(self, tolerance: float) -> Values | None:
         """Do the same for `checked`."""
         return self._in_region(lambda region: region.checked(self._loop, tolerance))
 
@@ -189,17 +192,13 @@ class MultiscaleSolver:
         """Return a fine solver of the present form a that has assembled nothing yet."""
         return Solver.of(FormModel(self.form), Settings(), self._options)
 
-    def as_solution(
-        self, values: Array, steps: int, improve: Callable[[], Array] | None
-    ) -> Solution:
-        """Return values that another solver has found; with no `improve`, they are exact."""
-        model = self.model()
-        solver = Solver.of(model, Settings(), self._options)
-        found = _solution(solver, model.solvable(model.present_data()), values[:, None], steps)
-        return found if improve is None else replace(found, improve=improve)
-
-
-def _solution(solver: Solver, data: Data, values: Array, steps: int) -> Solution:
-    none = np.empty(0)
-    result = solver.result(Load(np.empty((0, 1)), [data]), values, steps)
-    return Solution(solver, data, Flow(none, none, none, Controls.of([])), lambda: result)
+    def as_solution(self, found: Values) -> Solution:
+        """Return values that another solver has found."""
+        model, none = self.model(), np.empty(0)
+        solver, data = (
+            Solver.of(model, Settings(), self._options),
+            model.solvable(model.present_data()),
+        )
+        result = solver.result(Load(none[:, None], [data]), found.values[:, None], found.steps)
+        flow = Flow(none, none, none, Controls.of([]))
+        return Solution(solver, data, flow, lambda: result, found.error, improve=found.improve)

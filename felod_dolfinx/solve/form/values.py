@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from felod_dolfinx.linalg.checked import Check, Checked
 from felod_dolfinx.runtime.arrays import Array
 
 
@@ -11,10 +12,27 @@ class Values(NamedTuple):
 
     Attributes:
         values: Those at the local unknowns.
+        error: As for `Solution`.
         steps: The iterations that it took.
         improve: Gives a column of better values, for an estimate. None if they are exact.
     """
 
     values: Array
+    error: float | None
     steps: int = 0
     improve: Callable[[], Array] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        check: Check,
+        load: Array,
+        found: Checked,
+        local: Callable[[Array], Array] = lambda u: u,
+    ) -> "Values":
+        """Return a checked result, given what turns the check's vectors into local ones."""
+
+        def improve() -> Array:
+            return local(check.improved(load, found.values))
+
+        return cls(local(found.values)[:, 0], found.error, found.steps, improve)

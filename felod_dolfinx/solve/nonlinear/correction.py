@@ -33,12 +33,12 @@ class Correction:
     def left(self, check: Check) -> Array:
         """Return the bounds of its error, in energy and at any unknown."""
         return np.array(
-            [np.sqrt(self.product / check.lowest), check.peak(self.smoothed) / check.lowest]
+            [np.sqrt(self.product / check.lowest), check.scale.peak(self.smoothed) / check.lowest]
         )
 
     def whole(self, check: Check) -> Array:
         """Return the same bounds of e itself."""
-        return self.left(check) + [np.sqrt(self.gained), check.peak(self.values)]  # type: ignore[no-any-return]
+        return self.left(check) + [np.sqrt(self.gained), check.scale.peak(self.values)]  # type: ignore[no-any-return]
 
 
 def corrections(system: Changed, load: Array) -> Iterator[Correction]:

@@ -197,7 +197,7 @@ class LocalNewton:
         goal.target = max(absolute, relative * first_norm)
         check = self._prepared.check.for_system(system, self._prepared.operator.diagonal)
         for count, found in enumerate(corrections(system, load)):  # noqa: B007
-            size = check.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
+            size = check.scale.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
             if found.left(check)[0] <= _FIRST * size:
                 break
         if count:
@@ -236,11 +236,13 @@ class LocalNewton:
         """Return the energy norms of u outside Ω₁ and of the step, and the errors allowed."""
         model = self._model
         check = self._check.for_system(model.tangent, self._prepared.operator.diagonal)
-        varying = check.varying(model.values)
-        (inside, outside), step = model.norms(varying), check.norm(model.values - goal.start)
+        varying = check.scale.varying(model.values)
+        (inside, outside), step = model.norms(varying), check.scale.norm(model.values - goal.start)
         # A solution that goes back to rest has no size of its own.
         size = max(np.hypot(inside, outside), LEAST_STEP * step)
-        extent = max(2 * check.peak(varying), LEAST_STEP * check.peak(model.values - goal.start))
+        extent = max(
+            2 * check.scale.peak(varying), LEAST_STEP * check.scale.peak(model.values - goal.start)
+        )
         # Neither part may hide behind the other: a small Ω₁ has little energy, and a penalty much.
         inside = max(inside, _LEAST_INSIDE * size) if self._mesh.share(self.cells) else size
         least = LEAST_STEP * max(size, step)
@@ -248,7 +250,7 @@ class LocalNewton:
         of_step = goal.of_step * max(step, LEAST_STEP * size)
         in_energy = min(goal.tolerance * min(inside, outside), of_step)
         at_nodes = LARGEST * goal.tolerance * extent
-        floors = self._noise(), _ROUND_OFF * check.peak(model.values) / self._check.lowest
+        floors = self._noise(), _ROUND_OFF * check.scale.peak(model.values) / self._check.lowest
         return outside, step, np.maximum([in_energy, at_nodes], floors)
 
     def _noise(self) -> float:
@@ -259,7 +261,9 @@ class LocalNewton:
     # Steps 4 and 5 -------------------------------------------------------------------------------
 
     def _beyond_round_off(self, defect: Array) -> Array:
-        scale = self._check.peak(self._model.values) * self._prepared.operator.diagonal[:, None]
+        scale = (
+            self._check.scale.peak(self._model.values) * self._prepared.operator.diagonal[:, None]
+        )
         return np.abs(defect) > _ROUND_OFF * scale  # type: ignore[no-any-return]
 
     def _effect(self, defect: Array) -> Array:
@@ -286,7 +290,7 @@ class LocalNewton:
         if cells is None and effect is not None:
             diagonal = self._prepared.operator.diagonal[:, None]
             strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-            strong = strength >= _STRONG * self._check.peak(strength)
+            strong = strength >= _STRONG * self._check.scale.peak(strength)
             cells = grown(mesh, self.cells, strong, LARGEST_WITH_A_REST)
             if cells is not None and self._effect(defect * ~mesh.unknowns(cells))[0] > effect / 2:
                 cells = None

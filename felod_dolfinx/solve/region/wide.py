@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.checked import Check
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.form.model import FormModel
 from felod_dolfinx.runtime.arrays import Array
@@ -18,9 +18,6 @@ from felod_dolfinx.solve.region.matrix import Places, ReducedMatrix, places_of
 from felod_dolfinx.solve.region.part import Part
 from felod_dolfinx.solve.region.system import Changed, RegionSpace
 from felod_dolfinx.solve.solver import Solver
-
-#: The tolerance of the values that the plain method's error is estimated by.
-_FOR_ESTIMATE = 1e-9
 
 
 class WideSpace(RegionSpace):
@@ -113,19 +110,18 @@ class WideChanges(Changes):
         values = self._space.moved(system, self._plain[1])
 
         def improve() -> Array:
-            return self._space.check(system).solve(data.load, values, _FOR_ESTIMATE).values
+            check = self._space.check(system)
+            return check.improved(
+                data.load, check.solve(data.load, values, DEFAULT_TOLERANCE).values
+            )
 
-        return Values(values[:, 0], 0, improve)
+        return Values(values[:, 0], None, 0, improve)
 
-    def checked(self, loop: Loop, tolerance: float) -> tuple[Values, float]:
-        """Iterate towards the fine solution, and return the result with its error."""
+    def checked(self, loop: Loop, tolerance: float) -> Values:
+        """Iterate towards the fine solution."""
         data, check = self._data.get(self._model.present_data), self.check()
         fixed = data.boundary.fixed[:, None]
         found = loop.solve(
             check, data.load, fixed, data.boundary.values[:, None] * fixed, tolerance
         )
-
-        def improve() -> Array:
-            return check.solve(data.load, found.values, found.error / 10).values
-
-        return Values(found.values[:, 0], found.steps, improve), found.error
+        return Values.of(check, data.load, found)
