@@ -90,7 +90,8 @@ def test_case_gives_what_the_library_gives(run, tmp_path):
 
     written = meshio.read(tmp_path / "out" / "solution.xdmf")
     close(written.point_data["u"], solution.u.x.array)
-    close(written.points[written.cells[0].data][..., :2], mesh.x[mesh.cells])
+    close(written.points[:, :2], mesh.x)
+    assert np.array_equal(np.sort(written.cells[0].data), np.sort(mesh.cells))
     assert set(written.cell_data) == {"coefficient", "fine_region", "darcy_flux", "error_estimate"}
     for name in ("solution", "error", "estimate", "basis_function"):
         assert matplotlib.image.imread(tmp_path / "out" / f"{name}.png").std() > 0.05

@@ -249,3 +249,22 @@ def test_bad_input():
     for solver in ("auto", "fine"):
         with pytest.raises(felod.InputError, match="not positive definite"):
             felod.lowest_eigenpairs(problem_of(case, solver=solver), 2)
+
+
+def test_a_clamped_foil_has_a_frequency_and_a_pinned_plate_may_turn():
+    def strip(thickness, count, held, solver="auto"):
+        mesh = box([count, 2], [1, thickness], cell_type=dolfinx.mesh.CellType.quadrilateral)
+        space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx
+        bc = dolfinx.fem.dirichletbc(
+            np.zeros(2), dolfinx.fem.locate_dofs_geometrical(space, held), space
+        )
+        return felod.LinearProblem(a, v[1] * ufl.dx, bcs=[bc], solver=solver)
+
+    with pytest.warns(felod.FelodWarning, match="Round-off may change the frequency of mode 1"):
+        foil = felod.lowest_eigenpairs(strip(3e-4, 500, lambda x: x[0] < 1e-9), 1)
+    assert np.sqrt(foil.values[0]) == pytest.approx(1.8751**2 * 3e-4 / np.sqrt(12), rel=0.01)
+    for solver in ("auto", "fine"):
+        pinned = felod.lowest_eigenpairs(strip(0.2, 20, lambda x: x[0] + x[1] < 1e-9, solver), 2)
+        assert pinned.values[0] == 0 < pinned.values[1]

@@ -291,3 +291,12 @@ def test_public_data(name, options, low, high, mean, active):
     if name.endswith(".gz"):
         assert grid.values[..., 2].mean() == pytest.approx(58.4331, rel=1e-6)
         assert grid.layer(85).values[..., 0].min() == 0.002272
+
+
+def test_an_empty_last_column_is_not_dropped_in_silence(read):
+    with pytest.raises(felod.InputError, match="the column 'ky' is empty"):
+        read("k.csv", "x,y,kx,ky\n0,0,1,\n0,1,2,\n1,0,3,\n1,1,4,\n")
+    with pytest.warns(felod.FelodWarning, match="last column is empty"):
+        assert read("k.csv", "1,2,\n3,4,\n5,6,\n").shape == (2, 3)
+    assert read("k.csv", "1,2,\n3,4,\n5,6,\n", shape=(2, 3)).shape == (2, 3)
+    assert read("k.csv", "x,y,k,remarks\n0,0,1,\n0,1,2,\n1,0,3,\n1,1,4,\n").shape == (2, 2)

@@ -1,10 +1,12 @@
 """The lowest modes, as each of the methods returns them."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from felod_dolfinx.dynamics.rigid import Links
 from felod_dolfinx.dynamics.subspace import Subspace
 from felod_dolfinx.runtime.arrays import Array
 
@@ -64,12 +66,18 @@ def ritz_pairs(space: Subspace, count: int, scale: float) -> tuple[Array, Array,
         values[order],
         (coefficients[:, :count] / np.sqrt(masses[:count]))[:, order],
     )
-    return *without_round_off(space, values, coefficients), coefficients
+    values, noise = without_round_off(space, values, coefficients)
+    order = np.argsort(values, kind="stable")
+    return values[order], noise[order], coefficients[:, order]
 
 
 def without_round_off(space: Subspace, values: Array, coefficients: Array) -> tuple[Array, Array]:
-    """Set the eigenvalues that are round-off to zero; return all, and the round-off. Collective."""
+    """Set the eigenvalues of rigid motions to zero; return all, and the round-off. Collective."""
     suspect = np.flatnonzero(values < _NOTICED * space.pencil.most_round_off)
-    noise = np.zeros(len(values))
-    noise[suspect] = [space.pencil.round_off(x) for x in space.each(coefficients[:, suspect])]
-    return np.where(np.abs(values) <= noise, 0.0, values), noise
+    values, noise = values.copy(), np.zeros(len(values))
+    links = functools.cache(lambda: Links(space.pencil))
+    for at, mode in zip(suspect, space.each(coefficients[:, suspect]), strict=True):
+        noise[at] = space.pencil.round_off(mode)
+        if abs(values[at]) <= noise[at]:
+            values[at] = 0.0 if links().is_rigid(mode) else abs(links().energy(mode)) or noise[at]
+    return values, noise

@@ -111,6 +111,8 @@ def read_array(text: str, request: Request) -> Grid:
         shape = (nx, ny, nz) if nz and len(values) >= nx * ny * nz else (nx, ny)
     elif shape is None and lines and request.format == "csv":
         shape = request.shape_of(lines)
+        if table.is_open:
+            warn(f"{path}: the last column is empty, and is left out. If so meant, give the shape.")
     shape = dataclasses.replace(request, shape=shape).agreed((), len(values))
     check_counts(table.titles, shape, len(values), path)
     if lines:

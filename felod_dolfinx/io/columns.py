@@ -9,16 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from felod_dolfinx.io.plain import split_rows, with_decimal_points
+from felod_dolfinx.io.plain import NOTES, split_rows, with_decimal_points
 from felod_dolfinx.io.text import as_number, read_text
 from felod_dolfinx.io.titles import check_prose
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.series import Series
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, suggestion
-
-#: The headings of columns that are for the reader alone.
-NOTES = ("notes", "remarks", "comment")
 
 
 def heading_of(word: str, columns: Collection[str]) -> str | None:

@@ -12,6 +12,8 @@ from felod_dolfinx.io.titles import stated_counts
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 
+#: The headings of columns that are for the reader alone.
+NOTES = ("notes", "remarks", "comment")
 # A spreadsheet's errors, such as #DIV/0! and #N/A, are not comments.
 _COMMENT = re.compile(r"(#(?![A-Z/0]+[!?]|N/A|NV\b|#+[,;])|(?<!\S)!|--(?!\d)|```).*")
 
@@ -98,6 +100,7 @@ class Table:
         words: Those of all rows, with decimal points.
         widths: How many each row has.
         doubtful: Whether each row may just as well be one number with a decimal comma.
+        is_open: Whether each row ends with an empty field, and no header tells if that is a column.
     """
 
     titles: list[str]
@@ -105,6 +108,7 @@ class Table:
     words: list[str]
     widths: list[int]
     doubtful: bool = False
+    is_open: bool = False
 
     def numbers(self, path: Path) -> Array:
         """Return the numbers in the order of the file."""
@@ -178,6 +182,9 @@ def read_table(text: str, path: Path) -> Table:
     # NumPy writes its header as a comment.
     above = lines[start - 1] if start else comments[-1].lstrip("#!- ") if comments else ""
     header = _split([above], delimiter, path)[0]
+    is_open = delimiter in ",;" and all(line.rstrip().endswith(delimiter) for line in lines[start:])
+    if is_open and len(header) == max(map(len, rows)) + 1 and header[-1].lower() not in NOTES:
+        raise InputError(f"{path}: the column '{header[-1]}' is empty. Fill it in, or remove it.")
     while all(row and not row[0] for row in rows):  # a table that does not start in column A
         header, rows = header[not any(header[:1]) :], [row[1:] for row in rows]
     counted = [row[:1] for row in rows] == [[str(n)] for n in range(1, len(rows) + 1)]
@@ -203,4 +210,5 @@ def read_table(text: str, path: Path) -> Table:
         rows = [list(filter(None, row)) for row in rows]  # tabs may only line the columns up
     words = [word for row in with_decimal_points(rows, str(path), delimiter[-1]) for word in row]
     widths = list(map(len, rows))
-    return Table(comments + lines[:start], header, words, widths, doubtful and max(widths) == 2)
+    doubts = doubtful and max(widths) == 2, is_open and len(header) < max(widths)
+    return Table(comments + lines[:start], header, words, widths, *doubts)

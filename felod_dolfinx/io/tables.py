@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from felod_dolfinx.io.columns import NOTES, heading_of, read_table
-from felod_dolfinx.io.plain import with_decimal_points
+from felod_dolfinx.io.columns import heading_of, read_table
+from felod_dolfinx.io.plain import NOTES, with_decimal_points
 from felod_dolfinx.io.text import as_number
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix
 import meshio
 import numpy as np
 
@@ -36,15 +37,47 @@ _CELLS = {
 }
 
 
+#: For each kind of cell, Basix's corners in the order of its mirror image.
+_MIRRORED = {
+    "triangle": [0, 2, 1],
+    "quadrilateral": [0, 2, 1, 3],
+    "tetrahedron": [0, 2, 1, 3],
+    "hexahedron": [0, 2, 1, 3, 4, 6, 5, 7],
+}
+_CHUNK = 2**16
+
+
 def _in_3d(values: Array) -> Array:
     """Pad vectors and tensors to three dimensions, and give them a row each."""
-    if values.ndim == 1 or max(values.shape[1:]) > 3:
-        return (
-            values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 1 else values
-        )
-    return np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]]).reshape(
-        len(values), 3 ** (values.ndim - 1)
-    )
+    if values.ndim > 1 and max(values.shape[1:]) <= 3:
+        values = np.pad(values, [(0, 0)] + [(0, 3 - size) for size in values.shape[1:]])
+    return values.reshape(len(values), math.prod(values.shape[1:])) if values.ndim > 1 else values
+
+
+def _oriented(mesh: OutputMesh) -> Array:
+    """Mirror the cells whose volume is negative. In the plane, corners then run anticlockwise."""
+    cells, reference = mesh.cells.copy(), basix.geometry(mesh.cell_type)
+    if (mirrored := _MIRRORED.get(mesh.cell_type.name)) is None:
+        return cells
+    # The map from the reference cell has about this derivative at the cell's centre.
+    slopes, dim = np.linalg.pinv(reference - reference.mean(axis=0)), reference.shape[1]
+    for part in np.split(cells, range(_CHUNK, len(cells), _CHUNK)):
+        corners = mesh.x[part, :dim]
+        is_inverted = np.linalg.det(slopes @ (corners - corners[:, :1])) < 0
+        part[is_inverted] = part[is_inverted][:, mirrored]
+    return cells
+
+
+def _xdmf_path(path: PathLike) -> Path:
+    """Return a path that ends in .xdmf. Any other dot is part of the name."""
+    path = Path(path)
+    is_named = path.suffix.lower() in (".xdmf", ".xmf", ".h5")
+    return path.with_name(f"{path.stem if is_named else path.name}.xdmf")
+
+
+def _data_file(path: Path) -> str:
+    """Return the name of the .h5 file. XDMF's readers take a colon for the end of the name."""
+    return f"{path.stem}.h5".replace(":", "%3A")
 
 
 class _PatientFile(io.FileIO):
@@ -108,18 +141,14 @@ def _grid(file: str, cell_type: str, datasets: Datasets, comm: MPI.Comm) -> tree
         elif name == "points":
             parent = tree.SubElement(grid, "Geometry", GeometryType="XYZ")
         else:
-            kind = (
-                "Scalar"
-                if rows.ndim == 1
-                else {3: "Vector", 9: "Tensor"}.get(rows.shape[1], "Matrix")
-            )
+            kind = {(): "Scalar", (3,): "Vector", (9,): "Tensor"}[rows.shape[1:]]
             parent = tree.SubElement(
                 grid, "Attribute", Name=name.split("/")[-1], AttributeType=kind, Center=centre
             )
         item = tree.SubElement(parent, "DataItem", Format="HDF", Precision=str(rows.itemsize))
         item.set("DataType", "Float" if rows.dtype.kind == "f" else "Int")
         item.set("Dimensions", " ".join(map(str, (counts[centre], *rows.shape[1:]))))
-        item.text = f"{file}.h5:/{name}"
+        item.text = f"{file}:/{name}"
     return grid
 
 
@@ -132,7 +161,7 @@ def _write_description(path: Path, grid: tree.Element) -> None:
 
 def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
     """Return the datasets of the cells, the coefficient and the fine region."""
-    numbers = mesh.points.numbers_of(mesh.cells[:, _CELLS[mesh.cell_type.name][2]])
+    numbers = mesh.points.numbers_of(_oriented(mesh)[:, _CELLS[mesh.cell_type.name][2]])
     datasets = {
         "cells": ("Cell", numbers.astype(np.int32) if mesh.points.global_size < 2**31 else numbers),
         "points": ("Node", mesh.x[: mesh.points.owned]),
@@ -147,10 +176,15 @@ def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
 
 
 def _of_values(solution: Solution) -> Datasets:
-    return {
-        name: (at, _in_3d(rows))
-        for name, (at, rows) in solution.view.datasets(solution.held).items()
-    }
+    """Return u. XDMF has no type for more than three components, so those go one by one."""
+    datasets: Datasets = {}
+    for name, (at, values) in solution.view.datasets(solution.held).items():
+        rows = _in_3d(values)
+        if max(values.shape[1:], default=0) <= 3 and rows.shape[1:] in ((), (3,), (9,)):
+            datasets[name] = at, rows
+        else:
+            datasets |= {f"{name}_{i}": (at, column) for i, column in enumerate(rows.T)}
+    return datasets
 
 
 def solution_datasets(
@@ -174,8 +208,8 @@ def write_datasets(path: Path, comm: MPI.Comm, cell_type: str, datasets: Dataset
         mesh = meshio.Mesh(own.pop("points"), cells, cell_data={k: [v] for k, v in own.items()})
         return write_on_root(comm, path, lambda file: mesh.write(file, compression=None))
     with staged(comm, path.parent, last=path.name) as scratch:
-        in_turn(comm, datasets, lambda part: _append(scratch / f"{path.stem}.h5", part))
-        grid = _grid(path.stem, cell_type, datasets, comm)
+        in_turn(comm, datasets, lambda part: _append(scratch / _data_file(path), part))
+        grid = _grid(_data_file(path), cell_type, datasets, comm)
         from_root(comm, lambda: _write_description(scratch / path.name, grid))
 
 
@@ -189,14 +223,14 @@ def write_solution(
     """Write u, the coefficient and the fine region to PATH.xdmf and PATH.h5. Collective.
 
     Args:
-        path: The .xdmf file.
+        path: The .xdmf file. If the name has another ending, .xdmf is added to it.
         solution: The solution, or a solved `LinearProblem`.
         flux: A result of `darcy_flux`, written at the cells' midpoints.
         estimate: A result of `estimate_error`, whose map is written.
     """
     found = solution_of(solution)
     datasets = solution_datasets(found, flux, estimate)
-    write_datasets(Path(path).with_suffix(".xdmf"), found.model.comm, *datasets)
+    write_datasets(_xdmf_path(path), found.model.comm, *datasets)
 
 
 @contextlib.contextmanager
@@ -207,7 +241,7 @@ def write_series(
 
     PATH.xdmf and PATH.h5 appear when the block ends with no error. The mesh is stored once.
     """
-    path = Path(path).with_suffix(".xdmf")
+    path = _xdmf_path(path)
     series = tree.Element("Grid", Name="series", GridType="Collection", CollectionType="Temporal")
     first: list[tuple[str, Datasets]] = []
 
@@ -219,8 +253,8 @@ def write_series(
             first.append((mesh.cell_type.name, _of_mesh(mesh, found.model.inside)))
         cell_type, constant = first[0]
         written = new if len(series) else new | constant
-        in_turn(comm, written, lambda part: _append(scratch / f"{path.stem}.h5", part))
-        series.append(_grid(path.stem, cell_type, constant | new, comm))
+        in_turn(comm, written, lambda part: _append(scratch / _data_file(path), part))
+        series.append(_grid(_data_file(path), cell_type, constant | new, comm))
         tree.SubElement(series[-1], "Time", Value=repr(float(time)))
 
     with staged(comm, path.parent, last=path.name) as scratch:
