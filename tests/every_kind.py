@@ -1,9 +1,11 @@
 """Every public name on every kind of problem. test_every_kind.py runs it, also under mpirun.
 
 Each entry of `CALLS` either returns numbers that no count of ranks changes, or is refused with an
-`InputError` for the kinds that `REFUSED` lists.
+`InputError` for the kinds that `REFUSED` lists. That also holds if one rank has all the cells. Each
+entry of `WITH_FUNCTIONS` passes a user's function, whose failure on one rank must be one on all.
 """
 
+import faulthandler
 import functools
 import json
 import sys
@@ -14,8 +16,10 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx
 import form_cases
 import matplotlib.image
+import nonlinear_cases
 import numpy as np
 from stored_cases import moments_of
 from support import box, rough
@@ -30,17 +34,27 @@ WELLS = [
 BOUNDARY = {"xmin": felod.FixedValue(1.0), "default": felod.FixedFlux()}
 DROP = BOUNDARY | {"xmax": felod.FixedValue(0.0)}
 MODELS = "lattice", "from_fine", "form", "volumes"
-KINDS = [f"{model} {solver}" for model in MODELS for solver in ("multiscale", "fine")]
+KINDS = [f"{model} {solver}" for model in MODELS for solver in ("multiscale", "checked", "fine")]
 
 
-def problem_of(model, comm, region=None, wells=WELLS, boundary=BOUNDARY, source=1.0):
+def to_first_rank(_comm, _ranks, _types, topology):
+    return dolfinx.graph.adjacencylist(np.zeros((len(topology[0]) // 3, 1), np.int32))._cpp_object
+
+
+def square(count, comm, lopsided=False):
+    return box([count, count], comm=comm, **({"partitioner": to_first_rank} if lopsided else {}))
+
+
+def problem_of(
+    model, comm, lopsided, region=None, wells=WELLS, boundary=BOUNDARY, source=1.0, **more
+):
     """Return a problem, and the arguments of its multiscale solver."""
     region = region or felod.around(WELLS[:1], layers=0)
     if model == "form":
-        case = form_cases.poisson(box([18, 18], comm=comm))
+        case = form_cases.poisson(square(18, comm, lopsided))
         options = {"bcs": case.bcs, "coarse": (6, 6), "layers": 1, "fine_region": region}
         return felod.LinearProblem(case.a, case.L, **options), {"a": case.a, "L": case.L} | options
-    given = {"wells": wells, "boundary": boundary}
+    given = {"wells": wells, "boundary": boundary, **more}
     if model == "volumes":
         values = felod.lognormal_field((18, 18), variance=1.0, lengths=(0.2, 0.2), seed=0).values
         problem = felod.VolumeProblem(
@@ -48,15 +62,18 @@ def problem_of(model, comm, region=None, wells=WELLS, boundary=BOUNDARY, source=
         )
         return problem, {"coarse": (6, 6), "layers": 1, "fine_region": region}
     if model == "lattice":
-        mesh = felod.TwoScaleMesh(box([6, 6], comm=comm), 3, region)
+        mesh = felod.TwoScaleMesh(square(6, comm, lopsided), 3, region)
     else:
-        mesh = felod.TwoScaleMesh.from_fine(box([18, 18], comm=comm), (6, 6), region)
+        mesh = felod.TwoScaleMesh.from_fine(square(18, comm, lopsided), (6, 6), region)
     return felod.DiffusionProblem(mesh, rough, source, **given), {"layers": 1, "cluster_size": 2}
 
 
-def setting(kind, comm, folder, **changes):
+def setting(kind, comm, folder, lopsided=False, **changes):
     model, method = kind.split()
-    problem, options = problem_of(model, comm, **changes)
+    problem, options = problem_of(model, comm, lopsided, **changes)
+    if method == "checked":
+        del options["layers"]
+        problem = felod.LinearProblem(**options) if model == "form" else problem
     if method == "fine":
         solver = (felod.VolumeSolver if model == "volumes" else felod.ReferenceSolver)(problem)
     elif model == "form":
@@ -65,10 +82,11 @@ def setting(kind, comm, folder, **changes):
         solver = (felod.VolumeSolver if model == "volumes" else felod.FELOD)(problem, **options)
     solution = solver.solve()
     return types.SimpleNamespace(
-        again=functools.partial(setting, kind, comm, folder),
+        again=functools.partial(setting, kind, comm, folder, lopsided),
         kind=kind,
         model=model,
         comm=comm,
+        lopsided=lopsided,
         problem=problem,
         options=options,
         solver=solver,
@@ -166,7 +184,14 @@ def state(s):
     return final(s) if s.solution is s.problem else s.solution
 
 
+def nonlinear(s, region=None):
+    zone = nonlinear_cases.ball(0.15, (0.5, 0.5, 0))
+    case = nonlinear_cases.diffusion(square(18, s.comm, s.lopsided), zone, f=1, softening=5)
+    return sums(case.ours(fine_region=region or (zone if "checked" in s.kind else None)).solve())
+
+
 CALLS = {
+    "NonlinearProblem": nonlinear,
     "FELOD": lambda s: sums(felod.FELOD(s.problem).solve()),
     "VolumeSolver": lambda s: sums(felod.VolumeSolver(s.problem).solve()),
     "ReferenceSolver": lambda s: [felod.ReferenceSolver(s.problem).matrix.getSize()[0]],
@@ -190,7 +215,7 @@ CALLS = {
     "solve_waves": lambda s: sums(felod.solve_waves(driven(s), [0.1, 0.2], initial=1.0).final),
     "reduced_model": lambda s: (
         felod.reduced_model(driven(s), count=2).stiffness.diagonal()[:2]
-        if s.kind.endswith("multiscale")
+        if not s.kind.endswith("fine")
         else [felod.reduced_model(driven(s)).stiffness.trace()]
     ),
     "relative_errors": lambda s: [felod.relative_errors(s.solution, final(s)).l2],
@@ -228,6 +253,7 @@ CALLS = {
     ".u": lambda s: sums(state(s).u),
     ".boundary_flux": lambda s: list(state(s).boundary_flux.values()),
     ".balance": lambda s: list(state(s).balance.values()),
+    ".error": lambda s: [float((state(s).error or 0.0) <= 0.01)],
     ".iterations": lambda s: [float(state(s).iterations >= 0)],
     ".probe": lambda s: state(s).probe([(0.5, 0.52)]),
     ".inflow": lambda s: state(s).inflow("b").rates,
@@ -239,7 +265,10 @@ REFUSED = {
     "VolumeSolver": (["lattice", "from_fine", "form"], "A VolumeProblem is needed"),
     "FEOMsPGM": (["from_fine", "form", "volumes"], "for the lattice|DiffusionProblem is needed"),
     "GMsFEM": (["from_fine", "form", "volumes"], "for the lattice|DiffusionProblem is needed"),
-    "around_channels": (["form", "volumes multiscale"], "give a marker function"),
+    "around_channels": (
+        ["form", "volumes multiscale", "volumes checked"],
+        "give a marker function",
+    ),
     "darcy_flux": (["form"], "a user's form has no Darcy flux"),
     "effective_permeability": (["form"], "has no permeability"),
     "fine_mesh_error": (["form", "volumes"], "(form|finite volumes) has no estimate of the fine"),
@@ -258,11 +287,120 @@ for member in ("save", "load", "basis_function", "set_preconditioner", "coarse_m
     REFUSED[f".{member}"] = ["fine"], "needs the basis"
 
 
-def results_of(kind, comm, folder):
-    """Return each call's numbers, or every rank's message if it is refused."""
+def one(x):
+    return 1 + 0 * x[0]
+
+
+def near(x):
+    return x[0] < 0.4
+
+
+def in_time(s, **arguments):
+    return felod.solve_transient(s.solver, [0.05, 0.1], **arguments)
+
+
+def waves(s, **arguments):
+    return felod.solve_waves(driven(s), [0.1, 0.2], **arguments)
+
+
+def offline(s, **arguments):
+    kind = felod.VolumeSolver if s.model == "volumes" else felod.FELOD
+    return kind(s.problem, **s.options, **arguments)
+
+
+def nothing(*_):
+    pass
+
+
+P1, OURS = MODELS[:2], (*MODELS[:2], "volumes")
+#: The models that take each function, and the call. `f` makes a function fail on the last rank.
+WITH_FUNCTIONS = {
+    "fine_region": (MODELS, lambda s, f: s.again(region=f(near))),
+    "around_channels": (P1, lambda s, f: s.again(region=felod.around_channels(f(rough), 3))),
+    "NonlinearProblem": (["form"], lambda s, f: nonlinear(s, f(near))),
+    "coefficient": (P1, lambda s, f: felod.DiffusionProblem(s.problem.mesh, f(one))),
+    "source": (OURS, lambda s, f: s.again(source=f(one))),
+    "value": (OURS, lambda s, f: s.again(boundary={"xmin": felod.FixedValue(f(one))})),
+    "flux": (OURS, lambda s, f: s.again(boundary={"xmin": felod.FixedFlux(f(one))})),
+    "level": (OURS, lambda s, f: s.again(boundary={"xmin": felod.Conductance(f(one), 1.0)})),
+    "conductance": (OURS, lambda s, f: s.again(boundary={"xmin": felod.Conductance(1.0, f(one))})),
+    "where": (OURS, lambda s, f: s.again(boundary={"a": felod.FixedValue(where=f(near))})),
+    "inner": (OURS, lambda s, f: s.again(inner={"a": felod.Conductance(1, 1, where=f(near))})),
+    "inner value": (
+        OURS,
+        lambda s, f: s.again(
+            wells=[], inner={"a": felod.FixedValue(where=f(lambda x: abs(x[0] - 0.5) < 1e-9))}
+        ),
+    ),
+    "offline progress": (OURS, lambda s, f: offline(s, progress=f(nothing))),
+    "effective_permeability": (
+        P1,
+        lambda s, f: felod.effective_permeability(s.problem.mesh, f(one)),
+    ),
+    ".solve": (OURS, lambda s, f: s.solver.solve(source=f(one))),
+    ".with_coefficient": (OURS, lambda s, f: s.solver.with_coefficient(f(one))),
+    "within": (OURS, lambda s, f: s.solver.with_coefficient(2.0, within=f(near))),
+    "capacity": (MODELS, lambda s, f: in_time(s, capacity=f(one))),
+    "initial": (MODELS, lambda s, f: in_time(s, initial=f(one))),
+    "source in time": (OURS, lambda s, f: in_time(s, source=f(lambda x, t: t * x[0]))),
+    "value in time": (OURS, lambda s, f: in_time(s, boundary={"xmin": f(lambda x, t: t * x[0])})),
+    "update": (["form"], lambda s, f: in_time(s, update=f(nothing))),
+    "observer": (MODELS, lambda s, f: in_time(s, observer=f(nothing))),
+    "mass of modes": (MODELS, lambda s, f: felod.lowest_eigenpairs(s.solver, 2, mass=f(one))),
+    "progress of modes": (
+        MODELS,
+        lambda s, f: felod.lowest_eigenpairs(s.solver, 2, tolerance=0.01, progress=f(nothing)),
+    ),
+    "mass of a sweep": (MODELS, lambda s, f: felod.solve_harmonic(driven(s), [1.0], mass=f(one))),
+    "progress of a sweep": (
+        MODELS,
+        lambda s, f: felod.solve_harmonic(driven(s), [1.0], progress=f(nothing)),
+    ),
+    "mass of a model": (MODELS, lambda s, f: felod.reduced_model(driven(s), count=2, mass=f(one))),
+    "mass of waves": (MODELS, lambda s, f: waves(s, mass=f(one))),
+    "amplitude": (MODELS, lambda s, f: waves(s, amplitude=f(lambda t: t))),
+    "initial of waves": (MODELS, lambda s, f: waves(s, initial=f(one))),
+    "initial_velocity": (MODELS, lambda s, f: waves(s, initial_velocity=f(one))),
+    "observer of waves": (MODELS, lambda s, f: waves(s, observer=f(nothing))),
+    "progress of waves": (MODELS, lambda s, f: waves(s, progress=f(nothing))),
+}
+
+
+def failures_of(kind, comm, folder):
+    """Return for each call on which ranks it has raised, and whether the function has."""
     found = {}
     with warnings.catch_warnings(action="ignore", category=felod.FelodWarning):
         s = setting(kind, comm, folder)
+        driven(s)
+        for name, (models, call) in WITH_FUNCTIONS.items():
+            if s.model not in models:
+                continue
+            has_failed, has_raised = [], False
+
+            def failing(function, has_failed=has_failed):
+                def on_last_rank(*arguments):
+                    if comm.rank == comm.size - 1:
+                        has_failed.append(True)
+                        raise ZeroDivisionError("on one rank")
+                    return function(*arguments)
+
+                return on_last_rank
+
+            faulthandler.dump_traceback_later(120, exit=True)
+            try:
+                call(s, failing)
+            except (ZeroDivisionError, felod.FelodError):
+                has_raised = True
+            found[name] = comm.allgather(has_raised), comm.allgather(any(has_failed))[-1]
+            faulthandler.cancel_dump_traceback_later()
+    return found
+
+
+def results_of(kind, comm, folder, lopsided=False):
+    """Return each call's numbers, or every rank's message if it is refused."""
+    found = {}
+    with warnings.catch_warnings(action="ignore", category=felod.FelodWarning):
+        s = setting(kind, comm, folder, lopsided)
         for name, call in CALLS.items():
             try:
                 found[name] = [float(value) for value in call(s)]
@@ -272,7 +410,12 @@ def results_of(kind, comm, folder):
 
 
 if __name__ == "__main__":
-    world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
-    results = {kind: results_of(kind, world, folder) for kind in KINDS}
+    world, folder, mode = MPI.COMM_WORLD, Path(sys.argv[1]), sys.argv[2]
+    work = {
+        "even": results_of,
+        "lopsided": functools.partial(results_of, lopsided=True),
+        "failing": failures_of,
+    }[mode]
+    results = {kind: work(kind, world, folder) for kind in sys.argv[3:] or KINDS}
     if world.rank == 0:
         (folder / "results.json").write_text(json.dumps(results))

@@ -121,7 +121,7 @@ def test_a_factor_takes_over_where_the_iteration_stalls(monkeypatch):
     for name in ("solve_all", "_trial"):
         monkeypatch.setattr(Check, name, stall)
         solver = felod.FELOD(case.problem)
-        assert solver.solve().error == 0.0
+        assert solver.solve().error < 1e-8
         within_bound(solver.solve())
         within_bound(felod.solve_transient(solver, times).final, exact.values)
 

@@ -10,12 +10,12 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from every_kind import CALLS, KINDS, REFUSED, loaded, results_of, setting
+from every_kind import CALLS, KINDS, REFUSED, WITH_FUNCTIONS, loaded, results_of, setting
 from support import ROOT, launch, quiet
 
 #: What states a problem, reads data or reports a fault. None takes a problem or a solution.
 NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
-    InputError LinearProblem MeshFile NonlinearProblem Region Solution SolverError TwoScaleMesh
+    InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh
     VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
     read_scenarios read_series Series"""
 #: The members of one class alone: FELOD's UFL forms, and the matrix in the entry ReferenceSolver.
@@ -62,14 +62,36 @@ def test_each_call_works_or_says_why_not(alone, kind):
 @quiet
 @pytest.mark.long
 @pytest.mark.ranks
-def test_two_ranks_give_the_same(alone, tmp_path):
-    launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, ranks=2)
+@pytest.mark.parametrize("cells", ["even", "lopsided"])
+def test_two_ranks_give_the_same(alone, cells, tmp_path):
+    launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, cells, ranks=2)
     for kind, results in json.loads((tmp_path / "results.json").read_text()).items():
         check(kind, results, 2)
         for name, found in results.items():
             if not isinstance(found[0], str):
                 assert found == pytest.approx(alone(kind)[name], rel=1e-7, abs=1e-10), (kind, name)
-        if kind.endswith("multiscale"):  # one rank loads the offline file that two wrote
+        if not kind.endswith("fine"):  # one rank loads the offline file that two wrote
             one = setting(kind, MPI.COMM_SELF, tmp_path)
             found = loaded(one, tmp_path / f"{kind} 2 stage")
             assert found == pytest.approx(results[".solve"], rel=1e-7), kind
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+def test_a_function_that_fails_on_one_rank_fails_on_all(tmp_path):
+    launch("-m", "mpi4py", ROOT / "tests" / "every_kind.py", tmp_path, "failing", ranks=2)
+    results, called = json.loads((tmp_path / "results.json").read_text()), set()
+    for kind, found in results.items():
+        for name, (raised, has_failed) in found.items():
+            assert raised == [has_failed] * 2, (kind, name)
+            called |= {name} if has_failed else set()
+    assert called == set(WITH_FUNCTIONS)
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+def test_ranks_with_no_cell_give_the_same(tmp_path):
+    for ranks in (1, 3):
+        launch("-m", "mpi4py", ROOT / "tests" / "empty_ranks.py", tmp_path, ranks=ranks)
+    one, three = (json.loads((tmp_path / f"{ranks}.json").read_text()) for ranks in (1, 3))
+    assert three == pytest.approx(one, rel=1e-6, abs=1e-10)

@@ -74,7 +74,15 @@ def _pairs(
         raise InputError(
             "These eigenpairs need slepc4py. Install the one that fits your PETSc."
         ) from None
-    comm, (stiffness, mass) = pencil.comm, rows
+    comm, (stiffness, mass), failures = pencil.comm, rows, list[Exception]()
+
+    def monitor(_search: object, _step: int, done: int, *_: object) -> None:
+        """Hold back what a user's function raises, as SLEPc does not survive it."""
+        try:
+            advance(min(done, count), count)
+        except Exception as error:
+            failures.append(error)
+
     with contextlib.ExitStack() as stack:
         # Shifting by a low eigenvalue makes a matrix with a null space regular.
         unit = pencil.low_eigenvalue
@@ -101,11 +109,13 @@ def _pairs(
             search.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             search.getST().setType("sinvert")
             search.getST().setKSP(inverse.ksp)
-            search.setMonitor(lambda _eps, _step, done, *_: advance(min(done, count), count))
+            search.setMonitor(monitor)
             if vectors:
                 search.setDeflationSpace(vectors)
             with reporting("the eigenproblem"):
                 search.solve()
+            if failures:
+                raise failures[0]
             if (found := search.getConverged()) < wanted:
                 raise SolverError(
                     f"The eigensolver did not converge: it found {found} of {wanted} pairs."

@@ -18,13 +18,22 @@ from felod_dolfinx.runtime.parallel import total
 
 #: A row sum below this share of the diagonal is round-off. Above the second, a penalty holds it.
 _NO_SUM, _HELD = 1e-12, 0.5
+#: Where a mass term rules, this share of the whole norm counts in any case.
+_OF_MASS = 0.1
 
 
 class _Rows(NamedTuple):
-    """The mask of the unknowns that a penalty holds, if any, and the row sums of the links."""
+    """What the row sums show.
+
+    Attributes:
+        held: The mask of the unknowns that a penalty holds, if any.
+        sums: The row sums of the links, with a column for each component; None if all are zero.
+        is_mass: Whether they hold most nodes, as those of a mass do.
+    """
 
     held: Array | None
     sums: Array | None
+    is_mass: bool = False
 
 
 class Scale:
@@ -91,13 +100,13 @@ class Scale:
             system.comm, [(shares > _NO_SUM).any(), held.sum(), counted.sum()]
         )
         sums *= shares > _NO_SUM
-        if not 0 < many < every / 2:  # a term that holds most nodes is a mass, and no penalty
-            return _Rows(None, sums if some else None)
+        if not 0 < many < every / 2:
+            return _Rows(None, sums if some else None, many > 0)
         return _Rows(held, np.where(held, row_sums(~held), sums))
 
     def links(self, varying: Array, image: Array) -> Array:
         """Apply the matrix of the links, less those within a penalty, given A u."""
-        (held, sums), apply, n = self._rows, self._system.apply, self.components
+        (held, sums, _), apply, n = self._rows, self._system.apply, self.components
         if sums is None:
             return image
         linked = apply(varying) if held is None else apply(varying * ~held)
@@ -111,6 +120,8 @@ class Scale:
         varying, dot = self.varying(values), self._system.dot
         links, extent = dot(varying, self.links(varying, image))[0], 2 * self.peak(varying)
         size = abs(links) ** 0.5
-        if self._rows.sums is not None:  # the links of a mass matrix are negative
-            size = min(size if links > 0 else self.norm(varying), abs(dot(values, image)[0]) ** 0.5)
+        if self._rows.sums is not None:
+            if self._rows.is_mass or links <= 0:  # the links of a mass are negative, or cancel
+                size = max(size * (links > 0), _OF_MASS * self.norm(varying))
+            size = min(size, abs(dot(values, image)[0]) ** 0.5)
         return np.array([size, extent])

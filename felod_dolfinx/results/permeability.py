@@ -12,7 +12,7 @@ from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.results.bounds import flow_bounds
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.exceptions import InputError, warn_of_no_effect
 from felod_dolfinx.solve.felod import FELOD
 from felod_dolfinx.solve.volume_solver import VolumeSolver
 
@@ -52,6 +52,8 @@ def effective_permeability(
             "This takes a TwoScaleMesh with a coefficient, or a VolumeProblem. A user's form has "
             "no permeability, and a deck has no box to drive a flow across."
         )
+    if bounds:
+        warn_of_no_effect("the bounds take no multiscale solver", **dict.fromkeys(options, True))
     lengths, flows = np.ptp(box, axis=0), list[object]()
     for inlet, outlet in zip(SIDES[: 2 * mesh.dim : 2], SIDES[1::2], strict=False):
         ends: dict[str, Any] = {

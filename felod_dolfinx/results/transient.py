@@ -12,7 +12,8 @@ from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.interface import Changes
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.series import InTime, Series
-from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole, warn
+from felod_dolfinx.results.observers import checked_observer
+from felod_dolfinx.runtime.exceptions import InputError, require_number, warn, warn_of_no_effect
 from felod_dolfinx.solve.door import Door
 from felod_dolfinx.solve.doors import door_of, solving
 from felod_dolfinx.solve.solution import Solution
@@ -71,7 +72,6 @@ def solve_transient(
     Note:
         Collective.
     """
-    require_whole("observe_every", observe_every, 1)
     if not isinstance(boundary, Mapping | None):
         raise InputError("boundary must map names of the boundary's parts to functions (x, t).")
     changes = Changes(source, boundary or {}, update)
@@ -84,6 +84,9 @@ def solve_transient(
     engine, model = layer.solver, layer.solver.model
     if not fine_steps and engine.multiscale and (engine.settings.tolerance or model.leaks):
         raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")
+    if engine.multiscale is None:
+        warn_of_no_effect("the solver is the fine one", fine_steps=not fine_steps)
+    observer = checked_observer(model.comm, observer, observe_every)
     start, entries = require_number("start", start), list(schedule)
     run = Evolution(checked_times(times, start), start, fine_steps, observer, observe_every)
     for name, table in tables.items():

@@ -16,8 +16,9 @@ from felod_dolfinx.dynamics.run import AmplitudeLike, Run
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.results.observers import checked_observer
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, require_whole
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Door
@@ -148,10 +149,8 @@ def solve_waves(
     Note:
         Collective.
     """
-    require_whole("observe_every", observe_every, 1)
-    if observer is not None and not callable(observer):
-        raise InputError("observer must be a function of (time, solution).")
     with Job.of(problem, tolerance, progress, petsc_options, petsc_options_prefix) as job:
+        watch = checked_observer(job.model.comm, observer, observe_every)
         equation = Equation(Pencil(job.model, mass), damping, probes)
         run = Run(equation, times, amplitude, (initial, initial_velocity))
 
@@ -163,4 +162,4 @@ def solve_waves(
             return FineSystem(equation, job.options), 0.0, enrichment.fine_settings(reason)
 
         system, error, settings = job.either(reduced, fine)
-        return Waves(*_recorded(job, run, system, observer, observe_every), error, settings)
+        return Waves(*_recorded(job, run, system, watch, observe_every), error, settings)

@@ -137,3 +137,11 @@ def require_point(name: str, value: Any, lengths: tuple[int, ...] = (2, 3)) -> t
         count = " or ".join(map(str, lengths))
         raise InputError(f"{name} must be a list of {count} numbers, not {value!r}.")
     return tuple(require_number(name, entry) for entry in value)
+
+
+def warn_of_no_effect(reason: str, **is_given: object) -> None:
+    """Name the arguments that were given, although they have no effect for this reason."""
+    if names := [name for name, given in is_given.items() if given]:
+        warn(
+            f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect, as {reason}."
+        )

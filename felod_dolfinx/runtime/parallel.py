@@ -2,7 +2,9 @@
 
 import contextlib
 import pickle
+import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 
 from mpi4py import MPI
@@ -15,7 +17,7 @@ import scipy  # its subpackages load on first use
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 from felod_dolfinx.runtime.exceptions import FelodError, warn
 
-#: The package's communicators, each with a second one that `expect_all_ranks` has to itself.
+#: The package's communicators, each with a second one for waits that may be in vain.
 _own_communicators: list[tuple[MPI.Comm, MPI.Comm]] = []
 _PATIENCE = 30.0  # seconds
 
@@ -33,18 +35,28 @@ def own_communicator(comm: MPI.Comm) -> MPI.Comm:
     return _own_communicators[-1][0]
 
 
+def _aside(comm: MPI.Comm) -> MPI.Comm:
+    return next(second for own, second in _own_communicators if own == comm)
+
+
+def _arrives(request: MPI.Request) -> bool:
+    """Wait for a request, and tell whether it has ended before patience has."""
+    deadline = time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(1e-5)
+    return True
+
+
 def expect_all_ranks(comm: MPI.Comm, call: str) -> None:
     """Wait for all ranks to make a call, and say what is wrong if they take long. Collective."""
-    arrived = next(second for own, second in _own_communicators if own == comm).Ibarrier()
-    deadline = time.monotonic() + _PATIENCE
-    while not arrived.Test():
-        if time.monotonic() > deadline:
-            warn(
-                f"Rank {comm.rank} has waited {_PATIENCE:g} s for the others to call {call}. It is "
-                "collective: call it on every rank, and then print its result on one."
-            )
-            arrived.Wait()
-        time.sleep(1e-5)
+    if not _arrives(arrived := _aside(comm).Ibarrier()):
+        warn(
+            f"Rank {comm.rank} has waited {_PATIENCE:g} s for the others to call {call}. It is "
+            "collective: call it on every rank, and then print its result on one."
+        )
+        arrived.Wait()
 
 
 def _portable(error: Exception) -> Exception:
@@ -71,6 +83,33 @@ def on_all_ranks(comm: MPI.Comm) -> Iterator[None]:
         raise
     if comm.allreduce(False, op=MPI.LOR):
         raise next(error for error in comm.allgather(None) if error is not None)
+
+
+def call_on_all_ranks(comm: MPI.Comm, function: Callable[..., object], *arguments: object) -> None:
+    """Call a user's function, which may communicate, and raise on every rank what it does on any.
+
+    If the other ranks wait inside it for the one that has failed, nothing can reach them, and the
+    whole job is ended.
+
+    Note:
+        Collective.
+    """
+    failure = None
+    try:
+        function(*arguments)
+    except Exception as error:
+        failure = error
+    has_failed = np.array([failure is not None])
+    request = _aside(comm).Iallreduce(MPI.IN_PLACE, has_failed, op=MPI.LOR)
+    if failure is not None and not _arrives(request):
+        traceback.print_exception(failure)
+        sys.stderr.write(f"Rank {comm.rank} ends the job, as the others wait for it in there.\n")
+        comm.Abort(1)
+    request.Wait()
+    if has_failed[0]:
+        with on_all_ranks(comm):
+            if failure is not None:
+                raise failure
 
 
 def from_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:

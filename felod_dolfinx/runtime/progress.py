@@ -1,6 +1,7 @@
 """Showing how far long work has come."""
 
 import contextlib
+import functools
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from collections.abc import Callable, Iterator
 from mpi4py import MPI
 
 from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import call_on_all_ranks, on_all_ranks
 
 #: Called with how much of some work is done, and how much there is.
 Progress = Callable[[int, int], None]
@@ -15,18 +17,27 @@ Progress = Callable[[int, int], None]
 Stages = Callable[[str], Progress]
 
 
+def _silent(_done: int, _count: int) -> None:
+    pass
+
+
 @contextlib.contextmanager
 def stages(comm: MPI.Comm, given: Progress | None = None, delay: float = 1.0) -> Iterator[Stages]:
     """Report to a user's function, or else by a bar if rank 0 has a terminal or a notebook.
 
-    Work that is over within the `delay`, in seconds, shows no bar.
+    Work that is over within the `delay`, in seconds, shows no bar. All ranks must report
+    to a user's function equally often.
     """
-    if given is not None and not callable(given):
-        raise InputError("progress must be a function of (done, total).")
+    with on_all_ranks(comm):
+        if given is not None and not callable(given):
+            raise InputError("progress must be a function of (done, total).")
+    if comm.allreduce(given is not None):  # a user may well give it on one rank alone
+        yield lambda _name: functools.partial(call_on_all_ranks, comm, given or _silent)
+        return
     # mpirun hides the terminal from its ranks, so ./run tells them of it.
     watched = sys.stderr.isatty() or "FELOD_TERMINAL" in os.environ or "ipykernel" in sys.modules
-    if given is not None or comm.rank > 0 or not watched:
-        yield lambda _name: given or (lambda _done, _count: None)
+    if comm.rank > 0 or not watched:
+        yield lambda _name: _silent
         return
     import tqdm
 

@@ -262,9 +262,9 @@ class CheckedSums:
     def improved(self, scenario: Scenario, values: Array) -> Array:
         """Return values whose distance from a scenario's solution is most of its error."""
         levels, tolerance = self._solver.two_level, self._tolerance
-        (first,) = self._first_terms([scenario]) or [self._own]
+        first = next(iter(self._first_terms([scenario])), self._own)
+        assert first is not None
         while True:
-            assert first is not None
             terms, weights, _, error = self._sum(first, *scenario[1:], tolerance)
             first, better = terms[0], summed(weights, [term.result for term in terms]).values()
             if not 0 < error <= tolerance or tolerance < _LEAST:

@@ -19,13 +19,19 @@ from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
-from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion
+from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion, warn_of_unused
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.problem.coefficient import outer_contrast
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.atomic import PathLike
-from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole, warn
+from felod_dolfinx.runtime.exceptions import (
+    InputError,
+    require_choice,
+    require_whole,
+    warn,
+    warn_of_no_effect,
+)
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.door import Header
 from felod_dolfinx.solve.doors import ProblemSolver, solving
@@ -175,6 +181,11 @@ class FELOD(ProblemSolver):
         progress: Progress | None = None,
     ) -> None:
         system = fine_system(problem, Penalty(preset, penalty), well_model)
+        warn_of_unused(system)
+        if str(layers) == "ideal":
+            warn_of_no_effect('layers="ideal" has no patches', cluster_size=cluster_size)
+        if system.dim == 2 and not problem.wells:
+            warn_of_no_effect("the problem has no wells", well_responses=well_responses)
         is_plain = layers is not None or preset == "paper"
         iterating = tolerance is not None or system.leaks
         is_checked = iterating or not is_plain

@@ -28,6 +28,7 @@ from felod_dolfinx.runtime.exceptions import (
     require_tolerance,
     require_whole,
     warn,
+    warn_of_no_effect,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
 from felod_dolfinx.solve.door import Door, Header, Wishes
@@ -178,6 +179,8 @@ class LinearProblem(Door):
         #: Why the multiscale solver does not run, although it was asked for.
         self._set_aside: str | None = None
         if not self._wants_multiscale:
+            unused = {"tolerance": tolerance, "source_correctors": not source_correctors}
+            warn_of_no_effect("the fine problem is solved", **unused)
             self._warn_if_outside(statement.outside)
             self._fine_solver()
         else:

@@ -1,6 +1,6 @@
 """The reference solver: the fine problem itself."""
 
-from typing import Any
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -9,10 +9,12 @@ from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.ipcdg.forms import Penalty
-from felod_dolfinx.models.ipcdg.on_fitted import fine_system
+from felod_dolfinx.models.ipcdg.on_fitted import fine_system, warn_of_unused
+from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.volumes.model import VolumeModel
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
+from felod_dolfinx.runtime.exceptions import warn_of_no_effect
 from felod_dolfinx.solve.door import Door
 from felod_dolfinx.solve.doors import ProblemSolver, solving
 from felod_dolfinx.solve.linear_problem import LinearProblem
@@ -65,6 +67,11 @@ class ReferenceSolver(ProblemSolver):
     ) -> None:
         model = model_of(problem, Penalty(preset, penalty), well_model)
         shown = {"preset": preset, "penalty": penalty, "well_model": well_model}
+        if isinstance(problem, DiffusionProblem):
+            warn_of_unused(cast(FineSystem, model))
+        else:
+            given = {"preset": preset != "default", "well_model": well_model != "green"}
+            warn_of_no_effect(f"the problem has {model.name}", penalty=penalty != 10, **given)
         settings = Settings(keeps_responses=model.wells.are_nodes)
         with solving(model.comm, petsc_options, petsc_options_prefix) as options:
             super().__init__(Solver.of(model, settings, options), shown)

@@ -13,7 +13,7 @@ import numpy.typing as npt
 
 from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS, round_off_warning
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled
+from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled, relative_error
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.linalg.scale import Scale
 from felod_dolfinx.lod import storage
@@ -305,11 +305,15 @@ class Solver:
             self.give_way(stall)
             return None
 
-    @property
+    @functools.cached_property
     def scale(self) -> Scale:
         """What its errors are relative to."""
-        assert self.check is not None
-        return self.check.scale
+        levels = self.two_level
+        return (
+            self.check.scale
+            if self.check
+            else Scale(levels, levels.diagonal, self.model.components)
+        )
 
     def give_way(self, stall: Stalled) -> None:
         """Stop after a stall, unless a factor of the fine problem can take over."""
@@ -331,18 +335,27 @@ class Solver:
 
     def iterated(self, loads: Array, start: Array, tolerance: npt.ArrayLike) -> list[Checked]:
         """Do the same for this rank's part of loads, from values that have the fixed ones."""
-        levels, found, none = self.two_level, None, np.zeros(2)
+        found, none = None, np.zeros(2)
         if not total(self.model.comm, loads.any() or start.any()):
             return [Checked(start[:, :1], 0.0, 0, start[:, :1], none, none, none)] * loads.shape[1]
         try:
             found = self.check and self.check.solve_all(loads, start, tolerance)
         except Stalled as stall:
             self.give_way(stall)
-        if found:
-            return found
-        values = start + self.fine.correction(levels.balanced(loads - levels.apply(start)))
-        columns = np.hsplit(levels.without_null_space(values), loads.shape[1])
-        return [Checked(u, 0.0, 0, levels.apply(u), none, none, none) for u in columns]
+        columns = (np.hsplit(each, loads.shape[1]) for each in (loads, start))
+        return found or list(map(self._by_factor, *columns))
+
+    def _by_factor(self, load: Array, values: Array) -> Checked:
+        """Solve twice. The second correction shows what round-off leaves."""
+        levels, scale = self.two_level, self.scale
+        for _ in range(2):
+            change = self.fine.correction(levels.balanced(load - levels.apply(values)))
+            values, change = map(levels.without_null_space, (values + change, change))
+        image, bounds = levels.apply(values), np.array([scale.norm(change), scale.peak(change)])
+        sizes, hidden = scale.sizes(values, image), scale.hidden(values)
+        return Checked(
+            values, relative_error(bounds, sizes, hidden), 0, image, bounds, sizes, hidden
+        )
 
     def accepted(self, error: float) -> float:
         """Return a checked solution's error, and tell if round-off has kept it too large."""

@@ -52,7 +52,7 @@ def _updates(
     terms: Terms, position: Array, order: Array, children: Array, pivots: Array
 ) -> tuple[Array, Array]:
     """Return the later places that each front's pivots or children reach, as a `Ragged`."""
-    size = position.max() + 1
+    size = (position >= 0).sum()
     starts, updates = np.zeros(len(pivots), np.int64), np.empty(8 * size, np.uint32)
     seen = np.full(size, -1, np.int32)
     for front in range(len(children)):

@@ -14,7 +14,7 @@ from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
 def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str) -> None:
@@ -66,5 +66,6 @@ def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh, name: str) -> ufl.
     if isinstance(value, ufl.core.expr.Expr) or not callable(value):
         raise InputError(f"The {name} must be a number, a scalar expression or a bilinear form.")
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-    function.interpolate(value)
+    with on_all_ranks(mesh.comm):
+        function.interpolate(value)
     return function

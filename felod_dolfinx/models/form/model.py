@@ -34,7 +34,7 @@ from felod_dolfinx.models.interface import (
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import on_all_ranks, total
+from felod_dolfinx.runtime.parallel import call_on_all_ranks, on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
 from felod_dolfinx.wells.segments import Wells
 
@@ -282,7 +282,7 @@ class FormModel(AlgebraicModel):
             raise InputError("A LinearProblem has no source or boundary apart from L. Use update.")
 
         def data_at(_middle: float, end: float) -> Data:
-            update(end)
+            call_on_all_ranks(self.comm, update, end)
             if not self.is_current():
                 raise InputError("update has changed the form a. Step with solve() for that.")
             return self.present_data()

@@ -15,7 +15,7 @@ from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.exceptions import InputError, warn_of_no_effect
 
 _CHUNK = 2**17
 
@@ -68,6 +68,23 @@ def require_diffusion(problem: object) -> None:
             f"A DiffusionProblem is needed, not {type(problem).__name__}. Finite volumes have "
             "VolumeSolver, and a LinearProblem solves itself."
         )
+
+
+def warn_of_unused(system: FineSystem) -> None:
+    """Name the user's choices of interface terms and of wells that the problem has no use for."""
+    penalty, inside = system.penalty, system.inside
+    is_chosen = penalty.gamma != Penalty.gamma
+    if isinstance(system, FittedSystem):
+        reason = "Ω₁ and Ω₂ share their unknowns on a mesh from `from_fine`"
+        terms = {
+            "penalty": is_chosen,
+            "the preset's form of the terms on Γ": penalty.preset == "paper",
+        }
+        warn_of_no_effect(reason, **terms)
+    elif inside.all() or not inside.any():
+        warn_of_no_effect("there is no interface between Ω₁ and Ω₂", penalty=is_chosen)
+    if not system.problem.wells:
+        warn_of_no_effect("the problem has no wells", well_model=system.well_model != "green")
 
 
 def fine_system(

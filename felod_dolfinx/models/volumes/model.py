@@ -31,7 +31,7 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import owners_of, total
+from felod_dolfinx.runtime.parallel import on_all_ranks, owners_of, total
 
 #: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
 FACTORISED = {2: 500_000, 3: ITERATED_FROM}
@@ -268,9 +268,9 @@ class VolumeModel(AlgebraicModel):
     def initial_values(self, initial: FieldLike) -> Array:
         """Sample a field in the cells, or take an array that is indexed as the grid."""
         if not isinstance(initial, np.ndarray):
-            return self.values_of(
-                levels_at(initial, self.network.x, self.problem.bounds, "initial value")
-            )
+            with on_all_ranks(self.comm):
+                values = levels_at(initial, self.network.x, self.problem.bounds, "initial value")
+            return self.values_of(values)
         if not np.isfinite(held := self.view.held_of(initial)).all():
             raise InputError("The initial value is not finite in every active cell. Correct it.")
         return self.values_of(held)

@@ -31,7 +31,7 @@ from felod_dolfinx.problem.sampling import call_at
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place
-from felod_dolfinx.runtime.parallel import own_communicator
+from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
 from felod_dolfinx.wells.timeline import Timeline
 
 
@@ -99,7 +99,10 @@ class VolumeProblem:
     ) -> None:
         self._set_grid(coefficient, comm)
         self.wells = checked_wells(self.comm, wells)
-        self.conditions = Conditions(coefficient, {} if boundary is None else boundary, inner or {})
+        with on_all_ranks(self.comm):
+            self.conditions = Conditions(
+                coefficient, {} if boundary is None else boundary, inner or {}
+            )
         self.inner, self.river_names = dict(inner or {}), self.conditions.river_names
         self._inflows = widths_of(self.faces).prod(axis=-1) * self.on_cells(source, "source")
         self.network = self._connected()
@@ -123,7 +126,8 @@ class VolumeProblem:
         """Return the network's terms with other values, fluxes or levels, by name."""
         if self.conditions is None:
             raise InputError("A deck has no named boundaries. Only its wells may vary in time.")
-        pairs = zip(self.network.terms, self.conditions.values_with(fields), strict=True)
+        with on_all_ranks(self.comm):
+            pairs = zip(self.network.terms, self.conditions.values_with(fields), strict=True)
         return [term.with_values(values) for term, values in pairs]
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> Self:
@@ -137,7 +141,8 @@ class VolumeProblem:
         old, cells = self.coefficient, self.coefficient.active.ravel()
         if within is not None:
             cells = cells & GridCells(self, np.arange(len(cells))).select(within)
-        new, active = diagonal_at(coefficient, self.midpoints[cells], self.bounds)
+        with on_all_ranks(self.comm):
+            new, active = diagonal_at(coefficient, self.midpoints[cells], self.bounds)
         if not active.all():
             raise InputError("The new coefficient has other inactive cells. Make a new problem.")
         values = self.diagonal_values()
@@ -186,8 +191,10 @@ class VolumeProblem:
         return midpoints_of(self.faces)
 
     def on_cells(self, field: FieldLike, name: str) -> Array:
-        """Evaluate a scalar field in all cells."""
-        return sampled(field, self.midpoints, self.bounds, name).reshape(self.coefficient.shape)
+        """Evaluate a scalar field in all cells. Collective."""
+        with on_all_ranks(self.comm):
+            values = sampled(field, self.midpoints, self.bounds, name)
+        return values.reshape(self.coefficient.shape)
 
     def cells_at(self, points: Iterable[object], name: str) -> Array:
         """Return the flat index of the cell at each point; on a face, that of the upper cell."""
