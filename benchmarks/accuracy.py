@@ -24,7 +24,7 @@ def errors_by_layers() -> list[dict[str, Any]]:
     reference = felod.ReferenceSolver(problem)
     loads: dict[str, Any] = {"wells": {}, "f = 1": {"source": 1.0, "rates": [0, 0]}}
     exact, rows = {name: reference.solve(**load) for name, load in loads.items()}, []
-    for layers in (1, 2, 3, 4):
+    for layers in (None, 1, 2, 3, 4):
         solver = felod.FELOD(problem, layers=layers)
         found = {name: solver.solve(**load) for name, load in loads.items()}
         errors = {name: felod.relative_errors(found[name], exact[name]).energy for name in loads}
@@ -110,7 +110,7 @@ def _iterate(
 ) -> dict[str, Any]:
     problem = felod.DiffusionProblem(mesh, A, source, wells=wells, boundary=boundary)
     reference = felod.ReferenceSolver(problem)
-    exact, plain = reference.solve(), felod.FELOD(problem).solve()
+    exact, plain = reference.solve(), felod.FELOD(problem, layers=2).solve()
     row = {
         "case": name,
         "error": felod.relative_errors(plain, exact).energy,
@@ -118,10 +118,9 @@ def _iterate(
     }
     ratios = []
     for tolerance in (1e-3, 1e-8):
-        first, solver = timed(
-            lambda t=tolerance: (made := felod.FELOD(problem, tolerance=t), made.solve())[0]
-        )
-        again, solution = timed(solver.solve)
+        seconds, solver = timed(lambda t=tolerance: felod.FELOD(problem, tolerance=t))
+        first, solution = timed(solver.solve)
+        first, again = seconds + first, timed(lambda s=solver: s.solve(source=source))[0]
         ratios.append(felod.relative_errors(solution, exact).energy / tolerance)
     # BoomerAMG gets the conforming problem, as the penalty on Γ would only slow it.
     plain_mesh = felod.TwoScaleMesh(problem.mesh.coarse, problem.mesh.refinement)

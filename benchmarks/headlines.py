@@ -84,12 +84,12 @@ def _aquifer(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
         {name: row["this"] for name, row in races.items()},
         f"{_percent(bore)} at any well and step; {_percent(field)} in energy at the end",
     )
-    ours = next(row for row in results["million"] if row.get("layers") == 2)
+    ours = next(row for row in results["million"] if row.get("layers", 0) is None)
     solvers = [row for row in results["million"] if "setup" in row]
-    for count, job in ((_LOADS, f"{_LOADS} sources"), (1, "One solve")):
-        rivals = {s["what"]: s["setup"] + count * at_error(s, ours["f = 1"]) for s in solvers}
-        error = f"{_percent(ours['f = 1'])} in energy"
-        yield _line(f"{job}, aquifer", ours["offline"] + count * ours["solve"], rivals, error)
+    for count, job, load in ((_LOADS, f"{_LOADS} sources", "f = 1"), (1, "One solve", "wells")):
+        rivals = {s["what"]: s["setup"] + count * at_error(s, ours[load]) for s in solvers}
+        seconds = ours["offline"] + ours["first"] + (count - 1) * ours["solve"]
+        yield _line(f"{job}, aquifer", seconds, rivals, f"{_percent(ours[load])} in energy")
 
 
 def headlines(results: dict[str, Rows]) -> Rows:

@@ -28,10 +28,13 @@ def _rivals(options: argparse.Namespace, dim: int, cells: int, kinds: list[str])
 
 def _draw(path: Path, rows: Rows, rivals: dict[str, dict]) -> None:
     figure = matplotlib.figure.Figure((10.5, 4.4), layout="constrained")
-    titles = "Set-up and one solve", "Each further solve"
+    titles = "Set-up and the first solves", "Each further solve"
     for axes, title, once in zip(figure.subplots(1, 2, sharey=True), titles, (1, 0), strict=True):
-        points = [(once * row["offline"] + row["solve"], row["f = 1"]) for row in rows]
-        axes.loglog(*zip(*points, strict=True), "o-", label="FE-LOD, 1 to 4 layers")
+        points = [
+            (once * (row["offline"] + row["first"]) + row["solve"], row["f = 1"]) for row in rows
+        ]
+        axes.loglog(*points[0], "k*", markersize=12, label="FE-LOD, checked")
+        axes.loglog(*zip(*points[1:], strict=True), "o-", label="plain, 1 to 4 layers")
         for colour, (name, rival) in enumerate(rivals.items(), start=1):
             start, style = once * rival["setup"], {"label": name, "color": f"C{colour}"}
             if rival.get("rough"):
@@ -55,12 +58,13 @@ def million(options: argparse.Namespace) -> Rows:
     one, two = (measure("speed.py", "stages", ranks) for ranks in (1, 2))
     whole, half = (measure("speed.py", "command", ranks) for ranks in (1, 2))
     errors, fresh = measure("accuracy.py", "errors_by_layers"), whole["seconds"]["offline"]
-    for row in errors:  # two layers are the default
-        times = one if row["layers"] == 2 else measure("speed.py", "stages", layers=row["layers"])
-        row |= {"offline": times["offline"], "solve": times["source"]}
+    for row in errors:  # the first is the default, which is checked
+        times = measure("speed.py", "stages", layers=row["layers"]) if row["layers"] else one
+        row |= {"offline": times["offline"], "first": times["first"], "solve": times["source"]}
     _draw(options.out / "error_against_time.png", errors, rivals)
-    error = next(row["f = 1"] for row in errors if row["layers"] == 2)
+    (default, _, plain, *_), set_up = errors, one["offline"] + one["first"]
     rows = [
+        ratio("first solve, checked ÷ plain", set_up, plain["offline"] + plain["first"], "≤ 2"),
         ratio("offline in a fresh `felod run` ÷ AMG", fresh, amg["setup"] + amg["solve"], "≤ 1"),
         ratio("offline ÷ AMG", one["offline"], amg["setup"] + amg["solve"]),
         ratio("offline ÷ CHOLMOD's factorisation", one["offline"], cholmod["setup"]),
@@ -76,7 +80,7 @@ def million(options: argparse.Namespace) -> Rows:
         ratio("GB per rank, 2 ranks ÷ 1 rank", half["memory"], whole["memory"], "≤ 0.65"),
     ]
     for name, rival in rivals.items():
-        even = break_even(one["offline"], one["source"], rival, error)
+        even = break_even(set_up, one["source"], rival, default["f = 1"])
         rows.append({"what": name, "ahead from": even} | rival)
     return rows + errors
 

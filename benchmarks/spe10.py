@@ -76,7 +76,7 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
     seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
     offline, solver = timed(lambda: _solver(problem, "multiscale"))
     result = {"offline": seconds + offline, "memory": peak_gb()}
-    solution, exact = solver.solve(), _solver(problem, "fine").solve()
+    (result["first solve"], solution), exact = timed(solver.solve), _solver(problem, "fine").solve()
     result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
     result["energy"] = _error(solution, exact)

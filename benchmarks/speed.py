@@ -56,7 +56,10 @@ def _coarse(dim: int, cells: int, unstructured: bool = False) -> dolfinx.mesh.Me
 
 
 def stages(layers: int | None = None) -> dict[str, float]:
-    """Time each stage on million.toml. The offline stage includes sampling the coefficient."""
+    """Time each stage on million.toml. The offline stage includes sampling the coefficient.
+
+    With no `layers`, the first solve includes the set-up and the trial of the check.
+    """
     problem, coefficient = million(), periodic(2, 1024)
     region = felod.Region(lambda _: problem.mesh.inside)
     result = {"mesh": timed(lambda: felod.TwoScaleMesh(_coarse(2, 32), 32, region).midpoints, 2)[0]}
@@ -66,6 +69,8 @@ def stages(layers: int | None = None) -> dict[str, float]:
         ),
         3,
     )
+    result["first"], solution = timed(lambda: (found := solver.solve(), found.u)[0])
+    result["bound"] = solution.error or 0.0
     result["source"] = timed(lambda: solver.solve(source=lambda x: 1 + 0 * x[0]).u, 5)[0]
     block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
     result["block"] = (
@@ -84,7 +89,7 @@ def reuse() -> dict[str, float]:
             * (1 + 2 * ((abs(x[0] - centre[0]) < 0.01) & (abs(x[1] - centre[1]) < 0.01)))
         )
 
-    result, solver = {}, felod.FELOD(problem)
+    result, solver = {}, felod.FELOD(problem, layers=2)
     for name, centre in (("inner", (0.25, 0.75)), ("outer", (0.52, 0.52))):
         field, box = (
             changed(centre),
@@ -137,6 +142,7 @@ def size(
         _coarse(dim, cells, unstructured), refinement, felod.around(given, layers=0)
     )
     problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0, wells=given)
+    options = {"layers": 4 - dim} | options  # the plain method
     offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
     each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
     result = {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs

@@ -37,7 +37,7 @@ for count in counts:
     for name, A in coefficients.items():
         problem = felod.DiffusionProblem(mesh, A, source=1.0)
         reference = {p: felod.solve_reference(problem, preset=p) for p in ("paper", "default")}
-        methods = {"default": ("default", None), "ideal": ("paper", "ideal")}
+        methods = {"default": ("default", 4), "ideal": ("paper", "ideal")}
         for factor in (0.5, 1, 1.5, 3) if name == "A₁" else (1,):
             methods[f"L₀ = {factor}"] = "paper", math.ceil(factor * math.log10(count * fine) / 2)
         for method, (preset, layers) in methods.items():

@@ -1,7 +1,5 @@
 """No default result lies outside the bound that it reports."""
 
-import itertools
-
 import dolfinx
 import form_cases
 import numpy as np
@@ -151,7 +149,7 @@ def test_the_estimate_is_within_a_quarter(seed):
         )
 
 
-@pytest.mark.parametrize(("shape", "level"), itertools.product([None, (2,)], [0.0, 1e4]))
+@pytest.mark.parametrize(("shape", "level"), [(None, 0.0), (None, 1e4), ((2,), 0.0), ((2,), 1e4)])
 def test_a_penalty_hides_nothing_from_the_error(shape, level):
     space = dolfinx.fem.functionspace(mesh := box([40, 40]), ("P", 1, shape))
     u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)

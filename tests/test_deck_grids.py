@@ -222,5 +222,5 @@ def test_patches_follow_the_links_across_a_throw(tip, tmp_path, monkeypatch):
     monkeypatch.setattr(
         volume_solver, "Settings", lambda **k: Settings(**k | {"well_responses": False})
     )
-    plain = felod.VolumeSolver(deck, solver="multiscale").solve()
+    plain = felod.VolumeSolver(deck, layers=2).solve()
     assert 1e-4 < felod.relative_errors(plain, exact).energy < 0.02

@@ -47,7 +47,7 @@ def test_equal_steps_need_few_solves(fine_steps, monkeypatch):
     problem = felod.DiffusionProblem(
         mesh, rough, wells=wells, boundary={"default": felod.FixedFlux()}
     )
-    solver, solve, calls = felod.FELOD(problem), LinearSolver.solve, []
+    solver, solve, calls = felod.FELOD(problem, layers=2), LinearSolver.solve, []
     monkeypatch.setattr(
         LinearSolver, "solve", lambda self, rhs: calls.append(self._name) or solve(self, rhs)
     )

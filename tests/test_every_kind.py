@@ -39,7 +39,8 @@ def check(kind, results, ranks):
         else:
             assert found and not isinstance(found[0], str), (name, found)
             assert np.isfinite(found).all(), name
-            assert any(found) or (name == "estimate_error" and kind.endswith(" fine")), name
+            is_exact = kind.endswith(" fine") or kind.startswith("form")  # its patches cover all
+            assert any(found) or (name == "estimate_error" and is_exact), name
 
 
 def test_every_public_name_is_in_the_table():
