@@ -22,6 +22,10 @@ from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 
 #: The share of the tolerance that all fine steps together may take. The runs have the rest.
 _OF_FINE_STEPS = 0.25
+#: What the plain method's steps may miss, relative to the norm and to the range of u.
+_OF_PLAIN = 0.04, 0.006
+#: An error within so many times the round-off in u passes, as when u has become constant.
+_ABOVE_NOISE = 1e4
 #: The most fine steps between two tries of the basis.
 _MOST_WAITING = 16
 #: A run's coefficients wait in memory for its check, so their number is bounded.
@@ -99,14 +103,15 @@ class Marcher:
         before, moment = run[-2:]
         values, scale = moment.values(), check.scale
         sizes, hidden = scale.sizes(values, check.system.apply(values)), scale.hidden(values)
-        most = allowed(self._tolerance, sizes)
-        most = np.maximum(most, hidden * 1e4 * check.system.round_off**0.5)
+        is_plain = self._solver.tolerance is None
+        most = sizes * _OF_PLAIN if is_plain else allowed(self._tolerance, sizes)
+        most = np.maximum(most, _ABOVE_NOISE * hidden * check.system.round_off**0.5)
         bounds = check.missed(self._fine.residual(before.values(), values, moment))
-        if self._solver.tolerance is None and (bounds > most).any():
+        if is_plain and (bounds > most).any():
             bounds = check.missed(self._unsteady_load(before, moment, run[0].flow.rates))
         error = relative_error(bounds, sizes * (sizes > hidden), hidden)
-        passes = (bounds <= most).all() and error <= (1 - _OF_FINE_STEPS) * self._tolerance
-        return error if passes else None
+        passes = is_plain or error <= (1 - _OF_FINE_STEPS) * self._tolerance
+        return error if passes and (bounds <= most).all() else None
 
     def _run_of_steps(self, start: Moment, length: int, since: float) -> list[Moment]:
         """Take multiscale steps, for no longer than since the latest change, and up to the next."""
