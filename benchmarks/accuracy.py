@@ -120,7 +120,7 @@ def _iterate(
     for tolerance in (1e-3, 1e-8):
         seconds, solver = timed(lambda t=tolerance: felod.FELOD(problem, tolerance=t))
         first, solution = timed(solver.solve)
-        first, again = seconds + first, timed(lambda s=solver: s.solve(source=source))[0]
+        first += seconds
         ratios.append(felod.relative_errors(solution, exact).energy / tolerance)
     # BoomerAMG gets the conforming problem, as the penalty on Γ would only slow it.
     plain_mesh = felod.TwoScaleMesh(problem.mesh.coarse, problem.mesh.refinement)
@@ -128,7 +128,7 @@ def _iterate(
     fine = felod.ReferenceSolver(felod.DiffusionProblem(plain_mesh, A, problem.source, **options))
     rows = without_zeros(fine.matrix)
     export(path := f"{folder}/{len(os.listdir(folder))}.npz", rows, rows @ fine.solve().u.x.array)
-    times = {"first": first, "again": again, "path": path}
+    times = {"first": first, "path": path}
     return row | {"error ÷ tolerance": max(ratios), "iterations": solution.iterations} | times
 
 

@@ -120,7 +120,7 @@ def tolerance(options: argparse.Namespace) -> Rows:
         rows = measure("accuracy.py", "tolerance", data=data, folder=folder)
         for row in rows:
             amg = strongest(options, "solve", kind="boomeramg", path=row.pop("path"))
-            row |= {"AMG first": amg["setup"] + amg["solve"], "AMG again": amg["solve"]}
+            row |= {"AMG first": amg["setup"] + amg["solve"]}
     return rows
 
 

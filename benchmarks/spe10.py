@@ -40,11 +40,13 @@ def _problem(grid: felod.Grid, scheme: str, *, wells: bool, region: bool) -> tup
 
 
 def _solver(problem: Any, kind: str, **options: Any) -> Any:
+    """Return the fine solver, or the plain method with the default's layers."""
+    if kind == "fine":
+        is_p1 = isinstance(problem, felod.DiffusionProblem)
+        return felod.ReferenceSolver(problem) if is_p1 else felod.VolumeSolver(problem)
     if isinstance(problem, felod.VolumeProblem):
-        return felod.VolumeSolver(problem, solver=kind)
-    return (
-        felod.FELOD(problem, **options) if kind == "multiscale" else felod.ReferenceSolver(problem)
-    )
+        return felod.VolumeSolver(problem, layers=2)
+    return felod.FELOD(problem, layers=1, **options)
 
 
 def _error(solution: Any, exact: Any) -> float:
@@ -76,7 +78,7 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
     seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
     offline, solver = timed(lambda: _solver(problem, "multiscale"))
     result = {"offline": seconds + offline, "memory": peak_gb()}
-    (result["first solve"], solution), exact = timed(solver.solve), _solver(problem, "fine").solve()
+    solution, exact = solver.solve(), _solver(problem, "fine").solve()
     result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
     result["energy"] = _error(solution, exact)

@@ -69,8 +69,7 @@ def stages(layers: int | None = None) -> dict[str, float]:
         ),
         3,
     )
-    result["first"], solution = timed(lambda: (found := solver.solve(), found.u)[0])
-    result["bound"] = solution.error or 0.0
+    result["first"] = timed(lambda: solver.solve().u)[0]
     result["source"] = timed(lambda: solver.solve(source=lambda x: 1 + 0 * x[0]).u, 5)[0]
     block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
     result["block"] = (

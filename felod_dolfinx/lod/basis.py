@@ -122,9 +122,16 @@ class Basis:
         values = self.condensation.extend(condensed, load)
         return self.decomposition.values_out(values[: self.decomposition.dofs.owned])
 
-    def restrict(self, load: Array) -> Array:
-        """Apply the model's loads to the basis functions, and return the owned rows."""
-        condensed = self.condensation.condense(self.decomposition.loads_in(load))
+    def restrict(self, load: Array, *, on_skeleton: bool = False) -> Array:
+        """Apply the model's loads to the basis functions, and return the owned rows.
+
+        Loads that are known to vanish inside the cells, and so lie `on_skeleton`, cost far less.
+        """
+        load = self.decomposition.loads_in(load)
+        if on_skeleton:
+            condensed = np.pad(load, ((0, self.uncorrected.shape[0] - len(load)), (0, 0)))
+        else:
+            condensed = self.condensation.condense(load)
         local = self.uncorrected.T @ condensed
         for block, (rows, columns) in zip(self.blocks, self.places, strict=True):
             local[columns] -= block.values.T @ condensed[rows]

@@ -57,6 +57,7 @@ class SteadyTwoLevel(TwoLevel):
     def __init__(self, space: MultiscaleSpace) -> None:
         super().__init__(space.model)
         self.space = space
+        self._solves_interiors = not (space.model.suits_multigrid or space.model.leaks)
         self._fine_level = functools.cache(lambda: fine_level(space))
 
     @functools.cached_property
@@ -79,6 +80,13 @@ class SteadyTwoLevel(TwoLevel):
     def patches(self, load: Array) -> Array:
         """Sum the solves on the patches, or take a multigrid cycle in their place."""
         return self._fine_level()(load)
+
+    def _after_patches(self, residual: Array) -> Array:
+        if not self._solves_interiors:
+            return super()._after_patches(residual)
+        values, space = self.patches(residual), self.space
+        rest = space.stage.basis.restrict(residual - self.apply(values), on_skeleton=True)
+        return values + space.prolong(space.solve(rest))
 
     def balanced(self, load: Array) -> Array:
         """Take out what a load gives to the null space, where that costs the least."""
