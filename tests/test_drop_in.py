@@ -297,6 +297,38 @@ def test_the_preconditioner_is_made_from_p(case):
     assert problem.solver.its == theirs.solver.its > 2
 
 
+def test_a_lumped_projection_stays_lumped(case):
+    step = ufl.conditional(ufl.SpatialCoordinate(case.mesh)[0] < 0.5, 1.0, 0.0)
+    given = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+    forms = case.u * case.v * ufl.dx, step * case.v * ufl.dx
+    problem, theirs = (
+        kind(*forms, petsc_options=given, petsc_options_prefix="lumped_")
+        for kind in (felod.LinearProblem, Theirs)
+    )
+    close(problem.solve().x.array, theirs.solve().x.array)
+    assert problem.error is None
+
+
+@pytest.mark.parametrize("method", ["gmres", "preonly"])
+def test_a_reused_factor_is_reused(case, method):
+    given = {"ksp_type": method, "pc_type": "lu", "ksp_reuse_preconditioner": True}
+    given |= {"ksp_rtol": 1e-12} if method == "gmres" else {}
+    problem, theirs = (
+        kind(case.a, case.L, bcs=case.bcs, petsc_options=given, petsc_options_prefix=method)
+        for kind in (felod.LinearProblem, Theirs)
+    )
+    for _ in range(2):
+        close(problem.solve().x.array, theirs.solve().x.array, 1e-7)
+        assert problem.solver.its == theirs.solver.its
+        case.k.x.array[::2] *= 1.5
+
+
+def test_a_form_cannot_be_assigned(case):
+    for name in ("a", "L", "preconditioner"):
+        with pytest.raises(AttributeError):
+            setattr(ours(case), name, fem.form(case.L))
+
+
 def test_given_iteration_that_fails(case):
     given = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2}
     with pytest.warns(felod.FelodWarning, match="DIVERGED.*factorisation has taken its place"):

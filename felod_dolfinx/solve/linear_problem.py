@@ -155,7 +155,6 @@ class LinearProblem(Door):
             self.tolerance = require_tolerance(tolerance)
             self._layers = None if layers is None else require_whole("layers", layers, 1)
             self._options = PetscOptions(petsc_options, petsc_options_prefix)
-        self.a, self.L, self.preconditioner = statement.a, statement.L, statement.P
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
@@ -190,6 +189,9 @@ class LinearProblem(Door):
 
     # What DOLFINx's class offers -----------------------------------------------------------------
 
+    a = property(lambda problem: problem._statement.a, doc="The compiled bilinear form.")
+    L = property(lambda problem: problem._statement.L, doc="The compiled linear form.")
+    preconditioner = property(lambda problem: problem._statement.P, doc="That of `P`, or None.")
     A = _of_system("A", "The fine matrix, as DOLFINx assembles it.")
     b = _of_system("b", "The right-hand side.")
     x = _of_system("x", "The solution's vector, which shares no memory with `u`.")

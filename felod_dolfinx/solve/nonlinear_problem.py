@@ -143,7 +143,6 @@ class NonlinearProblem:
             layers = None if layers is None else require_whole("layers", layers, 1)
             self._options = PetscOptions(petsc_options, petsc_options_prefix)
         self.u = u
-        self.F, self.J, self.preconditioner = statement.L, statement.a, statement.P
         self._whole = WholeNewton(statement, kind, self._options)
         self.b, self.x, self.solver = self._whole.b, self._whole.x, self._whole.snes
         self.error: float | None = None
@@ -159,6 +158,10 @@ class NonlinearProblem:
             warn(f"Newton's method runs on the whole mesh, as {self._set_aside}.")
         elif self._is_asked:
             self._local = self._local_newton(fine_region, coarse, layers)
+
+    F = property(lambda problem: problem._statement.L, doc="The compiled residual.")
+    J = property(lambda problem: problem._statement.a, doc="The compiled tangent.")
+    preconditioner = property(lambda problem: problem._statement.P, doc="That of `P`, or None.")
 
     @property
     def A(self) -> PETSc.Mat:

@@ -265,6 +265,8 @@ class FineSolver:
             right = self.system.work[2]
             right.array_w[:] = load.array_r * self._matrix.free[:, 0]
         failure = self.ksp.solve(right)
+        if not failure and self.ksp.means_another_matrix(self._matrix.is_like_a_mass):
+            return self._outcome(None)
         if self._method == "factor" or (self.ksp.is_direct and not failure):
             return self._by_factor(load, failure)
         try:
@@ -343,6 +345,8 @@ class FineSolver:
         """Solve with the KSP as it is, and check what can be checked."""
         if failure := self.ksp.solve(load):
             raise self._failure(failure)
+        if self.ksp.means_another_matrix(lambda: False):
+            return self._outcome(None)
         if self._method == "factor" or self.system.ksp.getType() == "preonly":
             return self._outcome(self._verified(load))
         return self._outcome(None, steps=self.system.ksp.getIterationNumber())

@@ -1,7 +1,7 @@
 """The methods for the fine problem as PETSc options, and putting them on DOLFINx's KSP."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -105,8 +105,8 @@ class ConfiguredKSP:
     """Makes the system, and knows whose method its KSP has: ours, or one that the user has chosen.
 
     A direct solver in `petsc_options` is no choice, as nearly every script names one only to get an
-    exact result. Any other method is, and so is one that the user has had in hand before the first
-    solve, or sets on the KSP at any time.
+    exact result. Any other method is, and so is one that is to be reused, that the user has had in
+    hand before the first solve, or that they set on the KSP at any time.
 
     Attributes:
         system: DOLFINx's objects.
@@ -119,7 +119,10 @@ class ConfiguredKSP:
         given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
         method, preconditioner = given.values.get("ksp_type"), given.values.get("pc_type")
         self._names_direct = preconditioner in _DIRECT
+        reuse = str(given.values.get("ksp_reuse_preconditioner", False))
+        self._reuses = reuse.lower() not in ("false", "0", "no", "off")
         is_exact = self._names_direct and (method == "preonly" or statement.P is None)
+        is_exact = is_exact and not self._reuses
         names_none = preconditioner is None and method in (None, "preonly")
         self._has_read = not (is_exact or names_none)
         self._given = self._active = given
@@ -143,8 +146,14 @@ class ConfiguredKSP:
     @property
     def is_direct(self) -> bool:
         """Whether the KSP has a factor of A itself."""
-        is_factor = self._ksp.pc.getType() in _DIRECT
+        is_factor = self._ksp.pc.getType() in _DIRECT and not self._reuses
         return is_factor and self._ksp.getOperators()[1] != self.system.P_mat
+
+    def means_another_matrix(self, is_like_a_mass: Callable[[], bool]) -> bool:
+        """Tell whether the user's method solves with a lumped mass, or with an earlier matrix."""
+        if not (self.is_users and self._ksp.getType() == "preonly"):
+            return False
+        return self._reuses or (self._ksp.pc.getType() == "jacobi" and is_like_a_mass())
 
     def _read_direct(self) -> None:
         if self._names_direct and not self._has_read:
