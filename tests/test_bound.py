@@ -110,6 +110,18 @@ def test_an_offline_file_keeps_the_check_or_the_plain_method(seed, tmp_path):
         close(loaded.solve().values, solver.solve().values)
 
 
+def test_an_interrupted_solve_spoils_no_later_one(monkeypatch):
+    def interrupt(*_arguments):
+        raise KeyboardInterrupt
+
+    solver = neighbours("p1")
+    solver.solve(rates=[1, 0, 0])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Check, "solve_all", interrupt)
+        solver.solve(rates=[0, 1, 0])
+    within_bound(solver.solve(rates=[0, 1, 0]))
+
+
 def test_a_factor_takes_over_where_the_iteration_stalls(monkeypatch):
     def stall(*_arguments, **_options):
         raise Stalled("has not converged")

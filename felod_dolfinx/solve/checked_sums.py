@@ -92,9 +92,11 @@ class CheckedSums:
         return terms
 
     def _add_new_directions(self, tolerance: float) -> None:
-        new = self._directions.rates[:, len(self._terms) :]
-        self._terms += self._solved(Load.of_wells(new), tolerance)
-        self._coupling = None
+        directions, known = self._directions, len(self._terms)
+        # An interrupted solve must leave no direction without its term.
+        every, directions.rates = directions.rates, directions.rates[:, :known]
+        self._terms += self._solved(Load.of_wells(every[:, known:]), tolerance)
+        directions.rates, self._coupling = every, None
 
     def complete(self) -> None:
         """Solve for all directions."""
@@ -135,15 +137,12 @@ class CheckedSums:
         if self._plain is None:
             self.complete()
         if self._coupling is None:
-            directions, count = self._directions, len(self._wells.well_of)
-            response = np.zeros((len(first.result.samples), count))
-            if self._plain is not None:
-                response = (
-                    self._plain.response
-                    - self._plain.response @ directions.rates @ directions.inverse
-                )
-            samples = np.hstack([response[:, :0], *(term.result.samples for term in self._terms)])
-            response = response + samples @ directions.inverse
+            rates, inverse = self._directions.rates, self._directions.inverse
+            plain = np.zeros((len(first.result.samples), len(rates)))
+            plain = plain if self._plain is None else self._plain.response
+            samples = np.hstack([plain[:, :0], *(term.result.samples for term in self._terms)])
+            # Z = Z₀ + (T - Z₀ Q) Q⁺, with the plain response Z₀ and the terms' samples T.
+            response = plain + (samples - plain @ rates) @ inverse
             self._coupling = Coupling(self._wells, self._vessels, response, self._wells.resistances)
             if self._plain is None and not self._solver.model.indefinite:
                 self._coupling.require_definite()

@@ -20,8 +20,8 @@ from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.fine import FineStepper
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 
-#: The share of the tolerance that all fine steps together may take. The runs have the rest.
-_OF_FINE_STEPS = 0.25
+#: The shares of the tolerance that all fine steps together may take, and that a run may.
+_OF_FINE_STEPS, _OF_RUNS = 0.25, 0.7
 #: What the plain method's steps may miss, relative to the norm and to the range of u.
 _OF_PLAIN = 0.04, 0.006
 #: An error within so many times the round-off in u passes, as when u has become constant.
@@ -110,7 +110,7 @@ class Marcher:
         if is_plain and (bounds > most).any():
             bounds = check.missed(self._unsteady_load(before, moment, run[0].flow.rates))
         error = relative_error(bounds, sizes * (sizes > hidden), hidden)
-        passes = is_plain or error <= (1 - _OF_FINE_STEPS) * self._tolerance
+        passes = is_plain or error <= _OF_RUNS * self._tolerance
         return error if passes and (bounds <= most).all() else None
 
     def _run_of_steps(self, start: Moment, length: int, since: float) -> list[Moment]:
