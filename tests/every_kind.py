@@ -327,7 +327,7 @@ WITH_FUNCTIONS = {
     "where": (OURS, lambda s, f: s.again(boundary={"a": felod.FixedValue(where=f(near))})),
     "inner": (OURS, lambda s, f: s.again(inner={"a": felod.Conductance(1, 1, where=f(near))})),
     "inner value": (
-        OURS,
+        ["from_fine", "volumes"],
         lambda s, f: s.again(
             wells=[], inner={"a": felod.FixedValue(where=f(lambda x: abs(x[0] - 0.5) < 1e-9))}
         ),

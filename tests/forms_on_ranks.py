@@ -176,7 +176,9 @@ def iterated_reference():
     found, pc = solver.solve().wells, solver.layer.bores.solver(np.array([False, True])).ksp.pc
     assert pc.getType() != "python" or WORLD.size == 1
     yield "iterated reference with a fine region", [found["a"].pressure, found["b"].rate]
-    found = felod.FELOD(problem, petsc_options={"reference_ksp_rtol": 1e-13}).solve(source=1.0)
+    found = felod.FELOD(problem, layers=1, petsc_options={"reference_ksp_rtol": 1e-13}).solve(
+        source=1.0
+    )
     yield "well responses", [*moments_of(found.u), found.wells["a"].pressure]
     closed = {"default": felod.FixedFlux()}
     grid = felod.Grid(1 + np.arange(120.0).reshape(6, 5, 4) % 7, bounds=[[0] * 3, [1] * 3])

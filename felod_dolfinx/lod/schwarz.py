@@ -49,10 +49,14 @@ class Schwarz:
         self._condensation = condensation
         self._options = options
         comm = model.comm
-        # Patches overlap by one coarse cell. More would double their factors and save no step.
+        # For a scalar, an overlap of one coarse cell halves the factors, and seldom costs a step.
+        # Stiff grains that may turn need a whole layer.
+        layers = int(model.components > 1)
         width = 3 if parts.cells.corners.shape[2] == 3 else 4
         to_isotropic = isotropic_map(parts.cells.corners, model.typical_tensor)
-        layout = affordable_layout(parts.cells, Localization(0, width, to_isotropic=to_isotropic))
+        layout = affordable_layout(
+            parts.cells, Localization(layers, width, to_isotropic=to_isotropic)
+        )
         own = layout.assign(np.arange(len(layout)), comm.size)[comm.rank]
         needed = layout.cells_of(own)
         if known is None or total(comm, (known.starts[needed] < 0).any()):
