@@ -27,7 +27,7 @@ MEMBERS = {
     "MeshFile": ["by_group"],
     "NonlinearProblem": ["solve"],
     "ReferenceSolver": [*_SOLVES, "matrix"],
-    "Solution": ["u", "error", "boundary_flux", "balance", "iterations", "probe", "inflow"],
+    "Solution": ["u", "boundary_flux", "balance", "iterations", "probe", "inflow"],
     "TwoScaleMesh": ["from_fine"],
     "VolumeProblem": ["with_coefficient"],
     "VolumeSolver": [*_SOLVES, *_BASIS],

@@ -253,7 +253,6 @@ CALLS = {
     ".u": lambda s: sums(state(s).u),
     ".boundary_flux": lambda s: list(state(s).boundary_flux.values()),
     ".balance": lambda s: list(state(s).balance.values()),
-    ".error": lambda s: [float((state(s).error or 0.0) <= 0.01)],
     ".iterations": lambda s: [float(state(s).iterations >= 0)],
     ".probe": lambda s: state(s).probe([(0.5, 0.52)]),
     ".inflow": lambda s: state(s).inflow("b").rates,
