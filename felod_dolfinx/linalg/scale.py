@@ -109,14 +109,15 @@ class Scale:
         (held, sums, _), apply, n = self._rows, self._system.apply, self.components
         if sums is None:
             return image
-        linked = apply(varying) if held is None else apply(varying * ~held)
-        if held is not None:
-            linked = linked + apply(varying * held) * ~held
+        if held is None:
+            linked = apply(varying)
+        else:
+            linked = apply(varying * ~held) + apply(varying * held) * ~held
         at_nodes = varying.reshape(-1, n).repeat(n, axis=0)
         return linked - (sums * at_nodes).sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
 
     def sizes(self, values: Array, image: Array) -> Array:
-        """Return that norm and the range of u, given A u."""
+        """Return the norm of u by its links, and its range, given A u."""
         varying, dot = self.varying(values), self._system.dot
         links, extent = dot(varying, self.links(varying, image))[0], 2 * self.peak(varying)
         size = abs(links) ** 0.5

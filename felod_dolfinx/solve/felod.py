@@ -122,8 +122,9 @@ def _is_outdated(file: OfflineFile, system: FineSystem) -> bool:
 
 def _was_plain(file: OfflineFile, dim: int) -> bool:
     """Tell whether a file is the plain method's. If it does not say, its settings show a choice."""
-    is_chosen = file.method["preset"] == "paper" or (dim == 2 and file.method["layers"] == 1)
-    return bool(file.defaults.get("plain", is_chosen)) or file.method["preset"] == "paper"
+    if file.method["preset"] == "paper":
+        return True
+    return bool(file.defaults.get("plain", dim == 2 and file.method["layers"] == 1))
 
 
 class FELOD(ProblemSolver):

@@ -59,7 +59,7 @@ class Solution:
     #: Gives the `Result` that holds it, with no communication.
     result: Callable[[], Result]
     error: float | None
-    #: Its column there.
+    #: Its column in the result.
     column: int = 0
     #: What to add to it of each function of the null space.
     shifts: Array | None = None

@@ -59,13 +59,11 @@ class Directions:
 
 def summed(weights: Iterable[float], results: Sequence[Result], iterations: int = 0) -> Result:
     """Return a sum of results. If those are `settled`, a rank can build its field by itself."""
-    terms = list(zip(weights, results, strict=True))
+    every = list(zip(weights, results, strict=True))
+    terms = [term for term in every if term[0]] or every[:1]
 
     def combined(part: Callable[[Result], Array]) -> Callable[[], Array]:
-        def add() -> Array:
-            return np.asarray(sum(w * part(each) for w, each in terms if w) + 0 * part(results[0]))
-
-        return functools.cache(add)
+        return functools.cache(lambda: np.asarray(sum(w * part(each) for w, each in terms)))
 
     samples = np.asarray(sum(w * each.samples for w, each in terms))
     return Result(

@@ -84,15 +84,23 @@ class FineStepper:
     def __init__(self, stepper: GalerkinStepper, solver: Solver) -> None:
         self._stepper = stepper
         self._solver = solver
-        self._model = model = stepper.model
-        self._diagonals = model.sealed.stiffness.diagonal(), stepper.mass.diagonal()
+        self._model = stepper.model
         self._latest: tuple[float, FineLevel, Check] | None = None
-        self._has_stalled = solver.check is None
+        self._has_stalled = False
+
+    @property
+    def _iterates(self) -> bool:
+        """Whether the iteration can vouch for a step. The first use runs the steady trial."""
+        return not self._has_stalled and self._solver.check is not None
+
+    @functools.cached_property
+    def _mass_diagonal(self) -> Array:
+        return self._stepper.mass.diagonal()
 
     def _check(self, length: float, by_pressure: Array) -> tuple[Check, _StepTwoLevel]:
         """Return the check of a step. A trial serves as long as its patches do."""
         stepper, matrix = self._stepper, self._stepper.matrix(length)
-        diagonal = self._diagonals[0] + self._diagonals[1] / length
+        diagonal = self._solver.two_level.diagonal + self._mass_diagonal / length
         if self._latest is None or not 1 / _REUSE < length / self._latest[0] < _REUSE:
             self._latest = None
             operator = self._model.stiffness.plus(1 / length, stepper.mass)
@@ -132,7 +140,7 @@ class FineStepper:
         Returns:
             None if a factor must take over.
         """
-        if self._has_stalled:
+        if not self._iterates:
             return None
         try:
             check, levels = self._check(length, moment.flow.controls.by_pressure)
@@ -189,7 +197,7 @@ class FineStepper:
         data = self._stepper.schedule.data(step)
         base = np.where(data.boundary.fixed[:, None], data.boundary.values[:, None], start.values())
         found = None
-        if not self._has_stalled:
+        if self._iterates:
             found = next(self._stepper.steps(start, step + 1, base, data)), np.inf
         for _ in range(_ROUNDS):
             if found is not None and found[1] > tolerance:
