@@ -9,7 +9,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.linalg.dissection.bisection import split_evenly
+from felod_dolfinx.linalg.cholesky.bisection import split_evenly
 from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.lod.method import needed_bytes
 from felod_dolfinx.lod.patches import Layout

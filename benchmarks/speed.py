@@ -22,8 +22,8 @@ from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.main import main
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.functions import Functions
+from felod_dolfinx.lod.submesh import SubmeshPatchSolver
 from felod_dolfinx.mesh.construct import coordinate_domain
-from felod_dolfinx.solve.submesh import SubmeshPatchSolver
 
 MILLION = HERE / "cases" / "million.toml"
 

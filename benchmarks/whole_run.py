@@ -18,7 +18,7 @@ from felod_dolfinx.lod.enriched import of_unit_energy
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.space import FineSpace, Space
 from felod_dolfinx.solve.bores import bores_in, unit_pressure_flows
-from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.evolution import History
 from felod_dolfinx.wells.controls import Controls

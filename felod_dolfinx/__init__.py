@@ -15,9 +15,9 @@ except ModuleNotFoundError as error:
         "this package with its extra: pip install '.[dolfinx]' in its source folder."
     ) from error
 
+from felod_dolfinx.forms.linear_problem import LinearProblem
+from felod_dolfinx.forms.nonlinear_problem import NonlinearProblem
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError, SolverError
-from felod_dolfinx.solve.linear_problem import LinearProblem
-from felod_dolfinx.solve.nonlinear_problem import NonlinearProblem
 
 if TYPE_CHECKING:
     from felod_dolfinx.names import *  # noqa: F403

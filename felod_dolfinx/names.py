@@ -1,6 +1,15 @@
 """The public names that the package loads on first use."""
 
 # ruff: noqa: F401
+from felod_dolfinx.analysis.bounds import flow_bounds
+from felod_dolfinx.analysis.errors import relative_errors
+from felod_dolfinx.analysis.estimate import estimate_error, fine_mesh_error
+from felod_dolfinx.analysis.flux import darcy_flux
+from felod_dolfinx.analysis.permeability import effective_permeability
+from felod_dolfinx.dynamics.eigenpairs import lowest_eigenpairs
+from felod_dolfinx.dynamics.harmonic import solve_harmonic
+from felod_dolfinx.dynamics.reduced_model import reduced_model
+from felod_dolfinx.dynamics.waves import solve_waves
 from felod_dolfinx.mesh.regions import Region, around, in_boxes
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.volumes.problem import VolumeProblem
@@ -12,17 +21,8 @@ from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.random_field import lognormal_field
 from felod_dolfinx.problem.series import Series
 from felod_dolfinx.problem.well import Well
-from felod_dolfinx.results.bounds import flow_bounds
-from felod_dolfinx.results.eigen import lowest_eigenpairs
-from felod_dolfinx.results.errors import relative_errors
-from felod_dolfinx.results.estimate import estimate_error, fine_mesh_error
-from felod_dolfinx.results.flux import darcy_flux
-from felod_dolfinx.results.harmonic import solve_harmonic
-from felod_dolfinx.results.permeability import effective_permeability
-from felod_dolfinx.results.reduced_model import reduced_model
-from felod_dolfinx.results.transient import solve_transient
-from felod_dolfinx.results.waves import solve_waves
 from felod_dolfinx.solve.felod import FELOD
 from felod_dolfinx.solve.reference import ReferenceSolver, solve_reference
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.volume_solver import VolumeSolver
+from felod_dolfinx.stepping.transient import solve_transient

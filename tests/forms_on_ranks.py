@@ -21,10 +21,10 @@ from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
 import felod_dolfinx as felod
+from felod_dolfinx.forms import costs
 from felod_dolfinx.linalg import multigrid
-from felod_dolfinx.lod.compact import cycle
 from felod_dolfinx.models.volumes.model import FACTORISED
-from felod_dolfinx.solve.form import costs
+from felod_dolfinx.multilevel import cycle
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 

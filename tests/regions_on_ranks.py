@@ -13,8 +13,8 @@ from support import box
 from test_design_loops import WAYS, Part
 
 import felod_dolfinx as felod
-from felod_dolfinx.solve.form import costs
-from felod_dolfinx.solve.nonlinear import growth
+from felod_dolfinx.forms import costs
+from felod_dolfinx.forms.newton import growth
 
 WORLD, FOLDER, ZONE = MPI.COMM_WORLD, Path(sys.argv[1]), ball(0.1, (0.3, 0.5, 0.5))
 costs.SMALL = 2000

@@ -15,7 +15,7 @@ from random_forms import random_case
 from scripts import MUMPS, SCRIPTS
 
 import felod_dolfinx as felod
-from felod_dolfinx.solve.form import costs
+from felod_dolfinx.forms import costs
 
 WORLD = MPI.COMM_WORLD
 

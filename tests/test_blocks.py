@@ -11,12 +11,11 @@ from hard_forms import voxels
 from support import box, close
 
 import felod_dolfinx as felod
-from felod_dolfinx.linalg import smoother
+from felod_dolfinx.forms import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.skyline import SkylineFactor
-from felod_dolfinx.lod.compact import cycle
+from felod_dolfinx.multilevel import cycle, smoother
+from felod_dolfinx.multilevel.skyline import SkylineFactor
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.solve.form import costs
 
 
 def in_blocks(dense, n):

@@ -9,7 +9,7 @@ from hard_media import direct, drawn, errors_of, refined_solve, round_off, solut
 from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
-from felod_dolfinx.linalg.checked import Check, Stalled
+from felod_dolfinx.linalg.error_bound import Check, Stalled
 
 
 def within_bound(solution, exact=None, tolerance=0.01, contrast=1e6):

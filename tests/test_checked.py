@@ -14,9 +14,10 @@ from random_forms import random_case
 from support import box, quiet, slope
 
 import felod_dolfinx as felod
+from felod_dolfinx.forms import basis as multiscale
+from felod_dolfinx.forms import costs
 from felod_dolfinx.linalg.cg import Preconditioned
-from felod_dolfinx.linalg.checked import Check, Stalled
-from felod_dolfinx.solve.form import costs, multiscale
+from felod_dolfinx.linalg.error_bound import Check, Stalled
 
 
 def problem_of(case, **options):

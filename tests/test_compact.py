@@ -12,8 +12,8 @@ from random_forms import random_case
 from support import arrays_of, box, close, quiet, unstructured
 
 import felod_dolfinx as felod
-from felod_dolfinx.lod.compact import cycle
-from felod_dolfinx.solve.form import costs
+from felod_dolfinx.forms import costs
+from felod_dolfinx.multilevel import cycle
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ from nonlinear_cases import ball, cellwise, side, square
 from support import close, rough
 
 import felod_dolfinx as felod
+from felod_dolfinx.forms import costs, kept
 from felod_dolfinx.models.form import model
-from felod_dolfinx.solve.form import costs, kept
 
 ZONE, DETAIL = ball(0.12), ball(0.08)
 WAYS = {"compact": {}, "iterated": {"coarse": (8, 8)}, "plain": {"coarse": (8, 8), "layers": 2}}

@@ -7,9 +7,9 @@ import scipy.sparse
 import scipy.spatial
 from support import close
 
-from felod_dolfinx.linalg.dissection.dense import FrontalFactor, Workspace
-from felod_dolfinx.linalg.dissection.sparse import BlockCholesky
-from felod_dolfinx.linalg.dissection.tree import analyse
+from felod_dolfinx.linalg.cholesky.dense import FrontalFactor, Workspace
+from felod_dolfinx.linalg.cholesky.sparse import BlockCholesky
+from felod_dolfinx.linalg.cholesky.tree import analyse
 from felod_dolfinx.runtime.arrays import offsets_of
 from felod_dolfinx.runtime.indexing import Ragged
 

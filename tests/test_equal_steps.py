@@ -8,7 +8,7 @@ from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg.ksp import LinearSolver
-from felod_dolfinx.linalg.memo import Memo
+from felod_dolfinx.linalg.recycled import Memo
 from felod_dolfinx.stepping import galerkin
 
 

@@ -14,7 +14,7 @@ from vibrations import Fine, problem_of, product, random_body, require_modes, ro
 
 import felod_dolfinx as felod
 from felod_dolfinx.dynamics import pencil
-from felod_dolfinx.linalg.dissection.whole import Dissection
+from felod_dolfinx.linalg.cholesky.whole import Dissection
 from felod_dolfinx.runtime.indexing import LocalIndex
 
 long = pytest.mark.long

@@ -12,11 +12,10 @@ import ufl
 from nonlinear_cases import ball, diffusion, follow, plasticity, radiating, square
 from support import box, unstructured
 
+from felod_dolfinx.forms import costs, nonlinear_problem
+from felod_dolfinx.forms.newton import growth
+from felod_dolfinx.forms.region import responses
 from felod_dolfinx.models.form.terms import FormTerms
-from felod_dolfinx.solve import nonlinear_problem
-from felod_dolfinx.solve.form import costs
-from felod_dolfinx.solve.nonlinear import growth
-from felod_dolfinx.solve.region import responses
 
 ZONE, EVERYWHERE = ball(0.1), ball(9)
 

@@ -4,6 +4,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any, cast
 
+from felod_dolfinx.analysis.bounds import fixed_levels, flow_bounds
+from felod_dolfinx.analysis.estimate import fine_mesh_error
+from felod_dolfinx.analysis.permeability import effective_permeability
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.scheme import Scheme
@@ -13,13 +16,10 @@ from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.ipcdg.wells.validity import on_axis
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.results.bounds import fixed_levels, flow_bounds
-from felod_dolfinx.results.estimate import fine_mesh_error
-from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place, require_choice, warn
-from felod_dolfinx.solve.doors import ProblemSolver
 from felod_dolfinx.solve.felod import FELOD
+from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.reference import ReferenceSolver
 from felod_dolfinx.solve.solution import Solution
 

@@ -7,22 +7,22 @@ import math
 from pathlib import Path
 from typing import Any
 
+from felod_dolfinx.analysis.errors import relative_errors
+from felod_dolfinx.analysis.estimate import ErrorEstimate, estimate_error
+from felod_dolfinx.analysis.flux import darcy_flux
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.p1_case import P1Scheme
 from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.timing import Stopwatch, transient_arguments
 from felod_dolfinx.command.volume_case import VolumeScheme
+from felod_dolfinx.dynamics.eigenpairs import lowest_eigenpairs
 from felod_dolfinx.io.columns import read_measured
 from felod_dolfinx.io.xdmf import write_series
 from felod_dolfinx.models.view import Flux, UserField
-from felod_dolfinx.results.eigen import lowest_eigenpairs
-from felod_dolfinx.results.errors import relative_errors
-from felod_dolfinx.results.estimate import ErrorEstimate, estimate_error
-from felod_dolfinx.results.flux import darcy_flux
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole
 from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 from felod_dolfinx.runtime.progress import stages
-from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.reference import ReferenceSolver
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.evolution import History

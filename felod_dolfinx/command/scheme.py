@@ -10,16 +10,16 @@ import numpy as np
 from felod_dolfinx.command.case import SOURCE, Case
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.command.timing import Stopwatch
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.results.transient import solve_transient
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.evolution import History
+from felod_dolfinx.stepping.transient import solve_transient
 
 
 class Scheme(abc.ABC):

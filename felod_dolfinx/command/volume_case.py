@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.analysis.permeability import effective_permeability
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.schema import SCHEMA, Table, required, under
 from felod_dolfinx.command.scheme import Scheme
@@ -17,11 +18,10 @@ from felod_dolfinx.models.volumes.fields import midpoints_of
 from felod_dolfinx.models.volumes.problem import VolumeProblem, diagonal_at
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.results.permeability import effective_permeability
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.exceptions import InputError, require_whole, warn
-from felod_dolfinx.solve.doors import ProblemSolver
+from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.volume_solver import VolumeSolver
 from felod_dolfinx.stepping.evolution import History

@@ -16,7 +16,7 @@ from felod_dolfinx.models.ipcdg.forms import Penalty
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Result
 
 

@@ -20,7 +20,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import sum_rows, total
-from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Result
 
 

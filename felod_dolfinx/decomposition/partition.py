@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
-from felod_dolfinx.linalg.dissection.bisection import bisect, split_evenly
+from felod_dolfinx.linalg.cholesky.bisection import bisect, split_evenly
 from felod_dolfinx.runtime.arrays import (
     Array,
     components,

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import CondensedCell
-from felod_dolfinx.linalg.dissection.sparse import BlockCholesky
+from felod_dolfinx.linalg.cholesky.sparse import BlockCholesky
 from felod_dolfinx.runtime.arrays import (
     Array,
     Sparse,

@@ -25,8 +25,8 @@ from felod_dolfinx.dynamics.hats import Hats
 from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
-from felod_dolfinx.linalg.dissection.dense import pivoted_root
-from felod_dolfinx.linalg.dissection.whole import Factor
+from felod_dolfinx.linalg.cholesky.dense import pivoted_root
+from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.parallel import from_root, total

@@ -18,8 +18,8 @@ from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import require_tolerance, warn
 from felod_dolfinx.runtime.progress import Progress, Stages, stages
-from felod_dolfinx.solve.door import Door, Wishes
-from felod_dolfinx.solve.doors import door_of, solving
+from felod_dolfinx.solve.base import Door, Wishes
+from felod_dolfinx.solve.problem_solver import door_of, solving
 from felod_dolfinx.solve.solver import Solver
 
 #: The relative errors of each frequency and of a response, unless the user gives others.

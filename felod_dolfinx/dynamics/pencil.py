@@ -11,11 +11,11 @@ import scipy.linalg
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.linalg.dissection.whole import Dissection, Factor, Plan
+from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor, Plan
 from felod_dolfinx.linalg.rows import free_rows, regular_rows
-from felod_dolfinx.lod.compact.cycle import irregular
-from felod_dolfinx.lod.compact.grid import keys_of
 from felod_dolfinx.models.interface import BilinearForm, FineModel
+from felod_dolfinx.multilevel.cycle import irregular
+from felod_dolfinx.multilevel.grid import keys_of
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, axes_of
 from felod_dolfinx.runtime.environment import memory_per_rank

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from felod_dolfinx.dynamics.pencil import Pencil
-from felod_dolfinx.linalg.dissection.dense import pivoted_root
+from felod_dolfinx.linalg.cholesky.dense import pivoted_root
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import from_root, total
 

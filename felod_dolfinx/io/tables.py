@@ -16,7 +16,7 @@ from felod_dolfinx.io.text import as_number
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
-from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.problem_solver import Solved, solution_of
 from felod_dolfinx.stepping.evolution import History
 
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|gesamt)\W*")

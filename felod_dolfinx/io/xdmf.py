@@ -17,14 +17,14 @@ import basix
 import meshio
 import numpy as np
 
+from felod_dolfinx.analysis.estimate import ErrorEstimate
 from felod_dolfinx.models.view import Datasets, Flux, OutputMesh
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, staged, write_on_root
 from felod_dolfinx.runtime.libraries import load_h5py
 from felod_dolfinx.runtime.parallel import from_root, in_turn
-from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.problem_solver import Solved, solution_of
 from felod_dolfinx.solve.solution import Solution
 
 #: For each kind of cell: its name in XDMF and in meshio, and Basix's corners in their order.

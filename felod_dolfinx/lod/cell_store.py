@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from felod_dolfinx.decomposition.interface import Condensation, CondensedCell, Decomposition
-from felod_dolfinx.linalg.dissection.dense import Workspace
+from felod_dolfinx.linalg.cholesky.dense import Workspace
 from felod_dolfinx.runtime.arrays import Array, offsets_of
 from felod_dolfinx.runtime.parallel import exchange, owners_of
 

@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.dissection.dense import FrontalFactor
-from felod_dolfinx.linalg.dissection.tree import analyse
+from felod_dolfinx.linalg.cholesky.dense import FrontalFactor
+from felod_dolfinx.linalg.cholesky.tree import analyse
 from felod_dolfinx.linalg.ksp import (
     LinearSolver,
     petsc_matrix,

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import CoarseCells
-from felod_dolfinx.linalg.dissection.bisection import bisect, split_evenly
+from felod_dolfinx.linalg.cholesky.bisection import bisect, split_evenly
 from felod_dolfinx.lod.localization import Localization
 from felod_dolfinx.runtime.arrays import Array, Sparse, distinct, find, offsets_of, ranges_of
 from felod_dolfinx.runtime.indexing import Ragged

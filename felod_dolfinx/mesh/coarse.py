@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.dissection.bisection import bisect
+from felod_dolfinx.linalg.cholesky.bisection import bisect
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.cells import CellTable
 from felod_dolfinx.runtime.arrays import Array, Sparse, components, label_rows

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.linalg.dissection.bisection import split_evenly
+from felod_dolfinx.linalg.cholesky.bisection import split_evenly
 from felod_dolfinx.mesh import construct, simplex
 from felod_dolfinx.mesh.children import Children
 from felod_dolfinx.mesh.coarse import CoarseMesh

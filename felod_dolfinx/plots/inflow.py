@@ -11,7 +11,7 @@ import numpy as np
 from felod_dolfinx.plots.labels import Labels, Units, plain
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.problem_solver import Solved, solution_of
 from felod_dolfinx.solve.solution import Solution
 
 _COLUMNS = 6

@@ -13,19 +13,19 @@ import matplotlib.ticker
 import numpy as np
 import numpy.typing as npt
 
+from felod_dolfinx.analysis.errors import compared
+from felod_dolfinx.analysis.estimate import ErrorEstimate
 from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.view import UserField, View
 from felod_dolfinx.plots.labels import Labels, Units, write_coordinates
 from felod_dolfinx.plots.marks import INACTIVE, Marks
 from felod_dolfinx.plots.raster import Raster
 from felod_dolfinx.problem.coefficient import magnitudes
-from felod_dolfinx.results.errors import compared
-from felod_dolfinx.results.estimate import ErrorEstimate
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, require_point
 from felod_dolfinx.runtime.parallel import bounding_box
-from felod_dolfinx.solve.doors import Solved, solution_of
+from felod_dolfinx.solve.problem_solver import Solved, solution_of
 from felod_dolfinx.solve.reference import Problem, model_of
 
 

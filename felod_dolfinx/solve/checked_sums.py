@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from felod_dolfinx.linalg.checked import Checked, allowed, relative_error
+from felod_dolfinx.linalg.error_bound import Checked, allowed, relative_error
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.runtime.arrays import Array

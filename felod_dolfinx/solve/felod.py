@@ -17,6 +17,7 @@ from felod_dolfinx.lod.localization import (
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import OfflineFile
+from felod_dolfinx.lod.submesh import SubmeshPatchSolver
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion, warn_of_unused
@@ -33,11 +34,10 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.door import Header
-from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.base import Header
 from felod_dolfinx.solve.ideal import IdealSolver
+from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
-from felod_dolfinx.solve.submesh import SubmeshPatchSolver
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")

@@ -4,6 +4,7 @@ from typing import Any, cast
 
 from petsc4py import PETSc
 
+from felod_dolfinx.forms.linear_problem import LinearProblem
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.models.form.model import FormModel, UserForm
@@ -15,9 +16,8 @@ from felod_dolfinx.models.volumes.model import VolumeModel
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.exceptions import warn_of_no_effect
-from felod_dolfinx.solve.door import Door
-from felod_dolfinx.solve.doors import ProblemSolver, solving
-from felod_dolfinx.solve.linear_problem import LinearProblem
+from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.runtime.arrays import Array

@@ -13,12 +13,17 @@ import numpy.typing as npt
 
 from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS, round_off_warning
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, Check, Checked, Stalled, relative_error
+from felod_dolfinx.linalg.error_bound import (
+    DEFAULT_TOLERANCE,
+    Check,
+    Checked,
+    Stalled,
+    relative_error,
+)
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.linalg.scale import Scale
 from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
-from felod_dolfinx.lod.iteration import Preconditioner, SteadyTwoLevel
 from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import MultiscaleSpace, build_space
@@ -31,8 +36,9 @@ from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_point, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
+from felod_dolfinx.solve.base import Header
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
-from felod_dolfinx.solve.door import Header
+from felod_dolfinx.solve.two_level import Preconditioner, SteadyTwoLevel
 from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.

@@ -20,8 +20,8 @@ from felod_dolfinx.models.volumes.regions import numbered_groups
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.door import Header
-from felod_dolfinx.solve.doors import ProblemSolver, solving
+from felod_dolfinx.solve.base import Header
+from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
 
 #: The fewest cells across a coarse one; with fewer, its hats are nearly dependent.

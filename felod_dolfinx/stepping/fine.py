@@ -14,13 +14,13 @@ import functools
 import numpy as np
 
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS
-from felod_dolfinx.linalg.checked import OF_ESTIMATE, Check, Checked, Stalled, relative_error
+from felod_dolfinx.linalg.error_bound import OF_ESTIMATE, Check, Checked, Stalled, relative_error
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.lod.iteration import TwoLevel
-from felod_dolfinx.lod.schwarz import FineLevel, fine_level
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.schwarz import FineLevel, fine_level
 from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.solve.two_level import TwoLevel
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment, StepMatrix
 from felod_dolfinx.wells.controls import Controls
 

@@ -18,8 +18,8 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
-from felod_dolfinx.linalg.memo import Memo
 from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.recycled import Memo
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.interface import Storage
 from felod_dolfinx.models.space import Space

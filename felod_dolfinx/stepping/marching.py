@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from felod_dolfinx.linalg.checked import DEFAULT_TOLERANCE, allowed, relative_error
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, allowed, relative_error
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total

@@ -1,0 +1,165 @@
+"""Time steps for M ü + C u̇ + K u = a(t) f."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import numpy.typing as npt
+
+from felod_dolfinx.dynamics import enrichment
+from felod_dolfinx.dynamics.equation import DampingLike, Equation
+from felod_dolfinx.dynamics.job import Job
+from felod_dolfinx.dynamics.newmark import FineSystem, ReducedSystem, System
+from felod_dolfinx.dynamics.pencil import MassLike, Pencil
+from felod_dolfinx.dynamics.run import AmplitudeLike, Run
+from felod_dolfinx.linalg.options import Options
+from felod_dolfinx.models.view import UserField
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.progress import Progress
+from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.solver import Result, Solver
+from felod_dolfinx.stepping.observers import checked_observer
+from felod_dolfinx.wells.controls import Controls
+from felod_dolfinx.wells.coupling import Flow
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The result of `solve_waves`. All but the fields is the same on every rank.
+
+    Attributes:
+        times: The given times.
+        probes: u by time, probe and component.
+        energy: ½ u̇ᵀ M u̇ + ½ uᵀ K u at each time. An exchange counts with u less its level,
+            up to a constant.
+        final: The solution at the last time.
+        velocity: The field u̇ at that time.
+        error: The estimated largest relative error against the same steps on the fine mesh.
+        settings: As for a `Response`.
+    """
+
+    times: Array
+    probes: Array
+    energy: Array
+    final: Solution
+    velocity: UserField
+    error: float
+    settings: dict[str, Any]
+
+
+def _only_steady() -> NoReturn:
+    raise InputError("A wave has no flows or estimate of this kind. Its result has `error`.")
+
+
+def _solution(solver: Solver, equation: Equation, values: Array, amplitude: float) -> Solution:
+    """Return a moment as a solution. Collective."""
+    pencil, wells, rates = equation.pencil, solver.wells, amplitude * equation.rates
+    if wells.listed and wells.are_nodes:
+        # A bore has no mass, so its pressure follows its cells and its rate at once.
+        residual = pencil.dofs.summed(amplitude * equation.load - pencil.stiffness @ values)
+        change = np.divide(residual, pencil.springs, out=0 * residual, where=pencil.masses == 0)
+        values = values + pencil.dofs.with_ghosts(change) * pencil.free
+    bores = total(pencil.comm, wells.loads.T @ values) + wells.resistances @ rates
+    pressures = np.bincount(wells.well_of, bores) / np.bincount(wells.well_of)
+    controls = Controls.of(wells.listed, np.bincount(wells.well_of, rates))
+    result = Result(np.empty(0), lambda: values[:, None], _only_steady)
+    flow = Flow(rates, pressures, np.empty(0), controls)
+    return Solution(solver, equation.data, flow, lambda: result, None, improve=_only_steady)
+
+
+def _recorded(
+    job: Job,
+    run: Run,
+    system: System,
+    observer: Callable[[float, Solution], None] | None,
+    every: int,
+) -> tuple[Array, Array, Array, Solution, UserField]:
+    """Take all steps, and return the first five attributes of `Waves`. Collective."""
+    equation, advance, last = system.equation, job.begin("time steps"), len(run.lengths)
+    skipped, lift = len(run.moments) - len(run.times), 0.0 if system.lift is None else system.lift
+    probes, energies, waiting = [], [], dict[int, Array]()
+    for moment, state in enumerate(
+        system.states(run.lengths, run.amplitudes, run.starts(system.lift))
+    ):
+        probes.append(system.at_probes(state.position))
+        energies.append(state.energy)
+        if moment == last or (observer and moment >= skipped and moment % every == 0):
+            waiting[moment] = state.position
+        if len(waiting) == system.group or moment == last:
+            for at, x in zip(waiting, system.each(list(waiting.values())), strict=True):
+                solution = _solution(job.solver, equation, x + lift, run.amplitudes[at])
+                if observer is not None:
+                    observer(float(run.moments[at]), solution)
+            waiting.clear()
+        advance(moment, last)
+    traces = np.array(probes).T + np.outer(equation.near_fields, run.amplitudes)
+    velocity = equation.field(next(system.each([state.velocity])), "velocity")
+    recorded = equation.shaped(traces[:, skipped:]), np.array(energies[skipped:])
+    return run.times, *recorded, solution, velocity
+
+
+def solve_waves(
+    problem: Door,
+    times: npt.ArrayLike,
+    *,
+    mass: MassLike = 1.0,
+    damping: DampingLike = None,
+    amplitude: AmplitudeLike = 1.0,
+    initial: FieldLike = 0.0,
+    initial_velocity: FieldLike = 0.0,
+    probes: Iterable[npt.ArrayLike] = (),
+    observer: Callable[[float, Solution], None] | None = None,
+    observe_every: int = 1,
+    tolerance: float | None = None,
+    progress: Progress | None = None,
+    petsc_options: Options | None = None,
+    petsc_options_prefix: str | None = None,
+) -> Waves:
+    """Step M ü + C u̇ + K u = a(t) f from t = 0, by Newmark's average acceleration method.
+
+    That is of second order, and conserves energy exactly where there is no damping and no load.
+    The load f is the problem's own. Its fixed values and levels stay as they are.
+
+    Args:
+        problem: A `LinearProblem`, or any solver that has a basis. A fine solver takes the steps on
+            the fine mesh.
+        times: The ends of the steps. The first may be 0, which records the start.
+        mass: A density or a bilinear form, as for `lowest_eigenpairs`.
+        damping: As for `solve_harmonic`.
+        amplitude: a(t): a function, a number, or its values at `times` that begin with 0.
+        initial: u at t = 0: a number, a function of x or a Function.
+        initial_velocity: u̇ at t = 0, likewise.
+        probes: Points at which to record u.
+        observer: Called as ``observer(time, solution)`` on every rank, as to write a time series.
+        observe_every: It is called after every so many steps, and after the last.
+        tolerance: The relative error against the same steps on the fine mesh: of each probe's
+            trace, and of the field in the norm of the mass. Default: the solver's, or else 0.02.
+        progress: As for `lowest_eigenpairs`.
+        petsc_options: Options of the KSP, if the fine problem is solved.
+        petsc_options_prefix: As for `FELOD`.
+
+    Returns:
+        `Waves`, with `times`, `probes`, `energy`, `final`, `velocity`, `error` and `settings`.
+
+    Note:
+        Collective.
+    """
+    with Job.of(problem, tolerance, progress, petsc_options, petsc_options_prefix) as job:
+        watch = checked_observer(job.model.comm, observer, observe_every)
+        equation = Equation(Pencil(job.model, mass), damping, probes)
+        run = Run(equation, times, amplitude, (initial, initial_velocity))
+
+        def reduced() -> tuple[System, float, dict[str, object]]:
+            found = enrichment.checked_motion(job, equation, run, run.counts())
+            return ReducedSystem(found.motion.model), found.error, found.settings
+
+        def fine(reason: str) -> tuple[System, float, dict[str, object]]:
+            return FineSystem(equation, job.options), 0.0, enrichment.fine_settings(reason)
+
+        system, error, settings = job.either(reduced, fine)
+        return Waves(*_recorded(job, run, system, watch, observe_every), error, settings)

@@ -1,0 +1,111 @@
+"""The door of a problem that does not change, and the way from any door to what is behind it."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+from mpi4py import MPI
+
+from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.mesh.regions import RegionLike
+from felod_dolfinx.problem.inputs import FieldLike
+from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.solve.base import Door, Header
+from felod_dolfinx.solve.scenarios import WellLayer
+from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.wells.controls import ByWell
+
+
+class ProblemSolver(Door):
+    """A solver that has done its offline work, for a problem that does not change.
+
+    Attributes:
+        problem: The problem.
+        settings: The settings in force, as a dict.
+        dofs: The numbers of free "fine" and "coarse" unknowns.
+        patches_solved: How many patch problems it took to make this solver.
+    """
+
+    def __init__(self, engine: Solver, settings: Mapping[str, Any]) -> None:
+        model, space = engine.model, engine.multiscale
+        self.layer = WellLayer(engine)
+        self.problem: Any = model.problem
+        self.tolerance = engine.tolerance
+        self.settings = {**settings, "tolerance": engine.tolerance}
+        is_fine = space is None and engine.is_galerkin
+        coarse = 0 if is_fine else model.decomposition.function_count
+        self.dofs = {"fine": model.free_size, "coarse": coarse}
+        self.patches_solved = 0 if space is None else space.stage.solved
+
+    @classmethod
+    def _around(cls, engine: Solver, settings: Mapping[str, Any]) -> Self:
+        """Make one from a finished engine, with no offline stage."""
+        door = cls.__new__(cls)
+        ProblemSolver.__init__(door, engine, settings)
+        return door
+
+    def _header(self) -> Header:
+        return {}, {}
+
+    def solve(
+        self,
+        *,
+        source: FieldLike | None = None,
+        rates: ByWell | None = None,
+        pressures: ByWell | None = None,
+    ) -> Solution:
+        """Solve the problem, or the same with another source or other well controls.
+
+        Args:
+            source: Replaces the problem's source.
+            rates: Rates by well name, or one for each well. These wells go on rate control.
+            pressures: The same for bore pressures. Wells named in neither keep their control.
+        """
+        return self.solve_many([{"source": source, "rates": rates, "pressures": pressures}])[0]
+
+    def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> Self:
+        """Return the solver for another coefficient, solving only the patches that see a change.
+
+        The settings stay, and this solver and its solutions stay valid.
+
+        Args:
+            coefficient: The new one.
+            within: Coarse cells, in any form that `fine_region` takes, outside which the old
+                coefficient stays. This spares evaluating the new one on the whole fine mesh. With
+                finite volumes it picks the grid's own cells.
+        """
+        with one_blas_thread():
+            model = self.engine.model.with_coefficient(coefficient, within)
+            return self._around(self.engine.updated(model), self.settings)
+
+
+@contextlib.contextmanager
+def solving(comm: MPI.Comm, given: Options | None, prefix: str | None) -> Iterator[PetscOptions]:
+    """Give the PETSc options for a block that sets up solvers, on one BLAS thread. Collective."""
+    with one_blas_thread(), petsc_options_of(comm, given, prefix) as options:
+        yield options
+
+
+def door_of(solver: Door) -> Door:
+    """Return what a user gives as a solver, if it is one."""
+    if not isinstance(solver, Door):
+        raise InputError(f"A solver or a LinearProblem is needed, not {type(solver).__name__}.")
+    return solver
+
+
+def engine_of(solver: Door) -> Solver:
+    """Return the solver behind it. Collective."""
+    return door_of(solver).engine
+
+
+#: A solved `LinearProblem` stands wherever a solution does.
+Solved = Solution | Door
+
+
+def solution_of(solved: Solved) -> Solution:
+    """Return the solution behind whatever a user gives as one."""
+    if not isinstance(solved, Solution | Door):
+        raise InputError(f"A solution is needed, not {type(solved).__name__}.")
+    return solved if isinstance(solved, Solution) else solved.solution
