@@ -80,8 +80,8 @@ def _fine_histories(solver: Any, times: np.ndarray, capacity: float) -> list[His
     for count in (_POWERS, _POWERS - 2):
         functions = np.hstack([units, *(u for same in powers[:count] for u in same)])
         space = _Span(model, of_unit_energy(model, functions, model.stiffness))
-        door = ProblemSolver(Solver(space, engine.settings, engine.options), solver.settings)
-        histories.append(felod.solve_transient(door, times, capacity=capacity))
+        stepped = ProblemSolver(Solver(space, engine.settings, engine.options), solver.settings)
+        histories.append(felod.solve_transient(stepped, times, capacity=capacity))
     return histories
 
 

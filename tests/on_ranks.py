@@ -187,7 +187,7 @@ def walls_and_time():
             solver, 1e-4 * 3.0 ** np.arange(10), probes=[(0.23, 0.3)], observer=observer
         )
     yield "fine steps", [*history.probes[:, 0], history.fine_steps, *numbers(history.final)]
-    with mock.patch.object(galerkin, "_LEAST_IN_MEMO", 1):
+    with mock.patch.object(galerkin, "_LEAST_RECYCLED", 1):
         history = felod.solve_transient(solver, 0.01 * np.arange(1, 81), fine_steps=False)
     yield "equal steps", numbers(history.final)
 

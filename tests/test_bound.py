@@ -9,7 +9,7 @@ from hard_media import direct, drawn, errors_of, refined_solve, round_off, solut
 from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 
 
 def within_bound(solution, exact=None, tolerance=0.01, contrast=1e6):
@@ -117,7 +117,7 @@ def test_an_interrupted_solve_spoils_no_later_one(monkeypatch):
     solver = neighbours("p1")
     solver.solve(rates=[1, 0, 0])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Check, "solve_all", interrupt)
+        patch.setattr(BoundedCG, "solve_all", interrupt)
         solver.solve(rates=[0, 1, 0])
     within_bound(solver.solve(rates=[0, 1, 0]))
 
@@ -129,7 +129,7 @@ def test_a_factor_takes_over_where_the_iteration_stalls(monkeypatch):
     case, times = drawn(8), [0.01, 0.02, 0.03]
     exact = felod.solve_transient(felod.ReferenceSolver(case.problem), times).final
     for name in ("solve_all", "_trial"):
-        monkeypatch.setattr(Check, name, stall)
+        monkeypatch.setattr(BoundedCG, name, stall)
         solver = felod.FELOD(case.problem)
         assert solver.solve().error < 1e-8
         within_bound(solver.solve())

@@ -17,7 +17,7 @@ import felod_dolfinx as felod
 from felod_dolfinx.forms import basis as multiscale
 from felod_dolfinx.forms import costs
 from felod_dolfinx.linalg.cg import Preconditioned
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 
 
 def problem_of(case, **options):
@@ -52,7 +52,7 @@ def test_bound_holds_where_a_small_residual_misleads(seed):
     plain = next(each for each in steps if each.product / each.lowest < 1e-12 * each.energy)
     assert abs(plain.values - exact).max() > 0.2 * exact.max()
 
-    check = Check(chain, chain.diagonal, rng.uniform(1, 2, (20, 1)), 200, 1)
+    check = BoundedCG(chain, chain.diagonal, rng.uniform(1, 2, (20, 1)), 200, 1)
     found = check.solve(load, 0 * load, 0.01)
     error = found.values - exact
     assert np.sqrt(np.vdot(error, chain.apply(error)) / np.vdot(exact, load)) <= found.error <= 0.01
@@ -62,16 +62,16 @@ def test_bound_holds_where_a_small_residual_misleads(seed):
 def test_trial_gives_up_only_below_the_least_eigenvalue_asked_for():
     chain, start = Chain(np.ones(21)), np.random.default_rng(0).uniform(1, 2, (20, 1))
     lowest = 1 - np.cos(np.pi / 21)
-    assert 0.7 * lowest < Check(chain, chain.diagonal, start, 200, 1, least=0.7 * lowest).lowest
+    assert 0.7 * lowest < BoundedCG(chain, chain.diagonal, start, 200, 1, least=0.7 * lowest).lowest
     with pytest.raises(Stalled, match="too low a mode"):  # the whole trial takes 20 steps
-        Check(chain, chain.diagonal, start, 12, 1, least=3 * lowest)
+        BoundedCG(chain, chain.diagonal, start, 12, 1, least=3 * lowest)
 
 
 def test_indefinite_matrix_stalls_the_trial():
     chain = Chain(np.ones(21))
     chain.matrix = chain.matrix - 0.1 * np.eye(20)
     with pytest.raises(Stalled, match="negative energy"):
-        Check(chain, chain.diagonal, np.random.default_rng(0).uniform(1, 2, (20, 1)), 200, 1)
+        BoundedCG(chain, chain.diagonal, np.random.default_rng(0).uniform(1, 2, (20, 1)), 200, 1)
 
 
 @pytest.mark.parametrize("name", ["fibres", "sealed rooms", "lattice", "ambient air", "high wall"])

@@ -1,4 +1,4 @@
-"""Runs of equal steps, in which a memo spares most solves, against a solve at every step."""
+"""Runs of equal steps, in which recycling spares most solves, against a solve at every step."""
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg.ksp import LinearSolver
-from felod_dolfinx.linalg.recycled import Memo
+from felod_dolfinx.linalg.recycled import RecycledMap
 from felod_dolfinx.stepping import galerkin
 
 
@@ -18,21 +18,23 @@ def test_a_memo_follows_an_iteration_in_any_units(seed, capacity):
     rng, size, calls = np.random.default_rng(seed), 300, []
     units, modes = 10 ** rng.uniform(-12, 12, size), np.linalg.qr(rng.normal(size=(size, size)))[0]
     matrix = units[:, None] * (modes / (1 + np.geomspace(1e-2, 1e3, size))) @ modes.T / units
-    memo = Memo(MPI.COMM_SELF, lambda x: calls.append(0) or matrix @ x, 1 / units, capacity)
+    recycled = RecycledMap(
+        MPI.COMM_SELF, lambda x: calls.append(0) or matrix @ x, 1 / units, capacity
+    )
     load = (units * rng.normal(size=size))[:, None]
     found = exact = np.zeros((size, 1))
     for _ in range(1000):
-        found, exact = load + memo(found), load + matrix @ exact
+        found, exact = load + recycled(found), load + matrix @ exact
         close(found[:, 0] / units, exact[:, 0] / units, 1e-8)
     # To within ε, a polynomial of degree √(n log(1/ε)) gives xⁿ on [0, 1]: 180 at round-off.
     assert capacity < 200 or len(calls) < 200
 
 
 def test_a_memo_hides_no_overflow():
-    memo = Memo(MPI.COMM_SELF, lambda x: 2 * x, np.ones(3), 2)
+    recycled = RecycledMap(MPI.COMM_SELF, lambda x: 2 * x, np.ones(3), 2)
     for bad in (np.nan, np.inf):
         with np.errstate(invalid="ignore"):
-            assert not np.isfinite(memo(np.array([[1.0], [bad], [0.0]]))).all()
+            assert not np.isfinite(recycled(np.array([[1.0], [bad], [0.0]]))).all()
 
 
 @quiet
@@ -56,7 +58,7 @@ def test_equal_steps_need_few_solves(fine_steps, monkeypatch):
     options["schedule"] = [{"start": 3.005, "rates": {"in": 0.1}}]
     histories, counts = [], []
     for least in (1, 10**9):
-        monkeypatch.setattr(galerkin, "_LEAST_IN_MEMO", least)
+        monkeypatch.setattr(galerkin, "_LEAST_RECYCLED", least)
         histories.append(felod.solve_transient(solver, times, **options))
         counts.append(calls.count("a time step"))
         calls.clear()

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import felod_dolfinx
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.run import Run
+from felod_dolfinx.command.run import CaseRun
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.environment import require_real_petsc
@@ -72,7 +72,7 @@ def _place_demo(folder: Path) -> Path:
 
 def _run(case: Case, folder: Path, reference: bool) -> Table:
     """Solve, write all files but the summary, and return that."""
-    run = Run(case, folder, reference=reference)
+    run = CaseRun(case, folder, reference=reference)
     # Matplotlib is loaded only now, which keeps it out of the peak of memory.
     from felod_dolfinx.command.report import write_results
 

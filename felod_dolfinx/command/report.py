@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from felod_dolfinx.command.run import Run
+from felod_dolfinx.command.run import CaseRun
 from felod_dolfinx.command.schema import Table
 from felod_dolfinx.io import write_inflow, write_wells
 from felod_dolfinx.io.tables import write_history
@@ -32,7 +32,7 @@ def _as_json(value: object) -> object:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def write_results(run: Run, folder: Path) -> None:
+def write_results(run: CaseRun, folder: Path) -> None:
     """Write all files but the summary. Collective."""
     solution, history = run.solution, run.history
     datasets = solution_datasets(solution, run.flux, run.estimate)

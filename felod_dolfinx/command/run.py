@@ -30,7 +30,7 @@ from felod_dolfinx.stepping.evolution import History
 _SCHEMES: dict[str, type[P1Scheme | VolumeScheme]] = {"p1": P1Scheme, "finite_volume": VolumeScheme}
 
 
-class Run:
+class CaseRun:
     """Does all that a case asks for, and holds the results.
 
     Args:

@@ -20,7 +20,7 @@ from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Result
 
 
-class _Method(BrokenSolver):
+class _PetrovGalerkinSolver(BrokenSolver):
     def __init__(
         self,
         system: LatticeSystem,
@@ -93,5 +93,6 @@ class FEOMsPGM(ProblemSolver):
         system = lattice_system(problem, Penalty(preset, penalty), well_model)
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
             super().__init__(
-                _Method(system.with_published_wells(), oversampling, nodal, options), {}
+                _PetrovGalerkinSolver(system.with_published_wells(), oversampling, nodal, options),
+                {},
             )

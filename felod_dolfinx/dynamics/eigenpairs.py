@@ -16,7 +16,7 @@ from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_whole, warn
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.base import BaseSolver
 
 
 class Eigenpairs(tuple[Array, list[UserField]]):
@@ -56,7 +56,7 @@ class Eigenpairs(tuple[Array, list[UserField]]):
 
 
 def lowest_eigenpairs(
-    solver: Door,
+    solver: BaseSolver,
     count: int,
     *,
     mass: MassLike | None = None,

@@ -17,7 +17,7 @@ from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_numbers, require_whole
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.base import BaseSolver
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def _chosen(fields: bool | Sequence[int], count: int) -> list[int]:
 
 
 def solve_harmonic(
-    problem: Door,
+    problem: BaseSolver,
     frequencies: npt.ArrayLike,
     *,
     mass: MassLike = 1.0,

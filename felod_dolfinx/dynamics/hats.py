@@ -45,7 +45,7 @@ def _counts(across: Array, cells: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Hats:
+class GradedHats:
     """Functions Φ with one for each component at each of some vertices. Its methods are collective.
 
     Attributes:
@@ -61,7 +61,7 @@ class Hats:
     values: Sparse
 
     @classmethod
-    def on_grid(cls, pencil: Pencil, cells: float) -> "Hats":
+    def on_grid(cls, pencil: Pencil, cells: float) -> "GradedHats":
         """Lay a grid of which so many cells meet the body. Waves cross each in the same time."""
         across, in_box = np.ptp(pencil.bounds, axis=0) / _wave_speeds(pencil), cells
         active = pencil.model.active_dofs[:: pencil.components]
@@ -92,7 +92,7 @@ class Hats:
         functions.eliminate_zeros()
         return functions
 
-    def refined(self, lacking: Array, more: int) -> "Hats":
+    def refined(self, lacking: Array, more: int) -> "GradedHats":
         """Add so many hats φ of halved grids: those with the largest (e, φ)² / (φ, φ).
 
         Args:
@@ -128,7 +128,7 @@ class Hats:
             levels[level] = np.union1d(levels[level], new[chosen])
             columns.append(hats[:, chosen])
         values = scipy.sparse.hstack(columns, format="csr")
-        return Hats(pencil, self.counts, levels[: _LEVELS + 1], values)
+        return GradedHats(pencil, self.counts, levels[: _LEVELS + 1], values)
 
 
 def _columns(vertices: Array, values: Array, chosen: Array) -> Sparse:

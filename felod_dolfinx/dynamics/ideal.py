@@ -21,7 +21,7 @@ K stands for K + τM throughout, so that a free body is no exception.
 import numpy as np
 import scipy.linalg
 
-from felod_dolfinx.dynamics.hats import Hats
+from felod_dolfinx.dynamics.hats import GradedHats
 from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
@@ -54,7 +54,7 @@ def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> 
     """
     fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
     cells = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest) / pencil.components
-    hats = Hats.on_grid(pencil, max(1.0, cells))
+    hats = GradedHats.on_grid(pencil, max(1.0, cells))
     most = max(_ALWAYS, (_BREAK_EVEN * count * pencil.size) ** (1 / 3))
     most = int(min(most, _MOST_SHARE * pencil.size))
     while hats.count <= most:
@@ -85,7 +85,7 @@ class _IdealSpace:
     The dense work is done on rank 0, in the basis B L⁻ᵀ, where L Lᵀ = S(0). There K_H = I.
     """
 
-    def __init__(self, hats: Hats) -> None:
+    def __init__(self, hats: GradedHats) -> None:
         self._pencil = pencil = hats.pencil
         self._count = hats.count
         functions = hats.functions()

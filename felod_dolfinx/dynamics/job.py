@@ -18,8 +18,8 @@ from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import require_tolerance, warn
 from felod_dolfinx.runtime.progress import Progress, Stages, stages
-from felod_dolfinx.solve.base import Door, Wishes
-from felod_dolfinx.solve.problem_solver import door_of, solving
+from felod_dolfinx.solve.base import BaseSolver, Wishes
+from felod_dolfinx.solve.problem_solver import require_solver, solving
 from felod_dolfinx.solve.solver import Solver
 
 #: The relative errors of each frequency and of a response, unless the user gives others.
@@ -49,7 +49,7 @@ class Job:
         begin: Begins a stage of the progress.
     """
 
-    door: Door
+    door: BaseSolver
     wishes: Wishes
     tolerance: float | None
     options: SolverOptions
@@ -59,14 +59,14 @@ class Job:
     @contextlib.contextmanager
     def of(
         cls,
-        problem: Door,
+        problem: BaseSolver,
         tolerance: float | None,
         progress: Progress | None,
         petsc_options: Options | None = None,
         prefix: str | None = None,
     ) -> Iterator["Job"]:
         """Give the job for a block that does it, from the arguments of the call."""
-        wishes = door_of(problem).wishes()
+        wishes = require_solver(problem).wishes()
         comm, tolerance = wishes.solver.model.comm, require_tolerance(tolerance) or wishes.tolerance
         with solving(comm, petsc_options, prefix) as options, stages(comm, progress) as begin:
             yield cls(problem, wishes, tolerance, options.of("coarse"), begin)

@@ -29,7 +29,7 @@ class State(NamedTuple):
     energy: float
 
 
-class System(abc.ABC):
+class Oscillator(abc.ABC):
     """M ẍ + C ẋ + K x = a(t) f + h - K p, in some coordinates. The fine one is collective.
 
     Attributes:
@@ -98,7 +98,7 @@ class System(abc.ABC):
             x, v = x + change, rate * change - v
 
 
-class ReducedSystem(System):
+class ReducedOscillator(Oscillator):
     """That of a reduced model. With Rayleigh's damping each coordinate steps by itself."""
 
     group = _GROUP
@@ -128,7 +128,7 @@ class ReducedSystem(System):
         return self._model.each(np.column_stack(columns))
 
 
-class FineSystem(System):
+class FineOscillator(Oscillator):
     """That of the fine mesh, with a kept KSP for each length of the steps."""
 
     def __init__(self, equation: Equation, options: SolverOptions) -> None:

@@ -21,7 +21,7 @@ from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
 from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.base import BaseSolver
 
 #: The modes in the band, if the user names neither.
 _USUAL_COUNT = 50
@@ -78,7 +78,7 @@ class ReducedModel:
 
 
 def reduced_model(
-    problem: Door,
+    problem: BaseSolver,
     *,
     mass: MassLike = 1.0,
     damping: DampingLike = None,

@@ -10,7 +10,7 @@ from felod_dolfinx.dynamics.enrichment import COPIES
 from felod_dolfinx.dynamics.equation import Equation
 from felod_dolfinx.dynamics.job import most_modes
 from felod_dolfinx.dynamics.motion import Motion
-from felod_dolfinx.dynamics.newmark import ReducedSystem
+from felod_dolfinx.dynamics.newmark import ReducedOscillator
 from felod_dolfinx.dynamics.reduced import Reduced
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
@@ -48,7 +48,7 @@ def _amplitudes(amplitude: AmplitudeLike, moments: Array, has_start: bool) -> Ar
     return require_numbers("The values of amplitude", amplitude)
 
 
-class Run:
+class WaveRun:
     """The `Study` of time steps. The constructor and the methods are collective.
 
     Args:
@@ -133,7 +133,7 @@ class Run:
 
     def run(self, model: Reduced) -> Motion:
         """Take all steps, and keep the start, the end and some moments between as samples."""
-        system, count = ReducedSystem(model), len(self.moments)
+        system, count = ReducedOscillator(model), len(self.moments)
         # The golden ratio spreads the samples so that they are in step with no mode.
         spread = (np.arange(_SAMPLES) * (np.sqrt(5) - 1) / 2 % 1 * count).astype(int)
         sampled = np.full(count, count <= _SAMPLES)

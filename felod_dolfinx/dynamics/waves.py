@@ -10,9 +10,9 @@ import numpy.typing as npt
 from felod_dolfinx.dynamics import enrichment
 from felod_dolfinx.dynamics.equation import DampingLike, Equation
 from felod_dolfinx.dynamics.job import Job
-from felod_dolfinx.dynamics.newmark import FineSystem, ReducedSystem, System
+from felod_dolfinx.dynamics.newmark import FineOscillator, Oscillator, ReducedOscillator
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
-from felod_dolfinx.dynamics.run import AmplitudeLike, Run
+from felod_dolfinx.dynamics.run import AmplitudeLike, WaveRun
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.problem.inputs import FieldLike
@@ -20,7 +20,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.base import BaseSolver
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.stepping.observers import checked_observer
@@ -74,8 +74,8 @@ def _solution(solver: Solver, equation: Equation, values: Array, amplitude: floa
 
 def _recorded(
     job: Job,
-    run: Run,
-    system: System,
+    run: WaveRun,
+    system: Oscillator,
     observer: Callable[[float, Solution], None] | None,
     every: int,
 ) -> tuple[Array, Array, Array, Solution, UserField]:
@@ -104,7 +104,7 @@ def _recorded(
 
 
 def solve_waves(
-    problem: Door,
+    problem: BaseSolver,
     times: npt.ArrayLike,
     *,
     mass: MassLike = 1.0,
@@ -152,14 +152,14 @@ def solve_waves(
     with Job.of(problem, tolerance, progress, petsc_options, petsc_options_prefix) as job:
         watch = checked_observer(job.model.comm, observer, observe_every)
         equation = Equation(Pencil(job.model, mass), damping, probes)
-        run = Run(equation, times, amplitude, (initial, initial_velocity))
+        run = WaveRun(equation, times, amplitude, (initial, initial_velocity))
 
-        def reduced() -> tuple[System, float, dict[str, object]]:
+        def reduced() -> tuple[Oscillator, float, dict[str, object]]:
             found = enrichment.checked_motion(job, equation, run, run.counts())
-            return ReducedSystem(found.motion.model), found.error, found.settings
+            return ReducedOscillator(found.motion.model), found.error, found.settings
 
-        def fine(reason: str) -> tuple[System, float, dict[str, object]]:
-            return FineSystem(equation, job.options), 0.0, enrichment.fine_settings(reason)
+        def fine(reason: str) -> tuple[Oscillator, float, dict[str, object]]:
+            return FineOscillator(equation, job.options), 0.0, enrichment.fine_settings(reason)
 
         system, error, settings = job.either(reduced, fine)
         return Waves(*_recorded(job, run, system, watch, observe_every), error, settings)

@@ -10,7 +10,7 @@ from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.forms.loop import Loop, are_equal
 from felod_dolfinx.forms.region.wide import WideChanges
 from felod_dolfinx.forms.values import Values
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
 from felod_dolfinx.lod.settings import Settings
@@ -71,7 +71,7 @@ class MultiscaleSolver:
         self.latest_model: FormModel | None = None
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
-        self._check: Check | None = None
+        self._cg: BoundedCG | None = None
         self._region: WideChanges | None = None
         self._patches_before = 0  # those of earlier offline stages, less those reported
         self._loop = Loop(statement, self.form.cover.dofs.with_ghosts)
@@ -112,7 +112,7 @@ class MultiscaleSolver:
             solver = Solver.of(model, settings, self._options)
         self._patches_before += 0 if self.space is None else self.space.patches_solved
         self._layer = WellLayer(solver)
-        self._check = self._region = None
+        self._cg = self._region = None
         return self._layer
 
     def fine_layer(self) -> WellLayer:
@@ -158,16 +158,16 @@ class MultiscaleSolver:
         ):
             # The offline stage has corrected that data.
             guess = solver.space.solution(Load(np.empty((0, 1)), [data]))
-        check = self._checker(solver)
-        found = self._loop.solve(check, data.load, fixed, values, tolerance, guess)
-        return Values.of(check, data.load, found)
+        cg = self._checker(solver)
+        found = self._loop.solve(cg, data.load, fixed, values, tolerance, guess)
+        return Values.of(cg, data.load, found)
 
-    def _checker(self, solver: Solver) -> Check:
-        if self._check is None:
+    def _checker(self, solver: Solver) -> BoundedCG:
+        if self._cg is None:
             model, levels = solver.model, solver.two_level
-            trial = model.irregular()
-            self._check = Check(levels, levels.diagonal, trial, MOST_STEPS, model.components)
-        return self._check
+            irregular = model.irregular()
+            self._cg = BoundedCG(levels, levels.diagonal, irregular, MOST_STEPS, model.components)
+        return self._cg
 
     def plain_in_region(self) -> Values | None:
         """Do as `plain` does, if a has changed in Ω₁ alone. Else return None."""

@@ -12,12 +12,12 @@ import numpy as np
 from felod_dolfinx.forms.compact_offline import Offline
 from felod_dolfinx.forms.kept import KeptMatrix, Prepared
 from felod_dolfinx.forms.loop import KeptData, Loop
-from felod_dolfinx.forms.region.cells import Cells
-from felod_dolfinx.forms.region.changes import Changes
-from felod_dolfinx.forms.region.part import Part
+from felod_dolfinx.forms.region.cells import CellMasks
+from felod_dolfinx.forms.region.changes import RegionChanges
+from felod_dolfinx.forms.region.part import RegionTerms
 from felod_dolfinx.forms.region.responses import Responses
 from felod_dolfinx.forms.values import Values
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Check, Stalled
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.null_space import NullSpaceLike
@@ -49,11 +49,11 @@ class CompactSolver:
         fine_region: RegionLike,
     ) -> None:
         self._statement = statement
-        self._cells = None if fine_region is None else Cells(statement).named(fine_region)
+        self._cells = None if fine_region is None else CellMasks(statement).named(fine_region)
         self._kept = KeptMatrix(statement, nullspace, Offline(statement, options))
         self._data = KeptData[tuple[Array, Array]](statement, self._kept.dofs)
         self._loop = Loop(statement, lambda owned: owned)
-        self._region: tuple[Prepared, Responses, Changes] | None = None
+        self._region: tuple[Prepared, Responses, RegionChanges] | None = None
         self._latest: Array | None = None
 
     @property
@@ -73,33 +73,33 @@ class CompactSolver:
     @one_blas_thread()
     def solve(self, tolerance: float) -> Values:
         """Iterate towards the fine solution."""
-        (prepared, check), dofs = self._present_matrix(), self._kept.dofs
+        (prepared, cg), dofs = self._present_matrix(), self._kept.dofs
         assemble = self._assembled_data
         load, boundary = self._data.get(assemble) if self._region else assemble()
         load = load / prepared.operator.scale
-        found = self._loop.solve(check, load, prepared.operator.fixed, boundary, tolerance)
+        found = self._loop.solve(cg, load, prepared.operator.fixed, boundary, tolerance)
         if found.error > max(tolerance, DEFAULT_TOLERANCE):
             raise Stalled("is spoilt by round-off")
         if self._region and self._latest is not None and found.steps:
             self._region[1].add(found.values - self._latest)
             self._region[1].remember(found.values - self._latest)
         self._latest = found.values
-        return Values.of(check, load, found, dofs.with_ghosts)
+        return Values.of(cg, load, found, dofs.with_ghosts)
 
-    def _present_matrix(self) -> tuple[Prepared, Check]:
+    def _present_matrix(self) -> tuple[Prepared, BoundedCG]:
         """Return the kept matrix, and the check of the present one, which may differ in Ω₁."""
         if self._region and self._region[0] is self._kept.with_same_conditions():
             prepared, _, changes = self._region
             if changes.update():
-                return prepared, changes.check()
+                return prepared, changes.cg()
         prepared = self.prepare()
         if self._cells is None:
-            return prepared, prepared.check
+            return prepared, prepared.cg
         operator = prepared.operator
-        part = Part(self._statement, self._cells, prepared.values, operator.scale)
+        part = RegionTerms(self._statement, self._cells, prepared.values, operator.scale)
         responses = Responses(part, prepared, symmetric=True)
-        self._region = prepared, responses, Changes(responses)
-        return prepared, self._region[2].check()
+        self._region = prepared, responses, RegionChanges(responses)
+        return prepared, self._region[2].cg()
 
     def _assembled_data(self) -> tuple[Array, Array]:
         """Return the owned rows of ℓ and of the Dirichlet values."""

@@ -14,7 +14,7 @@ from felod_dolfinx.forms.inspection import NOT_DEFINITE, FreeMatrix, Traits
 from felod_dolfinx.forms.owner import free_dropped
 from felod_dolfinx.forms.residual import direct_error, relative_residual
 from felod_dolfinx.linalg import ksp as ksps
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Check, Stalled
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
@@ -90,7 +90,7 @@ class FineSolver:
         self.system = self.ksp.system
         self._nullspace = nullspace
         self._prepared: tuple[int, ...] | None = None
-        self._check: Check | None = None
+        self._cg: BoundedCG | None = None
         self._method = self._reason = ""
         self._outside = statement.outside
         self._has_stalled = self._has_iterated = False
@@ -157,7 +157,7 @@ class FineSolver:
         """Find out what kind of matrix it is, and choose the method."""
         statement = self._statement
         free_dropped(statement.comm)
-        self._check = None
+        self._cg = None
         self._excess = 0.0
         self._outside = statement.outside
         null_space = self.system.take_null_space(self._nullspace)
@@ -176,7 +176,7 @@ class FineSolver:
 
     def _choose(self) -> None:
         """Set the fastest of our methods that has not failed."""
-        self._check = None
+        self._cg = None
         if (method := self._iteration_to_try()) is None:
             self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
             return
@@ -303,15 +303,13 @@ class FineSolver:
         if self._method != "given":
             most = self._costs.affordable_steps(self._method)
         if self._method in ("multigrid", "compact") and steps:
-            # A trial that takes longer has met hidden modes.
+            # A calibration that takes longer has met hidden modes.
             most = min(most, steps + 10)
         with ksps.reporting(methods.NAME):
             size = self._statement.space.dofmap.bs
-            self._check = self._check or Check(
-                matrix, matrix.diagonal, matrix.scrambled, most, size
-            )
+            self._cg = self._cg or BoundedCG(matrix, matrix.diagonal, matrix.scrambled, most, size)
             right = matrix.traits.sign * load.array_r[:, None] * matrix.free
-            found = self._check.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
+            found = self._cg.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
         if found.error > DEFAULT_TOLERANCE:
             raise Stalled("is spoilt by round-off")
         x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)

@@ -1,4 +1,4 @@
-"""A form's matrix in blocks, kept up to date with a preconditioner and its trial."""
+"""A form's matrix in blocks, kept up to date with a preconditioner and its calibration."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -9,7 +9,7 @@ import numpy as np
 from felod_dolfinx.forms.compact_offline import AGEING
 from felod_dolfinx.forms.owned import OnOwnedRows
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.linalg.ksp import LinearSolver
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
@@ -21,8 +21,8 @@ from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
 
-#: The steps after which the trial counts as stalled, and a solve.
-_MOST_IN_TRIAL, _MOST = 80, 400
+#: The steps after which the calibration counts as stalled, and a solve.
+_MOST_IN_CALIBRATION, _MOST = 80, 400
 #: A smaller eigenvalue of P A may belong to a form that is singular.
 _LOWEST = 1e-3
 
@@ -139,14 +139,14 @@ class Prepared:
     """The matrix for some values of the coefficients, checked.
 
     Attributes:
-        trial: Irregular values between 1 and 2 at the free unknowns.
-        first_steps: Those of the trial when the cycle was new.
+        irregular: Irregular values between 1 and 2 at the free unknowns.
+        first_steps: Those of the calibration when the cycle was new.
     """
 
     values: Snapshot
     operator: BlockOperator
-    check: Check
-    trial: Array
+    cg: BoundedCG
+    irregular: Array
     first_steps: int
 
 
@@ -184,31 +184,31 @@ class KeptMatrix:
 
     @one_blas_thread()
     def prepare(self) -> Prepared:
-        """Assemble A if it has changed, and run its trial with the old cycle or else a new one."""
+        """Assemble A if it has changed, and run its calibration with the old cycle or a new one."""
         old, form = self.with_same_conditions(), self.statement.a
         if old and not total(self._comm, not old.values.is_current()):
             return old
         values, fixed = Snapshot(form), self._fixed()
         matrix = self._assembler.matrix(form)
         operator = BlockOperator(matrix, fixed[: self.dofs.owned], self.null_space)
-        trial = self.builder.nodes.irregular.reshape(-1, 1) * ~operator.fixed
-        operator.require_suitable(trial)
+        irregular = self.builder.nodes.irregular.reshape(-1, 1) * ~operator.fixed
+        operator.require_suitable(irregular)
         if old:
             operator.cycle = old.operator.cycle
             try:
-                check = _check(operator, trial, int(AGEING * old.first_steps) + 1)
-                self.latest = Prepared(values, operator, check, trial, old.first_steps)
+                cg = _cg(operator, irregular, int(AGEING * old.first_steps) + 1)
+                self.latest = Prepared(values, operator, cg, irregular, old.first_steps)
                 return self.latest
             except Stalled:
                 del operator.cycle
         operator.cycle = self.builder.cycle(operator.matrix, operator.scale, fixed)
-        check = _check(operator, trial, _MOST_IN_TRIAL)
-        self.latest = Prepared(values, operator, check, trial, check.trial_steps)
+        cg = _cg(operator, irregular, _MOST_IN_CALIBRATION)
+        self.latest = Prepared(values, operator, cg, irregular, cg.calibration_steps)
         return self.latest
 
 
-def _check(operator: BlockOperator, trial: Array, most: int) -> Check:
-    check = Check(operator, operator.diagonal, trial, _MOST, len(operator.matrix.size), most)
-    if check.lowest < _LOWEST:
+def _cg(operator: BlockOperator, irregular: Array, most: int) -> BoundedCG:
+    cg = BoundedCG(operator, operator.diagonal, irregular, _MOST, len(operator.matrix.size), most)
+    if cg.lowest < _LOWEST:
         raise Stalled("has met a mode with next to no energy")
-    return check
+    return cg

@@ -35,7 +35,7 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
-from felod_dolfinx.solve.base import Door, Header, Wishes
+from felod_dolfinx.solve.base import BaseSolver, Header, Wishes
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
@@ -61,7 +61,7 @@ def _of_system(name: str, meaning: str) -> property:
     return property(lambda problem: getattr(problem._shown_fine(name).system, name), doc=meaning)
 
 
-class LinearProblem(Door):
+class LinearProblem(BaseSolver):
     """Solves a(u, v) = L(v) in place of `dolfinx.fem.petsc.LinearProblem`, and checks the result.
 
     Each `solve` takes the present values of all coefficients, constants and conditions, and keeps
@@ -372,7 +372,9 @@ class LinearProblem(Door):
         """Refuse: the next `solve` takes the present values of the coefficients in a."""
         from felod_dolfinx.models.form.model import FormModel
 
-        raise FormModel.lacks("coefficient of its own", "Set the values in a, and solve again.")
+        raise FormModel.unsupported(
+            "coefficient of its own", "Set the values in a, and solve again."
+        )
 
     def _header(self) -> Header:
         settings = self.with_basis.settings

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Check, Checked, Step
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Bounded, BoundedCG, StepTolerance
 from felod_dolfinx.linalg.span import Span
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
@@ -45,11 +45,11 @@ class KeptData[T]:
 
 
 class _Latest(NamedTuple):
-    check: Check
+    cg: BoundedCG
     load: Array
     boundary: Array
     tolerance: float
-    found: Checked
+    found: Bounded
     span: Span
     image: Array
 
@@ -68,7 +68,7 @@ class States:
         self._latest: list[Array] = []
         self._steps = 0
 
-    def step(self, tolerance: float) -> Step:
+    def step(self, tolerance: float) -> StepTolerance:
         """Count their changes, and return what a solve owes to the loop. Collective."""
         before, self._latest = self._latest, self._read()
         if len(before) < len(self._latest):
@@ -76,7 +76,7 @@ class States:
         elif before:
             self._steps += not are_equal(self._comm, *zip(before, self._latest, strict=True))
         # A time loop adds up the errors: its n-th step may have 1/n of the first one's share.
-        return Step(max(tolerance, DEFAULT_TOLERANCE) / max(1, self._steps), self._latest)
+        return StepTolerance(max(tolerance, DEFAULT_TOLERANCE) / max(1, self._steps), self._latest)
 
 
 class Loop:
@@ -93,50 +93,50 @@ class Loop:
 
     def solve(
         self,
-        check: Check,
+        cg: BoundedCG,
         load: Array,
         fixed: Array,
         boundary: Array,
         tolerance: float,
         guess: Array | None = None,
-    ) -> Checked:
+    ) -> Bounded:
         """Iterate to a tolerance, unless nothing has changed. Collective.
 
         Args:
-            check: That of the present matrix.
+            cg: That of the present matrix.
             load: ℓ.
             fixed: The mask of the fixed unknowns.
             boundary: Their values, and zero elsewhere.
-            tolerance: As for `Check.solve`.
+            tolerance: As for `BoundedCG.solve`.
             guess: Values to start from, if they are better than what the earlier solutions give.
         """
-        system, latest = check.system, self._latest
+        system, latest = cg.system, self._latest
         step = self._states.step(tolerance)
-        if latest is not None and latest.check is check:
+        if latest is not None and latest.cg is cg:
             pairs = (load, latest.load), (boundary, latest.boundary)
             if latest.tolerance == tolerance and are_equal(system.comm, *pairs):
                 return latest.found
-        span = self._span(check, fixed)
+        span = self._span(cg, fixed)
         if latest is not None:
-            step = Step(step.tolerance, [*step.earlier, latest.found.values])
+            step = StepTolerance(step.tolerance, [*step.earlier, latest.found.values])
         # u = g + W Wᵀ (ℓ - A g) has the least error among the earlier solutions' combinations.
         has_values = total(system.comm, boundary.any())
         lifted = system.apply(boundary) if has_values else None
         start = boundary + span.solve(load if lifted is None else load - lifted)
         if guess is not None:
             start = min(start, guess, key=lambda u: system.dot(u, system.apply(u) / 2 - load)[0])
-        found = check.solve(load, start, tolerance, step)
+        found = cg.solve(load, start, tolerance, step)
         image = found.image if lifted is None else found.image - lifted
-        self._latest = _Latest(check, load, boundary, tolerance, found, span, image)
+        self._latest = _Latest(cg, load, boundary, tolerance, found, span, image)
         return found
 
-    def _span(self, check: Check, fixed: Array) -> Span:
+    def _span(self, cg: BoundedCG, fixed: Array) -> Span:
         """Add the latest solution. Begin again from it if A is new, or if the span is full."""
         latest = self._latest
-        if latest is not None and latest.check is check and latest.span.count < _KEPT:
+        if latest is not None and latest.cg is cg and latest.span.count < _KEPT:
             span = latest.span
         else:
-            span = Span(check.system, len(fixed), _KEPT)
+            span = Span(cg.system, len(fixed), _KEPT)
         if latest is not None:
-            span.add(latest.found.values * ~fixed, latest.image if latest.check is check else None)
+            span.add(latest.found.values * ~fixed, latest.image if latest.cg is cg else None)
         return span

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from felod_dolfinx.linalg.error_bound import Check, Checked
+from felod_dolfinx.linalg.error_bound import Bounded, BoundedCG
 from felod_dolfinx.runtime.arrays import Array
 
 
@@ -25,14 +25,14 @@ class Values(NamedTuple):
     @classmethod
     def of(
         cls,
-        check: Check,
+        cg: BoundedCG,
         load: Array,
-        found: Checked,
+        found: Bounded,
         local: Callable[[Array], Array] = lambda u: u,
     ) -> "Values":
         """Return a checked result, given what turns the check's vectors into local ones."""
 
         def improve() -> Array:
-            return local(check.improved(load, found.values))
+            return local(cg.improved(load, found.values))
 
         return cls(local(found.values)[:, 0], found.error, found.steps, improve)

@@ -3,7 +3,7 @@
 A small residual proves little. The error's energy is at most r·P r / λ, with the smallest
 eigenvalue λ of P A, and at high contrast λ can be as small as the contrast is large: a stiff grain
 may float at a wrong level for next to no residual. The solve's own Ritz values do not show such a
-mode. So λ comes from a trial with a known solution, whose error is seen at every unknown.
+mode. So λ comes from a calibration with a known solution, whose error is seen at every unknown.
 """
 
 import copy
@@ -21,8 +21,8 @@ from felod_dolfinx.runtime.arrays import Array
 DEFAULT_TOLERANCE = 0.01
 #: The tolerance of an error's estimate. Its own error is orthogonal to it, and so counts little.
 OF_ESTIMATE = 0.8
-#: The trial must shrink its error by this factor. A mode on n unknowns starts at about 1/√n.
-_TRIAL = 1e-5
+#: The calibration must shrink its error by this factor. A mode on n unknowns starts at about 1/√n.
+_CALIBRATED = 1e-5
 #: λ is taken as this share of the smallest Ritz value, which lies above it.
 _BELOW = 0.8
 #: The largest error may be so many times the tolerance, as a share of the solution's range.
@@ -48,7 +48,7 @@ class Stalled(Exception):
 
 
 @dataclass(frozen=True)
-class Step:
+class StepTolerance:
     """Bounds the error relative to the step from an earlier state, which is what a loop adds up.
 
     Attributes:
@@ -61,7 +61,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Checked:
+class Bounded:
     """A solution with what is known of its error.
 
     Attributes:
@@ -90,14 +90,14 @@ def allowed(tolerance: float, sizes: Array) -> Array:
 
 
 def relative_error(bounds: Array, sizes: Array, hidden: Array) -> float:
-    """Return a `Checked.error`. A constant or a rigid motion has no size to be relative to."""
+    """Return a `Bounded.error`. A constant or a rigid motion has no size to be relative to."""
     has_size = (DEFAULT_TOLERANCE * sizes > bounds) | (sizes > hidden)
     shares = np.divide(bounds, sizes, out=np.zeros(2), where=has_size)
     return float(max(shares[0], shares[1] * _SAFETY / LARGEST))
 
 
-class Check:
-    """Runs the trial, and then solves to a tolerance.
+class BoundedCG:
+    """Runs the calibration, and then solves to a tolerance.
 
     Args:
         system: A and P.
@@ -105,13 +105,13 @@ class Check:
         scrambled: A column of irregular values between 1 and 2, and zero at fixed unknowns.
         most: The steps after which an iteration counts as stalled.
         components: How many components the unknowns cycle through.
-        most_in_trial: The same as `most` for the trial, if that must be shorter.
-        least: The trial stalls as soon as it shows a λ below this.
+        most_in_calibration: The same as `most` for the calibration, if that must be shorter.
+        least: The calibration stalls as soon as it shows a λ below this.
 
     Attributes:
         system: That.
         scale: Measures its solutions.
-        trial_steps: The steps that the trial took.
+        calibration_steps: The steps that the calibration took.
         lowest: The lower bound of λ.
 
     Note:
@@ -125,7 +125,7 @@ class Check:
         scrambled: Array,
         most: int,
         components: int,
-        most_in_trial: int | None = None,
+        most_in_calibration: int | None = None,
         least: float = 0.0,
     ) -> None:
         self.system = system
@@ -133,19 +133,21 @@ class Check:
         self._most = most
         self._least = least
         self.lowest = _BELOW
-        self.trial_steps = 0
-        left = self._trial(scrambled, most_in_trial or most)
-        if left is not None and self._trial(left, most_in_trial or most) is not None:
+        self.calibration_steps = 0
+        left = self._calibrate(scrambled, most_in_calibration or most)
+        if left is not None and self._calibrate(left, most_in_calibration or most) is not None:
             raise Stalled("is spoilt by round-off")
 
-    def for_system(self, system: Preconditioned, diagonal: Array, share: float = 1.0) -> "Check":
+    def for_system(
+        self, system: Preconditioned, diagonal: Array, share: float = 1.0
+    ) -> "BoundedCG":
         """Return the check of another system, whose λ is known to be at least a share of this."""
         other = copy.copy(self)
         other.system, other.lowest = system, share * self.lowest
         other.scale = Scale(system, diagonal, self.scale.components)
         return other
 
-    def _trial(self, start: Array, most: int) -> Array | None:
+    def _calibrate(self, start: Array, most: int) -> Array | None:
         """Solve A e = 0, where each iterate is its own error, and take λ from the Ritz values.
 
         Returns:
@@ -156,16 +158,16 @@ class Check:
             if self._least and _BELOW * iterate.lowest[0] < self._least:  # Ritz values only fall
                 raise Stalled("has too low a mode")
             error = peak(system.without_null_space(iterate.values))
-            if error <= _TRIAL or peak(iterate.correction) < system.round_off * error:
+            if error <= _CALIBRATED or peak(iterate.correction) < system.round_off * error:
                 break
             _require_progress(iterate, most)
-        self.trial_steps += iterate.step
+        self.calibration_steps += iterate.step
         self.lowest = min(self.lowest, _BELOW * float(iterate.lowest[0]))
-        return None if error <= _TRIAL else iterate.values
+        return None if error <= _CALIBRATED else iterate.values
 
     def solve(
-        self, load: Array, start: Array, tolerance: float, step: Step | None = None
-    ) -> Checked:
+        self, load: Array, start: Array, tolerance: float, step: StepTolerance | None = None
+    ) -> Bounded:
         """Do as `solve_all` for one column."""
         return self.solve_all(load, start, tolerance, step)[0]
 
@@ -174,9 +176,9 @@ class Check:
         load: Array,
         start: Array,
         tolerance: npt.ArrayLike,
-        step: Step | None = None,
+        step: StepTolerance | None = None,
         sizes: Array | None = None,
-    ) -> list[Checked]:
+    ) -> list[Bounded]:
         """Iterate until the error is small in energy and at each unknown.
 
         Each column is taken as soon as it passes, so its result does not depend on the others.
@@ -191,7 +193,7 @@ class Check:
         """
         system, count = self.system, load.shape[1]
         goals = [_Goal(each, step, sizes) for each in np.broadcast_to(tolerance, count).tolist()]
-        found: dict[int, Checked] = {}
+        found: dict[int, Bounded] = {}
         for block in system.iterates(load, system.started(load, start), self._most):
             for j in [j for j in range(count) if j not in found]:
                 iterate = block.column(j)
@@ -214,7 +216,7 @@ class Check:
         iterate = next(system.iterates(load, system.started(load, np.zeros(load.shape))))
         return np.array([self._in_energy(iterate), self._at_nodes(iterate)])
 
-    def _passed(self, iterate: Iterate, load: Array, goal: "_Goal") -> Checked | None:
+    def _passed(self, iterate: Iterate, load: Array, goal: "_Goal") -> Bounded | None:
         system, scale = self.system, self.scale
         in_energy, noise = self._in_energy(iterate), scale.noise(iterate.values)
         # The whole test costs several products, so it waits until it may pass.
@@ -235,7 +237,7 @@ class Check:
             bounds += self._drift(load - image, iterate)
         hidden = scale.hidden(values) if goal.sizes is None else np.zeros(2)
         error = relative_error(bounds, sizes, hidden)
-        return Checked(values, error, iterate.step, image, bounds, sizes, hidden)
+        return Bounded(values, error, iterate.step, image, bounds, sizes, hidden)
 
     def _in_energy(self, iterate: Iterate) -> float:
         """Bound the error's energy by γ r·P r, with the Gauss-Radau rule at the node μ ≤ λ.
@@ -247,7 +249,9 @@ class Check:
         """
         factor = 1 / self.lowest
         for length, ratio in zip(iterate.lengths, iterate.ratios, strict=True):
-            if (gap := factor - length[0]) <= 0:  # this load shows a lower mode than the trial did
+            if (
+                gap := factor - length[0]
+            ) <= 0:  # this load shows a lower mode than the calibration did
                 self.lowest = min(self.lowest, float(iterate.lowest[0])) / 2
                 return self._in_energy(iterate)
             factor = gap / (self.lowest * gap + ratio[0])
@@ -264,7 +268,7 @@ class Check:
         error = system.without_null_space(system.precondition(drift))
         return np.array([np.sqrt(abs(system.dot(error, drift)[0])), self.scale.peak(error)])
 
-    def _of_step(self, step: Step, values: Array, image: Array, sizes: Array) -> Array:
+    def _of_step(self, step: StepTolerance, values: Array, image: Array, sizes: Array) -> Array:
         """Return the bounds that a step allows, given A u."""
         system, scale = self.system, self.scale
         norm = np.sqrt(abs(system.dot(values, image)[0])) or 1.0
@@ -284,7 +288,7 @@ class _Goal:
     """The arguments of `solve_all` for a column, and the energy norm that its last test allowed."""
 
     tolerance: float
-    step: Step | None
+    step: StepTolerance | None
     sizes: Array | None
     latest: float = np.inf
 

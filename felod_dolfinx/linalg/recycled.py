@@ -19,7 +19,7 @@ from felod_dolfinx.runtime.parallel import total
 _OF_CHANGE, _ROUND_OFF = 1e-9, 1e-14
 
 
-class Memo:
+class RecycledMap:
     """Applies F to arguments that follow one another closely.
 
     Args:

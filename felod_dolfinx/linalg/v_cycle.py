@@ -54,7 +54,7 @@ def _kept(matrix: Sparse, mask: Array) -> Rows:
 
 
 @dataclass(frozen=True)
-class _Level:
+class _Splitting:
     """A = L + D + U, with the prolongation P from the next level, and -Pᵀ."""
 
     lower: Rows
@@ -64,7 +64,7 @@ class _Level:
     restriction: Rows
 
     @classmethod
-    def of(cls, matrix: Sparse, prolongation: Sparse) -> "_Level":
+    def of(cls, matrix: Sparse, prolongation: Sparse) -> "_Splitting":
         rows = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
         lower, upper = _kept(matrix, matrix.indices < rows), _kept(matrix, matrix.indices > rows)
         diagonal = matrix.diagonal()
@@ -85,7 +85,7 @@ class VCycle:
 
         self._levels = []
         if joining is not None:
-            self._levels.append(_Level.of(matrix, joining))
+            self._levels.append(_Splitting.of(matrix, joining))
             matrix = joining.T.tocsr() @ matrix @ joining
         # Without the second pass, channels take over a hundred iterations.
         *upper, last = pyamg.ruge_stuben_solver(
@@ -94,7 +94,7 @@ class VCycle:
             CF=("RS", {"second_pass": True}),
             max_coarse=500,
         ).levels
-        self._levels += [_Level.of(level.A, level.P) for level in upper]
+        self._levels += [_Splitting.of(level.A, level.P) for level in upper]
         self._coarsest = scipy.sparse.linalg.splu(last.A.tocsc())
 
     def __call__(self, load: Array) -> Array:

@@ -39,7 +39,7 @@ def is_form(value: object) -> bool:
     return isinstance(value, ufl.Form | dolfinx.fem.Form)
 
 
-class Changes(NamedTuple):
+class VaryingData(NamedTuple):
     """What varies in time, but for the wells' controls; see `solve_transient`."""
 
     source: InTime | None
@@ -120,7 +120,7 @@ class FineModel(abc.ABC):
     indefinite = must_be_definite = leaks = False
 
     @classmethod
-    def lacks(cls, what: str, remedy: str = "") -> InputError:
+    def unsupported(cls, what: str, remedy: str = "") -> InputError:
         """Return the error for something that has no meaning for this kind of model."""
         return InputError(f"A problem with {cls.name} has no {what}. {remedy}".strip())
 
@@ -149,15 +149,15 @@ class FineModel(abc.ABC):
 
     def with_coefficient(self, coefficient: FieldLike, within: RegionLike) -> "FineModel":
         """Return the model with another coefficient, everywhere or `within` a region."""
-        raise self.lacks("coefficient of its own", "Set the values in a, and solve again.")
+        raise self.unsupported("coefficient of its own", "Set the values in a, and solve again.")
 
     def with_problem(self, problem: Any) -> "FineModel":
         """Return the model of a problem that its `timeline` gives, on the same coarse cells."""
-        raise self.lacks("schedule of its own")
+        raise self.unsupported("schedule of its own")
 
     def data_like(self, other: Self, data: Data) -> Data:
         """Return the data of such a relative as its own."""
-        raise self.lacks("schedule of its own")
+        raise self.unsupported("schedule of its own")
 
     def to_factorise(self) -> Sparse:
         """Return this rank's part of the matrix that a direct fine solver takes."""
@@ -218,11 +218,11 @@ class FineModel(abc.ABC):
 
     def data_with(self, source: FieldLike) -> Data:
         """Return the problem's data with another source."""
-        raise self.lacks("source apart from L", "Change the values in L.")
+        raise self.unsupported("source apart from L", "Change the values in L.")
 
     def boundary_with(self, fields: Mapping[str, FieldLike]) -> Boundary:
         """Return the boundary data with other values, fluxes or levels, by name."""
-        raise self.lacks("named parts of the boundary")
+        raise self.unsupported("named parts of the boundary")
 
     def solvable(self, data: Data) -> Data:
         """Return data as a steady solve takes it."""
@@ -258,7 +258,7 @@ class FineModel(abc.ABC):
         """Return values in which the bores, if they are unknowns, pass these rates."""
         return values
 
-    def data_in_time(self, changes: Changes) -> DataInTime:
+    def data_in_time(self, changes: VaryingData) -> DataInTime:
         """Return what gives each step's data.
 
         Values and levels are taken at a step's end, and sources and fluxes at its middle. That
@@ -292,7 +292,7 @@ class FineModel(abc.ABC):
 
     def part_of(self, form: BilinearForm, name: str) -> Sparse:
         """Do the same for a user's form of the mass or of the damping."""
-        raise self.lacks("UFL forms", f"Give the {name} by numbers.")
+        raise self.unsupported("UFL forms", f"Give the {name} by numbers.")
 
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for a form or a density."""

@@ -156,7 +156,7 @@ class View(abc.ABC):
 
     def inflow(self, held: Callable[[], Array], well: int, rates: Array) -> Inflow:
         """Return the flow along a well, given all segments' rates."""
-        raise self.model.lacks("wells")
+        raise self.model.unsupported("wells")
 
     def reported(self, wells: Mapping[str, WellResult]) -> list[WellResult]:
         """Return the wells' results as a table shows them."""
@@ -229,15 +229,15 @@ class View(abc.ABC):
 
     def darcy_flux(self, held: Array, data: Data, rates: Array, options: SolverOptions) -> Flux:
         """Return a flux that conserves mass in every cell."""
-        raise self.model.lacks("Darcy flux", "Take the flux of its u in UFL.")
+        raise self.model.unsupported("Darcy flux", "Take the flux of its u in UFL.")
 
     def velocities(self, flux: Flux) -> Array:
         """Return that flux at the midpoints of the cells of the output mesh."""
-        raise self.model.lacks("Darcy flux", "Write its flux with DOLFINx.")
+        raise self.model.unsupported("Darcy flux", "Write its flux with DOLFINx.")
 
     def mesh_error(self, held: Array, data: Data, rates: Array) -> float:
         """Estimate the relative error that the fine mesh leaves in flows and well results."""
-        raise self.model.lacks(
+        raise self.model.unsupported(
             "estimate of the fine mesh's error, which rests on the jumps of P1's fluxes",
             "Compare with a finer mesh.",
         )

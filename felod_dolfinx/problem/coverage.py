@@ -28,7 +28,7 @@ Marks = Callable[[Array], Array]
 Placing = Callable[[Array, Array], Array]
 
 
-class Cover(NamedTuple):
+class Coverage(NamedTuple):
     """The pieces that a region meets, its share of each, and the centres of those shares."""
 
     pieces: Array
@@ -67,7 +67,7 @@ def covered(
     place: Placing,
     dim: int,
     grown: Callable[[Array], Array] | None = None,
-) -> Cover:
+) -> Coverage:
     """Measure a region in this rank's pieces. Collective.
 
     Args:
@@ -118,7 +118,7 @@ def covered(
         due = grown(due & (shares > 0) & (shares < 1)) & ~done
         done |= due
     pieces = np.flatnonzero(shares)
-    return Cover(pieces, shares[pieces], found[pieces])
+    return Coverage(pieces, shares[pieces], found[pieces])
 
 
 def strips(marks: Marks, place: Placing, pieces: Array, dim: int) -> tuple[Array, Array]:
@@ -146,7 +146,7 @@ def in_tolerance(normals: Array, areas: Array) -> Array:
     return sums[side] < _SLIVER * areas.sum()  # type: ignore[no-any-return]
 
 
-def held_cells(cover: Cover, at_centres: Array, grown: Callable[[Array], Array]) -> Array:
+def held_cells(cover: Coverage, at_centres: Array, grown: Callable[[Array], Array]) -> Array:
     """Return the cells that get a fixed value: by their centres, or where the region is narrow."""
     touched = np.zeros(len(at_centres), dtype=bool)
     touched[cover.pieces] = True

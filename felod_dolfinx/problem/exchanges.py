@@ -14,8 +14,15 @@ from felod_dolfinx.mesh.locate import cells_meeting
 from felod_dolfinx.mesh.regions import RegionLike, marked, marked_points, select_cells
 from felod_dolfinx.problem.boundary import Conductance, FixedValue, off_the_facets, segments_of
 from felod_dolfinx.problem.coefficient import as_tensors
-from felod_dolfinx.problem.coverage import Cover, Marks, covered, held_cells, in_simplices, strips
-from felod_dolfinx.problem.functions import Sites
+from felod_dolfinx.problem.coverage import (
+    Coverage,
+    Marks,
+    covered,
+    held_cells,
+    in_simplices,
+    strips,
+)
+from felod_dolfinx.problem.functions import SamplePoints
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.parts import BoundaryPart
 from felod_dolfinx.problem.sampling import on_cells, scalar_at
@@ -77,7 +84,7 @@ def _sampled(
     mesh: FineMesh, field: FieldLike, cells: Array, x: Array, name: str
 ) -> tuple[Array, Array]:
     """Return a field's values, with zero where it has no data; and the mask of the others."""
-    values, known = on_cells(mesh, field, Sites(cells, mesh.topology.points(x)), name)
+    values, known = on_cells(mesh, field, SamplePoints(cells, mesh.topology.points(x)), name)
     known = np.ones(len(cells), dtype=bool) if known is None else known
     if total(mesh.comm, values.shape[1] > 1 or not np.isfinite(values[known]).all()):
         raise InputError(f"The {name} must be one finite number at each point.")
@@ -153,7 +160,7 @@ def _marks(mesh: FineMesh, name: str, where: Callable[[Array], Array]) -> Marks:
     return lambda x: marked_points(where, mesh.topology.points(x), f"inner.{name}")
 
 
-def _cover(mesh: FineMesh, name: str, where: RegionLike) -> tuple[Cover, Array]:
+def _cover(mesh: FineMesh, name: str, where: RegionLike) -> tuple[Coverage, Array]:
     """Return a region's share of the owned cells, and the mask of those whose centre it has."""
     owned, centres, label = mesh.cell_index.owned, mesh.midpoints[: mesh.dim].T, f"inner.{name}"
     if where is None:
@@ -176,7 +183,7 @@ def _cover(mesh: FineMesh, name: str, where: RegionLike) -> tuple[Cover, Array]:
         raise InputError(f"{label}: on a given fine mesh, `where` must be a marker function.")
     if not total(mesh.comm, chosen.any()):
         raise off_the_facets(label, "holds no part of a cell")
-    return Cover(np.flatnonzero(chosen), np.ones(chosen.sum()), centres[chosen]), chosen
+    return Coverage(np.flatnonzero(chosen), np.ones(chosen.sum()), centres[chosen]), chosen
 
 
 def cells_where(mesh: FineMesh, name: str, where: RegionLike) -> Array:

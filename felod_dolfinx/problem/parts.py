@@ -24,7 +24,7 @@ from felod_dolfinx.problem.boundary import (
     check_boundary,
     off_the_facets,
 )
-from felod_dolfinx.problem.coverage import Cover, covered, in_simplices, in_tolerance
+from felod_dolfinx.problem.coverage import Coverage, covered, in_simplices, in_tolerance
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
@@ -99,7 +99,7 @@ def _side(coarse: CoarseMesh, name: str) -> Array:
     return _marked_vertices(coarse, on_side) == coarse.dim  # type: ignore[no-any-return]
 
 
-def _cover(mesh: FineMesh, comm: MPI.Comm, part: BoundaryPart, corners: Array) -> Cover:
+def _cover(mesh: FineMesh, comm: MPI.Comm, part: BoundaryPart, corners: Array) -> Coverage:
     def marks(x: Array) -> Array:
         points = mesh.topology.points(x)
         return marked_points(part.condition.where, points, f"boundary.{part.name}")

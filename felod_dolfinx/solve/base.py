@@ -42,7 +42,7 @@ class Wishes(NamedTuple):
     tolerance: float | None
 
 
-class Door(abc.ABC):
+class BaseSolver(abc.ABC):
     """A public class that leads to the one `Solver`. All methods are collective."""
 
     #: The solver under its wells' controls, for the problem as it is now.

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from felod_dolfinx.linalg.error_bound import Checked, allowed, relative_error
+from felod_dolfinx.linalg.error_bound import Bounded, allowed, relative_error
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.runtime.arrays import Array
@@ -35,7 +35,7 @@ _WITNESSES = 256
 class _Term:
     """A checked field for some data and rates, with what sums need to know of it."""
 
-    def __init__(self, solver: Solver, data: Data | None, rates: Array, found: Checked) -> None:
+    def __init__(self, solver: Solver, data: Data | None, rates: Array, found: Bounded) -> None:
         self.data, self.rates = data, rates
         self.values, self.error = found.values, found.error
         self.bounds, self.extent, self.hidden = found.bounds, found.sizes[1], found.hidden

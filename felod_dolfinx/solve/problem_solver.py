@@ -11,14 +11,14 @@ from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.solve.base import Door, Header
+from felod_dolfinx.solve.base import BaseSolver, Header
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.wells.controls import ByWell
 
 
-class ProblemSolver(Door):
+class ProblemSolver(BaseSolver):
     """A solver that has done its offline work, for a problem that does not change.
 
     Attributes:
@@ -88,24 +88,24 @@ def solving(comm: MPI.Comm, given: Options | None, prefix: str | None) -> Iterat
         yield options
 
 
-def door_of(solver: Door) -> Door:
+def require_solver(solver: BaseSolver) -> BaseSolver:
     """Return what a user gives as a solver, if it is one."""
-    if not isinstance(solver, Door):
+    if not isinstance(solver, BaseSolver):
         raise InputError(f"A solver or a LinearProblem is needed, not {type(solver).__name__}.")
     return solver
 
 
-def engine_of(solver: Door) -> Solver:
+def engine_of(solver: BaseSolver) -> Solver:
     """Return the solver behind it. Collective."""
-    return door_of(solver).engine
+    return require_solver(solver).engine
 
 
 #: A solved `LinearProblem` stands wherever a solution does.
-Solved = Solution | Door
+Solved = Solution | BaseSolver
 
 
 def solution_of(solved: Solved) -> Solution:
     """Return the solution behind whatever a user gives as one."""
-    if not isinstance(solved, Solution | Door):
+    if not isinstance(solved, Solution | BaseSolver):
         raise InputError(f"A solution is needed, not {type(solved).__name__}.")
     return solved if isinstance(solved, Solution) else solved.solution

@@ -16,12 +16,12 @@ from felod_dolfinx.models.volumes.model import VolumeModel
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.runtime.exceptions import warn_of_no_effect
-from felod_dolfinx.solve.base import Door
+from felod_dolfinx.solve.base import BaseSolver
 from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
 
-Problem = DiffusionProblem | VolumeProblem | Door
+Problem = DiffusionProblem | VolumeProblem | BaseSolver
 
 
 def model_of(
@@ -31,7 +31,7 @@ def model_of(
     if isinstance(problem, LinearProblem | UserForm):
         form = problem if isinstance(problem, UserForm) else problem.form
         return FormModel(form).checked()
-    if isinstance(problem, Door):
+    if isinstance(problem, BaseSolver):
         return problem.engine.model
     if isinstance(problem, VolumeProblem):
         return VolumeModel(problem)

@@ -108,7 +108,7 @@ class WellLayer:
     def well_response(self) -> WellResponse:
         """Return the matrix that maps the wells' rates to their bore pressures."""
         if not self._model.takes_wells:
-            raise self._model.lacks("wells")
+            raise self._model.unsupported("wells")
         if self._checked is not None:
             return self._checked.well_response(self._own_inflows[0])
         return self._coupling().well_response(self._own_at_rest[:, 0], self._own_inflows[0])

@@ -156,7 +156,9 @@ class Solution:
     def boundary_flux(self) -> dict[str, float]:
         """The total outflow through each part of the boundary."""
         if self.model.boundary_names is None:
-            raise self.model.lacks("named parts of the boundary", "Assemble its flows in UFL.")
+            raise self.model.unsupported(
+                "named parts of the boundary", "Assemble its flows in UFL."
+            )
         return {name: self._outflows[name] for name in self.model.boundary_names}
 
     @property

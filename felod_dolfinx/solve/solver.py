@@ -15,8 +15,8 @@ from felod_dolfinx.decomposition.interface import Operator
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS, round_off_warning
 from felod_dolfinx.linalg.error_bound import (
     DEFAULT_TOLERANCE,
-    Check,
-    Checked,
+    Bounded,
+    BoundedCG,
     Stalled,
     relative_error,
 )
@@ -43,8 +43,8 @@ from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
 _SEALED_TOLERANCE = 1e-6
-#: After so many steps of the trial, a factor that fits is the cheaper way.
-_MOST_IN_TRIAL = 100
+#: After so many steps of the calibration, a factor that fits is the cheaper way.
+_MOST_IN_CALIBRATION = 100
 #: The residual of the wells' exact responses. Their results have about its square as their error.
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
@@ -296,17 +296,19 @@ class Solver:
         return SteadyTwoLevel(self.require_multiscale())
 
     @functools.cached_property
-    def check(self) -> Check | None:
+    def cg(self) -> BoundedCG | None:
         """That of the two levels; None if they cannot vouch for a solution."""
         model, levels = self.model, self.two_level
         if model.indefinite and self.settings.tolerance is not None:
             raise SolverError("The iteration needs a coercive form. Use the default preset.")
         if model.indefinite:
             return None
-        most = MAX_ITERATIONS if self.fine.iterates else _MOST_IN_TRIAL
+        most = MAX_ITERATIONS if self.fine.iterates else _MOST_IN_CALIBRATION
         try:
-            trial = model.irregular()
-            return Check(levels, levels.diagonal, trial, MAX_ITERATIONS, model.components, most)
+            irregular = model.irregular()
+            return BoundedCG(
+                levels, levels.diagonal, irregular, MAX_ITERATIONS, model.components, most
+            )
         except Stalled as stall:
             self.give_way(stall)
             return None
@@ -315,11 +317,7 @@ class Solver:
     def scale(self) -> Scale:
         """What its errors are relative to."""
         levels = self.two_level
-        return (
-            self.check.scale
-            if self.check
-            else Scale(levels, levels.diagonal, self.model.components)
-        )
+        return self.cg.scale if self.cg else Scale(levels, levels.diagonal, self.model.components)
 
     def give_way(self, stall: Stalled) -> None:
         """Stop after a stall, unless a factor of the fine problem can take over."""
@@ -331,7 +329,7 @@ class Solver:
 
     def checked(
         self, load: Load, tolerance: npt.ArrayLike, start: Array | None = None
-    ) -> list[Checked]:
+    ) -> list[Bounded]:
         """Check the multiscale solution for each column, and iterate as far as the check asks."""
         if start is None and not self.model.leaks:  # else the load would leak through the walls
             is_enriched = self.space is not self.multiscale
@@ -339,19 +337,19 @@ class Solver:
         start = load.fixed_values(self.model.dofs.size) if start is None else start
         return self.iterated(load.vectors(self.wells), start, tolerance)
 
-    def iterated(self, loads: Array, start: Array, tolerance: npt.ArrayLike) -> list[Checked]:
+    def iterated(self, loads: Array, start: Array, tolerance: npt.ArrayLike) -> list[Bounded]:
         """Do the same for this rank's part of loads, from values that have the fixed ones."""
         found, none = None, np.zeros(2)
         if not total(self.model.comm, loads.any() or start.any()):
-            return [Checked(start[:, :1], 0.0, 0, start[:, :1], none, none, none)] * loads.shape[1]
+            return [Bounded(start[:, :1], 0.0, 0, start[:, :1], none, none, none)] * loads.shape[1]
         try:
-            found = self.check and self.check.solve_all(loads, start, tolerance)
+            found = self.cg and self.cg.solve_all(loads, start, tolerance)
         except Stalled as stall:
             self.give_way(stall)
         columns = (np.hsplit(each, loads.shape[1]) for each in (loads, start))
         return found or list(map(self._by_factor, *columns))
 
-    def _by_factor(self, load: Array, values: Array) -> Checked:
+    def _by_factor(self, load: Array, values: Array) -> Bounded:
         """Solve twice. The second correction shows what round-off leaves."""
         levels, scale = self.two_level, self.scale
         for _ in range(2):
@@ -359,7 +357,7 @@ class Solver:
             values, change = map(levels.without_null_space, (values + change, change))
         image, bounds = levels.apply(values), np.array([scale.norm(change), scale.peak(change)])
         sizes, hidden = scale.sizes(values, image), scale.hidden(values)
-        return Checked(
+        return Bounded(
             values, relative_error(bounds, sizes, hidden), 0, image, bounds, sizes, hidden
         )
 

@@ -18,7 +18,7 @@ from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.marching import Marcher, on_basis
 from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.segments import Wells
-from felod_dolfinx.wells.timeline import Operator
+from felod_dolfinx.wells.timeline import Controller
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Evolution:
         return bool(self._observer and self.time == self.times[at] and is_due)
 
     def run(
-        self, solver: Solver, stepper: GalerkinStepper, start: Moment, operator: Operator | None
+        self, solver: Solver, stepper: GalerkinStepper, start: Moment, operator: Controller | None
     ) -> None:
         """Take a stepper's steps, or as many as there are before an operator shuts a well in."""
         steps, wells, checked = stepper.schedule, solver.wells, self._fine_steps

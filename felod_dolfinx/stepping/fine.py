@@ -14,7 +14,13 @@ import functools
 import numpy as np
 
 from felod_dolfinx.linalg.cg import MAX_ITERATIONS
-from felod_dolfinx.linalg.error_bound import OF_ESTIMATE, Check, Checked, Stalled, relative_error
+from felod_dolfinx.linalg.error_bound import (
+    OF_ESTIMATE,
+    Bounded,
+    BoundedCG,
+    Stalled,
+    relative_error,
+)
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
@@ -85,20 +91,20 @@ class FineStepper:
         self._stepper = stepper
         self._solver = solver
         self._model = stepper.model
-        self._latest: tuple[float, FineLevel, Check] | None = None
+        self._latest: tuple[float, FineLevel, BoundedCG] | None = None
         self._has_stalled = False
 
     @property
     def _iterates(self) -> bool:
-        """Whether the iteration can vouch for a step. The first use runs the steady trial."""
-        return not self._has_stalled and self._solver.check is not None
+        """Whether the iteration can vouch for a step. The first use runs the steady calibration."""
+        return not self._has_stalled and self._solver.cg is not None
 
     @functools.cached_property
     def _mass_diagonal(self) -> Array:
         return self._stepper.mass.diagonal()
 
-    def _check(self, length: float, by_pressure: Array) -> tuple[Check, _StepTwoLevel]:
-        """Return the check of a step. A trial serves as long as its patches do."""
+    def _cg(self, length: float, by_pressure: Array) -> tuple[BoundedCG, _StepTwoLevel]:
+        """Return the check of a step. A calibration serves as long as its patches do."""
         stepper, matrix = self._stepper, self._stepper.matrix(length)
         diagonal = self._solver.two_level.diagonal + self._mass_diagonal / length
         if self._latest is None or not 1 / _REUSE < length / self._latest[0] < _REUSE:
@@ -107,13 +113,13 @@ class FineStepper:
             patches = fine_level(self._solver.require_multiscale(), operator)
             # A well on pressure control holds u, which can only raise λ.
             levels = _StepTwoLevel(stepper, matrix, np.zeros_like(by_pressure), patches)
-            trial, components = levels.padded(self._model.irregular()), self._model.components
-            check = Check(levels, levels.padded(diagonal), trial, MAX_ITERATIONS, components)
-            self._latest = length, patches, check
-        tried, patches, check = self._latest
+            irregular, components = levels.padded(self._model.irregular()), self._model.components
+            cg = BoundedCG(levels, levels.padded(diagonal), irregular, MAX_ITERATIONS, components)
+            self._latest = length, patches, cg
+        tried, patches, cg = self._latest
         levels = _StepTwoLevel(stepper, matrix, by_pressure, patches)
         # A + M/τ is at least τ₀/τ times A + M/τ₀, if τ is the longer.
-        return check.for_system(levels, levels.padded(diagonal), min(1.0, tried / length)), levels
+        return cg.for_system(levels, levels.padded(diagonal), min(1.0, tried / length)), levels
 
     @functools.cached_property
     def _direct(self) -> GalerkinStepper:
@@ -134,7 +140,7 @@ class FineStepper:
 
     def _solved(
         self, moment: Moment, residual: Array, length: float, tolerance: float, sizes: Array | None
-    ) -> Checked | None:
+    ) -> Bounded | None:
         """Solve (A + M/length) δ = residual, with the change of the segments' rates below δ.
 
         Returns:
@@ -143,11 +149,11 @@ class FineStepper:
         if not self._iterates:
             return None
         try:
-            check, levels = self._check(length, moment.flow.controls.by_pressure)
+            cg, levels = self._cg(length, moment.flow.controls.by_pressure)
             load = levels.padded(residual)
             if sizes is None:
-                sizes = check.missed(load) * np.sqrt(check.lowest) / 4
-            return check.solve_all(load, 0 * load, tolerance, sizes=sizes)[0]
+                sizes = cg.missed(load) * np.sqrt(cg.lowest) / 4
+            return cg.solve_all(load, 0 * load, tolerance, sizes=sizes)[0]
         except Stalled as stall:
             self._solver.give_way(stall)
             self._has_stalled = True

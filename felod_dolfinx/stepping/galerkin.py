@@ -19,7 +19,7 @@ import scipy.sparse
 
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.linalg.recycled import Memo
+from felod_dolfinx.linalg.recycled import RecycledMap
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.interface import Storage
 from felod_dolfinx.models.space import Space
@@ -30,9 +30,9 @@ from felod_dolfinx.stepping.schedule import Schedule
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.coupling import Coupling, Flow, Vessels
 
-#: A memo of fewer vectors would be full before it pays. More than the most are seldom needed.
-_LEAST_IN_MEMO, _MOST_IN_MEMO = 64, 256
-#: The most numbers in a memo's basis, on each rank.
+#: A recycled space of fewer vectors would be full before it pays. More are seldom needed.
+_LEAST_RECYCLED, _MOST_RECYCLED = 64, 256
+#: The most numbers in its basis, on each rank.
 _MEMO_NUMBERS = 3e7
 
 
@@ -70,7 +70,7 @@ class StepMatrix:
         sampled: Their values at the segments and the probes.
         near_fields: The near fields there, per unit rate.
         coupling: The wells' system.
-        carried: Gives the solution for the load Bᵀ M B c/τ from c, if a memo of that pays.
+        carried: Gives the solution for the load Bᵀ M B c/τ from c, if recycling pays.
     """
 
     length: float
@@ -79,7 +79,7 @@ class StepMatrix:
     sampled: Array
     near_fields: Array
     coupling: Coupling
-    carried: Memo | None
+    carried: RecycledMap | None
 
 
 def _times(rows: Sparse, halo: Halo, coefficients: Array) -> Array:
@@ -142,20 +142,22 @@ class GalerkinStepper:
         sampled = total(model.comm, self._sampler @ responses)
         near = self.observer.matrix(length)
         coupling = Coupling(self.wells, Vessels(self.wells), sampled[:segments], near[:segments])
-        memo = self._memo(solver, length)
-        self._matrices.append(StepMatrix(length, solver, responses, sampled, near, coupling, memo))
+        recycled = self._recycled(solver, length)
+        self._matrices.append(
+            StepMatrix(length, solver, responses, sampled, near, coupling, recycled)
+        )
         return self._matrices[-1]
 
-    def _memo(self, solver: LinearSolver, length: float) -> Memo | None:
-        """A vector in a memo costs about as much as an entry in each row of the matrices."""
+    def _recycled(self, solver: LinearSolver, length: float) -> RecycledMap | None:
+        """A recycled vector costs about as much as an entry in each row of the matrices."""
         comm, stored = self.model.comm, self._stored
         rows, entries = total(comm, [self._mass.shape[0], self._mass.nnz])
-        capacity = int(min(_MOST_IN_MEMO, min(entries, _MEMO_NUMBERS * comm.size) / max(1, rows)))
-        if capacity < _LEAST_IN_MEMO:
+        capacity = int(min(_MOST_RECYCLED, min(entries, _MEMO_NUMBERS * comm.size) / max(1, rows)))
+        if capacity < _LEAST_RECYCLED:
             return None
         weights = np.sqrt(np.abs(solver.matrix.getDiagonal().array))
         weights[weights == 0] = 1.0
-        return Memo(comm, lambda c: solver.solve(stored(c) / length), weights, capacity)
+        return RecycledMap(comm, lambda c: solver.solve(stored(c) / length), weights, capacity)
 
     def solve(
         self, matrix: StepMatrix, rhs: Array, offset: Array, controls: Controls

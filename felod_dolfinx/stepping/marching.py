@@ -98,17 +98,17 @@ class Marcher:
 
     def _error_of_run(self, run: list[Moment]) -> float | None:
         """Return the error at the end of some steps on the basis, or None if it is too large."""
-        if (check := self._solver.check) is None:
+        if (cg := self._solver.cg) is None:
             return None
         before, moment = run[-2:]
-        values, scale = moment.values(), check.scale
-        sizes, hidden = scale.sizes(values, check.system.apply(values)), scale.hidden(values)
+        values, scale = moment.values(), cg.scale
+        sizes, hidden = scale.sizes(values, cg.system.apply(values)), scale.hidden(values)
         is_plain = self._solver.tolerance is None
         most = sizes * _OF_PLAIN if is_plain else allowed(self._tolerance, sizes)
-        most = np.maximum(most, _ABOVE_NOISE * hidden * check.system.round_off**0.5)
-        bounds = check.missed(self._fine.residual(before.values(), values, moment))
+        most = np.maximum(most, _ABOVE_NOISE * hidden * cg.system.round_off**0.5)
+        bounds = cg.missed(self._fine.residual(before.values(), values, moment))
         if is_plain and (bounds > most).any():
-            bounds = check.missed(self._unsteady_load(before, moment, run[0].flow.rates))
+            bounds = cg.missed(self._unsteady_load(before, moment, run[0].flow.rates))
         error = relative_error(bounds, sizes * (sizes > hidden), hidden)
         passes = is_plain or error <= _OF_RUNS * self._tolerance
         return error if passes and (bounds <= most).all() else None

@@ -9,12 +9,12 @@ import ufl
 
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.mesh.locate import checked_points
-from felod_dolfinx.models.interface import Changes
+from felod_dolfinx.models.interface import VaryingData
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.series import InTime, Series
 from felod_dolfinx.runtime.exceptions import InputError, require_number, warn, warn_of_no_effect
-from felod_dolfinx.solve.base import Door
-from felod_dolfinx.solve.problem_solver import door_of, solving
+from felod_dolfinx.solve.base import BaseSolver
+from felod_dolfinx.solve.problem_solver import require_solver, solving
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.stepping.evolution import Evolution, History
 from felod_dolfinx.stepping.galerkin import GalerkinStepper
@@ -25,7 +25,7 @@ from felod_dolfinx.wells.timeline import Stage
 
 
 def solve_transient(
-    solver: Door,
+    solver: BaseSolver,
     times: npt.ArrayLike,
     *,
     capacity: FieldLike | ufl.Form = 1.0,
@@ -74,13 +74,13 @@ def solve_transient(
     """
     if not isinstance(boundary, Mapping | None):
         raise InputError("boundary must map names of the boundary's parts to functions (x, t).")
-    changes = Changes(source, boundary or {}, update)
+    changes = VaryingData(source, boundary or {}, update)
     named = {"the source": source, "update": update, **changes.boundary}
     tables = {name: each for name, each in named.items() if isinstance(each, Series)}
     varying = [each for each in named.values() if each is not None]
     if sum(map(callable, varying)) + len(tables) < len(varying) or "update" in tables:
         raise InputError("Data in time must be a function of (x, t), or a Series.")
-    layer = door_of(solver).layer
+    layer = require_solver(solver).layer
     engine, model = layer.solver, layer.solver.model
     if not fine_steps and engine.multiscale and (engine.settings.tolerance or model.leaks):
         raise InputError("A tolerance, and thin walls, need fine_steps. Leave it on.")

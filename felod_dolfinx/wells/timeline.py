@@ -24,7 +24,7 @@ class Stage(NamedTuple):
     periods: Periods
 
 
-class Operator(Protocol):
+class Controller(Protocol):
     """Operates the wells during one run in time."""
 
     def stage(self, start: float) -> Stage:
@@ -37,7 +37,7 @@ class Operator(Protocol):
 class Timeline(Protocol):
     """A problem's own schedule."""
 
-    def operator(self) -> Operator:
+    def operator(self) -> Controller:
         """Begin a run in time."""
 
     def warn_if_replaced(self, start: float, stop: float) -> None:

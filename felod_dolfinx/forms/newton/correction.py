@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from felod_dolfinx.forms.region.space import Changed
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
@@ -30,15 +30,15 @@ class Correction:
     smoothed: Array
     product: float
 
-    def left(self, check: Check) -> Array:
+    def left(self, cg: BoundedCG) -> Array:
         """Return the bounds of its error, in energy and at any unknown."""
         return np.array(
-            [np.sqrt(self.product / check.lowest), check.scale.peak(self.smoothed) / check.lowest]
+            [np.sqrt(self.product / cg.lowest), cg.scale.peak(self.smoothed) / cg.lowest]
         )
 
-    def whole(self, check: Check) -> Array:
+    def whole(self, cg: BoundedCG) -> Array:
         """Return the same bounds of e itself."""
-        return self.left(check) + [np.sqrt(self.gained), check.scale.peak(self.values)]  # type: ignore[no-any-return]
+        return self.left(cg) + [np.sqrt(self.gained), cg.scale.peak(self.values)]  # type: ignore[no-any-return]
 
 
 def corrections(system: Changed, load: Array) -> Iterator[Correction]:

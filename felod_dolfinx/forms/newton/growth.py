@@ -1,6 +1,6 @@
 """Making Ω₁ larger, as long as that pays."""
 
-from felod_dolfinx.forms.region.cells import Cells
+from felod_dolfinx.forms.region.cells import CellMasks
 from felod_dolfinx.runtime.arrays import Array
 
 #: Ω₁ may grow to this share of the cells. Beyond it, Newton's method on all of them is as fast.
@@ -11,7 +11,7 @@ LARGEST_WITH_A_REST = 0.12
 _LAYERS = {1: 6, 2: 6, 3: 1}
 
 
-def grown(mesh: Cells, cells: Array, unknowns: Array, most: float) -> Array | None:
+def grown(mesh: CellMasks, cells: Array, unknowns: Array, most: float) -> Array | None:
     """Add the cells around some owned unknowns, up to a share. Collective.
 
     Returns:
@@ -34,7 +34,7 @@ class Account:
 
     #: What a solve would take on the whole mesh, and the most that can be saved up.
     _SOLVE, _MOST = 3.0, 9.0
-    #: The work outside Ω₁: a residual with a few cycles, and a trial or a new K.
+    #: The work outside Ω₁: a residual with a few cycles, and a calibration or a new K.
     _PASS, _SETUP = 0.15, 0.5
 
     def __init__(self) -> None:

@@ -20,10 +20,10 @@ from felod_dolfinx.forms.newton.growth import LARGEST_SHARE, LARGEST_WITH_A_REST
 from felod_dolfinx.forms.newton.model import LocalModel
 from felod_dolfinx.forms.newton.tangent import KeptTangent
 from felod_dolfinx.forms.newton.whole import WholeNewton
-from felod_dolfinx.forms.region.cells import Cells
-from felod_dolfinx.forms.region.part import Part
+from felod_dolfinx.forms.region.cells import CellMasks
+from felod_dolfinx.forms.region.part import RegionTerms
 from felod_dolfinx.forms.region.responses import Responses
-from felod_dolfinx.linalg.error_bound import LARGEST, LEAST_STEP, Check, Stalled
+from felod_dolfinx.linalg.error_bound import LARGEST, LEAST_STEP, BoundedCG, Stalled
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.runtime.arrays import Array
@@ -63,7 +63,7 @@ class Spread(Exception):
 
 
 @dataclass
-class _Goal:
+class _NewtonGoal:
     """What one solve must reach, and its steps so far.
 
     Attributes:
@@ -97,8 +97,8 @@ class LocalNewton:
 
     _prepared: Prepared
     _model: LocalModel
-    #: The latest λ. It only guides the iteration until the trial of the present Ω₁ has run.
-    _check: Check
+    #: The latest λ. It only guides the iteration until the calibration of the present Ω₁ has run.
+    _cg: BoundedCG
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class LocalNewton:
         self._whole = whole
         self._is_ready = False
         self._account = Account()
-        self._mesh = Cells(statement)
+        self._mesh = CellMasks(statement)
         self.cells = self._mesh.named(fine_region, coarse)
         self._states = States(statement.comm, lambda: statement.states(but_u=True))
 
@@ -139,19 +139,19 @@ class LocalNewton:
         self._statement.u.x.scatter_forward()
         self._is_ready = False
         self._prepared = self.kept.renewed()
-        self._check = self._prepared.check
+        self._cg = self._prepared.cg
         self._model = self._new_model()
         self._is_ready = True
         return self._solve(tolerance, of_step)
 
     def _new_model(self) -> LocalModel:
         prepared, matrix = self._prepared, self.kept.matrix
-        part = Part(matrix.statement, self.cells, prepared.values, prepared.operator.scale)
+        part = RegionTerms(matrix.statement, self.cells, prepared.values, prepared.operator.scale)
         return LocalModel(self._statement, matrix.dofs, Responses(part, prepared, symmetric=False))
 
     def _solve(self, tolerance: float, of_step: float) -> Outcome:
         self._model.begin()
-        goal = _Goal(self._model.values, tolerance, of_step)
+        goal = _NewtonGoal(self._model.values, tolerance, of_step)
         self._predict(goal)
         previous = None
         for number in range(_MOST_PASSES):
@@ -183,7 +183,7 @@ class LocalNewton:
 
     # Step 1 --------------------------------------------------------------------------------------
 
-    def _predict(self, goal: _Goal) -> None:
+    def _predict(self, goal: _NewtonGoal) -> None:
         """Add the linear response to the space. With new fixed values g, take it as a step."""
         model, dofs = self._model, self.kept.matrix.dofs
         system, fixed = model.tangent, self._prepared.operator.fixed
@@ -195,10 +195,10 @@ class LocalNewton:
         relative, absolute = self._whole.snes.getTolerances()[:2]
         first_norm = model.space.unit * np.sqrt(system.dot(load, load)[0])
         goal.target = max(absolute, relative * first_norm)
-        check = self._prepared.check.for_system(system, self._prepared.operator.diagonal)
+        cg = self._prepared.cg.for_system(system, self._prepared.operator.diagonal)
         for count, found in enumerate(corrections(system, load)):  # noqa: B007
-            size = check.scale.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
-            if found.left(check)[0] <= _FIRST * size:
+            size = cg.scale.norm(lift + found.values) if is_lifted else np.sqrt(found.gained)
+            if found.left(cg)[0] <= _FIRST * size:
                 break
         if count:
             model.space.add(found.values)
@@ -208,7 +208,7 @@ class LocalNewton:
 
     # Steps 2 and 3 -------------------------------------------------------------------------------
 
-    def _relax(self, goal: _Goal) -> tuple[Correction, tuple[float, float, Array]]:
+    def _relax(self, goal: _NewtonGoal) -> tuple[Correction, tuple[float, float, Array]]:
         """Solve the model. Return what its residual lacks, and the `_sizes`."""
         model, whole = self._model, self._whole
         for _ in range(_MOST_ROUNDS):
@@ -219,29 +219,29 @@ class LocalNewton:
             wanted = _SPARE * np.minimum(allowed, [max(goal.most, self._noise()), np.inf])
             steps = corrections(model.tangent, -model.residual)
             found = first = next(steps)
-            if (first.whole(self._check) <= wanted).all():
+            if (first.whole(self._cg) <= wanted).all():
                 return first, (outside, step, allowed)
-            wanted = np.maximum(_SPARE * wanted, _LATER * first.left(self._check))
+            wanted = np.maximum(_SPARE * wanted, _LATER * first.left(self._cg))
             if np.sqrt(first.gained) > wanted[0]:  # the user's tolerance has stopped SNES too soon
                 goal.target = 0.0
             for found in steps:
-                if (found.left(self._check) <= wanted).all():
+                if (found.left(self._cg) <= wanted).all():
                     break
             model.space.add(found.values)
             if np.sqrt(found.gained) <= _FIRST * step:  # a longer step needs the line search
                 model.move(found.values)
         raise Stalled("has not converged")
 
-    def _sizes(self, goal: _Goal) -> tuple[float, float, Array]:
+    def _sizes(self, goal: _NewtonGoal) -> tuple[float, float, Array]:
         """Return the energy norms of u outside Ω₁ and of the step, and the errors allowed."""
         model = self._model
-        check = self._check.for_system(model.tangent, self._prepared.operator.diagonal)
-        varying = check.scale.varying(model.values)
-        (inside, outside), step = model.norms(varying), check.scale.norm(model.values - goal.start)
+        cg = self._cg.for_system(model.tangent, self._prepared.operator.diagonal)
+        varying = cg.scale.varying(model.values)
+        (inside, outside), step = model.norms(varying), cg.scale.norm(model.values - goal.start)
         # A solution that goes back to rest has no size of its own.
         size = max(np.hypot(inside, outside), LEAST_STEP * step)
         extent = max(
-            2 * check.scale.peak(varying), LEAST_STEP * check.scale.peak(model.values - goal.start)
+            2 * cg.scale.peak(varying), LEAST_STEP * cg.scale.peak(model.values - goal.start)
         )
         # Neither part may hide behind the other: a small Ω₁ has little energy, and a penalty much.
         inside = max(inside, _LEAST_INSIDE * size) if self._mesh.share(self.cells) else size
@@ -250,7 +250,7 @@ class LocalNewton:
         of_step = goal.of_step * max(step, LEAST_STEP * size)
         in_energy = min(goal.tolerance * min(inside, outside), of_step)
         at_nodes = LARGEST * goal.tolerance * extent
-        floors = self._noise(), _ROUND_OFF * check.scale.peak(model.values) / self._check.lowest
+        floors = self._noise(), _ROUND_OFF * cg.scale.peak(model.values) / self._cg.lowest
         return outside, step, np.maximum([in_energy, at_nodes], floors)
 
     def _noise(self) -> float:
@@ -261,36 +261,36 @@ class LocalNewton:
     # Steps 4 and 5 -------------------------------------------------------------------------------
 
     def _beyond_round_off(self, defect: Array) -> Array:
-        scale = (
-            self._check.scale.peak(self._model.values) * self._prepared.operator.diagonal[:, None]
-        )
+        scale = self._cg.scale.peak(self._model.values) * self._prepared.operator.diagonal[:, None]
         return np.abs(defect) > _ROUND_OFF * scale  # type: ignore[no-any-return]
 
     def _effect(self, defect: Array) -> Array:
         """Return the bounds of the change of u that a defect causes."""
-        return next(corrections(self._model.tangent, defect)).whole(self._check)
+        return next(corrections(self._model.tangent, defect)).whole(self._cg)
 
     def _verified(
         self, rest: Correction, effect: Array, weights: list[float], allowed: Array
     ) -> float | None:
         """Return the bound of the error in energy, if all is as allowed with Ω₁'s own λ."""
-        guide = self._check
+        guide = self._cg
         if (np.dot(weights, [rest.whole(guide), effect]) > allowed).any():
             return None
         if self._mesh.share(self.cells) > 0:
-            self._check = self._model.space.check(self._model.tangent)
-        effect = effect * max(1.0, guide.lowest / self._check.lowest) ** np.array([0.5, 1.0])
-        error = np.dot(weights, [rest.whole(self._check), effect])
+            self._cg = self._model.space.cg(self._model.tangent)
+        effect = effect * max(1.0, guide.lowest / self._cg.lowest) ** np.array([0.5, 1.0])
+        error = np.dot(weights, [rest.whole(self._cg), effect])
         return float(error[0]) if (error <= allowed).all() else None
 
-    def _grow(self, goal: _Goal, defect: Array, nonlinear: Array, effect: float | None) -> bool:
+    def _grow(
+        self, goal: _NewtonGoal, defect: Array, nonlinear: Array, effect: float | None
+    ) -> bool:
         """Take in all of a defect, or else its strong part if that halves a given effect."""
         mesh, old = self._mesh, self._model
         cells = grown(mesh, self.cells, nonlinear, LARGEST_SHARE)
         if cells is None and effect is not None:
             diagonal = self._prepared.operator.diagonal[:, None]
             strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-            strong = strength >= _STRONG * self._check.scale.peak(strength)
+            strong = strength >= _STRONG * self._cg.scale.peak(strength)
             cells = grown(mesh, self.cells, strong, LARGEST_WITH_A_REST)
             if cells is not None and self._effect(defect * ~mesh.unknowns(cells))[0] > effect / 2:
                 cells = None
@@ -304,7 +304,7 @@ class LocalNewton:
         model.begin(old.residual)
         return True
 
-    def _finished(self, goal: _Goal, error: float) -> Outcome:
+    def _finished(self, goal: _NewtonGoal, error: float) -> Outcome:
         model = self._model
         model.space.remember(model.values - goal.start)
         self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, goal.steps)

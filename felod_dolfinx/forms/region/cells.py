@@ -11,7 +11,7 @@ from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
 
 
-class Cells:
+class CellMasks:
     """Relates them to each other and to a space's unknowns. It is collective throughout.
 
     Attributes:

@@ -4,14 +4,14 @@ import numpy as np
 
 from felod_dolfinx.forms.region.space import Changed, RegionSpace
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import Check
+from felod_dolfinx.linalg.error_bound import BoundedCG
 from felod_dolfinx.runtime.parallel import total
 
 #: Where less is left of a diagonal entry, K + Δ would show the round-off of K.
 _CANCELLED = 1e-11
 
 
-class Changes:
+class RegionChanges:
     """Follows the form a from the kept matrix K, while it can. The methods are collective.
 
     Attributes:
@@ -24,11 +24,11 @@ class Changes:
         self._part = part = space.part
         self._beyond = part.terms.read_beyond(part.cells, part.statement.given_form)
         self._rows = np.flatnonzero(
-            part.mesh.unknowns(part.cells) & (space.trial[: part.kept.diagonal.size] != 0)
+            part.mesh.unknowns(part.cells) & (space.irregular[: part.kept.diagonal.size] != 0)
         )
         self.system = Changed(space, part.weakened(1.0))
         self.is_changed = False
-        self._check: Check | None = None
+        self._cg: BoundedCG | None = None
 
     def update(self) -> bool:
         """Assemble Δ, and tell whether K + Δ is the present matrix and symmetric."""
@@ -47,13 +47,13 @@ class Changes:
             return False
         self.system = Changed(self._space, change)
         self.is_changed = bool(total(part.comm, change.blocks.any()))
-        self._check = None
+        self._cg = None
         return True
 
     def _is_sound(self, change: BlockMatrix) -> bool:
         """Tell whether this rank's rows of Δ are finite and symmetric, and leave a diagonal."""
         kept, n = self._part.kept, len(change.size)
-        x = self._space.trial[: kept.columns.owned * n].reshape(-1, n)
+        x = self._space.irregular[: kept.columns.owned * n].reshape(-1, n)
         excess = change.times(x) - change.transposed_times(x)
         rows = self._rows
         before = np.abs(self._space.diagonal[rows]).clip(np.abs(kept.diagonal.ravel()[rows]))
@@ -61,12 +61,12 @@ class Changes:
         is_symmetric = np.abs(excess.ravel()[rows]) <= 1e-11 * (before + np.abs(added))
         return bool((is_symmetric & (before + added >= _CANCELLED * before)).all())
 
-    def check(self) -> Check:
+    def cg(self) -> BoundedCG:
         """Return that of the present matrix."""
-        if self._check is None:
+        if self._cg is None:
             space, system = self._space, self.system
             if self.is_changed:
-                self._check = space.check(system)
+                self._cg = space.cg(system)
             else:
-                self._check = space.check_of_kept().for_system(system, system.diagonal)
-        return self._check
+                self._cg = space.cg_of_kept().for_system(system, system.diagonal)
+        return self._cg

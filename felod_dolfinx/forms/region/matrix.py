@@ -18,14 +18,14 @@ from felod_dolfinx.runtime.parallel import total
 _NAME = "the coarse problem"
 
 
-class Places(NamedTuple):
+class Sparsity(NamedTuple):
     """The global row and column of some entries."""
 
     rows: Array
     columns: Array
 
 
-def places_of(matrix: BlockMatrix, numbers: Array) -> tuple[Places, Array]:
+def places_of(matrix: BlockMatrix, numbers: Array) -> tuple[Sparsity, Array]:
     """Return the entries between numbered unknowns, and where the blocks have them. Collective.
 
     Args:
@@ -41,7 +41,7 @@ def places_of(matrix: BlockMatrix, numbers: Array) -> tuple[Places, Array]:
     columns = np.tile(matrix.columns.with_ghosts(own)[matrix.indices[blocks]], n).ravel()
     entries = (n**2 * blocks[:, None] + np.arange(n**2)).ravel()
     kept = (rows >= 0) & (columns >= 0)
-    return Places(rows[kept], columns[kept]), entries[kept]
+    return Sparsity(rows[kept], columns[kept]), entries[kept]
 
 
 class ReducedMatrix:
@@ -57,7 +57,7 @@ class ReducedMatrix:
         The constructor, the methods and the first use of `ksp` are collective.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, places: list[Places], symmetric: bool) -> None:
+    def __init__(self, comm: MPI.Comm, size: int, places: list[Sparsity], symmetric: bool) -> None:
         self._comm = comm
         self._symmetric = symmetric
         # Destroying a parallel factor is collective, so here all ranks free what all have dropped.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import dolfinx
 
 from felod_dolfinx.forms.kept import Assembler
-from felod_dolfinx.forms.region.cells import Cells
+from felod_dolfinx.forms.region.cells import CellMasks
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
@@ -13,7 +13,7 @@ from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.runtime.arrays import Array
 
 
-class Part:
+class RegionTerms:
     """Assembles in Ω₁, where a kept matrix K has the share K₁. It is collective throughout.
 
     Args:
@@ -40,7 +40,7 @@ class Part:
         self._assembler = Assembler(statement, self.form)
         with values.restored():
             self.kept = self._assembler.matrix(self.form).divided(scale)
-        self.mesh = Cells(statement)
+        self.mesh = CellMasks(statement)
 
     def change(self, form: dolfinx.fem.Form) -> BlockMatrix:
         """Return Δ = A₁ - K₁, for the present matrix A₁ of some terms in Ω₁."""

@@ -11,11 +11,11 @@ solutions that the steps so far have needed, cut off near Γ. With Wᵀ K W = I,
 import numpy as np
 
 from felod_dolfinx.forms.kept import BlockOperator, Prepared
-from felod_dolfinx.forms.region.matrix import Places, ReducedMatrix, places_of
-from felod_dolfinx.forms.region.part import Part
+from felod_dolfinx.forms.region.matrix import ReducedMatrix, Sparsity, places_of
+from felod_dolfinx.forms.region.part import RegionTerms
 from felod_dolfinx.forms.region.space import RegionSpace
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import Check
+from felod_dolfinx.linalg.error_bound import BoundedCG
 from felod_dolfinx.linalg.span import Span
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import rank_ranges
@@ -48,11 +48,11 @@ class Responses(RegionSpace):
 
     kept: BlockOperator
 
-    def __init__(self, part: Part, prepared: Prepared, *, symmetric: bool) -> None:
+    def __init__(self, part: RegionTerms, prepared: Prepared, *, symmetric: bool) -> None:
         self.part = part
         self.kept = kept = prepared.operator
         self.diagonal = kept.diagonal
-        self.trial = prepared.trial
+        self.irregular = prepared.irregular
         self.unit = abs(kept.scale)
         self._prepared = prepared
         self._symmetric = symmetric
@@ -71,15 +71,15 @@ class Responses(RegionSpace):
         self._inner = kept.matrix.blocks.ravel()[entries]
         changed, self._changed = places_of(part.kept, numbers)
         # Only the outermost unknowns meet the coarse functions.
-        self._outermost = self.rows[kept.apply(self.trial * self._outside)[self.rows, 0] != 0]
+        self._outermost = self.rows[kept.apply(self.irregular * self._outside)[self.rows, 0] != 0]
         self._border = np.zeros((len(self._outermost), _ROOM))
         coarse = ranges[-1] + np.arange(_ROOM)
         self._own_coarse = coarse[: _ROOM * (comm.rank == self._last)]
-        border = Places(
+        border = Sparsity(
             numbers[self._outermost].repeat(_ROOM), np.tile(coarse, len(self._outermost))
         )
-        corner = Places(self._own_coarse, self._own_coarse)
-        self._places = [inner, changed, border, Places(*border[::-1]), corner]
+        corner = Sparsity(self._own_coarse, self._own_coarse)
+        self._places = [inner, changed, border, Sparsity(*border[::-1]), corner]
         self.matrix = self.new_matrix()
         self._held: BlockMatrix | None = None
 
@@ -123,9 +123,9 @@ class Responses(RegionSpace):
         """Apply the preconditioner of K."""
         return self.kept.precondition(load)
 
-    def check_of_kept(self) -> Check:
+    def cg_of_kept(self) -> BoundedCG:
         """Return the check of K."""
-        return self._prepared.check
+        return self._prepared.cg
 
     def lasting(self) -> "Responses":
         """Return the space of Ω₁'s unknowns alone."""

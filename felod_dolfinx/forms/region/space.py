@@ -2,22 +2,22 @@
 
 A space S has every unknown of Ω₁, and some coarse functions. Once the residual r is orthogonal to
 S, the error has at most the energy r·M r / λ. The least λ is that of an empty Ω₁, since any terms
-of positive energy there can only raise it. So one trial, with Ω₁ all but empty, serves every Δ.
+of positive energy there can only raise it. So one calibration with Ω₁ all but empty serves any Δ.
 """
 
 import abc
 import functools
 
-from felod_dolfinx.forms.region.part import Part
+from felod_dolfinx.forms.region.part import RegionTerms
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cg import Deflated, Preconditioned
-from felod_dolfinx.linalg.error_bound import Check, Stalled
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import IndefiniteError, SolverError
 
-#: The share of K₁ that stays in the trial, so that its matrix is regular.
+#: The share of K₁ that stays in the calibration, so that its matrix is regular.
 _LEFT = 1e-4
-#: Below this λ, that share is what holds a part of the body. Each Δ then needs its own trial.
+#: Below this λ, that share is what holds a part of the body. Each Δ then needs its own calibration.
 _HELD = 30 * _LEFT
 _MOST_STEPS = 200
 
@@ -29,16 +29,16 @@ class RegionSpace(abc.ABC):
         part: Ω₁.
         kept: K.
         diagonal: This rank's part of its diagonal.
-        trial: Irregular values between 1 and 2 at the free unknowns.
+        irregular: Irregular values between 1 and 2 at the free unknowns.
 
     Note:
         The methods are collective.
     """
 
-    part: Part
+    part: RegionTerms
     kept: Preconditioned
     diagonal: Array
-    trial: Array
+    irregular: Array
 
     @abc.abstractmethod
     def solve(self, change: BlockMatrix, load: Array) -> Array:
@@ -49,7 +49,7 @@ class RegionSpace(abc.ABC):
         """Apply M."""
 
     @abc.abstractmethod
-    def check_of_kept(self) -> Check:
+    def cg_of_kept(self) -> BoundedCG:
         """Return the check of K, whose λ holds for Δ = 0."""
 
     def lasting(self) -> "RegionSpace":
@@ -57,18 +57,18 @@ class RegionSpace(abc.ABC):
         return self
 
     @functools.cached_property
-    def _check_of_empty(self) -> Check | None:
+    def _cg_of_empty(self) -> BoundedCG | None:
         """That with Ω₁ all but empty, if it serves every Δ."""
         try:
             return Changed(self.lasting(), self.part.weakened(_LEFT)).tried(least=_HELD)
         except (Stalled, SolverError, IndefiniteError):  # terms on Γ may need those inside it
             return None
 
-    def check(self, system: "Changed") -> Check:
+    def cg(self, system: "Changed") -> BoundedCG:
         """Return the check of K + Δ."""
-        if self._check_of_empty is None:
+        if self._cg_of_empty is None:
             return system.tried()
-        return self._check_of_empty.for_system(system, system.diagonal)
+        return self._cg_of_empty.for_system(system, system.diagonal)
 
 
 class Changed(Deflated):
@@ -85,7 +85,7 @@ class Changed(Deflated):
     def diagonal(self) -> Array:
         """This rank's part of the diagonal."""
         diagonal = self.space.diagonal.copy()
-        is_free = self.space.trial[: self._owned, 0] != 0
+        is_free = self.space.irregular[: self._owned, 0] != 0
         diagonal[: self._owned] += self.change.diagonal.ravel() * is_free
         return diagonal
 
@@ -111,7 +111,7 @@ class Changed(Deflated):
         """Leave out the fixed unknowns."""
         return self.space.kept.balanced(load)
 
-    def tried(self, least: float = 0.0) -> Check:
-        """Run the trial, unless it shows a λ below `least`."""
-        trial = self.space.trial
-        return Check(self, self.diagonal, trial, _MOST_STEPS, self._components, least=least)
+    def tried(self, least: float = 0.0) -> BoundedCG:
+        """Run the calibration, unless it shows a λ below `least`."""
+        irregular = self.space.irregular
+        return BoundedCG(self, self.diagonal, irregular, _MOST_STEPS, self._components, least=least)

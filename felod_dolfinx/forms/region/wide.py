@@ -6,13 +6,13 @@ from typing import cast
 import numpy as np
 
 from felod_dolfinx.forms.loop import KeptData, Loop
-from felod_dolfinx.forms.region.changes import Changes
-from felod_dolfinx.forms.region.matrix import Places, ReducedMatrix, places_of
-from felod_dolfinx.forms.region.part import Part
+from felod_dolfinx.forms.region.changes import RegionChanges
+from felod_dolfinx.forms.region.matrix import ReducedMatrix, Sparsity, places_of
+from felod_dolfinx.forms.region.part import RegionTerms
 from felod_dolfinx.forms.region.space import Changed, RegionSpace
 from felod_dolfinx.forms.values import Values
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Check
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.form.model import FormModel
 from felod_dolfinx.runtime.arrays import Array
@@ -25,21 +25,21 @@ class WideSpace(RegionSpace):
 
     Args:
         solver: That of K.
-        check_of_kept: Gives its check.
+        cg_of_kept: Gives its check.
 
     Note:
         The constructor and the methods are collective.
     """
 
-    def __init__(self, solver: Solver, check_of_kept: Callable[[], Check]) -> None:
+    def __init__(self, solver: Solver, cg_of_kept: Callable[[], BoundedCG]) -> None:
         model = cast(FormModel, solver.model)
         parts, comm = model.decomposition, model.comm
         cells = model.inside[model.cover.from_local]
-        self.part = Part(model.problem.statement, cells, model.values, model.sign)
+        self.part = RegionTerms(model.problem.statement, cells, model.values, model.sign)
         self.kept = self._levels = solver.two_level
         self.diagonal = self._levels.diagonal
-        self.trial = model.irregular()
-        self._check_of_kept = check_of_kept
+        self.irregular = model.irregular()
+        self._check_of_kept = cg_of_kept
         self._space = solver.require_multiscale()
 
         numbers = parts.values_out(parts.function_at[: parts.dofs.owned])[: model.dofs.owned]
@@ -48,7 +48,7 @@ class WideSpace(RegionSpace):
         self._to_functions = Halo(comm, parts.function_ranges, numbers[self._rows])
         rows = self._space.stiffness_rows().tocoo()
         self._entries = rows.data
-        kept = Places(rows.row + parts.function_ranges[comm.rank], rows.col)
+        kept = Sparsity(rows.row + parts.function_ranges[comm.rank], rows.col)
         self._matrix = ReducedMatrix(comm, rows.shape[0], [kept, changed], symmetric=True)
         self._held: BlockMatrix | None = None
 
@@ -72,12 +72,12 @@ class WideSpace(RegionSpace):
         """Sum the solves on the patches of Ω₂."""
         return self._levels.patches(load)
 
-    def check_of_kept(self) -> Check:
+    def cg_of_kept(self) -> BoundedCG:
         """Return the check of K."""
         return self._check_of_kept()
 
 
-class WideChanges(Changes):
+class WideChanges(RegionChanges):
     """Solves with the present form, from the offline stage of one that differs in Ω₁ alone.
 
     Its arguments are those of `WideSpace`.
@@ -85,8 +85,8 @@ class WideChanges(Changes):
 
     _space: WideSpace
 
-    def __init__(self, solver: Solver, check_of_kept: Callable[[], Check]) -> None:
-        super().__init__(WideSpace(solver, check_of_kept))
+    def __init__(self, solver: Solver, cg_of_kept: Callable[[], BoundedCG]) -> None:
+        super().__init__(WideSpace(solver, cg_of_kept))
         self._solver = solver
         self._model = model = cast(FormModel, solver.model)
         self._data = KeptData[Data](model.problem.statement, model.dofs)
@@ -110,18 +110,14 @@ class WideChanges(Changes):
         values = self._space.moved(system, self._plain[1])
 
         def improve() -> Array:
-            check = self._space.check(system)
-            return check.improved(
-                data.load, check.solve(data.load, values, DEFAULT_TOLERANCE).values
-            )
+            cg = self._space.cg(system)
+            return cg.improved(data.load, cg.solve(data.load, values, DEFAULT_TOLERANCE).values)
 
         return Values(values[:, 0], None, 0, improve)
 
     def checked(self, loop: Loop, tolerance: float) -> Values:
         """Iterate towards the fine solution."""
-        data, check = self._data.get(self._model.present_data), self.check()
+        data, cg = self._data.get(self._model.present_data), self.cg()
         fixed = data.boundary.fixed[:, None]
-        found = loop.solve(
-            check, data.load, fixed, data.boundary.values[:, None] * fixed, tolerance
-        )
-        return Values.of(check, data.load, found)
+        found = loop.solve(cg, data.load, fixed, data.boundary.values[:, None] * fixed, tolerance)
+        return Values.of(cg, data.load, found)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from felod_dolfinx.io.deck.contents import Contents
-from felod_dolfinx.io.deck.overlaps import Faces
+from felod_dolfinx.io.deck.overlaps import Overlaps
 from felod_dolfinx.io.deck.rock import Rock
 from felod_dolfinx.models.volumes.neighbours import beside_faces
 from felod_dolfinx.runtime.exceptions import warn
@@ -27,7 +27,7 @@ def warn_of_mismatch(contents: Contents, rock: Rock) -> None:
         )
 
 
-def block_faces(contents: Contents, rock: Rock, axis: int) -> Faces:
+def block_faces(contents: Contents, rock: Rock, axis: int) -> Overlaps:
     """Join all active neighbours along i (0) or j (1), by the formulas of OLDTRAN.
 
     With the lengths d along the axis and the net areas A across it,
@@ -45,4 +45,4 @@ def block_faces(contents: Contents, rock: Rock, axis: int) -> Faces:
     area = (lengths[::-1] * net * sizes.prod(axis=0) / lengths).sum(axis=0) / lengths.sum(axis=0)
     drop = np.subtract(*rock.depths.ravel()[cells])
     dip = 1 / (1 + (drop / lengths.mean(axis=0)) ** 2)
-    return Faces(cells, 2 * area * dip / lengths / net)  # NTG is applied to all faces later
+    return Overlaps(cells, 2 * area * dip / lengths / net)  # NTG is applied to all faces later

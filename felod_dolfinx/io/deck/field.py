@@ -11,7 +11,7 @@ from felod_dolfinx.io.deck.aquifers import aquifers_of
 from felod_dolfinx.io.deck.contents import Contents
 from felod_dolfinx.io.deck.findings import Findings
 from felod_dolfinx.io.deck.rock import rock_of
-from felod_dolfinx.io.deck.schedule import Schedule, Step
+from felod_dolfinx.io.deck.schedule import DeckSchedule, ReportStep
 from felod_dolfinx.io.deck.water import Water
 from felod_dolfinx.io.deck.wells import WellNow
 from felod_dolfinx.runtime.arrays import Array, components
@@ -39,7 +39,7 @@ class Field:
         self.faces.changed(self.links, self.schedule.changes)  # checks those changes
 
     def _play_schedule(self) -> None:
-        self.schedule = Schedule(self.contents, self.rock, self.water)
+        self.schedule = DeckSchedule(self.contents, self.rock, self.water)
         steps = self.schedule.steps
         first = {name: w for step in reversed(steps) for name, w in step.wells.items() if w.sense}
         self.first_open: dict[str, WellNow] = {n: first[n] for n in steps[-1].wells if n in first}
@@ -73,7 +73,7 @@ class Field:
         pairs, active = self.links_after(0)[0], self.rock.active
         return components(pairs[:, 0], pairs[:, 1], active.size)[1].reshape(active.shape)
 
-    def is_flowed_through(self, step: Step) -> bool:
+    def is_flowed_through(self, step: ReportStep) -> bool:
         """Tell whether a compartment has both an inlet and an outlet during a step."""
         tanks = {part for each in self.aquifers for part in self._compartments.flat[each.cells]}
         parts: dict[int, set[int]] = {1: set(), -1: set()}

@@ -14,7 +14,7 @@ from felod_dolfinx.models.volumes.neighbours import beside_faces
 from felod_dolfinx.runtime.arrays import Array, ranges_of
 
 
-class Faces(NamedTuple):
+class Overlaps(NamedTuple):
     """Faces between two active cells each, along one axis.
 
     Attributes:
@@ -27,7 +27,7 @@ class Faces(NamedTuple):
     halves: Array
 
     @classmethod
-    def of(cls, geometry: CornerPoints, axis: int, cells: Array, areas: Array) -> "Faces":
+    def of(cls, geometry: CornerPoints, axis: int, cells: Array, areas: Array) -> "Overlaps":
         """Make them from their area vectors."""
         steps = geometry.steps[(*np.unravel_index(cells, geometry.shape), axis)]
         through, squares = np.abs((steps * areas).sum(axis=-1)), (steps**2).sum(axis=-1)
@@ -76,7 +76,7 @@ def _outlines(one: Array, other: Array) -> tuple[Array, Array]:
     return s, np.where(ends, np.minimum(*z), np.maximum(*z))
 
 
-def lateral_faces(geometry: CornerPoints, active: Array, axis: int) -> Faces:
+def lateral_faces(geometry: CornerPoints, active: Array, axis: int) -> Overlaps:
     """Return the faces along i (0) or j (1)."""
     near, far = beside_faces(axis)
     sense, layers = sense_of(geometry.depths), active.shape[2]
@@ -103,4 +103,4 @@ def lateral_faces(geometry: CornerPoints, active: Array, axis: int) -> Faces:
         points -= points[:, :1].copy()
         areas[part] = np.cross(points[:, 1:-1], points[:, 2:]).sum(axis=1) / 2
     meet = areas.any(axis=1)
-    return Faces.of(geometry, axis, cells[:, meet], areas[meet])
+    return Overlaps.of(geometry, axis, cells[:, meet], areas[meet])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from felod_dolfinx.io.deck.contents import Contents
-from felod_dolfinx.io.deck.overlaps import Faces
+from felod_dolfinx.io.deck.overlaps import Overlaps
 from felod_dolfinx.io.deck.rock import Rock
 from felod_dolfinx.models.volumes.corner_points import CornerPoints, chunks
 from felod_dolfinx.runtime.arrays import Array
@@ -62,7 +62,7 @@ def bottom_areas(geometry: CornerPoints, cells: Array) -> Array:
     return areas
 
 
-def vertical_faces(rock: Rock, pinch: Pinch | None, where: str) -> Faces:
+def vertical_faces(rock: Rock, pinch: Pinch | None, where: str) -> Overlaps:
     """Return the faces between each active cell and the next active one of its column."""
     geometry, layers = rock.geometry, rock.active.shape[2]
     listed = np.flatnonzero(rock.active).astype(np.int32)
@@ -86,4 +86,4 @@ def vertical_faces(rock: Rock, pinch: Pinch | None, where: str) -> Faces:
         joined = rock_between <= pinch.thickness
         joined &= distances.mean(axis=1) - all_between <= pinch.widest_gap + geometry.slack
     cells = cells[:, joined]
-    return Faces.of(geometry, 2, cells, bottom_areas(geometry, cells[0]))
+    return Overlaps.of(geometry, 2, cells, bottom_areas(geometry, cells[0]))

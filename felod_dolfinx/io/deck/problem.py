@@ -14,7 +14,7 @@ import numpy as np
 from felod_dolfinx.io.deck.contents import Contents
 from felod_dolfinx.io.deck.field import Field
 from felod_dolfinx.io.deck.rock import Rock
-from felod_dolfinx.io.deck.schedule import DateLike, Step
+from felod_dolfinx.io.deck.schedule import DateLike, ReportStep
 from felod_dolfinx.io.deck.timeline import DeckTimeline, listed
 from felod_dolfinx.io.deck.wells import WellNow
 from felod_dolfinx.models.volumes.network import Bore, Network
@@ -122,7 +122,7 @@ class DeckProblem(Reservoir):
             control = {"rate": now.sense * now.rate or 0.0, "pressure_limit": limit}
         return OneWayWell(name, place, radius, sense=now.sense, **control)
 
-    def wells_during(self, step: Step) -> tuple[Well, ...]:
+    def wells_during(self, step: ReportStep) -> tuple[Well, ...]:
         """Return its wells and its aquifers with the controls of a step."""
         own = [self._well(name, step.wells.get(name)) for name in self._operated]
         return (*own, *self.wells[len(own) :])
@@ -139,7 +139,7 @@ class DeckProblem(Reservoir):
         cells = np.ravel_multi_index(at, self.geometry.shape)
         return Bore(self._well(name, now), cells, indices, along)
 
-    def _operate(self, step: Step, names: Sequence[str], kept: Array | None) -> None:
+    def _operate(self, step: ReportStep, names: Sequence[str], kept: Array | None) -> None:
         """Make the network of some wells during a step. It keeps these cells at least."""
         rock, water = self.field.rock, self.field.water
         self.step = step
@@ -158,7 +158,7 @@ class DeckProblem(Reservoir):
         self.network = Network(self.faces, rock.active, volumes, links, bores, [], 0.0, kept)
         self.wells = self.network.wells
 
-    def during(self, step: Step) -> Self:
+    def during(self, step: ReportStep) -> Self:
         """Return the problem with the same cells and wells during a step."""
         other = copy.copy(self)
         other._operate(step, self._operated, self.network.cells)

@@ -12,7 +12,7 @@ from felod_dolfinx.io.deck.contents import Contents, Entry
 from felod_dolfinx.io.deck.record import Record
 from felod_dolfinx.io.deck.rock import Rock
 from felod_dolfinx.io.deck.water import Water
-from felod_dolfinx.io.deck.wells import WellNow, Wells
+from felod_dolfinx.io.deck.wells import WellKeywords, WellNow
 from felod_dolfinx.runtime.exceptions import InputError
 
 #: A date, the time since START, "first" or "last".
@@ -21,7 +21,7 @@ _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM
 _OTHER_SPELLINGS = {"JLY": "JUL", "MAI": "MAY", "OKT": "OCT", "DES": "DEC"}
 
 
-class Step(NamedTuple):
+class ReportStep(NamedTuple):
     """What holds from a time on, up to the next step. The last one holds for ever.
 
     Attributes:
@@ -52,7 +52,7 @@ def _date_in(record: Record) -> datetime.datetime:
         raise record.error(f"'{' '.join(record.items)[:40]}' is not a date.") from None
 
 
-class Schedule:
+class DeckSchedule:
     """Plays a deck's schedule through. A record's error joins the deck's findings.
 
     Attributes:
@@ -66,19 +66,19 @@ class Schedule:
         if contents.first("START").items:
             with contents.findings.collecting():
                 self._start = _date_in(contents.first("START"))
-        self.steps = list[Step]()
+        self.steps = list[ReportStep]()
         self.changes = list[Entry]()
-        wells, now = Wells(contents, rock, water), 0.0
+        wells, now = WellKeywords(contents, rock, water), 0.0
         for entry in contents.schedule:
             if entry.keyword in ("DATES", "TSTEP", "TIME"):
                 for end in self._ends(entry, now):
-                    self.steps.append(Step(now, wells.now(), len(self.changes)))
+                    self.steps.append(ReportStep(now, wells.now(), len(self.changes)))
                     now = end
             elif entry.keyword in (*MULTIPLIERS, "MULTFLT", "MULTREGT"):
                 self.changes.append(entry)
             else:
                 wells.apply(entry.keyword, entry.records)
-        self.steps.append(Step(now, wells.now(), len(self.changes)))
+        self.steps.append(ReportStep(now, wells.now(), len(self.changes)))
 
     def _ends(self, entry: Entry, now: float) -> list[float]:
         """Return the ends of the report steps that a keyword adds, but for those of no length."""
@@ -114,11 +114,11 @@ class Schedule:
         after = bisect.bisect(self.steps, time + 1e-12 * abs(time), key=lambda step: step.start)
         return max(0, after - 1)
 
-    def step_to(self, time: float) -> Step:
+    def step_to(self, time: float) -> ReportStep:
         """Return the step that holds up to a time."""
         return self.steps[self.step_at(time * (1 - 1e-10))]
 
-    def time_of(self, date: DateLike | None, is_through: Callable[[Step], bool]) -> float:
+    def time_of(self, date: DateLike | None, is_through: Callable[[ReportStep], bool]) -> float:
         """Return the time that a user's date means.
 
         Args:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from felod_dolfinx.io.deck.schedule import Step
+from felod_dolfinx.io.deck.schedule import ReportStep
 from felod_dolfinx.io.deck.wells import WellNow
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
@@ -32,19 +32,19 @@ def listed(names: list[str]) -> str:
     return ", ".join(f"'{name}'" for name in names[:_MOST_NAMED]) + more
 
 
-def with_shut(step: Step, names: list[str]) -> Step:
+def with_shut(step: ReportStep, names: list[str]) -> ReportStep:
     """Return a step in which some wells are shut."""
     shut = {name: step.wells[name]._replace(sense=0, rate=0.0) for name in names}
     return step._replace(wells=step.wells | shut)
 
 
-def _flow_of(step: Step, name: str) -> tuple[object, ...]:
+def _flow_of(step: ReportStep, name: str) -> tuple[object, ...]:
     """Return all that bears on a well's flow."""
     well = step.wells.get(name, _SHUT)
     return (well.sense, well.rate, well.pressure, well.depth, well.factors) if well.sense else ()
 
 
-def _matrix_of(step: Step) -> tuple[object, ...]:
+def _matrix_of(step: ReportStep) -> tuple[object, ...]:
     """Return all that a stage keeps."""
     return step.changes, {n: (w.factors, w.depth) for n, w in step.wells.items() if w.sense}
 
@@ -126,7 +126,7 @@ class DeckOperator:
         #: The wells that have been shut in, with the number of the record that had controlled each.
         self._shut_in = dict[str, int]()
 
-    def _as_operated(self, step: Step) -> Step:
+    def _as_operated(self, step: ReportStep) -> ReportStep:
         shut = [name for name, orders in self._shut_in.items() if step.wells[name].orders == orders]
         return with_shut(step, shut)
 

@@ -11,7 +11,7 @@ import numpy as np
 from felod_dolfinx.io.deck import blocks, multipliers
 from felod_dolfinx.io.deck.arrays import MULTIPLIERS, Arrays, require_set
 from felod_dolfinx.io.deck.contents import Contents, Entry
-from felod_dolfinx.io.deck.overlaps import Faces, lateral_faces
+from felod_dolfinx.io.deck.overlaps import Overlaps, lateral_faces
 from felod_dolfinx.io.deck.pinch import along_columns, bottom_areas, pinch_of, vertical_faces
 from felod_dolfinx.io.deck.record import Record
 from felod_dolfinx.io.deck.rock import Rock, after_edit, uses_block_formulas
@@ -23,7 +23,7 @@ from felod_dolfinx.runtime.exceptions import warn
 _NEGLIGIBLE = 1e-6
 
 
-class Links(NamedTuple):
+class CellPairs(NamedTuple):
     """The flat indices of two rows of cells, and T between them; `axis` is -1 for given ones."""
 
     axis: int
@@ -58,7 +58,7 @@ class Transmissibilities:
         elif "OLDTRAN" in contents.seen:
             contents.findings.leave_out_with("OLDTRANR", "OLDTRAN with corner points")
 
-    def at_start(self, rock: Rock) -> list[Links]:
+    def at_start(self, rock: Rock) -> list[CellPairs]:
         """Return the links after the GRID and EDIT sections."""
         contents, records = self._contents, self._contents.records
         in_edit = contents.in_edit["MULTFLT"]
@@ -77,7 +77,7 @@ class Transmissibilities:
             values[np.flatnonzero(is_dropped)[far]] = 0.0
         return links
 
-    def changed(self, links: list[Links], entries: Sequence[Entry]) -> list[Links]:
+    def changed(self, links: list[CellPairs], entries: Sequence[Entry]) -> list[CellPairs]:
         """Return the links after some keywords of the schedule, whose factors all multiply."""
         shape = self._contents.shape
         for keyword, records, edit in entries:
@@ -92,7 +92,7 @@ class Transmissibilities:
             links = self._by_sides(links, multipliers.on_sides(arrays, self.faults, records))
         return links
 
-    def _harmonic(self, rock: Rock, axis: int, sides: list[Array]) -> Links:
+    def _harmonic(self, rock: Rock, axis: int, sides: list[Array]) -> CellPairs:
         cells, halves = self._faces[axis]
         k = self._contents.units.darcy * rock.permeability[..., axis].ravel()
         # NTG narrows the faces along i and j, and not those between the layers.
@@ -101,7 +101,7 @@ class Transmissibilities:
         if axis == 2 and self._pinch and self._pinch.through_all:
             bridging = cells[1] > cells[0] + 1
             values[bridging] = self._in_series(rock, k, cells[:, bridging], sides)
-        return Links(axis, cells, values)
+        return CellPairs(axis, cells, values)
 
     def _in_series(self, rock: Rock, k: Array, cells: Array, sides: list[Array]) -> Array:
         """Return T across pinched-out cells from 1/T = Σ 1/T over all faces on the way."""
@@ -109,7 +109,7 @@ class Transmissibilities:
         starts = np.cumsum(counts) - counts
         upper = ranges_of(cells[0], counts)
         pairs = np.array([upper, upper + 1])
-        halves = Faces.of(rock.geometry, 2, pairs, bottom_areas(rock.geometry, upper)).halves
+        halves = Overlaps.of(rock.geometry, 2, pairs, bottom_areas(rock.geometry, upper)).halves
         # A collapsed cell has no resistance, and one with no permeability lets nothing pass.
         is_collapsed = rock.geometry.volumes.ravel()[pairs] == 0
         resistances = np.where(is_collapsed, 0.0, _inverse(halves * np.nan_to_num(k[pairs])))
@@ -124,16 +124,20 @@ class Transmissibilities:
             return along_columns(np.minimum, ahead[:-1] * behind[1:], cells[0], cells[1], 1.0)
         return ahead[cells[0]] * behind[cells[1]]  # type: ignore[no-any-return]
 
-    def _by_sides(self, links: list[Links], sides: list[Array]) -> list[Links]:
+    def _by_sides(self, links: list[CellPairs], sides: list[Array]) -> list[CellPairs]:
         return [
-            Links(axis, cells, values * (self._factors(axis, cells, sides) if axis >= 0 else 1.0))
+            CellPairs(
+                axis, cells, values * (self._factors(axis, cells, sides) if axis >= 0 else 1.0)
+            )
             for axis, cells, values in links
         ]
 
-    def _by_regions(self, links: list[Links], records: list[Record]) -> list[Links]:
+    def _by_regions(self, links: list[CellPairs], records: list[Record]) -> list[CellPairs]:
         arrays = self._contents.arrays
         return [
-            Links(axis, cells, values * multipliers.between_regions(arrays, records, cells, axis))
+            CellPairs(
+                axis, cells, values * multipliers.between_regions(arrays, records, cells, axis)
+            )
             for axis, cells, values in links
         ]
 
@@ -144,7 +148,7 @@ class Transmissibilities:
         indices = np.array(places, dtype=int).reshape(2, -1, 3).transpose(2, 0, 1)
         return np.sort(np.ravel_multi_index(tuple(indices), shape), axis=0)
 
-    def _given(self, records: list[Record], rock: Rock) -> Links:
+    def _given(self, records: list[Record], rock: Rock) -> CellPairs:
         """Return the links of NNC or EDITNNCR between active cells."""
         cells, values = self._pairs(records), np.array([each.size(7, 0.0) for each in records])
         used = rock.active.ravel()[cells].all(axis=0) & (cells[0] != cells[1])
@@ -153,9 +157,9 @@ class Transmissibilities:
                 f"{records[used.argmin()].where}: {(~used).sum()} of these links do not join two "
                 "active cells, and are left out."
             )
-        return Links(-1, cells[:, used], values[used])
+        return CellPairs(-1, cells[:, used], values[used])
 
-    def _with_edited_arrays(self, links: list[Links], rock: Rock) -> Arrays:
+    def _with_edited_arrays(self, links: list[CellPairs], rock: Rock) -> Arrays:
         """Change the links between neighbours as TRANX, TRANY and TRANZ say; return all arrays."""
         contents, shape = self._contents, self._contents.shape
         targets, regular = {edit.target for edit in contents.edits}, {}
@@ -192,7 +196,7 @@ class Transmissibilities:
         near = are_neighbours(self._pairs(records), self._contents.shape)
         return [records[at] for at in np.flatnonzero(~near)]
 
-    def _with_edited_links(self, links: list[Links], rock: Rock) -> list[Links]:
+    def _with_edited_links(self, links: list[CellPairs], rock: Rock) -> list[CellPairs]:
         """Multiply as EDITNNC says, and replace as EDITNNCR does. Neighbours are not meant."""
         contents, size = self._contents, rock.active.size
         scaled, replaced = self._of_far_cells("EDITNNC"), self._of_far_cells("EDITNNCR")
@@ -211,7 +215,7 @@ class Transmissibilities:
         )
 
 
-def joined(links: list[Links]) -> tuple[Array, Array]:
+def joined(links: list[CellPairs]) -> tuple[Array, Array]:
     """Return the pairs of cells of all open links in rows, and their T."""
     cells, values = (
         np.hstack([each.cells for each in links]),

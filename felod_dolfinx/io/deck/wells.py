@@ -73,7 +73,7 @@ class _Well:
     orders: int = 0
 
 
-class Wells:
+class WellKeywords:
     """Applies the wells' keywords."""
 
     def __init__(self, contents: Contents, rock: Rock, water: Water) -> None:

@@ -26,9 +26,9 @@ from felod_dolfinx.models.form.view import FormView
 from felod_dolfinx.models.interface import (
     AlgebraicModel,
     BilinearForm,
-    Changes,
     DataInTime,
     Storage,
+    VaryingData,
     is_form,
 )
 from felod_dolfinx.problem.inputs import FieldLike
@@ -275,7 +275,7 @@ class FormModel(AlgebraicModel):
                 raise InputError("The initial value is not finite. Correct it.")
         return self.dofs.with_ghosts(function.x.array[: self.dofs.owned].copy())
 
-    def data_in_time(self, changes: Changes) -> DataInTime:
+    def data_in_time(self, changes: VaryingData) -> DataInTime:
         """Let the user's `update` set the values at each step's end."""
         update = changes.update
         if update is None or changes.source or changes.boundary:

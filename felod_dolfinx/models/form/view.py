@@ -75,7 +75,7 @@ class FormView(View):
 
     def reported(self, wells: Mapping[str, WellResult]) -> list[WellResult]:
         """Refuse a table of wells."""
-        raise self.model.lacks("wells")
+        raise self.model.unsupported("wells")
 
     def has_cells_of(self, other: View) -> bool:
         """Tell whether another model has the same space."""

@@ -25,7 +25,7 @@ from felod_dolfinx.problem.boundary import (
     no_active_cell,
     segments_of,
 )
-from felod_dolfinx.problem.coverage import Cover
+from felod_dolfinx.problem.coverage import Coverage
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
@@ -101,7 +101,7 @@ class Conditions:
 
     def _add_boundary(self, places: Places, conditions: Mapping[str, Condition]) -> None:
         default, names, faces = check_boundary(conditions), SIDES[: 2 * self._dim], places.rim
-        claims, rivers = dict[str, Cover](), dict[str, Sites]()
+        claims, rivers = dict[str, Coverage](), dict[str, Sites]()
         for name, condition in conditions.items():
             if name in OWN_TERMS:
                 raise InputError(f"boundary.{name} needs another name: the balance has that term.")
@@ -113,7 +113,7 @@ class Conditions:
                     claims[name] = found
             elif name in names:
                 at = np.flatnonzero(faces.sides == names.index(name))
-                claims[name] = Cover(at, np.ones(len(at)), faces.x[at])
+                claims[name] = Coverage(at, np.ones(len(at)), faces.x[at])
             elif name != "default":
                 raise InputError(f"boundary.{name} needs `where`. {suggestion(name, names)}")
         self.river_names = list(rivers)
@@ -128,21 +128,21 @@ class Conditions:
         counts = []
         for side, name in enumerate(names):
             if len(at := np.flatnonzero((faces.sides == side) & (left > 0.01))):
-                rest = faces.cut(Cover(at, left[at], faces.x[at]))
+                rest = faces.cut(Coverage(at, left[at], faces.x[at]))
                 own = "default" if name in conditions else name
                 counts.append(self._add(own, default, rest, on_faces=True))
         if counts and not (any(counts) or is_wall(default)) and "default" in conditions:
             raise no_active_cell("boundary.default")
 
 
-def _without_overlaps(claims: dict[str, Cover], count: int) -> tuple[dict[str, Cover], Array]:
+def _without_overlaps(claims: dict[str, Coverage], count: int) -> tuple[dict[str, Coverage], Array]:
     """Return the parts' shares of the faces, and what they leave. A whole face prevails."""
     owners, left, kept = np.full(count, -1), np.ones(count), {}
     for number, cover in enumerate(claims.values()):
         owners[cover.pieces[cover.shares == 1]] = number
     for number, (name, cover) in enumerate(claims.items()):
         lost = ~np.isin(owners[cover.pieces], (-1, number))
-        kept[name] = Cover(*(column[~lost] for column in cover))
+        kept[name] = Coverage(*(column[~lost] for column in cover))
         left[kept[name].pieces] -= kept[name].shares
         if lost.all() or (cover.shares[lost] == 1).any() or (left < -0.01).any():
             raise InputError(f"boundary.{name} holds no face, or overlaps another part.")

@@ -19,7 +19,14 @@ from felod_dolfinx.problem.boundary import (
     FixedFlux,
     off_the_facets,
 )
-from felod_dolfinx.problem.coverage import Cover, Marks, covered, held_cells, in_boxes, in_tolerance
+from felod_dolfinx.problem.coverage import (
+    Coverage,
+    Marks,
+    covered,
+    held_cells,
+    in_boxes,
+    in_tolerance,
+)
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -43,7 +50,7 @@ class Sites(NamedTuple):
         """Return some of them."""
         return Sites(*(column[chosen] for column in self))
 
-    def cut(self, cover: Cover) -> "Sites":
+    def cut(self, cover: Coverage) -> "Sites":
         """Return what a region has of them."""
         some = self.only(cover.pieces)
         return some._replace(x=cover.centres, sizes=some.sizes * cover.shares, shares=cover.shares)
@@ -81,16 +88,16 @@ class Places:
             x[axes == axis, axis] = faces[at + ends[axes == axis]]
         return Sites(cells, x, widths.prod(axis=1) / widths[rows, axes], sides, 1.0 + 0 * rows)
 
-    def _cover(self, marks: Marks, faces: Sites) -> Cover:
+    def _cover(self, marks: Marks, faces: Sites) -> Coverage:
         """Return a marker's share of some faces."""
         across = np.arange(self._dim) == faces.sides[:, None] // 2
         place = in_boxes(faces.x, self._widths[faces.cells] * ~across)
         pieces, shares, centres = covered(MPI.COMM_SELF, marks, faces.x, place, self._dim)
         normals = across[pieces] * (2.0 * (faces.sides[pieces, None] % 2) - 1)
         kept = (shares == 1) | ~in_tolerance(normals, shares * faces.sizes[pieces])
-        return Cover(pieces[kept], shares[kept], centres[kept])
+        return Coverage(pieces[kept], shares[kept], centres[kept])
 
-    def on_faces(self, name: str, condition: Condition) -> Cover | Sites:
+    def on_faces(self, name: str, condition: Condition) -> Coverage | Sites:
         """Return a marker's share of the `rim`, or else the inner faces that it marks."""
         marks, rim = self._marks(name, condition), self.rim
         cover = self._cover(marks, rim)
@@ -99,7 +106,7 @@ class Places:
             return river
         if len(cover.pieces) == 0:  # a marker with no area picks faces by their centres
             pieces = np.flatnonzero(marks(rim.x))
-            cover = Cover(pieces, np.ones(len(pieces)), rim.x[pieces])
+            cover = Coverage(pieces, np.ones(len(pieces)), rim.x[pieces])
         sides = np.unique(rim.sides[cover.pieces])
         if may_be_river and (len(sides) == 0 or len(sides) > len(set(sides // 2))):
             raise off_the_facets(f"boundary.{name}", "holds no face")

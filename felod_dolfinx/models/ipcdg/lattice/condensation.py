@@ -11,7 +11,7 @@ from felod_dolfinx.decomposition.interface import CondensedCell
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.lattice.elements import CombinedElement
 from felod_dolfinx.models.ipcdg.lattice.interiors import (
-    Cells,
+    CellMatrices,
     Pattern,
     empty_factors,
     factorise,
@@ -160,7 +160,9 @@ class LatticeCondensation:
 
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
         mesh = self._mesh
-        cells = Cells(self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments)
+        cells = CellMatrices(
+            self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments
+        )
         lanes = (0,) * self._factors.shape[2]
         sweep(self._pattern, lanes, cells, self._factors, load, state, transposed)
 

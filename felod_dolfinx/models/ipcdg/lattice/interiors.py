@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
     row_entries: Array
 
 
-class Cells(NamedTuple):
+class CellMatrices(NamedTuple):
     """The cells' matrices and unknowns, and their constraints C = weight · moments."""
 
     stencils: Array
@@ -164,7 +164,9 @@ def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
-def _from_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own: Array) -> None:
+def _from_retained(
+    p: Pattern, cells: CellMatrices, cell: int, state: Array, j: int, own: Array
+) -> None:
     """Subtract A_IS u_S + C_Iᵀ μ from the load `own` on a cell's interior."""
     size, corners = len(own), len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)  # the row of its first multiplier
@@ -180,7 +182,9 @@ def _from_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, ow
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
-def _to_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own: Array) -> None:
+def _to_retained(
+    p: Pattern, cells: CellMatrices, cell: int, state: Array, j: int, own: Array
+) -> None:
     """Subtract A_SI x from a cell's skeleton and C_I x from its multipliers, for x = `own`."""
     size, corners = len(own), len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)
@@ -200,7 +204,7 @@ def _to_retained(p: Pattern, cells: Cells, cell: int, state: Array, j: int, own:
 def sweep(
     p: Pattern,
     lanes: Size,
-    cells: Cells,
+    cells: CellMatrices,
     factors: Array,
     load: Array,
     state: Array,

@@ -16,7 +16,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from felod_dolfinx.models.ipcdg.wells.completion import Completion
-from felod_dolfinx.models.ipcdg.wells.model import Run, WellModel
+from felod_dolfinx.models.ipcdg.wells.model import Interval, WellModel
 from felod_dolfinx.runtime.arrays import Array, components
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.near_fields import NearFields, Observer
@@ -59,7 +59,7 @@ class DelayedNearField(NearFields):
         self._leaks = any(run.leakage for _, run, _, _ in self._runs())
         self._decay = np.exp(np.minimum(2 * self._numbers, 400))
 
-    def _runs(self) -> Iterator[tuple[Completion, Run, Array, float]]:
+    def _runs(self) -> Iterator[tuple[Completion, Interval, Array, float]]:
         """Give each run with its well, its segments' numbers and its bore's stretched radius."""
         wells = self._wells
         for first, part, runs in zip(wells.offsets, wells.completions, wells.runs, strict=False):

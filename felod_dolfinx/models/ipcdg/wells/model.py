@@ -23,7 +23,7 @@ from felod_dolfinx.wells.segments import Wells
 WELL_MODELS = ("green", "peaceman")
 
 
-class Run(NamedTuple):
+class Interval(NamedTuple):
     """An unbroken run of a well's segments, and its near field, which one rank holds.
 
     Attributes:
@@ -84,7 +84,7 @@ class WellModel(Wells):
             [counts[:0], *(p.compartments for p in self.completions)]
         )
         validity.check_bores(problem, self.completions)
-        self.runs: list[list[Run]] = []
+        self.runs: list[list[Interval]] = []
         for index, part in enumerate(self.completions):
             if previous is not None and not previous._sees_change(index, problem):
                 self.runs.append(previous.runs[index])
@@ -211,7 +211,7 @@ def _solve_run(
     part: Completion,
     segments: Array,
     root: int,
-) -> Run:
+) -> Interval:
     """Gather a run's region D on one rank, and find its near field there. Collective."""
     reach, cells, share = cut_out(problem, fixed, part, segments)
     comm = problem.mesh.comm
@@ -225,7 +225,7 @@ def _solve_run(
             doubts = validity.doubts(region, part, field.images)
     doubts, leakage = comm.bcast((doubts, field and field.leakage), root=root)
     validity.warn_of_doubts(part, doubts)
-    return Run(segments, reach, cells, region, field, leakage)
+    return Interval(segments, reach, cells, region, field, leakage)
 
 
 def _peaceman(part: Completion) -> Array:
