@@ -7,6 +7,7 @@ import re
 import zlib
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix
@@ -16,12 +17,7 @@ from felod_dolfinx.runtime.exceptions import InputError
 MAX_BYTES = 2**30
 MAX_VALUES = 100_000_000
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _SPELLINGS = str.maketrans({"d": "e", "D": "e", "\N{MINUS SIGN}": "-", "_": "?"})
 _BARE_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the E before three digits
 
@@ -57,21 +53,15 @@ def decode(data: bytes, path: Path, *, names_matter: bool = False) -> str:
     Other code pages agree on digits and keywords, so they pass unless `names_matter`.
     """
     refuse_by_content(data, path)
-    encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if names_matter or encoding != "utf-8-sig":
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"{path}, line {line}: the text is not UTF-8. Save it as UTF-8."
-            ) from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    if "\0" in text:
+    data = data.removeprefix(codecs.BOM_UTF8)
+    encoding = chardet.detect(
+        data.rstrip(b"\x1a"), max_bytes=MAX_BYTES, include_encodings=[*_UNICODE, "latin-1"]
+    )["encoding"]
+    if encoding is None or "\0" in (text := data.decode(encoding, "replace")):
         refuse_by_suffix(path)
         raise InputError(f"{path} is a binary file, not text. Save it as text.")
+    if names_matter and encoding.lower() not in _UNICODE:
+        raise InputError(f"{path}: the text is not UTF-8. Save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a").lstrip("\ufeff")
 
 
