@@ -21,9 +21,8 @@ from test_forms import ALL, problem_of, refused
 from test_volumes import walled
 
 import felod_dolfinx as felod
-from felod_dolfinx.forms import costs
-from felod_dolfinx.linalg import multigrid
-from felod_dolfinx.models.volumes.model import FACTORISED
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.costs import FACTORISED
 from felod_dolfinx.multilevel import cycle
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -160,7 +159,7 @@ def valleys():
 
 
 def iterated_reference():
-    multigrid.ITERATED_FROM = 0
+    costs.ITERATED_FROM = 0
     wells = [
         felod.Well("a", (0.3, 0.3), 1e-3, rate=1.0),
         felod.Well("b", (0.7, 0.6), 1e-3, pressure=1.0),

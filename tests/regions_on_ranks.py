@@ -13,12 +13,12 @@ from support import box
 from test_design_loops import WAYS, Part
 
 import felod_dolfinx as felod
-from felod_dolfinx.forms import costs
-from felod_dolfinx.forms.newton import growth
+from felod_dolfinx.forms.newton.local import LocalNewton
+from felod_dolfinx.linalg import costs
 
 WORLD, FOLDER, ZONE = MPI.COMM_WORLD, Path(sys.argv[1]), ball(0.1, (0.3, 0.5, 0.5))
 costs.SMALL = 2000
-growth.Account.is_spent = False
+LocalNewton._is_spent = False
 
 
 def softening(cells, zone=ZONE):
@@ -31,7 +31,6 @@ def nonlinear():
     for name, (make, values, options) in {
         "given": (softening(56), path, {"fine_region": ZONE}),
         "factor": (softening(40), path, found),
-        "wide patches": (softening(40), path, {"coarse": (8, 8)}),
         "everywhere": (softening(56, ball(9)), path, found),
         "few cells": (softening(2, ball(9)), [{"f": 1, "left": 0.1}], {"fine_region": ball(9)}),
         "vortex": (lambda: diffusion(square(56, WORLD), ball(0.1), wind=500), path, found),

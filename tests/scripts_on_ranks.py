@@ -15,7 +15,7 @@ from random_forms import random_case
 from scripts import MUMPS, SCRIPTS
 
 import felod_dolfinx as felod
-from felod_dolfinx.forms import costs
+from felod_dolfinx.linalg import costs
 
 WORLD = MPI.COMM_WORLD
 
@@ -57,6 +57,22 @@ def iterated_again(case, exact, _method):
     return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == "compact"]
 
 
+def adjoint_errors(**options):
+    case = ITERATED["block"](WORLD)[0]
+    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **options)
+    problem.solve()
+    if WORLD.rank == 0:
+        assert problem.solver.getConvergedReason() > 0 and problem.dofs["coarse"] > 0
+    assert (
+        problem.basis.getSize()[1] == problem.dofs["coarse"] == problem.coarse_matrix.getSize()[0]
+    )
+    found = problem.x.duplicate()
+    problem.solver.solveTranspose(problem.b, found)
+    dolfinx.fem.petsc.assign(found, problem.u)
+    problem.u.x.scatter_forward()
+    return [*errors_of(case, problem.u), True]
+
+
 def looked_at_on_one_rank():
     case = HARD["high wall"](WORLD)
     problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **MUMPS)
@@ -88,5 +104,8 @@ for name, make in ITERATED.items():
     results[f"{name} iterated"] = on_every_rank(functools.partial(iterated, *make(WORLD)))
 block = ITERATED["block"](WORLD)
 results["block again iterated"] = on_every_rank(functools.partial(iterated_again, *block))
+for name, options in {"cycle": {"solver": "multiscale"}, "basis": {"coarse": (3, 2, 2)}}.items():
+    work = functools.partial(adjoint_errors, **options)
+    results[f"adjoint on the {name} iterated"] = on_every_rank(work)
 if WORLD.rank == 0:
     Path(sys.argv[1]).write_text(json.dumps(results))

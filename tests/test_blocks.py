@@ -11,7 +11,7 @@ from hard_forms import voxels
 from support import box, close
 
 import felod_dolfinx as felod
-from felod_dolfinx.forms import costs
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.multilevel import cycle, smoother
 from felod_dolfinx.multilevel.skyline import SkylineFactor
@@ -75,7 +75,7 @@ def test_skyline_solves_saddle_points_and_counts_their_pivots():
 
 def cycle_of(case):
     problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, solver="multiscale")
-    return problem._bases.with_compact(lambda compact: compact.prepare()).operator.cycle
+    return problem._coarse_level().operator.cycle
 
 
 @pytest.mark.parametrize(("make", "ratio"), [(cases.poisson, 4), (cases.elasticity, 3)])

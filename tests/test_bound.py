@@ -128,7 +128,7 @@ def test_a_factor_takes_over_where_the_iteration_stalls(monkeypatch):
 
     case, times = drawn(8), [0.01, 0.02, 0.03]
     exact = felod.solve_transient(felod.ReferenceSolver(case.problem), times).final
-    for name in ("solve_all", "_trial"):
+    for name in ("solve_all", "_calibrate"):
         monkeypatch.setattr(BoundedCG, name, stall)
         solver = felod.FELOD(case.problem)
         assert solver.solve().error < 1e-8

@@ -14,8 +14,8 @@ from random_forms import random_case
 from support import box, quiet, slope
 
 import felod_dolfinx as felod
-from felod_dolfinx.forms import basis as multiscale
-from felod_dolfinx.forms import costs
+from felod_dolfinx.forms import basis
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 
@@ -91,7 +91,7 @@ def test_any_contrast_and_conditions_with_one_layer(seed):
 
 
 def test_a_stalled_iteration_ends_on_the_fine_problem(monkeypatch):
-    monkeypatch.setattr(multiscale, "MOST_STEPS", 5)
+    monkeypatch.setattr(basis, "MOST_STEPS", 5)
     case = HARD["pores"]()
     assert errors_of(case, problem_of(case, layers=1).solve())[1] > 0.1
     problem = problem_of(case, layers=1, tolerance=0.01)

@@ -16,7 +16,7 @@ METHODS = pytest.mark.parametrize("method", [FEOMsPGM, GMsFEM])
 def test_constant_coefficient_gives_the_p1_solution(method):
     coarse = unstructured(2, 5)
     solver = method(felod.DiffusionProblem(felod.TwoScaleMesh(coarse, 4), 3.0, 1.0))
-    assert np.abs(solver.engine.basis - solver.problem.mesh.lattice.weights).max() < 1e-12
+    assert np.abs(solver.engine.functions - solver.problem.mesh.lattice.weights).max() < 1e-12
     space = dolfinx.fem.functionspace(coarse, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     rim = dolfinx.fem.locate_dofs_geometrical(

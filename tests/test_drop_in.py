@@ -6,6 +6,7 @@ import weakref
 
 from petsc4py import PETSc
 
+import basix.ufl
 import dolfinx.fem.petsc
 import form_cases as cases
 import numpy as np
@@ -19,6 +20,7 @@ from scripts import MUMPS
 from support import box, close, launch, quiet
 
 import felod_dolfinx as felod
+from felod_dolfinx.linalg import costs
 
 Theirs = dolfinx.fem.petsc.LinearProblem
 both_solvers = pytest.mark.parametrize(
@@ -198,7 +200,8 @@ def test_whatever_needs_the_basis_builds_it(case, tmp_path):
     problem = ours(case)
     problem.solve()
     assert felod.estimate_error(problem).energy == 0.0
-    assert problem.dofs == ours(case, solver="multiscale").dofs
+    assert problem.dofs == {"fine": 600, "coarse": 0}
+    assert problem.basis.getSize()[1] == ours(case, solver="multiscale").dofs["coarse"] > 0
     problem.save(tmp_path / "stage")
     loaded = felod.LinearProblem.load(tmp_path / "stage", case.a, case.L, bcs=case.bcs, layers=2)
     assert errors_of(case, loaded.solve())[0] < 0.02
@@ -216,7 +219,7 @@ def test_a_form_that_couples_no_cells_is_solved_exactly():
         agrees(problem := ours(projection, **options), projection)
     assert "couples no cells" in problem.settings["reason"]
     with pytest.raises(felod.InputError, match="couples no cells"):
-        problem.dofs  # noqa: B018
+        problem.basis  # noqa: B018
 
 
 # Null spaces -------------------------------------------------------------------------------------
@@ -267,7 +270,6 @@ def test_singular_form_and_wrong_null_space(floating):
     [
         {"ksp_type": "cg", "pc_type": "gamg"},
         {"ksp_type": "gmres", "ksp_rtol": 0.1},
-        {"ksp_type": "preonly", "pc_type": "jacobi"},
     ],
 )
 def test_given_iteration_is_kept_and_checked(case, given):
@@ -307,6 +309,79 @@ def test_a_lumped_projection_stays_lumped(case):
     )
     close(problem.solve().x.array, theirs.solve().x.array)
     assert problem.error is None
+
+
+@pytest.mark.parametrize("pc", ["jacobi", "ilu"])
+def test_one_step_of_a_preconditioner_is_dolfinxs_and_is_called_no_solution(case, pc):
+    given = {"petsc_options": {"ksp_type": "preonly", "pc_type": pc}, "petsc_options_prefix": "o_"}
+    problem, theirs = ours(case, **given), Theirs(case.a, case.L, bcs=case.bcs, **given)
+    with pytest.warns(felod.FelodWarning, match="applied once"):
+        close(problem.solve().x.array, theirs.solve().x.array)
+    assert problem.error is None
+    assert felod.estimate_error(problem, warn_above=-1).energy > 0.1
+
+
+@pytest.mark.parametrize("package", [None, "mumps", "petsc"])
+def test_a_named_direct_solver_holds_where_an_iteration_would_be_faster(case, package, monkeypatch):
+    monkeypatch.setattr(costs.Costs, "pays", lambda *_: True)
+    case.a, case.bcs = case.u * case.v * ufl.dx, []
+    agrees(unnamed := ours(case), case)
+    assert unnamed.settings["method"] == "jacobi"
+    given = {"ksp_type": "preonly", "pc_type": "lu"}
+    given |= {"pc_factor_mat_solver_type": package} if package else {}
+    agrees(problem := ours(case, petsc_options=given), case, 1e-12)
+    assert problem.solver.pc.getFactorSolverType() == (package or "mumps")
+    assert problem.solver.pc.getFactorMatrix().getSize() == (625, 625) and problem.error == 0.0
+
+
+ROUTES = {
+    "factor": {},
+    "multigrid": {"solver": "fine"},
+    "compact": {"solver": "multiscale"},
+    "compact in a region": {"fine_region": lambda x: np.hypot(*(x[:2] - 0.5)) < 0.2},
+    "iterated": {"coarse": (6, 6)},
+    "plain": {"layers": 1},
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("unit", [1.0, -1e6])
+def test_the_ksp_solves_adjoints_on_every_route(case, route, unit, monkeypatch):
+    monkeypatch.setattr(costs, "SMALL", 0)
+    monkeypatch.setattr(costs.Costs, "affordable_steps", lambda *_: 150 * (route == "multigrid"))
+    case.a = fem.Constant(case.mesh, unit) * case.a
+    problem, rng = ours(case, **ROUTES[route]), np.random.default_rng(0)
+    middle = np.hypot(*(case.k.function_space.tabulate_dof_coordinates()[:, :2] - 0.5).T) < 0.1
+    for _ in range(2):
+        case.k.x.array[middle] *= 7
+        problem.solve()
+        assert problem.settings["method"] == route.split()[0]
+        theirs = dolfinx.fem.petsc.assemble_matrix(fem.form(case.a), bcs=case.bcs)
+        theirs.assemble()
+        load, found = theirs.createVecs()
+        load.array[:] = rng.normal(size=625)
+        load.array[case.bcs[0].dof_indices()[0]] /= unit
+        expected = np.linalg.solve(theirs.convert("dense").getDenseArray().T, load.array)
+        for solve in (problem.solver.solve, problem.solver.solveTranspose):
+            found.set(0.0)
+            solve(load, found)
+            close(found.array, expected, 1e-6)
+
+
+@both_solvers
+def test_a_subclass_reads_dolfinxs_private_names(case, options):
+    class InSteps(felod.LinearProblem):
+        def solve_in_steps(self):
+            dolfinx.fem.petsc.assemble_matrix(self._A, self._a, bcs=self.bcs)
+            self._A.assemble()
+            dolfinx.fem.petsc.assemble_vector(self._b, self._L)
+            dolfinx.fem.petsc.apply_lifting(self._b, [self._a], [self.bcs])
+            dolfinx.fem.petsc.set_bc(self._b, self.bcs)
+            self._solver.solve(self._b, self._x)
+            return self._x.array
+
+    problem = InSteps(case.a, case.L, bcs=case.bcs, **MUMPS, **options)
+    close(problem.solve_in_steps(), by_dolfinx(case).x.array, 1e-8)
 
 
 @pytest.mark.parametrize("method", ["gmres", "preonly"])
@@ -359,16 +434,42 @@ def test_a_form_may_leave_the_method_between_solves(case):
 
 
 @quiet
-@pytest.mark.parametrize(
-    "given", [{"ksp_type": "gmres", "ksp_max_it": 2}, {"ksp_type": "preonly", "pc_type": "jacobi"}]
-)
-def test_dolfinx_solver_that_fails_is_an_error(case, given):
+def test_dolfinx_solver_that_fails_is_an_error(case):
     units = fem.Constant(case.mesh, 1e-12)  # beside which the fixed values are large
     case.a, case.L = units * (case.a + case.u.dx(0) * case.v * ufl.dx), units * case.L
-    problem = ours(case, petsc_options=given)
+    problem = ours(case, petsc_options={"ksp_type": "gmres", "ksp_max_it": 2})
     with pytest.raises(felod.SolverError, match="did not converge"):
         problem.solve()
     assert not problem.u.x.array.any()
+
+
+@quiet
+@pytest.mark.parametrize("is_own", [False, True])
+def test_an_enclosed_flow_is_solved_unless_it_leaks(is_own):
+    mesh = box([10, 10])
+    parts = [
+        basix.ufl.element("P", "triangle", 2, shape=(2,)),
+        basix.ufl.element("P", "triangle", 1),
+    ]
+    both, x = fem.functionspace(mesh, basix.ufl.mixed_element(parts)), ufl.SpatialCoordinate(mesh)
+    (u, p), (v, q) = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+    # The flow of the stream function exp(x) sin(2y), which has -Δu = 3u and no pressure.
+    stream = ufl.exp(x[0]) * ufl.sin(2 * x[1])
+    exact, space = ufl.as_vector([stream.dx(1), -stream.dx(0)]), both.sub(0).collapse()[0]
+    given = fem.Function(space)
+    given.interpolate(fem.Expression(exact, space.element.interpolation_points))
+    rim = fem.locate_dofs_geometrical(
+        (both.sub(0), space), lambda x: np.minimum(x, 1 - x)[:2].min(axis=0) < 1e-9
+    )
+    a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx
+    bcs = [fem.dirichletbc(given, rim, both.sub(0))]
+    problem = felod.LinearProblem(a, ufl.inner(3 * exact, v) * ufl.dx, bcs=bcs, **MUMPS)
+    assert not is_own or problem.solver.pc.getType() == "lu"
+    for _ in range(2):
+        close(problem.solve().sub(0).collapse().x.array, given.x.array, 2e-4)
+    given.interpolate(lambda x: x[:2])
+    with pytest.raises(felod.SolverError, match="did not converge"):
+        problem.solve()
 
 
 def test_complex_petsc_is_named(case, monkeypatch):

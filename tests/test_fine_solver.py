@@ -15,7 +15,7 @@ from support import box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.linalg import costs, multigrid
 from felod_dolfinx.linalg.ksp import has_mumps, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.linalg.v_cycle import VCycle
@@ -33,7 +33,7 @@ def test_one_solve_for_each_scenario(closed, skin, monkeypatch):
     problem = felod.DiffusionProblem(mesh, rough, wells=wells, boundary=boundary)
     scenarios = [{}, {"pressures": {"b": -1.0}, "source": 3.0}]
     expected = felod.ReferenceSolver(problem).solve_many(scenarios)
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     solver = felod.ReferenceSolver(problem, petsc_options={"ksp_rtol": 1e-11})
     for found, exact in zip(solver.solve_many(scenarios), expected, strict=True):
         close(found.u.x.array, exact.u.x.array, 1e-8)
@@ -84,7 +84,7 @@ def test_the_wells_responses_make_their_results_exact(closed, iterated, monkeypa
     problem = doublet(closed, region=closed)
     scenarios = [{}, {"source": lambda x: 5 * x[0], "pressures": {"a": 2.0}, "rates": {"b": -1.0}}]
     expected = felod.ReferenceSolver(problem).solve_many(scenarios)
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0 if iterated else 10**9)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0 if iterated else 10**9)
     felod.FELOD(problem).save(tmp_path / "stage")
     solver = felod.FELOD.load(tmp_path / "stage", problem)
     for found, exact in zip(solver.solve_many(scenarios), expected, strict=True):
@@ -116,7 +116,7 @@ def test_the_boundary_response_makes_a_pressure_drop_exact(with_wells, monkeypat
     exact = felod.ReferenceSolver(problem).solve(**scenario)
     plain = felod.FELOD(problem, layers=1).solve(**scenario)
     assert felod.relative_errors(plain, exact).energy > 0.01
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     solver = felod.FELOD(problem, layers=1)
     found = solver.solve(**scenario)
     assert felod.relative_errors(found, exact).energy < 1e-3
@@ -217,7 +217,7 @@ def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
     problem, times = doublet(closed=True), [0.01, 0.02]
     fine = felod.ReferenceSolver(problem)
     exact, stepped = fine.solve(source=1.0), felod.solve_transient(fine, times).final
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     iterated, plain = (
         felod.FELOD(problem, tolerance=1e-6),
         felod.FELOD(problem, layers=1).solve(source=1.0),

@@ -227,7 +227,7 @@ def test_solver_options_reach_the_ksps():
     case, _ = solved("cubic")
     problem = problem_of(case, petsc_options=options, petsc_options_prefix="own_")
     close(problem.solve().x.array, problem_of(case).solve().x.array, 1e-8)
-    assert problem.solver.getType() == "cg"
+    assert problem.with_basis.multiscale.solver.ksp.getType() == "cg"
 
 
 def refused(mesh):

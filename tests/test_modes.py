@@ -13,9 +13,10 @@ from support import arrays_of, box, close, from_arrays, rough, unstructured
 from vibrations import Fine, problem_of, product, random_body, require_modes, rock
 
 import felod_dolfinx as felod
-from felod_dolfinx.dynamics import pencil
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.whole import Dissection
 from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.solve.solver import Solver
 
 long = pytest.mark.long
 
@@ -120,6 +121,16 @@ def soft_spots(x):
     return np.where(np.linalg.norm(x[:2].T[:, None] - spots, axis=2).min(axis=1) < 0.04, 1e-3, 1.0)
 
 
+def test_a_solvers_looser_tolerance_changes_nothing_and_no_solver_is_built(monkeypatch):
+    monkeypatch.setattr(Solver, "__init__", None)
+    case = cases.poisson(box([40, 40]), 1, soft_spots)
+    usual, loose = (
+        felod.lowest_eigenpairs(felod.LinearProblem(case.a, case.L, bcs=case.bcs, **given), 10)
+        for given in ({}, {"tolerance": 0.05})
+    )
+    assert loose.settings == usual.settings and (loose.values == usual.values).all()
+
+
 @pytest.mark.parametrize("tolerance", [None, 1e-4, 1e-9])
 def test_local_resonances_are_not_missed(tolerance):
     case = cases.poisson(box([40, 40]), 1, soft_spots)
@@ -130,12 +141,12 @@ def test_local_resonances_are_not_missed(tolerance):
 
 @pytest.mark.parametrize("where", [cases.left, pytest.param(None, marks=long)])
 def test_a_problem_too_large_to_factorise_is_iterated(monkeypatch, where):
-    monkeypatch.setattr(pencil, "_MOST_FLOPS", 0)
+    monkeypatch.setattr(costs, "MOST_FLOPS", 0)
     case = cases.poisson(box([40, 40]), 1, soft_spots, where)
     null = None if where else [np.ones(41**2)]
     pairs = felod.lowest_eigenpairs(problem_of(case, nullspace=null), 8)
     require_modes(pairs, Fine(case).eigenvalues(8))
-    assert pairs.settings["coarse"] == problem_of(case, nullspace=null).dofs["coarse"]
+    assert pairs.settings["coarse"] == problem_of(case, nullspace=null).basis.getSize()[1]
 
 
 @pytest.mark.parametrize("solver", ["auto", "fine"])

@@ -12,9 +12,9 @@ import ufl
 from nonlinear_cases import ball, diffusion, follow, plasticity, radiating, square
 from support import box, unstructured
 
-from felod_dolfinx.forms import costs, nonlinear_problem
-from felod_dolfinx.forms.newton import growth
-from felod_dolfinx.forms.region import responses
+from felod_dolfinx.forms import responses
+from felod_dolfinx.forms.newton.local import LocalNewton
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.models.form.terms import FormTerms
 
 ZONE, EVERYWHERE = ball(0.1), ball(9)
@@ -24,7 +24,7 @@ ZONE, EVERYWHERE = ball(0.1), ball(9)
 def as_if_large(monkeypatch):
     """Treat these meshes as large ones, where Ω₁ and the cells around it are a small share."""
     monkeypatch.setattr(costs, "SMALL", 2000)
-    monkeypatch.setattr(growth.Account, "is_spent", False)
+    monkeypatch.setattr(LocalNewton, "_is_spent", False)
 
 
 def local_errors(make, path, **options):
@@ -41,7 +41,7 @@ def local_errors(make, path, **options):
         (56, {"fine_region": ZONE}, "compact"),
         (56, {"tolerance": 1e-8}, "compact"),
         (40, {"tolerance": 0.01}, "factor"),
-        (40, {"fine_region": ZONE, "coarse": (8, 8), "layers": 1}, "wide patches"),
+        (40, {"fine_region": ZONE, "coarse": (8, 8), "layers": 1}, "factor"),
     ],
 )
 def test_loads_and_boundary_values_change(cells, options, method):
@@ -249,7 +249,7 @@ def test_unasked_it_looks_for_a_region_once_that_pays(monkeypatch):
     case = diffusion(square(56), ZONE, softening=9)
     problem, solvers = case.ours(), []
     cost = problem._whole.costs.factorisation
-    monkeypatch.setattr(nonlinear_problem, "_WORTH_A_SEARCH", 2.5 * cost)
+    monkeypatch.setattr(costs, "WORTH_A_SEARCH", 2.5 * cost)
     for f in (2, 4, 6, 8):
         case.set(f=f)
         problem.solve()

@@ -11,7 +11,7 @@ from test_theorems import corner, norms
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.linalg import multigrid
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.mesh import simplex
 
 RATIOS = [(2, 4, 7), (2, 5, 1), (2, 3, 6), (3, 3, 4), (3, 4, 2)]
@@ -143,7 +143,7 @@ def test_tolerance_time_steps_storage_and_multigrid(tmp_path, monkeypatch):
         felod.FELOD.load(tmp_path / "stage", problem).solve().u.x.array,
         felod.FELOD(problem).solve().u.x.array,
     )
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     assert felod.relative_errors(felod.solve_reference(problem), exact).energy < 1e-7
     with pytest.raises(felod.InputError, match="match on Γ"):
         felod.flow_bounds(felod.DiffusionProblem(problem.mesh, 1.0, boundary=DROP))

@@ -13,9 +13,17 @@ LAYERS = [
     "wells",
     "models",
     "lod",
+    "multilevel",
     "solve",
+    "forms",
+    "stepping",
+    "dynamics",
+    "analysis",
+    "comparison",
+    "io",
+    "plots",
+    "command",
 ]
-LAYERS += ["stepping", "dynamics", "results", "comparison", "io", "plots", "command"]
 
 
 def test_imports_run_one_way():

@@ -26,7 +26,7 @@ from vibrations import (
 
 import felod_dolfinx as felod
 from felod_dolfinx import io
-from felod_dolfinx.dynamics import pencil
+from felod_dolfinx.linalg import costs
 
 long = pytest.mark.long
 PROBES = [(0.75, 0.5), (0.76, 0.52), (0.2, 0.9)]
@@ -106,7 +106,7 @@ def test_a_tolerance_and_a_problem_too_large_to_factorise(monkeypatch):
     exact = fine.probed(fine.harmonic(omega))
     found = felod.solve_harmonic(problem_of(case), omega, tolerance=1e-5, **given)
     assert relative(found.probes, exact) < 1e-5
-    monkeypatch.setattr(pencil, "_MOST_FLOPS", 0)
+    monkeypatch.setattr(costs, "MOST_FLOPS", 0)
     again = felod.solve_harmonic(problem_of(case, coarse=(10, 10)), omega, **given)
     assert relative(again.probes, exact) < 0.02
     assert found.settings["solver"] == again.settings["solver"] == "multiscale"

@@ -9,8 +9,8 @@ from support import close, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx import Conductance, FixedFlux, FixedValue, Series
-from felod_dolfinx.linalg import multigrid
-from felod_dolfinx.models.volumes.model import FACTORISED
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.costs import FACTORISED
 
 PROBES = np.array([(0.32, 0.36), (0.7, 0.2)])
 SOME = ["p1 multiscale", "volumes fine"]
@@ -188,7 +188,7 @@ def test_neither_a_datum_nor_a_unit_changes_anything_else(kind, datum, options, 
 
 @pytest.mark.parametrize("kind", ["p1 fine", "volumes fine"])
 def test_multigrid_is_as_accurate_under_any_datum(kind, monkeypatch):
-    monkeypatch.setattr(multigrid, "ITERATED_FROM", 0)
+    monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     monkeypatch.setitem(FACTORISED, 3, 0)
     found = []
     for datum in (0.0, 1e5):
@@ -204,3 +204,16 @@ def test_a_state_from_another_mesh_is_doubted():
     coarse, fine = (solver_of("p1 fine", [2, 2], n, [1.0, 1.0], wells=wells) for n in (2, 4))
     with pytest.warns(felod.FelodWarning, match="another fine mesh"):
         felod.solve_transient(fine, [1.0], initial=coarse.solve().u)
+
+
+@pytest.mark.parametrize("kind", ["p1 fine", "volumes fine"])
+def test_the_near_fields_travel_with_a_solution_its_field_and_copies_of_that(kind):
+    wells = [felod.Well("w", (0.3, 0.4), 1e-3, rate=1.0)]
+    solver = solver_of(kind, [4, 4], 4, [1.0, 1.0], wells=wells)
+    unbroken = felod.solve_transient(solver, [1e-4, 2e-4]).pressures["w"][-1]
+    first = felod.solve_transient(solver, [1e-4]).final
+    for initial in (first, first.u, first.u.copy()):
+        continued = felod.solve_transient(solver, [2e-4], initial=initial, start=1e-4)
+        assert continued.pressures["w"][0] == pytest.approx(unbroken, rel=1e-9)
+    if kind == "volumes fine":
+        assert type(2 * first.u) is np.ndarray and type(first.u.max()) is np.float64

@@ -11,7 +11,7 @@ from support import box, close
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-from felod_dolfinx.models.volumes.model import FACTORISED
+from felod_dolfinx.linalg.costs import FACTORISED
 
 CLOSED, SELF = {"default": felod.FixedFlux()}, MPI.COMM_SELF
 

@@ -16,7 +16,7 @@ from test_modes import soft_spots
 from vibrations import problem_of, product, ricker, space_of, with_point_load
 
 import felod_dolfinx as felod
-from felod_dolfinx.dynamics import pencil
+from felod_dolfinx.linalg import costs
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 
@@ -64,10 +64,10 @@ def bodies():
     problem = felod.VolumeProblem(grid, wells=wells, comm=WORLD)
     yield from all_calls("volumes", felod.VolumeSolver(problem, coarse=(8, 8)), flat, 7.0)
 
-    most, pencil._MOST_FLOPS = pencil._MOST_FLOPS, 0
+    most, costs.MOST_FLOPS = costs.MOST_FLOPS, 0
     problem = problem_of(cases.poisson(box([40, 40], comm=WORLD)), coarse=(10, 10))
     yield from all_calls("roughly iterated", problem, flat, 4.0, damping=(0.1, 0))
-    pencil._MOST_FLOPS = most
+    costs.MOST_FLOPS = most
 
 
 def faults():

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix, with_diagonal
 from felod_dolfinx.linalg.multigrid import multigrid_solver
 from felod_dolfinx.linalg.options import SolverOptions
@@ -25,7 +26,6 @@ from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
 
-_FACTORISED = {2: 4_000_000, 3: 150_000}  # unknowns
 _MOST_CORNERS = 2000
 
 
@@ -93,7 +93,8 @@ def _least_energy(
             rows, dofs.first, np.arange(dofs.owned), 1e-14 * rows.diagonal(dofs.first)
         )
     matrix = petsc_matrix(mesh.comm, rows)
-    make = multigrid_solver if dofs.global_size > _FACTORISED[mesh.dim] else LinearSolver
+    is_large = dofs.global_size > costs.FACTORISED_FOR_BOUNDS[mesh.dim]
+    make = multigrid_solver if is_large else LinearSolver
     solver = make(matrix, name="a bound", options=SolverOptions())
     values -= (
         dofs.with_ghosts(solver.solve(dofs.summed(free * (local @ values))[:, None]))[:, 0] * free

@@ -48,7 +48,7 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
     """
     found = solution_of(solution)
     model, view = found.model, found.view
-    if not found.solver.is_conforming:
+    if not found.is_conforming:
         raise InputError("The comparison methods have no estimate. Use relative_errors.")
     with one_blas_thread():
         better = improved(found)
@@ -64,7 +64,8 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
     if energy > warn_above >= 0:
         worst = model.decomposition.cells.corners[parts.argmax()].mean(axis=0)
         advice = "Raise `layers`"
-        if found.data.source is not None and not found.solver.settings.source_correctors:
+        is_corrected = found.solver is None or found.solver.settings.source_correctors
+        if found.data.source is not None and not is_corrected:
             advice = "Turn on `source_correctors`, raise `layers`"  # the error is then like H
         warn(
             f"The estimated energy error is {energy:.1%}, and largest near {place(worst)}. "

@@ -12,6 +12,7 @@ from felod_dolfinx.command.schema import Table, under
 from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.meshes import MeshFile
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.mesh.locate import checked_points, probe_matrix
 from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.ipcdg.wells.validity import on_axis
@@ -25,8 +26,6 @@ from felod_dolfinx.solve.solution import Solution
 
 #: The settings that the fine solver has too.
 _SHARED_SETTINGS = ("preset", "penalty", "well_model", "petsc_options")
-#: Up to so many scenarios, fine solves in 3D cost less than the offline stage.
-_FEW = 10
 #: The estimated error of the fine mesh from which a run warns.
 _FINE_SHARE = 0.05
 
@@ -48,7 +47,7 @@ def _solver_for(case: Case, dim: int, scenarios: int, reference: bool) -> str:
         raise InputError(f"{own[0]} is for the multiscale solver. Remove it, or method.solver.")
     if given != "auto":
         return given
-    many = "time" in case.tables or "eigenvalues" in output or scenarios > _FEW
+    many = "time" in case.tables or "eigenvalues" in output or scenarios > costs.FEW_SCENARIOS
     chosen = own or reference or "preset" in method or "fine_region" in case.tables
     # A pressure limit costs a solve for each segment.
     limited = any(well.pressure_limit is not None for well in case.wells)

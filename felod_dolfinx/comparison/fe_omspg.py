@@ -31,7 +31,7 @@ class _PetrovGalerkinSolver(BrokenSolver):
         super().__init__(system, options)
         mesh, lattice = system.mesh, system.mesh.lattice
         basis = oversampled_basis(without_fine_region(system), layers, options.of("patch"), nodal)
-        self.basis = basis = basis[~mesh.inside[mesh.owned]]
+        self.functions = basis = basis[~mesh.inside[mesh.owned]]
         vertices, positions = mesh.outer_dofs[:, lattice.corners], np.arange(len(mesh.outer))
         volume = lattice.weights.T @ stiffness_times(system, positions, basis)
         blocks = [(volume, vertices), self._interface_blocks(vertices)]
@@ -46,7 +46,7 @@ class _PetrovGalerkinSolver(BrokenSolver):
         nodes = mesh.lattice_nodes(outer)
         test, trial = np.tile(np.eye(6), (2, len(inner), 1, 1))
         test[:, 3:, 3:] = mesh.lattice.weights[nodes]
-        trial[:, 3:, 3:] = self.basis[position[:, None], nodes]
+        trial[:, 3:, 3:] = self.functions[position[:, None], nodes]
         return test.mT @ self.model.stiffness.facet_matrices @ trial, np.hstack(
             [mesh.cells[inner], vertices[position]]
         )

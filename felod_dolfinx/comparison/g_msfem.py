@@ -37,11 +37,13 @@ class _GreenSolver(BrokenSolver):
     ) -> None:
         super().__init__(system, options)
         mesh = system.mesh
-        self.basis = oversampled_basis(system, layers, options.of("patch"), nodal)
+        self.functions = oversampled_basis(system, layers, options.of("patch"), nodal)
         self._vertices = mesh.outer_dofs[:, mesh.lattice.corners]
-        volume = self.basis.mT @ stiffness_times(system, np.arange(len(mesh.outer)), self.basis)
+        volume = self.functions.mT @ stiffness_times(
+            system, np.arange(len(mesh.outer)), self.functions
+        )
         self._coarse = CoarseProblem(
-            system, self.basis, [(volume, self._vertices)], options.of("coarse")
+            system, self.functions, [(volume, self._vertices)], options.of("coarse")
         )
 
         sharing = np.bincount(mesh.outer_dofs.ravel(), minlength=mesh.dofs.size)
@@ -56,7 +58,9 @@ class _GreenSolver(BrokenSolver):
         dofs = mesh.outer_dofs[positions]
         fluxes = -stiffness_times(system, positions, self._green[dofs]) * ~free[dofs][:, :, None]
         self._flux_loads = np.zeros(self._green.shape)
-        np.add.at(self._flux_loads, self._vertices[positions], self.basis[positions].mT @ fluxes)
+        np.add.at(
+            self._flux_loads, self._vertices[positions], self.functions[positions].mT @ fluxes
+        )
 
     def _green_functions(self, chosen: Array, dofs: Array, options: PetscOptions) -> Array:
         """Solve for a unit rate at each well, on the fine unknowns inside the region."""
@@ -80,7 +84,7 @@ class _GreenSolver(BrokenSolver):
             sources = load.of_data(mesh.dofs.size)
             # Each cell takes an equal share of the load on a node that it shares with others.
             shares = mesh.dofs.with_ghosts(mesh.dofs.summed(sources) / self._sharing)
-            np.add.at(rhs, self._vertices, self.basis.mT @ shares[mesh.outer_dofs])
+            np.add.at(rhs, self._vertices, self.functions.mT @ shares[mesh.outer_dofs])
         nodal = self._coarse.solve(rhs)
         return self.broken(
             lambda cells: self._coarse.corner_values(nodal, cells) + green[mesh.cells[cells]],

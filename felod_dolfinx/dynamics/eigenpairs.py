@@ -72,14 +72,14 @@ def lowest_eigenpairs(
     still joins its cells, as that of a well at rest does. The body may be free.
 
     Args:
-        solver: A `LinearProblem`, or any solver that has a basis. A fine solver, or one with a
-            `tolerance`, gives the pairs of the fine problem. One that was given `layers` gives
-            those of its own basis, unchecked.
+        solver: A `LinearProblem`, or any solver that has a basis. A fine solver gives the pairs
+            of the fine problem. One that was given `layers` and no `tolerance` gives those of its
+            own basis, unchecked.
         count: How many pairs.
         mass: A density, in any form that `solve_transient` takes a capacity in, or the whole
             bilinear form. Default: 1.
         tolerance: The relative error of each frequency √λ against the fine problem's. Default:
-            0.005. If it is given, the result is checked whatever the solver's `layers`.
+            0.005, or the solver's if that is less. If it is given, the result is always checked.
         capacity: Another name for `mass`.
         progress: Called as ``progress(done, total)`` in each stage. Default: a bar on a terminal.
         petsc_options: Options of the KSP in shift-and-invert steps, which the fine problem and the
@@ -96,25 +96,25 @@ def lowest_eigenpairs(
         raise InputError("capacity is another name for mass. Give one of them.")
     require_whole("count", count, 1)
     with Job.of(solver, tolerance, progress, petsc_options, petsc_options_prefix) as job:
-        model, wishes = job.model, job.wishes
+        model, request = job.model, job.request
         pencil = Pencil(model, capacity, "capacity") if mass is None else Pencil(model, mass)
         if count > pencil.size:
             raise InputError(
                 f"count is {count}, above the limit of {pencil.size}: there are no more modes than "
                 "free unknowns."
             )
-        if wishes.plain and not wishes.fine and tolerance is None:
+        if request.is_plain and tolerance is None:
             return _on_own_basis(job, pencil, count)
+        tolerance = tolerance or min(request.tolerance or 1.0, FREQUENCY_TOLERANCE)
 
         def coarse() -> tuple[Modes, str]:
-            found = job.modes(pencil, count, tolerance or FREQUENCY_TOLERANCE)
+            found = job.modes(pencil, count, tolerance)
             return found, "it pays" if found.coarse else "a coarse space needs too many functions"
 
         def fine(reason: str) -> tuple[Modes, str]:
             return job.fine_modes(pencil, count), reason
 
-        is_exact = wishes.tolerance and tolerance is None
-        modes, reason = fine("the tolerance asks for it") if is_exact else job.either(coarse, fine)
+        modes, reason = job.either(coarse, fine)
         how = {"solver": "multiscale" if modes.coarse else "fine", "coarse": modes.coarse}
         values, vectors = modes.values, modes.each()
         errors = modes.errors + _round_off(modes, max(job.tolerance or 0.0, FREQUENCY_TOLERANCE))
@@ -136,7 +136,7 @@ def _round_off(modes: Modes, most: float) -> Array:
 
 def _on_own_basis(job: Job, pencil: Pencil, count: int) -> Eigenpairs:
     """Return the Ritz pairs of the solver's localised basis, with no check."""
-    basis = job.door.with_basis.require_multiscale()
+    basis = job.request.with_basis().require_multiscale()
     values, found = basis_pairs(pencil, basis, count, job.options, job.begin(f"{count} modes"))
     blocks = (basis.prolong(found[:, i : i + BLOCK]) for i in range(0, count, BLOCK))
     how = {"reason": "layers asks for the plain method", "coarse": basis.stage.basis.size}

@@ -9,7 +9,7 @@ import numpy.typing as npt
 
 from felod_dolfinx.dynamics import enrichment
 from felod_dolfinx.dynamics.equation import DampingLike, Equation
-from felod_dolfinx.dynamics.job import Job, most_modes
+from felod_dolfinx.dynamics.job import Job
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.sweep import Sweep, fine_responses
 from felod_dolfinx.linalg.options import Options
@@ -100,7 +100,7 @@ def solve_harmonic(
 
         def reduced() -> Response:
             sweep = Sweep(equation, omega)
-            counts = pencil.count_below(sweep.band) + 1, most_modes(pencil, enrichment.COPIES)
+            counts = pencil.count_below(sweep.band) + 1, pencil.most_modes(enrichment.COPIES)
             found = enrichment.checked_motion(job, equation, sweep, counts)
             model, x = found.motion.model, found.motion.position[:, chosen]
             sweep.require_bounded(model)

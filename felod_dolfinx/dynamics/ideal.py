@@ -25,6 +25,7 @@ from felod_dolfinx.dynamics.hats import GradedHats
 from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.dense import pivoted_root
 from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.runtime.arrays import Array, Sparse
@@ -36,10 +37,6 @@ from felod_dolfinx.runtime.progress import Stages
 _CELLS = 4.0, 5.5, 12.0
 #: It has so many functions at least, as they cost nothing, or this share of the fine ones.
 _FEWEST, _LEAST_SHARE = 400, 1 / 8
-#: N functions cost as much as Krylov's method for m modes of n unknowns if N³ is this times m n.
-_BREAK_EVEN = 4000
-#: So many functions are tried whatever that says, but no more than this share of the fine ones.
-_ALWAYS, _MOST_SHARE = 1500, 0.6
 #: σ is so many times an upper bound of the highest wanted eigenvalue.
 _MARGIN = 1.01
 #: The random functions that show where W is soft.
@@ -55,8 +52,7 @@ def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> 
     fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
     cells = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest) / pencil.components
     hats = GradedHats.on_grid(pencil, max(1.0, cells))
-    most = max(_ALWAYS, (_BREAK_EVEN * count * pencil.size) ** (1 / 3))
-    most = int(min(most, _MOST_SHARE * pencil.size))
+    most = costs.most_hats(count, pencil.size)
     while hats.count <= most:
         advance = begin(f"{count} modes on {hats.count} coarse functions")
         advance(0, _STEPS)

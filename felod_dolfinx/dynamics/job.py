@@ -15,26 +15,15 @@ from felod_dolfinx.dynamics.shift_invert import fine_modes
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import Options, SolverOptions
 from felod_dolfinx.models.interface import FineModel
-from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import require_tolerance, warn
 from felod_dolfinx.runtime.progress import Progress, Stages, stages
-from felod_dolfinx.solve.base import BaseSolver, Wishes
+from felod_dolfinx.solve.base import BaseSolver, Request
 from felod_dolfinx.solve.problem_solver import require_solver, solving
-from felod_dolfinx.solve.solver import Solver
 
 #: The relative errors of each frequency and of a response, unless the user gives others.
 FREQUENCY_TOLERANCE, _RESPONSE_TOLERANCE = 5e-3, 0.02
 #: A smaller tolerance than this is left to the fine problem.
 _LEAST_COARSE = 1e-5
-#: A coarse space pays for at most so many modes, and for this share of all.
-_MOST_MODES, _MOST_SHARE = 1200, 0.2
-
-
-def most_modes(pencil: Pencil, copies: int = 1) -> int:
-    """Return for how many a coarse space pays, if each needs so many vectors. Collective."""
-    vector = 8 * pencil.dofs.global_size / pencil.comm.size
-    room = memory_per_rank(pencil.comm) / 2 / (vector * copies)
-    return int(min(_MOST_MODES, _MOST_SHARE * pencil.size, room))
 
 
 @dataclass(frozen=True)
@@ -42,15 +31,13 @@ class Job:
     """What all the calls share. The methods are collective.
 
     Attributes:
-        door: The user's problem or solver.
-        wishes: What its arguments ask for.
-        tolerance: The call's, or else the door's.
+        request: What the user's problem or solver asks for.
+        tolerance: The call's, or else that one's.
         options: Those of the KSP, if one runs.
         begin: Begins a stage of the progress.
     """
 
-    door: BaseSolver
-    wishes: Wishes
+    request: Request
     tolerance: float | None
     options: SolverOptions
     begin: Stages
@@ -66,20 +53,15 @@ class Job:
         prefix: str | None = None,
     ) -> Iterator["Job"]:
         """Give the job for a block that does it, from the arguments of the call."""
-        wishes = require_solver(problem).wishes()
-        comm, tolerance = wishes.solver.model.comm, require_tolerance(tolerance) or wishes.tolerance
+        request = require_solver(problem).request()
+        comm, tolerance = request.model.comm, require_tolerance(tolerance) or request.tolerance
         with solving(comm, petsc_options, prefix) as options, stages(comm, progress) as begin:
-            yield cls(problem, wishes, tolerance, options.of("coarse"), begin)
-
-    @property
-    def solver(self) -> Solver:
-        """A solver that can hold solutions."""
-        return self.wishes.solver
+            yield cls(request, tolerance, options.of("coarse"), begin)
 
     @property
     def model(self) -> FineModel:
         """The fine model."""
-        return self.wishes.solver.model
+        return self.request.model
 
     @property
     def response_tolerance(self) -> float:
@@ -92,13 +74,13 @@ class Job:
         Raises:
             Unsuited: If no coarse space pays.
         """
-        if count > most_modes(pencil):
+        if count > pencil.most_modes():
             raise Unsuited(
                 f"the band is too high for a coarse space to pay: it has {count} of the "
                 f"{pencil.size} modes"
             )
         if not pencil.can_factorise:
-            return iterated_modes(pencil, self.door.with_basis, count, tolerance, self.begin)
+            return iterated_modes(pencil, self.request.with_basis(), count, tolerance, self.begin)
         return ideal_modes(pencil, count, tolerance, self.begin) or self.fine_modes(pencil, count)
 
     def fine_modes(self, pencil: Pencil, count: int) -> Modes:
@@ -107,7 +89,7 @@ class Job:
 
     def either[T](self, coarse: Callable[[], T], fine: Callable[[str], T]) -> T:
         """Do the work in a coarse space if that is allowed and pays. Else tell `fine` why not."""
-        if self.wishes.fine:
+        if self.request.is_fine:
             return fine("it was asked for")
         if (self.tolerance or 1.0) < _LEAST_COARSE:
             return fine("the tolerance asks for it")

@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor, Plan
 from felod_dolfinx.linalg.rows import free_rows, regular_rows
 from felod_dolfinx.models.interface import BilinearForm, FineModel
@@ -27,8 +28,6 @@ type MassLike = FieldLike | BilinearForm
 _SHIFT = 1e-10
 #: The relative error in each of K's entries and in the sums with them.
 _ROUND_OFF = 9e-16
-#: A factor may take this share of the memory, and so many operations: about two minutes.
-_MEMORY_SHARE, _MOST_FLOPS = 0.5, 4e12
 #: The steps of Lanczos's method that look for a negative eigenvalue of a mass or a damping.
 _STEPS = 24
 
@@ -161,8 +160,12 @@ class Pencil:
     @property
     def can_factorise(self) -> bool:
         """Whether the memory holds a factor, and it takes a reasonable time."""
-        room = _MEMORY_SHARE * memory_per_rank(self.comm)
-        return self.plan.nbytes <= room and self.plan.flops <= _MOST_FLOPS
+        room = costs.MEMORY_SHARE * memory_per_rank(self.comm)
+        return self.plan.nbytes <= room and self.plan.flops <= costs.MOST_FLOPS
+
+    def most_modes(self, vectors: int = 1) -> int:
+        """Return for how many modes a coarse space pays, if each needs so many vectors."""
+        return costs.most_modes(self.comm, self.size, vectors)
 
     def positive_factor(self, plan: Plan) -> tuple[Factor, float]:
         """Return a factor of K + τM, and τ. That is the `shift`, unless round-off needs more."""

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from felod_dolfinx.dynamics import enrichment
 from felod_dolfinx.dynamics.equation import DampingLike, Equation
-from felod_dolfinx.dynamics.job import Job, most_modes
+from felod_dolfinx.dynamics.job import Job
 from felod_dolfinx.dynamics.modes import Unsuited
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.reduced import Reduced
@@ -124,7 +124,7 @@ def reduced_model(
 
 def _in_band(job: Job, equation: Equation, band: float | None, count: int | None) -> ReducedModel:
     pencil = equation.pencil
-    most = most_modes(pencil, enrichment.COPIES)
+    most = pencil.most_modes(enrichment.COPIES)
     if band is None:
         count = count or max(1, min(_USUAL_COUNT, most // 2))
         # The modes beyond the band hold what lies just above it.

@@ -8,10 +8,10 @@ import numpy.typing as npt
 
 from felod_dolfinx.dynamics.enrichment import COPIES
 from felod_dolfinx.dynamics.equation import Equation
-from felod_dolfinx.dynamics.job import most_modes
 from felod_dolfinx.dynamics.motion import Motion
 from felod_dolfinx.dynamics.newmark import ReducedOscillator
 from felod_dolfinx.dynamics.reduced import Reduced
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_numbers
@@ -24,10 +24,6 @@ _FADED = 0.01
 _SPREAD = 7.0
 #: The modes to begin with where the band has no end.
 _FEW = 24
-#: m modes cost about as much as (m / this)² fine steps, in 1, 2 and 3 dimensions.
-_PER_ROOT_OF_STEPS = 13.0, 13.0, 9.0
-#: So many always count as paying.
-_ALWAYS = 200
 #: The steps whose fields and residuals are looked at.
 _SAMPLES = 1500
 #: An initial value that differs from p by less than this share of it is p.
@@ -120,9 +116,8 @@ class WaveRun:
     def counts(self) -> tuple[int, int]:
         """Return the modes to begin with, and the most that pay."""
         pencil = self._pencil
-        rate = _PER_ROOT_OF_STEPS[pencil.x.shape[1] - 1]
-        paying = max(_ALWAYS, int(rate * np.sqrt(len(self.lengths))))
-        most = min(paying, most_modes(pencil, COPIES))
+        paying = costs.modes_for_steps(pencil.x.shape[1], len(self.lengths))
+        most = min(paying, pencil.most_modes(COPIES))
         # A smooth shape in space can need far fewer modes than these bands have.
         for band in sorted((self._band_of_load(), self._band_of_starts()), reverse=True):
             if 0 < band < np.inf and (count := pencil.count_below(band)) <= most:

@@ -22,7 +22,7 @@ from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.base import BaseSolver
 from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.solve.solver import Result, Solver
+from felod_dolfinx.solve.solver import Result
 from felod_dolfinx.stepping.observers import checked_observer
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.coupling import Flow
@@ -56,9 +56,9 @@ def _only_steady() -> NoReturn:
     raise InputError("A wave has no flows or estimate of this kind. Its result has `error`.")
 
 
-def _solution(solver: Solver, equation: Equation, values: Array, amplitude: float) -> Solution:
+def _solution(equation: Equation, values: Array, amplitude: float) -> Solution:
     """Return a moment as a solution. Collective."""
-    pencil, wells, rates = equation.pencil, solver.wells, amplitude * equation.rates
+    pencil, wells, rates = equation.pencil, equation.model.wells, amplitude * equation.rates
     if wells.listed and wells.are_nodes:
         # A bore has no mass, so its pressure follows its cells and its rate at once.
         residual = pencil.dofs.summed(amplitude * equation.load - pencil.stiffness @ values)
@@ -69,7 +69,7 @@ def _solution(solver: Solver, equation: Equation, values: Array, amplitude: floa
     controls = Controls.of(wells.listed, np.bincount(wells.well_of, rates))
     result = Result(np.empty(0), lambda: values[:, None], _only_steady)
     flow = Flow(rates, pressures, np.empty(0), controls)
-    return Solution(solver, equation.data, flow, lambda: result, None, improve=_only_steady)
+    return Solution(equation.model, equation.data, flow, lambda: result, None, improve=_only_steady)
 
 
 def _recorded(
@@ -92,7 +92,7 @@ def _recorded(
             waiting[moment] = state.position
         if len(waiting) == system.group or moment == last:
             for at, x in zip(waiting, system.each(list(waiting.values())), strict=True):
-                solution = _solution(job.solver, equation, x + lift, run.amplitudes[at])
+                solution = _solution(equation, x + lift, run.amplitudes[at])
                 if observer is not None:
                     observer(float(run.moments[at]), solution)
             waiting.clear()

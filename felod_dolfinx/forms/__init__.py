@@ -1,1 +1,1 @@
-"""The ways in which a `LinearProblem` is solved."""
+"""`LinearProblem` and `NonlinearProblem`, and the methods that solve a user's forms."""

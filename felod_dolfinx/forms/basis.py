@@ -1,32 +1,28 @@
-"""Solving a user's form by the multiscale method: plainly, or checked and iterated."""
+"""The basis on wide patches as a method for a user's form: plain, or checked and iterated."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.forms.loop import Loop, are_equal
-from felod_dolfinx.forms.region.wide import WideChanges
-from felod_dolfinx.forms.values import Values
-from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
+from felod_dolfinx.forms.choice import Arguments
+from felod_dolfinx.forms.loop import Loop, are_equal, outcome_of
+from felod_dolfinx.forms.method import Method, Outcome
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
 from felod_dolfinx.lod.settings import Settings
-from felod_dolfinx.lod.space import MultiscaleSpace, load_space
 from felod_dolfinx.lod.storage import OfflineFile
-from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.form.model import FormModel, UserForm
-from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
-from felod_dolfinx.solve.scenarios import WellLayer
+from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError, SolverError
+from felod_dolfinx.solve.scenarios import WellLayer, improved
 from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.solve.solver import Solver
+from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.coupling import Flow
 
@@ -36,43 +32,38 @@ MOST_STEPS = 200
 _MOST_LOOSE_CELLS = 2000
 
 
-class MultiscaleSolver:
-    """Keeps the offline stage up to date with the form. All methods are collective.
+def _can_update(old: Solver, model: FormModel, layers: int) -> bool:
+    """Tell whether a basis has the model's hats, and enough layers for what has changed in Ω₂."""
+    if model.changed is None:
+        return False
+    return layers <= (old.settings.layers or 0) or not model.comm.allreduce(len(model.changed))
 
-    The keyword arguments are those of `LinearProblem`.
+
+class BasisMethod(Method):
+    """Keeps the offline stage up to date with the form. It is collective throughout.
 
     Attributes:
         form: The forms with their coarse cells.
-        latest_model: The latest result of `model`, or None.
     """
 
-    def __init__(
-        self,
-        statement: Statement,
-        nullspace: NullSpaceLike,
-        options: PetscOptions,
-        *,
-        coarse: CoarseLike,
-        fine_region: RegionLike,
-        layers: int | None,
-        source_correctors: bool,
-        tolerance: float | None,
-    ) -> None:
+    subject = "the multiscale iteration "
+    is_multiscale = True
+
+    def __init__(self, statement: Statement, options: PetscOptions, given: Arguments) -> None:
         self._statement = statement
-        self._layers = layers
+        self._layers = given.layers
         self._options = options
         # The iteration to a given tolerance does the work of source correctors.
-        corrects = source_correctors and not tolerance
-        is_plain = layers is not None
+        corrects = given.source_correctors and not given.tolerance
         self._settings = Settings(
-            source_correctors=corrects, tolerance=tolerance, is_plain=is_plain
+            source_correctors=corrects, tolerance=given.tolerance, is_plain=given.layers is not None
         )
-        self.form = UserForm(statement, coarse, fine_region, nullspace, not corrects)
-        self.latest_model: FormModel | None = None
+        cells = given.coarse, given.fine_region
+        self.form = UserForm(statement, *cells, given.nullspace, not corrects)
+        self._model: FormModel | None = None
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
         self._cg: BoundedCG | None = None
-        self._region: WideChanges | None = None
         self._patches_before = 0  # those of earlier offline stages, less those reported
         self._loop = Loop(statement, self.form.cover.dofs.with_ghosts)
 
@@ -80,10 +71,10 @@ class MultiscaleSolver:
 
     def model(self) -> FormModel:
         """Return the model of the present form a."""
-        if self.latest_model is None or not self.latest_model.is_current():
+        if self._model is None or not self._model.is_current():
             known = None if self._layer is None else cast(FormModel, self._layer.solver.model)
-            self.latest_model = FormModel(self.form).checked(known)
-        return self.latest_model
+            self._model = FormModel(self.form, known).checked()
+        return self._model
 
     @one_blas_thread()
     def layer(self, path: PathLike | None = None) -> WellLayer:
@@ -101,104 +92,87 @@ class MultiscaleSolver:
             wanted = {"model": "form", "layers": self._layers, "cluster_size": None}
             file = OfflineFile(path, model.comm, wanted)
             shape = {key: file.method[key] for key in ("layers", "cluster_size")}
-            settings = replace(self._settings, **shape)
-            space = load_space(file, model, settings, self._options)
-            solver = Solver(space, settings, self._options)
-        elif old is not None and model.changed is not None and layers <= (old.settings.layers or 0):
+            solver = Solver.of(model, replace(self._settings, **shape), self._options, file=file)
+        elif old is not None and _can_update(old, model, layers):
             solver = old.updated(model)
         else:
             width = default_cluster_size(dim, layers)
             settings = replace(self._settings, layers=layers, cluster_size=width)
             solver = Solver.of(model, settings, self._options)
-        self._patches_before += 0 if self.space is None else self.space.patches_solved
-        self._layer = WellLayer(solver)
-        self._cg = self._region = None
+        self._patches_before += self._patches()
+        self._layer, self._cg = WellLayer(solver), None
         return self._layer
 
     def fine_layer(self) -> WellLayer:
-        """Return the one solver in the fine space of the present form a."""
+        """Return the solver in the fine space of the present form a."""
         model = self.model()
         if self._fine_layer is None or self._fine_layer.solver.model is not model:
             self._fine_layer = WellLayer(Solver.of(model, Settings(), self._options))
         return self._fine_layer
 
-    @property
-    def space(self) -> MultiscaleSpace | None:
-        """The latest multiscale space, if one has been built. Not collective."""
-        return None if self._layer is None else self._layer.solver.multiscale
+    def _patches(self) -> int:
+        return 0 if self._layer is None else self._layer.solver.require_multiscale().patches_solved
 
-    def new_patches(self) -> int:
-        """Return how many patch problems were solved since the latest call. Not collective."""
-        latest = 0 if self.space is None else self.space.patches_solved
-        count, self._patches_before = self._patches_before + latest, -latest
-        return count
+    def _size(self, solver: Solver) -> tuple[int, int]:
+        """Return the patch problems since the latest call, and the functions of the basis."""
+        count, self._patches_before = self._patches_before + self._patches(), -self._patches()
+        return count, solver.model.decomposition.function_count
+
+    def coarse_level(self) -> Solver:
+        """Return the solver with the basis."""
+        return self.layer().solver
 
     # Solving -------------------------------------------------------------------------------------
 
     @one_blas_thread()
-    def plain(self) -> Solution:
-        """Solve (3.17), with no check."""
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Solve (3.17). Unless that is all that was asked for, iterate from there."""
+        if self._layers is not None and tolerance is None:
+            return self._plain()
+        self.model()  # refuses what is plainly outside the method
+        try:
+            return self._iterated(tolerance or DEFAULT_TOLERANCE)
+        except Stalled as stall:
+            cause = str(stall)
+        except (SolverError, IndefiniteError, SingularError):
+            cause = "has a patch or a coarse problem that could not be solved"
+        warning = f"The fine problem is solved from now on, as {self.subject}{cause}."
+        raise Stalled(cause, warning=warning)
+
+    def _plain(self) -> Outcome:
         layer = self.layer()
-        return layer.solve([layer.checked(layer.solver.model.present_data())])[0]
+        (solution,) = layer.solve([layer.scenario(layer.solver.model.present_data())])
+        self._statement.u.x.array[:] = solution.values
+        names = "multiscale", "plain", "layers asks for it"
+        size = self._size(layer.solver)
+        return Outcome(*names, None, 0, (), *size, lambda: improved(solution)[:, None])
 
-    @one_blas_thread()
-    def checked(self, tolerance: float) -> Values:
-        """Iterate towards the fine solution.
-
-        Raises:
-            Stalled: If the iteration does not get there.
-        """
+    def _iterated(self, tolerance: float) -> Outcome:
         solver = self.layer().solver
-        data = solver.model.solvable(solver.model.present_data())
-        fixed, own = data.boundary.fixed[:, None], solver.model.data
-        values = data.boundary.values[:, None] * fixed
-        guess = None
-        if are_equal(
-            solver.model.comm, (data.load, own.load), (data.boundary.values, own.boundary.values)
-        ):
+        model, levels, guess = solver.model, solver.two_level, None
+        data, own = model.solvable(model.present_data()), model.data
+        fixed, values = data.boundary.fixed[:, None], data.boundary.values
+        if are_equal(model.comm, (data.load, own.load), (values, own.boundary.values)):
             # The offline stage has corrected that data.
             guess = solver.space.solution(Load(np.empty((0, 1)), [data]))
-        cg = self._checker(solver)
-        found = self._loop.solve(cg, data.load, fixed, values, tolerance, guess)
-        return Values.of(cg, data.load, found)
-
-    def _checker(self, solver: Solver) -> BoundedCG:
-        if self._cg is None:
-            model, levels = solver.model, solver.two_level
-            irregular = model.irregular()
-            self._cg = BoundedCG(levels, levels.diagonal, irregular, MOST_STEPS, model.components)
-        return self._cg
-
-    def plain_in_region(self) -> Values | None:
-        """Do as `plain` does, if a has changed in Ω₁ alone. Else return None."""
-        return self._in_region(WideChanges.plain)
-
-    def checked_in_region(self, tolerance: float) -> Values | None:
-        """Do the same for `checked`."""
-        return self._in_region(lambda region: region.checked(self._loop, tolerance))
-
-    @one_blas_thread()
-    def _in_region[T](self, work: Callable[[WideChanges], T]) -> T | None:
-        if self._layer is None or not WideChanges.may_serve(solver := self._layer.solver):
-            return None
-        if self._region is None:
-            self._region = WideChanges(solver, lambda: self._checker(solver))
-        try:
-            return work(self._region) if self._region.update() else None
-        except (Stalled, SolverError, IndefiniteError):  # the whole model tells what is wrong
-            return None
-
-    def bare(self) -> Solver:
-        """Return a fine solver of the present form a that has assembled nothing yet."""
-        return Solver.of(FormModel(self.form), Settings(), self._options)
-
-    def as_solution(self, found: Values) -> Solution:
-        """Return values that another solver has found."""
-        model, none = self.model(), np.empty(0)
-        solver, data = (
-            Solver.of(model, Settings(), self._options),
-            model.solvable(model.present_data()),
+        cg = self._cg = self._cg or BoundedCG(
+            levels, levels.diagonal, model.irregular(), MOST_STEPS, model.components
         )
-        result = solver.result(Load(none[:, None], [data]), found.values[:, None], found.steps)
-        flow = Flow(none, none, none, Controls.of([]))
-        return Solution(solver, data, flow, lambda: result, found.error, improve=found.improve)
+        found = self._loop.solve(cg, data.load, fixed, values[:, None] * fixed, tolerance, guess)
+        outcome = outcome_of("iterated", cg, data.load, found, tolerance, self._size(solver))
+        self._statement.u.x.array[:] = found.values[:, 0]
+        return outcome
+
+    def precondition(self, load: Array) -> Array:
+        """Apply the two levels of the latest solve."""
+        solver = (self._layer or self.layer()).solver
+        model, levels = cast(FormModel, solver.model), solver.two_level
+        values = model.sign * levels.precondition(levels.balanced(model.dofs.as_parts(load)))
+        return np.where(model.fixed[: len(load), None], load, values[: len(load)])
+
+    def solution(self, values: Array, outcome: Outcome) -> Solution:
+        """Return what any method has found as a solution of the present model."""
+        model, none = self.model(), np.empty(0)
+        result = Result(none, lambda: values[:, None], lambda: none[:, None], outcome.iterations)
+        data, flow = model.solvable(model.present_data()), Flow(none, none, none, Controls.of([]))
+        return Solution(model, data, flow, lambda: result, outcome.error, improve=outcome.improve)

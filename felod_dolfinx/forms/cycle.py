@@ -1,22 +1,14 @@
-"""Solving a user's form by conjugate gradients, with the compact basis in the preconditioner.
-
-Whatever this solver cannot vouch for raises `Stalled`, and is left to the basis on wide patches.
-That one also names the fault of a form that lies outside the method.
-"""
-
-from petsc4py import PETSc
+"""The cycle as a method: conjugate gradients on a user's form, with no matrix of DOLFINx's."""
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.compact_offline import Offline
-from felod_dolfinx.forms.kept import KeptMatrix, Prepared
-from felod_dolfinx.forms.loop import KeptData, Loop
-from felod_dolfinx.forms.region.cells import CellMasks
-from felod_dolfinx.forms.region.changes import RegionChanges
-from felod_dolfinx.forms.region.part import RegionTerms
-from felod_dolfinx.forms.region.responses import Responses
-from felod_dolfinx.forms.values import Values
+from felod_dolfinx.forms.kept import Cycles, KeptMatrix, Prepared
+from felod_dolfinx.forms.loop import KeptData, Loop, outcome_of
+from felod_dolfinx.forms.method import Method, Outcome
+from felod_dolfinx.forms.region import CellMasks, RegionTerms
+from felod_dolfinx.forms.responses import RegionChanges, Responses
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.regions import RegionLike
@@ -24,22 +16,25 @@ from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
-from felod_dolfinx.runtime.exceptions import InputError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
 from felod_dolfinx.runtime.parallel import total
 
 
-class CompactSolver:
-    """Solves with the present values of the forms.
+class CycleMethod(Method):
+    """Keeps the matrix, its cycle and the earlier solutions. It is collective throughout.
+
+    Whatever it cannot vouch for is a stall. The next method names the fault of a form that lies
+    outside the multiscale method.
 
     Args:
         statement: The problem.
         nullspace: As for `LinearProblem`.
         options: The PETSc options.
-        fine_region: As for `LinearProblem`. It excludes a null space.
-
-    Note:
-        The constructor and the methods are collective, except where they say otherwise.
+        fine_region: As for `LinearProblem`. With a null space, every change is assembled whole.
     """
+
+    subject = "the multiscale iteration "
+    is_multiscale = True
 
     def __init__(
         self,
@@ -49,57 +44,65 @@ class CompactSolver:
         fine_region: RegionLike,
     ) -> None:
         self._statement = statement
-        self._cells = None if fine_region is None else CellMasks(statement).named(fine_region)
-        self._kept = KeptMatrix(statement, nullspace, Offline(statement, options))
+        cells = None if fine_region is None else CellMasks(statement).named(fine_region)
+        self._cells = cells if nullspace is None else None
+        self._kept = KeptMatrix(statement, nullspace, Cycles(statement, options))
         self._data = KeptData[tuple[Array, Array]](statement, self._kept.dofs)
         self._loop = Loop(statement, lambda owned: owned)
-        self._region: tuple[Prepared, Responses, RegionChanges] | None = None
-        self._latest: Array | None = None
-
-    @property
-    def ksp(self) -> PETSc.KSP | None:
-        """That of the cycle's last level, if there is one yet. Not collective."""
-        latest = self._kept.latest
-        return None if latest is None else latest.operator.cycle.solver.ksp
-
-    def new_patches(self) -> int:
-        """Return how many patch problems were solved since the latest call. Not collective."""
-        return self._kept.builder.new_patches()
-
-    def prepare(self) -> Prepared:
-        """Bring the whole matrix and its cycle up to date."""
-        return self._kept.prepare()
+        self._region: tuple[Prepared, RegionChanges] | None = None
+        #: The latest solve's matrices and values, and what a slow cycle has cost on that matrix.
+        self._latest: tuple[Prepared, BoundedCG, Array] | None = None
+        self._excess = 0.0
 
     @one_blas_thread()
-    def solve(self, tolerance: float) -> Values:
+    def solve(self, tolerance: float | None) -> Outcome:
         """Iterate towards the fine solution."""
-        (prepared, cg), dofs = self._present_matrix(), self._kept.dofs
-        assemble = self._assembled_data
-        load, boundary = self._data.get(assemble) if self._region else assemble()
-        load = load / prepared.operator.scale
-        found = self._loop.solve(cg, load, prepared.operator.fixed, boundary, tolerance)
-        if found.error > max(tolerance, DEFAULT_TOLERANCE):
-            raise Stalled("is spoilt by round-off")
-        if self._region and self._latest is not None and found.steps:
-            self._region[1].add(found.values - self._latest)
-            self._region[1].remember(found.values - self._latest)
-        self._latest = found.values
-        return Values.of(cg, load, found, dofs.with_ghosts)
+        tolerance, dofs, latest = tolerance or DEFAULT_TOLERANCE, self._kept.dofs, self._latest
+        try:
+            prepared, cg = self._present_matrix()
+            if latest is None or latest[1] is not cg:
+                self._excess = 0.0
+            if self._kept.costs.is_outweighed(self._excess):
+                raise Stalled("is slow, and its solves have added up to the cost of a factor")
+            assemble = self._assembled_data
+            load, boundary = self._data.get(assemble) if self._region else assemble()
+            load = load / prepared.operator.scale
+            found = self._loop.solve(cg, load, prepared.operator.fixed, boundary, tolerance)
+        except (SolverError, IndefiniteError) as error:
+            raise Stalled("has a patch or a coarse problem that could not be solved") from error
+        size = self._kept.builder.new_patches(), prepared.coarse_size
+        outcome = outcome_of("compact", cg, load, found, tolerance, size, dofs.with_ghosts)
+
+        if prepared.first_steps > costs.SLOW_CYCLE:
+            self._excess += self._kept.costs.excess("compact", found.steps)
+        if self._region and latest is not None and found.steps:
+            self._region[1].learn(found.values - latest[2])
+        self._latest = prepared, cg, found.values
+        self._statement.u.x.array[:] = dofs.with_ghosts(found.values)[:, 0]
+        return outcome
+
+    def coarse_level(self) -> Prepared:
+        """Return the cycle's first one, with the whole present matrix."""
+        return self._kept.prepare()
+
+    def precondition(self, load: Array) -> Array:
+        """Apply the preconditioner of the latest solve."""
+        prepared, cg = self._latest[:2] if self._latest else self._present_matrix()
+        values = cg.system.precondition(cg.system.balanced(load / prepared.operator.scale))
+        return np.where(prepared.operator.fixed, load, values)
 
     def _present_matrix(self) -> tuple[Prepared, BoundedCG]:
-        """Return the kept matrix, and the check of the present one, which may differ in Ω₁."""
+        """Return the kept matrix, and the iteration on the present one, which may differ in Ω₁."""
         if self._region and self._region[0] is self._kept.with_same_conditions():
-            prepared, _, changes = self._region
+            prepared, changes = self._region
             if changes.update():
                 return prepared, changes.cg()
-        prepared = self.prepare()
+        prepared = self._kept.prepare()
         if self._cells is None:
             return prepared, prepared.cg
-        operator = prepared.operator
-        part = RegionTerms(self._statement, self._cells, prepared.values, operator.scale)
-        responses = Responses(part, prepared, symmetric=True)
-        self._region = prepared, responses, RegionChanges(responses)
-        return prepared, self._region[2].cg()
+        part = RegionTerms(self._statement, self._cells, prepared.values, prepared.operator.scale)
+        self._region = prepared, RegionChanges(Responses(part, prepared, symmetric=True))
+        return prepared, self._region[1].cg()
 
     def _assembled_data(self) -> tuple[Array, Array]:
         """Return the owned rows of ℓ and of the Dirichlet values."""

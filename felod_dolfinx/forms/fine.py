@@ -1,376 +1,350 @@
-"""Solving a user's fine problem in the fastest way, or as DOLFINx does if it is not definite."""
+"""The methods that solve DOLFINx's own system: iterations, the user's KSP, and a factor."""
 
-import functools
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.forms import ksp as methods
-from felod_dolfinx.forms.costs import Costs, suits_compact, suits_multigrid
-from felod_dolfinx.forms.inspection import NOT_DEFINITE, FreeMatrix, Traits
-from felod_dolfinx.forms.owner import free_dropped
-from felod_dolfinx.forms.residual import direct_error, relative_residual
+from felod_dolfinx.forms import ksp as options
+from felod_dolfinx.forms.inspection import IS_SINGULAR, FineProblem, suits_cycle, suits_multigrid
+from felod_dolfinx.forms.method import Method, Outcome
+from felod_dolfinx.forms.operators import NOT_DEFINITE, FreeMatrix, Traits
 from felod_dolfinx.linalg import ksp as ksps
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
-from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.linalg.error_bound import (
+    DEFAULT_TOLERANCE,
+    BoundedCG,
+    Stalled,
+    round_off_warning,
+)
 from felod_dolfinx.models.form.null_space import NullSpaceLike
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, outside_warning
 from felod_dolfinx.models.null_space import UNBALANCED
+from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, SingularError, SolverError
 
 if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
-    from felod_dolfinx.forms.compact_offline import CompactPC
+    from felod_dolfinx.forms.kept import KeptMatrix
+    from felod_dolfinx.solve.base import CoarseLevel
 
-IS_SINGULAR = "is singular"
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 _TOLERANCE = 1e-8
 #: Above this relative residual, a matrix with new values is inspected.
 _AS_BEFORE = 1e-10
-_ITERATIONS = ("jacobi", "multigrid", "compact")
+#: With a factor, a mode with a smaller share of the diagonal's energy has none.
+_NO_ENERGY = 1e-15
 _REASONS = {
     "factor": "a kept factor is the fastest way for this matrix",
     "jacobi": "the matrix is like a mass matrix, which takes few steps",
     "multigrid": "a factor of this matrix would cost far more",
     "compact": "a factor or multigrid would cost more",
+    "given": "the user has chosen it",
 }
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """How a solve went.
+class _OnSystem(Method):
+    """A method that solves into DOLFINx's x, to the fine solution whatever the tolerance."""
+
+    def __init__(self, fine: FineProblem, name: str) -> None:
+        self._fine = fine
+        self._name = name
+        self._cg: BoundedCG | None = None
+
+    def _takes_ksp(self, *more: str | None) -> bool:
+        """Tell whether the KSP has yet to be set up for this method and the present matrix."""
+        if is_new := self._fine.ksp.claim(self._name, self._fine.state + more):
+            self._cg = None
+        return is_new
+
+    def _offer_rigid_motions(self) -> None:
+        space, system = self._fine.statement.space, self._fine.system
+        matrix = system.ksp.getOperators()[1]
+        wanted = system.ksp.pc.getType() == "gamg" and not matrix.getNearNullSpace().handle
+        if wanted and space.dofmap.bs > 1 and suits_multigrid(space):
+            matrix.setNearNullSpace(options.rigid_motions(system, space))
+
+    def _bounded(self, matrix: FreeMatrix, load: PETSc.Vec, most: int) -> tuple[float, int]:
+        """Go on from what the KSP has left in x, and return the error and the steps."""
+        system, size = self._fine.system, self._fine.statement.space.dofmap.bs
+        with ksps.reporting(options.NAME):
+            self._cg = self._cg or BoundedCG(matrix, matrix.diagonal, matrix.scrambled, most, size)
+            right = matrix.traits.sign * load.array_r[:, None] * matrix.free
+            found = self._cg.solve(right, system.x.array_r[:, None] * matrix.free, _TOLERANCE)
+        self._take(matrix, load, found.values, found.error)
+        return found.error, system.ksp.getIterationNumber() + found.steps
+
+    def _take(self, matrix: FreeMatrix, load: PETSc.Vec, values: Array, error: float) -> None:
+        round_off_warning(error, DEFAULT_TOLERANCE)
+        self._fine.system.x.array_w[:] = np.where(matrix.free[:, 0], values[:, 0], load.array_r)
+
+    def _finished(
+        self,
+        matrix: FreeMatrix | None,
+        outside: str | None,
+        error: float | None,
+        steps: int = 0,
+        warning: str = "",
+    ) -> Outcome:
+        """Give x to the user."""
+        system, method = self._fine.system, self._name
+        if self._fine.allowed(outside) is None and matrix is not None:
+            system.x.array_w[:] = matrix.without_null_space(system.x.array_r[:, None])[:, 0]
+        system.copy_x_to_u()
+        if method == "given":
+            method = f"{system.ksp.getType()} with {system.ksp.pc.getType()}"
+        if outside:
+            warnings = outside_warning(outside), warning
+            return Outcome("dolfinx", method, f"the form a {outside}", error, steps, warnings)
+        return Outcome("fine", method, _REASONS[self._name], error, steps, (warning,))
+
+
+class Iteration(_OnSystem):
+    """Conjugate gradients with "jacobi" or "multigrid".
 
     Attributes:
-        solver: "fine", "multiscale" or "dolfinx"; for Newton's method, "local" or "whole".
-        method: What that solver used.
-        reason: Why.
-        error: The estimated relative energy error, or None if there is no estimate.
-        iterations: The steps that it took.
-        outside: Why the form lies outside the method, if it does.
-        warning: What else the user should know.
-        patches: The patch problems that it took.
+        has_solved: Whether it has ever got there.
     """
 
-    solver: str
-    method: str
-    reason: str
-    error: float | None = None
-    iterations: int = 0
-    outside: str | None = None
-    warning: str | None = None
-    patches: int = 0
+    has_solved = False
 
-
-class FineSolver:
-    """Solves DOLFINx's system into its x. The constructor and `solve` are collective.
-
-    Args:
-        statement: The problem.
-        options: The PETSc options.
-        kind: That of the matrix.
-        nullspace: What the user has given as that argument.
-        may_build_basis: Whether the compact basis may precondition the iteration.
-    """
-
-    #: A as it was last inspected. A problem that is outside the method by its kind has none.
-    _matrix: FreeMatrix
-
-    def __init__(
-        self,
-        statement: Statement,
-        options: PetscOptions,
-        kind: Any,
-        nullspace: NullSpaceLike,
-        may_build_basis: bool,
-    ) -> None:
-        self._statement = statement
-        self.ksp = methods.ConfiguredKSP(statement, kind, options)
-        self.system = self.ksp.system
-        self._nullspace = nullspace
-        self._prepared: tuple[int, ...] | None = None
-        self._cg: BoundedCG | None = None
-        self._method = self._reason = ""
-        self._outside = statement.outside
-        self._has_stalled = self._has_iterated = False
-        self._regular: Traits | None = None  # those of the latest matrix that was found regular
-        self._excess = 0.0  # what iterating on this matrix has cost beyond back-substitutions
-        self._options = options
-        self._may_build_basis = may_build_basis
-        self._basis: CompactPC | None = None
-
-    @functools.cached_property
-    def _costs(self) -> Costs:
-        comm, matrix = self._statement.comm, self.system.A
-        return Costs.of(comm, self._statement.space, max(1.0, matrix.getInfo()["nz_used"]))
-
-    def solve(self) -> Outcome:
-        """Assemble what has changed, and solve."""
-        system = self.system
-        if system.version == 0:
-            self.ksp.begin()
-        system.assemble()
-        state, earlier = self._state(), self._prepared
-        if state != earlier:
-            self._prepared = None
-            if earlier and state[1:] == earlier[1:] and self._serves_as_before():
-                self._prepared = state
-                return self._outcome(0.0)
-            self._prepare()
-        elif self._method == "multigrid" and self._wants_basis():
-            self._choose()
-        elif self._costs_more_than_a_factor():
-            self._factorise("the solves with this matrix have added up to the cost of a factor")
-        if self._outside is None:
-            outcome = self._solve(self._matrix.balanced_load())
-            system.x.array_w[:] = self._matrix.without_null_space(system.x.array_r[:, None])[:, 0]
-        else:
-            outcome = self._as_dolfinx(system.b)
-        self._prepared = self._state()
-        return outcome
-
-    def _state(self) -> tuple[int, ...]:
-        """Return what the choice of the method rests on, with the matrix's values first."""
-        system = self.system
-        conditions, null_space = system.version_of_conditions, system.A.getNullSpace().handle
-        return system.version, conditions, null_space, self.ksp.is_users
-
-    def _serves_as_before(self) -> bool:
-        """Try the latest factorisation on a small matrix with new values, with no inspection.
-
-        That would take as long as the solve. A matrix that has lost its symmetry shows in the
-        residual, and one that is no longer definite in the pivots.
-        """
-        system, ksp = self.system, self.system.ksp
-        if self._method != "factor" or self._costs.flops or ksp.getOperators()[1] != system.A:
+    def suits(self) -> bool:
+        """Tell whether the user has left the choice to us, and it costs less than a factor."""
+        fine, name = self._fine, self._name
+        if not fine.costs.pays(name) or fine.ksp.is_users or fine.ksp.holds("factor", fine.state):
             return False
-        if system.A.getNullSpace() or self._outside not in (None, NOT_SYMMETRIC):
+        if (fine.ksp.names_direct and fine.costs.fits) or (matrix := fine.inspect()[0]) is None:
             return False
-        if self.ksp.solve(system.b) or (self._outside is None and not self._is_definite()):
+        if fine.costs.is_outweighed(fine.excess):
             return False
-        return relative_residual(system, system.b) <= _AS_BEFORE
+        return matrix.is_like_a_mass if name == "jacobi" else suits_multigrid(fine.statement.space)
 
-    # Choosing ------------------------------------------------------------------------------------
-
-    def _prepare(self) -> None:
-        """Find out what kind of matrix it is, and choose the method."""
-        statement = self._statement
-        free_dropped(statement.comm)
-        self._cg = None
-        self._excess = 0.0
-        self._outside = statement.outside
-        null_space = self.system.take_null_space(self._nullspace)
-        if self._outside is None:
-            self._matrix = FreeMatrix(statement, self.system, null_space)
-            self._outside = self._matrix.traits.outside
-        if self._outside is not None:
-            self._hand_over(self._outside)
-        elif self.ksp.is_users:
-            self.ksp.use_given()
-            self._method = "given"
-            self._reason = "the user has chosen it"
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Iterate by PETSc's KSP, and then bound the error."""
+        fine, name, matrix = self._fine, self._name, self._fine.inspect()[0]
+        assert matrix is not None
+        most, load, right = fine.costs.affordable_steps(name), fine.load(), fine.system.work[2]
+        if self._takes_ksp():
+            values = options.iteration(name, most, matrix.traits.sign)
+            fine.ksp.use(values, matrix.for_preconditioner(positive=True))
             self._offer_rigid_motions()
-        else:
-            self._choose()
+        # The fixed values would swamp the residual, and their rows may have the other sign.
+        right.array_w[:] = load.array_r * matrix.free[:, 0]
+        if failure := fine.ksp.solve(right):
+            raise Stalled(failure.removeprefix("it "))
+        if name == "multigrid" and (steps := fine.system.ksp.getIterationNumber()):
+            most = min(most, steps + 10)  # a calibration that takes longer has met hidden modes
+        error, steps = self._bounded(matrix, load, most)
+        fine.charge(name, steps)
+        self.has_solved = True
+        return self._finished(matrix, None, error, steps)
 
-    def _choose(self) -> None:
-        """Set the fastest of our methods that has not failed."""
-        self._cg = None
-        if (method := self._iteration_to_try()) is None:
-            self._factorise(self._reason if self._has_stalled else _REASONS["factor"])
-            return
-        if method == "compact" and not self._has_basis():
-            self._may_build_basis, method = False, "multigrid"
-        steps, sign = self._costs.affordable_steps(method), self._matrix.traits.sign
-        if method == "compact":
-            self._matrix.expect_positive_pc()
-            self.ksp.use(methods.iteration(method, steps, sign), self.system.A)
-            self.system.ksp.pc.setPythonContext(self._basis)
-        else:
-            matrix = self._matrix.for_preconditioner(positive=True)
-            self.ksp.use(methods.iteration(method, steps, sign), matrix)
-        self._method = method
-        self._reason = _REASONS[method]
-        self._offer_rigid_motions()
 
-    def _has_basis(self) -> bool:
-        """Build the compact basis unless the kept one serves, and tell whether that has worked."""
-        from felod_dolfinx.forms.compact_offline import CompactPC
+class AssembledCycle(Iteration):
+    """Conjugate gradients with the cycle, on the matrix that DOLFINx has assembled."""
 
-        matrix, conditions = self._matrix, self._state()[1:3]
-        try:
-            self._basis = basis = self._basis or CompactPC(self._statement, self._options)
-            if not basis.serves(conditions):
-                basis.renew(
-                    matrix.for_preconditioner(positive=True), matrix.traits.sign, conditions
-                )
-        except (Stalled, SolverError, InputError):
-            self._basis = None
-        return self._basis is not None
+    def __init__(self, fine: FineProblem, nullspace: NullSpaceLike, multigrid: Iteration) -> None:
+        super().__init__(fine, "compact")
+        self._nullspace, self._multigrid = nullspace, multigrid
+        self._kept: KeptMatrix | None = None
 
-    def _iteration_to_try(self) -> str | None:
-        if self._has_stalled:
-            return None
-        if self._costs.pays("jacobi") and self._matrix.is_like_a_mass():
-            return "jacobi"
-        if self._costs.pays("multigrid") and suits_multigrid(self._statement.space):
-            return "compact" if self._wants_basis() else "multigrid"
-        return None
-
-    def _wants_basis(self) -> bool:
+    def suits(self) -> bool:
         """In elasticity it costs about one solve by multigrid. For a scalar it gains little.
 
         It waits for multigrid to work, since that gives up sooner where neither would.
         """
-        if not (self._may_build_basis and self._has_iterated and self._costs.pays("compact")):
+        statement = self._fine.statement
+        if not (self._multigrid.has_solved and statement.space.dofmap.bs > 1):
             return False
-        return self._statement.space.dofmap.bs > 1 and suits_compact(self._statement)
+        return suits_cycle(statement) and super().suits()
 
-    def _costs_more_than_a_factor(self) -> bool:
-        iterates = self._method in _ITERATIONS
-        return iterates and self._costs.fits and self._excess > self._costs.factorisation
+    @one_blas_thread()
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Bring the cycle up to date, and iterate."""
+        from felod_dolfinx.forms.kept import Cycles, KeptMatrix
 
-    def _factorise(self, reason: str) -> None:
-        options = methods.symmetric_factor(self._costs, self._statement.comm.size)
-        self.ksp.use(options, self._matrix.for_preconditioner(positive=False))
-        self._method = "factor"
-        self._reason = reason
-
-    def _hand_over(self, outside: str) -> None:
-        """Set the user's method, or else an LU factorisation."""
-        self._outside = outside
-        if self.ksp.is_users:
-            self.ksp.use_given()
-            self._method = "given"
-            return
-        is_singular = outside == IS_SINGULAR or bool(self.system.A.getNullSpace())
-        options = methods.general_factor(self._statement.comm.size, is_singular=is_singular)
-        self.ksp.use(options, self.system.factorisable())
-        self._method = "factor"
-
-    def _offer_rigid_motions(self) -> None:
-        space, matrix = self._statement.space, self.system.ksp.getOperators()[1]
-        wanted = self.system.ksp.pc.getType() == "gamg" and not matrix.getNearNullSpace().handle
-        if wanted and space.dofmap.bs > 1 and suits_multigrid(space):
-            matrix.setNearNullSpace(methods.rigid_motions(self.system, space))
-
-    # Solving -------------------------------------------------------------------------------------
-
-    def _solve(self, load: PETSc.Vec) -> Outcome:
-        """Solve with a symmetric matrix that may yet turn out to be singular or indefinite."""
-        right = load
-        if self._method in _ITERATIONS:
-            # The fixed values would swamp the residual, and their rows may have the other sign.
-            right = self.system.work[2]
-            right.array_w[:] = load.array_r * self._matrix.free[:, 0]
-        failure = self.ksp.solve(right)
-        if not failure and self.ksp.means_another_matrix(self._matrix.is_like_a_mass):
-            return self._outcome(None)
-        if self._method == "factor" or (self.ksp.is_direct and not failure):
-            return self._by_factor(load, failure)
+        fine, matrix = self._fine, self._fine.inspect()[0]
+        assert matrix is not None
+        if self._kept is None:
+            cycles = Cycles(fine.statement, fine.options)
+            self._kept = KeptMatrix(fine.statement, self._nullspace, cycles, fine.system.A)
         try:
-            if failure:
-                raise Stalled(failure.removeprefix("it "))
-            return self._checked(load)
+            prepared, load = self._kept.prepare(), fine.load()
+        except (SolverError, InputError) as error:
+            raise Stalled(f"could not be set up ({error})") from None
+        right = load.array_r[:, None] * matrix.free / prepared.operator.scale
+        found = prepared.cg.solve(right, 0 * right, _TOLERANCE)
+        self._take(matrix, load, found.values, found.error)
+        fine.charge("compact", found.steps)
+        options.show_result(fine.system.ksp, found.steps)
+        outcome = self._finished(matrix, None, found.error, found.steps)
+        patches, coarse = self._kept.builder.new_patches(), prepared.coarse_size
+        return dataclasses.replace(outcome, solver="multiscale", patches=patches, coarse=coarse)
+
+    def coarse_level(self) -> CoarseLevel | None:
+        """Return the cycle's first one."""
+        return None if self._kept is None else self._kept.latest
+
+
+class Given(_OnSystem):
+    """The user's own method, as DOLFINx would run it, and checked where that means the same."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine, "given")
+
+    def suits(self) -> bool:
+        """Tell whether there is one."""
+        return self._fine.system is not None and self._fine.ksp.is_users
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Run the KSP, and find out what can be known of its result."""
+        fine, ksp = self._fine, self._fine.ksp
+        (matrix, outside), load = fine.inspect(), fine.load()
+        ksp.use_given()
+        if self._takes_ksp(*ksp.types) and matrix is not None:
+            self._offer_rigid_motions()
+        failure, error = ksp.solve(load), None
+        if ksp.is_direct:
+            error, failure = _verified(fine, load, failure, outside)
+        if failure and outside and not ksp.is_direct:
+            raise ksps.failure(options.NAME, failure)
+        if failure:
+            cause = failure.removeprefix("it ")
+            warning = f"The given solver {cause}. A factorisation has taken its place."
+            raise Stalled(cause, lasting=False, warning=warning)
+        if ksp.is_direct:
+            return self._finished(matrix, outside, error)
+        if fine.system.ksp.getType() == "preonly":
+            return self._finished(matrix, outside, None, warning=self._of_one_step(matrix, load))
+        if matrix is None:
+            return self._finished(None, outside, None, fine.system.ksp.getIterationNumber())
+        return self._improved(matrix, load)
+
+    def _of_one_step(self, matrix: FreeMatrix | None, load: PETSc.Vec) -> str:
+        """Warn of a preconditioner that is applied once, unless it is known to be meant so."""
+        is_lumped = matrix is not None and matrix.is_like_a_mass
+        if is_lumped or self._fine.ksp.reuses:
+            return ""
+        if self._fine.system.relative_residual(load) <= UNBALANCED:
+            return ""
+        return (
+            'With ksp_type "preonly" the given preconditioner is applied once, as in DOLFINx, and '
+            "u does not solve the equation. For its solution, leave out petsc_options."
+        )
+
+    def _improved(self, matrix: FreeMatrix, load: PETSc.Vec) -> Outcome:
+        costs = self._fine.costs
+        try:
+            found = self._bounded(matrix, load, max(200, costs.affordable_steps("multigrid")))
         except Stalled as stall:
-            cause, is_users = f"the iteration {stall}", self._method == "given"
-            if is_users and not failure and (stall.indefinite or not self._costs.fits):
-                self._outside = NOT_DEFINITE if stall.indefinite else None
-                warning = f"The result of the given solver is unchecked: in the check, {cause}."
-                return self._outcome(None, warning)
-        self._after_stall(cause)
-        outcome = self._solve(load)
-        if is_users and failure:
-            warning = f"With the given PETSc options {cause}. A factorisation has taken its place."
-            return self._outcome(outcome.error, warning)
+            if costs.fits and not stall.indefinite:
+                raise Stalled(str(stall), lasting=False) from None
+            warning = (
+                f"The result of the given solver is unchecked: in the check, the iteration {stall}."
+            )
+            outside = NOT_DEFINITE if stall.indefinite else None
+            return self._finished(matrix, outside, None, warning=warning)
+        return self._finished(matrix, None, *found)
+
+
+class Factor(_OnSystem):
+    """A kept factor: L D Lᵀ if the matrix is symmetric, and else the LU that DOLFINx advises."""
+
+    def __init__(self, fine: FineProblem) -> None:
+        super().__init__(fine, "factor")
+        self._outside: str | None = None
+        self._has_null_pivots = False
+        #: The traits of the latest matrix that was found regular, and the latest that was solved.
+        self._regular: Traits | None = None
+        self._solved: tuple[tuple[int, ...], FreeMatrix | None] = (), None
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Factorise if the matrix is new, and check the residual."""
+        fine = self._fine
+        if self._serves_as_before():
+            return self._finished(None, self._outside, 0.0)
+        (matrix, outside), load = fine.inspect(), fine.load()
+        if self._takes_ksp() or fine.ksp.is_users:
+            self._outside = outside
+            self._use(matrix)
+        self._solved = (), None
+        failure = fine.ksp.solve(load)
+        if matrix is not None and self._outside != IS_SINGULAR:
+            self._outside = fine.allowed(IS_SINGULAR if failure else self._kind_of(matrix))
+            failure = self._with_null_pivots(load) if self._outside == IS_SINGULAR else None
+        error, failure = _verified(fine, load, failure, self._outside)
+        if error is None and outside and not self._has_null_pivots:  # as in an enclosed flow
+            error, failure = _verified(fine, load, self._with_null_pivots(load), outside)
+            self._has_null_pivots = not failure
+        if failure:
+            is_singular = self._outside == IS_SINGULAR
+            raise SingularError() if is_singular else ksps.failure(options.NAME, failure)
+        self._solved = fine.state, matrix
+        outcome = self._finished(matrix, self._outside, error)
+        if self._outside is None and fine.costs.is_outweighed(fine.excess):
+            reason = "the solves with this matrix have added up to the cost of a factor"
+            return dataclasses.replace(outcome, reason=reason)
         return outcome
 
-    def _after_stall(self, cause: str) -> None:
-        """Go from an old basis to a new one, from that to multigrid, and from that to a factor."""
-        if self._method == "compact" and self._basis is not None:
-            self._may_build_basis = self._basis.give_up()
-            self._basis = self._basis if self._may_build_basis else None
-            self._choose()
-            return
-        self._has_stalled, self._basis = True, None
-        self._factorise(cause)
+    def _use(self, matrix: FreeMatrix | None, *, is_singular: bool = False) -> None:
+        fine, ranks = self._fine, self._fine.statement.comm.size
+        if matrix is not None:
+            values = options.symmetric_factor(fine.costs, ranks)
+            fine.ksp.use(values, matrix.for_preconditioner(positive=False))
+        else:
+            is_singular |= self._has_null_pivots or bool(fine.system.A.getNullSpace())
+            values = options.general_factor(ranks, is_singular=is_singular)
+            fine.ksp.use(values, fine.system.factorisable())
 
-    def _checked(self, load: PETSc.Vec) -> Outcome:
-        """Bound the error of what the KSP has left in x, and go on from there if that is large."""
-        matrix, x, steps = self._matrix, self.system.x, self.system.ksp.getIterationNumber()
-        most = max(200, self._costs.affordable_steps("multigrid"))
-        if self._method != "given":
-            most = self._costs.affordable_steps(self._method)
-        if self._method in ("multigrid", "compact") and steps:
-            # A calibration that takes longer has met hidden modes.
-            most = min(most, steps + 10)
-        with ksps.reporting(methods.NAME):
-            size = self._statement.space.dofmap.bs
-            self._cg = self._cg or BoundedCG(matrix, matrix.diagonal, matrix.scrambled, most, size)
-            right = matrix.traits.sign * load.array_r[:, None] * matrix.free
-            found = self._cg.solve(right, x.array_r[:, None] * matrix.free, _TOLERANCE)
-        if found.error > DEFAULT_TOLERANCE:
-            raise Stalled("is spoilt by round-off")
-        x.array_w[:] = np.where(matrix.free[:, 0], found.values[:, 0], load.array_r)
-        steps += found.steps
-        self._has_iterated |= self._method == "multigrid"
-        if self._method != "given":
-            self._excess += self._costs.excess(self._method, steps)
-        if self._method == "compact" and self._basis:
-            self._basis.record(steps)
-        return self._outcome(found.error, steps=steps)
+    def _with_null_pivots(self, load: PETSc.Vec) -> str | None:
+        """Solve again with those set aside, and say why that has failed if it has."""
+        self._use(None, is_singular=True)
+        return self._fine.ksp.solve(load)
 
-    def _by_factor(self, load: PETSc.Vec, failure: str | None) -> Outcome:
-        """Read from a new factor whether the matrix is definite, and check the residual."""
-        matrix = self._matrix
-        if self._method == "factor":
-            if failure or (matrix.traits != self._regular and matrix.is_singular()):
-                self._hand_over(IS_SINGULAR)
-                return self._as_dolfinx(load)
-            self._regular = matrix.traits
-            if not self._is_definite():
-                self._outside = NOT_DEFINITE  # this factor pivots, and serves as well as LU
-        return self._outcome(self._verified(load))
+    def _kind_of(self, matrix: FreeMatrix) -> str | None:
+        """Read from the factor why a symmetric matrix lies outside the method, if it does."""
+        if matrix.traits != self._regular and matrix.is_singular(matrix.scrambled, _NO_ENERGY):
+            return IS_SINGULAR
+        self._regular = matrix.traits
+        return None if self._is_definite(matrix) else NOT_DEFINITE  # the factor pivots, and serves
 
-    def _is_definite(self) -> bool:
+    def _is_definite(self, matrix: FreeMatrix) -> bool:
         """Tell by Sylvester's law: D has as many negative entries as A has negative eigenvalues."""
-        traits = self._matrix.traits
-        expected = traits.free_count * (traits.sign < 0)
-        return not ksps.has_mumps() or ksps.negative_pivots(self.system.ksp) == expected
+        expected = matrix.traits.free_count * (matrix.traits.sign < 0)
+        return not ksps.has_mumps() or ksps.negative_pivots(self._fine.system.ksp) == expected
 
-    def _as_dolfinx(self, load: PETSc.Vec) -> Outcome:
-        """Solve with the KSP as it is, and check what can be checked."""
-        if failure := self.ksp.solve(load):
-            raise self._failure(failure)
-        if self.ksp.means_another_matrix(lambda: False):
-            return self._outcome(None)
-        if self._method == "factor" or self.system.ksp.getType() == "preonly":
-            return self._outcome(self._verified(load))
-        return self._outcome(None, steps=self.system.ksp.getIterationNumber())
+    def _serves_as_before(self) -> bool:
+        """Solve as for the latest matrix, if this one is small and only its values may differ.
 
-    def _verified(self, load: PETSc.Vec) -> float | None:
-        """Return the relative error of a direct solve, or None if it is only known to be small."""
-        misfit, error = direct_error(self.system, load)
-        if error is not None and error <= DEFAULT_TOLERANCE:
-            return error if error > _TOLERANCE else 0.0
-        # The load of a singular problem may balance only as well as its quadrature does.
-        if error is None and self._outside and misfit <= UNBALANCED:
-            return None
-        raise self._failure(f"it did not converge: relative residual {misfit:.1e}")
+        An inspection would take as long as the solve. A matrix that has lost its symmetry shows in
+        the residual, and one that is no longer definite in the pivots.
+        """
+        fine, system, (state, matrix) = self._fine, self._fine.system, self._solved
+        if fine.costs.flops or fine.ksp.is_users or fine.state[1:] != state[1:]:
+            return False
+        if fine.state == state:  # it has been inspected
+            return False
+        if system.A.getNullSpace() or self._outside not in (None, NOT_SYMMETRIC):
+            return False
+        if system.ksp.getOperators()[1] != system.A or fine.ksp.solve(system.b):
+            return False
+        is_alike = matrix is None or self._is_definite(matrix)
+        return is_alike and system.relative_residual(system.b) <= _AS_BEFORE
 
-    def _failure(self, cause: str) -> Exception:
-        if self._outside == IS_SINGULAR:
-            return SingularError()
-        return ksps.failure(methods.NAME, cause)
 
-    def _outcome(self, error: float | None, warning: str | None = None, steps: int = 0) -> Outcome:
-        ksp, outside = self.system.ksp, self._outside
-        method = self._method
-        if method == "given":
-            method = f"{ksp.getType()} with {ksp.pc.getType()}"
-        if outside:
-            return Outcome("dolfinx", method, f"the form a {outside}", error, steps, outside)
-        solver = "multiscale" if method == "compact" else "fine"
-        patches = self._basis.offline.new_patches() if self._basis else 0
-        return Outcome(solver, method, self._reason, error, steps, None, warning, patches)
+def _verified(
+    fine: FineProblem, load: PETSc.Vec, failure: str | None, outside: str | None
+) -> tuple[float | None, str | None]:
+    """Return the relative error of a direct solve if that is known, and why it has failed if so."""
+    if failure:
+        return None, failure
+    misfit, error = fine.system.direct_error(load)
+    if error is not None and error <= DEFAULT_TOLERANCE:
+        return error if error > _TOLERANCE else 0.0, None
+    # The load of a singular problem may balance only as well as its quadrature does.
+    if outside and misfit <= UNBALANCED:
+        return None, None
+    return None, f"it did not converge: relative residual {misfit:.1e}"

@@ -1,148 +1,136 @@
-"""What kind of matrix DOLFINx has assembled, and that matrix as an operator to iterate on."""
+"""The fine problem as the methods find it: assembled, inspected and with its costs."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
+import basix
+import dolfinx
 
-from felod_dolfinx.forms.owned import OnOwnedRows
-from felod_dolfinx.forms.system import System
-from felod_dolfinx.models.form.null_space import HAS_ENERGY
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement
-from felod_dolfinx.models.null_space import NullSpace
-from felod_dolfinx.runtime.arrays import Array, scrambled
-from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.forms.ksp import ConfiguredKSP
+from felod_dolfinx.forms.operators import FreeMatrix
+from felod_dolfinx.forms.system import System, free_dropped
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.models.form.null_space import NullSpaceLike
+from felod_dolfinx.models.form.statement import Statement, refusal
+from felod_dolfinx.runtime.exceptions import SingularError
 
-NOT_DEFINITE = "is not positive definite"
+IS_SINGULAR = "is singular"
+#: The cycle takes so many components. Its memory grows with their square.
+_COMPONENTS = 4
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What the diagonal and a few products show of a matrix.
+def suits_cycle(statement: Statement) -> bool:
+    """Tell whether the cycle is worth a try. Small problems do as well without."""
+    if statement.why_not_nodal() or not statement.couples_cells:
+        return False
+    dofmap = statement.space.dofmap
+    unknowns = dofmap.index_map.size_global * dofmap.bs
+    return bool(dofmap.bs <= _COMPONENTS and unknowns >= costs.SMALL)
+
+
+def suits_multigrid(space: dolfinx.fem.FunctionSpace) -> bool:
+    """Tell whether constants or rigid motions are likely to be the modes of low energy."""
+    element = space.ufl_element()
+    if element.is_quadrature or element.element_family != basix.ElementFamily.P:
+        return False
+    has_shape = space.dofmap.bs in (1, space.mesh.geometry.dim)
+    return bool(has_shape and not element.discontinuous and element.degree <= 2)
+
+
+class FineProblem:
+    """DOLFINx's system, which is made and assembled when a method first needs it.
+
+    Args:
+        statement: The problem.
+        options: The PETSc options.
+        kind: That of the matrix.
+        nullspace: What the user has given as that argument.
+        refuses: Whether it is an error to lie outside the multiscale method.
 
     Attributes:
-        outside: Why it lies outside the method, if they show that.
-        sign: -1 if the equation is negated, and else 1.
-        free_count: The number of unknowns that no condition fixes.
+        excess: What iterating on the present matrix has cost beyond back-substitutions.
+
+    Note:
+        The methods and properties are collective when they make, assemble or inspect.
     """
 
-    outside: str | None
-    sign: float
-    free_count: int
+    def __init__(
+        self,
+        statement: Statement,
+        options: PetscOptions,
+        kind: Any,
+        nullspace: NullSpaceLike,
+        refuses: bool,
+    ) -> None:
+        self.statement, self.options = statement, options
+        self._kind, self._nullspace, self._refuses = kind, nullspace, refuses
+        self._is_current = False
+        self._inspected: tuple[tuple[int, ...], FreeMatrix | None] = (), None
+        self.excess = 0.0
 
+    @functools.cached_property
+    def ksp(self) -> ConfiguredKSP:
+        """The KSP, with DOLFINx's other objects."""
+        return ConfiguredKSP(self.statement, self._kind, self.options)
 
-class FreeMatrix(OnOwnedRows):
-    """±A on the free unknowns, with the PC of its KSP. Vectors have the owned rows.
+    @property
+    def exists(self) -> bool:
+        """Whether those have been made."""
+        return "ksp" in vars(self)
 
-    The constructor and the methods are collective. They take account of a null space, if given.
+    def expire(self) -> None:
+        """Begin a solve, before which the user may have changed any data."""
+        self._is_current = False
 
-    Attributes:
-        scrambled: Irregular values between 1 and 2 at the free unknowns.
-        traits: The kind of matrix.
-    """
+    @property
+    def system(self) -> System:
+        """A x = b for this solve."""
+        system = self.ksp.system
+        if not self._is_current:
+            if system.version == 0:
+                self.ksp.begin()
+            system.assemble()
+            self._is_current = True
+        return system
 
-    def __init__(self, statement: Statement, system: System, null_space: NullSpace | None) -> None:
-        self._system = system
-        self._matrix = system.A
-        self._given, self._image = system.work[:2]
-        self._null_space = null_space
-        first, stop = system.A.getOwnershipRange()
-        free = ~statement.fixed()[: stop - first, None]
-        system.A.getDiagonal(self._image)
-        signed = self._image.array_r * free[:, 0]
-        super().__init__(statement.comm, free, signed, null_space)
-        self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * free
-        self.counted = free[:, 0]
-        self.traits = self._inspected(signed)
-        self._pc_sign = self.traits.sign
-        if not self.traits.outside and self.has_wrong_null_space():
-            raise InputError(HAS_ENERGY)
+    @functools.cached_property
+    def costs(self) -> costs.Costs:
+        """Those of its matrix."""
+        entries = max(1.0, self.system.A.getInfo()["nz_used"])
+        return costs.Costs.of(self.statement.comm, self.statement.space, entries)
 
-    def _inspected(self, diagonal: Array) -> Traits:
-        """Test the symmetry, and count the signs on the diagonal."""
-        methods = self._matrix.mult, self._matrix.multTranspose
-        products = (functools.partial(self._product, method) for method in methods)
-        asymmetry = self.asymmetry(self.scrambled, *products)
-        faults = [~np.isfinite(asymmetry + diagonal), asymmetry > 1]
-        masks = [*faults, diagonal > 0, diagonal < 0, self.free]
-        infinite, uneven, positive, negative, free = total(
-            self.comm, [*map(np.count_nonzero, masks)]
-        )
-        if infinite:
-            raise InputError("The form a is not finite. Check its coefficients.")
-        outside = (
-            NOT_SYMMETRIC if uneven else None if free in (positive, negative) else NOT_DEFINITE
-        )
-        return Traits(outside, -1.0 if negative > positive else 1.0, int(free))
+    @property
+    def state(self) -> tuple[int, ...]:
+        """Numbers that change with the matrix's values, its conditions, and its null space."""
+        system = self.system
+        return system.version, system.version_of_conditions, system.A.getNullSpace().handle
 
-    def _product(self, method: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
-        self._given.array_w[:] = x[:, 0]
-        method(self._given, self._image)
-        return self._image.array_r[:, None] * self.free  # type: ignore[no-any-return]
+    def inspect(self) -> tuple[FreeMatrix | None, str | None]:
+        """Return A if it is symmetric with a diagonal of one sign, or else why it is not."""
+        if self._inspected[0] != self.state:
+            free_dropped(self.statement.comm)
+            null_space, matrix = self.system.take_null_space(self._nullspace), None
+            if self.statement.outside is None:
+                matrix = FreeMatrix(self.statement, self.system, null_space)
+            self._inspected, self.excess = (self.state, matrix), 0.0
+        matrix = self._inspected[1]
+        outside = self.statement.outside if matrix is None else matrix.traits.outside
+        return None if outside else matrix, self.allowed(outside)
 
-    def apply(self, x: Array) -> Array:
-        """Apply ±A."""
-        return self.traits.sign * self._product(self._matrix.mult, x)
+    def allowed(self, outside: str | None) -> str | None:
+        """Return why the form lies outside the method, unless that is an error."""
+        if outside and self._refuses:
+            raise SingularError() if outside == IS_SINGULAR else refusal(outside)
+        return outside
 
-    def precondition(self, load: Array) -> Array:
-        """Apply the PC, with the sign that makes it positive."""
-        image = self._product(self._system.ksp.pc.apply, load)
-        return self.without_null_space(self._pc_sign * image)
+    def load(self) -> PETSc.Vec:
+        """Return b, with no part in the null space."""
+        matrix = self.inspect()[0]
+        return self.system.b if matrix is None else matrix.balanced_load()
 
-    def balanced(self, load: Array) -> Array:
-        """Remove a load's part in the null space, as PETSc does."""
-        return self.without_null_space(load)
-
-    def balanced_load(self) -> PETSc.Vec:
-        """Return b with no part in the null space, and warn if it had much."""
-        system, null_space = self._system, self._null_space
-        if null_space is None:
-            return system.b
-        parts = null_space.dofs.as_parts(system.b.array_r[:, None])
-        system.work[3].array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
-        return system.work[3]
-
-    def expect_positive_pc(self) -> None:
-        """Note that the PC is positive whatever the equation's sign."""
-        self._pc_sign = 1.0
-
-    def for_preconditioner(self, *, positive: bool) -> PETSc.Mat:
-        """Return the matrix to make the PC from: A, held by springs if it floats.
-
-        With its diagonal doubled at the springs, a balanced load has the same solutions.
-
-        Args:
-            positive: Whether to undo a negated equation's sign, as multigrid needs.
-        """
-        sign, entries = self.traits.sign, self._given
-        self._pc_sign = 1.0 if positive else sign
-        if self._null_space is None and self._pc_sign == sign:
-            return self._system.factorisable()
-        matrix = self._system.copy()
-        if self._null_space is not None:
-            entries.set(0.0)
-            at = self._null_space.springs(self.diagonal, None)
-            entries.array_w[at] = sign * self.diagonal[at]
-            matrix.setDiagonal(entries, PETSc.InsertMode.ADD)
-        if self._pc_sign != sign:
-            entries.array_w[:] = np.where(self.free[:, 0], -1.0, 1.0)
-            matrix.diagonalScale(entries)
-        return matrix
-
-    def is_like_a_mass(self) -> bool:
-        """Tell whether a constant has about the energy of the diagonal, as in a projection."""
-        ones = 1.0 * self.free
-        energy, trace = total(self.comm, [self.apply(ones).sum(), self.diagonal.sum()])
-        return bool(energy > 0.2 * trace)
-
-    def is_singular(self) -> bool:
-        """Tell by a step of inverse iteration, which finds a mode with no energy at once."""
-        load = self.balanced(self.diagonal[:, None] * self.scrambled)
-        x = self.precondition(load)
-        with np.errstate(all="ignore"):
-            energy, size = total(self.comm, [np.vdot(x, load), self.diagonal @ x[:, 0] ** 2])
-        return not abs(energy) >= 1e-15 * size or not np.isfinite(size)
+    def charge(self, method: str, steps: int) -> None:
+        """Count a solve by an iteration."""
+        self.excess += self.costs.excess(method, steps)

@@ -1,43 +1,55 @@
-"""A form's matrix in blocks, kept up to date with a preconditioner and its calibration."""
+"""The driver of the cycle: a form's matrix in blocks, kept up to date with its preconditioner."""
 
+import contextlib
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self, cast
+
+from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
+import scipy.sparse
 
-from felod_dolfinx.forms.compact_offline import AGEING
-from felod_dolfinx.forms.owned import OnOwnedRows
+from felod_dolfinx.forms.operators import OnOwnedRows
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
-from felod_dolfinx.linalg.ksp import LinearSolver
+from felod_dolfinx.linalg.ksp import petsc_matrix
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.linalg.shell import Shell
+from felod_dolfinx.linalg.symmetry import asymmetry
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.null_space import NullSpace
-from felod_dolfinx.multilevel.method import Nodes
+from felod_dolfinx.multilevel.cycle import Cycle
+from felod_dolfinx.multilevel.method import Nodes, build_cycle
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.exceptions import require_point
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.parallel import nearest, total
 
-#: The steps after which the calibration counts as stalled, and a solve.
-_MOST_IN_CALIBRATION, _MOST = 80, 400
-#: A smaller eigenvalue of P A may belong to a form that is singular.
-_LOWEST = 1e-3
+#: A solve may take so many times the steps that the calibration may.
+_PER_CALIBRATION = 5
+#: A smaller eigenvalue of P A may belong to a form that is singular. Its mode then has less than
+#: the second number's share of the diagonal's energy, which is what single precision leaves.
+_LOWEST, _NO_ENERGY = 1e-3, 1e-11
 
 
 class Inverse(Protocol):
-    """A symmetric positive approximation of A⁻¹, with the KSP of its coarsest level."""
-
-    solver: LinearSolver
+    """A symmetric positive approximation of A⁻¹."""
 
     def apply(self, load: Array) -> Array:
         """Apply it to a load with a row for each owned node. Collective."""
 
 
 class Builder(Protocol):
-    """Builds an `Inverse` for the present values of a form, as `Offline` does."""
+    """Builds an `Inverse` for the present values of a form, as `Cycles` does."""
 
     nodes: Nodes
 
@@ -46,6 +58,39 @@ class Builder(Protocol):
 
     def new_patches(self) -> int:
         """Return how many patch problems were solved since the latest call."""
+
+
+class Cycles:
+    """Builds cycles for the present values of a form. The constructor and `cycle` are collective.
+
+    Attributes:
+        nodes: Those of its space.
+    """
+
+    def __init__(self, statement: Statement, options: PetscOptions) -> None:
+        self._options = options
+        self._terms = FormTerms(statement.a, statement)
+        self.nodes = Nodes.of(statement.comm, statement.space)
+        self._new_patches = 0
+
+    def cycle(self, matrix: BlockMatrix, scale: float, fixed: Array) -> Cycle:
+        """Return the cycle, given A / scale and the mask of the local fixed unknowns."""
+        free = ~fixed.reshape(len(self.nodes.x), self.nodes.components)
+        terms = self._scaled_terms(scale)
+        cycle, patches = build_cycle(self.nodes, matrix, free, terms, self._options)
+        self._new_patches += patches
+        return cycle
+
+    def new_patches(self) -> int:
+        """Return how many patch problems were solved since the latest call."""
+        count, self._new_patches = self._new_patches, 0
+        return count
+
+    def _scaled_terms(self, scale: float) -> Iterator[tuple[Array, Array]]:
+        n = self.nodes.components
+        for rows, matrices in self._terms.matrices(self._terms.unknowns()):
+            matrices *= 1 / scale
+            yield rows[:, ::n] // n, matrices
 
 
 class Unsuitable(Stalled):
@@ -92,8 +137,8 @@ class BlockOperator(OnOwnedRows):
 
     def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
         comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()
-        trace, count = total(comm, [diagonal.sum(), len(diagonal)])
-        self.scale = float(trace / count)
+        trace, count = total(comm, [diagonal[~fixed[:, 0]].sum(), np.count_nonzero(~fixed)])
+        self.scale = float(trace / max(1, count))
         if not 0 < abs(self.scale) < np.inf:
             raise Unsuitable("needs a finite matrix")
         if total(comm, not (fixed[:, 0] | (diagonal / self.scale > 0)).all()):
@@ -103,6 +148,12 @@ class BlockOperator(OnOwnedRows):
         self._to_apply = self.matrix.without_zeros()
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
+
+    def with_cycle(self, cycle: Inverse) -> Self:
+        """Return it with a preconditioner."""
+        other = copy.copy(self)
+        other.cycle = cycle
+        return other
 
     def _by_nodes(self, x: Array) -> Array:
         return x.reshape(-1, len(self.matrix.size))
@@ -126,7 +177,7 @@ class BlockOperator(OnOwnedRows):
         def transposed(x: Array) -> Array:
             return self.matrix.transposed_times(self._by_nodes(x)).reshape(-1, 1)
 
-        uneven = ~(self.asymmetry(irregular, self.apply, transposed) <= 1)
+        uneven = ~(asymmetry(self.apply, transposed, self.diagonal, irregular) <= 1)
         count, rows = total(self.comm, [int(uneven.sum()), len(uneven)])
         if count:
             raise Unsymmetric(count / rows)
@@ -136,7 +187,7 @@ class BlockOperator(OnOwnedRows):
 
 @dataclass(frozen=True)
 class Prepared:
-    """The matrix for some values of the coefficients, checked.
+    """The matrix for some values of the coefficients, calibrated. It is the cycle's `CoarseLevel`.
 
     Attributes:
         irregular: Irregular values between 1 and 2 at the free unknowns.
@@ -148,29 +199,94 @@ class Prepared:
     cg: BoundedCG
     irregular: Array
     first_steps: int
+    space: dolfinx.fem.FunctionSpace
+    nodes: Nodes
+
+    @property
+    def _basis(self) -> BlockMatrix:
+        return cast(Cycle, self.operator.cycle).basis
+
+    @property
+    def coarse_size(self) -> int:
+        """The number of functions in B."""
+        return self._basis.columns.global_size * self.nodes.components
+
+    def basis(self) -> PETSc.Mat:
+        """Return B as a shell matrix."""
+        basis, n = self._basis, self.nodes.components
+        shell = Shell(
+            lambda c: basis.times(c.reshape(-1, n)).reshape(-1, 1),
+            lambda load: basis.transposed_times(load.reshape(-1, n)).reshape(-1, 1),
+        )
+        return shell.matrix(self.operator.comm, len(self.irregular), n * basis.columns.owned)
+
+    def coarse_matrix(self) -> PETSc.Mat:
+        """Return Bᵀ A B."""
+        rows = abs(self.operator.scale) * self.operator.matrix.galerkin(self._basis)
+        return petsc_matrix(self.operator.comm, rows)
+
+    def coarse_points(self) -> Array:
+        """Return where each owned function sits, along the axes on which the mesh has an extent."""
+        return cast(Cycle, self.operator.cycle).places.repeat(self.nodes.components, axis=0)
+
+    def basis_function(self, point: npt.ArrayLike) -> dolfinx.fem.Function:
+        """Return the function whose node is nearest to a point."""
+        where = np.array(require_point("point", point, (self.space.mesh.geometry.dim,)))
+        unit = nearest(self.operator.comm, self.coarse_points(), where[self.nodes.axes])
+        function = dolfinx.fem.Function(self.space, name="basis_function")
+        values = self._basis.times(unit.reshape(-1, self.nodes.components))
+        function.x.array[:] = self.nodes.index.with_ghosts(values).ravel()
+        return function
 
 
 class KeptMatrix:
     """Keeps the matrix up to date with the form, and renews the cycle when that has aged.
 
+    Args:
+        statement: The problem.
+        nullspace: As for `LinearProblem`.
+        builder: Builds the preconditioner.
+        assembled: DOLFINx's matrix with its conditions, if the caller keeps that up to date.
+        goes_on: Whether a slow cycle goes on while that is cheaper than a factor.
+
     Attributes:
         dofs: The unknowns.
         null_space: That of the form.
         latest: The latest result of `prepare`, or None.
+        costs: Those of the matrix, from then on.
 
     Note:
         The constructor and the methods are collective.
     """
 
-    def __init__(self, statement: Statement, nullspace: NullSpaceLike, builder: Builder) -> None:
-        self.statement = statement
-        self.builder = builder
+    costs: costs.Costs
+
+    def __init__(
+        self,
+        statement: Statement,
+        nullspace: NullSpaceLike,
+        builder: Builder,
+        assembled: PETSc.Mat | None = None,
+        *,
+        goes_on: bool = True,
+    ) -> None:
+        self.statement, self.builder = statement, builder
         self._comm = comm = statement.comm
+        self._goes_on = goes_on
         dofmap = statement.space.dofmap
         self.dofs = LocalIndex.of_map(comm, dofmap.index_map, dofmap.bs)
         self.null_space = null_space_of(nullspace, self.dofs)
-        self._assembler = Assembler(statement, statement.a)
+        self._source = Assembler(statement, statement.a) if assembled is None else assembled
         self.latest: Prepared | None = None
+
+    def _matrix(self) -> BlockMatrix:
+        if isinstance(source := self._source, Assembler):
+            return source.matrix(self.statement.a)
+        nodes = self.builder.nodes
+        if source.getType() not in ("seqaij", "mpiaij"):
+            source = source.convert("aij", PETSc.Mat())
+        rows = scipy.sparse.csr_array(source.getValuesCSR()[::-1], source.getSizes()[0])
+        return BlockMatrix.of_sparse(rows, nodes.components, nodes.index)
 
     def _fixed(self) -> Array:
         return self.dofs.anywhere(self.statement.fixed())[:, None]
@@ -189,26 +305,26 @@ class KeptMatrix:
         if old and not total(self._comm, not old.values.is_current()):
             return old
         values, fixed = Snapshot(form), self._fixed()
-        matrix = self._assembler.matrix(form)
-        operator = BlockOperator(matrix, fixed[: self.dofs.owned], self.null_space)
-        irregular = self.builder.nodes.irregular.reshape(-1, 1) * ~operator.fixed
+        operator = BlockOperator(self._matrix(), fixed[: self.dofs.owned], self.null_space)
+        nodes, space = self.builder.nodes, self.statement.space
+        irregular = nodes.irregular.reshape(-1, 1) * ~operator.fixed
         operator.require_suitable(irregular)
+        self.costs = costs.Costs.of(
+            self._comm, space, self._comm.allreduce(operator.matrix.blocks.size)
+        )
+        most = self.costs.cycles_for_a_factor if self._goes_on else costs.SLOW_CYCLE
+
+        def calibrated(cycle: Inverse, steps: int, first_steps: int | None) -> Prepared:
+            system, n = operator.with_cycle(cycle), nodes.components
+            cg = BoundedCG(system, system.diagonal, irregular, _PER_CALIBRATION * most, n, steps)
+            if cg.lowest < _LOWEST and system.is_singular(irregular, _NO_ENERGY):
+                raise Stalled("has met a mode with next to no energy")
+            first_steps = cg.calibration_steps if first_steps is None else first_steps
+            self.latest = Prepared(values, system, cg, irregular, first_steps, space, nodes)
+            return self.latest
+
         if old:
-            operator.cycle = old.operator.cycle
-            try:
-                cg = _cg(operator, irregular, int(AGEING * old.first_steps) + 1)
-                self.latest = Prepared(values, operator, cg, irregular, old.first_steps)
-                return self.latest
-            except Stalled:
-                del operator.cycle
-        operator.cycle = self.builder.cycle(operator.matrix, operator.scale, fixed)
-        cg = _cg(operator, irregular, _MOST_IN_CALIBRATION)
-        self.latest = Prepared(values, operator, cg, irregular, cg.calibration_steps)
-        return self.latest
-
-
-def _cg(operator: BlockOperator, irregular: Array, most: int) -> BoundedCG:
-    cg = BoundedCG(operator, operator.diagonal, irregular, _MOST, len(operator.matrix.size), most)
-    if cg.lowest < _LOWEST:
-        raise Stalled("has met a mode with next to no energy")
-    return cg
+            with contextlib.suppress(Stalled):
+                steps = int(costs.AGEING * old.first_steps) + 1
+                return calibrated(old.operator.cycle, steps, old.first_steps)
+        return calibrated(self.builder.cycle(operator.matrix, operator.scale, fixed), most, None)

@@ -1,25 +1,27 @@
 """The methods for the fine problem as PETSc options, and putting them on DOLFINx's KSP."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.costs import Costs
 from felod_dolfinx.forms.system import FACTORISABLE, System
 from felod_dolfinx.linalg import ksp as ksps
+from felod_dolfinx.linalg.costs import Costs
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
+from felod_dolfinx.linalg.shell import Shell
 from felod_dolfinx.models.form.statement import Statement
 
 NAME = "the fine problem"
 _DIRECT = ("lu", "cholesky")
 _PACKAGE = "pc_factor_mat_solver_type"
-_FIRST_STEPS = 4
+_FIRST_STEPS, _RESTART = 4, 100
 #: Conjugate gradients speed up as they go, so the steps that are left count this many times.
 _PATIENCE = 1.5
 #: When our methods stop. The error for a failure is ours too, once the alternatives have failed.
@@ -58,12 +60,12 @@ def symmetric_factor(costs: Costs, ranks: int) -> dict[str, Any]:
 
 
 def iteration(method: str, steps: int, sign: float) -> dict[str, Any]:
-    """Return the options of "jacobi", "multigrid" or "compact", for a matrix of this sign."""
+    """Return the options of "jacobi" or "multigrid", for a matrix of this sign."""
     return {
         "ksp_type": "cg" if sign > 0 else "minres",  # PETSc's CG stops at a negative matrix
         "ksp_rtol": 1e-9,
         "ksp_max_it": steps,
-        "pc_type": {"multigrid": "gamg", "compact": "python"}.get(method, method),
+        "pc_type": "gamg" if method == "multigrid" else method,
         "pc_use_amat": False,
     }
 
@@ -101,15 +103,48 @@ def rigid_motions(system: System, space: dolfinx.fem.FunctionSpace) -> PETSc.Nul
     return system.own(PETSc.NullSpace().createRigidBody(positions))
 
 
+def multiscale_ksp(comm: MPI.Comm, rows: int, prefix: str, matrix: Shell, pc: Shell) -> PETSc.KSP:
+    """Return a KSP for a user's further solves with A, such as adjoints. Collective.
+
+    It takes GMRES, as A is indefinite where the equation is negated and the fixed rows are not.
+    """
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix.matrix(comm, rows, rows))
+    ksp.setType("gmres")
+    ksp.setGMRESRestart(_RESTART)
+    ksp.setTolerances(rtol=_STOPPING["ksp_rtol"], atol=0.0)
+    ksp.setErrorIfNotConverged(True)
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(pc)
+    return ksp
+
+
+def show_result(ksp: PETSc.KSP, steps: int) -> None:
+    """Let a KSP tell of a solve that has run without it."""
+    ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_RTOL)
+    ksp.setIterationNumber(steps)
+
+
+def _is_other_package(name: str | None, ranks: int) -> bool:
+    """Tell whether this PETSc has a direct solver of that name, and it is not MUMPS."""
+    if name in (None, "mumps", "petsc"):
+        return name == "petsc" and ranks == 1
+    names = (name, "suitesparse") if name in ("umfpack", "cholmod", "klu") else (name,)
+    return any(map(PETSc.Sys.hasExternalPackage, names))
+
+
 class ConfiguredKSP:
     """Makes the system, and knows whose method its KSP has: ours, or one that the user has chosen.
 
-    A direct solver in `petsc_options` is no choice, as nearly every script names one only to get an
-    exact result. Any other method is, and so is one that is to be reused, that the user has had in
-    hand before the first solve, or that they set on the KSP at any time.
+    Our factor stands for a direct solver in `petsc_options` that is MUMPS's or names no package.
+    Any other method is the user's. So is one that is to be reused, that the user has had in hand
+    before the first solve, or that they set on the KSP at any time.
 
     Attributes:
         system: DOLFINx's objects.
+        names_direct: Whether the options name a factor.
+        reuses: Whether they ask to keep the preconditioner of an earlier matrix.
 
     Note:
         The constructor and all methods but `show` are collective.
@@ -118,11 +153,12 @@ class ConfiguredKSP:
     def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
         given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
         method, preconditioner = given.values.get("ksp_type"), given.values.get("pc_type")
-        self._names_direct = preconditioner in _DIRECT
+        self.names_direct = preconditioner in _DIRECT
         reuse = str(given.values.get("ksp_reuse_preconditioner", False))
-        self._reuses = reuse.lower() not in ("false", "0", "no", "off")
-        is_exact = self._names_direct and (method == "preonly" or statement.P is None)
-        is_exact = is_exact and not self._reuses
+        self.reuses = reuse.lower() not in ("false", "0", "no", "off")
+        is_exact = self.names_direct and (method == "preonly" or statement.P is None)
+        is_other = _is_other_package(given.values.get(_PACKAGE), statement.comm.size)
+        is_exact = is_exact and not (self.reuses or is_other)
         names_none = preconditioner is None and method in (None, "preonly")
         self._has_read = not (is_exact or names_none)
         self._given = self._active = given
@@ -132,34 +168,40 @@ class ConfiguredKSP:
             self.system = System(statement, kind, options.prefix, reads_options=self._has_read)
         self._ksp = self.system.ksp
         self._is_shown = False
+        self._purpose: tuple[object, ...] = ()
         if statement.comm.size > 1:  # it is collective, and `show` must not be
             self._read_direct()
 
-    def _types(self) -> tuple[str | None, ...]:
+    @property
+    def types(self) -> tuple[str | None, ...]:
+        """Those of the KSP and of its PC."""
         return self._ksp.getType(), self._ksp.pc.getType()
 
     @property
     def is_users(self) -> bool:
         """Whether the user has chosen the method."""
-        return self._types() != self._ours
+        return self.types != self._ours
 
     @property
     def is_direct(self) -> bool:
         """Whether the KSP has a factor of A itself."""
-        is_factor = self._ksp.pc.getType() in _DIRECT and not self._reuses
+        is_factor = self._ksp.pc.getType() in _DIRECT and not self.reuses
         return is_factor and self._ksp.getOperators()[1] != self.system.P_mat
 
-    def means_another_matrix(self, is_like_a_mass: Callable[[], bool]) -> bool:
-        """Tell whether the user's method solves with a lumped mass, or with an earlier matrix."""
-        if not (self.is_users and self._ksp.getType() == "preonly"):
-            return False
-        return self._reuses or (self._ksp.pc.getType() == "jacobi" and is_like_a_mass())
+    def holds(self, method: str, state: tuple[object, ...]) -> bool:
+        """Tell whether it is set up for a method, and a matrix in some state."""
+        return self._purpose == (method, state)
+
+    def claim(self, method: str, state: tuple[object, ...]) -> bool:
+        """Note that it is going to be, and tell whether that is new."""
+        is_new, self._purpose = not self.holds(method, state), (method, state)
+        return is_new
 
     def _read_direct(self) -> None:
-        if self._names_direct and not self._has_read:
+        if self.names_direct and not self._has_read:
             takes_mumps = ksps.has_mumps() and self.system.A.getType() in FACTORISABLE
             self._read(self._given.with_defaults({_PACKAGE: "mumps"} if takes_mumps else {}))
-            self._ours = self._types()
+            self._ours = self.types
 
     def show(self) -> PETSc.KSP:
         """Return the KSP to a user, who expects it to have the method of `petsc_options`."""
@@ -186,13 +228,13 @@ class ConfiguredKSP:
         self._ksp.setOperators(self.system.A, matrix)
         if wanted != self._active.values or self.is_users:
             self._start_over(wanted)
-            replaced = _OF_FACTORS + (("ksp_",) if self._names_direct else _OF_KRYLOV)
+            replaced = _OF_FACTORS + (("ksp_",) if self.names_direct else _OF_KRYLOV)
             given.used.update(name for key, name in given.names.items() if key.startswith(replaced))
 
     def _start_over(self, values: dict[str, Any]) -> None:
         self._ksp.pc.setType("none")  # drops the earlier factor or hierarchy
         self._read(dataclasses.replace(self._given, values=values))
-        self._ours = self._types()
+        self._ours = self.types
 
     def _read(self, options: SolverOptions) -> None:
         self._active = options

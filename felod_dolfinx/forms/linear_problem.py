@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -13,19 +12,25 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.bases import Bases
-from felod_dolfinx.forms.costs import suits_compact
-from felod_dolfinx.forms.fine import IS_SINGULAR, FineSolver, Outcome
-from felod_dolfinx.forms.values import Values
-from felod_dolfinx.linalg.cg import round_off_warning
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
+from felod_dolfinx.forms.choice import Arguments, methods_for
+from felod_dolfinx.forms.inspection import FineProblem
+from felod_dolfinx.forms.ksp import multiscale_ksp, show_result
+from felod_dolfinx.forms.method import Outcome
+from felod_dolfinx.forms.system import System
+from felod_dolfinx.linalg.error_bound import Stalled
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.models.form.statement import Conditions, FormLike, Statement, Unknown, refusal
+from felod_dolfinx.linalg.shell import Shell
+from felod_dolfinx.models.form.statement import (
+    Conditions,
+    FormLike,
+    Statement,
+    Unknown,
+    outside_warning,
+)
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import (
-    IndefiniteError,
     InputError,
-    SingularError,
     SolverError,
     require_choice,
     require_flag,
@@ -35,12 +40,14 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
-from felod_dolfinx.solve.base import BaseSolver, Header, Wishes
+from felod_dolfinx.solve.base import BaseSolver, CoarseLevel, Request
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+    from felod_dolfinx.forms.basis import BasisMethod
+    from felod_dolfinx.lod.storage import Header
     from felod_dolfinx.mesh.regions import RegionLike
-    from felod_dolfinx.models.form.model import UserForm
+    from felod_dolfinx.models.form.model import FormModel
     from felod_dolfinx.models.form.null_space import NullSpaceLike
     from felod_dolfinx.problem.inputs import FieldLike
     from felod_dolfinx.solve.scenarios import WellLayer
@@ -48,17 +55,9 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.solve.solver import Solver
 
 
-def _present_null_space(problem: LinearProblem) -> tuple[NullSpaceLike, int]:
-    """Return the argument or else that of `A`, and a number that changes with it."""
-    fine = problem._fine
-    if problem._nullspace is None and fine and (on_a := fine.system.A.getNullSpace()):
-        return on_a, on_a.handle
-    return problem._nullspace, 0
-
-
 def _of_system(name: str, meaning: str) -> property:
     """Return a property that gives one of the PETSc objects of DOLFINx's class."""
-    return property(lambda problem: getattr(problem._shown_fine(name).system, name), doc=meaning)
+    return property(lambda problem: getattr(problem._system(name), name), doc=meaning)
 
 
 class LinearProblem(BaseSolver):
@@ -81,8 +80,8 @@ class LinearProblem(BaseSolver):
             With neither this nor `layers`, large problems take the compact basis.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
             indices, or ``(cell_tags, value)``. It has the chosen fine cells with their neighbours,
-            or on wide patches their coarse cells. A change of a in there needs no new corrector,
-            and is assembled there alone.
+            or on wide patches their coarse cells. A change of a in there needs no new corrector.
+            With the compact basis it is assembled there alone.
         layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
             plain method, with no check. Default: 2, and in 2D more for a high contrast.
         tolerance: The relative energy error against the fine solution to iterate to.
@@ -94,7 +93,7 @@ class LinearProblem(BaseSolver):
         P: The form of a preconditioner, for an iterative method in `petsc_options`.
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: KSP options. On the fine problem an iterative method is kept and checked, and
-            a direct one gives way to the fastest. The multiscale solver takes them as `FELOD` does.
+            a direct one is a kept factor. The multiscale solver takes them as `FELOD` does.
         petsc_options_prefix: Their prefix in PETSc's database. Default: ``"felod_"``.
         form_compiler_options: As in DOLFINx.
         jit_options: As in DOLFINx.
@@ -104,9 +103,9 @@ class LinearProblem(BaseSolver):
         u, bcs: The solution, and the list of conditions.
         a, L, preconditioner: The compiled forms.
         A, P_mat, b, x: The fine system's PETSc objects, as in DOLFINx.
-        solver: The KSP of the fine problem, or of the coarse one if the multiscale solver runs.
-        dofs: The numbers of "fine" and "coarse" unknowns. Its first use builds the basis that
-            `save` stores, or only counts it if the compact one solves.
+        solver: A KSP for A, with which further systems and their transposes can be solved.
+        dofs: The numbers of free "fine" unknowns, and of "coarse" functions in the basis that
+            solves. The second is zero if no basis does.
         error: The estimated relative energy error of the latest `solve`, and 0.0 after an exact
             one. It is None for the plain method, and for an iteration that was left to DOLFINx.
         settings: A dict that names the "solver" of that solve, its "method", and the "reason".
@@ -114,8 +113,8 @@ class LinearProblem(BaseSolver):
         patches_solved: How many patch problems it took.
 
     Note:
-        The constructor and the methods are collective. So is the first use of a property that
-        needs the basis, and with the multiscale solver that of `A`, `b` or `x`.
+        The constructor and the methods are collective. So are the properties of the basis, `dofs`
+        before the first solve, and with the multiscale solver the first use of `A`, `b` or `x`.
     """
 
     def __init__(
@@ -140,52 +139,40 @@ class LinearProblem(BaseSolver):
         jit_options: Mapping[str, object] | None = None,
         entity_maps: Sequence[dolfinx.mesh.EntityMap] | None = None,
     ) -> None:
-        asks = any(each is not None for each in (coarse, fine_region, layers, tolerance))
-        self._wants_multiscale = solver == "multiscale" or (solver == "auto" and asks)
-        self._wants_fine = solver == "fine"
+        given = Arguments(
+            solver, coarse, fine_region, layers, tolerance, source_correctors, nullspace
+        )
+        is_asked = given.asks_for_multiscale
         compiler = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
             "entity_maps": entity_maps,
         }
-        self._statement = statement = Statement(a, L, P, u, bcs, compiler, self._wants_multiscale)
+        self._statement = statement = Statement(a, L, P, u, bcs, compiler, is_asked)
         with on_all_ranks(statement.comm):
             require_choice("solver", solver, ("auto", "multiscale", "fine"))
             require_flag("source_correctors", source_correctors)
             self.tolerance = require_tolerance(tolerance)
-            self._layers = None if layers is None else require_whole("layers", layers, 1)
+            layers = None if layers is None else require_whole("layers", layers, 1)
             self._options = PetscOptions(petsc_options, petsc_options_prefix)
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._kind = kind
-        self._nullspace = nullspace
-        self._fine: FineSolver | None = None
-        is_shaped = coarse is not None or layers is not None
-        self._bases = Bases(
-            statement,
-            self._options,
-            functools.partial(_present_null_space, weakref.proxy(self)),
-            self._wants_multiscale and not is_shaped and suits_compact(statement),
-            coarse=coarse,
-            fine_region=fine_region,
-            layers=self._layers,
-            source_correctors=source_correctors,
-            tolerance=tolerance,
-        )
-        self._result: Solution | Values | None = None
-        self._warned: set[str] = set()
-        #: Why the multiscale solver does not run, although it was asked for.
-        self._set_aside: str | None = None
-        if not self._wants_multiscale:
-            unused = {"tolerance": tolerance, "source_correctors": not source_correctors}
-            warn_of_no_effect("the fine problem is solved", **unused)
-            self._warn_if_outside(statement.outside)
-            self._fine_solver()
-        else:
-            self._bases.check_arguments()
-            if not statement.couples_cells:
-                self._set_aside = "the form couples no cells, so it has no coarse scale"
+        self._given = dataclasses.replace(given, layers=layers)
+        self._fine = FineProblem(statement, self._options, kind, nullspace, is_asked)
+        self._result: Solution | tuple[Array, Outcome] | None = None
+        self._dofs: dict[str, int] | None = None
+        self._warned = {""}
+        self._null_space_handle = 0
+        self._choose()
+        if is_asked:
+            self._ksp = self._multiscale_ksp()
+            return
+        unused = {"tolerance": tolerance, "source_correctors": not source_correctors}
+        warn_of_no_effect("the fine problem is solved", **unused)
+        if statement.outside:
+            self._warn_once(outside_warning(statement.outside))
+        self._fine.ksp  # noqa: B018
 
     # What DOLFINx's class offers -----------------------------------------------------------------
 
@@ -217,155 +204,157 @@ class LinearProblem(BaseSolver):
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The KSP of the fine problem, or that of the coarse one if the multiscale solver runs."""
-        if self._runs_multiscale:
-            return self._bases.ksp("solver")
-        return self._fine_solver().ksp.show()
+        """A KSP for A. If the multiscale solver runs, it has that solver's preconditioner."""
+        return self._ksp if self._methods.is_multiscale else self._fine.ksp.show()
+
+    # Scripts that subclass DOLFINx's class read these.
+    _A, _b, _x, _P_mat, _solver, _a, _L, _u = (
+        property(each.fget)
+        for each in (A, b, x, P_mat, solver, a, L, u)  # type: ignore[union-attr]
+    )
 
     def solve(self) -> Any:
         """Solve with the present values of all data, and return `u`."""
         self._statement.require_conditions()
-        outcome = self._by_multiscale() if self._runs_multiscale else self._by_fine()
-        is_first = self.settings["solver"] is None
+        self._follow_null_space()
+        self._fine.expire()
+        outcome = self._methods.solve(require_tolerance(self.tolerance))
+        self._result = np.empty(0) if self._statement.outside else self.u.x.array.copy(), outcome
+        if self._methods.leading.is_multiscale:
+            show_result(self._ksp, outcome.iterations)
+            if self._fine.exists:
+                self._fine.system.copy_u_to_x()
+
+        is_first, self.settings = self.settings["solver"] is None, outcome.settings
         self.error, self.iterations = outcome.error, outcome.iterations
-        self.settings = {key: getattr(outcome, key) for key in self.settings}
-        self.patches_solved = outcome.patches + self._bases.new_patches()
-        self._warn_if_outside(outcome.outside)
-        if outcome.warning:
-            self._warn_once(outcome.warning)
+        self.patches_solved = outcome.patches
+        self._dofs = {"fine": self._statement.free_count(), "coarse": outcome.coarse}
+        for message in outcome.warnings:
+            self._warn_once(message)
         if is_first:
-            self._warn_of_unused_options()
+            for role in ("reference",) if self._methods.is_multiscale else ("patch", "coarse"):
+                self._options.waive(role)
+            self._options.warn_of_unused(self._statement.comm)
         return self.u
-
-    # The two solvers -----------------------------------------------------------------------------
-
-    @property
-    def _runs_multiscale(self) -> bool:
-        return self._wants_multiscale and self._set_aside is None
-
-    def _fine_solver(self) -> FineSolver:
-        if self._fine is None:
-            is_auto = not (self._wants_fine or self._wants_multiscale)
-            given = self._statement, self._options, self._kind, self._nullspace
-            self._fine = FineSolver(*given, may_build_basis=is_auto)
-        return self._fine
-
-    def _shown_fine(self, name: str) -> FineSolver:
-        """Return the fine solver for its PETSc objects, which the multiscale one does without."""
-        if self._fine is None:
-            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
-            self._fine_solver()
-            if self._result is not None:
-                self._fill_system()
-        return self._fine_solver()
-
-    def _fill_system(self) -> None:
-        if self._fine is not None:
-            self._fine.system.assemble()
-            self._fine.system.copy_u_to_x()
-
-    def _by_fine(self) -> Outcome:
-        fine = self._fine_solver()
-        outcome = fine.solve()
-        if outcome.outside and self._wants_multiscale:
-            raise SingularError() if outcome.outside == IS_SINGULAR else refusal(outcome.outside)
-        fine.system.copy_x_to_u()
-        values = np.empty(0) if self._statement.outside else self.u.x.array.copy()
-        self._result = Values(values, outcome.error)
-        return dataclasses.replace(outcome, reason=self._set_aside or outcome.reason)
-
-    def _by_multiscale(self) -> Outcome:
-        if self._layers is not None and self.tolerance is None:
-            multiscale = self._bases.wide()
-            self._take(multiscale.plain_in_region() or multiscale.plain())
-            return Outcome("multiscale", "plain", "layers asks for it")
-        tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
-        if found := self._bases.with_compact(lambda compact: compact.solve(tolerance)):
-            return self._iterated("compact", found, tolerance)
-        multiscale = self._bases.wide()
-        if found := multiscale.checked_in_region(tolerance):
-            return self._iterated("iterated", found, tolerance)
-        multiscale.model()  # refuses what is plainly outside the method
-        try:
-            return self._iterated("iterated", multiscale.checked(tolerance), tolerance)
-        except Stalled as stall:
-            return self._finished_on_fine(f"the multiscale iteration {stall}")
-        except (SolverError, IndefiniteError, SingularError):
-            return self._finished_on_fine("a patch or the coarse problem could not be solved")
-
-    def _iterated(self, method: str, found: Values, tolerance: float) -> Outcome:
-        error = found.error or 0.0
-        if error > max(tolerance, DEFAULT_TOLERANCE):
-            return self._finished_on_fine("the multiscale iteration is spoilt by round-off")
-        self._take(found)
-        warning = round_off_warning(error, tolerance) if error > tolerance else None
-        return Outcome(
-            "multiscale", method, "it was asked for", error, found.steps, warning=warning
-        )
-
-    def _take(self, solution: Solution | Values) -> None:
-        self._result = solution
-        self.u.x.array[:] = solution.values
-        self._fill_system()
-
-    def _finished_on_fine(self, cause: str) -> Outcome:
-        """Solve the fine problem, whose factor tells whether the form or the method has failed."""
-        outcome = self._by_fine()
-        self._set_aside = cause
-        warning = f"The fine problem is solved from now on, as {cause}."
-        return dataclasses.replace(outcome, reason=cause, warning=warning)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             warn(message)
 
-    def _warn_if_outside(self, reason: str | None) -> None:
-        if reason:
-            self._warn_once(f"The form a {reason}. DOLFINx's own solver takes this problem.")
+    def _system(self, name: str) -> System:
+        """Return DOLFINx's objects, which the multiscale solver does without."""
+        if not self._fine.exists:
+            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            if self._result is not None:
+                self._fine.system.copy_u_to_x()
+        return self._fine.ksp.system
 
-    def _warn_of_unused_options(self) -> None:
-        for role in ("reference",) if self._runs_multiscale else ("patch", "coarse"):
-            self._options.waive(role)
-        self._options.warn_of_unused(self._statement.comm)
+    def _multiscale_ksp(self) -> PETSc.KSP:
+        problem, dofmap = weakref.proxy(self), self._statement.space.dofmap
 
-    # What every door offers ----------------------------------------------------------------------
+        def times(x: Array) -> Array:
+            system = problem._system("solver")
+            given, image = system.work[:2]
+            given.array_w[:] = x[:, 0]
+            system.A.mult(given, image)
+            return image.array_r[:, None]  # type: ignore[no-any-return]
 
-    @property
-    def form(self) -> UserForm:
-        """The forms with their coarse cells."""
-        return self._bases.wide().form
+        def precondition(load: Array) -> Array:
+            try:
+                return problem._methods.leading.precondition(load)  # type: ignore[no-any-return]
+            except Stalled as stall:
+                raise SolverError(
+                    f"The multiscale iteration {stall}. Call solve() first."
+                ) from None
+
+        rows, shells = dofmap.index_map.size_local * dofmap.bs, map(Shell, (times, precondition))
+        return multiscale_ksp(self._statement.comm, rows, self._options.prefix, *shells)
+
+    # The methods ---------------------------------------------------------------------------------
+
+    def _choose(self, *, is_stored: bool = False) -> None:
+        self._methods = methods_for(self._given, self._fine, self._on_basis, is_stored=is_stored)
+
+    def _follow_null_space(self) -> None:
+        """Choose anew if `A` has another null space, and the user gave none as an argument."""
+        if not self._fine.exists or not (self._given.nullspace is None or self._null_space_handle):
+            return
+        on_a = self._fine.ksp.system.A.getNullSpace()
+        if on_a.handle != self._null_space_handle:
+            self._null_space_handle, self._basis = on_a.handle, None
+            self._given = dataclasses.replace(self._given, nullspace=on_a or None)
+            self._choose()
+
+    _basis: BasisMethod | None = None
+
+    def _on_basis(self) -> BasisMethod:
+        """Return the method on wide patches, which also serves files, time steps and results."""
+        from felod_dolfinx.forms.basis import BasisMethod
+
+        self._follow_null_space()
+        self._basis = self._basis or BasisMethod(self._statement, self._options, self._given)
+        return self._basis
+
+    def _solving_level(self) -> CoarseLevel | None:
+        """Return the basis of the method that solves, if it has one."""
+        self._follow_null_space()
+        try:
+            return self._methods.leading.coarse_level()
+        except Stalled:  # the next solve gives way
+            return None
+
+    # What every solver offers --------------------------------------------------------------------
 
     @property
     def layer(self) -> WellLayer:  # type: ignore[override]
         """The solver for the present form a."""
-        multiscale = self._bases.wide()
-        return multiscale.layer() if self._runs_multiscale else multiscale.fine_layer()
+        basis = self._on_basis()
+        return basis.layer() if self._methods.is_multiscale else basis.fine_layer()
 
     @property
     def with_basis(self) -> Solver:
         """The solver on wide patches, which the first use builds."""
-        return self._bases.wide().layer().solver
+        return self._on_basis().coarse_level()
 
-    def wishes(self) -> Wishes:
-        """Return what the arguments ask of vibrations and waves. That builds no basis."""
+    def _coarse_level(self) -> CoarseLevel:
+        expect_all_ranks(self._statement.comm, "a property of LinearProblem's basis")
+        return self._solving_level() or self.with_basis
+
+    def present_model(self) -> FormModel:
+        """Return the fine model of the present forms."""
+        from felod_dolfinx.models.form.model import FormModel
+
+        return FormModel(self._on_basis().form).checked()
+
+    def request(self) -> Request:
+        """Return what the arguments ask of vibrations and waves. That assembles nothing."""
+        from felod_dolfinx.models.form.model import FormModel
+
         self._statement.require_conditions()
-        plain = self._layers is not None and self.tolerance is None and not self._wants_fine
-        return Wishes(self._bases.wide().bare(), self._wants_fine, plain, self.tolerance)
+        basis, is_fine = self._on_basis(), self._given.solver == "fine"
+        is_plain = self._given.layers is not None and self.tolerance is None and not is_fine
+        model = FormModel(basis.form, is_positive=True)
+        return Request(model, is_fine, is_plain, self.tolerance, basis.coarse_level)
 
     @property
     def dofs(self) -> dict[str, int]:
-        """The numbers of "fine" and "coarse" unknowns. Its first use builds the basis."""
-        model = self._bases.model("dofs")
-        return {"fine": model.free_size, "coarse": model.decomposition.function_count}
+        """The numbers of "fine" and "coarse" unknowns. Before a solve, it builds the basis."""
+        if self._dofs is None:
+            comm = self._statement.comm
+            expect_all_ranks(comm, "LinearProblem.dofs")
+            level = self._solving_level()
+            coarse = 0 if level is None else comm.allreduce(len(level.coarse_points()))
+            self._dofs = {"fine": self._statement.free_count(), "coarse": coarse}
+        return self._dofs
 
     @property
     def solution(self) -> Solution:
         """The result of the latest `solve`."""
         if self._result is None:
             raise InputError("The problem has no solution yet. Call solve() first.")
-        if isinstance(self._result, Values):
-            self._result = self._bases.wide().as_solution(self._result)
+        if isinstance(self._result, tuple):
+            self._result = self._on_basis().solution(*self._result)
         return self._result
 
     def with_coefficient(self, coefficient: FieldLike, *, within: RegionLike = None) -> NoReturn:
@@ -388,6 +377,6 @@ class LinearProblem(BaseSolver):
         The form a, its Dirichlet unknowns, `coarse` and `fine_region` must be as they were.
         """
         problem = cls(a, L, **options)
-        problem._bases.tries_compact = False
-        problem._bases.wide().layer(path)
+        problem._on_basis().layer(path)
+        problem._choose(is_stored=True)
         return problem

@@ -7,7 +7,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Bounded, BoundedCG, StepTolerance
+from felod_dolfinx.forms.method import Outcome
+from felod_dolfinx.linalg.error_bound import (
+    DEFAULT_TOLERANCE,
+    Bounded,
+    BoundedCG,
+    StepTolerance,
+    round_off_warning,
+)
 from felod_dolfinx.linalg.span import Span
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
@@ -22,6 +29,34 @@ _KEPT = 8
 def are_equal(comm: MPI.Comm, *pairs: tuple[Array, Array]) -> bool:
     """Tell whether the two arrays of each pair are the same on all ranks. Collective."""
     return not total(comm, not all(np.array_equal(*pair) for pair in pairs))
+
+
+def outcome_of(
+    method: str,
+    cg: BoundedCG,
+    load: Array,
+    found: Bounded,
+    tolerance: float,
+    size: tuple[int, int],
+    local: Callable[[Array], Array] = lambda u: u,
+) -> Outcome:
+    """Return that of a multiscale iteration, or stall if round-off has spoilt it.
+
+    Args:
+        method: Its name.
+        cg: The iteration.
+        load: ℓ.
+        found: Its result.
+        tolerance: What that was to reach.
+        size: The patches that it took, and the functions of its basis.
+        local: Turns its vectors into values at the local unknowns. Collective.
+    """
+    result = found.error, found.steps, (round_off_warning(found.error, tolerance),)
+
+    def improve() -> Array:
+        return local(cg.improved(load, found.values))
+
+    return Outcome("multiscale", method, "it was asked for", *result, *size, improve)
 
 
 class KeptData[T]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +11,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from felod_dolfinx.forms.fine import Outcome
+from felod_dolfinx.forms.method import Method, Methods, Outcome
 from felod_dolfinx.forms.newton.whole import WholeNewton
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.statement import (
@@ -39,9 +39,6 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.forms.newton.local import LocalNewton
     from felod_dolfinx.mesh.regions import RegionLike
 
-#: Unasked, it looks for Ω₁ once a factor for each solve so far has this cost, in the unit of
-#: `Costs`. A search that fails then takes little time beside those solves.
-_WORTH_A_SEARCH = 6e8
 #: How the options begin that the KSP of the whole mesh reads only when it runs.
 _READ_BY_A_SOLVE = ("mat", "pc", "sub", "mg", "fieldsplit")
 
@@ -61,6 +58,92 @@ def _tangent_of(F: FormLike, u: Unknown) -> FormLike:
     return dolfinx.fem.forms.derivative_block(F, u)  # type: ignore[no-any-return]
 
 
+class _Start:
+    """The values of u before a solve."""
+
+    def __init__(self, u: Unknown) -> None:
+        self._arrays = [each.x.array for each in blocks_of(u)]
+        self.keep()
+
+    def keep(self) -> None:
+        """Take the present ones."""
+        self._values = [array.copy() for array in self._arrays]
+
+    def restore(self) -> bool:
+        """Go back to them, and tell whether u had others on this rank."""
+        has_moved = not all(map(np.array_equal, self._arrays, self._values))
+        for array, values in zip(self._arrays, self._values, strict=True):
+            array[:] = values
+        return has_moved
+
+
+class _InRegion(Method):
+    """Newton's method in Ω₁. Where it stalls, it leaves u as the best start that it knows.
+
+    Args:
+        make: Makes that method, which takes longer to load than a small problem takes to solve.
+        whole: DOLFINx's objects.
+        start: That of each solve.
+        is_asked: Whether the user has asked for it.
+
+    Attributes:
+        newton: The result of `make`, or None.
+    """
+
+    subject = ""
+
+    def __init__(
+        self, make: Callable[[], LocalNewton], whole: WholeNewton, start: _Start, is_asked: bool
+    ) -> None:
+        self._make, self._whole, self._start = make, whole, start
+        self.newton = make() if is_asked else None
+        self._solves, self._has_failed = 0, False
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Solve, unless the problem is too small or its SNES is too much the user's own."""
+        self._solves += 1
+        if reason := self._whole.why_only_whole():
+            raise Stalled(reason, lasting=False)
+        factors = self._solves * self._whole.costs.factorisation
+        if self.newton is None and not (
+            self._whole.costs.flops and factors >= costs.WORTH_A_SEARCH
+        ):
+            raise Stalled("the problem is too small to gain by a region", lasting=False)
+        from felod_dolfinx.forms.newton.local import Spread
+
+        had_failed, self._has_failed, has_helped = self._has_failed, False, False
+        try:
+            self.newton = self.newton or self._make()
+            return self.newton.solve(tolerance or DEFAULT_TOLERANCE)
+        except SolverError:
+            reason, self._has_failed = "Newton's method has failed in Ω₁", True
+        except Spread as spread:
+            reason, has_helped = "the problem is nonlinear in much of the mesh", spread.has_helped
+        except Stalled as stall:
+            reason = f"the multiscale iteration {stall}"
+        except InputError as error:
+            reason = f"the multiscale solver has refused it: {error}"
+        if not has_helped:
+            self._start.restore()
+        raise Stalled(reason, lasting=had_failed or not self._has_failed)
+
+
+class _OnWholeMesh(Method):
+    """DOLFINx's own SNES, from what an earlier method has left in u or else from the start."""
+
+    def __init__(self, whole: WholeNewton, start: _Start) -> None:
+        self._whole, self._start = whole, start
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Solve, or raise `SolverError`."""
+        try:
+            return self._whole.solve(tolerance or DEFAULT_TOLERANCE)
+        except SolverError:
+            if not self._whole.comm.allreduce(self._start.restore()):
+                raise
+        return self._whole.solve(tolerance or DEFAULT_TOLERANCE)
+
+
 class NonlinearProblem:
     """Solves F(u; v) = 0 in place of `dolfinx.fem.petsc.NonlinearProblem`, and checks the result.
 
@@ -77,8 +160,8 @@ class NonlinearProblem:
         J: The tangent. Default: the derivative of F. In Ω₁ it need not be symmetric.
         fine_region: Ω₁ at first, in any form that `LinearProblem` takes. Default: the problem finds
             it, unless it is too small to gain and none of the next three arguments is given.
-        coarse: As for `LinearProblem`. This or `layers` asks for the basis on wide patches.
-        layers: The rings of coarse cells around each cluster. The result is checked all the same.
+        coarse: The coarse cells by which a `Region` chooses Ω₁, as for `LinearProblem`.
+        layers: Any number asks for Newton's method in Ω₁. The cycle needs no layers.
         tolerance: The relative energy error against the fine solution. Default: 0.01.
         P: The form of a preconditioner, for an iterative method on the whole mesh.
         kind: That of `A`, `b` and `x`, as in DOLFINx.
@@ -140,24 +223,33 @@ class NonlinearProblem:
         self._statement = statement = Statement(tangent, F, P, u, bcs, compiler, False, ("J", "F"))
         with on_all_ranks(statement.comm):
             self.tolerance = require_tolerance(tolerance)
-            layers = None if layers is None else require_whole("layers", layers, 1)
-            self._options = PetscOptions(petsc_options, petsc_options_prefix)
+            if layers is not None:
+                require_whole("layers", layers, 1)
+            self._options = options = PetscOptions(petsc_options, petsc_options_prefix)
         self.u = u
-        self._whole = WholeNewton(statement, kind, self._options)
+        self._whole = whole = WholeNewton(statement, kind, options)
         self.b, self.x, self.solver = self._whole.b, self._whole.x, self._whole.snes
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._is_asked = any(each is not None for each in (fine_region, coarse, layers, tolerance))
-        self._solves = 0
         self._has_tangent = True
-        self._local: LocalNewton | None = None
-        #: Why Newton's method runs on the whole mesh from now on.
-        self._set_aside = (reason := statement.why_not_nodal()) and f"the form J {reason}"
-        if self._is_asked and self._set_aside:
-            warn(f"Newton's method runs on the whole mesh, as {self._set_aside}.")
-        elif self._is_asked:
-            self._local = self._local_newton(fine_region, coarse, layers)
+        self._start = _Start(u)
+
+        def local_newton() -> LocalNewton:
+            from felod_dolfinx.forms.newton.local import LocalNewton
+            from felod_dolfinx.forms.newton.tangent import KeptTangent
+
+            return LocalNewton(
+                statement, whole, KeptTangent(statement, options), fine_region, coarse
+            )
+
+        is_asked = any(each is not None for each in (fine_region, coarse, layers, tolerance))
+        methods: list[Method] = [_OnWholeMesh(whole, self._start)]
+        if not (reason := statement.why_not_nodal()):
+            methods.insert(0, _InRegion(local_newton, whole, self._start, is_asked))
+        elif is_asked:
+            warn(f"Newton's method runs on the whole mesh, as the form J {reason}.")
+        self._methods = Methods(methods, reason and f"the form J {reason}")
 
     F = property(lambda problem: problem._statement.L, doc="The compiled residual.")
     J = property(lambda problem: problem._statement.a, doc="The compiled tangent.")
@@ -184,9 +276,10 @@ class NonlinearProblem:
     @property
     def fine_cells(self) -> Array:
         """The local cells on which Newton's method has assembled."""
-        if self._local is None or self.settings["solver"] == "whole":
-            return np.arange(len(self._statement.space.mesh.geometry.dofmaps[0]), dtype=np.int32)
-        return np.flatnonzero(self._local.cells).astype(np.int32)
+        method = self._methods.leading
+        if isinstance(method, _InRegion) and method.newton is not None:
+            return np.flatnonzero(method.newton.cells).astype(np.int32)
+        return np.arange(len(self._statement.space.mesh.geometry.dofmaps[0]), dtype=np.int32)
 
     def solve(self) -> Any:
         """Solve from the present values of `u` and of all data, and return `u`.
@@ -195,26 +288,20 @@ class NonlinearProblem:
         residual, and `u` has its values from before the call.
         """
         self._statement.require_conditions()
-        tolerance = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
-        start = [(each.x.array, each.x.array.copy()) for each in blocks_of(self.u)]
-
-        def go_back() -> None:
-            for array, values in start:
-                array[:] = values
-
-        self._solves += 1
+        tolerance = require_tolerance(self.tolerance)
+        self._start.keep()
         try:
-            outcome = self._solved(tolerance, go_back)
+            outcome = self._methods.solve(tolerance)
         except BaseException:
-            go_back()
+            self._start.restore()
             raise
         is_first = self.settings["solver"] is None
         self.error, self.iterations = outcome.error, outcome.iterations
-        self.settings = {key: getattr(outcome, key) for key in self.settings}
+        self.settings = outcome.settings
         self.patches_solved = outcome.patches
         self._has_tangent = outcome.solver == "whole"
-        if outcome.warning:
-            warn(outcome.warning)
+        for message in filter(None, outcome.warnings):
+            warn(message)
         if is_first:
             self._warn_of_unused_options(has_run_ksp=self._has_tangent and outcome.iterations > 0)
         return self.u
@@ -223,49 +310,3 @@ class NonlinearProblem:
         for role in ("patch", "coarse", *(() if has_run_ksp else _READ_BY_A_SOLVE)):
             self._options.waive(role)
         self._options.warn_of_unused(self._statement.comm)
-
-    def _solved(self, tolerance: float, go_back: Callable[[], None]) -> Outcome:
-        """Try Newton's method in Ω₁. Whatever that cannot solve is left to the whole mesh."""
-        if reason := self._set_aside or self._whole.why_only_whole() or self._why_not_yet():
-            return self._whole.solve(tolerance, reason)
-        from felod_dolfinx.forms.newton.local import Spread
-
-        has_helped, is_lasting = False, True
-        try:
-            self._local = self._local or self._local_newton(None, None, None)
-            return self._local.solve(tolerance)
-        except SolverError:
-            reason = "Newton's method has failed in Ω₁"
-            is_lasting = reason == self.settings["reason"]  # for the second time running
-        except Spread as spread:
-            reason, has_helped = "the problem is nonlinear in much of the mesh", spread.has_helped
-        except Stalled as stall:
-            reason = f"the multiscale iteration {stall}"
-        except InputError as error:
-            reason = f"the multiscale solver has refused it: {error}"
-        outcome = None
-        if has_helped:
-            with contextlib.suppress(SolverError):
-                outcome = self._whole.solve(tolerance, reason)
-        if outcome is None:
-            go_back()
-            outcome = self._whole.solve(tolerance, reason)
-        if is_lasting:  # only now is it known that the data were not at fault
-            self._set_aside, self._local = reason, None
-        return outcome
-
-    def _why_not_yet(self) -> str | None:
-        costs = self._whole.costs
-        has_paid = costs.flops > 0 and self._solves * costs.factorisation >= _WORTH_A_SEARCH
-        if self._is_asked or has_paid:
-            return None
-        return "the problem is too small to gain by a region"
-
-    def _local_newton(
-        self, fine_region: RegionLike, coarse: CoarseLike, layers: int | None
-    ) -> LocalNewton:
-        from felod_dolfinx.forms.newton.local import LocalNewton
-        from felod_dolfinx.forms.newton.tangent import KeptTangent
-
-        kept = KeptTangent(self._statement, self._options, coarse, layers)
-        return LocalNewton(self._statement, self._whole, kept, fine_region, coarse)

@@ -1,14 +1,19 @@
-"""DOLFINx's own matrix, vectors and KSP for a problem, with the matrix kept while it holds."""
+"""DOLFINx's own problems and their PETSc objects, with the matrix kept while it holds."""
 
+import atexit
+import contextlib
 import functools
+import sys
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.owner import Owner, parts_of
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
@@ -21,6 +26,80 @@ from felod_dolfinx.runtime.parallel import total
 
 #: The kinds of matrix that MUMPS takes as they are.
 FACTORISABLE = ("seqaij", "mpiaij", "nest")
+#: A direct solve with a smaller relative residual counts as exact.
+_EXACT = 1e-6
+#: The parallel owners with their PETSc objects. To destroy those is collective, and the ranks may
+#: drop an owner at different times. So they stay here until all ranks have dropped it.
+_parallel: list[tuple[MPI.Comm, "weakref.ref[Owner]", contextlib.ExitStack]] = []
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Destroy the PETSc objects of the owners that all ranks have dropped. Collective."""
+    if entries := [entry for entry in _parallel if entry[0] is comm]:
+        dropped = np.array([owner() is None for _, owner, _ in entries])
+        comm.Allreduce(MPI.IN_PLACE, dropped, op=MPI.LAND)
+        for index in np.flatnonzero(dropped):
+            _parallel.remove(entries[index])
+            entries[index][2].close()
+
+
+@atexit.register
+def _free_all() -> None:
+    """Destroy what is left in one order. Python's own at its exit differs between the ranks."""
+    while _parallel and not hasattr(sys, "last_exc"):  # a rank that fails alone must not wait
+        _parallel.pop(0)[2].close()
+
+
+class Owner:
+    """Holds one of DOLFINx's problems, whose finalizer is collective. So is the constructor.
+
+    Args:
+        statement: Its forms and its solution.
+        make: Makes that problem, given its `petsc_options`.
+        reads_options: Whether its solver takes the options in PETSc's database now.
+
+    Attributes:
+        A, P_mat, b, x: The problem's objects.
+    """
+
+    def __init__(self, statement: Statement, make: Callable[..., Any], reads_options: bool) -> None:
+        self.comm = comm = statement.comm
+        self._statement = statement
+        self._petsc = load_dolfinx_petsc()
+        free_dropped(comm)
+        try:
+            problem = make(petsc_options={} if reads_options else None)
+        except PETSc.Error:
+            if reads_options:  # DOLFINx leaves its prefix in force, which spoils all later options
+                with contextlib.suppress(PETSc.Error):
+                    PETSc.Options().prefixPop()
+            raise
+        self.A, self.P_mat, self.b, self.x = problem.A, problem.P_mat, problem.b, problem.x
+        self._problem = problem
+        self._owned = contextlib.ExitStack()
+        self._owned.callback([problem].clear)  # DOLFINx destroys its objects with the problem
+        if comm.size > 1:
+            _parallel.append((comm, weakref.ref(self), self._owned))
+
+    def own[T: PETSc.Object](self, item: T) -> T:
+        """Let a PETSc object die with the problem. Not collective."""
+        self._owned.callback(item.destroy)
+        return item
+
+    def copy_x_to_u(self) -> None:
+        """Give the solution to the user's functions. Collective."""
+        for part in parts_of(self.x):
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        self._petsc.assign(self.x, self._statement.u)
+
+    def copy_u_to_x(self) -> None:
+        """Take over the values of those functions."""
+        self._petsc.assign(self._statement.u, self.x)
+
+
+def parts_of(vector: PETSc.Vec) -> Sequence[PETSc.Vec]:
+    """Return the vectors of a nest, or else the one."""
+    return vector.getNestSubVecs() if vector.getType() == "nest" else [vector]  # type: ignore[no-any-return]
 
 
 class System(Owner):
@@ -142,6 +221,32 @@ class System(Owner):
         petsc.set_bc(self.b, fixing)
         if not np.isfinite(self.b.norm(PETSc.NormType.NORM_1)):
             raise InputError(NOT_FINITE)
+
+    def relative_residual(self, load: PETSc.Vec) -> float:
+        """Return |b - A x| / |b|, and leave b - A x in the first work vector."""
+        residual = self.work[0]
+        self.A.mult(self.x, residual)
+        residual.aypx(-1.0, load)
+        # The rows that only repeat a fixed value have other units, and would hide the rest.
+        b, r = np.abs(load.array_r), np.abs(residual.array_r)
+        counts = ~(np.abs(self.x.array_r - load.array_r) + r <= 1e-14 * b)
+        misfit, size = total(self.comm, [(r * r) @ counts, (b * b) @ counts])
+        return float(np.sqrt(misfit / size)) if size else np.inf if misfit else 0.0
+
+    def direct_error(self, load: PETSc.Vec) -> tuple[float, float | None]:
+        """Return the relative residual of x, and its relative error if round-off is all."""
+        residual, other, terms = self.work[:3]
+        if (relative := self.relative_residual(load)) <= _EXACT:
+            return relative, 0.0
+
+        # Round-off leaves a residual of about ε |A| |x|, and the error is then about A⁻¹ r.
+        other.setRandom()
+        other.pointwiseMult(other, self.x)
+        self.A.mult(other, terms)
+        if not residual.norm() <= 1e-10 * terms.norm():
+            return relative, None
+        self.ksp.pc.apply(residual, other)
+        return relative, other.norm() / self.x.norm()
 
 
 def _values(condition: dolfinx.fem.DirichletBC) -> Array:

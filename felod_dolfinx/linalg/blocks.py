@@ -11,7 +11,6 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.products import product, transposed
 from felod_dolfinx.linalg.vectors import Rows, Size, row_times, times_row
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -186,17 +185,15 @@ class BlockMatrix:
         """Return the owned rows of Bᵀ M B as a CSR matrix with global columns."""
         n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)
         coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
-        whole = offsets, coarse.local(numbers), blocks.reshape(-1)
+        whole = _bsr(offsets, coarse.local(numbers), blocks, coarse.size)
         count = len(basis.indices)
-        owned = offsets[: len(basis.offsets)], whole[1][:count], whole[2][: count * n**2]
-        image = product(self.size, self.rows, whole, coarse.size)
-        offsets, columns, data = product(
-            self.size, transposed(self.size, owned, coarse.size), image, coarse.size
-        )
-        del image
-        offsets = offsets.astype(np.int32 if data.size < 2**31 else np.int64)
-        local = scipy.sparse.bsr_array(
-            (data.reshape(-1, n, n), columns, offsets), (n * coarse.size,) * 2
-        )
+        owned = _bsr(basis.offsets, whole.indices[:count], blocks[:count], coarse.size)
+        local = owned.T @ (_bsr(self.offsets, self.indices, self.blocks, self.columns.size) @ whole)
         unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
         return sum_rows(coarse.comm, local.tocsr(), unknowns, n * coarse.ranges)
+
+
+def _bsr(offsets: Array, columns: Array, blocks: Array, width: int) -> Sparse:
+    n, kind = blocks.shape[1], np.int32 if blocks.size < 2**31 else np.int64
+    arrays = blocks, columns.astype(kind, copy=False), offsets.astype(kind)
+    return scipy.sparse.bsr_array(arrays, (n * (len(offsets) - 1), n * width))

@@ -180,11 +180,3 @@ class Deflated(Preconditioned):
 def quotient(top: Array, bottom: Array) -> Array:
     """Divide where both are positive, and give zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))
-
-
-def round_off_warning(error: float, tolerance: float) -> str:
-    """Return the message for a tolerance that round-off puts out of reach."""
-    return (
-        f"At this contrast, round-off leaves the fine solution itself uncertain by about "
-        f"{error:.0e}, more than the tolerance {tolerance:g}."
-    )

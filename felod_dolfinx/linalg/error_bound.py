@@ -36,15 +36,19 @@ LEAST_STEP = 1e-6
 
 
 class Stalled(Exception):
-    """The iteration cannot vouch for a result. The message completes "The iteration ...".
+    """A method cannot vouch for a result. The message completes "The iteration ...".
 
     Attributes:
         indefinite: Whether it has met a direction of negative energy.
+        lasting: Whether the method is not worth another try.
+        warning: What the user should be told, once another method has taken over.
     """
 
-    def __init__(self, cause: str, *, indefinite: bool = False) -> None:
+    def __init__(
+        self, cause: str, *, indefinite: bool = False, lasting: bool = True, warning: str = ""
+    ) -> None:
         super().__init__(cause)
-        self.indefinite = indefinite
+        self.indefinite, self.lasting, self.warning = indefinite, lasting, warning
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,22 @@ def relative_error(bounds: Array, sizes: Array, hidden: Array) -> float:
     has_size = (DEFAULT_TOLERANCE * sizes > bounds) | (sizes > hidden)
     shares = np.divide(bounds, sizes, out=np.zeros(2), where=has_size)
     return float(max(shares[0], shares[1] * _SAFETY / LARGEST))
+
+
+def round_off_warning(error: float, tolerance: float) -> str:
+    """Return what to say of an error that round-off has kept above the tolerance, if anything.
+
+    Raises:
+        Stalled: If it is above the default tolerance too.
+    """
+    if error > max(tolerance, DEFAULT_TOLERANCE):
+        raise Stalled(f"is spoilt by round-off, which leaves an error of about {error:.0e}")
+    if error <= tolerance:
+        return ""
+    return (
+        f"At this contrast, round-off leaves the fine solution itself uncertain by about "
+        f"{error:.0e}, more than the tolerance {tolerance:g}."
+    )
 
 
 class BoundedCG:

@@ -17,8 +17,6 @@ from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges
 
-#: From so many unknowns in 3D, multigrid is cheaper than a factorisation or exact patch solves.
-ITERATED_FROM = 30_000
 _HYPRE = {
     "pc_type": "hypre",
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
@@ -32,11 +30,6 @@ _SMOOTHER = {"mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.4", "mg_levels_esteig_
 _GAMG = {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_threshold_scale": 0.1} | _SMOOTHER
 #: Two levels, of which the second is multigrid on the problem with the two sides of Γ joined.
 _JOINED = {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"} | _SMOOTHER
-
-
-def pays(dim: int, unknowns: int) -> bool:
-    """Tell whether multigrid is the cheapest way to solve a scalar problem of low order."""
-    return dim == 3 and unknowns >= ITERATED_FROM
 
 
 def without_round_off(rows: Sparse, first: int) -> Sparse:

@@ -147,21 +147,6 @@ def times_row(code: _Writer, rows: Any, n: int, row: Any, factors: Any, y: Any) 
 
 
 @_kernel
-def add_block_product(code: _Writer, n: int, total: Any, left: Any, right: Any, _: Any) -> None:
-    """Set total += left · right. Each is an array with the index of a block."""
-    own, first, second = (code.load(each[0], each[1], n * n) for each in (total, left, right))
-    lanes = [divmod(lane, n) for lane in range(n * n)]
-    terms = (
-        code.product(
-            code.pick(first, (n * i + k for i, _ in lanes)),
-            code.pick(second, (n * k + j for _, j in lanes)),
-        )
-        for k in range(n)
-    )
-    code.store(code.sum(own, *terms), *total)
-
-
-@_kernel
 def subtract_rows(code: _Writer, n: int, factors: Any, x: Any, first: Any, row: Any) -> None:
     """Set x[row] -= Σ factors[j] x[first + j], for rows of n entries."""
     total = code.zeros(n)

@@ -8,7 +8,7 @@ from felod_dolfinx.runtime.exceptions import require_flag, require_tolerance
 
 @dataclass(frozen=True)
 class Settings:
-    """The settings of the one solver, which the public classes make from their arguments.
+    """The settings of a `Solver`, which the public classes make from their arguments.
 
     Attributes:
         layers: L; None for the fine problem itself.
@@ -44,6 +44,11 @@ class Settings:
     def corrects(self, *, own_source: bool) -> bool:
         """Tell whether the problem's own source, or another, gets correctors."""
         return self.source_correctors or (own_source and self.corrects_own_source)
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the error of each solution is to be bounded."""
+        return self.tolerance is not None or not self.is_plain
 
     @property
     def well_correctors(self) -> bool:

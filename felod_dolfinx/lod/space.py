@@ -111,8 +111,7 @@ def build_space(
     own = OwnColumns(model, settings)
     layout = affordable_layout(model.decomposition.cells, _localization(settings, to_isotropic))
     correctors = Correctors(layout, options.of("patch"), settings.patch_solver)
-    is_checked = settings.tolerance is not None or not settings.is_plain
-    keep_cells = is_checked and not model.suits_multigrid
+    keep_cells = settings.is_checked and not model.suits_multigrid
     stage = OfflineStage.build(model, correctors, own.functions, progress, keep_cells)
     return MultiscaleSpace(stage, own, settings, options)
 

@@ -36,6 +36,8 @@ from felod_dolfinx.runtime.atomic import PathLike, staged
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import from_root, in_turn, on_all_ranks, total
 
+#: The settings that an offline file depends on, and defaults for others.
+type Header = tuple[dict[str, object], dict[str, object]]
 FORMAT = 1
 _KIND = "felod_dolfinx offline stage"
 

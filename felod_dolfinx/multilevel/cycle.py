@@ -81,7 +81,8 @@ class Cycle:
         options: Those of the KSP on the last level.
 
     Attributes:
-        solver: That KSP.
+        basis: B of the first level.
+        places: Where the owned nodes of its functions sit.
     """
 
     def __init__(
@@ -96,11 +97,13 @@ class Cycle:
     ) -> None:
         comm, n = matrix.columns.comm, free.shape[1]
         self._levels: list[_Level] = []
-        windows, loads = corrections, []
+        windows, loads = corrections, list[Array]()
         while True:
             # (3.16): B v = v - Σ_T q_T(v).
             grid.add_hats(x, free, windows)
             basis, vertices = grid.basis(comm, x, windows)
+            if not loads:
+                self.basis, self.places = basis, grid.places_of(vertices)
             loads.append(1.0 * free)
             self._levels.append(_Level.of(matrix, free, keys, basis))
             # The matrix of (3.17).
@@ -114,7 +117,7 @@ class Cycle:
             matrix = BlockMatrix.of_sparse(rows, n, basis.columns)
             x, keys, grid = grid.places_of(vertices), vertices, grid.coarsened(_COARSENING)
             windows = np.zeros((len(x), *windows.shape[1:]))
-        self.solver = LinearSolver(
+        self._solver = LinearSolver(
             petsc_matrix(comm, rows), name="the coarse problem", options=options
         )
 
@@ -132,7 +135,7 @@ class Cycle:
     def apply(self, load: Array, depth: int = 0) -> Array:
         """Return about A⁻¹ times a load, with a row for each owned node."""
         if depth == len(self._levels):
-            return self.solver.solve(load.reshape(-1, 1)).reshape(load.shape)
+            return self._solver.solve(load.reshape(-1, 1)).reshape(load.shape)
         level = self._levels[depth]
         # x = ω Gᵀ G ℓ.
         x = level.root.squared_times(load)

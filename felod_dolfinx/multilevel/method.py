@@ -44,12 +44,14 @@ class Nodes:
         x: The local ones' coordinates, along the axes on which the mesh has an extent.
         keys: Whole numbers that order the owned ones alike on any number of ranks.
         components: The unknowns at each.
+        axes: Those of the coordinates.
     """
 
     index: LocalIndex
     x: Array
     keys: Array
     components: int
+    axes: Array
 
     @classmethod
     def of(cls, comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> "Nodes":
@@ -61,7 +63,8 @@ class Nodes:
         if space.ufl_element().discontinuous:  # nodes at one place differ in their cells
             cells, apart = space.dofmap.list, x.copy()
             apart[cells] += (x[cells].mean(axis=1, keepdims=True) - x[cells]) / 7
-        return cls(index, x, keys_of(bounds[:, axes], apart[: index.owned]), space.dofmap.bs)
+        keys = keys_of(bounds[:, axes], apart[: index.owned])
+        return cls(index, x, keys, space.dofmap.bs, axes)
 
     @functools.cached_property
     def irregular(self) -> Array:

@@ -15,7 +15,7 @@ import numpy.typing as npt
 import scipy  # its subpackages load on first use
 
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
-from felod_dolfinx.runtime.exceptions import FelodError, warn
+from felod_dolfinx.runtime.exceptions import FelodError, InputError, warn
 
 #: The package's communicators, each with a second one for waits that may be in vain.
 _own_communicators: list[tuple[MPI.Comm, MPI.Comm]] = []
@@ -204,3 +204,14 @@ def sum_rows(comm: MPI.Comm, local: Sparse, indices: Array, ranges: Array) -> Sp
         spread.sort_indices()
         result = result + spread if result.nnz else spread
     return result
+
+
+def nearest(comm: MPI.Comm, places: Array, point: npt.ArrayLike) -> Array:
+    """Return a column with a one at the nearest of all ranks' coarse places. Collective."""
+    distances = np.linalg.norm(places - point, axis=1)
+    least, unit = comm.allgather(distances.min(initial=np.inf)), np.zeros((len(places), 1))
+    if min(least) == np.inf:
+        raise InputError("The coarse space is empty. Use more coarse cells.")
+    if np.argmin(least) == comm.rank:
+        unit[distances.argmin()] = 1.0
+    return unit

@@ -1,20 +1,23 @@
-"""What the public solver classes share. Each only turns its arguments into a model and settings."""
+"""What the public solver classes share."""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
 import numpy.typing as npt
 
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 
 if TYPE_CHECKING:  # a `LinearProblem` loads the multiscale method only if it needs it
+    from felod_dolfinx.lod.storage import Header
+    from felod_dolfinx.models.interface import FineModel
     from felod_dolfinx.models.view import UserField
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
@@ -22,28 +25,43 @@ if TYPE_CHECKING:  # a `LinearProblem` loads the multiscale method only if it ne
     from felod_dolfinx.solve.superposition import Scenario
     from felod_dolfinx.wells.coupling import WellResponse
 
-#: The settings that an offline file depends on, and defaults for others.
-Header = tuple[dict[str, object], dict[str, object]]
 
-
-class Wishes(NamedTuple):
-    """What a door's arguments ask of vibrations and waves.
+class Request(NamedTuple):
+    """What a solver's arguments ask of vibrations and waves.
 
     Attributes:
-        solver: A solver of the present problem, for its model and to hold solutions.
-        fine: Whether they ask for the fine problem.
-        plain: Whether they ask for the plain method on the door's own basis.
-        tolerance: The tolerance that they give.
+        model: That of the present problem, which gives K and M.
+        is_fine: Whether they ask for the fine problem.
+        is_plain: Whether they ask for the plain method on the solver's own basis.
+        tolerance: The one that they give.
+        with_basis: Gives the solver on wide patches, which it may have to build. Collective.
     """
 
-    solver: Solver
-    fine: bool
-    plain: bool
+    model: FineModel
+    is_fine: bool
+    is_plain: bool
     tolerance: float | None
+    with_basis: Callable[[], Solver]
+
+
+class CoarseLevel(Protocol):
+    """A multiscale basis B as users see it: on wide patches, or in the cycle. It is collective."""
+
+    def basis(self) -> PETSc.Mat:
+        """Return B as a shell matrix."""
+
+    def coarse_matrix(self) -> PETSc.Mat:
+        """Return Bᵀ A B."""
+
+    def coarse_points(self) -> Array:
+        """Return where each owned function sits."""
+
+    def basis_function(self, point: npt.ArrayLike) -> UserField:
+        """Return the function whose node is nearest to a point."""
 
 
 class BaseSolver(abc.ABC):
-    """A public class that leads to the one `Solver`. All methods are collective."""
+    """What time steps, vibrations and plots need of a public solver. All methods are collective."""
 
     #: The solver under its wells' controls, for the problem as it is now.
     layer: WellLayer
@@ -55,29 +73,37 @@ class BaseSolver(abc.ABC):
 
     @property
     def with_basis(self) -> Solver:
-        """The solver to ask for the basis."""
+        """The solver on wide patches."""
         return self.engine
+
+    def _coarse_level(self) -> CoarseLevel:
+        return self.with_basis
+
+    def present_model(self) -> FineModel:
+        """Return the fine model of the problem as it is now."""
+        return self.engine.model
 
     @property
     def solution(self) -> Solution:
         """The latest solution, if it keeps one."""
         raise InputError(f"A solution is needed, not the {type(self).__name__}. Give its solve().")
 
-    def wishes(self) -> Wishes:
+    def request(self) -> Request:
         """Return what the arguments ask of vibrations and waves."""
-        engine, settings = self.engine, self.engine.settings
+        engine = self.engine
         engine.require_galerkin()
-        plain = engine.multiscale is not None and engine.tolerance is None
-        return Wishes(engine, engine.multiscale is None, plain, settings.tolerance)
+        is_fine = engine.multiscale is None
+        is_plain = not is_fine and engine.tolerance is None
+        return Request(engine.model, is_fine, is_plain, engine.settings.tolerance, lambda: engine)
 
     @abc.abstractmethod
     def _header(self) -> Header:
         """Return that of an offline file."""
 
-    def _checked(self, scenario: Mapping[str, Any]) -> Scenario:
+    def _scenario(self, scenario: Mapping[str, Any]) -> Scenario:
         model, source = self.engine.model, scenario.get("source")
         data = model.present_data() if source is None else model.data_with(source)
-        return self.layer.checked(data, scenario.get("rates"), scenario.get("pressures"))
+        return self.layer.scenario(data, scenario.get("rates"), scenario.get("pressures"))
 
     def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
         """Solve for many right-hand sides, in blocks. Each scenario maps arguments of `solve`."""
@@ -92,7 +118,7 @@ class BaseSolver(abc.ABC):
         with one_blas_thread():
             self.layer.expect(sum(scenario.get("source") is None for scenario in listed))
             for block in self.layer.blocks(listed):
-                solutions += self.layer.solve([self._checked(scenario) for scenario in block])
+                solutions += self.layer.solve([self._scenario(scenario) for scenario in block])
         return solutions
 
     def well_response(self) -> WellResponse:
@@ -107,16 +133,16 @@ class BaseSolver(abc.ABC):
     @property
     def coarse_matrix(self) -> PETSc.Mat:
         """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
-        return self.with_basis.require_multiscale().solver.matrix
+        return self._coarse_level().coarse_matrix()
 
     @property
     def basis(self) -> PETSc.Mat:
         """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
-        return self.with_basis.basis_matrix()
+        return self._coarse_level().basis()
 
     def basis_function(self, point: npt.ArrayLike) -> UserField:
         """Return the basis function whose node is nearest to a point."""
-        return self.with_basis.basis_function(point)
+        return self._coarse_level().basis_function(point)
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
         """Make a PC apply the two-level preconditioner, for a matrix on the fine unknowns."""

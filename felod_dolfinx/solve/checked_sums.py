@@ -86,7 +86,7 @@ class CheckedSums:
         for block in map(list, itertools.batched(range(len(load.data)), BLOCK)):
             part = Load(load.rates[:, block], [load.data[j] for j in block])
             values = np.hstack([start[j].values for j in block]) if start else None
-            found = self._solver.checked(part, tolerances[block], values)
+            found = self._solver.bounded(part, tolerances[block], values)
             self._steps += max(each.steps for each in found)
             terms += map(_Term, [self._solver] * len(block), part.data, part.rates.T, found)
         return terms

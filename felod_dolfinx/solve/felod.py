@@ -1,14 +1,13 @@
 """The FE-LOD solver."""
 
 import functools
-import inspect
 import math
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import numpy as np
 
-from felod_dolfinx.linalg.options import Options
+from felod_dolfinx.linalg.options import Options, PetscOptions
 from felod_dolfinx.lod.localization import (
     default_cluster_size,
     layers_for_contrast,
@@ -16,7 +15,7 @@ from felod_dolfinx.lod.localization import (
 )
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
-from felod_dolfinx.lod.storage import OfflineFile
+from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.lod.submesh import SubmeshPatchSolver
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
@@ -34,14 +33,12 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Header
 from felod_dolfinx.solve.ideal import IdealSolver
 from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")
-_NOT_SHOWN = ("petsc_options", "petsc_options_prefix", "progress")
 
 
 def paper_layers(mesh: FineMesh, factor: float = 1.0) -> int:
@@ -127,6 +124,23 @@ def _was_plain(file: OfflineFile, dim: int) -> bool:
     return bool(file.defaults.get("plain", dim == 2 and file.method["layers"] == 1))
 
 
+def _from_file(
+    file: OfflineFile,
+    system: FineSystem,
+    settings: Settings,
+    options: PetscOptions,
+    well_model: str,
+) -> Solver:
+    """Read an offline stage, and bring one of release 0.1.0 up to date. Collective."""
+    # That release left the pinches open. The patches that see one are solved again.
+    unpinched = system.with_coefficient_rows(system.problem.coefficient_values)
+    if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):
+        system = fine_system(system.problem, system.penalty, well_model, unpinched)
+        space = load_space(file, unpinched, settings, options).updated(system)
+        return Solver(space, settings, options)
+    return Solver.of(system, settings, options, file=None if _is_outdated(file, system) else file)
+
+
 class FELOD(ProblemSolver):
     """Fine finite elements in Ω₁ and LOD elsewhere. The constructor is the offline stage.
 
@@ -189,7 +203,10 @@ class FELOD(ProblemSolver):
             warn_of_no_effect("the problem has no wells", well_responses=well_responses)
         is_plain = layers is not None or preset == "paper"
         iterating = tolerance is not None or system.leaks
-        is_checked = iterating or not is_plain
+        corrects_own = (iterating or not is_plain) and not system.leaks
+        if (file := self._file) is not None:
+            is_plain = layers is not None or _was_plain(file, system.dim)
+            layers, corrects_own = file.method["layers"], file.defaults.get("own_source", False)
         if layers is None:
             layers = default_layers(problem, preset, iterating=iterating)
         if cluster_size is None:
@@ -208,10 +225,14 @@ class FELOD(ProblemSolver):
             "well_responses": well_responses,
         }
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
-            settings = _settings(system, shown, is_plain, is_checked and not system.leaks)
-            kind = IdealSolver if settings.layers is None else Solver
+            settings = _settings(system, shown, is_plain, corrects_own)
             shown |= {"layers": settings.layers or layers, "cluster_size": settings.cluster_size}
-            super().__init__(kind.of(system, settings, options, progress), shown)
+            if file is not None:
+                engine = _from_file(file, system, settings, options, well_model)
+            else:
+                kind = IdealSolver if settings.layers is None else Solver
+                engine = kind.of(system, settings, options, progress)
+            super().__init__(engine, shown)
 
     @functools.cached_property
     def forms(self) -> Forms:
@@ -241,27 +262,6 @@ class FELOD(ProblemSolver):
         """
         require_diffusion(problem)
         file = OfflineFile(path, problem.mesh.comm, {key: options.get(key) for key in _STORED})
-        arguments = inspect.signature(cls).bind(
-            problem, **{k: v for k, v in options.items() if v is not None}
-        )
-        arguments.apply_defaults()
-        given = arguments.kwargs | file.method
-        if given["well_responses"] is None:
-            given["well_responses"] = file.defaults.get("well_responses", False)
-        shown = {key: value for key, value in given.items() if key not in _NOT_SHOWN}
-        system = fine_system(
-            problem, Penalty(shown["preset"], shown["penalty"]), shown["well_model"]
-        )
-        with solving(system.comm, given["petsc_options"], given["petsc_options_prefix"]) as petsc:
-            is_plain = options.get("layers") is not None or _was_plain(file, system.dim)
-            settings = _settings(system, shown, is_plain, file.defaults.get("own_source", False))
-            # Release 0.1.0 left the pinches open. The patches that see one are solved again.
-            unpinched = system.with_coefficient_rows(problem.coefficient_values)
-            if system.coefficient is not unpinched.coefficient and not file.mismatch(unpinched):
-                system = fine_system(problem, system.penalty, shown["well_model"], unpinched)
-                space = load_space(file, unpinched, settings, petsc).updated(system)
-            elif _is_outdated(file, system):
-                return cls._around(Solver.of(system, settings, petsc), shown)
-            else:
-                space = load_space(file, system, settings, petsc)
-            return cls._around(Solver(space, settings, petsc), shown)
+        if options.get("well_responses") is None:
+            options["well_responses"] = file.defaults.get("well_responses", False)
+        return cls._loaded(file, problem, options | file.method | {"layers": options.get("layers")})

@@ -1,4 +1,4 @@
-"""The door of a problem that does not change, and the way from any door to what is behind it."""
+"""The public solver of a problem that does not change, and what stands for a solution."""
 
 import contextlib
 from collections.abc import Iterator, Mapping
@@ -7,11 +7,12 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
+from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError
-from felod_dolfinx.solve.base import BaseSolver, Header
+from felod_dolfinx.solve.base import BaseSolver
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
@@ -28,6 +29,8 @@ class ProblemSolver(BaseSolver):
         patches_solved: How many patch problems it took to make this solver.
     """
 
+    _file: OfflineFile | None = None
+
     def __init__(self, engine: Solver, settings: Mapping[str, Any]) -> None:
         model, space = engine.model, engine.multiscale
         self.layer = WellLayer(engine)
@@ -40,11 +43,12 @@ class ProblemSolver(BaseSolver):
         self.patches_solved = 0 if space is None else space.stage.solved
 
     @classmethod
-    def _around(cls, engine: Solver, settings: Mapping[str, Any]) -> Self:
-        """Make one from a finished engine, with no offline stage."""
-        door = cls.__new__(cls)
-        ProblemSolver.__init__(door, engine, settings)
-        return door
+    def _loaded(cls, file: OfflineFile, problem: object, options: Mapping[str, Any]) -> Self:
+        """Run the constructor, which reads its offline stage from a file."""
+        solver = cls.__new__(cls)
+        solver._file = file
+        cls.__init__(solver, problem, **{k: v for k, v in options.items() if v is not None})  # type: ignore[arg-type]
+        return solver
 
     def _header(self) -> Header:
         return {}, {}
@@ -78,7 +82,9 @@ class ProblemSolver(BaseSolver):
         """
         with one_blas_thread():
             model = self.engine.model.with_coefficient(coefficient, within)
-            return self._around(self.engine.updated(model), self.settings)
+            other = object.__new__(type(self))
+            ProblemSolver.__init__(other, self.engine.updated(model), self.settings)
+        return other
 
 
 @contextlib.contextmanager
@@ -93,11 +99,6 @@ def require_solver(solver: BaseSolver) -> BaseSolver:
     if not isinstance(solver, BaseSolver):
         raise InputError(f"A solver or a LinearProblem is needed, not {type(solver).__name__}.")
     return solver
-
-
-def engine_of(solver: BaseSolver) -> Solver:
-    """Return the solver behind it. Collective."""
-    return require_solver(solver).engine
 
 
 #: A solved `LinearProblem` stands wherever a solution does.

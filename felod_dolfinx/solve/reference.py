@@ -4,7 +4,6 @@ from typing import Any, cast
 
 from petsc4py import PETSc
 
-from felod_dolfinx.forms.linear_problem import LinearProblem
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.models.form.model import FormModel, UserForm
@@ -28,11 +27,10 @@ def model_of(
     problem: Problem, penalty: Penalty | None = None, well_model: str = "green"
 ) -> FineModel:
     """Return the fine model of any kind of problem, or of a solver's. Collective."""
-    if isinstance(problem, LinearProblem | UserForm):
-        form = problem if isinstance(problem, UserForm) else problem.form
-        return FormModel(form).checked()
+    if isinstance(problem, UserForm):
+        return FormModel(problem).checked()
     if isinstance(problem, BaseSolver):
-        return problem.engine.model
+        return problem.present_model()
     if isinstance(problem, VolumeProblem):
         return VolumeModel(problem)
     return fine_system(problem, penalty or Penalty(), well_model)
@@ -57,7 +55,7 @@ class ReferenceSolver(ProblemSolver):
 
     def __init__(
         self,
-        problem: DiffusionProblem | VolumeProblem | LinearProblem,
+        problem: Problem,
         *,
         preset: str = "default",
         penalty: float = 10.0,
@@ -82,8 +80,6 @@ class ReferenceSolver(ProblemSolver):
         return self.engine.fine.solver.matrix
 
 
-def solve_reference(
-    problem: DiffusionProblem | VolumeProblem | LinearProblem, **options: Any
-) -> Solution:
+def solve_reference(problem: Problem, **options: Any) -> Solution:
     """Solve the fine problem once, with the options of `ReferenceSolver`. Collective."""
     return ReferenceSolver(problem, **options).solve()

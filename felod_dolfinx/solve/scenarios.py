@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE
+from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.data import Data, Load
-from felod_dolfinx.models.space import BLOCK
+from felod_dolfinx.models.space import BLOCK, FineSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.solve.bores import Bores, bores_in
@@ -41,8 +42,9 @@ def improved(solution: Solution) -> Array:
         return solution.improve()[:, 0]
     if solution.error == 0.0:
         return solution.values
-    if solver.multiscale is None:
-        return solver.fine.solution(Load(flow.rates[:, None], [data]))[:, 0]
+    if solver is None or solver.multiscale is None:
+        fine = FineSpace(model, SolverOptions()) if solver is None else solver.fine
+        return fine.solution(Load(flow.rates[:, None], [data]))[:, 0]
     # The rates of wells on pressure control are part of the error, so all is solved again.
     vessels = Vessels(model.wells, model.compartments)
     inflows = model.null_space.sums(data.load)[: vessels.count, 0]
@@ -120,7 +122,7 @@ class WellLayer:
         sizes = np.abs(data.boundary.load) + (0.0 if data.source is None else np.abs(data.source))
         return self._model.null_space.sums(np.column_stack([data.load, sizes])).T
 
-    def checked(
+    def scenario(
         self, data: Data, rates: ByWell | None = None, pressures: ByWell | None = None
     ) -> Scenario:
         """Return a scenario whose flows can balance, from a user's controls."""
@@ -186,7 +188,7 @@ class WellLayer:
         outflows = bores.space.outflows(loads, values)
         steps = bores.solver(controls.by_pressure).ksp.getIterationNumber()
         result = Result(np.empty(0), lambda: values, lambda: outflows, steps)
-        return Solution(self.solver, data, flow, lambda: result, self.solver.error)
+        return Solution(self._model, data, flow, lambda: result, self.solver.error, self.solver)
 
     def _by_responses(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         """Take the rates and pressures from the wells' system. The fields can wait."""
@@ -201,7 +203,9 @@ class WellLayer:
             flow = coupling.flow(scenario.controls, samples, scenario.inflows)
             shifts = flow.means - samples[segments:] - coupling.response[segments:] @ flow.rates
             result = self._deferred(Load(flow.rates[:, None], [scenario.data]))
-            solutions.append(Solution(solver, scenario.data, flow, result, solver.error, 0, shifts))
+            solutions.append(
+                Solution(self._model, scenario.data, flow, result, solver.error, solver, 0, shifts)
+            )
         return solutions
 
     def _for_rates(self, scenarios: Sequence[Scenario]) -> list[Solution]:

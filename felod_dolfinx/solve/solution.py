@@ -1,12 +1,10 @@
 """The solution of one problem."""
 
 import functools
-import weakref
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.mesh.locate import checked_points
@@ -16,25 +14,10 @@ from felod_dolfinx.models.view import UserField, View
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import require_choice
 from felod_dolfinx.solve.solver import Result, Solver
+from felod_dolfinx.wells.carried import carrying
 from felod_dolfinx.wells.coupling import Flow
 from felod_dolfinx.wells.near_fields import WellState
 from felod_dolfinx.wells.segments import Inflow, WellResult
-
-#: The wells' singular parts that go with each living `Solution.u`, by its id, and its `_spread`.
-_STATES: dict[int, tuple[float, WellState]] = {}
-
-
-def _spread(field: UserField) -> float:
-    """Return a number that tells whether this rank's values have changed by more than a shift."""
-    values = field if isinstance(field, np.ndarray) else field.x.array
-    values = values[np.isfinite(values)]
-    return float(values.std()) if len(values) else 0.0
-
-
-def well_state_of(field: Any) -> WellState | None:
-    """Return the singular parts of a solution's `u`, if this rank finds it unchanged."""
-    spread, state = _STATES.get(id(field), (0.0, None))
-    return state if state and np.isclose(_spread(field), spread, rtol=1e-6, atol=0) else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,13 +35,15 @@ class Solution:
         Any rank may read the attributes and call `inflow` by itself. `probe` is collective.
     """
 
-    solver: Solver
+    model: FineModel
     #: Its source and boundary data. In time, the source includes what the storage releases.
     data: Data
     flow: Flow
     #: Gives the `Result` that holds it, with no communication.
     result: Callable[[], Result]
     error: float | None
+    #: The `Solver` that has found it, if one has.
+    solver: Solver | None = None
     #: Its column in the result.
     column: int = 0
     #: What to add to it of each function of the null space.
@@ -82,22 +67,22 @@ class Solution:
     ) -> Self:
         """Return a column of a result, with the means that its flow gives to the compartments."""
         shifts = flow.means - result.samples[len(flow.rates) :, column]
-        return cls(solver, data, flow, lambda: result, error, column, shifts)
+        return cls(solver.model, data, flow, lambda: result, error, solver, column, shifts)
 
     def __post_init__(self) -> None:
         """Do now what reading `u` would communicate for."""
-        if self.model.comm.size > 1 and (self.view.gathers or not self.solver.is_conforming):
+        if self.model.comm.size > 1 and (self.view.gathers or not self.is_conforming):
             self.u  # noqa: B018
 
     @property
-    def model(self) -> FineModel:
-        """The fine model."""
-        return self.solver.model
+    def is_conforming(self) -> bool:
+        """Whether it lies in the model's fine space."""
+        return self.solver is None or self.solver.is_conforming
 
     @property
     def view(self) -> View:
         """The model's view."""
-        return self.solver.model.view
+        return self.model.view
 
     @property
     def problem(self) -> Any:
@@ -133,10 +118,7 @@ class Solution:
         With finite volumes it is an array that is indexed as the grid, and NaN where inactive.
         """
         field = self.view.field(self.held, "u")
-        if self.model.wells.listed:
-            _STATES[id(field)] = _spread(field), self.well_state
-            weakref.finalize(field, _STATES.pop, id(field))
-        return field
+        return carrying(field, self.well_state) if self.model.wells.listed else field
 
     @property
     def well_state(self) -> WellState:

@@ -1,4 +1,4 @@
-"""The one solver: the fine field for given loads, in the fine or the multiscale space."""
+"""Galerkin's method on the basis or on the fine mesh: the fine field for given loads."""
 
 import functools
 import weakref
@@ -12,21 +12,24 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.decomposition.interface import Operator
-from felod_dolfinx.linalg.cg import MAX_ITERATIONS, round_off_warning
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.cg import MAX_ITERATIONS
 from felod_dolfinx.linalg.error_bound import (
     DEFAULT_TOLERANCE,
     Bounded,
     BoundedCG,
     Stalled,
     relative_error,
+    round_off_warning,
 )
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.linalg.scale import Scale
+from felod_dolfinx.linalg.shell import Shell
 from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
-from felod_dolfinx.lod.operator import basis_operator
 from felod_dolfinx.lod.settings import Settings
-from felod_dolfinx.lod.space import MultiscaleSpace, build_space
+from felod_dolfinx.lod.space import MultiscaleSpace, build_space, load_space
+from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import FineSpace, Space
@@ -34,17 +37,14 @@ from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_point, warn
-from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.runtime.parallel import nearest, total
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Header
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
 from felod_dolfinx.solve.two_level import Preconditioner, SteadyTwoLevel
 from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
 _SEALED_TOLERANCE = 1e-6
-#: After so many steps of the calibration, a factor that fits is the cheaper way.
-_MOST_IN_CALIBRATION = 100
 #: The residual of the wells' exact responses. Their results have about its square as their error.
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
@@ -109,7 +109,7 @@ class Solver:
         self.tolerance = settings.tolerance
         if self.tolerance is None and self.multiscale and model.leaks:
             self.tolerance = _SEALED_TOLERANCE
-        elif self.tolerance is None and self.multiscale and not settings.is_plain:
+        elif self.tolerance is None and self.multiscale and settings.is_checked:
             self.tolerance = DEFAULT_TOLERANCE
         self.error = 0.0 if self.multiscale is None and self.is_galerkin else None
         is_tight = self.multiscale is not None and not model.leaks
@@ -127,8 +127,11 @@ class Solver:
         settings: Settings,
         options: PetscOptions,
         progress: Progress | None = None,
+        file: OfflineFile | None = None,
     ) -> Self:
-        """Choose the space that the settings ask for, and run its offline stage."""
+        """Choose the space that the settings ask for, and run its offline stage or read that."""
+        if file is not None:
+            return cls(load_space(file, model, settings, options), settings, options)
         if settings.layers is None:
             return cls(FineSpace(model, options.of("reference")), settings, options)
         return cls(build_space(model, settings, options, progress), settings, options)
@@ -155,7 +158,7 @@ class Solver:
         """Return u = p + B c or a kept response, and the number of iterations."""
         if not iterated:
             return self.space.solution(load), 0
-        found = self.checked(load, _KEPT_RESPONSES)
+        found = self.bounded(load, _KEPT_RESPONSES)
         return np.hstack([each.values for each in found]), max(each.steps for each in found)
 
     def samples(self, values: Array) -> Array:
@@ -303,7 +306,7 @@ class Solver:
             raise SolverError("The iteration needs a coercive form. Use the default preset.")
         if model.indefinite:
             return None
-        most = MAX_ITERATIONS if self.fine.iterates else _MOST_IN_CALIBRATION
+        most = MAX_ITERATIONS if self.fine.iterates else costs.SLOW_BASIS
         try:
             irregular = model.irregular()
             return BoundedCG(
@@ -327,7 +330,7 @@ class Solver:
                 "Lower the contrast, or extend the fine region over the sharpest features."
             )
 
-    def checked(
+    def bounded(
         self, load: Load, tolerance: npt.ArrayLike, start: Array | None = None
     ) -> list[Bounded]:
         """Check the multiscale solution for each column, and iterate as far as the check asks."""
@@ -363,11 +366,11 @@ class Solver:
 
     def accepted(self, error: float) -> float:
         """Return a checked solution's error, and tell if round-off has kept it too large."""
-        tolerance = self.settings.tolerance or DEFAULT_TOLERANCE
-        if error > max(tolerance, DEFAULT_TOLERANCE):
-            raise SolverError(f"{round_off_warning(error, tolerance)} Lower the contrast.")
-        if error > tolerance:
-            warn(round_off_warning(error, tolerance))
+        try:
+            if message := round_off_warning(error, self.settings.tolerance or DEFAULT_TOLERANCE):
+                warn(message)
+        except Stalled as stall:
+            raise SolverError(f"The solution {stall}. Lower the contrast.") from None
         return error
 
     @functools.cached_property
@@ -385,26 +388,32 @@ class Solver:
     # The basis -----------------------------------------------------------------------------------
 
     def save(self, path: PathLike, header: Callable[[], Header]) -> None:
-        """Write the offline stage, with a door's header."""
+        """Write the offline stage, with a header that only a multiscale solver has."""
         storage.save(path, self.require_multiscale().stage, *header())
 
-    def basis_matrix(self) -> PETSc.Mat:
+    def basis(self) -> PETSc.Mat:
         """Return B as a shell matrix."""
-        return basis_operator(self.require_multiscale())
+        space, dofs = self.require_multiscale(), self.model.dofs
+        shell = Shell(
+            lambda c: space.prolong(c)[: dofs.owned],
+            lambda load: space.restrict(dofs.as_parts(load)),
+        )
+        return shell.matrix(dofs.comm, dofs.owned, len(self.coarse_points()))
+
+    def coarse_matrix(self) -> PETSc.Mat:
+        """Return Bᵀ A B."""
+        return self.require_multiscale().solver.matrix
+
+    def coarse_points(self) -> Array:
+        """Return where each owned function of the basis sits."""
+        return self.require_multiscale().model.decomposition.function_places()
 
     def basis_function(self, point: npt.ArrayLike) -> UserField:
         """Return the basis function whose node is nearest to a point."""
-        space = self.require_multiscale()
-        model, parts = space.model, space.model.decomposition
-        where = np.array(require_point("point", point, (model.dim,)))
-        if parts.function_count == 0:
-            raise InputError("The coarse space is empty. Use more coarse cells.")
-        distances = np.linalg.norm(parts.function_places() - where, axis=1)
-        coefficients = np.zeros((len(distances), 1))
-        if np.argmin(model.comm.allgather(distances.min(initial=np.inf))) == model.comm.rank:
-            coefficients[distances.argmin()] = 1.0
-        held = model.view.hold(space.prolong(coefficients)[:, 0])
-        return model.view.field(held, "basis_function")
+        model, where = self.model, require_point("point", point, (self.model.dim,))
+        coefficients = nearest(model.comm, self.coarse_points(), where)
+        values = self.require_multiscale().prolong(coefficients)[:, 0]
+        return model.view.field(model.view.hold(values), "basis_function")
 
     def preconditioner(self) -> Preconditioner:
         """Return the two-level preconditioner as the Python context of a PC."""

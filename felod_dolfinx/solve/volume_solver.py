@@ -1,6 +1,5 @@
 """The solver of a finite volume problem."""
 
-import inspect
 from typing import Any, Self, cast
 
 import dolfinx
@@ -10,8 +9,7 @@ from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.localization import default_cluster_size
 from felod_dolfinx.lod.settings import Settings
-from felod_dolfinx.lod.space import load_space
-from felod_dolfinx.lod.storage import OfflineFile
+from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.volumes.model import VolumeModel
 from felod_dolfinx.models.volumes.network import Network
@@ -20,7 +18,6 @@ from felod_dolfinx.models.volumes.regions import numbered_groups
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, require_whole
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import Header
 from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
 
@@ -107,17 +104,20 @@ class VolumeSolver(ProblemSolver):
         shown: dict[str, object] = {"solver": "fine"}
         with solving(problem.comm, petsc_options, petsc_options_prefix) as options:
             if chosen or solver == "multiscale":
-                usual = 5 - problem.dim - (tolerance is not None)
-                given = layers is not None
-                settings = _multiscale(
-                    problem.dim, usual if layers is None else layers, tolerance, given
-                )
+                is_plain, usual = layers is not None, 5 - problem.dim - (tolerance is not None)
+                if (file := self._file) is not None:
+                    is_plain, usual = (
+                        is_plain or file.defaults.get("plain", False),
+                        file.method["layers"],
+                    )
+                layers = usual if layers is None else layers
+                settings = _multiscale(problem.dim, layers, tolerance, is_plain)
                 coarse = _default_coarse(problem.network) if coarse is None else coarse
                 model = VolumeModel(problem, coarse, fine_region)
                 shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
             else:
                 settings, model = Settings(keeps_responses=True), VolumeModel(problem)
-            super().__init__(Solver.of(model, settings, options, progress), shown)
+            super().__init__(Solver.of(model, settings, options, progress, self._file), shown)
 
     def _header(self) -> Header:
         coarse, model = self.settings["coarse"], cast(VolumeModel, self.engine.model)
@@ -138,20 +138,14 @@ class VolumeSolver(ProblemSolver):
                 unless that was a mesh; one that is given here must agree with it.
         """
         _require_volumes(problem)
-        given = inspect.signature(cls).bind(problem, **options).kwargs
-        require_choice(
-            "solver, with an offline file,", given.get("solver", "auto"), ("auto", "multiscale")
+        kinds = "auto", "multiscale"
+        require_choice("solver, with an offline file,", options.get("solver", "auto"), kinds)
+        file = OfflineFile(
+            path, problem.comm, {"model": "volumes", "layers": options.get("layers")}
         )
-        file = OfflineFile(path, problem.comm, {"model": "volumes", "layers": given.get("layers")})
-        coarse, region = given.get("coarse"), given.get("fine_region")
-        coarse = file.defaults.get("coarse") if coarse is None else coarse
-        region = numbered_groups(file.defaults.get("fine_region", [])) if region is None else region
-        if coarse is None:
+        region = numbered_groups(file.defaults.get("fine_region", []))
+        given = {"coarse": file.defaults.get("coarse"), "fine_region": region}
+        given |= {key: value for key, value in options.items() if value is not None}
+        if given["coarse"] is None:
             raise InputError(f"{path} was made with a coarse mesh. Give that as `coarse`.")
-        is_plain = given.get("layers") is not None or file.defaults.get("plain", False)
-        settings = _multiscale(problem.dim, file.method["layers"], given.get("tolerance"), is_plain)
-        shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
-        petsc = given.get("petsc_options"), given.get("petsc_options_prefix")
-        with solving(problem.comm, *petsc) as chosen:
-            space = load_space(file, VolumeModel(problem, coarse, region), settings, chosen)
-            return cls._around(Solver(space, settings, chosen), shown)
+        return cls._loaded(file, problem, given)

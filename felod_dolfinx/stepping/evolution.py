@@ -72,11 +72,12 @@ def _solution(
     outflows = stepper.space.outflows(loads, values)
     result = Result(np.empty(0), lambda: values, lambda: outflows, moment.iterations)
     return Solution(
-        solver,
+        solver.model,
         data,
         moment.flow,
         lambda: result,
         solver.accepted(sum(moment.errors)) if is_checked else solver.error,
+        solver,
         stored=float(total(solver.model.comm, stored.sum())),
         near_fields=functools.partial(stepper.near_fields.at_points, moment.memory),
         improve=improve,

@@ -8,10 +8,11 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import require_choice, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.scenarios import WellLayer
-from felod_dolfinx.solve.solution import Solution, well_state_of
+from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver
 from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
 from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.wells.carried import well_state_of
 from felod_dolfinx.wells.coupling import Flow
 from felod_dolfinx.wells.near_fields import WellState
 
@@ -42,7 +43,7 @@ def initial_state(
         error = initial.error or 0.0
     if not isinstance(initial, Solution):
         values, state = model.initial_values(initial), well_state_of(initial)
-    elif initial.model.dofs is model.dofs and initial.solver.is_conforming:
+    elif initial.model.dofs is model.dofs and initial.is_conforming:
         values, state = initial.values, initial.well_state
     else:
         values, state = model.initial_values(initial := initial.u), well_state_of(initial)

@@ -12,17 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
-from felod_dolfinx.forms.fine import Outcome
 from felod_dolfinx.forms.kept import Prepared
 from felod_dolfinx.forms.loop import States
-from felod_dolfinx.forms.newton.correction import Correction, corrections
-from felod_dolfinx.forms.newton.growth import LARGEST_SHARE, LARGEST_WITH_A_REST, Account, grown
-from felod_dolfinx.forms.newton.model import LocalModel
+from felod_dolfinx.forms.method import Outcome
+from felod_dolfinx.forms.newton.model import Correction, LocalModel, corrections
 from felod_dolfinx.forms.newton.tangent import KeptTangent
 from felod_dolfinx.forms.newton.whole import WholeNewton
-from felod_dolfinx.forms.region.cells import CellMasks
-from felod_dolfinx.forms.region.part import RegionTerms
-from felod_dolfinx.forms.region.responses import Responses
+from felod_dolfinx.forms.region import CellMasks, RegionTerms
+from felod_dolfinx.forms.responses import Responses
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.error_bound import LARGEST, LEAST_STEP, BoundedCG, Stalled
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.statement import Statement
@@ -112,7 +110,8 @@ class LocalNewton:
         self._statement = statement
         self._whole = whole
         self._is_ready = False
-        self._account = Account()
+        #: The work that Ω₁ has saved so far, in steps on the whole mesh.
+        self._saved = 1.0
         self._mesh = CellMasks(statement)
         self.cells = self._mesh.named(fine_region, coarse)
         self._states = States(statement.comm, lambda: statement.states(but_u=True))
@@ -124,17 +123,17 @@ class LocalNewton:
         Raises:
             Spread, Stalled, SolverError: If Newton's method on the whole mesh must take over.
         """
-        self._account.earn()
-        if self._account.is_spent:
+        self._saved = min(self._saved + costs.NEWTON_SOLVE, costs.MOST_SAVED)
+        if self._is_spent:
             raise Spread(has_helped=False)
         of_step, before = self._states.step(tolerance).tolerance, self._statement.u.x.array.copy()
         if self._is_ready and self.kept.matrix.with_same_conditions() is not None:
             try:
                 return self._solve(tolerance, of_step)
             except Spread:  # it may be K that is out of date
-                if self._account.is_spent:
+                if self._is_spent:
                     raise
-                self._account.pay_for_setup(0.0)
+                self._saved -= costs.NEWTON_SETUP
                 self._statement.u.x.array[:] = before
         self._statement.u.x.scatter_forward()
         self._is_ready = False
@@ -143,6 +142,11 @@ class LocalNewton:
         self._model = self._new_model()
         self._is_ready = True
         return self._solve(tolerance, of_step)
+
+    @property
+    def _is_spent(self) -> bool:
+        """Whether the whole mesh would have been the faster."""
+        return self._saved < 0
 
     def _new_model(self) -> LocalModel:
         prepared, matrix = self._prepared, self.kept.matrix
@@ -156,7 +160,7 @@ class LocalNewton:
         previous = None
         for number in range(_MOST_PASSES):
             rest, (outside, step, allowed) = self._relax(goal)
-            self._account.pay_for_pass()
+            self._saved -= costs.NEWTON_PASS
             model = self._model
             true = model.true_residual()
             defect, model.residual = true - model.residual, true
@@ -166,11 +170,12 @@ class LocalNewton:
                 effect = self._effect(defect)
             # If each pass leaves the share q of its load, all further ones add up to 1 / (1 - q).
             share = effect[0] / (previous or step or 1.0)
-            weights = [1 / (1 - share)] * 2 if previous and share <= _TOO_SLOW else [1.0, _UNSEEN]
+            is_shrinking = previous and share <= _TOO_SLOW
+            weights = [1 / (1 - share)] * 2 if is_shrinking else [1.0, _UNSEEN]
             if (error := self._verified(rest, effect, weights, allowed)) is not None:
                 has_energy = outside > _ABOVE_NOISE * self._noise()
                 return self._finished(goal, error / outside if has_energy else 0.0)
-            if self._account.is_spent:
+            if self._is_spent:
                 raise Spread(has_helped=True)
             to_halve = effect[0] if share > _SLOW else None
             if not is_nonlinear or self._grow(goal, defect, nonlinear, to_halve):
@@ -214,7 +219,7 @@ class LocalNewton:
         for _ in range(_MOST_ROUNDS):
             count = model.newton(whole.snes, whole.options, goal.target)
             goal.steps += count
-            self._account.pay_for_newton(count, model.space.share)
+            self._saved -= (count + 1) * model.space.share  # a factor starts the steps
             outside, step, allowed = self._sizes(goal)
             wanted = _SPARE * np.minimum(allowed, [max(goal.most, self._noise()), np.inf])
             steps = corrections(model.tangent, -model.residual)
@@ -286,18 +291,18 @@ class LocalNewton:
     ) -> bool:
         """Take in all of a defect, or else its strong part if that halves a given effect."""
         mesh, old = self._mesh, self._model
-        cells = grown(mesh, self.cells, nonlinear, LARGEST_SHARE)
+        cells = mesh.grown(self.cells, nonlinear, costs.LARGEST_REGION)
         if cells is None and effect is not None:
             diagonal = self._prepared.operator.diagonal[:, None]
             strength = np.abs(defect) / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
             strong = strength >= _STRONG * self._cg.scale.peak(strength)
-            cells = grown(mesh, self.cells, strong, LARGEST_WITH_A_REST)
+            cells = mesh.grown(self.cells, strong, costs.LARGEST_WITH_A_REST)
             if cells is not None and self._effect(defect * ~mesh.unknowns(cells))[0] > effect / 2:
                 cells = None
         if cells is None:
             return False
         self.cells = cells
-        self._account.pay_for_setup(mesh.share(cells))
+        self._saved -= costs.NEWTON_SETUP + mesh.share(cells)
         self._model = model = self._new_model()
         model.space.inherit(old.space)
         model.space.add(old.values - goal.start)

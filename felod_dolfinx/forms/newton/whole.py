@@ -10,11 +10,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.forms.costs import Costs
-from felod_dolfinx.forms.fine import Outcome
-from felod_dolfinx.forms.owner import Owner, parts_of
-from felod_dolfinx.forms.system import FACTORISABLE
+from felod_dolfinx.forms.method import Outcome
+from felod_dolfinx.forms.system import FACTORISABLE, Owner, parts_of
 from felod_dolfinx.linalg import ksp as ksps
+from felod_dolfinx.linalg.costs import Costs
 from felod_dolfinx.linalg.error_bound import LEAST_STEP
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.models.form.statement import Statement
@@ -152,7 +151,7 @@ class WholeNewton(Owner):
         self.snes.setIterationNumber(steps)
         self.snes.setFunctionNorm(self.b.norm())
 
-    def solve(self, tolerance: float, reason: str) -> Outcome:
+    def solve(self, tolerance: float) -> Outcome:
         """Solve from u into u, and go on where the SNES has stopped too soon."""
         # Sub-solvers read their options as late as the first solve.
         with contextlib.nullcontext() if self._has_solved else self.options.in_database():
@@ -170,7 +169,7 @@ class WholeNewton(Owner):
             steps, error = steps + self.snes.getIterationNumber(), self._error(before)
         self.snes.setIterationNumber(steps)
         self.copy_x_to_u()
-        warning = None
+        warning = ""
         if error is not None and not error <= max(tolerance, _EXACT):
             warning = (
                 f"SNES has converged, but a further Newton step would change u by {error:.0e} of "
@@ -178,7 +177,7 @@ class WholeNewton(Owner):
             )
         if error is not None and error <= _EXACT:
             error = 0.0
-        return Outcome("whole", self.snes.getType(), reason, error, steps, warning=warning)
+        return Outcome("whole", self.snes.getType(), "", error, steps, (warning,))
 
     def _goes_on(self) -> bool:
         """Take further steps, and tell whether they have converged. If not, take them back."""

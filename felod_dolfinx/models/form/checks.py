@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 import ufl
 
+from felod_dolfinx.linalg.symmetry import Product, asymmetry
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, refusal
@@ -18,14 +19,21 @@ from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
 def require_symmetric(model: FineModel, local: Sparse, dof_of: Array, name: str) -> None:
-    """Compare A x with Aᵀ x row by row, given this rank's terms on copies. Collective."""
-    dofs, x = model.dofs, (scrambled(model.dofs.numbers() ** 2) * ~model.fixed)[dof_of]
-    parts = [np.bincount(dof_of, y, dofs.size) for y in (local @ x - x @ local, abs(local) @ x)]
-    excess, size = (dofs.summed(np.column_stack(parts)) * ~model.fixed[: dofs.owned, None]).T
-    finite, symmetric = np.isfinite(size).all(), (np.abs(excess) <= 1e-11 * size).all()
-    if total(model.comm, not finite):
+    """Refuse a form that is not, given this rank's terms on copies of unknowns. Collective."""
+    dofs = model.dofs
+
+    def owned(copies: Array) -> Array:
+        return dofs.summed(np.bincount(dof_of, copies, dofs.size))
+
+    def product(matrix: Sparse) -> Product:
+        return lambda x: owned(matrix @ dofs.with_ghosts(x)[dof_of, 0])[:, None]
+
+    x = (scrambled(dofs.numbers() ** 2) * ~model.fixed)[: dofs.owned, None]
+    sizes = owned(abs(local) @ np.ones(len(dof_of)))  # a mass may have next to no diagonal
+    uneven = asymmetry(product(local), product(local.T), sizes, x)
+    if total(model.comm, not np.isfinite(uneven).all()):
         raise InputError(f"The form {name} is not finite. Check its coefficients.")
-    if total(model.comm, not symmetric):
+    if total(model.comm, (uneven > 1).any()):
         raise refusal(NOT_SYMMETRIC, name)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import numbers
+from typing import Self
 
 from mpi4py import MPI
 
@@ -112,9 +113,10 @@ class FormModel(AlgebraicModel):
 
     Args:
         form: The forms.
+        earlier: A model of the same forms, whose coarse functions serve if they can.
+        is_positive: Whether the caller refuses a negated equation, so that no share need show it.
 
     Attributes:
-        sign: -1 if the user's equation is negated, and else 1. The model has both sides times that.
         values: Those of a's coefficients.
     """
 
@@ -123,9 +125,10 @@ class FormModel(AlgebraicModel):
     must_be_definite = True
     takes_wells = False
     problem: UserForm
-    sign = 1.0
 
-    def __init__(self, form: UserForm) -> None:
+    def __init__(
+        self, form: UserForm, earlier: "FormModel | None" = None, *, is_positive: bool = False
+    ) -> None:
         self.problem = form
         self.cover = cover = form.cover
         self.components = cover.components
@@ -137,36 +140,41 @@ class FormModel(AlgebraicModel):
         self.null_space = form.null_space
         self.wells = Wells(cover.dofs)
         self.values = Snapshot(form.statement.a)
+        self._is_positive = is_positive
+        if earlier is not None and not total(self.comm, (earlier.fixed != self.fixed).any()):
+            self._hats = earlier.decomposition
+            self.changed = self.stiffness.differs_from(earlier.stiffness)
 
-    def checked(self, previous: "FormModel | None" = None) -> "FormModel":
-        """Assemble and check it. The coarse functions of an earlier model serve if they can."""
-        form = self.problem
-        if previous is None or total(self.comm, (previous.fixed != self.fixed).any()):
-            previous = None
-            self.decomposition = self.cover.decomposition(
-                self.fixed, form.inside, form.null_space.count > 0
-            )
-        else:
-            self.decomposition = previous.decomposition
-        stiffness = self._assembled(form.terms, "a")
-        self.sign = -1.0 if total(self.comm, stiffness.diagonal().sum()) < 0 else 1.0
-        self.stiffness = stiffness if self.sign > 0 else stiffness.negated()
-        self.data = self.present_data()
-        self.decomposition = self.decomposition.with_loads_like(self.stiffness)
+    def checked(self) -> Self:
+        """Assemble it at the present values, and refuse what the method cannot take."""
+        self.data, self.decomposition  # noqa: B018
         checks.require_null_space(self, self.cover)
-        if previous is not None:
-            self.changed = self.stiffness.differs_from(previous.stiffness)
         return self
+
+    @functools.cached_property
+    def _hats(self) -> AlgebraicDecomposition:
+        return self.cover.decomposition(self.fixed, self.inside, self.null_space.count > 0)
+
+    @functools.cached_property
+    def _signed(self) -> tuple[float, SharedOperator]:
+        operator = self._assembled(self.problem.terms, "a")
+        is_negated = total(self.comm, operator.diagonal().sum()) < 0
+        return (-1.0, operator.negated()) if is_negated else (1.0, operator)
+
+    @property
+    def sign(self) -> float:
+        """-1 if the user's equation is negated, and else 1. The model has both sides times that."""
+        return 1.0 if self._is_positive else self._signed[0]
+
+    @property
+    def stiffness(self) -> SharedOperator:  # type: ignore[override]
+        """A, with no boundary condition applied."""
+        return self._signed[1]
 
     @functools.cached_property
     def decomposition(self) -> AlgebraicDecomposition:  # type: ignore[override]
         """The unknowns by coarse cell."""
-        return self.checked().decomposition
-
-    @functools.cached_property
-    def stiffness(self) -> SharedOperator:  # type: ignore[override]
-        """A, with no boundary condition applied."""
-        return self.checked().stiffness
+        return self._hats.with_loads_like(self.stiffness)
 
     @functools.cached_property
     def data(self) -> Data:  # type: ignore[override]
@@ -175,17 +183,14 @@ class FormModel(AlgebraicModel):
 
     def _assembled(self, terms: FormTerms, name: str) -> SharedOperator:
         partition = self.cover.partition
-        operator = self.decomposition.assemble(terms.matrices(partition.copies))
+        operator = self._hats.assemble(terms.matrices(partition.copies))
         checks.require_symmetric(self, operator.local, partition.dof_of, name)
         return operator.symmetrised()
 
     def is_current(self) -> bool:
         """Tell whether a and the fixed unknowns are as they were."""
-        return self.has_present_conditions() and not total(self.comm, not self.values.is_current())
-
-    def has_present_conditions(self) -> bool:
-        """Tell whether the fixed unknowns are."""
-        return not total(self.comm, (self.problem.fixed() != self.fixed).any())
+        has_moved = (self.problem.fixed() != self.fixed).any()
+        return not total(self.comm, has_moved or not self.values.is_current())
 
     @property
     def view(self) -> FormView:

@@ -33,6 +33,11 @@ def refusal(reason: str, name: str = "a") -> InputError:
     )
 
 
+def outside_warning(reason: str) -> str:
+    """Return the warning for such a form, if the multiscale solver was not asked for."""
+    return f"The form a {reason}. DOLFINx's own solver takes this problem."
+
+
 def blocks_of(forms: Any) -> Iterator[Any]:
     """Give the items of nested lists, but for None."""
     if isinstance(forms, Sequence) and not isinstance(forms, str):
@@ -244,6 +249,20 @@ class Statement:
         for condition in self.bcs:
             fixed[condition.dof_indices()[0]] = True
         return fixed
+
+    def free_count(self) -> int:
+        """Return the number of unknowns that no condition fixes."""
+        spaces, groups = [self.space], [self.bcs]
+        if self.is_blocked:
+            spaces = dolfinx.fem.extract_function_spaces(self.L)
+            groups = dolfinx.fem.bcs_by_block(spaces, self.bcs)
+        count = 0
+        for space, conditions in zip(spaces, groups, strict=True):
+            free = np.ones(space.dofmap.index_map.size_local * space.dofmap.index_map_bs, bool)
+            for rows, owned in (condition.dof_indices() for condition in conditions):
+                free[rows[:owned]] = False
+            count += int(np.count_nonzero(free))
+        return int(total(self.comm, count))
 
     def fixed_values(self, dofs: LocalIndex) -> Array:
         """Return the values that the conditions set, and zero at the other local unknowns."""

@@ -14,8 +14,8 @@ import scipy.sparse
 import ufl
 
 from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.ksp import largest_in_groups
-from felod_dolfinx.linalg.multigrid import pays
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, Data
 from felod_dolfinx.models.form import matrices
@@ -288,7 +288,9 @@ class FineSystem(FineModel):
     @property
     def suits_multigrid(self) -> bool:
         """Whether multigrid is the cheapest way to solve with A."""
-        return pays(self.mesh.dim, self.free_size) and not (self.indefinite or self.leaks)
+        return costs.multigrid_pays(self.dim, self.free_size) and not (
+            self.indefinite or self.leaks
+        )
 
     @property
     def vertices_on_interface(self) -> Array | None:

@@ -12,7 +12,7 @@ from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positi
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike, coarse_grid
 from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, assemble_terms
-from felod_dolfinx.linalg.multigrid import ITERATED_FROM, pays
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, BoundaryPart, Data
 from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
@@ -32,9 +32,6 @@ from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, owners_of, total
-
-#: Up to so many nodes in 2D and in 3D, the fine solver factorises. Beyond, it uses multigrid.
-FACTORISED = {2: 500_000, 3: ITERATED_FROM}
 
 
 class VolumeModel(AlgebraicModel):
@@ -191,12 +188,12 @@ class VolumeModel(AlgebraicModel):
     @property
     def suits_multigrid(self) -> bool:
         """Whether multigrid is cheaper than exact solves on patches."""
-        return pays(self.dim, self.network.size)
+        return costs.multigrid_pays(self.dim, self.network.size)
 
     @property
     def is_too_large_to_factorise(self) -> bool:
         """Whether it is cheaper than a factorisation."""
-        return self.network.size > FACTORISED[self.dim]
+        return self.network.size > costs.FACTORISED[self.dim]
 
     @property
     def typical_tensor(self) -> Array:

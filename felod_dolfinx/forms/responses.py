@@ -1,4 +1,4 @@
-"""A space of Ω₁'s unknowns and a few responses of the rest of the body.
+"""K + Δ, where K is kept with its preconditioner M and Δ lives in Ω₁, and a space S to solve it in.
 
 The compact basis has far too many functions for a factor in every step. But what happens in Ω₁
 reaches the rest only through Γ, and in few ways. So the coarse functions W here are the multiscale
@@ -6,19 +6,27 @@ solutions that the steps so far have needed, cut off near Γ. With Wᵀ K W = I,
 
     [ K_II + Δ   K_IE W ]      I: the free unknowns in and around Ω₁,
     [ Wᵀ K_EI    I      ],     E: the other free ones.
+
+Once the residual r is orthogonal to S, the error has at most the energy r·M r / λ. The least λ is
+that of an empty Ω₁, since any terms of positive energy there can only raise it. So one calibration,
+with Ω₁ all but empty, serves every Δ.
 """
+
+import functools
 
 import numpy as np
 
-from felod_dolfinx.forms.kept import BlockOperator, Prepared
-from felod_dolfinx.forms.region.matrix import ReducedMatrix, Sparsity, places_of
-from felod_dolfinx.forms.region.part import RegionTerms
-from felod_dolfinx.forms.region.space import RegionSpace
+from felod_dolfinx.forms.kept import Prepared
+from felod_dolfinx.forms.region import RegionTerms
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import BoundedCG
+from felod_dolfinx.linalg.cg import Deflated
+from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
+from felod_dolfinx.linalg.fixed_pattern import ReducedMatrix, Sparsity, places_of
 from felod_dolfinx.linalg.span import Span
+from felod_dolfinx.linalg.symmetry import asymmetry
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.parallel import rank_ranges
+from felod_dolfinx.runtime.exceptions import IndefiniteError, SolverError
+from felod_dolfinx.runtime.parallel import rank_ranges, total
 
 #: The most coarse functions, and how many of the latest results are kept when they run out.
 _ROOM, _KEPT = 32, 20
@@ -27,10 +35,59 @@ _INHERITED = 6
 #: By the dimension, the layers of cells around Ω₁ whose unknowns are in I too. They keep λ near
 #: that of K where Γ cuts stiff grains.
 _RIM = {1: 4, 2: 4, 3: 1}
+#: The share of K₁ that stays in the calibration, so that its matrix is regular.
+_LEFT = 1e-4
+#: Below this λ, that share is what holds a part of the body. Each Δ then needs its own calibration.
+_HELD = 30 * _LEFT
+_MOST_STEPS = 200
+#: Where less is left of a diagonal entry, K + Δ would show the round-off of K.
+_CANCELLED = 1e-11
 
 
-class Responses(RegionSpace):
-    """The space. Its coefficients are the values in I, and on the last rank those of W.
+class Changed(Deflated):
+    """K + Δ, preconditioned by M and a solve in S. The methods are collective."""
+
+    def __init__(self, space: "Responses", change: BlockMatrix) -> None:
+        super().__init__(space.kept.comm)
+        self.space = space
+        self.change = change
+        self._components = len(change.size)
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """This rank's part of the diagonal."""
+        return self.space.diagonal + self.change.diagonal.ravel() * self.space.kept.free[:, 0]  # type: ignore[no-any-return]
+
+    def of_change(self, x: Array) -> Array:
+        """Return Δ x."""
+        return self.change.times(x.reshape(-1, self._components)).reshape(-1, 1)
+
+    def apply(self, x: Array) -> Array:
+        """Apply K + Δ."""
+        image = self.space.kept.apply(x)
+        image += self.of_change(x)
+        return image
+
+    def coarse(self, load: Array) -> Array:
+        """Solve in S."""
+        return self.space.solve(self.change, load)
+
+    def patches(self, load: Array) -> Array:
+        """Apply M."""
+        return self.space.kept.precondition(load)
+
+    def balanced(self, load: Array) -> Array:
+        """Leave out the fixed unknowns."""
+        return self.space.kept.balanced(load)
+
+    def calibrated(self, least: float = 0.0) -> BoundedCG:
+        """Run the calibration, unless it shows a λ below `least`."""
+        irregular = self.space.irregular
+        return BoundedCG(self, self.diagonal, irregular, _MOST_STEPS, self._components, least=least)
+
+
+class Responses:
+    """The space S. Its coefficients are the values in I, and on the last rank those of W.
 
     Args:
         part: Ω₁.
@@ -46,15 +103,13 @@ class Responses(RegionSpace):
         The constructor and the methods are collective.
     """
 
-    kept: BlockOperator
-
     def __init__(self, part: RegionTerms, prepared: Prepared, *, symmetric: bool) -> None:
         self.part = part
         self.kept = kept = prepared.operator
         self.diagonal = kept.diagonal
         self.irregular = prepared.irregular
         self.unit = abs(kept.scale)
-        self._prepared = prepared
+        self.prepared = prepared
         self._symmetric = symmetric
         inside = part.mesh.unknowns(part.mesh.widened(part.cells, _RIM[part.mesh.dim]))
         self._outside = kept.free & ~inside
@@ -119,17 +174,20 @@ class Responses(RegionSpace):
         self.hold(change)
         return self.prolong(self.matrix.solve(self.restrict(load)))
 
-    def smooth(self, load: Array) -> Array:
-        """Apply the preconditioner of K."""
-        return self.kept.precondition(load)
+    @functools.cached_property
+    def _cg_of_empty(self) -> BoundedCG | None:
+        """That with Ω₁ all but empty and no coarse function, if it serves every Δ."""
+        bare = Responses(self.part, self.prepared, symmetric=True)
+        try:
+            return Changed(bare, self.part.weakened(_LEFT)).calibrated(least=_HELD)
+        except (Stalled, SolverError, IndefiniteError):  # terms on Γ may need those inside it
+            return None
 
-    def cg_of_kept(self) -> BoundedCG:
-        """Return the check of K."""
-        return self._prepared.cg
-
-    def lasting(self) -> "Responses":
-        """Return the space of Ω₁'s unknowns alone."""
-        return Responses(self.part, self._prepared, symmetric=True)
+    def cg(self, system: Changed) -> BoundedCG:
+        """Return the iteration on K + Δ."""
+        if self._cg_of_empty is None:
+            return system.calibrated()
+        return self._cg_of_empty.for_system(system, system.diagonal)
 
     # The coarse functions ------------------------------------------------------------------------
 
@@ -162,3 +220,69 @@ class Responses(RegionSpace):
             values = other._span.combination(coefficients)
             self.add(values)
             self.remember(values)
+
+
+class RegionChanges:
+    """Follows the form a from the kept matrix K, while it can. The methods are collective.
+
+    Attributes:
+        system: K + Δ at the latest `update`.
+        is_changed: Whether Δ is not zero.
+    """
+
+    def __init__(self, space: Responses) -> None:
+        self._space = space
+        self._part = part = space.part
+        self._beyond = part.terms.read_beyond(part.cells, part.statement.given_form)
+        self.system = Changed(space, part.weakened(1.0))
+        self.is_changed = False
+        self._cg: BoundedCG | None = None
+
+    def update(self) -> bool:
+        """Assemble Δ, and tell whether K + Δ is the present matrix and symmetric."""
+        part = self._part
+        # Terms on points and ridges stay in K, so with them nothing may change.
+        if part.terms.are_told:
+            is_kept = part.values.is_current_at(self._beyond)
+        else:
+            is_kept = part.values.is_current()
+        if total(part.comm, not is_kept):
+            return False
+        change = part.change(part.form)
+        if not total(part.comm, (change.blocks != self.system.change.blocks).any()):
+            return True
+        if total(part.comm, not self._is_sound(change)):
+            return False
+        self.system = Changed(self._space, change)
+        self.is_changed = bool(total(part.comm, change.blocks.any()))
+        self._cg = None
+        return True
+
+    def _is_sound(self, change: BlockMatrix) -> bool:
+        """Tell whether this rank's rows of Δ are finite and symmetric, and leave a diagonal."""
+        space, n = self._space, len(change.size)
+        before = space.diagonal.clip(np.abs(self._part.kept.diagonal.ravel()))
+        added = change.diagonal.ravel()
+        uneven = asymmetry(
+            lambda x: change.times(x.reshape(-1, n)).reshape(-1, 1),
+            lambda x: change.transposed_times(x.reshape(-1, n)).reshape(-1, 1),
+            before + np.abs(added),
+            space.irregular,
+        )
+        is_sound = (uneven <= 1) & (before + added >= _CANCELLED * before)
+        return bool(is_sound[space.kept.free[:, 0]].all())
+
+    def learn(self, step: Array) -> None:
+        """Let the space hold the change from one solution to the next."""
+        self._space.add(step)
+        self._space.remember(step)
+
+    def cg(self) -> BoundedCG:
+        """Return the iteration on the present matrix."""
+        if self._cg is None:
+            space, system = self._space, self.system
+            if self.is_changed:
+                self._cg = space.cg(system)
+            else:
+                self._cg = space.prepared.cg.for_system(system, system.diagonal)
+        return self._cg

@@ -1,4 +1,4 @@
-"""The Galerkin matrix of K + Δ in a space that has every unknown of Ω₁."""
+"""A matrix whose entries change often within one sparsity, with its direct solver."""
 
 import functools
 from typing import NamedTuple

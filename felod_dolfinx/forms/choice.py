@@ -1,0 +1,74 @@
+"""From the arguments of a `LinearProblem` to its list of methods.
+
+The multiscale ones take longer to load than a small problem takes to solve, so they load late.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from felod_dolfinx.forms.fine import AssembledCycle, Factor, Given, Iteration
+from felod_dolfinx.forms.inspection import FineProblem, suits_cycle
+from felod_dolfinx.forms.method import Method, Methods
+from felod_dolfinx.linalg.costs import Costs
+
+if TYPE_CHECKING:
+    from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+    from felod_dolfinx.mesh.regions import RegionLike
+    from felod_dolfinx.models.form.null_space import NullSpaceLike
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Those of `LinearProblem` that say how to solve."""
+
+    solver: str
+    coarse: CoarseLike
+    fine_region: RegionLike
+    layers: int | None
+    tolerance: float | None
+    source_correctors: bool
+    nullspace: NullSpaceLike
+
+    @property
+    def asks_for_multiscale(self) -> bool:
+        """Whether they do, by name or by an argument that only it has."""
+        own = self.coarse, self.fine_region, self.layers, self.tolerance
+        is_implied = self.solver == "auto" and any(each is not None for each in own)
+        return self.solver == "multiscale" or is_implied
+
+
+def methods_for(
+    given: Arguments, fine: FineProblem, basis: Callable[[], Method], *, is_stored: bool = False
+) -> Methods:
+    """Return the methods, in the order in which they are tried. Collective.
+
+    Args:
+        given: The arguments.
+        fine: DOLFINx's system.
+        basis: Gives the method on wide patches.
+        is_stored: Whether that has come from a file.
+    """
+    statement = fine.statement
+    jacobi, multigrid = Iteration(fine, "jacobi"), Iteration(fine, "multigrid")
+    exact: list[Method] = [jacobi, multigrid, Given(fine), factor := Factor(fine)]
+
+    if given.solver == "fine":
+        return Methods(exact)
+    if not given.asks_for_multiscale:
+        return Methods([jacobi, AssembledCycle(fine, given.nullspace, multigrid), *exact[1:]])
+    if not statement.couples_cells:
+        basis()  # it refuses the arguments that it cannot take
+        return Methods(exact, "the form couples no cells, so it has no coarse scale")
+    shapes_basis = is_stored or given.coarse is not None or given.layers is not None
+    if shapes_basis or not suits_cycle(statement):
+        return Methods([basis(), *exact])
+
+    from felod_dolfinx.forms.cycle import CycleMethod
+
+    cycle = CycleMethod(statement, given.nullspace, fine.options, given.fine_region)
+    if Costs.of(statement.comm, statement.space, 1).fits:
+        return Methods([cycle, factor])
+    return Methods([cycle, basis(), *exact])

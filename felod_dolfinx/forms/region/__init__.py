@@ -1,1 +1,0 @@
-"""A matrix that changes in Ω₁ alone: its assembly there, its coarse problem, and its check."""

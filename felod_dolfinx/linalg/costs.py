@@ -1,0 +1,187 @@
+"""Every estimate of cost that chooses between two methods.
+
+No clock is read, so each choice is the same in every run and on every rank. The figures were fitted
+to one machine's times, and only their ratios count.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from felod_dolfinx.runtime.environment import memory_per_rank
+from felod_dolfinx.runtime.parallel import bounding_box, total
+
+#: A factor, or a set of modes, may take this share of the memory. The rest is the user's.
+MEMORY_SHARE = 0.5
+
+# A user's form. The unit is about a nanosecond of one core. --------------------------------------
+# The figures are those of MUMPS and GAMG on squares, cubes, beams and plates.
+
+#: Below so many unknowns nothing beats a factorisation by enough to pay for the choice.
+SMALL = 10_000
+#: For each entry of the matrix: a factorisation's overhead, and that of a solve with the factor.
+_FACTOR, _SUBSTITUTION = 200.0, 25.0
+#: For each operation in a dense front.
+_FLOP = 0.07
+#: For each entry of the matrix: the set-up of an iteration, and one step.
+_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (750.0, 3.0)}
+#: The share of a factorisation's cost that an iteration may waste, if nobody has asked for it.
+_WASTE = 0.3
+#: The steps that an iteration needs on an easy problem.
+_EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45}
+#: A cycle whose calibration takes more steps is slow. None goes on beyond the second number.
+SLOW_CYCLE, _MOST_STEPS = 80, 2000
+#: A cycle serves a changed matrix while it takes at most so many times its first steps. A new one
+#: costs about 250 steps.
+AGEING = 1.5
+#: Up to so many operations for each entry, nested dissection saves less than it takes to find.
+_CHEAP_ORDERING = 3000.0
+#: Unasked, Newton's method looks for Ω₁ once a factor for each solve so far has this cost. A search
+#: that fails then takes little time beside those solves.
+WORTH_A_SEARCH = 6e8
+_SAMPLED_CELLS = 1000
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The estimates for one matrix.
+
+    Attributes:
+        entries: The number of its entries.
+        flops, factor_entries: Those of its Cholesky factor. They are zero if it is `SMALL`.
+        fits: Whether that factor fits the memory.
+    """
+
+    entries: float
+    flops: float = 0.0
+    factor_entries: float = 0.0
+    fits: bool = True
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, space: dolfinx.fem.FunctionSpace, entries: float) -> "Costs":
+        """Take the body as a box of n₁ ≥ n₂ ≥ n₃ nodes. Collective.
+
+        Nested dissection cuts it into n₁/n₂ parts, each with a dense front of the s unknowns in a
+        cross-section.
+        """
+        unknowns = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+        if unknowns < SMALL:
+            return cls(entries)
+        longest, second = _nodes_along_axes(comm, space)[:2]
+        front = unknowns / longest
+        factor_entries = 10 * unknowns * front / second
+        fits = 12 * factor_entries < MEMORY_SHARE * comm.size * memory_per_rank(comm)
+        return cls(entries, factor_entries * front, factor_entries, fits)
+
+    @property
+    def factorisation(self) -> float:
+        """That of the analysis and the factor."""
+        return _FACTOR * self.entries + _FLOP * self.flops
+
+    @property
+    def wants_cheap_ordering(self) -> bool:
+        """Whether minimum fill is the faster ordering, as for flat and thin bodies."""
+        return self.flops <= _CHEAP_ORDERING * self.entries
+
+    def affordable_steps(self, method: str) -> int:
+        """Return the steps after which to give up an iteration that nobody has asked for."""
+        setup, step = _ITERATIONS[method]
+        steps = int((_WASTE * self.factorisation / self.entries - setup) / step)
+        if method == "jacobi":  # a mass matrix takes few steps, whatever the mesh
+            return int(np.clip(steps, _EASY_STEPS[method], _MOST_STEPS // 2))
+        return min(steps, _MOST_STEPS) if self.fits else _MOST_STEPS
+
+    @property
+    def cycles_for_a_factor(self) -> int:
+        """The steps that cost as much as a factor. So far, a slow cycle is the cheaper way on."""
+        steps = self.factorisation / self.entries / _ITERATIONS["compact"][1]
+        return int(np.clip(steps, SLOW_CYCLE, _MOST_STEPS)) if self.fits else _MOST_STEPS
+
+    def pays(self, method: str) -> bool:
+        """Tell whether an iteration is worth a try."""
+        return self.flops > 0 and self.affordable_steps(method) >= _EASY_STEPS[method]
+
+    def excess(self, method: str, steps: int) -> float:
+        """Return what a solve by so many steps costs beyond one with a kept factor."""
+        substitution = _SUBSTITUTION * self.entries + self.factor_entries
+        return steps * _ITERATIONS[method][1] * self.entries - substitution
+
+    def is_outweighed(self, excess: float) -> bool:
+        """Tell whether the `excess` of the solves so far would have paid for a factor."""
+        return self.fits and excess > self.factorisation
+
+
+def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[float]:
+    """Return about how many nodes a straight line meets along each axis, descending."""
+    geometry = space.mesh.geometry
+    cells = geometry.dofmaps[0]
+    corners = geometry.x[cells[:: max(1, len(cells) // _SAMPLED_CELLS)]]
+    *extents, count = total(comm, [*np.ptp(corners, axis=1).sum(axis=0), len(corners)])
+    lengths = np.ptp(bounding_box(comm, geometry.x), axis=0)
+    counts = count * lengths / np.maximum(extents, 1e-300)
+    return sorted(1 + max(1, space.ufl_element().degree) * counts, reverse=True)
+
+
+# Newton's method in Ω₁. The unit is one of its steps on the whole mesh. --------------------------
+
+#: Ω₁ may grow to this share of the cells. Beyond it, Newton's method on all of them is as fast.
+LARGEST_REGION = 0.3
+#: The same where a weak defect stays outside, so that each solve takes several passes.
+LARGEST_WITH_A_REST = 0.12
+#: What a solve would take on the whole mesh, and the most that earlier solves can save up.
+NEWTON_SOLVE, MOST_SAVED = 3.0, 9.0
+#: The work outside Ω₁: a residual with a few cycles; and a calibration, or a new tangent.
+NEWTON_PASS, NEWTON_SETUP = 0.15, 0.5
+
+# Scalar diffusion, where classical multigrid is at its best. -------------------------------------
+
+#: From so many unknowns in 3D, multigrid is cheaper than a factorisation or exact patch solves.
+ITERATED_FROM = 30_000
+#: By the dimension, the most unknowns at which a factor is the cheaper: for finite volumes, and for
+#: the bounds of the flow, whose dual problem multigrid solves slowly.
+FACTORISED, FACTORISED_FOR_BOUNDS = {2: 500_000, 3: ITERATED_FROM}, {2: 4_000_000, 3: 150_000}
+#: After so many steps of the calibration on wide patches, a factor that fits is the cheaper way.
+SLOW_BASIS = 100
+#: Up to so many scenarios, fine solves in 3D cost less than the offline stage.
+FEW_SCENARIOS = 10
+
+
+def multigrid_pays(dim: int, unknowns: int) -> bool:
+    """Tell whether multigrid is the cheapest way to solve a scalar problem of low order."""
+    return dim == 3 and unknowns >= ITERATED_FROM
+
+
+# Vibrations. -------------------------------------------------------------------------------------
+
+#: The most operations of an elimination. They take about two minutes.
+MOST_FLOPS = 4e12
+#: N hats cost as much as Krylov's method for m modes of n unknowns if N³ is this times m n.
+_DENSE_PER_KRYLOV = 4000
+#: So many hats take under a second. More than this share of the fine functions gain nothing.
+_CHEAP_HATS, _SHARE_OF_HATS = 1500, 0.6
+#: The dense work on more modes, or on a larger share of all, outweighs the fine problem.
+_MOST_MODES, _SHARE_OF_MODES = 1200, 0.2
+#: m modes cost about as much as (m / this)² fine time steps, in 1, 2 and 3 dimensions.
+_MODES_PER_ROOT_OF_STEPS = 13.0, 13.0, 9.0
+#: So many modes cost too little for the choice to matter.
+_CHEAP_MODES = 200
+
+
+def most_hats(modes: int, unknowns: int) -> int:
+    """Return up to how many hats elimination finds some modes faster than Krylov's method."""
+    most = max(_CHEAP_HATS, (_DENSE_PER_KRYLOV * modes * unknowns) ** (1 / 3))
+    return int(min(most, _SHARE_OF_HATS * unknowns))
+
+
+def most_modes(comm: MPI.Comm, unknowns: int, vectors: int) -> int:
+    """Return for how many modes a coarse space pays, if each needs some vectors. Collective."""
+    room = MEMORY_SHARE * comm.size * memory_per_rank(comm) / (8 * unknowns * vectors)
+    return int(min(_MOST_MODES, _SHARE_OF_MODES * unknowns, room))
+
+
+def modes_for_steps(dim: int, steps: int) -> int:
+    """Return how many modes cost as much as so many fine time steps."""
+    return max(_CHEAP_MODES, int(_MODES_PER_ROOT_OF_STEPS[dim - 1] * np.sqrt(steps)))
