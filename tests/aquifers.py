@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.integrate
 import scipy.special
-from support import box
+from support import box, rough
 
 import felod_dolfinx as felod
 
@@ -68,3 +68,23 @@ def hunt(distance, t, transmissivity, storativity, conductance):
     a = np.sqrt(storativity * distance**2 / (4 * transmissivity * t))
     b = conductance * np.sqrt(t / (4 * storativity * transmissivity))
     return scipy.special.erfc(a) - np.exp(-(a**2)) * scipy.special.erfcx(a + b)
+
+
+CLOSED = {"default": felod.FixedFlux()}
+
+
+def with_all_terms(fitted, datum=0.0, comm=MPI.COMM_SELF):
+    wells, lake = (
+        [felod.Well("w", (0.8, 0.3), 1e-3, rate=-1.0)],
+        lambda x: np.hypot(*x[:2] - 0.3) < 0.1,
+    )
+    inner = {"leakage": felod.Conductance(lambda x: datum + x[1], 3.0)}
+    boundary = {"xmax": felod.Conductance(datum, 5.0), "ymin": felod.FixedFlux(0.1)} | CLOSED
+    if fitted:
+        mesh = felod.TwoScaleMesh.from_fine(box([48, 48], comm=comm), (12, 12), felod.around(wells))
+        inner["lake"] = felod.FixedValue(datum + 1, where=lake)
+    else:
+        mesh = felod.TwoScaleMesh(box([12, 12], comm=comm), 4, felod.around(wells))
+        inner["lake"] = felod.Conductance(datum + 1, 50.0, where=lake)
+        boundary["river"] = felod.FixedValue(datum, where=lambda x: np.isclose(x[1], 0.75))
+    return felod.DiffusionProblem(mesh, rough, 0.5, wells=wells, boundary=boundary, inner=inner)

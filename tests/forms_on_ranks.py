@@ -12,13 +12,12 @@ import dolfinx
 import form_cases as cases
 import numpy as np
 import ufl
-from aquifers import solver_of
+from aquifers import solver_of, with_all_terms
 from hard_forms import ITERATED
+from plain_forms import ALL, problem_of, refused
 from stored_cases import moments_of
 from support import rough, unstructured
-from test_aquifers import with_all_terms
-from test_forms import ALL, problem_of, refused
-from test_volumes import walled
+from volume_cases import walled
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import costs

@@ -7,10 +7,10 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+from design_cases import WAYS, Part
 from nonlinear_cases import ball, diffusion, follow, plasticity, radiating, square
 from stored_cases import moments_of
 from support import box
-from test_design_loops import WAYS, Part
 
 import felod_dolfinx as felod
 from felod_dolfinx.forms.newton.local import LocalNewton

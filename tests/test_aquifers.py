@@ -2,18 +2,15 @@
 
 import json
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special
+from aquifers import CLOSED, with_all_terms
 from support import box, close, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
-
-CLOSED = {"default": felod.FixedFlux()}
 
 
 def leaky_aquifer(kind):
@@ -58,23 +55,6 @@ def test_river_with_a_bed_between_two_leaky_banks(dim, solver):
     assert found.boundary_flux["river"] == pytest.approx(-8, rel=2e-3)
     assert found.boundary_flux["xmax"] == pytest.approx(4, rel=2e-3)
     assert felod.fine_mesh_error(found) < 0.01
-
-
-def with_all_terms(fitted, datum=0.0, comm=MPI.COMM_SELF):
-    wells, lake = (
-        [felod.Well("w", (0.8, 0.3), 1e-3, rate=-1.0)],
-        lambda x: np.hypot(*x[:2] - 0.3) < 0.1,
-    )
-    inner = {"leakage": felod.Conductance(lambda x: datum + x[1], 3.0)}
-    boundary = {"xmax": felod.Conductance(datum, 5.0), "ymin": felod.FixedFlux(0.1)} | CLOSED
-    if fitted:
-        mesh = felod.TwoScaleMesh.from_fine(box([48, 48], comm=comm), (12, 12), felod.around(wells))
-        inner["lake"] = felod.FixedValue(datum + 1, where=lake)
-    else:
-        mesh = felod.TwoScaleMesh(box([12, 12], comm=comm), 4, felod.around(wells))
-        inner["lake"] = felod.Conductance(datum + 1, 50.0, where=lake)
-        boundary["river"] = felod.FixedValue(datum, where=lambda x: np.isclose(x[1], 0.75))
-    return felod.DiffusionProblem(mesh, rough, 0.5, wells=wells, boundary=boundary, inner=inner)
 
 
 @pytest.mark.parametrize("fitted", [False, True])

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mesh_cases import SERIES, two_materials
 from support import box, close, launch
-from test_mesh_files import SERIES, two_materials
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.expression import parse_expression

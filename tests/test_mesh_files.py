@@ -8,25 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mesh_cases import SERIES, two_materials
 from support import SHARED, arrays_of, box, edited, needs_data, quiet
 
 import felod_dolfinx as felod
 from felod_dolfinx.io import read_mesh
-
-NAMES = {"sand": [1, 2], "clay": [2, 2], "inlet": [3, 1]}
-
-
-def two_materials():
-    x, cells = arrays_of(box([4, 2]))
-    left = np.flatnonzero(x[:, 0] == 0)
-    left = left[np.argsort(x[left, 1])]
-    tags = [np.where(x[cells].mean(axis=1)[:, 0] < 0.25, 1, 2), np.array([3, 3])]
-    return meshio.Mesh(
-        np.column_stack([x, np.full(len(x), 2.0)]),
-        [("triangle", cells), ("line", np.column_stack([left[:-1], left[1:]]))],
-        cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data=NAMES,
-    )
 
 
 def flow(file, sand, clay, inlet):
@@ -40,9 +26,6 @@ def flow(file, sand, clay, inlet):
         mesh, file.by_group({sand: 3.0, clay: [0.5, 7.0]}), boundary=boundary
     )
     return felod.FELOD(problem).solve().boundary_flux["xmax"]
-
-
-SERIES = pytest.approx(1 / (0.25 / 3 + 0.75 / 0.5))
 
 
 @pytest.mark.parametrize("saved", ["text", "binary", "windows"])

@@ -10,7 +10,7 @@ import scipy.sparse
 import ufl
 from form_cases import SELF
 from support import arrays_of, box, close, from_arrays, rough, unstructured
-from vibrations import Fine, problem_of, product, random_body, require_modes, rock
+from vibrations import Fine, problem_of, product, random_body, require_modes, rock, soft_spots
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import costs
@@ -113,12 +113,6 @@ def test_random_bodies_have_bounds_that_hold(seed):
     close(x.T @ (fine.M @ x), np.eye(count))
     close(x.T @ (fine.K @ x), np.diag(pairs.values), 1e-6)
     assert not x[~fine.free].any()
-
-
-def soft_spots(x):
-    """Pockets of a cell or two, which ring below the body and which no coarse hat sees."""
-    spots = np.array([(0.31, 0.33), (0.72, 0.21), (0.56, 0.81)])
-    return np.where(np.linalg.norm(x[:2].T[:, None] - spots, axis=2).min(axis=1) < 0.04, 1e-3, 1.0)
 
 
 def test_a_solvers_looser_tolerance_changes_nothing_and_no_solver_is_built(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from support import box, close, quiet, rough, slope, tensor, unstructured
-from test_theorems import corner, norms
+from theorem_cases import corner, norms
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main

@@ -1,22 +1,12 @@
 """Convergence rates, Proposition 1, and invariance under changes of units."""
 
-import dolfinx
 import numpy as np
 import pytest
 import ufl
 from support import box, close, l_shape, rough, slope, tensor, unstructured
+from theorem_cases import corner, norms
 
 import felod_dolfinx as felod
-
-
-def corner(x):
-    return (x[0] < 0.5) & (x[1] < 0.5)
-
-
-def norms(u, exact):
-    error, dx = u - exact, ufl.dx(degree=4)
-    forms = ufl.inner(ufl.grad(error), ufl.grad(error)) * dx, error**2 * dx
-    return [np.sqrt(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form))) for form in forms]
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 from decks import random_deck
 from support import box, close
-from test_volumes import CLOSED, SELF, grid_of, walled
+from volume_cases import CLOSED, SELF, grid_of, walled
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main

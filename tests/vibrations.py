@@ -7,6 +7,7 @@ import form_cases as cases
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
+import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 import ufl
@@ -175,3 +176,9 @@ def require_modes(pairs, exact, tolerance=0.005):
     assert excess.min() > -1e-7
     assert (excess <= pairs.errors[~rigid] + 1e-7).all()
     assert pairs.errors.max() <= tolerance
+
+
+def soft_spots(x):
+    """Pockets of a cell or two, which ring below the body and which no coarse hat sees."""
+    spots = np.array([(0.31, 0.33), (0.72, 0.21), (0.56, 0.81)])
+    return np.where(np.linalg.norm(x[:2].T[:, None] - spots, axis=2).min(axis=1) < 0.04, 1e-3, 1.0)

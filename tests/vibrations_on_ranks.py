@@ -12,8 +12,7 @@ import numpy as np
 import ufl
 from stored_cases import moments_of
 from support import box, rough
-from test_modes import soft_spots
-from vibrations import problem_of, product, ricker, space_of, with_point_load
+from vibrations import problem_of, product, ricker, soft_spots, space_of, with_point_load
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import costs
