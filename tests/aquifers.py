@@ -70,9 +70,6 @@ def hunt(distance, t, transmissivity, storativity, conductance):
     return scipy.special.erfc(a) - np.exp(-(a**2)) * scipy.special.erfcx(a + b)
 
 
-CLOSED = {"default": felod.FixedFlux()}
-
-
 def with_all_terms(fitted, datum=0.0, comm=MPI.COMM_SELF):
     wells, lake = (
         [felod.Well("w", (0.8, 0.3), 1e-3, rate=-1.0)],

@@ -15,7 +15,8 @@ import pytest
 import scipy.spatial
 import ufl
 
-ROOT = Path(__file__).parents[1]
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
 SHARED = Path(os.environ.get("FELOD_SHARED", ROOT.parent / "shared"))
 needs_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the public data is absent")
 quiet = pytest.mark.filterwarnings("ignore::felod_dolfinx.FelodWarning")

@@ -2,10 +2,9 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytest
-from support import launch
+from support import TESTS, launch
 
 pytestmark = [pytest.mark.long, pytest.mark.ranks]
 
@@ -28,7 +27,7 @@ CAUSES = {
 def results_of(script, folder, counts):
     found = {}
     for ranks in counts:  # each run also loads the offline stages that the earlier ones saved
-        launch("-m", "mpi4py", Path(__file__).with_name(script), folder, ranks=ranks)
+        launch("-m", "mpi4py", TESTS / script, folder, ranks=ranks)
         found[ranks] = json.loads((folder / f"{ranks}.json").read_text())
     return found
 

@@ -11,7 +11,7 @@ import scipy.signal
 import scipy.sparse.linalg
 import ufl
 from form_cases import SELF
-from support import box, close, launch, rough, slope
+from support import TESTS, box, close, launch, rough, slope
 from vibrations import (
     Fine,
     bump,
@@ -412,5 +412,5 @@ def test_long_work_shows_a_bar_on_a_terminal():
         "felod.solve_waves(problem_of(cases.poisson(box([20, 20]))), np.arange(1, 71) / 10,"
         "observer=lambda *_: time.sleep(0.03))"
     )
-    folder = __file__.rpartition("/")[0]
+    folder = TESTS
     assert "time steps" in launch("-c", script, folder, env={"FELOD_TERMINAL": "1"}).stderr

@@ -1,12 +1,11 @@
 """Users' scripts and hard forms with both classes, on one and three ranks."""
 
 import json
-from pathlib import Path
 
 import pytest
 from hard_forms import HARD, ITERATED
 from scripts import OUTSIDE, SCRIPTS
-from support import launch
+from support import TESTS, launch
 
 pytestmark = [pytest.mark.long, pytest.mark.ranks]
 
@@ -17,7 +16,7 @@ NOT_NODAL = dict.fromkeys(["eddy_currents", "custom_element"], "not values at po
 @pytest.fixture(scope="module", params=[1, 3])
 def results(request, tmp_path_factory):
     path = tmp_path_factory.mktemp("scripts") / "results.json"
-    script = Path(__file__).with_name("scripts_on_ranks.py")
+    script = TESTS / "scripts_on_ranks.py"
     launch("-m", "mpi4py", script, path, ranks=request.param)
     found = json.loads(path.read_text())
     assert all(each == [each[0]] * request.param for each in found.values())

@@ -1,18 +1,17 @@
 """Saving and loading the offline stage, and local changes of the coefficient."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from stored_cases import CASES, cut, form, moments_of, numbers_of
-from support import box, close, quiet, rough, unstructured
+from support import TESTS, box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
 
-STORED = Path(__file__).parent / "stored" / "format_1.npz"
+STORED = TESTS / "stored" / "format_1.npz"
 RESULTS = json.loads(STORED.with_name("format_1_results.json").read_text())
 WELLS = [felod.Well("w", (0.2, 0.3), 1e-3, rate=1.0)]
 

@@ -4,16 +4,16 @@ import argparse
 import importlib
 import inspect
 import json
-from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+from support import TESTS
 
 from felod_dolfinx.command import main, schema
 
 MODULES = ["felod_dolfinx", *(f"felod_dolfinx.{name}" for name in ("io", "plots", "comparison"))]
-STORED = Path(__file__).parent / "stored" / "released_names.json"
+STORED = TESTS / "stored" / "released_names.json"
 
 
 def resolved(path):

@@ -2,10 +2,9 @@
 
 import signal
 import subprocess
-from pathlib import Path
 
 import pytest
-from support import ROOT, box, command, launch, rough
+from support import ROOT, TESTS, box, command, launch, rough
 
 import felod_dolfinx as felod
 
@@ -132,24 +131,24 @@ def test_petsc_options(options, patch_solver):
 @pytest.mark.long
 @pytest.mark.ranks
 def test_petsc_without_mumps(ranks):
-    launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "no_mumps", ranks=ranks)
+    launch("-m", "mpi4py", TESTS / "long_runs.py", "no_mumps", ranks=ranks)
 
 
 @pytest.mark.long
 @pytest.mark.ranks
 def test_many_forms_exhaust_nothing():
-    launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_forms", ranks=2)
+    launch("-m", "mpi4py", TESTS / "long_runs.py", "many_forms", ranks=2)
 
 
 @pytest.mark.long
 @pytest.mark.ranks
 def test_many_solvers_exhaust_nothing():
-    launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_solvers", ranks=2)
+    launch("-m", "mpi4py", TESTS / "long_runs.py", "many_solvers", ranks=2)
 
 
 @pytest.mark.long
 def test_more_than_2048_patches_on_submeshes():
-    launch("-m", "mpi4py", Path(__file__).with_name("long_runs.py"), "many_patches", ranks=1)
+    launch("-m", "mpi4py", TESTS / "long_runs.py", "many_patches", ranks=1)
 
 
 def test_launcher_says_what_is_missing(tmp_path):

@@ -11,7 +11,7 @@ import numpy as np
 import pyamg
 import pytest
 import scipy.sparse
-from support import box, close, quiet, rough
+from support import TESTS, box, close, quiet, rough
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.main import main
@@ -143,7 +143,7 @@ def test_hypre_with_debians_petsc(ranks, region, tmp_path):
     if region:
         arrays["vertices"] = solver.model.vertices_on_interface
     np.savez(tmp_path / "system.npz", **arrays)
-    script = Path(__file__).with_name("with_hypre.py")
+    script = TESTS / "with_hypre.py"
     launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)]
     output = subprocess.run(
         [*launcher, "python3", script, tmp_path / "system.npz", tmp_path / "found.npy"],
