@@ -156,7 +156,11 @@ class LocalModel:
         snes.setFunction(function, residual)
         snes.setJacobian(jacobian, space.matrix.mat)
         x.array_w[:] = start
-        run(snes, x)
+        try:
+            run(snes, x)
+        finally:  # the collector cannot see a cycle through PETSc, and would never free the factor
+            snes.setAttr("__function__", None)
+            snes.setAttr("__jacobian__", None)
         self.move(space.prolong(x.array_r - start))
         return snes.getIterationNumber()  # type: ignore[no-any-return]
 
