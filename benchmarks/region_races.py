@@ -43,16 +43,9 @@ def everywhere(_: argparse.Namespace) -> Rows:
 
 def design(_: argparse.Namespace) -> Rows:
     """Assembly, a new factor by MUMPS and a solve ÷ the median change of a inside Ω₁."""
-    rows, both = [], ["growing", "random"]
-    for name, layers, loops in (
-        ("plate", None, both),
-        ("plate", 2, both[1:]),
-        ("block", None, both[1:]),
-    ):
-        for loop, found in measure(
-            "regions.py", "design", name=name, layers=layers, loops=loops
-        ).items():
-            what = f"{name}, {loop} holes, " + ("checked" if layers is None else "plain")
-            row = ratio(what, found.pop("MUMPS"), found.pop("change"), "≥ 20")
+    rows = []
+    for name, loops in (("plate", ["growing", "random"]), ("block", ["random"])):
+        for loop, found in measure("regions.py", "design", name=name, loops=loops).items():
+            row = ratio(f"{name}, {loop} holes", found.pop("MUMPS"), found.pop("change"), "≥ 20")
             rows.append(row | found)
     return rows

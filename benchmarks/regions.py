@@ -203,7 +203,7 @@ def everywhere(name: str, cells: int, loads: int, last: float, given: bool) -> d
     return {"ours": ours["seconds"], "theirs": theirs["seconds"], "steps": steps, "error": error}
 
 
-def design(name: str, layers: int | None, loops: list[str]) -> dict[str, Any]:
+def design(name: str, loops: list[str]) -> dict[str, Any]:
     """Cut holes into the zone: one that grows, or each at a random place and of a random size."""
     found = {}
     for cells, loop in [(_SMALL[name], loops[0]), *((None, each) for each in loops)]:
@@ -212,9 +212,7 @@ def design(name: str, layers: int | None, loops: list[str]) -> dict[str, Any]:
         x = (
             made.coefficient.function_space.tabulate_dof_coordinates()[:, :dim] - _MIDDLE
         ) / _half_width(dim)
-        problem = felod.LinearProblem(
-            made.a, made.L, bcs=made.bcs, fine_region=_zone(dim), layers=layers
-        )
+        problem = felod.LinearProblem(made.a, made.L, bcs=made.bcs, fine_region=_zone(dim))
         first, seconds = timed(problem.solve)[0], []
         for number in range(_DESIGNS if cells is None else 2):
             centre, radius = 0.0, 0.3 + 0.6 * number / _DESIGNS

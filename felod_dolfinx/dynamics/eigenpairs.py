@@ -9,9 +9,9 @@ from felod_dolfinx.dynamics.job import FREQUENCY_TOLERANCE, Job
 from felod_dolfinx.dynamics.modes import Modes
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.shift_invert import basis_pairs
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.models.interface import FineModel
-from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_whole, warn

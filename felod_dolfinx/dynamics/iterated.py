@@ -12,7 +12,7 @@ from felod_dolfinx.dynamics.modes import Modes, Unsuited, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.shift_invert import basis_pairs
 from felod_dolfinx.dynamics.subspace import Subspace
-from felod_dolfinx.models.space import BLOCK
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Stages

@@ -166,9 +166,8 @@ class BasisMethod(Method):
     def precondition(self, load: Array) -> Array:
         """Apply the two levels of the latest solve."""
         solver = (self._layer or self.layer()).solver
-        model, levels = cast(FormModel, solver.model), solver.two_level
-        values = model.sign * levels.precondition(levels.balanced(model.dofs.as_parts(load)))
-        return np.where(model.fixed[: len(load), None], load, values[: len(load)])
+        sign = cast(FormModel, solver.model).sign
+        return sign * solver.two_level.inverse(load, sign)
 
     def solution(self, values: Array, outcome: Outcome) -> Solution:
         """Return what any method has found as a solution of the present model."""

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from felod_dolfinx.forms.fine import AssembledCycle, Factor, Given, Iteration
+from felod_dolfinx.forms.fine import AssembledCycle, Direct, Given, Iteration
 from felod_dolfinx.forms.inspection import FineProblem, suits_cycle
 from felod_dolfinx.forms.method import Method, Methods
 from felod_dolfinx.linalg.costs import Costs
@@ -53,7 +53,7 @@ def methods_for(
     """
     statement = fine.statement
     jacobi, multigrid = Iteration(fine, "jacobi"), Iteration(fine, "multigrid")
-    exact: list[Method] = [jacobi, multigrid, Given(fine), factor := Factor(fine)]
+    exact: list[Method] = [jacobi, multigrid, Given(fine), factor := Direct(fine)]
 
     if given.solver == "fine":
         return Methods(exact)

@@ -250,7 +250,7 @@ class Given(_OnSystem):
         return self._finished(matrix, None, *found)
 
 
-class Factor(_OnSystem):
+class Direct(_OnSystem):
     """A kept factor: L D Lᵀ if the matrix is symmetric, and else the LU that DOLFINx advises."""
 
     def __init__(self, fine: FineProblem) -> None:

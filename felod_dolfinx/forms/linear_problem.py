@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
@@ -209,8 +210,8 @@ class LinearProblem(BaseSolver):
 
     # Scripts that subclass DOLFINx's class read these.
     _A, _b, _x, _P_mat, _solver, _a, _L, _u = (
-        property(each.fget)
-        for each in (A, b, x, P_mat, solver, a, L, u)  # type: ignore[union-attr]
+        property(operator.attrgetter(name))
+        for name in ("A", "b", "x", "P_mat", "solver", "a", "L", "u")
     )
 
     def solve(self) -> Any:

@@ -16,6 +16,8 @@ from felod_dolfinx.runtime.parallel import bounding_box, total
 
 #: A factor, or a set of modes, may take this share of the memory. The rest is the user's.
 MEMORY_SHARE = 0.5
+#: Right-hand sides in one block. More would gain little and cost a fine vector each.
+BLOCK = 16
 
 # A user's form. The unit is about a nanosecond of one core. --------------------------------------
 # The figures are those of MUMPS and GAMG on squares, cubes, beams and plates.

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.definite import definite_solver
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix, with_diagonal
 from felod_dolfinx.linalg.multigrid import multigrid_solver, without_round_off
@@ -19,9 +20,6 @@ from felod_dolfinx.models.data import Load
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.parallel import rank_ranges, total
-
-#: Right-hand sides in one block. More would gain little and cost a fine vector each.
-BLOCK = 16
 
 
 class Space(abc.ABC):

@@ -26,7 +26,7 @@ from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.linalg.vectors import Rows, Size
-from felod_dolfinx.multilevel.grid import BoxGrid
+from felod_dolfinx.multilevel.grid import LevelGrid
 from felod_dolfinx.multilevel.skyline import SkylineFactor
 from felod_dolfinx.runtime.arrays import Array, distinct, find, offsets_of
 from felod_dolfinx.runtime.exceptions import IndefiniteError
@@ -78,7 +78,7 @@ def _add_loads(
 
 
 def element_loads(
-    grid: BoxGrid, x: Array, free: Array, terms: Iterable[tuple[Array, Array]]
+    grid: LevelGrid, x: Array, free: Array, terms: Iterable[tuple[Array, Array]]
 ) -> tuple[Array, Array]:
     """Return this rank's part of all a_T(v, ·), and the cell T of each of its terms.
 
@@ -126,7 +126,7 @@ class Patches:
     """
 
     def __init__(
-        self, grid: BoxGrid, fine: LocalIndex, cells: Array, x: Array, lowest: Array, keys: Array
+        self, grid: LevelGrid, fine: LocalIndex, cells: Array, x: Array, lowest: Array, keys: Array
     ) -> None:
         comm, corners = fine.comm, grid.steps(2) @ grid.strides
         known, owners = _owners(comm, cells)

@@ -15,7 +15,7 @@ from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cg import Preconditioned
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.multilevel.grid import BoxGrid
+from felod_dolfinx.multilevel.grid import LevelGrid
 from felod_dolfinx.multilevel.smoother import approximate_inverse
 from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.parallel import total
@@ -91,7 +91,7 @@ class Cycle:
         free: Array,
         x: Array,
         keys: Array,
-        grid: BoxGrid,
+        grid: LevelGrid,
         corrections: Array,
         options: SolverOptions,
     ) -> None:

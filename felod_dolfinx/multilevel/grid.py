@@ -27,7 +27,7 @@ _MARGIN = 2
 
 
 @dataclass(frozen=True)
-class BoxGrid:
+class LevelGrid:
     """The boxes. A vertex has a number by its place, and a cell that of its lowest corner.
 
     Attributes:
@@ -41,15 +41,15 @@ class BoxGrid:
     counts: Array
 
     @classmethod
-    def over(cls, bounds: Array, widths: Array) -> "BoxGrid":
+    def over(cls, bounds: Array, widths: Array) -> "LevelGrid":
         """Cover a box, from its lower corner on."""
         counts = (np.ptp(bounds, axis=0) / widths + _NUDGE).astype(np.int64) + 2 * _MARGIN + 1
         return cls(bounds[0] - _MARGIN * widths, widths, counts)
 
-    def coarsened(self, factor: int) -> "BoxGrid":
+    def coarsened(self, factor: int) -> "LevelGrid":
         """Return a grid with wider cells, which covers all vertices of this one."""
         first = self.lower + (_MARGIN - factor * _MARGIN) * self.widths
-        return BoxGrid.over(
+        return LevelGrid.over(
             np.array([first, self.lower + self.counts * self.widths]), factor * self.widths
         )
 
@@ -166,7 +166,7 @@ def neighbourhoods(offsets: Array, columns: Array, x: Array) -> tuple[Array, Arr
     return lower, reaches
 
 
-def grid_for(comm: MPI.Comm, x: Array, reaches: Array, ratio: float) -> BoxGrid:
+def grid_for(comm: MPI.Comm, x: Array, reaches: Array, ratio: float) -> LevelGrid:
     """Return a grid whose cells hold about ratio^d nodes, and are shaped as the fine ones.
 
     Args:
@@ -183,7 +183,7 @@ def grid_for(comm: MPI.Comm, x: Array, reaches: Array, ratio: float) -> BoxGrid:
     reaches = np.maximum(reaches, 1e-3 * reaches.max(axis=1, keepdims=True))
     logarithms = np.log(reaches[reaches[:, 0] > 0])
     *sums, count = total(comm, [*logarithms.sum(axis=0), len(logarithms)])
-    grid = BoxGrid.over(bounds, ratio * np.exp(np.array(sums) / max(count, 1)))
+    grid = LevelGrid.over(bounds, ratio * np.exp(np.array(sums) / max(count, 1)))
     # Simplices and higher degrees put more nodes into a box of their cells' size.
     cells, counts = np.unique(grid.cells_at(grid.scaled(x)) @ grid.strides, return_counts=True)
     cells, counts = (
@@ -191,7 +191,7 @@ def grid_for(comm: MPI.Comm, x: Array, reaches: Array, ratio: float) -> BoxGrid:
     )
     counts = np.sort(np.bincount(np.unique(cells, return_inverse=True)[1], counts))
     typical = counts[np.searchsorted(counts.cumsum(), counts.sum() / 2)]
-    return BoxGrid.over(bounds, grid.widths * min(1.0, ratio / typical ** (1 / dim)))
+    return LevelGrid.over(bounds, grid.widths * min(1.0, ratio / typical ** (1 / dim)))
 
 
 def keys_of(bounds: Array, x: Array) -> Array:

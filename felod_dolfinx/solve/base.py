@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -10,6 +11,7 @@ from petsc4py import PETSc
 
 import numpy.typing as npt
 
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -117,7 +119,7 @@ class BaseSolver(abc.ABC):
                 require_choice("A scenario's key", key, ("source", "rates", "pressures"))
         with one_blas_thread():
             self.layer.expect(sum(scenario.get("source") is None for scenario in listed))
-            for block in self.layer.blocks(listed):
+            for block in itertools.batched(listed, BLOCK):
                 solutions += self.layer.solve([self._scenario(scenario) for scenario in block])
         return solutions
 

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.error_bound import Bounded, allowed, relative_error
 from felod_dolfinx.models.data import Data, Load
-from felod_dolfinx.models.space import BLOCK
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Solver

@@ -41,10 +41,10 @@ from felod_dolfinx.solve.solver import Solver
 _STORED = ("preset", "layers", "cluster_size", "penalty")
 
 
-def paper_layers(mesh: FineMesh, factor: float = 1.0) -> int:
-    """Return ⌈L₀ |log₁₀ √(Hh)|⌉, with H and h relative to the domain and L₀ = `factor`."""
+def paper_layers(mesh: FineMesh) -> int:
+    """Return ⌈L₀ |log₁₀ √(Hh)|⌉, with H and h relative to the domain and L₀ = 1."""
     root = mesh.relative_width / math.sqrt(mesh.refinement)
-    return max(1, math.ceil(factor * abs(math.log10(root)) - 1e-9))
+    return max(1, math.ceil(abs(math.log10(root)) - 1e-9))
 
 
 def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:

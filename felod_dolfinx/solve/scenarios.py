@@ -1,15 +1,15 @@
 """Well controls, as a layer over the solver."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.data import Data, Load
-from felod_dolfinx.models.space import BLOCK, FineSpace
+from felod_dolfinx.models.space import FineSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.solve.bores import Bores, bores_in
@@ -140,10 +140,6 @@ class WellLayer:
         keeps = self.solver.settings.keeps_responses and self._checked is None
         if keeps and count > len(self._wells.well_of) > 0:
             self._coupling()
-
-    def blocks[T](self, scenarios: Sequence[T]) -> Iterator[tuple[T, ...]]:
-        """Give scenarios in the blocks that `solve` takes best."""
-        return itertools.batched(scenarios, BLOCK)
 
     def solve(self, scenarios: Sequence[Scenario], share: float = 1.0) -> list[Solution]:
         """Solve for a block of scenarios, to a share of the solver's tolerance if it has one."""

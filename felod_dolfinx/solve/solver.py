@@ -40,7 +40,7 @@ from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_po
 from felod_dolfinx.runtime.parallel import nearest, total
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
-from felod_dolfinx.solve.two_level import Preconditioner, SteadyTwoLevel
+from felod_dolfinx.solve.two_level import SteadyTwoLevel
 from felod_dolfinx.wells.controls import Controls
 
 #: The tolerance where walls seal compartments, which only iteration keeps apart.
@@ -75,6 +75,15 @@ class Result:
         if self.values().ndim == 2:
             self.outflows()
         return self
+
+
+class _TwoLevelPC(Shell):
+    def __init__(self, levels: SteadyTwoLevel) -> None:
+        self._diagonal = diagonal = np.ones((levels.model.dofs.owned, 1))
+        super().__init__(lambda load: levels.inverse(load, diagonal))
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._diagonal[:, 0] = pc.getOperators()[1].getDiagonal().array_r
 
 
 class Solver:
@@ -415,9 +424,9 @@ class Solver:
         values = self.require_multiscale().prolong(coefficients)[:, 0]
         return model.view.field(model.view.hold(values), "basis_function")
 
-    def preconditioner(self) -> Preconditioner:
-        """Return the two-level preconditioner as the Python context of a PC."""
-        return Preconditioner(self.two_level)
+    def preconditioner(self) -> Shell:
+        """Return the two levels as the Python context of a PC."""
+        return _TwoLevelPC(self.two_level)
 
     def require_multiscale(self) -> MultiscaleSpace:
         """Return the multiscale space, or say that there is none."""

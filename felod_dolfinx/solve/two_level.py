@@ -2,13 +2,12 @@
 
 import functools
 
-from petsc4py import PETSc
+import numpy as np
 
 from felod_dolfinx.linalg.cg import Deflated
 from felod_dolfinx.lod.space import MultiscaleSpace
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.runtime.arrays import Array, Sparse
-from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.schwarz import fine_level
 
@@ -101,25 +100,7 @@ class SteadyTwoLevel(TwoLevel):
         """Return values with zero means."""
         return self.model.null_space.removed_from(values)
 
-
-class Preconditioner:
-    """The two-level preconditioner as the Python context of a PETSc PC, on the fine space."""
-
-    def __init__(self, two_level: SteadyTwoLevel) -> None:
-        self._two_level = two_level
-        self._fixed = two_level.model.fixed[: two_level.model.dofs.owned]
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        """Read the diagonal of the user's matrix, which is all it has at the fixed unknowns."""
-        diagonal = pc.getOperators()[1].getDiagonal()
-        self._diagonal = diagonal.array[self._fixed]
-        diagonal.destroy()
-
-    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Precondition a PETSc vector."""
-        dofs, given = self._two_level.model.dofs, x.array_r
-        load = self._two_level.balanced(dofs.as_parts(given[:, None]))
-        with one_blas_thread():
-            values = self._two_level.precondition(load)[: len(given), 0]
-        values[self._fixed] = given[self._fixed] / self._diagonal
-        y.array[:] = values
+    def inverse(self, load: Array, diagonal: Array | float = 1.0) -> Array:
+        """Precondition a column of owned rows, for a matrix with a diagonal alone at fixed ones."""
+        values = self.precondition(self.balanced(self.model.dofs.as_parts(load)))[: len(load)]
+        return np.divide(load, diagonal, out=values, where=self.model.fixed[: len(load), None])

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -191,10 +191,6 @@ class DeckProblem(Reservoir):
         steps = [schedule.step_to(time) for time in times]
         depths = [step.wells[name].depth if name in step.wells else math.nan for step in steps]
         return np.nan_to_num(self.field.water.weight * np.array(depths), nan=self.heads[name])
-
-    def potentials(self, pressures: Mapping[str, float]) -> dict[str, float]:
-        """Turn bottom-hole pressures by name into what `solve` takes."""
-        return {name: value - self.heads.get(name, 0.0) for name, value in pressures.items()}
 
     def check_water(self, u: Array, *, in_time: bool = False) -> None:
         """Warn if the water's properties at these potentials are not those that were taken."""
