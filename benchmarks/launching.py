@@ -36,11 +36,12 @@ def measure(
     return (_last_line if again else _once)(*launcher, HERE / script, name, json.dumps(arguments))
 
 
-def strongest(options: argparse.Namespace, name: str, **arguments: Any) -> Any:
-    """Run a measurement of strongest.py, with the Python that has those solvers."""
+def strongest(
+    options: argparse.Namespace, name: str, /, script: str = "strongest.py", **arguments: Any
+) -> Any:
+    """Run a rival's measurement, with the Python that has hypre and CHOLMOD."""
     chosen = ["env", f"PETSC_DIR={options.rival_petsc}"] if options.rival_petsc else []
-    script = options.rival_python, HERE / "strongest.py"
-    return _last_line(*chosen, *script, name, json.dumps(arguments))
+    return _last_line(*chosen, options.rival_python, HERE / script, name, json.dumps(arguments))
 
 
 def ratio(what: str, top: float, bottom: float, target: str = "") -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from launching import Rows, measure, ratio
+from launching import Rows, measure, ratio, strongest
 
 #: The body, its cells along a side, the load steps, the last load, and whether Ω₁ is given.
 _EVERYWHERE = [
@@ -16,17 +16,26 @@ _EVERYWHERE = [
 ]
 
 
-def newton(_: argparse.Namespace) -> Rows:
-    """40 load steps of a body that softens in 1% of its volume, beside DOLFINx's Newton method."""
+def newton(options: argparse.Namespace) -> Rows:
+    """40 load steps of a body that softens in 1% of its volume, beside substructuring by hand."""
     rows = []
     for name in ("plate", "block"):
-        found = measure("regions.py", "newton", name=name)
-        ours = found["runs"]["Ω₁ given"][0]
-        for method, (seconds, steps, strain, energy) in found["runs"].items():
-            row = {"problem": name} | ratio(method, seconds, ours, "≥ 10" * (method == "LU"))
-            rows.append(row | {"Newton steps": steps, "strain error": strain, "energy": energy})
-        rows.append({"problem": name, "what": "linear", "strain error": found["linear"]})
+        runs = {
+            "Ω₁ given": measure("regions.py", "newton", name=name, given=True),
+            "Ω₁ found": measure("regions.py", "newton", name=name, given=False),
+        }
+        for method in ("condensation", "global_local"):
+            runs[method] = strongest(options, method, script="substructuring.py", name=name)
+        ours = runs["Ω₁ given"]["seconds"]
+        for method, run in runs.items():
+            row = ratio(method, run["seconds"], ours, "≥ 1" * (method == "condensation"))
+            rows.append({"problem": name} | row | {key: run[key] for key in ("steps", "residual")})
     return rows
+
+
+def large_newton(_: argparse.Namespace) -> Rows:
+    """The same steps on the block of 64³ cells, whose factor does not fit the memory."""
+    return [measure("regions.py", "newton", name="block", given=True, cells=64)]
 
 
 def everywhere(_: argparse.Namespace) -> Rows:

@@ -20,7 +20,7 @@ from deck_races import decks
 from form_races import forms, growth
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
-from region_races import design, everywhere, newton
+from region_races import design, everywhere, large_newton, newton
 from vibration_races import modes, sweep, waves
 
 
@@ -155,6 +155,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     forms,
     growth,
     newton,
+    large_newton,
     everywhere,
     design,
     modes,
@@ -212,7 +213,9 @@ def main() -> None:
     )
     parser.add_argument("--data", type=Path, help="a folder with spe10/, egg/ and reek/")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
-    parser.add_argument("--rival-python", default=sys.executable, help="one with hypre and CHOLMOD")
+    parser.add_argument(
+        "--rival-python", default=sys.executable, help="one with DOLFINx, hypre and scikit-sparse"
+    )
     parser.add_argument("--rival-petsc", help="the PETSC_DIR that it needs, if any")
     parser.add_argument(
         "--schemes", nargs="+", default=["p1", "finite_volume"], help="for spe10_3d"

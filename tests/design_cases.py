@@ -14,7 +14,12 @@ import felod_dolfinx as felod
 ZONE, DETAIL = ball(0.12), ball(0.08)
 
 
-WAYS = {"compact": {}, "iterated": {"coarse": (8, 8)}, "plain": {"coarse": (8, 8), "layers": 2}}
+WAYS = {
+    "elimination": {},
+    "compact": {},
+    "iterated": {"coarse": (8, 8)},
+    "plain": {"coarse": (8, 8), "layers": 2},
+}
 
 
 @dataclass

@@ -6,12 +6,17 @@ import sys
 
 from mpi4py import MPI
 
+import dolfinx
 import form_cases
+import nonlinear_cases
+import ufl
 from support import box, rough
 
 import felod_dolfinx as felod
+from felod_dolfinx.forms.newton.local import LocalNewton
 from felod_dolfinx.linalg import ksp
 
+ZONE = nonlinear_cases.ball(0.1)
 WELLS = [felod.Well("w", (0.5, 0.5), 1e-3, rate=1.0)]
 
 
@@ -69,6 +74,27 @@ def many_forms():
         problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs)
         problem.solve()
         held = [*held, problem][-1 - 3 * MPI.COMM_WORLD.rank :]
+
+
+def many_nonlinear_problems():
+    """A new problem each time, and then other fixed unknowns each time."""
+    LocalNewton._is_spent = False
+    case = nonlinear_cases.diffusion(box([10, 10], comm=MPI.COMM_WORLD), ZONE, softening=2, f=1)
+    case.F, conditions = dolfinx.fem.form(form := case.F), case.bcs.copy()
+    tangent = dolfinx.fem.form(ufl.derivative(form, case.u))
+    for is_new in (True, False):
+        marks = []
+        for count in range(1001):
+            if is_new:
+                problem, case.u.x.array[:] = case.ours(J=tangent, fine_region=ZONE), 0.0
+            case.bcs[:] = conditions[: 1 + count % 2]
+            problem.solve()
+            assert problem.settings["solver"] == "local", problem.settings
+            if count in (200, 1000):
+                gc.collect()
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+                marks.append((free_communicators(), peak))
+        assert marks[1][0] >= marks[0][0] - 20 and marks[1][1] < 1.05 * marks[0][1], marks
 
 
 def no_mumps():

@@ -30,7 +30,8 @@ def nonlinear():
     found = {"tolerance": 0.01}
     for name, (make, values, options) in {
         "given": (softening(56), path, {"fine_region": ZONE}),
-        "factor": (softening(40), path, found),
+        "cycle": (softening(56), path, {"fine_region": ZONE}),
+        "found": (softening(40), path, found),
         "everywhere": (softening(56, ball(9)), path, found),
         "few cells": (softening(2, ball(9)), [{"f": 1, "left": 0.1}], {"fine_region": ball(9)}),
         "vortex": (lambda: diffusion(square(56, WORLD), ball(0.1), wind=500), path, found),
@@ -38,18 +39,16 @@ def nonlinear():
         "plastic cube": (lambda: plasticity(box([14] * 3, comm=WORLD)), pulls, found),
         "jumps": (lambda: radiating(square(40, WORLD)), [{"f": 3}], found),
     }.items():
+        costs.Costs.allows_elimination = name != "cycle"
         for problem, error in follow(make, values, **options):
-            assert error <= (0.005 if "plastic" in name else max(problem.error, 1e-5)), (
-                name,
-                error,
-                problem.error,
-            )
+            assert error <= 1e-6, (name, error)
             assert (problem.settings["solver"] == "whole") == (name == "everywhere"), name
         yield name, [moments_of(problem.u)[0], problem.A.norm()]
 
 
 def design_loops():
     for way in WAYS:
+        costs.Costs.elimination_pays = way == "elimination"
         part = Part(square(48, WORLD))
         problem = part.problem(way)
         problem.solve()

@@ -1,16 +1,23 @@
 """The cycle as a method: conjugate gradients on a user's form, with no matrix of DOLFINx's."""
 
+import contextlib
+
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.kept import Cycles, KeptMatrix, Prepared
+from felod_dolfinx.forms.elimination import Changed, Elimination
+from felod_dolfinx.forms.kept import Inspected, KeptMatrix, Prepared
 from felod_dolfinx.forms.loop import KeptData, Loop, outcome_of
 from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.forms.region import CellMasks, RegionTerms
-from felod_dolfinx.forms.responses import RegionChanges, Responses
+from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.linalg.symmetry import asymmetry
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.null_space import NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
@@ -19,12 +26,31 @@ from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SolverError
 from felod_dolfinx.runtime.parallel import total
 
+#: Where less is left of a diagonal entry, K + Δ would show the round-off of K.
+_CANCELLED = 1e-11
+#: After an elimination, the residual may be this share of the largest load.
+_MISFIT = 1e-4
+
+
+def _is_sound(change: BlockMatrix, part: RegionTerms, kept: Inspected) -> bool:
+    """Tell whether Δ is finite and symmetric, and leaves K a diagonal. Collective."""
+    n, added = len(change.size), change.diagonal.ravel()
+    before = kept.operator.diagonal.clip(np.abs(part.kept.diagonal.ravel()))
+    uneven = asymmetry(
+        lambda x: change.times(x.reshape(-1, n)).reshape(-1, 1),
+        lambda x: change.transposed_times(x.reshape(-1, n)).reshape(-1, 1),
+        before + np.abs(added),
+        kept.irregular,
+    )
+    is_sound = (uneven <= 1) & (before + added >= _CANCELLED * before)
+    return not total(part.comm, not is_sound[kept.operator.free[:, 0]].all())
+
 
 class CycleMethod(Method):
     """Keeps the matrix, its cycle and the earlier solutions. It is collective throughout.
 
-    Whatever it cannot vouch for is a stall. The next method names the fault of a form that lies
-    outside the multiscale method.
+    Once a has changed in Ω₁ alone, the rest is eliminated if that pays. Whatever it cannot vouch
+    for is a stall. The next method names the fault of a form that lies outside the method.
 
     Args:
         statement: The problem.
@@ -46,63 +72,104 @@ class CycleMethod(Method):
         self._statement = statement
         cells = None if fine_region is None else CellMasks(statement).named(fine_region)
         self._cells = cells if nullspace is None else None
-        self._kept = KeptMatrix(statement, nullspace, Cycles(statement, options))
+        self._kept = KeptMatrix(statement, nullspace, options)
         self._data = KeptData[tuple[Array, Array]](statement, self._kept.dofs)
         self._loop = Loop(statement, lambda owned: owned)
-        self._region: tuple[Prepared, RegionChanges] | None = None
-        #: The latest solve's matrices and values, and what a slow cycle has cost on that matrix.
-        self._latest: tuple[Prepared, BoundedCG, Array] | None = None
+        #: K + Δ at the latest solve, if there is an Ω₁.
+        self._region: Changed | None = None
+        self._cg: BoundedCG | None = None
+        self._values: Array | None = None
+        #: What a slow cycle has cost on the present matrix, beyond back-substitutions.
         self._excess = 0.0
 
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
-        """Iterate towards the fine solution."""
-        tolerance, dofs, latest = tolerance or DEFAULT_TOLERANCE, self._kept.dofs, self._latest
+        """Iterate towards the fine solution, or find it by elimination."""
         try:
-            prepared, cg = self._present_matrix()
-            if latest is None or latest[1] is not cg:
-                self._excess = 0.0
-            if self._kept.costs.is_outweighed(self._excess):
-                raise Stalled("is slow, and its solves have added up to the cost of a factor")
-            assemble = self._assembled_data
+            kept, assemble = self._update(), self._assembled_data
             load, boundary = self._data.get(assemble) if self._region else assemble()
-            load = load / prepared.operator.scale
-            found = self._loop.solve(cg, load, prepared.operator.fixed, boundary, tolerance)
+            load = load / kept.operator.scale
+            if self._region and self._cg is None:
+                self._values = self._eliminated(self._region, load, boundary)
+                reason = "the form has changed in the fine region alone"
+                outcome = Outcome("multiscale", "elimination", reason, 0.0)
+            else:
+                outcome = self._iterated(kept, load, boundary, tolerance or DEFAULT_TOLERANCE)
         except (SolverError, IndefiniteError) as error:
             raise Stalled("has a patch or a coarse problem that could not be solved") from error
-        size = self._kept.builder.new_patches(), prepared.coarse_size
-        outcome = outcome_of("compact", cg, load, found, tolerance, size, dofs.with_ghosts)
-
-        if prepared.first_steps > costs.SLOW_CYCLE:
-            self._excess += self._kept.costs.excess("compact", found.steps)
-        if self._region and latest is not None and found.steps:
-            self._region[1].learn(found.values - latest[2])
-        self._latest = prepared, cg, found.values
-        self._statement.u.x.array[:] = dofs.with_ghosts(found.values)[:, 0]
+        assert self._values is not None
+        self._statement.u.x.array[:] = self._kept.dofs.with_ghosts(self._values)[:, 0]
         return outcome
 
-    def coarse_level(self) -> Prepared:
-        """Return the cycle's first one, with the whole present matrix."""
-        return self._kept.prepare()
+    def _iterated(self, kept: Prepared, load: Array, boundary: Array, tolerance: float) -> Outcome:
+        if kept.costs.is_outweighed(self._excess):
+            raise Stalled("is slow, and its solves have added up to the cost of a factor")
+        cg, space = self._cg or kept.cg, self._region and self._region.space
+        found = self._loop.solve(cg, load, kept.operator.fixed, boundary, tolerance)
+        if kept.first_steps > costs.SLOW_CYCLE:
+            self._excess += kept.costs.excess("compact", found.steps)
+        if isinstance(space, Responses) and self._values is not None and found.steps:
+            space.add(found.values - self._values)
+            space.remember(found.values - self._values)
+        self._values, size = found.values, (self._kept.new_patches(), kept.coarse_size)
+        return outcome_of("compact", cg, load, found, tolerance, size, self._kept.dofs.with_ghosts)
+
+    def _eliminated(self, system: Changed, load: Array, boundary: Array) -> Array:
+        lifted = system.apply(boundary) if total(system.comm, boundary.any()) else 0.0
+        values = boundary + system.coarse(load - lifted)
+        misfit = np.abs(system.balanced(load - system.apply(values)))[:, 0]
+        # A load that nothing holds leaves a residual of its own size.
+        largest = system.comm.allreduce(np.abs(load - lifted).max(initial=0.0), MPI.MAX)
+        if total(system.comm, not (misfit <= _MISFIT * largest).all()):
+            raise Stalled("has met a matrix that is next to singular")
+        return values
+
+    def coarse_level(self) -> Prepared | None:
+        """Return the cycle's first one with the whole present matrix, unless that is eliminated."""
+        return None if self._region and self._cg is None else self._kept.prepare()
 
     def precondition(self, load: Array) -> Array:
-        """Apply the preconditioner of the latest solve."""
-        prepared, cg = self._latest[:2] if self._latest else self._present_matrix()
-        values = cg.system.precondition(cg.system.balanced(load / prepared.operator.scale))
-        return np.where(prepared.operator.fixed, load, values)
+        """Apply the preconditioner of the latest solve, or its elimination."""
+        kept = self._kept.latest or self._update()
+        right = kept.operator.balanced(load / kept.operator.scale)
+        if self._region and self._cg is None:
+            return np.where(kept.operator.fixed, load, self._region.coarse(right))
+        return np.where(kept.operator.fixed, load, (self._cg or kept.cg).system.precondition(right))
 
-    def _present_matrix(self) -> tuple[Prepared, BoundedCG]:
-        """Return the kept matrix, and the iteration on the present one, which may differ in Ω₁."""
-        if self._region and self._region[0] is self._kept.with_same_conditions():
-            prepared, changes = self._region
-            if changes.update():
-                return prepared, changes.cg()
-        prepared = self._kept.prepare()
-        if self._cells is None:
-            return prepared, prepared.cg
-        part = RegionTerms(self._statement, self._cells, prepared.values, prepared.operator.scale)
-        self._region = prepared, RegionChanges(Responses(part, prepared, symmetric=True))
-        return prepared, self._region[1].cg()
+    def _update(self) -> Prepared:
+        """Follow the form a: in Ω₁ while it changes there alone, and else as a whole."""
+        kept = self._kept.latest
+        if self._region and self._region.space.inspected is kept and self._follows(self._region):
+            return kept
+        self._region, earlier = None, kept
+        if (kept := self._kept.prepare()) is not earlier:
+            self._excess = 0.0
+        self._cg = kept.cg
+        if self._cells is not None:
+            part = RegionTerms(self._statement, self._cells, kept.values, kept.operator.scale)
+            space = Responses(part, kept, symmetric=True)
+            system = Changed(space, part.weakened(1.0))
+            self._region, self._cg = system, space.cg(system)
+        return kept
+
+    def _follows(self, old: Changed) -> bool:
+        """Assemble Δ, and tell whether K + Δ is the present matrix and symmetric."""
+        space, part, kept = old.space, old.space.part, old.space.inspected
+        if not (self._kept.has_conditions_of(kept) and part.is_kept_outside()):
+            return False
+        change = part.change(part.form)
+        if not total(part.comm, (change.blocks != old.change.blocks).any()):
+            return True
+        if not _is_sound(change, part, kept):
+            return False
+        is_first = isinstance(space, Responses) and not total(part.comm, old.change.blocks.any())
+        if is_first and kept.costs.elimination_pays:
+            with contextlib.suppress(Stalled):
+                space = Elimination(part, kept, symmetric=True)
+        system = Changed(space, change)
+        self._region, self._cg = system, space.cg(system) if isinstance(space, Responses) else None
+        self._excess = 0.0
+        return True
 
     def _assembled_data(self) -> tuple[Array, Array]:
         """Return the owned rows of ℓ and of the Dirichlet values."""

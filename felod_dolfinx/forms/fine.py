@@ -164,13 +164,12 @@ class AssembledCycle(Iteration):
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
         """Bring the cycle up to date, and iterate."""
-        from felod_dolfinx.forms.kept import Cycles, KeptMatrix
+        from felod_dolfinx.forms.kept import KeptMatrix
 
         fine, matrix = self._fine, self._fine.inspect()[0]
         assert matrix is not None
         if self._kept is None:
-            cycles = Cycles(fine.statement, fine.options)
-            self._kept = KeptMatrix(fine.statement, self._nullspace, cycles, fine.system.A)
+            self._kept = KeptMatrix(fine.statement, self._nullspace, fine.options, fine.system.A)
         try:
             prepared, load = self._kept.prepare(), fine.load()
         except (SolverError, InputError) as error:
@@ -181,7 +180,7 @@ class AssembledCycle(Iteration):
         fine.charge("compact", found.steps)
         options.show_result(fine.system.ksp, found.steps)
         outcome = self._finished(matrix, None, found.error, found.steps)
-        patches, coarse = self._kept.builder.new_patches(), prepared.coarse_size
+        patches, coarse = self._kept.new_patches(), prepared.coarse_size
         return dataclasses.replace(outcome, solver="multiscale", patches=patches, coarse=coarse)
 
     def coarse_level(self) -> CoarseLevel | None:

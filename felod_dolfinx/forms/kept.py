@@ -2,9 +2,8 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, Self, cast
+from typing import Self
 
 from petsc4py import PETSc
 
@@ -41,63 +40,7 @@ _PER_CALIBRATION = 5
 _LOWEST, _NO_ENERGY = 1e-3, 1e-11
 
 
-class Inverse(Protocol):
-    """A symmetric positive approximation of A⁻¹."""
-
-    def apply(self, load: Array) -> Array:
-        """Apply it to a load with a row for each owned node. Collective."""
-
-
-class Builder(Protocol):
-    """Builds an `Inverse` for the present values of a form, as `Cycles` does."""
-
-    nodes: Nodes
-
-    def cycle(self, matrix: BlockMatrix, scale: float, fixed: Array) -> Inverse:
-        """Return it, given A / scale and the mask of the local fixed unknowns. Collective."""
-
-    def new_patches(self) -> int:
-        """Return how many patch problems were solved since the latest call."""
-
-
-class Cycles:
-    """Builds cycles for the present values of a form. The constructor and `cycle` are collective.
-
-    Attributes:
-        nodes: Those of its space.
-    """
-
-    def __init__(self, statement: Statement, options: PetscOptions) -> None:
-        self._options = options
-        self._terms = FormTerms(statement.a, statement)
-        self.nodes = Nodes.of(statement.comm, statement.space)
-        self._new_patches = 0
-
-    def cycle(self, matrix: BlockMatrix, scale: float, fixed: Array) -> Cycle:
-        """Return the cycle, given A / scale and the mask of the local fixed unknowns."""
-        free = ~fixed.reshape(len(self.nodes.x), self.nodes.components)
-        terms = self._scaled_terms(scale)
-        cycle, patches = build_cycle(self.nodes, matrix, free, terms, self._options)
-        self._new_patches += patches
-        return cycle
-
-    def new_patches(self) -> int:
-        """Return how many patch problems were solved since the latest call."""
-        count, self._new_patches = self._new_patches, 0
-        return count
-
-    def _scaled_terms(self, scale: float) -> Iterator[tuple[Array, Array]]:
-        n = self.nodes.components
-        for rows, matrices in self._terms.matrices(self._terms.unknowns()):
-            matrices *= 1 / scale
-            yield rows[:, ::n] // n, matrices
-
-
-class Unsuitable(Stalled):
-    """The matrix itself is at fault, whatever the preconditioner."""
-
-
-class Unsymmetric(Unsuitable):
+class Unsymmetric(Stalled):
     """The matrix differs from its transpose, in a `share` of its rows."""
 
     def __init__(self, share: float) -> None:
@@ -133,23 +76,23 @@ class BlockOperator(OnOwnedRows):
         fixed: The mask of the fixed unknowns.
     """
 
-    cycle: Inverse
+    cycle: Cycle
 
     def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
         comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()
         trace, count = total(comm, [diagonal[~fixed[:, 0]].sum(), np.count_nonzero(~fixed)])
         self.scale = float(trace / max(1, count))
         if not 0 < abs(self.scale) < np.inf:
-            raise Unsuitable("needs a finite matrix")
+            raise Stalled("needs a finite matrix")
         if total(comm, not (fixed[:, 0] | (diagonal / self.scale > 0)).all()):
-            raise Unsuitable("needs a positive diagonal")
+            raise Stalled("needs a positive diagonal")
         super().__init__(comm, ~fixed, diagonal / self.scale, null_space)
         self.matrix = matrix.divided(self.scale)
         self._to_apply = self.matrix.without_zeros()
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
 
-    def with_cycle(self, cycle: Inverse) -> Self:
+    def with_cycle(self, cycle: Cycle) -> Self:
         """Return it with a preconditioner."""
         other = copy.copy(self)
         other.cycle = cycle
@@ -182,29 +125,39 @@ class BlockOperator(OnOwnedRows):
         if count:
             raise Unsymmetric(count / rows)
         if self.has_wrong_null_space():
-            raise Unsuitable("has a wrong null space")
+            raise Stalled("has a wrong null space")
 
 
 @dataclass(frozen=True)
-class Prepared:
-    """The matrix for some values of the coefficients, calibrated. It is the cycle's `CoarseLevel`.
+class Inspected:
+    """The matrix for some values of the coefficients, found symmetric.
 
     Attributes:
-        irregular: Irregular values between 1 and 2 at the free unknowns.
-        first_steps: Those of the calibration when the cycle was new.
+        irregular: Values between 1 and 2 at the free unknowns.
     """
 
     values: Snapshot
     operator: BlockOperator
-    cg: BoundedCG
     irregular: Array
-    first_steps: int
     space: dolfinx.fem.FunctionSpace
     nodes: Nodes
+    costs: costs.Costs
+
+
+@dataclass(frozen=True)
+class Prepared(Inspected):
+    """The same with its cycle, calibrated. It is the cycle's `CoarseLevel`.
+
+    Attributes:
+        first_steps: Those of the calibration when the cycle was new.
+    """
+
+    cg: BoundedCG
+    first_steps: int
 
     @property
     def _basis(self) -> BlockMatrix:
-        return cast(Cycle, self.operator.cycle).basis
+        return self.operator.cycle.basis
 
     @property
     def coarse_size(self) -> int:
@@ -227,7 +180,7 @@ class Prepared:
 
     def coarse_points(self) -> Array:
         """Return where each owned function sits, along the axes on which the mesh has an extent."""
-        return cast(Cycle, self.operator.cycle).places.repeat(self.nodes.components, axis=0)
+        return self.operator.cycle.places.repeat(self.nodes.components, axis=0)
 
     def basis_function(self, point: npt.ArrayLike) -> dolfinx.fem.Function:
         """Return the function whose node is nearest to a point."""
@@ -245,86 +198,104 @@ class KeptMatrix:
     Args:
         statement: The problem.
         nullspace: As for `LinearProblem`.
-        builder: Builds the preconditioner.
+        options: The PETSc options.
         assembled: DOLFINx's matrix with its conditions, if the caller keeps that up to date.
-        goes_on: Whether a slow cycle goes on while that is cheaper than a factor.
 
     Attributes:
         dofs: The unknowns.
         null_space: That of the form.
         latest: The latest result of `prepare`, or None.
-        costs: Those of the matrix, from then on.
 
     Note:
         The constructor and the methods are collective.
     """
 
-    costs: costs.Costs
-
     def __init__(
         self,
         statement: Statement,
         nullspace: NullSpaceLike,
-        builder: Builder,
+        options: PetscOptions,
         assembled: PETSc.Mat | None = None,
-        *,
-        goes_on: bool = True,
     ) -> None:
-        self.statement, self.builder = statement, builder
+        self.statement, self._options = statement, options
         self._comm = comm = statement.comm
-        self._goes_on = goes_on
-        dofmap = statement.space.dofmap
-        self.dofs = LocalIndex.of_map(comm, dofmap.index_map, dofmap.bs)
+        self.dofs = LocalIndex.of_map(
+            comm, statement.space.dofmap.index_map, statement.space.dofmap.bs
+        )
         self.null_space = null_space_of(nullspace, self.dofs)
+        self._nodes, self._terms = (
+            Nodes.of(comm, statement.space),
+            FormTerms(statement.a, statement),
+        )
         self._source = Assembler(statement, statement.a) if assembled is None else assembled
         self.latest: Prepared | None = None
+        self._new_patches = 0
 
     def _matrix(self) -> BlockMatrix:
         if isinstance(source := self._source, Assembler):
             return source.matrix(self.statement.a)
-        nodes = self.builder.nodes
         if source.getType() not in ("seqaij", "mpiaij"):
             source = source.convert("aij", PETSc.Mat())
         rows = scipy.sparse.csr_array(source.getValuesCSR()[::-1], source.getSizes()[0])
-        return BlockMatrix.of_sparse(rows, nodes.components, nodes.index)
+        return BlockMatrix.of_sparse(rows, self._nodes.components, self._nodes.index)
 
     def _fixed(self) -> Array:
         return self.dofs.anywhere(self.statement.fixed())[:, None]
 
-    def with_same_conditions(self) -> Prepared | None:
-        """Return the latest matrix, unless other unknowns are fixed now."""
-        old, fixed = self.latest, self._fixed()[: self.dofs.owned]
-        return (
-            None if old is None or total(self._comm, (old.operator.fixed != fixed).any()) else old
+    def has_conditions_of(self, old: Inspected) -> bool:
+        """Tell whether the same unknowns are fixed now."""
+        return not total(self._comm, (old.operator.fixed != self._fixed()[: self.dofs.owned]).any())
+
+    def inspect(self) -> Inspected:
+        """Assemble A, and test it."""
+        values, space = Snapshot(self.statement.a), self.statement.space
+        operator = BlockOperator(self._matrix(), self._fixed()[: self.dofs.owned], self.null_space)
+        irregular = self._nodes.irregular.reshape(-1, 1) * operator.free
+        operator.require_suitable(irregular)
+        estimate = costs.Costs.of(
+            self._comm, space, self._comm.allreduce(operator.matrix.blocks.size)
         )
+        return Inspected(values, operator, irregular, space, self._nodes, estimate)
 
     @one_blas_thread()
     def prepare(self) -> Prepared:
-        """Assemble A if it has changed, and run its calibration with the old cycle or a new one."""
-        old, form = self.with_same_conditions(), self.statement.a
+        """Assemble A if it has changed, and calibrate it with the old cycle or else a new one."""
+        old = self.latest if self.latest and self.has_conditions_of(self.latest) else None
         if old and not total(self._comm, not old.values.is_current()):
             return old
-        values, fixed = Snapshot(form), self._fixed()
-        operator = BlockOperator(self._matrix(), fixed[: self.dofs.owned], self.null_space)
-        nodes, space = self.builder.nodes, self.statement.space
-        irregular = nodes.irregular.reshape(-1, 1) * ~operator.fixed
-        operator.require_suitable(irregular)
-        self.costs = costs.Costs.of(
-            self._comm, space, self._comm.allreduce(operator.matrix.blocks.size)
-        )
-        most = self.costs.cycles_for_a_factor if self._goes_on else costs.SLOW_CYCLE
+        new = self.inspect()
+        most, n = new.costs.cycles_for_a_factor, self._nodes.components
 
-        def calibrated(cycle: Inverse, steps: int, first_steps: int | None) -> Prepared:
-            system, n = operator.with_cycle(cycle), nodes.components
-            cg = BoundedCG(system, system.diagonal, irregular, _PER_CALIBRATION * most, n, steps)
-            if cg.lowest < _LOWEST and system.is_singular(irregular, _NO_ENERGY):
+        def calibrated(cycle: Cycle, steps: int, first_steps: int | None) -> Prepared:
+            system = new.operator.with_cycle(cycle)
+            cg = BoundedCG(
+                system, system.diagonal, new.irregular, _PER_CALIBRATION * most, n, steps
+            )
+            if cg.lowest < _LOWEST and system.is_singular(new.irregular, _NO_ENERGY):
                 raise Stalled("has met a mode with next to no energy")
             first_steps = cg.calibration_steps if first_steps is None else first_steps
-            self.latest = Prepared(values, system, cg, irregular, first_steps, space, nodes)
+            rest = new.irregular, new.space, new.nodes, new.costs
+            self.latest = Prepared(new.values, system, *rest, cg, first_steps)
             return self.latest
 
         if old:
             with contextlib.suppress(Stalled):
                 steps = int(costs.AGEING * old.first_steps) + 1
                 return calibrated(old.operator.cycle, steps, old.first_steps)
-        return calibrated(self.builder.cycle(operator.matrix, operator.scale, fixed), most, None)
+        return calibrated(self._new_cycle(new.operator), most, None)
+
+    def _new_cycle(self, operator: BlockOperator) -> Cycle:
+        nodes, n = self._nodes, self._nodes.components
+        free = ~self._fixed().reshape(len(nodes.x), n)
+        terms = (
+            (rows[:, ::n] // n, np.multiply(matrices, 1 / operator.scale, out=matrices))
+            for rows, matrices in self._terms.matrices(self._terms.unknowns())
+        )
+        cycle, patches = build_cycle(nodes, operator.matrix, free, terms, self._options)
+        self._new_patches += patches
+        return cycle
+
+    def new_patches(self) -> int:
+        """Return how many patch problems were solved since the latest call. Not collective."""
+        count, self._new_patches = self._new_patches, 0
+        return count

@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from felod_dolfinx.forms.method import Method, Methods, Outcome
-from felod_dolfinx.forms.newton.whole import WholeNewton
+from felod_dolfinx.forms.newton.whole import NewtonError, WholeNewton
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
@@ -148,10 +148,10 @@ class NonlinearProblem:
     """Solves F(u; v) = 0 in place of `dolfinx.fem.petsc.NonlinearProblem`, and checks the result.
 
     Newton's method assembles and factorises only the region Ω₁ where the problem is nonlinear.
-    The rest keeps its first tangent and that tangent's multiscale basis. Each solve ends with the
-    true residual on the whole mesh, and Ω₁ grows where that asks for it. A problem that is
-    nonlinear everywhere, mixed, or not symmetric and definite outside Ω₁ is solved on the whole
-    mesh.
+    The rest keeps its first tangent, and is eliminated, or met by the multiscale cycle where no
+    factor fits. Each solve meets the tolerances of the SNES in the true residual on the whole mesh,
+    and Ω₁ grows where that asks for it. A problem that is nonlinear everywhere, mixed, or not
+    symmetric and definite outside Ω₁ is solved on the whole mesh.
 
     Args:
         F: The residual, as in DOLFINx.
@@ -161,8 +161,8 @@ class NonlinearProblem:
         fine_region: Ω₁ at first, in any form that `LinearProblem` takes. Default: the problem finds
             it, unless it is too small to gain and none of the next three arguments is given.
         coarse: The coarse cells by which a `Region` chooses Ω₁, as for `LinearProblem`.
-        layers: Any number asks for Newton's method in Ω₁. The cycle needs no layers.
-        tolerance: The relative energy error against the fine solution. Default: 0.01.
+        layers: Any number asks for Newton's method in Ω₁, which needs no layers.
+        tolerance: The most that `error` may be, whatever the SNES allows. Default: 0.01.
         P: The form of a preconditioner, for an iterative method on the whole mesh.
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: SNES options, and KSP options for the whole mesh. The default KSP is MUMPS's
@@ -177,9 +177,9 @@ class NonlinearProblem:
         F, J, preconditioner: The compiled forms.
         A, P_mat, b, x: The fine system's PETSc objects, as in DOLFINx.
         solver: The SNES. Its settings hold in Ω₁ too, and it tells how the latest solve has ended.
-        error: The bound of the relative energy error of the latest `solve`. After Newton's method
-            on the whole mesh it is the largest entry of a further step over the range of u, or 0.0
-            if that is below 10⁻⁸. It is None for a SNES of another type.
+        error: The largest entry of a further step over the range of u, or 0.0 at round-off. In Ω₁
+            it is a hundred times that, for the worst component, and so bounds the relative energy
+            error. It is None for a SNES that is not Newton's, and after a failure.
         settings: A dict that names the "solver" of that solve, which is "local" or "whole", its
             "method", and the "reason".
         iterations: How many Newton steps it took.
@@ -232,16 +232,12 @@ class NonlinearProblem:
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._has_tangent = True
         self._start = _Start(u)
 
         def local_newton() -> LocalNewton:
             from felod_dolfinx.forms.newton.local import LocalNewton
-            from felod_dolfinx.forms.newton.tangent import KeptTangent
 
-            return LocalNewton(
-                statement, whole, KeptTangent(statement, options), fine_region, coarse
-            )
+            return LocalNewton(statement, whole, options, fine_region, coarse)
 
         is_asked = any(each is not None for each in (fine_region, coarse, layers, tolerance))
         methods: list[Method] = [_OnWholeMesh(whole, self._start)]
@@ -267,10 +263,9 @@ class NonlinearProblem:
 
     def _with_tangent(self, name: str) -> WholeNewton:
         """Return DOLFINx's objects with their matrices, which a solve in Ω₁ does without."""
-        if not self._has_tangent:
+        if self._whole.lacks_tangent:
             expect_all_ranks(self._statement.comm, f"NonlinearProblem.{name}")
-            self._whole.assemble_tangent()
-            self._has_tangent = True
+            self._whole.update_tangent()
         return self._whole
 
     @property
@@ -284,14 +279,23 @@ class NonlinearProblem:
     def solve(self) -> Any:
         """Solve from the present values of `u` and of all data, and return `u`.
 
-        If Newton's method fails, every rank gets a `SolverError` with the `history` of the
-        residual, and `u` has its values from before the call.
+        If Newton's method fails, every rank gets an error that is both a `SolverError` and a
+        `PETSc.Error`. It has the `history` of the residual, and `u` has its values from before the
+        call. If `snes_error_if_not_converged` was turned off, `u` has the last iterate, and
+        `solver.getConvergedReason()` is negative, as in DOLFINx.
         """
         self._statement.require_conditions()
         tolerance = require_tolerance(self.tolerance)
         self._start.keep()
         try:
             outcome = self._methods.solve(tolerance)
+        except NewtonError:
+            if self.solver.getErrorIfNotConverged():
+                self._start.restore()
+                raise
+            self._whole.copy_x_to_u()
+            steps = self.solver.getIterationNumber()
+            outcome = Outcome("whole", self.solver.getType(), "it has not converged", None, steps)
         except BaseException:
             self._start.restore()
             raise
@@ -299,11 +303,12 @@ class NonlinearProblem:
         self.error, self.iterations = outcome.error, outcome.iterations
         self.settings = outcome.settings
         self.patches_solved = outcome.patches
-        self._has_tangent = outcome.solver == "whole"
         for message in filter(None, outcome.warnings):
             warn(message)
         if is_first:
-            self._warn_of_unused_options(has_run_ksp=self._has_tangent and outcome.iterations > 0)
+            self._warn_of_unused_options(
+                has_run_ksp=outcome.solver == "whole" and self.iterations > 0
+            )
         return self.u
 
     def _warn_of_unused_options(self, *, has_run_ksp: bool) -> None:

@@ -1,5 +1,6 @@
 """The fine region Ω₁ of a user's form: its cells, and the form's terms on them."""
 
+import functools
 from dataclasses import replace
 
 import dolfinx
@@ -77,11 +78,10 @@ class CellMasks:
             The new mask, or None if no cell is new or even the nearest ones are too many.
         """
         added, found = self.having(unknowns), None
-        for _ in range(_LAYERS[self.dim]):
-            added = self.widened(added)
+        for _ in range(1 + _LAYERS[self.dim]):
             if self.share(cells | added) > most:
                 break
-            found = cells | added
+            found, added = cells | added, self.widened(added)
         return found if found is not None and self.share(found) > self.share(cells) else None
 
 
@@ -113,6 +113,16 @@ class RegionTerms:
         with values.restored():
             self.kept = self._assembler.matrix(self.form).divided(scale)
         self.mesh = CellMasks(statement)
+
+    @functools.cached_property
+    def _read_outside(self) -> list[Array]:
+        return self.terms.read_beyond(self.cells, self.statement.given_form)
+
+    def is_kept_outside(self, but: dolfinx.fem.Function | None = None) -> bool:
+        """Tell whether all that the terms outside Ω₁ read, `but` a Function, is as it was for K."""
+        # Terms on points and ridges stay in K, so with them nothing may change.
+        masks = self._read_outside if self.terms.are_told else None
+        return not total(self.comm, not self.values.is_current(masks, but))
 
     def change(self, form: dolfinx.fem.Form) -> BlockMatrix:
         """Return Δ = A₁ - K₁, for the present matrix A₁ of some terms in Ω₁."""

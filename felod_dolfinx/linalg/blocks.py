@@ -181,6 +181,21 @@ class BlockMatrix:
         columns = numbers if nodes.comm.size == 1 else nodes.local_if_here(numbers)
         return offsets, columns, blocks.reshape(-1)
 
+    def symmetric_part(self) -> tuple[LocalIndex, Sparse]:
+        """Return the unknowns of a symmetric matrix, and a symmetric part on them. Collective.
+
+        The entries between two ranks go to the earlier one, so that one layer of nodes parts them.
+        """
+        nodes, n = self.columns, len(self.size)
+        dofs = LocalIndex(nodes.comm, n * nodes.ranges, unrolled(nodes.ghosts[:, None], n).ravel())
+        rows = _bsr(self.offsets, self.indices, self.blocks, nodes.size).tocsr()
+        rows.resize(dofs.size, dofs.size)
+        if len(dofs.ghosts):
+            is_later = scipy.sparse.diags_array(1.0 * (dofs.numbers() >= dofs.first + dofs.owned))
+            is_own = scipy.sparse.diags_array(1.0 * (np.arange(dofs.size) < dofs.owned))
+            rows = (rows @ (is_own + is_later) + (rows @ is_later).T).tocsr()
+        return dofs, rows
+
     def galerkin(self, basis: "BlockMatrix") -> Sparse:
         """Return the owned rows of Bᵀ M B as a CSR matrix with global columns."""
         n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)

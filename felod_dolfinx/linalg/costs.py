@@ -28,6 +28,8 @@ SMALL = 10_000
 _FACTOR, _SUBSTITUTION = 200.0, 25.0
 #: For each operation in a dense front.
 _FLOP = 0.07
+#: Our own factor takes this share of the time of MUMPS's. A hundred designs take so many cycles.
+_OWN_FACTOR, _CYCLES_IN_A_LOOP = 0.3, 500
 #: For each entry of the matrix: the set-up of an iteration, and one step.
 _ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (750.0, 3.0)}
 #: The share of a factorisation's cost that an iteration may waste, if nobody has asked for it.
@@ -84,6 +86,21 @@ class Costs:
         return _FACTOR * self.entries + _FLOP * self.flops
 
     @property
+    def allows_elimination(self) -> bool:
+        """Whether our own factor fits the memory, and takes a reasonable time."""
+        return self.fits and self.flops <= MOST_FLOPS
+
+    @property
+    def elimination_pays(self) -> bool:
+        """Whether it costs no more than the cycles of a design loop."""
+        cycles = _OWN_FACTOR * self.factorisation / self.entries / _ITERATIONS["compact"][1]
+        return self.allows_elimination and cycles <= _CYCLES_IN_A_LOOP
+
+    def share_of_dense(self, rows: int) -> float:
+        """Return what the LU factor of a dense block costs, over the `factorisation`."""
+        return _FLOP * rows**3 / self.factorisation
+
+    @property
     def wants_cheap_ordering(self) -> bool:
         """Whether minimum fill is the faster ordering, as for flat and thin bodies."""
         return self.flops <= _CHEAP_ORDERING * self.entries
@@ -116,6 +133,11 @@ class Costs:
         return self.fits and excess > self.factorisation
 
 
+def dense_block_fits(comm: MPI.Comm, rows: int) -> bool:
+    """Tell whether one rank holds a dense block in its sparse matrices. Collective."""
+    return 200 * rows**2 <= MEMORY_SHARE * memory_per_rank(comm)  # bytes, with all copies
+
+
 def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[float]:
     """Return about how many nodes a straight line meets along each axis, descending."""
     geometry = space.mesh.geometry
@@ -131,8 +153,8 @@ def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[
 
 #: Ω₁ may grow to this share of the cells. Beyond it, Newton's method on all of them is as fast.
 LARGEST_REGION = 0.3
-#: The same where a weak defect stays outside, so that each solve takes several passes.
-LARGEST_WITH_A_REST = 0.12
+#: The factor of Ω₁'s tangent is renewed once it has taken more steps of GMRES than these.
+STEPS_ON_OLD_FACTOR = 6
 #: What a solve would take on the whole mesh, and the most that earlier solves can save up.
 NEWTON_SOLVE, MOST_SAVED = 3.0, 9.0
 #: The work outside Ω₁: a residual with a few cycles; and a calibration, or a new tangent.

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.options import SolverOptions
@@ -16,6 +17,8 @@ from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.parallel import total
 
 _NAME = "the coarse problem"
+#: The residual that a step of Newton's method may leave. It is less than its curvature leaves.
+_NEWTON = 1e-4
 
 
 class Sparsity(NamedTuple):
@@ -44,6 +47,11 @@ def places_of(matrix: BlockMatrix, numbers: Array) -> tuple[Sparsity, Array]:
     return Sparsity(rows[kept], columns[kept]), entries[kept]
 
 
+def _keep_or_renew(ksp: PETSc.KSP, _load: PETSc.Vec, _x: PETSc.Vec) -> None:
+    is_fast = ksp.getConvergedReason() > 0 and ksp.getIterationNumber() <= costs.STEPS_ON_OLD_FACTOR
+    ksp.pc.setReusePreconditioner(is_fast)
+
+
 class ReducedMatrix:
     """A PETSc matrix with a fixed sparsity, whose factor keeps its analysis.
 
@@ -51,7 +59,8 @@ class ReducedMatrix:
         comm: The ranks.
         size: The number of owned rows.
         places: Groups of this rank's entries. Those at one place add up.
-        symmetric: Whether it is symmetric, and then it must be definite.
+        symmetric: Whether it is symmetric, and then it must be definite. Else it is a tangent of
+            Newton's method, and an earlier factor preconditions GMRES while that is fast.
 
     Note:
         The constructor, the methods and the first use of `ksp` are collective.
@@ -71,12 +80,12 @@ class ReducedMatrix:
         self._right, self._result = self.mat.createVecs()
         self._entries = np.full(len(rows), np.nan)
 
-    def set(self, groups: list[Array]) -> None:
-        """Take the entries. The factor stays if they are as they were."""
-        entries = np.concatenate([each.ravel() for each in groups])
+    def set(self, entries: Array) -> None:
+        """Take those of all groups. The factor stays if they are as they were."""
         if total(self._comm, not np.array_equal(entries, self._entries)):
-            self._entries = entries
+            self._entries = np.empty(0)
             self.mat.setValuesCOO(entries)
+            self._entries = entries
 
     @functools.cached_property
     def ksp(self) -> PETSc.KSP:
@@ -84,12 +93,16 @@ class ReducedMatrix:
         values = ksps.direct_options(self._symmetric, self._comm.size)
         # The last front stays with MUMPS, which then counts all negative pivots.
         values |= {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "mat_mumps_icntl_13": 1}
+        if not self._symmetric:
+            values |= {"ksp_type": "gmres", "ksp_rtol": _NEWTON, "ksp_gmres_restart": 100}
         options, ksp = SolverOptions(values=values), PETSc.KSP().create(self._comm)
         ksp.setOperators(self.mat)
         ksp.setOptionsPrefix(options.prefix)
         with ksps.reporting(_NAME), options.in_database():
             ksp.setFromOptions()
             ksp.setUp()
+        if not self._symmetric:
+            ksp.setPreSolve(_keep_or_renew)
         return ksp
 
     def solve(self, load: Array) -> Array:

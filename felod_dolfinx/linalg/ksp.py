@@ -1,7 +1,10 @@
 """PETSc matrices from SciPy's, and a KSP whose every solve is checked."""
 
 import contextlib
+import ctypes
 import dataclasses
+import itertools
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -90,12 +93,27 @@ def failure(name: str, cause: str) -> SolverError:
     return SolverError(f"The solver of {name} failed ({cause}). Check petsc_options.")
 
 
+def _unlock(interrupt: KeyboardInterrupt) -> None:
+    """Free the vectors that PETSc had lent to an interrupted callback. petsc4py cannot."""
+    petsc, locks = ctypes.CDLL(PETSc.__file__), ctypes.c_int()
+    for frame, _ in itertools.islice(traceback.walk_tb(interrupt.__traceback__), 2):
+        for vector in [each for each in frame.f_locals.values() if isinstance(each, PETSc.Vec)]:
+            handle = ctypes.c_void_p(vector.handle)
+            while handle and petsc.VecLockGet(handle, ctypes.byref(locks)) == 0 and locks.value > 0:
+                petsc.VecLockReadPop(handle)
+
+
 @contextlib.contextmanager
 def reporting(name: str) -> Iterator[None]:
     """Turn the errors that PETSc raises in the block into a `failure`."""
     try:
         yield
+    except SolverError:
+        raise
     except PETSc.Error as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            _unlock(error.__cause__)
+            raise error.__cause__ from None
         raise failure(name, f"PETSc says: {str(error).splitlines()[-1]}") from None
 
 

@@ -15,9 +15,10 @@ EACH_WAY = pytest.mark.parametrize("way", WAYS)
 
 
 @pytest.fixture(autouse=True)
-def assemblies(monkeypatch):
+def assemblies(monkeypatch, way):
     """Count those of the whole matrix."""
     monkeypatch.setattr(costs, "SMALL", 0)
+    monkeypatch.setattr(costs.Costs, "elimination_pays", way == "elimination")
     counted = []
     for kind in (model.FormModel, kept.BlockOperator):
 
@@ -38,14 +39,14 @@ def test_a_change_in_the_region_keeps_the_basis(way, sign, assemblies):
     for step, _ in enumerate(part.changes()):
         assemblies.clear()
         problem.solve()
-        assert problem.settings["method"] == way and not (assemblies and way == "compact")
+        assert problem.settings["method"] == way and not (assemblies and not WAYS[way])
         if way == "plain":
             close(problem.u.x.array, part.problem(way).solve().x.array, 1e-3)
         else:
-            assert part.error(problem) <= problem.error <= 0.01
+            assert part.error(problem) <= (problem.error or 1e-7) <= 0.01
             # On wide patches, the new load of the third step gets its correctors.
             assert problem.patches_solved == 0 or (way, step) == ("iterated", 2)
-    assert felod.estimate_error(problem).energy == pytest.approx(part.error(problem), rel=0.2)
+    assert felod.estimate_error(problem).energy == pytest.approx(part.error(problem), 0.2, 1e-7)
 
 
 @EACH_WAY
@@ -71,7 +72,7 @@ def test_a_change_elsewhere_is_not_missed(way, assemblies):
         assert assemblies and part.error(problem) <= (problem.error or 0.02)
 
 
-@pytest.mark.parametrize("way", ["compact", "iterated"])
+@pytest.mark.parametrize("way", ["elimination", "compact", "iterated"])
 def test_a_region_that_cuts_the_body_in_two(way):
     part, strip = Part(square(48)), lambda x: abs(x[0] - 0.5) < 0.13
     problem = part.problem(way, strip)
@@ -100,4 +101,4 @@ def test_a_bad_change_is_refused_and_outlived(way, name, value, cause):
         problem.solve()
     part.inner.value, part.wind.value = 3.0, 0.0
     problem.solve()
-    assert part.error(problem) <= (0.02 if way == "plain" else problem.error + 1e-12)
+    assert part.error(problem) <= (0.02 if way == "plain" else problem.error or 1e-10)

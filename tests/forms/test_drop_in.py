@@ -338,6 +338,7 @@ ROUTES = {
     "factor": {},
     "multigrid": {"solver": "fine"},
     "compact": {"solver": "multiscale"},
+    "elimination": {"fine_region": lambda x: np.hypot(*(x[:2] - 0.5)) < 0.2},
     "compact in a region": {"fine_region": lambda x: np.hypot(*(x[:2] - 0.5)) < 0.2},
     "iterated": {"coarse": (6, 6)},
     "plain": {"layers": 1},
@@ -349,9 +350,11 @@ ROUTES = {
 def test_the_ksp_solves_adjoints_on_every_route(case, route, unit, monkeypatch):
     monkeypatch.setattr(costs, "SMALL", 0)
     monkeypatch.setattr(costs.Costs, "affordable_steps", lambda *_: 150 * (route == "multigrid"))
+    monkeypatch.setattr(costs.Costs, "elimination_pays", route == "elimination")
     case.a = fem.Constant(case.mesh, unit) * case.a
     problem, rng = ours(case, **ROUTES[route]), np.random.default_rng(0)
     middle = np.hypot(*(case.k.function_space.tabulate_dof_coordinates()[:, :2] - 0.5).T) < 0.1
+    problem.solve()
     for _ in range(2):
         case.k.x.array[middle] *= 7
         problem.solve()

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 import ufl
-from nonlinear_cases import ball, diffusion, follow, plasticity, radiating, square
-from support import box, unstructured
+from nonlinear_cases import ball, cellwise, diffusion, follow, plasticity, radiating, side, square
+from support import box, close, unstructured
 
+import felod_dolfinx as felod
 from felod_dolfinx.forms import responses
 from felod_dolfinx.forms.newton.local import LocalNewton
 from felod_dolfinx.linalg import costs
@@ -27,6 +28,14 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(LocalNewton, "_is_spent", False)
 
 
+@pytest.fixture(params=["elimination", "compact"])
+def way(request, monkeypatch):
+    """Run a test as it is, and as if no factor would fit."""
+    if request.param == "compact":
+        monkeypatch.setattr(costs.Costs, "allows_elimination", False)
+    return request.param
+
+
 def local_errors(make, path, **options):
     """Each solve runs in Ω₁, and its bound lies between the true error and the tolerance."""
     for problem, error in follow(make, path, **options):
@@ -35,24 +44,90 @@ def local_errors(make, path, **options):
     return problem
 
 
+def residual_of(case):
+    """Return the norm that DOLFINx's SNES sees at u."""
+    peer = case.theirs(snes_max_it=0, snes_convergence_test="skip")
+    peer.solve()
+    return peer.solver.getFunctionNorm()
+
+
 @pytest.mark.parametrize(
-    ("cells", "options", "method"),
+    "options",
     [
-        (56, {"fine_region": ZONE}, "compact"),
-        (56, {"tolerance": 1e-8}, "compact"),
-        (40, {"tolerance": 0.01}, "factor"),
-        (40, {"fine_region": ZONE, "coarse": (8, 8), "layers": 1}, "factor"),
+        {"fine_region": ZONE},
+        {"tolerance": 1e-8},
+        {"fine_region": ZONE, "coarse": (8, 8), "layers": 1},
     ],
 )
-def test_loads_and_boundary_values_change(cells, options, method):
+def test_loads_and_boundary_values_change(options, way):
     path = [{"f": 5}, {"f": 20}, {"right": 2}, {"left": -1, "f": -3}]
-    problem = local_errors(lambda: diffusion(square(cells), ZONE, softening=20), path, **options)
-    assert problem.settings["method"] == method
+    problem = local_errors(lambda: diffusion(square(56), ZONE, softening=20), path, **options)
+    assert problem.settings["method"] == way
     assert problem.patches_solved == 0
 
 
+@pytest.mark.parametrize("zone", [ZONE, EVERYWHERE], ids=["strong in a spot", "weak everywhere"])
+@pytest.mark.parametrize("rtol", [1e-5, 1e-10])
+def test_the_true_residual_meets_the_tolerance_of_the_snes(zone, rtol, way):
+    case = diffusion(square(56), zone, softening=20 if zone is ZONE else 0.05)
+    problem = case.ours(fine_region=ZONE, petsc_options={"snes_rtol": rtol})
+    for values in ({"f": 2}, {"f": 4}, {"right": 0.2}, {"f": -1}):
+        before = residual_of(case.set(**values))
+        problem.solve()
+        assert problem.settings["solver"] == "local"
+        after, history = residual_of(case), problem.solver.getConvergenceHistory()[0]
+        assert after <= rtol * before and len(history) > 1
+        assert [history[-1], problem.solver.norm] == pytest.approx([after] * 2, abs=1e-13)
+
+
+def test_a_difference_quotient_is_that_of_dolfinx(way):
+    slopes = []
+    for make in (lambda case: case.ours(fine_region=ZONE), lambda case: case.theirs()):
+        problem, means = make(case := diffusion(square(56), ZONE, f=5)), []
+        problem.solver.setTolerances(rtol=1e-11)
+        for value in (9.0, 9.0001):
+            case.set(softening=value)
+            means.append(problem.solve().x.array.mean())
+        slopes.append(np.diff(means)[0])
+    assert slopes[0] == pytest.approx(slopes[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("load", [1e-3, 1e-9])
+def test_a_part_that_softens_outside_the_region_is_noticed(load, way):
+    case, other = (diffusion(square(56), ZONE, softening=9) for _ in range(2))
+    for each in (case, other):
+        each.part = cellwise(each.u.function_space.mesh, ball(0.1, (0.25, 0.75, 0)))
+        each.F -= (20 - (20 - load) * each.part) * each.F.arguments()[0] * ufl.dx
+    problem = case.ours(fine_region=ZONE, tolerance=0.01)
+    problem.solve()
+    for each in (case, other):
+        each.set(f=load).data["k"].x.array[each.part.x.array > 0] *= load / 1000
+    problem.solve(), other.theirs().solve()
+    close(case.u.x.array, other.u.x.array, 1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{}, {"tolerance": 0.01}])
+def test_the_small_sway_of_a_column_is_amplified(options):
+    """Beam theory gives the factor 3 (tan α - α) / α³, with α = π/2 √(P / Euler's load)."""
+    mesh = box([60, 2], [30, 1], cell_type=dolfinx.mesh.CellType.quadrilateral)
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+    u, v = dolfinx.fem.Function(space), ufl.TestFunction(space)
+    load, stretch = dolfinx.fem.Constant(mesh, (0.0, 1e-12)), ufl.Identity(2) + ufl.grad(u)
+    stress = stretch * (stretch.T * stretch - ufl.Identity(2)) / 2
+    at_tip = ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 30 - 1e-9, ufl.dot(load, v), 0.0)
+    F = ufl.inner(stress, ufl.grad(v)) * ufl.dx - at_tip * ufl.ds
+    given = {"bcs": [side(space, 0, np.zeros(2))], "fine_region": lambda x: x[0] < 1}
+    problem, sways = felod.NonlinearProblem(F, u, **given, **options), []
+    for share in (0.0, 0.3, 0.6):
+        load.value[0] = -share * np.pi**2 / 12 / 60**2
+        sways.append(problem.solve().x.array[1::2].max())
+    alpha = np.pi / 2 * 0.6**0.5
+    assert sways[-1] / sways[0] == pytest.approx(3 * (np.tan(alpha) - alpha) / alpha**3, rel=0.01)
+
+
 @pytest.mark.parametrize("values", [{"rising": 20}, {"wind": 500}])
-def test_the_tangent_may_be_unsymmetric(values):
+def test_the_tangent_may_be_unsymmetric(values, way):
     path = [{"right": 1, "f": 3}, {"right": 2}]
     problem = local_errors(lambda: diffusion(square(56), ZONE, **values), path, tolerance=1e-3)
     assert not problem.A.isSymmetric(1e-6)
@@ -85,10 +160,10 @@ def test_the_tolerance_holds_in_a_region_with_little_energy():
         return case
 
     for _, error in follow(make, [{"right": k / 10} for k in range(1, 5)], fine_region=ball(0.04)):
-        assert error <= 0.002
+        assert error <= 1e-7
 
 
-def test_the_energy_of_a_penalty_hides_no_error():
+def test_the_energy_of_a_penalty_hides_no_error(way):
     def make():
         case = diffusion(square(70), ZONE, f=1)
         u, v, held = case.u, case.F.arguments()[0], case.data["level"]
@@ -123,7 +198,7 @@ def test_a_yield_that_leaves_next_to_no_residual(where):
         assert case.u.x.array.max() == pytest.approx(extension, rel=2e-3)
 
 
-def test_neither_units_nor_a_level_matter():
+def test_neither_units_nor_a_level_matter(way):
     plain = diffusion(square(56), ZONE, softening=20, rising=2, right=2)
     plain.theirs().solve()
     for unit, level, options in itertools.product(
@@ -134,27 +209,26 @@ def test_neither_units_nor_a_level_matter():
         case.u.x.array[:] = level
         problem = case.ours(petsc_options={"snes_atol": 1e-8}, **options)
         problem.solve()
-        assert case.error(plain.u.x.array + level) <= (problem.error if options else 1e-3)
+        assert case.error(plain.u.x.array + level) <= (problem.error + 1e-10 if options else 1e-3)
 
 
-def test_plasticity_grows_the_region_and_solves_no_patch_again():
+def test_plasticity_grows_the_region_and_solves_no_patch_again(way):
     pulls = [{"pull": pull} for pull in (0.1, 0.15, 0.2, 0.05, 0.22)]
     found = [
         (len(problem.fine_cells), problem.patches_solved, error, problem.settings["solver"])
         for problem, error in follow(lambda: plasticity(square(64)), pulls, fine_region=ball(0.02))
     ]
     cells, patches, errors, solvers = zip(*found, strict=True)
-    assert set(solvers) == {"local"} and max(errors) < 0.003
+    assert set(solvers) == {"local"} and max(errors) < 1e-6
     assert 10 * cells[0] < cells[-1] < 0.3 * 2 * 64**2
-    assert patches[0] > 0 and not any(patches[1:])
+    assert (patches[0] > 0) == (way == "compact") and not any(patches[1:])
 
 
 @pytest.mark.long
 def test_plasticity_in_a_cube():
-    """The bound is that of one solve, while the plastic strain carries earlier errors on."""
     pulls = [{"pull": pull} for pull in (0.15, 0.2, 0.1)]
     for problem, error in follow(lambda: plasticity(box([14] * 3)), pulls, tolerance=0.01):
-        assert problem.settings["solver"] == "local" and error < 0.005
+        assert problem.settings["solver"] == "local" and error < 1e-6
 
 
 @pytest.mark.long
@@ -173,7 +247,7 @@ def test_plasticity_in_a_cube():
     ],
     ids=["tetrahedra", "degree 2", "quadrilaterals", "jumps and radiation"],
 )
-def test_other_elements_and_integrals(make, path):
+def test_other_elements_and_integrals(make, path, way):
     local_errors(make, path, tolerance=0.01)
 
 
@@ -184,9 +258,9 @@ def test_newton_assembles_the_whole_mesh_twice_in_a_solve(monkeypatch):
     cells = {"assemble_vector": [], "assemble_matrix": []}
     for name, listed in cells.items():
 
-        def counted(result, form, assemble=getattr(dolfinx.fem, name), listed=listed):  # noqa: B008
+        def counted(result, form, assemble=getattr(dolfinx.fem, name), listed=listed, **more):  # noqa: B008
             listed.append(len(form._cpp_object.domains(dolfinx.fem.IntegralType.cell, 0)))
-            return assemble(result, form)
+            return assemble(result, form, **more)
 
         monkeypatch.setattr(dolfinx.fem, name, counted)
     case.set(f=20)
@@ -210,6 +284,7 @@ def test_the_parts_of_a_form_add_up():
 
 
 def test_many_steps_outlast_the_room_for_coarse_functions(monkeypatch):
+    monkeypatch.setattr(costs.Costs, "allows_elimination", False)
     monkeypatch.setattr(responses, "_ROOM", 6)
     monkeypatch.setattr(responses, "_KEPT", 3)
     path = [{"f": 9 * np.sin(t), "right": np.cos(2 * t)} for t in range(1, 9)]
@@ -226,7 +301,7 @@ def test_a_problem_that_is_nonlinear_everywhere(options):
         assert problem.settings["solver"] == "whole" and len(problem.fine_cells) == 2 * 56**2
 
 
-def test_a_weak_nonlinearity_needs_no_region():
+def test_a_weak_nonlinearity_needs_no_region(way):
     path = [{"f": 2}, {"f": 4}]
     problem = local_errors(
         lambda: diffusion(square(56), EVERYWHERE, softening=0.05), path, tolerance=1e-4
@@ -234,7 +309,7 @@ def test_a_weak_nonlinearity_needs_no_region():
     assert len(problem.fine_cells) == 0
 
 
-def test_other_coefficients_and_conditions_renew_the_tangent():
+def test_other_coefficients_and_conditions_renew_the_tangent(way):
     case, other = (diffusion(square(56), ZONE, softening=9, f=5, right=1) for _ in range(2))
     problem = case.ours(fine_region=ZONE)
     problem.solve()
@@ -242,7 +317,7 @@ def test_other_coefficients_and_conditions_renew_the_tangent():
         change(case), change(other)
         problem.solve(), other.theirs().solve()
         assert problem.settings["solver"] == "local"
-        assert case.error(other.u.x.array) <= problem.error <= 0.01
+        assert case.error(other.u.x.array) <= problem.error + 1e-10 <= 0.01
 
 
 def test_unasked_it_looks_for_a_region_once_that_pays(monkeypatch):

@@ -1,6 +1,9 @@
 """All that DOLFINx's NonlinearProblem takes and offers, and what goes wrong."""
 
+import contextlib
 import gc
+import signal
+import time
 import weakref
 
 from petsc4py import PETSc
@@ -10,6 +13,7 @@ import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import ufl
 from nonlinear_cases import DIRECT, ball, diffusion, side, square
 from support import close, quiet
@@ -69,7 +73,7 @@ def test_no_option_leaves_the_result_unchecked(exact, options, given):
     problem = case.ours(petsc_options=given, **options)
     problem.solve()
     assert problem.settings["solver"] == ("local" if options else "whole")
-    assert case.error(exact) <= (problem.error if options else 1e-3)
+    assert case.error(exact) <= (problem.error + 1e-10 if options else 1e-3)
 
 
 @BOTH
@@ -109,6 +113,69 @@ def test_a_failure_leaves_u_and_the_problem_as_they_were(exact, options, fault):
     problem.solve()
     assert case.error(exact) < 0.01
     assert problem.settings["solver"] == ("local" if options else "whole")
+
+
+@BOTH
+@pytest.mark.parametrize("style", ["option", "call", "except"])
+def test_a_loop_may_cut_its_steps(exact, options, style):
+    case, cuts = softening(f=0, right=0), 0
+    given = {"snes_max_it": 3} | (
+        {"snes_error_if_not_converged": False} if style == "option" else {}
+    )
+    problem = case.ours(petsc_options=given, **options)
+    if style == "call":
+        problem.solver.setErrorIfNotConverged(False)
+    done, step, good = 0.0, 1.0, case.u.x.array.copy()
+    while done < 1:
+        case.set(f=9 * (share := min(1, done + step)), right=share)
+        with contextlib.suppress(*[PETSc.Error] * (style == "except")):
+            problem.solve()
+        if problem.solver.getConvergedReason() > 0:
+            done, step, good = share, 1.5 * step, case.u.x.array.copy()
+        else:
+            assert (case.u.x.array == good).all() == (style == "except")
+            case.u.x.array[:], step, cuts = good, step / 2, cuts + 1
+    assert cuts > 0 and case.error(exact) < 1e-6
+
+
+def test_a_solve_that_stalls_at_round_off_is_kept(exact):
+    case = softening()
+    problem = case.ours(petsc_options={"snes_rtol": 1e-30, "snes_stol": 0.0, "snes_max_it": 20})
+    problem.solve()
+    assert case.error(exact) < 1e-9 and problem.solver.getConvergedReason() > 0
+
+
+@BOTH
+@pytest.mark.parametrize("after", [0.0, 0.3, 0.6])
+def test_ctrl_c_interrupts_and_the_next_solve_works(exact, options, after):
+    case = softening()
+    problem, start = case.ours(**options), time.process_time()
+    problem.solve()
+    case.u.x.array[:] = 0.0
+    handler = signal.signal(signal.SIGPROF, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        signal.setitimer(signal.ITIMER_PROF, 0.005 + after * min(0.05, time.process_time() - start))
+        while True:
+            problem.solve()
+            case.u.x.array[:] = 0.0
+    signal.signal(signal.SIGPROF, handler)
+    problem.solve()
+    assert case.error(exact) < 1e-6
+
+
+@BOTH
+def test_the_ksp_solves_the_adjoint(options):
+    case = softening(rising=5)
+    problem = case.ours(**options)
+    for f in (5, 9):
+        case.set(f=f)
+        problem.solve()
+        load, found = problem.b.duplicate(), problem.x.duplicate()
+        load.array[:] = np.random.default_rng(0).normal(size=load.size)
+        problem.solver.getKSP().solveTranspose(load, found)
+        tangent = dolfinx.fem.assemble_matrix(problem.J, bcs=case.bcs).to_scipy().tocsc()
+        close(found.array, scipy.sparse.linalg.spsolve(tangent.T, load.array), 1e-4)
+        assert problem.settings["solver"] == ("local" if options else "whole")
 
 
 def test_bounds_and_callbacks_keep_the_whole_mesh():

@@ -147,6 +147,13 @@ def test_many_solvers_exhaust_nothing():
 
 
 @pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_many_nonlinear_problems_exhaust_nothing(ranks):
+    launch("-m", "mpi4py", TESTS / "long_runs.py", "many_nonlinear_problems", ranks=ranks)
+
+
+@pytest.mark.long
 def test_more_than_2048_patches_on_submeshes():
     launch("-m", "mpi4py", TESTS / "long_runs.py", "many_patches", ranks=1)
 

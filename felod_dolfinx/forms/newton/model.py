@@ -7,18 +7,20 @@ With F₁ for the terms on Ω₁'s cells and K₂ = K - K₁, the model's residu
 It is F(u) wherever the problem is linear outside Ω₁, and takes no assembly there.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any, cast
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
 
-from felod_dolfinx.forms.newton.whole import NAME, run
-from felod_dolfinx.forms.responses import Changed, Responses
+from felod_dolfinx.forms.elimination import Changed, Elimination
+from felod_dolfinx.forms.newton.whole import NAME, WholeNewton, run
+from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import ksp as ksps
-from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
+from felod_dolfinx.linalg.error_bound import LEAST_STEP
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.form.terms import FormTerms
@@ -30,8 +32,10 @@ from felod_dolfinx.runtime.parallel import total
 #: The user's options that hold for the SNES of Ω₁ too.
 _CARRIED = ("snes_linesearch_", "snes_tr_", "snes_monitor", "snes_converged_reason")
 _ROUND_OFF = 1e-15
-#: The most directions. A correction that needs more is taken as it is.
-_MOST_DIRECTIONS = 12
+#: With the cycle: the most rounds of SNES and a correction, and the least reduction in each.
+_MOST_ROUNDS, _REDUCTION = 12, 0.002
+#: A correction of more than this share of the whole step needs the line search.
+_LONG = 0.1
 
 
 class LocalModel:
@@ -53,9 +57,11 @@ class LocalModel:
 
     values: Array
     residual: Array
-    tangent: Changed
+    _start: Array
 
-    def __init__(self, statement: Statement, dofs: LocalIndex, space: Responses) -> None:
+    def __init__(
+        self, statement: Statement, dofs: LocalIndex, space: Elimination | Responses
+    ) -> None:
         self.space = space
         self._statement = statement
         self._dofs = dofs
@@ -63,14 +69,18 @@ class LocalModel:
         self._inner_residual = FormTerms(statement.L, statement).within(part.cells)
         self._inner_tangent = FormTerms(statement.a, statement).within(part.cells)
         self._outer = Changed(space, part.weakened(0.0))
-        self._outer_matrix = space.new_matrix()
+        self.tangent = Changed(space, part.weakened(1.0))
+        self._outer_matrix = space.new_matrix(symmetric=False)
         self._snes: PETSc.SNES | None = None
+        self._packed: tuple[list[Array], Any] | None = None
+        #: The residual in the space at the start of the latest solve, and that solve's step there.
+        self._secant: tuple[Array, Array] | None = None
 
     # The residuals -------------------------------------------------------------------------------
 
-    def _assembled(self, form: dolfinx.fem.Form) -> Array:
+    def _assembled(self, form: dolfinx.fem.Form, packed: Any = None) -> Array:
         load = np.zeros(self._dofs.size)
-        dolfinx.fem.assemble_vector(load, form)
+        dolfinx.fem.assemble_vector(load, form, coeffs=packed)
         load *= 1 / self._part.scale
         return self.space.kept.balanced(self._dofs.summed_in_place(load)[:, None])
 
@@ -79,48 +89,141 @@ class LocalModel:
         function.x.array[: len(values)] = values[:, 0]
         function.x.scatter_forward()
 
-    def true_residual(self) -> Array:
-        """Return F(u), from the whole mesh."""
-        residual = self._assembled(self._statement.L)
+    def _true_residual(self) -> Array:
+        """Return F(u), from the whole mesh. A new load in a Constant needs no new packing."""
+        form = self._statement.L
+        arrays = [each.x.array for each in form._cpp_object.coefficients]
+        if self._packed is None or not all(map(np.array_equal, arrays, self._packed[0])):
+            self._packed = None
+            self._packed = [*map(np.copy, arrays)], dolfinx.fem.pack_coefficients(form)
+        residual = self._assembled(form, self._packed[1])
         if total(self._dofs.comm, not np.isfinite(residual).all()):
             raise SolverError("The residual is not finite.")
         return residual
 
-    def begin(self, residual: Array | None = None) -> None:
-        """Take the function's values as u₀, where F(u₀) may be known."""
+    def begin(self, old: "LocalModel | None" = None) -> None:
+        """Take the function's values as u₀: at the start of a solve, or from a smaller Ω₁."""
         self.values = self._statement.u.x.array[: self._dofs.owned, None].copy()
-        self._set(self.values)
-        self.residual = self.true_residual() if residual is None else residual
+        self.residual = self._true_residual() if old is None else old.residual
         self._inner = self._assembled(self._inner_residual)
+        self._start = self.values if old is None else old._start
+        if old is not None and isinstance(self.space, Responses):
+            self.space.inherit(cast(Responses, old.space))
+            self.space.add(self.step)
+
+    def take_conditions(self) -> tuple[float, int]:
+        """Reach new fixed values g by a linear step. Return the residual's norm, and the steps."""
+        dofs = self._dofs
+        lift = (
+            self._statement.fixed_values(dofs)[: dofs.owned, None] - self.values
+        ) * self.space.kept.fixed
+        if not total(dofs.comm, lift.any()):
+            return self.norm(), 0
+        # (K + Δ) e = -F(u) - (K + Δ) (g - u).
         self._assemble_tangent()
+        load = self.tangent.balanced(-self.residual - self.tangent.apply(lift))
+        self._move(lift + self._response(load, _LONG))
+        return self.space.unit * float(np.sqrt(self.tangent.dot(load, load)[0])), 1
+
+    def check(self) -> Array:
+        """Take F(u) from the whole mesh as the residual, and return its defect from R(u)."""
+        modelled, self.residual = self.residual, self._true_residual()
+        return self.residual - modelled
+
+    def finish(self) -> None:
+        """End a solve, which later ones may resemble."""
+        if isinstance(self.space, Responses):
+            self.space.remember(self.step)
 
     def _assemble_tangent(self) -> None:
-        change = self._part.change(self._inner_tangent)
-        self.tangent = Changed(self.space, change)
+        self.tangent = Changed(self.space, self._part.change(self._inner_tangent))
 
-    def move(self, step: Array) -> None:
-        """Add to u."""
+    def _move(self, step: Array) -> None:
         self.values = self.values + step
         self._set(self.values)
         before, self._inner = self._inner, self._assembled(self._inner_residual)
         outer = self._outer.balanced(self._outer.apply(step))
         self.residual = self.residual + (self._inner - before) + outer
 
-    def norms(self, values: Array) -> Array:
-        """Return the tangent's energy norms in Ω₁ and outside it."""
-        inside = self.tangent.of_change(values) - self._outer.of_change(values)
-        squares = [np.vdot(values, inside), np.vdot(values, self._outer.apply(values))]
-        return np.sqrt(np.abs(total(self._dofs.comm, squares)))  # type: ignore[no-any-return]
+    # Sizes ---------------------------------------------------------------------------------------
+
+    @property
+    def step(self) -> Array:
+        """The change of u in this solve. Not collective."""
+        return self.values - self._start  # type: ignore[no-any-return]
+
+    def norm(self) -> float:
+        """Return that of the residual, in the user's units."""
+        return self.space.unit * float(np.sqrt(self._outer.dot(self.residual, self.residual)[0]))
+
+    def noise(self, rows: Array | slice = slice(None)) -> float:
+        """Return what round-off in u leaves of that norm, in some rows."""
+        terms = self.space.unit * self.space.kept.diagonal[rows] * self.values[rows, 0]
+        return _ROUND_OFF * float(np.sqrt(total(self._dofs.comm, terms @ terms)))
+
+    def row_sizes(self) -> Array:
+        """Return the size of the terms in each row of the residual, before they cancel."""
+        return self.peaks(np.abs(self.values)).max() * self.space.kept.diagonal[:, None]  # type: ignore[no-any-return]
+
+    def peaks(self, values: Array) -> Array:
+        """Return the largest value of each component."""
+        n = len(self.tangent.change.size)
+        largest = np.array([values[i::n].max(initial=-np.inf) for i in range(n)])
+        self._dofs.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        return largest
+
+    def ratio(self, step: Array, other: Array) -> float:
+        """Return the largest entry of a step over that of another."""
+        return float(self.peaks(np.abs(step)).max() / (self.peaks(np.abs(other)).max() or np.inf))
+
+    def relative_size(self, step: Array) -> float:
+        """Return the largest share that a step has of the range of any component of u.
+
+        A constant counts by its level, and a solution that goes back to rest by its start.
+        """
+        ranges = self.peaks(self.values) + self.peaks(-self.values)
+        least = LEAST_STEP * self.peaks(np.abs(self.values) + np.abs(self._start)).max()
+        return float((self.peaks(np.abs(step)) / np.maximum(ranges, least or np.inf)).max())
 
     # Newton's method -----------------------------------------------------------------------------
 
-    def newton(self, like: PETSc.SNES, options: SolverOptions, target: float) -> int:
-        """Make R(u) orthogonal to the space, and return the steps that SNES has taken.
+    def _response(self, load: Array, reduction: float) -> Array:
+        """Solve with the tangent. The cycle does so roughly, and its space gains the result."""
+        if isinstance(self.space, Elimination):
+            return self.tangent.coarse(load)
+        self.space.add(values := self.space.response(self.tangent, load, reduction))
+        return values
+
+    def further_step(self, *, is_linear: bool) -> Array:
+        """Return about the next step of Newton's. With no defect, elimination leaves it in Ω₁."""
+        space, step = self.space, np.zeros(self.values.shape)
+        if not (is_linear and isinstance(space, Elimination)):
+            return self._response(-self.residual, 1.0)
+        load = np.zeros(space.matrix.mat.getLocalSize()[0])
+        load[: len(space.rows)] = space.unit * self.residual[space.rows, 0]
+        step[space.rows, 0] = space.matrix.solve(load)[: len(space.rows)]
+        return step
+
+    def relax(self, whole: WholeNewton, target: float) -> list[float]:
+        """Bring the norm of R(u) below a target, and return it after each of Newton's steps."""
+        norms = self._newton(whole.snes, whole.options, target / 2)
+        for _ in range(_MOST_ROUNDS):
+            wanted = max(target / 2, self.noise() / 2)
+            if isinstance(self.space, Elimination) or (norm := self.norm()) <= wanted:
+                return norms
+            step = self._response(-self.residual, max(_REDUCTION, wanted / norm))
+            if self.ratio(step, self.step) <= _LONG and norms:
+                self._move(step)
+            norms += self._newton(whole.snes, whole.options, target / 4)
+        return norms
+
+    def _newton(self, like: PETSc.SNES, options: SolverOptions, target: float) -> list[float]:
+        """Make R(u) orthogonal to the space, and return its norm there after each step.
 
         Args:
-            like: The user's SNES, whose method and tolerances hold.
+            like: The user's SNES, whose method holds.
             options: Its options.
-            target: A norm of the residual that is small enough, in the user's units.
+            target: A norm that is small enough, in the user's units.
         """
         space, rows = self.space, self.space.rows
         space.hold(self.tangent.change)
@@ -130,7 +233,8 @@ class LocalModel:
         # The unknowns y are u in Ω₁, and the coefficients of the coarse functions.
         start = np.zeros(x.getLocalSize())
         start[: len(rows)] = self.values[rows, 0]
-        constant = space.restrict(self.residual - self._inner)
+        load = self._inner - self.residual
+        constant = -space.restrict(load)
 
         def take(y: PETSc.Vec) -> None:
             self._statement.u.x.array[rows] = y.array_r[: len(rows)]
@@ -150,19 +254,35 @@ class LocalModel:
             space.hold(self.tangent.change)
 
         snes = self._snes_like(like, options)
-        terms = space.unit * (space.diagonal * self.values[:, 0])[rows]
-        noise = _ROUND_OFF * np.sqrt(total(self._dofs.comm, terms @ terms))
-        snes.setTolerances(atol=max(target, noise))
+        snes.setTolerances(rtol=0.0, atol=max(target, self.noise(rows) / 4), stol=100 * _ROUND_OFF)
         snes.setFunction(function, residual)
         snes.setJacobian(jacobian, space.matrix.mat)
         x.array_w[:] = start
+        is_first = isinstance(space, Elimination) and self.values is self._start
+        if is_first:
+            first = self._predict(x, residual, function)
         try:
             run(snes, x)
         finally:  # the collector cannot see a cycle through PETSc, and would never free the factor
             snes.setAttr("__function__", None)
             snes.setAttr("__jacobian__", None)
-        self.move(space.prolong(x.array_r - start))
-        return snes.getIterationNumber()  # type: ignore[no-any-return]
+        if is_first:
+            self._secant = first, x.array_r - start
+        self._move(space.prolong(x.array_r - start, load))
+        return snes.getConvergenceHistory()[0][1:].tolist()  # type: ignore[no-any-return]
+
+    def _predict(self, x: PETSc.Vec, residual: PETSc.Vec, function: Callable[..., None]) -> Array:
+        """Repeat the latest step in proportion to the load, if that helps. Return the residual."""
+        function(None, x, residual)
+        start, first, norm = x.array_r.copy(), residual.array_r.copy(), residual.norm()
+        if self._secant is not None:
+            earlier, step = self._secant
+            along, square = total(self._dofs.comm, [first @ earlier, earlier @ earlier])
+            x.array_w[:] = start + along / (square or np.inf) * step
+            function(None, x, residual)
+            if not residual.norm() <= _LONG * norm:
+                x.array_w[:] = start
+        return first
 
     def _snes_like(self, like: PETSc.SNES, options: SolverOptions) -> PETSc.SNES:
         if self._snes is None or self._snes.getType() != like.getType():
@@ -181,67 +301,3 @@ class LocalModel:
         self._snes.setTolerances(*like.getTolerances())
         self._snes.setDivergenceTolerance(like.getDivergenceTolerance())
         return self._snes
-
-
-@dataclass(frozen=True)
-class Correction:
-    """An approximate solution of (K + Δ) e = ℓ, whose residual r is orthogonal to the space.
-
-    Attributes:
-        values: That solution.
-        gained: Its energy. For the solution in the space, that by K counts if it is larger.
-        smoothed: M r.
-        product: r·M r.
-    """
-
-    values: Array
-    gained: float
-    smoothed: Array
-    product: float
-
-    def left(self, cg: BoundedCG) -> Array:
-        """Return the bounds of its error, in energy and at any unknown."""
-        return np.array(
-            [np.sqrt(self.product / cg.lowest), cg.scale.peak(self.smoothed) / cg.lowest]
-        )
-
-    def whole(self, cg: BoundedCG) -> Array:
-        """Return the same bounds of e itself."""
-        return self.left(cg) + [np.sqrt(self.gained), cg.scale.peak(self.values)]  # type: ignore[no-any-return]
-
-
-def corrections(system: Changed, load: Array) -> Iterator[Correction]:
-    """Give the solution in the space, and then better ones. Collective.
-
-    Conjugate gradients need a symmetric Δ. So this keeps its few directions Z, and takes Galerkin's
-    solution among them.
-    """
-    first = system.coarse(load)
-    rest = system.balanced(load - system.apply(first))
-    values, residual = first, rest
-    directions: list[Array] = []
-    images: list[Array] = []
-    matrix, right = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS)), np.zeros(_MOST_DIRECTIONS)
-    for k in range(_MOST_DIRECTIONS + 1):
-        smoothed = system.patches(residual)
-        gained, product = total(system.comm, [np.vdot(values, load), np.vdot(smoothed, residual)])
-        if not np.isfinite(gained + product):
-            raise Stalled("has met values that are not finite")
-        if k == 0:  # where the tangent is soft, a large strain has little of its energy
-            gained = max(abs(gained), system.dot(values, system.space.kept.apply(values))[0])
-        yield Correction(values, abs(gained), smoothed, abs(product))
-        if k == _MOST_DIRECTIONS or product == 0:
-            return
-        # z is M r less its part in the space, so that (K + Δ) z is orthogonal to that too.
-        smoothed = smoothed / np.sqrt(abs(product))
-        directions.append(smoothed - system.coarse(system.apply(smoothed)))
-        images.append(system.balanced(system.apply(directions[k])))
-        # Zᵀ (K + Δ) Z c = Zᵀ r₀.
-        matrix[k, : k + 1] = total(system.comm, [np.vdot(directions[k], each) for each in images])
-        matrix[:k, k] = total(system.comm, [np.vdot(each, images[k]) for each in directions[:k]])
-        right[k] = system.dot(directions[k], rest)[0]
-        weights = np.linalg.lstsq(matrix[: k + 1, : k + 1], right[: k + 1])[0]
-        values, residual = first.copy(), rest.copy()
-        for weight, direction, image in zip(weights, directions, images, strict=True):
-            values += weight * direction
-            residual -= weight * image

@@ -3,7 +3,8 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -26,25 +27,41 @@ NAME = "the nonlinear problem"
 #: The methods whose steps are Newton's, so that a further one tells the error.
 NEWTON = ("newtonls", "newtontr")
 #: A further step must stay below this share of the tolerance, at every unknown.
-_MARGIN = 0.01
+MARGIN = 0.01
 #: A smaller error counts as none, and a smaller residual as round-off.
 _EXACT, _ROUND_OFF = 1e-8, 1e-10
 #: How often SNES may go on after it has stopped too soon.
 _ROUNDS = 4
+_NOT_CONVERGED = 91  # PETSc's code of that error
 _LARGEST = PETSc.NormType.INFINITY
 _REASONS = {
     value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()
 }
 
 
+class NewtonError(SolverError, PETSc.Error):
+    """A failure of Newton's method. A loop that cuts its steps may catch it as PETSc's error."""
+
+    def __init__(self, message: str, history: Sequence[float] = ()) -> None:
+        PETSc.Error.__init__(self, _NOT_CONVERGED)
+        self.args, self.history = (message,), tuple(history)
+
+    def __str__(self) -> str:
+        """Return the message."""
+        return str(self.args[0])
+
+
 def run(snes: PETSc.SNES, x: PETSc.Vec) -> None:
-    """Solve, or raise `SolverError` with the history of the residual. Collective."""
-    # An error that PETSc raises by itself would leave the vectors locked.
-    snes.setErrorIfNotConverged(False)
+    """Solve, or raise `NewtonError` with the history of the residual. Collective."""
+    raises = snes.getErrorIfNotConverged()
+    snes.setErrorIfNotConverged(False)  # PETSc's own error would not tell the history
     snes.getKSP().setErrorIfNotConverged(False)
     snes.setConvergenceHistory(reset=True)
-    with ksps.reporting(NAME):
-        snes.solve(None, x)
+    try:
+        with ksps.reporting(NAME):
+            snes.solve(None, x)
+    finally:
+        snes.setErrorIfNotConverged(raises)
     if (reason := snes.getConvergedReason()) > 0:
         return
     history = snes.getConvergenceHistory()[0].tolist()
@@ -52,13 +69,12 @@ def run(snes: PETSc.SNES, x: PETSc.Vec) -> None:
         history.append(np.nan)
     norms = [f"{norm:.2e}" for norm in history]
     shown = norms if len(norms) <= 20 else [*norms[:10], "…", *norms[-10:]]
-    error = SolverError(
+    raise NewtonError(
         f"Newton's method did not converge: {_REASONS[reason]} after {snes.getIterationNumber()} "
         f"steps. The residual's norm was {', '.join(shown)}. u has kept its values. Take a "
-        "smaller load step, or check the start, the conditions and petsc_options."
+        "smaller load step, or check the start, the conditions and petsc_options.",
+        history,
     )
-    error.history = tuple(history)
-    raise error
 
 
 @contextlib.contextmanager
@@ -92,11 +108,14 @@ class WholeNewton(Owner):
         snes: Its solver.
         options: What that was set up with.
         costs: Those of a factor of its tangent.
+        lacks_tangent: Whether x was found without A, which its KSP then assembles on first use.
     """
 
     def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
         given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
-        self.options = _with_direct_solver(given, statement, kind)
+        self.options = _with_direct_solver(given, statement, kind).with_defaults(
+            {"snes_error_if_not_converged": True}
+        )
         make = functools.partial(
             load_dolfinx_petsc().NonlinearProblem,
             statement.L,
@@ -117,7 +136,9 @@ class WholeNewton(Owner):
         if self.costs.flops and self.costs.wants_cheap_ordering:
             self.options = self.options.with_defaults({"mat_mumps_icntl_7": 2})
         self._callbacks = self._present_callbacks()
-        self._has_solved = self._has_tangent = False
+        self._has_solved = self._has_tangent = self.lacks_tangent = False
+        owner = weakref.proxy(self)
+        self.snes.getKSP().setPreSolve(lambda _ksp, _load, _x: owner.update_tangent())
 
     def _present_callbacks(self) -> list[Any]:
         snes = self.snes
@@ -136,13 +157,27 @@ class WholeNewton(Owner):
             return "the SNES has callbacks or methods of the user's own"
         return "A has a null space" if self.A.getNullSpace() else None
 
-    def assemble_tangent(self) -> None:
-        """Assemble A at u."""
-        self.copy_u_to_x()
-        self.snes.computeJacobian(self.x, self.A, self.P_mat or self.A)
+    def _flush(self) -> None:
+        """Finish an assembly that Ctrl-C may have cut short."""
+        for matrix in (self.A, self.P_mat or self.A):
+            if not matrix.assembled:
+                matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
 
-    def take_result(self, residual: Array, steps: int) -> None:
+    def update_tangent(self) -> None:
+        """Assemble A at x, if that was found without it."""
+        if self.lacks_tangent:
+            self._flush()
+            values = self._statement.u.x.array.copy()
+            self.snes.computeJacobian(self.x, self.A, self.P_mat or self.A)
+            self._statement.u.x.array[:], self.lacks_tangent = values, False
+
+    def take_result(self, residual: Array, steps: int, history: list[float]) -> None:
         """Show in x, b and the SNES a solution in u that was found without them."""
+        self.lacks_tangent = True
+        self.snes.getKSP().setOperators(self.A, self.P_mat or self.A)
+        self.snes.setConvergenceHistory(reset=True)
+        for norm in history:
+            self.snes.logConvergenceHistory(norm, 1)
         self.copy_u_to_x()
         self.b.array_w[:] = residual
         for vector in (self.x, self.b):
@@ -153,14 +188,20 @@ class WholeNewton(Owner):
 
     def solve(self, tolerance: float) -> Outcome:
         """Solve from u into u, and go on where the SNES has stopped too soon."""
+        self._flush()
         # Sub-solvers read their options as late as the first solve.
         with contextlib.nullcontext() if self._has_solved else self.options.in_database():
             self.copy_u_to_x()
             before = self.x.norm(_LARGEST)
-            run(self.snes, self.x)
+            self.lacks_tangent = False
+            try:
+                run(self.snes, self.x)
+            except NewtonError:
+                if not self._has_stopped_at_round_off(before):
+                    raise
             steps, error = self.snes.getIterationNumber(), self._error(before)
         self._has_solved = self._has_tangent
-        wanted = max(_MARGIN * tolerance, _EXACT)
+        wanted = max(MARGIN * tolerance, _EXACT)
         for _ in range(_ROUNDS):
             if error is None or error <= wanted:
                 break
@@ -179,6 +220,18 @@ class WholeNewton(Owner):
             error = 0.0
         return Outcome("whole", self.snes.getType(), "", error, steps, (warning,))
 
+    def _has_stopped_at_round_off(self, before: float) -> bool:
+        """Tell whether a SNES that has failed leaves no step to take, and so has converged."""
+        snes, reasons = self.snes, PETSc.SNES.ConvergedReason
+        may_be = snes.getConvergedReason() in (
+            reasons.DIVERGED_LINE_SEARCH,
+            reasons.DIVERGED_MAX_IT,
+        )
+        if not may_be or (error := self._error(before)) is None or error > _EXACT:
+            return False
+        snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
+        return True
+
     def _goes_on(self) -> bool:
         """Take further steps, and tell whether they have converged. If not, take them back."""
         snes, kept = self.snes, self._work
@@ -186,7 +239,7 @@ class WholeNewton(Owner):
         self.x.copy(kept[0])
         self.b.copy(kept[1])
         try:
-            with _tolerances(snes, rtol=_MARGIN, atol=0.0, stol=_EXACT):
+            with _tolerances(snes, rtol=MARGIN, atol=0.0, stol=_EXACT):
                 run(snes, self.x)
         except SolverError:
             kept[0].copy(self.x)

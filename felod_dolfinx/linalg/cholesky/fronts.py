@@ -189,6 +189,23 @@ def factorise(
     return negative
 
 
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _substitute(panel: Array, own: int, height: int, x: Array, forward: bool) -> None:
+    """Take one column through a front. BLAS would copy the panel first, which doubles the time."""
+    for step in range(own):
+        j = step if forward else own - 1 - step
+        column, later = panel[j * height + j + 1 : (j + 1) * height], x[j + 1 : height]
+        if forward:
+            value = x[j] = x[j] / panel[j * height + j]
+            for i in range(np.uint64(len(later))):
+                later[i] -= column[i] * value
+        else:
+            value = 0.0
+            for i in range(np.uint64(len(later))):
+                value += column[i] * later[i]
+            x[j] = (x[j] - value) / panel[j * height + j]
+
+
 @numba.njit(cache=True)
 def sweep(f: Fronts, factor: Array, x: Array, forward: bool, is_zero: bool, ints: Array) -> None:
     """Substitute forwards or backwards, in place. `x` has a row for each unknown.
@@ -198,7 +215,7 @@ def sweep(f: Fronts, factor: Array, x: Array, forward: bool, is_zero: bool, ints
     """
     width, count = x.shape[1], len(f.children)
     work = np.empty(((np.diff(f.pivots) + np.diff(f.starts)).max(), width))
-    head = blas.address(work, 0)
+    head, column, is_single = blas.address(work, 0), work.reshape(-1), width == 1 and not is_zero
     for step in range(count):
         front = step if forward else count - 1 - step
         own, others = f.pivots[front + 1] - f.pivots[front], f.starts[front + 1] - f.starts[front]
@@ -211,8 +228,12 @@ def sweep(f: Fronts, factor: Array, x: Array, forward: bool, is_zero: bool, ints
             continue
         rest, tail, below = work[own:], head + 8 * own * width, top + 8 * own
         if forward:
-            blas.divide(ints, True, width, own, top, height, head, width)
-            blas.multiply(ints, True, width, others, own, head, width, below, height, 0.0, tail)
+            if is_single:
+                column[own:height] = 0.0
+                _substitute(factor[f.panels[front] :], own, height, column, True)
+            else:
+                blas.divide(ints, True, width, own, top, height, head, width)
+                blas.multiply(ints, True, width, others, own, head, width, below, height, 0.0, tail)
             for i in range(np.uint64(others)):
                 row = f.order[updates[i]]
                 for j in range(np.uint64(width)):
@@ -222,9 +243,14 @@ def sweep(f: Fronts, factor: Array, x: Array, forward: bool, is_zero: bool, ints
                 row = f.order[updates[i]]
                 for j in range(np.uint64(width)):
                     rest[i, j] = x[row, j]
-            keep = 0.0 if is_zero else 1.0
-            blas.multiply(ints, False, width, own, others, tail, width, below, height, keep, head)
-            blas.divide(ints, False, width, own, top, height, head, width)
+            if is_single:
+                _substitute(factor[f.panels[front] :], own, height, column, False)
+            else:
+                keep = 0.0 if is_zero else 1.0
+                blas.multiply(
+                    ints, False, width, own, others, tail, width, below, height, keep, head
+                )
+                blas.divide(ints, False, width, own, top, height, head, width)
         for i in range(np.uint64(own)):
             for j in range(np.uint64(width)):
                 x[pivots[i], j] = work[i, j]

@@ -9,7 +9,7 @@ complement.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
@@ -238,6 +238,14 @@ def _on(fronts: Fronts, left: Array, unknowns: Array) -> Array:
     return padded
 
 
+class Forward(NamedTuple):
+    """The forward substitution for some loads ℓ: this rank's, that of rank 0, and Fᵀ A⁻¹ ℓ."""
+
+    own: Array
+    top: Array | None
+    reactions: Array
+
+
 @dataclass(frozen=True)
 class Factor:
     """The factor of A = K - σM. Its methods are collective, and need a positive A.
@@ -255,36 +263,47 @@ class Factor:
 
     def solve(self, load: Array) -> Array:
         """Return the values A⁻¹ ℓ, for this rank's part of loads."""
-        plan, dofs = self.plan, self.plan.dofs
+        x, y, reactions = self.forward(load)
+        return self._completed(x, y, 0 * reactions, loaded=True)
+
+    def forward(self, load: Array) -> Forward:
+        """Take the first half of that."""
+        plan, dofs, y = self.plan, self.plan.dofs, None
         x = np.zeros((dofs.size + plan.count, load.shape[1]))
         x[: dofs.size] = load
         dofs.summed_in_place(x[: dofs.size])
         x[dofs.owned :] = 0.0
         sweep(plan.fronts, self.own, x, True, False, blas.scratch())
-        x[dofs.size :] = 0.0
-        return self._completed(x, loaded=True)
+        parts = pkl5.Intracomm(dofs.comm).gather(x[plan.shared]) if dofs.comm.size > 1 else None
+        if parts and plan.top is not None and self.top is not None:
+            y = np.zeros((len(plan.top.order), x.shape[1]))
+            for at, part in zip(plan.places, parts, strict=True):
+                y[at] += part
+            sweep(plan.top, self.top, y, True, False, blas.scratch())
+            x[dofs.size :] += y[plan.top.pivots[-1] :]
+        return Forward(x, y, -total(dofs.comm, x[dofs.size :]))
+
+    def backward(self, forward: Forward, weights: Array) -> Array:
+        """Return the values A⁻¹ (ℓ + F w)."""
+        top = None if forward.top is None else forward.top.copy()
+        return self._completed(forward.own.copy(), top, weights, loaded=True)
 
     def responses(self, weights: Array) -> Array:
         """Return the values A⁻¹ F w. The elimination has done the forward half of that."""
         x = np.empty((self.plan.dofs.size + self.plan.count, weights.shape[1]))
-        x[self.plan.dofs.size :] = -weights
-        return self._completed(x, loaded=False)
+        y = self.plan.top and np.zeros((len(self.plan.top.order), weights.shape[1]))
+        return self._completed(x, y, weights, loaded=False)
 
-    def _completed(self, x: Array, *, loaded: bool) -> Array:
+    def _completed(self, x: Array, y: Array | None, weights: Array, *, loaded: bool) -> Array:
         """Solve for the shared unknowns on rank 0, and substitute backwards."""
-        plan, dofs, ints = self.plan, self.plan.dofs, blas.scratch()
+        plan, dofs, ints, found = self.plan, self.plan.dofs, blas.scratch(), None
+        x[dofs.size :] = -weights
+        if y is not None and plan.top is not None and self.top is not None:
+            y[plan.top.pivots[-1] :] = -weights
+            sweep(plan.top, self.top, y, False, False, ints)
+            found = [y[at] for at in plan.places]
         if dofs.comm.size > 1:
-            large, found = pkl5.Intracomm(dofs.comm), None
-            parts = large.gather(x[plan.shared] if loaded else 0.0)
-            if parts and plan.top is not None and self.top is not None:
-                y = np.zeros((len(plan.top.order), x.shape[1]))
-                for at, part in zip(plan.places, parts, strict=True):
-                    y[at] += part
-                sweep(plan.top, self.top, y, True, False, ints)
-                y[plan.top.pivots[-1] :] = x[dofs.size :]
-                sweep(plan.top, self.top, y, False, False, ints)
-                found = [y[at] for at in plan.places]
-            x[plan.shared] = large.scatter(found)
+            x[plan.shared] = pkl5.Intracomm(dofs.comm).scatter(found)
         sweep(plan.fronts, self.own, x, False, not loaded, ints)
         x[plan.fronts.position < 0] = 0.0
         x[dofs.owned : dofs.size] = dofs.at_ghosts(x[: dofs.owned])

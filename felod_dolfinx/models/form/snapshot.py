@@ -25,14 +25,14 @@ class Snapshot:
             yield from (np.asarray(each.x.array) for each in form._cpp_object.coefficients)
             yield from (np.asarray(each.value) for each in form._cpp_object.constants)
 
-    def is_current(self) -> bool:
-        """Tell whether they are as they were."""
-        return self._is_whole and all(map(np.array_equal, self._copies, self._arrays()))
-
-    def is_current_at(self, masks: Sequence[Array]) -> bool:
-        """Tell the same of the entries in a mask for each array."""
-        triples = zip(self._copies, self._arrays(), masks, strict=True)
-        return self._is_whole and not any(((old != new) & at).any() for old, new, at in triples)
+    def is_current(self, masks: Sequence[Array] | None = None, but: Any = None) -> bool:
+        """Tell whether they are as they were: all, or a mask of each array, `but` a Function's."""
+        for number, (old, new) in enumerate(zip(self._copies, self._arrays(), strict=True)):
+            if but is not None and np.may_share_memory(new, but.x.array):
+                continue
+            if ((old != new) & masks[number]).any() if masks else not np.array_equal(old, new):
+                return False
+        return self._is_whole
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:

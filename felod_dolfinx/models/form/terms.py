@@ -14,6 +14,7 @@ import numba
 import numpy as np
 import scipy.sparse
 import ufl
+from ufl.algorithms import expand_derivatives, extract_type
 
 from felod_dolfinx.decomposition.shares import assemble_terms
 from felod_dolfinx.models.form.statement import Statement, refusal
@@ -179,7 +180,7 @@ class FormTerms:
             for each in given.integrals_by_type(kind.name)
             if each.subdomain_id() in ("everywhere", "otherwise")
             or tag in np.ravel(each.subdomain_id())
-            for constant in ufl.algorithms.extract_type(each, ufl.Constant)
+            for constant in extract_type(expand_derivatives(each.integrand()), ufl.Constant)
         }
         return np.array([each in used for each in given.constants()], dtype=bool)
 

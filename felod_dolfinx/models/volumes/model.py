@@ -14,7 +14,7 @@ from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, assemble_terms
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.data import Boundary, PartOnUnknowns, Data
+from felod_dolfinx.models.data import Boundary, Data, PartOnUnknowns
 from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
 from felod_dolfinx.models.null_space import FloatingCompartments
 from felod_dolfinx.models.volumes.fields import levels_at
