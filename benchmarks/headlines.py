@@ -60,7 +60,7 @@ def _newton(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
         rows = _of(body, results["newton"])
         ours = rows["Ω₁ given"]
         rivals = {k: row["this"] for k, row in rows.items() if "this" in row and "Ω₁" not in k}
-        error = f"{_percent(ours['energy'])} in energy at any step"
+        error = f"a residual of {ours['residual']:.0e} of a step's load"
         yield _line(f"40 load steps with local softening, {body}", ours["this"], rivals, error)
 
 

@@ -20,7 +20,7 @@ from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Result
 
 
-class _PetrovGalerkinSolver(BrokenSolver):
+class _Petrov(BrokenSolver):
     def __init__(
         self,
         system: LatticeSystem,
@@ -93,6 +93,5 @@ class FEOMsPGM(ProblemSolver):
         system = lattice_system(problem, Penalty(preset, penalty), well_model)
         with solving(system.comm, petsc_options, petsc_options_prefix) as options:
             super().__init__(
-                _PetrovGalerkinSolver(system.with_published_wells(), oversampling, nodal, options),
-                {},
+                _Petrov(system.with_published_wells(), oversampling, nodal, options), {}
             )

@@ -24,7 +24,7 @@ from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Result
 
 
-class _GreenSolver(BrokenSolver):
+class _Green(BrokenSolver):
     """Works on the mesh with Ω₁ empty; `region` marks the cells of the Green functions."""
 
     def __init__(
@@ -122,6 +122,4 @@ class GMsFEM(ProblemSolver):
     ) -> None:
         plain = without_fine_region(lattice_system(problem, Penalty(), well_model))
         with solving(plain.comm, petsc_options, petsc_options_prefix) as options:
-            super().__init__(
-                _GreenSolver(plain, problem.mesh.inside, oversampling, nodal, options), {}
-            )
+            super().__init__(_Green(plain, problem.mesh.inside, oversampling, nodal, options), {})

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from felod_dolfinx.forms.choice import Arguments
-from felod_dolfinx.forms.loop import Loop, are_equal, outcome_of
+from felod_dolfinx.forms.loop import Loop, are_equal
 from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
@@ -159,7 +159,7 @@ class BasisMethod(Method):
             levels, levels.diagonal, model.irregular(), MOST_STEPS, model.components
         )
         found = self._loop.solve(cg, data.load, fixed, values[:, None] * fixed, tolerance, guess)
-        outcome = outcome_of("iterated", cg, data.load, found, tolerance, self._size(solver))
+        outcome = self._loop.outcome("iterated", self._size(solver), lambda u: u)
         self._statement.u.x.array[:] = found.values[:, 0]
         return outcome
 

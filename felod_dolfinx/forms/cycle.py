@@ -9,17 +9,18 @@ import numpy as np
 
 from felod_dolfinx.forms.elimination import Changed, Elimination
 from felod_dolfinx.forms.kept import Inspected, KeptMatrix, Prepared
-from felod_dolfinx.forms.loop import KeptData, Loop, outcome_of
+from felod_dolfinx.forms.loop import Loop
 from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.forms.region import CellMasks, RegionTerms
 from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
+from felod_dolfinx.linalg.cg import asymmetry
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.linalg.symmetry import asymmetry
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.null_space import NullSpaceLike
+from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -73,7 +74,7 @@ class CycleMethod(Method):
         cells = None if fine_region is None else CellMasks(statement).named(fine_region)
         self._cells = cells if nullspace is None else None
         self._kept = KeptMatrix(statement, nullspace, options)
-        self._data = KeptData[tuple[Array, Array]](statement, self._kept.dofs)
+        self._load: tuple[Snapshot, Array] | None = None
         self._loop = Loop(statement, lambda owned: owned)
         #: K + Δ at the latest solve, if there is an Ω₁.
         self._region: Changed | None = None
@@ -86,9 +87,9 @@ class CycleMethod(Method):
     def solve(self, tolerance: float | None) -> Outcome:
         """Iterate towards the fine solution, or find it by elimination."""
         try:
-            kept, assemble = self._update(), self._assembled_data
-            load, boundary = self._data.get(assemble) if self._region else assemble()
-            load = load / kept.operator.scale
+            kept, dofs = self._update(), self._kept.dofs
+            boundary = self._statement.fixed_values(dofs)[: dofs.owned, None]
+            load = self._present_load() / kept.operator.scale
             if self._region and self._cg is None:
                 self._values = self._eliminated(self._region, load, boundary)
                 reason = "the form has changed in the fine region alone"
@@ -98,7 +99,7 @@ class CycleMethod(Method):
         except (SolverError, IndefiniteError) as error:
             raise Stalled("has a patch or a coarse problem that could not be solved") from error
         assert self._values is not None
-        self._statement.u.x.array[:] = self._kept.dofs.with_ghosts(self._values)[:, 0]
+        self._statement.u.x.array[:] = dofs.with_ghosts(self._values)[:, 0]
         return outcome
 
     def _iterated(self, kept: Prepared, load: Array, boundary: Array, tolerance: float) -> Outcome:
@@ -109,10 +110,9 @@ class CycleMethod(Method):
         if kept.first_steps > costs.SLOW_CYCLE:
             self._excess += kept.costs.excess("compact", found.steps)
         if isinstance(space, Responses) and self._values is not None and found.steps:
-            space.add(found.values - self._values)
             space.remember(found.values - self._values)
         self._values, size = found.values, (self._kept.new_patches(), kept.coarse_size)
-        return outcome_of("compact", cg, load, found, tolerance, size, self._kept.dofs.with_ghosts)
+        return self._loop.outcome("compact", size, self._kept.dofs.with_ghosts)
 
     def _eliminated(self, system: Changed, load: Array, boundary: Array) -> Array:
         lifted = system.apply(boundary) if total(system.comm, boundary.any()) else 0.0
@@ -171,12 +171,14 @@ class CycleMethod(Method):
         self._excess = 0.0
         return True
 
-    def _assembled_data(self) -> tuple[Array, Array]:
-        """Return the owned rows of ℓ and of the Dirichlet values."""
-        dofs, null_space = self._kept.dofs, self._kept.null_space
-        load = dolfinx.fem.assemble_vector(self._statement.L).array[:, None]
+    def _present_load(self) -> Array:
+        """Return the owned rows of ℓ. A design loop keeps them while L is as it was."""
+        dofs, null_space, form = self._kept.dofs, self._kept.null_space, self._statement.L
+        if self._load and not total(dofs.comm, not self._load[0].is_current()):
+            return self._load[1]
+        load = dolfinx.fem.assemble_vector(form).array[:, None]
         if total(dofs.comm, not np.isfinite(load).all()):
             raise InputError(NOT_FINITE)
-        if null_space.count:
-            load = null_space.balanced(load)
-        return dofs.summed_in_place(load), self._statement.fixed_values(dofs)[: dofs.owned, None]
+        load = dofs.summed_in_place(null_space.balanced(load) if null_space.count else load)
+        self._load = None if self._region is None else (Snapshot(form), load)
+        return load

@@ -10,9 +10,16 @@ from petsc4py import PETSc
 import numpy as np
 
 from felod_dolfinx.forms import ksp as options
-from felod_dolfinx.forms.inspection import IS_SINGULAR, FineProblem, suits_cycle, suits_multigrid
+from felod_dolfinx.forms.inspection import (
+    IS_SINGULAR,
+    NOT_DEFINITE,
+    FineProblem,
+    FreeMatrix,
+    Traits,
+    suits_cycle,
+    suits_multigrid,
+)
 from felod_dolfinx.forms.method import Method, Outcome
-from felod_dolfinx.forms.operators import NOT_DEFINITE, FreeMatrix, Traits
 from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.error_bound import (
     DEFAULT_TOLERANCE,
@@ -28,8 +35,7 @@ from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, SingularError, SolverError
 
 if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
-    from felod_dolfinx.forms.kept import KeptMatrix
-    from felod_dolfinx.solve.base import CoarseLevel
+    from felod_dolfinx.forms.kept import KeptMatrix, Prepared
 
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 _TOLERANCE = 1e-8
@@ -183,7 +189,7 @@ class AssembledCycle(Iteration):
         patches, coarse = self._kept.new_patches(), prepared.coarse_size
         return dataclasses.replace(outcome, solver="multiscale", patches=patches, coarse=coarse)
 
-    def coarse_level(self) -> CoarseLevel | None:
+    def coarse_level(self) -> Prepared | None:
         """Return the cycle's first one."""
         return None if self._kept is None else self._kept.latest
 

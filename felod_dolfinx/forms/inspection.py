@@ -1,23 +1,30 @@
 """The fine problem as the methods find it: assembled, inspected and with its costs."""
 
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import basix
 import dolfinx
+import numpy as np
 
 from felod_dolfinx.forms.ksp import ConfiguredKSP
-from felod_dolfinx.forms.operators import FreeMatrix
 from felod_dolfinx.forms.system import System, free_dropped
 from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.cg import Preconditioned, asymmetry
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.models.form.null_space import NullSpaceLike
-from felod_dolfinx.models.form.statement import Statement, refusal
-from felod_dolfinx.runtime.exceptions import SingularError
+from felod_dolfinx.models.form.null_space import HAS_ENERGY, NullSpaceLike
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement, refusal
+from felod_dolfinx.models.null_space import NullSpace
+from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.exceptions import InputError, SingularError
+from felod_dolfinx.runtime.parallel import total
 
-IS_SINGULAR = "is singular"
+IS_SINGULAR, NOT_DEFINITE = "is singular", "is not positive definite"
 #: The cycle takes so many components. Its memory grows with their square.
 _COMPONENTS = 4
 
@@ -38,6 +45,163 @@ def suits_multigrid(space: dolfinx.fem.FunctionSpace) -> bool:
         return False
     has_shape = space.dofmap.bs in (1, space.mesh.geometry.dim)
     return bool(has_shape and not element.discontinuous and element.degree <= 2)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the diagonal and a few products show of a matrix.
+
+    Attributes:
+        outside: Why it lies outside the method, if they show that.
+        sign: -1 if the equation is negated, and else 1.
+        free_count: The number of unknowns that no condition fixes.
+    """
+
+    outside: str | None
+    sign: float
+    free_count: int
+
+
+class OnOwnedRows(Preconditioned):
+    """An operator on the free unknowns. The methods are collective.
+
+    Attributes:
+        free: Their mask, as a column.
+        diagonal: The absolute values on the diagonal there, and zero elsewhere.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, free: Array, diagonal: Array, null_space: NullSpace | None
+    ) -> None:
+        super().__init__(comm)
+        self.free = free
+        self.diagonal = np.abs(diagonal * free[:, 0])
+        self._modes = null_space.basis[: len(free)] if null_space else np.empty((len(free), 0))
+
+    def without_null_space(self, values: Array) -> Array:
+        """Return values that are orthogonal to the null space."""
+        if self._modes.shape[1] == 0:
+            return values
+        return values - self._modes @ total(self.comm, self._modes.T @ values)  # type: ignore[no-any-return]
+
+    def has_wrong_null_space(self) -> bool:
+        """Tell whether one of its vectors has more energy than round-off, or breaks a condition."""
+        for mode in self._modes.T[..., None]:
+            energy = self.dot(mode, self.apply(mode * self.free))[0]
+            size, fixed = (self.dot(mode**2, w)[0] for w in (self.diagonal[:, None], ~self.free))
+            if abs(energy) > 1e-13 * size or fixed > 1e-20:
+                return True
+        return False
+
+    def is_singular(self, irregular: Array, least: float) -> bool:
+        """Tell whether a step of inverse iteration leaves less than a share of the energy."""
+        x = self.precondition(self.balanced(self.diagonal[:, None] * irregular))
+        with np.errstate(all="ignore"):
+            parts = np.vdot(x, self.apply(x)), self.diagonal @ x[:, 0] ** 2
+            energy, size = total(self.comm, parts)
+        return not abs(energy) >= least * size or not np.isfinite(size)
+
+
+class FreeMatrix(OnOwnedRows):
+    """±A on the free unknowns, with the PC of its KSP. Vectors have the owned rows.
+
+    The constructor and the methods are collective. They take account of a null space, if given.
+
+    Attributes:
+        scrambled: Irregular values between 1 and 2 at the free unknowns.
+        traits: The kind of matrix.
+    """
+
+    def __init__(self, statement: Statement, system: System, null_space: NullSpace | None) -> None:
+        self._system = system
+        self._matrix = system.A
+        self._given, self._image = system.work[:2]
+        self._null_space = null_space
+        first, stop = system.A.getOwnershipRange()
+        free = ~statement.fixed()[: stop - first, None]
+        system.A.getDiagonal(self._image)
+        signed = self._image.array_r * free[:, 0]
+        super().__init__(statement.comm, free, signed, null_space)
+        self.scrambled = scrambled(np.arange(first, stop) ** 2)[:, None] * free
+        self.counted = free[:, 0]
+        self.traits = self._inspected(signed)
+        self._pc_sign = self.traits.sign
+        if not self.traits.outside and self.has_wrong_null_space():
+            raise InputError(HAS_ENERGY)
+
+    def _inspected(self, diagonal: Array) -> Traits:
+        """Test the symmetry, and count the signs on the diagonal."""
+        methods = self._matrix.mult, self._matrix.multTranspose
+        times, transposed = (functools.partial(self._product, method) for method in methods)
+        excess = asymmetry(times, transposed, diagonal, self.scrambled)
+        faults = [~np.isfinite(excess + diagonal), excess > 1]
+        masks = [*faults, diagonal > 0, diagonal < 0, self.free]
+        infinite, uneven, positive, negative, free = total(
+            self.comm, [*map(np.count_nonzero, masks)]
+        )
+        if infinite:
+            raise InputError("The form a is not finite. Check its coefficients.")
+        outside = (
+            NOT_SYMMETRIC if uneven else None if free in (positive, negative) else NOT_DEFINITE
+        )
+        return Traits(outside, -1.0 if negative > positive else 1.0, int(free))
+
+    def _product(self, method: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array) -> Array:
+        self._given.array_w[:] = x[:, 0]
+        method(self._given, self._image)
+        return self._image.array_r[:, None] * self.free  # type: ignore[no-any-return]
+
+    def apply(self, x: Array) -> Array:
+        """Apply ±A."""
+        return self.traits.sign * self._product(self._matrix.mult, x)
+
+    def precondition(self, load: Array) -> Array:
+        """Apply the PC, with the sign that makes it positive."""
+        image = self._product(self._system.ksp.pc.apply, load)
+        return self.without_null_space(self._pc_sign * image)
+
+    def balanced(self, load: Array) -> Array:
+        """Remove a load's part in the null space, as PETSc does."""
+        return self.without_null_space(load)
+
+    def balanced_load(self) -> PETSc.Vec:
+        """Return b with no part in the null space, and warn if it had much."""
+        system, null_space = self._system, self._null_space
+        if null_space is None:
+            return system.b
+        parts = null_space.dofs.as_parts(system.b.array_r[:, None])
+        system.work[3].array_w[:] = null_space.balanced(parts)[: null_space.dofs.owned, 0]
+        return system.work[3]
+
+    def for_preconditioner(self, *, positive: bool) -> PETSc.Mat:
+        """Return the matrix to make the PC from: A, held by springs if it floats.
+
+        With its diagonal doubled at the springs, a balanced load has the same solutions.
+
+        Args:
+            positive: Whether to undo a negated equation's sign, as multigrid needs.
+        """
+        sign, entries = self.traits.sign, self._given
+        self._pc_sign = 1.0 if positive else sign
+        if self._null_space is None and self._pc_sign == sign:
+            return self._system.factorisable()
+        matrix = self._system.copy()
+        if self._null_space is not None:
+            entries.set(0.0)
+            at = self._null_space.springs(self.diagonal, None)
+            entries.array_w[at] = sign * self.diagonal[at]
+            matrix.setDiagonal(entries, PETSc.InsertMode.ADD)
+        if self._pc_sign != sign:
+            entries.array_w[:] = np.where(self.free[:, 0], -1.0, 1.0)
+            matrix.diagonalScale(entries)
+        return matrix
+
+    @functools.cached_property
+    def is_like_a_mass(self) -> bool:
+        """Whether a constant has about the energy of the diagonal, as in a projection."""
+        ones = 1.0 * self.free
+        energy, trace = total(self.comm, [self.apply(ones).sum(), self.diagonal.sum()])
+        return bool(energy > 0.2 * trace)
 
 
 class FineProblem:

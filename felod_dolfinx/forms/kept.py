@@ -12,14 +12,14 @@ import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 
-from felod_dolfinx.forms.operators import OnOwnedRows
+from felod_dolfinx.forms.inspection import OnOwnedRows
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
+from felod_dolfinx.linalg.cg import asymmetry
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.linalg.ksp import petsc_matrix
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.linalg.shell import Shell
-from felod_dolfinx.linalg.symmetry import asymmetry
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
@@ -146,7 +146,7 @@ class Inspected:
 
 @dataclass(frozen=True)
 class Prepared(Inspected):
-    """The same with its cycle, calibrated. It is the cycle's `CoarseLevel`.
+    """The same with its cycle, calibrated. It shows the cycle's first basis B to users.
 
     Attributes:
         first_steps: Those of the calibration when the cycle was new.

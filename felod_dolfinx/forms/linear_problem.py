@@ -41,7 +41,7 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.parallel import expect_all_ranks, on_all_ranks
-from felod_dolfinx.solve.base import BaseSolver, CoarseLevel, Request
+from felod_dolfinx.solve.base import BaseSolver, Request
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
@@ -59,6 +59,12 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
 def _of_system(name: str, meaning: str) -> property:
     """Return a property that gives one of the PETSc objects of DOLFINx's class."""
     return property(lambda problem: getattr(problem._system(name), name), doc=meaning)
+
+
+def _of_statement(name: str, meaning: str) -> Any:
+    """Return a property that a user may set too."""
+    get = operator.attrgetter(f"_statement.{name}")
+    return property(get, lambda problem, new: setattr(problem._statement, name, new), doc=meaning)
 
 
 class LinearProblem(BaseSolver):
@@ -184,24 +190,8 @@ class LinearProblem(BaseSolver):
     b = _of_system("b", "The right-hand side.")
     x = _of_system("x", "The solution's vector, which shares no memory with `u`.")
     P_mat = _of_system("P_mat", "The matrix of `P`, or None.")
-
-    @property
-    def u(self) -> Any:
-        """The solution: a Function, or a list with one for each block."""
-        return self._statement.u
-
-    @u.setter
-    def u(self, function: Unknown) -> None:
-        self._statement.u = function
-
-    @property
-    def bcs(self) -> Any:
-        """The Dirichlet conditions."""
-        return self._statement.bcs
-
-    @bcs.setter
-    def bcs(self, conditions: Conditions | None) -> None:
-        self._statement.bcs = conditions
+    u = _of_statement("u", "The solution: a Function, or a list with one for each block.")
+    bcs = _of_statement("bcs", "The Dirichlet conditions.")
 
     @property
     def solver(self) -> PETSc.KSP:
@@ -297,7 +287,7 @@ class LinearProblem(BaseSolver):
         self._basis = self._basis or BasisMethod(self._statement, self._options, self._given)
         return self._basis
 
-    def _solving_level(self) -> CoarseLevel | None:
+    def _solving_level(self) -> Any:
         """Return the basis of the method that solves, if it has one."""
         self._follow_null_space()
         try:
@@ -318,7 +308,7 @@ class LinearProblem(BaseSolver):
         """The solver on wide patches, which the first use builds."""
         return self._on_basis().coarse_level()
 
-    def _coarse_level(self) -> CoarseLevel:
+    def _coarse_level(self) -> Any:
         expect_all_ranks(self._statement.comm, "a property of LinearProblem's basis")
         return self._solving_level() or self.with_basis
 

@@ -1,17 +1,12 @@
 """A method of solving, and a list of methods that give way to one another."""
 
-from __future__ import annotations
-
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 from felod_dolfinx.linalg.error_bound import Stalled
 from felod_dolfinx.runtime.arrays import Array
-
-if TYPE_CHECKING:
-    from felod_dolfinx.solve.base import CoarseLevel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +60,8 @@ class Method(abc.ABC):
     def solve(self, tolerance: float | None) -> Outcome:
         """Solve into u, to the user's tolerance if there is one, or raise `Stalled`."""
 
-    def coarse_level(self) -> CoarseLevel | None:
-        """Return its basis for the present form, if it has one."""
+    def coarse_level(self) -> Any:
+        """Return its basis for the present form, with a `Solver`'s members for that, or None."""
         return None
 
     def precondition(self, load: Array) -> Array:

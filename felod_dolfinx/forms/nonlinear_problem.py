@@ -12,8 +12,7 @@ import numpy as np
 import ufl
 
 from felod_dolfinx.forms.method import Method, Methods, Outcome
-from felod_dolfinx.forms.newton.whole import NewtonError, WholeNewton
-from felod_dolfinx.linalg import costs
+from felod_dolfinx.forms.newton.whole import NewtonError, Spread, WholeNewton
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.statement import (
@@ -58,44 +57,13 @@ def _tangent_of(F: FormLike, u: Unknown) -> FormLike:
     return dolfinx.fem.forms.derivative_block(F, u)  # type: ignore[no-any-return]
 
 
-class _Start:
-    """The values of u before a solve."""
-
-    def __init__(self, u: Unknown) -> None:
-        self._arrays = [each.x.array for each in blocks_of(u)]
-        self.keep()
-
-    def keep(self) -> None:
-        """Take the present ones."""
-        self._values = [array.copy() for array in self._arrays]
-
-    def restore(self) -> bool:
-        """Go back to them, and tell whether u had others on this rank."""
-        has_moved = not all(map(np.array_equal, self._arrays, self._values))
-        for array, values in zip(self._arrays, self._values, strict=True):
-            array[:] = values
-        return has_moved
-
-
 class _InRegion(Method):
-    """Newton's method in Ω₁. Where it stalls, it leaves u as the best start that it knows.
-
-    Args:
-        make: Makes that method, which takes longer to load than a small problem takes to solve.
-        whole: DOLFINx's objects.
-        start: That of each solve.
-        is_asked: Whether the user has asked for it.
-
-    Attributes:
-        newton: The result of `make`, or None.
-    """
+    """Newton's method in Ω₁, which `make` loads late. A stall leaves u as the best known start."""
 
     subject = ""
 
-    def __init__(
-        self, make: Callable[[], LocalNewton], whole: WholeNewton, start: _Start, is_asked: bool
-    ) -> None:
-        self._make, self._whole, self._start = make, whole, start
+    def __init__(self, make: Callable[[], LocalNewton], whole: WholeNewton, is_asked: bool) -> None:
+        self._make, self._whole = make, whole
         self.newton = make() if is_asked else None
         self._solves, self._has_failed = 0, False
 
@@ -104,44 +72,22 @@ class _InRegion(Method):
         self._solves += 1
         if reason := self._whole.why_only_whole():
             raise Stalled(reason, lasting=False)
-        factors = self._solves * self._whole.costs.factorisation
-        if self.newton is None and not (
-            self._whole.costs.flops and factors >= costs.WORTH_A_SEARCH
-        ):
+        if self.newton is None and not self._whole.costs.search_pays(self._solves):
             raise Stalled("the problem is too small to gain by a region", lasting=False)
-        from felod_dolfinx.forms.newton.local import Spread
-
-        had_failed, self._has_failed, has_helped = self._has_failed, False, False
+        had_failed, self._has_failed = self._has_failed, False
         try:
             self.newton = self.newton or self._make()
             return self.newton.solve(tolerance or DEFAULT_TOLERANCE)
+        except Spread as spread:
+            if not spread.has_helped:
+                self._whole.restore_start()
+            raise
         except SolverError:
             reason, self._has_failed = "Newton's method has failed in Ω₁", True
-        except Spread as spread:
-            reason, has_helped = "the problem is nonlinear in much of the mesh", spread.has_helped
-        except Stalled as stall:
-            reason = f"the multiscale iteration {stall}"
-        except InputError as error:
+        except (Stalled, InputError) as error:
             reason = f"the multiscale solver has refused it: {error}"
-        if not has_helped:
-            self._start.restore()
+        self._whole.restore_start()
         raise Stalled(reason, lasting=had_failed or not self._has_failed)
-
-
-class _OnWholeMesh(Method):
-    """DOLFINx's own SNES, from what an earlier method has left in u or else from the start."""
-
-    def __init__(self, whole: WholeNewton, start: _Start) -> None:
-        self._whole, self._start = whole, start
-
-    def solve(self, tolerance: float | None) -> Outcome:
-        """Solve, or raise `SolverError`."""
-        try:
-            return self._whole.solve(tolerance or DEFAULT_TOLERANCE)
-        except SolverError:
-            if not self._whole.comm.allreduce(self._start.restore()):
-                raise
-        return self._whole.solve(tolerance or DEFAULT_TOLERANCE)
 
 
 class NonlinearProblem:
@@ -232,7 +178,6 @@ class NonlinearProblem:
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
         self.patches_solved = self.iterations = 0
-        self._start = _Start(u)
 
         def local_newton() -> LocalNewton:
             from felod_dolfinx.forms.newton.local import LocalNewton
@@ -240,9 +185,9 @@ class NonlinearProblem:
             return LocalNewton(statement, whole, options, fine_region, coarse)
 
         is_asked = any(each is not None for each in (fine_region, coarse, layers, tolerance))
-        methods: list[Method] = [_OnWholeMesh(whole, self._start)]
+        methods: list[Method] = [whole]
         if not (reason := statement.why_not_nodal()):
-            methods.insert(0, _InRegion(local_newton, whole, self._start, is_asked))
+            methods.insert(0, _InRegion(local_newton, whole, is_asked))
         elif is_asked:
             warn(f"Newton's method runs on the whole mesh, as the form J {reason}.")
         self._methods = Methods(methods, reason and f"the form J {reason}")
@@ -250,11 +195,7 @@ class NonlinearProblem:
     F = property(lambda problem: problem._statement.L, doc="The compiled residual.")
     J = property(lambda problem: problem._statement.a, doc="The compiled tangent.")
     preconditioner = property(lambda problem: problem._statement.P, doc="That of `P`, or None.")
-
-    @property
-    def A(self) -> PETSc.Mat:
-        """The fine tangent."""
-        return self._with_tangent("A").A
+    A = property(lambda problem: problem._with_tangent("A").A, doc="The fine tangent.")
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
@@ -286,18 +227,18 @@ class NonlinearProblem:
         """
         self._statement.require_conditions()
         tolerance = require_tolerance(self.tolerance)
-        self._start.keep()
+        self._whole.keep_start()
         try:
             outcome = self._methods.solve(tolerance)
         except NewtonError:
             if self.solver.getErrorIfNotConverged():
-                self._start.restore()
+                self._whole.restore_start()
                 raise
             self._whole.copy_x_to_u()
             steps = self.solver.getIterationNumber()
             outcome = Outcome("whole", self.solver.getType(), "it has not converged", None, steps)
         except BaseException:
-            self._start.restore()
+            self._whole.restore_start()
             raise
         is_first = self.settings["solver"] is None
         self.error, self.iterations = outcome.error, outcome.iterations
@@ -306,12 +247,8 @@ class NonlinearProblem:
         for message in filter(None, outcome.warnings):
             warn(message)
         if is_first:
-            self._warn_of_unused_options(
-                has_run_ksp=outcome.solver == "whole" and self.iterations > 0
-            )
+            has_run_ksp = outcome.solver == "whole" and self.iterations > 0
+            for role in ("patch", "coarse", *(() if has_run_ksp else _READ_BY_A_SOLVE)):
+                self._options.waive(role)
+            self._options.warn_of_unused(self._statement.comm)
         return self.u
-
-    def _warn_of_unused_options(self, *, has_run_ksp: bool) -> None:
-        for role in ("patch", "coarse", *(() if has_run_ksp else _READ_BY_A_SOLVE)):
-            self._options.waive(role)
-        self._options.warn_of_unused(self._statement.comm)

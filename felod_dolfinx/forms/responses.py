@@ -136,7 +136,8 @@ class Responses(RegionSpace):
             self._held = None
 
     def remember(self, values: Array) -> None:
-        """Note a function of the space as a solve's result, which later ones may resemble."""
+        """Add a solve's result, which later ones may resemble."""
+        self.add(values)
         coefficients = self._span.coefficients(self.kept.apply(values * self._outside))
         self._results = [*self._results[1 - _KEPT :], coefficients]
 
@@ -149,10 +150,3 @@ class Responses(RegionSpace):
         self._border[:] = np.pad(self._border @ axes, ((0, 0), spare))
         self._results = list(np.pad(triangle.T, ((0, 0), spare)))
         self._held = None
-
-    def inherit(self, other: "Responses") -> None:
-        """Take over the latest results of another space."""
-        for coefficients in other._results[-_INHERITED:]:
-            values = other._span.combination(coefficients)
-            self.add(values)
-            self.remember(values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from felod_dolfinx.io.plain import Table, read_table
 from felod_dolfinx.io.points import coordinate_columns, from_points
-from felod_dolfinx.io.request import GridRequest, Shape
+from felod_dolfinx.io.request import Query, Shape
 from felod_dolfinx.io.text import read_bytes
 from felod_dolfinx.io.titles import check_counts, check_prose, stated_counts
 from felod_dolfinx.problem.grid import Grid
@@ -16,7 +16,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
 
 
-def _without_count_line(table: Table, values: Array, request: GridRequest) -> tuple[Table, Array]:
+def _without_count_line(table: Table, values: Array, request: Query) -> tuple[Table, Array]:
     """Take a first row that gives the shape or the count of the others as a title."""
     first, rest = table.words[: table.widths[0]], table.widths[1:]
     if len(first) > 3 or not all(word.isascii() and word.isdigit() for word in first):
@@ -31,7 +31,7 @@ def _without_count_line(table: Table, values: Array, request: GridRequest) -> tu
     return Table([*table.titles, title], [], table.words[len(first) :], rest), values[len(first) :]
 
 
-def _without_numbering(matrix: Array, request: GridRequest) -> Array:
+def _without_numbering(matrix: Array, request: Query) -> Array:
     """Drop a first row or column that only counts 1, 2, 3, if `shape` shows that it is no data."""
 
     def counts(line: Array) -> bool:
@@ -54,7 +54,7 @@ def _without_numbering(matrix: Array, request: GridRequest) -> Array:
     return matrix
 
 
-def _refuse_transposed(lines: Shape, shape: Shape, request: GridRequest) -> None:
+def _refuse_transposed(lines: Shape, shape: Shape, request: Query) -> None:
     """Refuse a table whose rows and columns are those of the shape the other way round."""
     slow, fast = request.lengths(shape)[-2:]
     if slow == fast or lines[1] != slow or lines[0] % fast:
@@ -71,7 +71,7 @@ def _refuse_transposed(lines: Shape, shape: Shape, request: GridRequest) -> None
         )
 
 
-def _from_matrix(matrix: Array, table: Table, request: GridRequest) -> Grid | None:
+def _from_matrix(matrix: Array, table: Table, request: Query) -> Grid | None:
     """Read a table that has a row for each cell. Return None if it is not of that kind."""
     names = table.header if len(table.header) == matrix.shape[1] else []
     if (axes := coordinate_columns(names, matrix, request)) is not None:
@@ -83,7 +83,7 @@ def _from_matrix(matrix: Array, table: Table, request: GridRequest) -> Grid | No
     return request.grid(chosen.T.ravel(), request.agreed((), len(matrix)), tensor=True)
 
 
-def read_array(text: str, request: GridRequest) -> Grid:
+def read_array(text: str, request: Query) -> Grid:
     """Read free format or CSV: a list of values, a matrix, or a row for each cell."""
     path, table = request.path, read_table(text, request.path)
     check_prose(table.titles, path, request.given)
@@ -122,7 +122,7 @@ def read_array(text: str, request: GridRequest) -> Grid:
     )
 
 
-def _load(request: GridRequest) -> dict[str, Array]:
+def _load(request: Query) -> dict[str, Array]:
     head = read_bytes(request.path, head=True)
     with request.path.open("rb") as stream:
         packed = stream.read(len(head)) != head
@@ -136,7 +136,7 @@ def _load(request: GridRequest) -> dict[str, Array]:
         raise request.error(f"is not a whole NumPy file of numbers ({error}).") from None
 
 
-def read_numpy(request: GridRequest) -> Grid:
+def read_numpy(request: Query) -> Grid:
     """Read an array, or an archive of arrays."""
     arrays = _load(request)
     active = arrays.pop("active", arrays.pop("actnum", None))

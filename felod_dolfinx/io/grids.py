@@ -16,7 +16,7 @@ from felod_dolfinx.io.gslib import looks_like_gslib, read_gslib
 from felod_dolfinx.io.modflow_arrays import looks_like_modflow, read_modflow_array
 from felod_dolfinx.io.modflow_model import looks_like_name_file, read_modflow_model
 from felod_dolfinx.io.rasters import looks_like_esri, read_esri, read_geotiff
-from felod_dolfinx.io.request import GridRequest
+from felod_dolfinx.io.request import Query
 from felod_dolfinx.io.signatures import refuse_by_content, refuse_by_suffix, suffix_of
 from felod_dolfinx.io.text import MAX_VALUES, as_number, read_bytes, read_text
 from felod_dolfinx.problem.grid import Grid
@@ -99,7 +99,7 @@ def _mapped(grid: Grid, facies: Mapping[Any, float], active: Array, path: Path) 
     return values
 
 
-def _checked(path: Path, format: str | None, **options: Any) -> tuple[GridRequest, str]:
+def _checked(path: Path, format: str | None, **options: Any) -> tuple[Query, str]:
     given = {name: value for name, value in options.items() if value is not None}
     if (shape := given.get("shape")) is not None:
         if not isinstance(shape, Sequence | np.ndarray) or len(shape) not in (2, 3):
@@ -123,9 +123,9 @@ def _checked(path: Path, format: str | None, **options: Any) -> tuple[GridReques
             raise InputError(f"{path} has the format {kind}, which takes no `{name}`. Remove it.")
     if "variable" in given and kind in ("modflow", "esri"):
         warn(f"{path} holds one array, so `variable` has no effect.")
-    fields = {field.name for field in dataclasses.fields(GridRequest)} & set(given)
+    fields = {field.name for field in dataclasses.fields(Query)} & set(given)
     names = frozenset({"path", *given, *["format"] * (format is not None)})
-    return GridRequest(path, kind, names, **{name: given[name] for name in fields}), text
+    return Query(path, kind, names, **{name: given[name] for name in fields}), text
 
 
 def read_grid(

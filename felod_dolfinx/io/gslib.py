@@ -17,7 +17,7 @@ import numpy as np
 
 from felod_dolfinx.io.plain import read_table
 from felod_dolfinx.io.points import coordinate_columns, from_points
-from felod_dolfinx.io.request import GridRequest
+from felod_dolfinx.io.request import Query
 from felod_dolfinx.io.text import as_number
 from felod_dolfinx.io.titles import check_counts, check_prose
 from felod_dolfinx.problem.grid import Grid
@@ -80,7 +80,7 @@ def looks_like_gslib(text: str) -> bool:
     return _header(_lines(text[:10_000])) is not None
 
 
-def _rows(lines: list[str], columns: int, request: GridRequest) -> Array:
+def _rows(lines: list[str], columns: int, request: Query) -> Array:
     table = read_table("\n".join(lines), request.path)
     if table.doubtful and columns == 1:
         table = read_table(";\n".join(lines) + ";", request.path)
@@ -90,7 +90,7 @@ def _rows(lines: list[str], columns: int, request: GridRequest) -> Array:
     return values.reshape(-1, columns)
 
 
-def _realization(rows: Array, cells: int, header: _Header, request: GridRequest) -> Array:
+def _realization(rows: Array, cells: int, header: _Header, request: Query) -> Array:
     count, rest = divmod(len(rows), cells)
     if rest or request.diagonal:
         return rows
@@ -104,7 +104,7 @@ def _realization(rows: Array, cells: int, header: _Header, request: GridRequest)
     return rows[(chosen - 1) * cells : chosen * cells]
 
 
-def read_gslib(text: str, request: GridRequest) -> Grid:
+def read_gslib(text: str, request: Query) -> Grid:
     """Return one realisation of one variable, or of kx, ky and kz."""
     lines = _lines(text)
     if (header := _header(lines)) is None:

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from felod_dolfinx.io.plain import read_table
-from felod_dolfinx.io.request import GridRequest, Shape
+from felod_dolfinx.io.request import Query, Shape
 from felod_dolfinx.io.text import as_number, read_text
 from felod_dolfinx.io.titles import check_counts, check_prose
 from felod_dolfinx.problem.grid import Grid
@@ -71,7 +71,7 @@ def _touching_width(text: str) -> int | None:
     return gaps.pop() if len(gaps) == 1 else None
 
 
-def _values(text: str, layout: str, request: GridRequest, path: Path) -> _Block:
+def _values(text: str, layout: str, request: Query, path: Path) -> _Block:
     if fixed := _FORMAT.fullmatch(re.sub(r"(?<=\()1P,?", "", layout)):
         lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
         count, width = int(fixed[1] or 1), int(fixed[2])
@@ -92,7 +92,7 @@ def _values(text: str, layout: str, request: GridRequest, path: Path) -> _Block:
     return _Block(values, table.widths if len(values) == len(table.words) else [], table.titles)
 
 
-def _block(control: str, body: str, request: GridRequest) -> _Block:
+def _block(control: str, body: str, request: Query) -> _Block:
     """Apply a control line to what follows it."""
     line, _, remark = control.partition("#")
     layout = re.search(r"\(\S*\)", line)
@@ -122,7 +122,7 @@ def _block(control: str, body: str, request: GridRequest) -> _Block:
     return dataclasses.replace(block, values=factor * block.values)
 
 
-def _blocks(text: str, request: GridRequest) -> tuple[list[_Block], list[str]]:
+def _blocks(text: str, request: Query) -> tuple[list[_Block], list[str]]:
     """Return the arrays of a file, and the lines that are no part of one."""
     above, *bodies = _CONTROL.split(text)
     if not bodies:
@@ -138,7 +138,7 @@ def _blocks(text: str, request: GridRequest) -> tuple[list[_Block], list[str]]:
     return blocks, above.split("\n") + [title for block in blocks for title in block.titles]
 
 
-def _shape_of_lines(block: _Block, request: GridRequest) -> Shape:
+def _shape_of_lines(block: _Block, request: Query) -> Shape:
     """Take each line as a row, and warn if lines further apart are more alike than neighbours."""
     widths = block.widths or []
     if len(set(widths)) != 1 or min(len(widths), widths[0]) < 2:
@@ -157,7 +157,7 @@ def _shape_of_lines(block: _Block, request: GridRequest) -> Shape:
     return widths[0], len(widths)
 
 
-def read_modflow_array(text: str, request: GridRequest) -> Grid:
+def read_modflow_array(text: str, request: Query) -> Grid:
     """Read one layer's array, or those of several."""
     blocks, titles = _blocks(text, request)
     check_prose(titles, request.path, request.given | {"format"})

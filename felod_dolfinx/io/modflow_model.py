@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from felod_dolfinx.io.extras import load_extra
-from felod_dolfinx.io.request import GridRequest
+from felod_dolfinx.io.request import Query
 from felod_dolfinx.io.text import read_text
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
@@ -59,7 +59,7 @@ def _left(kinds: list[str]) -> list[str]:
     return sorted({kind.removesuffix("6") for kind in kinds} - _APPLIED - _NO_PHYSICS)
 
 
-def _model_6(flopy: ModuleType, entries: list[list[str]], request: GridRequest) -> _Model:
+def _model_6(flopy: ModuleType, entries: list[list[str]], request: Query) -> _Model:
     path, folder = request.path, request.path.parent
     listed = entries if path.name.lower() == "mfsim.nam" else None
     listed = listed or _entries(read_text(folder / "mfsim.nam"))
@@ -101,7 +101,7 @@ def _model_6(flopy: ModuleType, entries: list[list[str]], request: GridRequest) 
     )
 
 
-def _model_2005(flopy: ModuleType, entries: list[list[str]], request: GridRequest) -> _Model:
+def _model_2005(flopy: ModuleType, entries: list[list[str]], request: Query) -> _Model:
     kinds = [words[0] for words in entries]
     flow = [kind for kind in ("LPF", "UPW", "BCF6") if kind in kinds]
     if "DIS" not in kinds or not flow:
@@ -145,7 +145,7 @@ def _model_2005(flopy: ModuleType, entries: list[list[str]], request: GridReques
     )
 
 
-def _load(text: str, request: GridRequest) -> _Model:
+def _load(text: str, request: Query) -> _Model:
     flopy, entries = load_extra("flopy", "modflow", request.path, "a MODFLOW model"), _entries(text)
     reader = _model_6 if any(words[0] == "BEGIN" for words in entries) else _model_2005
     try:
@@ -157,7 +157,7 @@ def _load(text: str, request: GridRequest) -> _Model:
         raise request.error(f": flopy cannot load this model ({str(error)[:300]}).") from None
 
 
-def read_modflow_model(text: str, request: GridRequest) -> Grid:
+def read_modflow_model(text: str, request: Query) -> Grid:
     """Return a layer's transmissivity, or the conductivity of all layers if they are flat."""
     model, path = _load(text, request), request.path
     count, grid = len(model.active), model.grid

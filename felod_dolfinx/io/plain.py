@@ -186,7 +186,8 @@ def read_table(text: str, path: Path) -> Table:
     if is_open and len(header) == max(map(len, rows)) + 1 and header[-1].lower() not in NOTES:
         raise InputError(f"{path}: the column '{header[-1]}' is empty. Fill it in, or remove it.")
     while all(row and not row[0] for row in rows):  # a table that does not start in column A
-        header, rows = header[not any(header[:1]) :], [row[1:] for row in rows]
+        header = header if any(header[:1]) else header[1:]
+        rows = [row[1:] for row in rows]
     counted = [row[:1] for row in rows] == [[str(n)] for n in range(1, len(rows) + 1)]
     if counted and header[:1] == ["V1"] and len(header) == len(rows[0]) - 1:  # R's write.table
         header = ["", *header]

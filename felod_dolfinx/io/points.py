@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from felod_dolfinx.io.request import GridRequest, same_shape
+from felod_dolfinx.io.request import Query, same_shape
 from felod_dolfinx.io.text import MAX_VALUES
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
@@ -33,7 +33,7 @@ def _fills_a_grid(points: Array) -> bool:
     return whole and len(np.unique(points, axis=0)) == len(points)
 
 
-def coordinate_columns(names: list[str], matrix: Array, request: GridRequest) -> list[int] | None:
+def coordinate_columns(names: list[str], matrix: Array, request: Query) -> list[int] | None:
     """Return the columns of x, y and perhaps z, by their names or else by what they hold."""
     axes = [[at for at, name in enumerate(names) if re.fullmatch(p, name)][:1] for p in _AXES]
     if axes[0] and axes[1] and len(names) > 2:
@@ -55,9 +55,7 @@ def coordinate_columns(names: list[str], matrix: Array, request: GridRequest) ->
     return list(range(dim))
 
 
-def _faces(
-    centres: Array, index: Array, complete: bool, request: GridRequest
-) -> tuple[Array, Array]:
+def _faces(centres: Array, index: Array, complete: bool, request: Query) -> tuple[Array, Array]:
     """Return the cells' faces along an axis, and the cell of each point, from `_coordinates`."""
     if len(centres) < 2:
         raise request.error("has its points on one line, not on a grid.")
@@ -76,7 +74,7 @@ def _faces(
     return np.array(faces) if smoother and np.diff(faces).min() > 0 else halfway, index
 
 
-def from_points(names: list[str], matrix: Array, axes: list[int], request: GridRequest) -> Grid:
+def from_points(names: list[str], matrix: Array, axes: list[int], request: Query) -> Grid:
     """Place the rows' values by their coordinates. A cell with no row is inactive."""
     others = [at for at in range(matrix.shape[1]) if at not in axes]
     if not others or not np.isfinite(matrix[:, axes]).all():

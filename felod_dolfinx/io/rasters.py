@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from felod_dolfinx.io.extras import load_extra
 from felod_dolfinx.io.plain import read_table
-from felod_dolfinx.io.request import GridRequest
+from felod_dolfinx.io.request import Query
 from felod_dolfinx.io.text import MAX_VALUES, as_number
 from felod_dolfinx.io.titles import check_prose
 from felod_dolfinx.problem.grid import Grid
@@ -33,11 +33,7 @@ _KEYS = [
 
 
 def _raster(
-    rows: Array,
-    active: Array,
-    corner: npt.ArrayLike | None,
-    steps: Sequence[float],
-    request: GridRequest,
+    rows: Array, active: Array, corner: npt.ArrayLike | None, steps: Sequence[float], request: Query
 ) -> Grid:
     """Place rows, given the outer corner of their first cell and the signed steps in x and y."""
     shape = rows.shape[::-1]
@@ -65,7 +61,7 @@ def looks_like_esri(text: str) -> bool:
     return bool(re.search(r"(?im)^\W*[xy]ll(corner|center)\b", text[:2000]))
 
 
-def read_esri(text: str, request: GridRequest) -> Grid:
+def read_esri(text: str, request: Query) -> Grid:
     """Read an ESRI ASCII raster."""
     header, titles, lines = dict[str, float](), [], text.split("\n")
     for start, line in enumerate(lines):  # noqa: B007
@@ -102,7 +98,7 @@ def read_esri(text: str, request: GridRequest) -> Grid:
     return _raster(rows, active, top, (steps[0], -steps[1]), request)
 
 
-def _band(file: Any, request: GridRequest) -> int:
+def _band(file: Any, request: Query) -> int:
     """Return the band that `variable` names, or else `layer` counts."""
     names = [name or str(band) for band, name in enumerate(file.descriptions, start=1)]
     if request.variable is not None:
@@ -112,7 +108,7 @@ def _band(file: Any, request: GridRequest) -> int:
     return require_whole(f"{request.path}: layer", request.layer or 1, 1, file.count)
 
 
-def read_geotiff(request: GridRequest) -> Grid:
+def read_geotiff(request: Query) -> Grid:
     """Read one band of a GeoTIFF, with its scale, offset and mask."""
     rasterio = load_extra("rasterio", "rasters", request.path, "a GeoTIFF")
     try:

@@ -24,7 +24,7 @@ def same_shape(first: Sequence[int], second: Sequence[int]) -> bool:
 
 
 @dataclass(frozen=True)
-class GridRequest:
+class Query:
     """The checked arguments of `read_grid`.
 
     Attributes:

@@ -1,8 +1,8 @@
-"""Preconditioned conjugate gradients, step by step, with what tells of their error."""
+"""Preconditioned conjugate gradients, step by step, and the test of the symmetry that they need."""
 
 import abc
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -13,6 +13,9 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
 MAX_ITERATIONS = 500
+#: What round-off explains of A - Aᵀ, where the diagonal is one.
+_ROUND_OFF = 1e-11
+type Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -180,3 +183,21 @@ class Deflated(Preconditioned):
 def quotient(top: Array, bottom: Array) -> Array:
     """Divide where both are positive, and give zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(len(top)), where=(top > 0) & (bottom > 0))
+
+
+def asymmetry(times: Product, transposed_times: Product, diagonal: Array, x: Array) -> Array:
+    """Compare A x with Aᵀ x row by row, with the diagonal scaled to one. Collective.
+
+    Args:
+        times: Applies A to a column of owned rows.
+        transposed_times: Applies Aᵀ.
+        diagonal: The owned entries of A's, or their size.
+        x: A column of irregular values, and zero in the rows that do not count.
+
+    Returns:
+        Each row's difference over what round-off explains. It is not finite where A is not.
+    """
+    with np.errstate(invalid="ignore"):
+        scale = (x != 0) / np.sqrt(np.where(diagonal == 0, 1.0, np.abs(diagonal)))[:, None]
+        image, other = (scale * product(scale * x) for product in (times, transposed_times))
+        return np.abs(image - other)[:, 0] / (_ROUND_OFF * (1 + np.abs(image[:, 0])))  # type: ignore[no-any-return]

@@ -96,6 +96,10 @@ class Costs:
         cycles = _OWN_FACTOR * self.factorisation / self.entries / _ITERATIONS["compact"][1]
         return self.allows_elimination and cycles <= _CYCLES_IN_A_LOOP
 
+    def search_pays(self, solves: int) -> bool:
+        """Tell whether Newton's method should look for Ω₁ unasked, in a solve of this number."""
+        return self.flops > 0 and solves * self.factorisation >= WORTH_A_SEARCH
+
     def share_of_dense(self, rows: int) -> float:
         """Return what the LU factor of a dense block costs, over the `factorisation`."""
         return _FLOP * rows**3 / self.factorisation

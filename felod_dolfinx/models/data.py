@@ -20,7 +20,7 @@ from felod_dolfinx.wells.segments import Wells
 Pair = tuple[Array | None, Array | None]
 
 
-class PartOnUnknowns(NamedTuple):
+class DofPart(NamedTuple):
     """A named part of the boundary, or a term inside the domain, on some local unknowns.
 
     Attributes:
@@ -67,7 +67,7 @@ class Boundary:
     levels: Array | None = None
 
     @classmethod
-    def of(cls, dofs: LocalIndex, parts: Sequence[PartOnUnknowns]) -> Self:
+    def of(cls, dofs: LocalIndex, parts: Sequence[DofPart]) -> Self:
         """Sum parts. Where fixed ones meet, they share value and flow equally. Collective."""
 
         def columns(listed: list[tuple[Array, Array | None]]) -> Sparse:

@@ -6,7 +6,7 @@ import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.locate import cells_meeting
-from felod_dolfinx.problem.functions import SamplePoints
+from felod_dolfinx.problem.functions import Points
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import on_cells
@@ -49,7 +49,7 @@ def _admissible(values: Array, dim: int) -> Array:
     return good
 
 
-def _checked(mesh: FineMesh, field: FieldLike, sites: SamplePoints) -> tuple[Array, Array | None]:
+def _checked(mesh: FineMesh, field: FieldLike, sites: Points) -> tuple[Array, Array | None]:
     values, active = on_cells(mesh, field, sites, "coefficient")
     dim, components = mesh.dim, values.shape[1]
     if isinstance(field, Grid) and field.diagonal and not values.all():
@@ -88,7 +88,7 @@ def _completed(mesh: FineMesh, values: Array, active: Array | None) -> tuple[Arr
 
 def sample_coefficient(mesh: FineMesh, field: FieldLike) -> tuple[Array, Array | None]:
     """Return the checked coefficient and the mask of active cells, ghosts included. Collective."""
-    return _completed(mesh, *_checked(mesh, field, SamplePoints.midpoints(mesh)))
+    return _completed(mesh, *_checked(mesh, field, Points.midpoints(mesh)))
 
 
 def resample_coefficient(
@@ -96,7 +96,7 @@ def resample_coefficient(
 ) -> tuple[Array, Array | None]:
     """Do the same in a mask of coarse cells, and keep the given result elsewhere. Collective."""
     cells, owned = mesh.fine_cells_in(region), mesh.cell_index.owned
-    fresh, fresh_active = _checked(mesh, field, SamplePoints(cells, mesh.midpoints[:, cells]))
+    fresh, fresh_active = _checked(mesh, field, Points(cells, mesh.midpoints[:, cells]))
     values = values[:owned].copy()
     if fresh.shape[1] != values.shape[1]:
         values, fresh = (
@@ -125,7 +125,7 @@ def sample_at_well(
     asked = np.flatnonzero(region[mesh.parent[cells]])
     x = ends[0] + 1e-4 * (mesh.midpoints[: mesh.dim, cells[asked]].T - ends[0])
     near, active = on_cells(
-        mesh, field, SamplePoints(cells[asked], mesh.topology.points(x)), "coefficient"
+        mesh, field, Points(cells[asked], mesh.topology.points(x)), "coefficient"
     )
     good = _admissible(near, mesh.dim) & (True if active is None else active)
     own[asked[good]] = as_tensors(near[good], mesh.dim)

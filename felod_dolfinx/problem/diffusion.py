@@ -31,7 +31,7 @@ from felod_dolfinx.problem.coefficient import (
     sample_coefficient,
 )
 from felod_dolfinx.problem.compartments import Compartments
-from felod_dolfinx.problem.functions import SamplePoints
+from felod_dolfinx.problem.functions import Points
 from felod_dolfinx.problem.grid import Grid, has_depth
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.parts import BoundaryPart, split_boundary
@@ -166,7 +166,7 @@ class DiffusionProblem:
             )
         cells, label = exchanges.cells_where(mesh, name, condition.where), f"value of inner.{name}"
         if isinstance(value, Grid):
-            known = on_cells(mesh, value, SamplePoints(cells, mesh.midpoints[:, cells]), label)[1]
+            known = on_cells(mesh, value, Points(cells, mesh.midpoints[:, cells]), label)[1]
             cells = cells if known is None else cells[known]
         self._held.append(cells)
         dofs = np.flatnonzero(mesh.at_same_vertex(mesh.cells[cells]))

@@ -22,7 +22,7 @@ from felod_dolfinx.problem.coverage import (
     in_simplices,
     strips,
 )
-from felod_dolfinx.problem.functions import SamplePoints
+from felod_dolfinx.problem.functions import Points
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.parts import BoundaryPart
 from felod_dolfinx.problem.sampling import on_cells, scalar_at
@@ -84,7 +84,7 @@ def _sampled(
     mesh: FineMesh, field: FieldLike, cells: Array, x: Array, name: str
 ) -> tuple[Array, Array]:
     """Return a field's values, with zero where it has no data; and the mask of the others."""
-    values, known = on_cells(mesh, field, SamplePoints(cells, mesh.topology.points(x)), name)
+    values, known = on_cells(mesh, field, Points(cells, mesh.topology.points(x)), name)
     known = np.ones(len(cells), dtype=bool) if known is None else known
     if total(mesh.comm, values.shape[1] > 1 or not np.isfinite(values[known]).all()):
         raise InputError(f"The {name} must be one finite number at each point.")

@@ -21,14 +21,14 @@ from felod_dolfinx.runtime.parallel import exchange, on_all_ranks
 
 
 @dataclass(frozen=True)
-class SamplePoints:
+class Points:
     """Points of shape (3, n), each in the owned fine cell of the same place in `cells`."""
 
     cells: Array | slice
     points: Array
 
     @classmethod
-    def midpoints(cls, mesh: FineMesh) -> "SamplePoints":
+    def midpoints(cls, mesh: FineMesh) -> "Points":
         """Return the midpoints of all owned cells."""
         return cls(slice(mesh.cell_index.owned), mesh.midpoints)
 
@@ -121,7 +121,7 @@ def function_at(comm: MPI.Comm, function: dolfinx.fem.Function, points: Array, n
 
 
 def function_on_cells(
-    mesh: FineMesh, function: dolfinx.fem.Function, sites: SamplePoints, name: str
+    mesh: FineMesh, function: dolfinx.fem.Function, sites: Points, name: str
 ) -> Array:
     """Evaluate a function at the sites. Collective."""
     space = function.function_space
@@ -147,7 +147,7 @@ def function_on_cells(
 
 
 def _on_fine_mesh(
-    mesh: FineMesh, sites: SamplePoints, values: Array, shape: tuple[int, ...]
+    mesh: FineMesh, sites: Points, values: Array, shape: tuple[int, ...]
 ) -> dolfinx.fem.Function:
     everywhere = np.zeros((mesh.cell_index.size, *shape))
     everywhere[sites.cells] = values.reshape(-1, *shape)
@@ -155,7 +155,7 @@ def _on_fine_mesh(
 
 
 def expression_on_cells(
-    mesh: FineMesh, expression: ufl.core.expr.Expr, sites: SamplePoints, name: str
+    mesh: FineMesh, expression: ufl.core.expr.Expr, sites: Points, name: str
 ) -> Array:
     """Evaluate a UFL expression on any mesh at the sites. Collective.
 

@@ -12,7 +12,7 @@ import ufl
 
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.problem.functions import (
-    SamplePoints,
+    Points,
     expression_on_cells,
     function_at,
     function_on_cells,
@@ -61,9 +61,7 @@ def _call_in_chunks(
     return values.reshape(points.shape[1], max(1, *mesh.comm.allgather(values.shape[1])))
 
 
-def _from_grid(
-    mesh: FineMesh, grid: Grid, sites: SamplePoints, name: str
-) -> tuple[Array, Array | None]:
+def _from_grid(mesh: FineMesh, grid: Grid, sites: Points, name: str) -> tuple[Array, Array | None]:
     topology = mesh.topology
     grid = grid.in_dimension(mesh.dim)
     fine = mesh.fine_widths
@@ -82,7 +80,7 @@ def _from_grid(
 
 
 def on_cells(
-    mesh: FineMesh, field: FieldLike, sites: SamplePoints, name: str
+    mesh: FineMesh, field: FieldLike, sites: Points, name: str
 ) -> tuple[Array, Array | None]:
     """Evaluate a field at sites in the owned fine cells. Collective.
 
@@ -131,7 +129,7 @@ def _require_finite_scalar(mesh: FineMesh, values: Array, points: Array, name: s
 
 def scalar_on_cells(mesh: FineMesh, field: FieldLike, name: str) -> Array:
     """Evaluate a finite scalar field on the owned fine cells, zero where inactive. Collective."""
-    values, active = on_cells(mesh, field, SamplePoints.midpoints(mesh), name)
+    values, active = on_cells(mesh, field, Points.midpoints(mesh), name)
     if active is not None:
         values = np.where(active[:, None], values, 0.0)
     return _require_finite_scalar(mesh, values, mesh.midpoints, name)

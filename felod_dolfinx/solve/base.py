@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import abc
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from petsc4py import PETSc
 
 import numpy.typing as npt
 
 from felod_dolfinx.linalg.costs import BLOCK
-from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
@@ -46,23 +44,7 @@ class Request(NamedTuple):
     with_basis: Callable[[], Solver]
 
 
-class CoarseLevel(Protocol):
-    """A multiscale basis B as users see it: on wide patches, or in the cycle. It is collective."""
-
-    def basis(self) -> PETSc.Mat:
-        """Return B as a shell matrix."""
-
-    def coarse_matrix(self) -> PETSc.Mat:
-        """Return Bᵀ A B."""
-
-    def coarse_points(self) -> Array:
-        """Return where each owned function sits."""
-
-    def basis_function(self, point: npt.ArrayLike) -> UserField:
-        """Return the function whose node is nearest to a point."""
-
-
-class BaseSolver(abc.ABC):
+class BaseSolver:
     """What time steps, vibrations and plots need of a public solver. All methods are collective."""
 
     #: The solver under its wells' controls, for the problem as it is now.
@@ -78,7 +60,8 @@ class BaseSolver(abc.ABC):
         """The solver on wide patches."""
         return self.engine
 
-    def _coarse_level(self) -> CoarseLevel:
+    def _coarse_level(self) -> Any:
+        """Return the basis that solves: a `Solver`, or a cycle's first level."""
         return self.with_basis
 
     def present_model(self) -> FineModel:
@@ -98,9 +81,9 @@ class BaseSolver(abc.ABC):
         is_plain = not is_fine and engine.tolerance is None
         return Request(engine.model, is_fine, is_plain, engine.settings.tolerance, lambda: engine)
 
-    @abc.abstractmethod
     def _header(self) -> Header:
         """Return that of an offline file."""
+        return {}, {}
 
     def _scenario(self, scenario: Mapping[str, Any]) -> Scenario:
         model, source = self.engine.model, scenario.get("source")
@@ -148,6 +131,4 @@ class BaseSolver(abc.ABC):
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
         """Make a PC apply the two-level preconditioner, for a matrix on the fine unknowns."""
-        preconditioner = self.with_basis.preconditioner()
-        pc.setType("python")
-        pc.setPythonContext(preconditioner)
+        self.with_basis.set_preconditioner(pc)

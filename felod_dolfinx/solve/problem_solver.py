@@ -7,7 +7,7 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from felod_dolfinx.linalg.options import Options, PetscOptions, petsc_options_of
-from felod_dolfinx.lod.storage import Header, OfflineFile
+from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -49,9 +49,6 @@ class ProblemSolver(BaseSolver):
         solver._file = file
         cls.__init__(solver, problem, **{k: v for k, v in options.items() if v is not None})  # type: ignore[arg-type]
         return solver
-
-    def _header(self) -> Header:
-        return {}, {}
 
     def solve(
         self,

@@ -4,7 +4,7 @@ import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from petsc4py import PETSc
 
@@ -75,15 +75,6 @@ class Result:
         if self.values().ndim == 2:
             self.outflows()
         return self
-
-
-class _TwoLevelPC(Shell):
-    def __init__(self, levels: SteadyTwoLevel) -> None:
-        self._diagonal = diagonal = np.ones((levels.model.dofs.owned, 1))
-        super().__init__(lambda load: levels.inverse(load, diagonal))
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        self._diagonal[:, 0] = pc.getOperators()[1].getDiagonal().array_r
 
 
 class Solver:
@@ -424,9 +415,13 @@ class Solver:
         values = self.require_multiscale().prolong(coefficients)[:, 0]
         return model.view.field(model.view.hold(values), "basis_function")
 
-    def preconditioner(self) -> Shell:
-        """Return the two levels as the Python context of a PC."""
-        return _TwoLevelPC(self.two_level)
+    def set_preconditioner(self, pc: PETSc.PC) -> None:
+        """Make a PC apply the two levels. At the fixed unknowns it reads its matrix's diagonal."""
+        levels, diagonal = self.two_level, np.ones((self.model.dofs.owned, 1))
+        context: Any = Shell(lambda load: levels.inverse(load, diagonal))
+        context.setUp = lambda pc: np.copyto(diagonal[:, 0], pc.getOperators()[1].getDiagonal())
+        pc.setType("python")
+        pc.setPythonContext(context)
 
     def require_multiscale(self) -> MultiscaleSpace:
         """Return the multiscale space, or say that there is none."""

@@ -16,7 +16,7 @@ from felod_dolfinx.forms.inspection import suits_cycle
 from felod_dolfinx.forms.kept import Inspected, KeptMatrix, Prepared, Unsymmetric
 from felod_dolfinx.forms.method import Outcome
 from felod_dolfinx.forms.newton.model import LocalModel
-from felod_dolfinx.forms.newton.whole import MARGIN, WholeNewton
+from felod_dolfinx.forms.newton.whole import MARGIN, Spread, WholeNewton
 from felod_dolfinx.forms.region import CellMasks, RegionTerms
 from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import costs
@@ -41,18 +41,6 @@ _STRONG = 0.01
 _ROUND_OFF = 1e-13
 #: A residual that no longer falls may be so many times the model's `noise`.
 _STAGNANT = 1e3
-
-
-class Spread(Exception):
-    """The problem is not linear enough outside any Ω₁ that would pay.
-
-    Attributes:
-        has_helped: Whether u is a better start than it was.
-    """
-
-    def __init__(self, *, has_helped: bool) -> None:
-        super().__init__()
-        self.has_helped = has_helped
 
 
 class LocalNewton:
@@ -161,7 +149,8 @@ class LocalNewton:
             self._saved -= costs.NEWTON_PASS + (len(norms) + 1) * model.space.share
             defect = model.check()
             history[-1] = left = model.norm()
-            nonlinear = np.abs(defect) > _ROUND_OFF * model.row_sizes()
+            terms = model.peaks(np.abs(model.values)).max() * model.space.kept.diagonal[:, None]
+            nonlinear = np.abs(defect) > _ROUND_OFF * terms
             is_linear = not total(comm, nonlinear.any())
             is_round_off = left <= model.noise() * (_STAGNANT if left > norm / 2 else 1.0)
             if is_linear and is_round_off:
@@ -216,8 +205,9 @@ class LocalNewton:
     def _finished(
         self, model: LocalModel, error: float, steps: int, history: list[float]
     ) -> Outcome:
-        model.finish()
         self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, steps, history)
+        if isinstance(model.space, Responses):
+            model.space.remember(model.step)
         method = "compact" if isinstance(model.space, Responses) else "elimination"
         reason = f"the problem is nonlinear in {self._mesh.share(self.cells):.1%} of the cells"
         return Outcome("local", method, reason, error, steps, patches=self._kept.new_patches())

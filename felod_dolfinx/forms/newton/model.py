@@ -8,7 +8,7 @@ It is F(u) wherever the problem is linear outside Ω₁, and takes no assembly t
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -107,9 +107,6 @@ class LocalModel:
         self.residual = self._true_residual() if old is None else old.residual
         self._inner = self._assembled(self._inner_residual)
         self._start = self.values if old is None else old._start
-        if old is not None and isinstance(self.space, Responses):
-            self.space.inherit(cast(Responses, old.space))
-            self.space.add(self.step)
 
     def take_conditions(self) -> tuple[float, int]:
         """Reach new fixed values g by a linear step. Return the residual's norm, and the steps."""
@@ -129,11 +126,6 @@ class LocalModel:
         """Take F(u) from the whole mesh as the residual, and return its defect from R(u)."""
         modelled, self.residual = self.residual, self._true_residual()
         return self.residual - modelled
-
-    def finish(self) -> None:
-        """End a solve, which later ones may resemble."""
-        if isinstance(self.space, Responses):
-            self.space.remember(self.step)
 
     def _assemble_tangent(self) -> None:
         self.tangent = Changed(self.space, self._part.change(self._inner_tangent))
@@ -160,10 +152,6 @@ class LocalModel:
         """Return what round-off in u leaves of that norm, in some rows."""
         terms = self.space.unit * self.space.kept.diagonal[rows] * self.values[rows, 0]
         return _ROUND_OFF * float(np.sqrt(total(self._dofs.comm, terms @ terms)))
-
-    def row_sizes(self) -> Array:
-        """Return the size of the terms in each row of the residual, before they cancel."""
-        return self.peaks(np.abs(self.values)).max() * self.space.kept.diagonal[:, None]  # type: ignore[no-any-return]
 
     def peaks(self, values: Array) -> Array:
         """Return the largest value of each component."""

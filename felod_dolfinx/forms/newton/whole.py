@@ -11,13 +11,13 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from felod_dolfinx.forms.method import Outcome
+from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.forms.system import FACTORISABLE, Owner, parts_of
 from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.costs import Costs
-from felod_dolfinx.linalg.error_bound import LEAST_STEP
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, LEAST_STEP, Stalled
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
-from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.models.form.statement import Statement, blocks_of
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.libraries import load_dolfinx_petsc
@@ -49,6 +49,14 @@ class NewtonError(SolverError, PETSc.Error):
     def __str__(self) -> str:
         """Return the message."""
         return str(self.args[0])
+
+
+class Spread(Stalled):
+    """No Ω₁ pays. `has_helped` tells whether u is a better start than it was."""
+
+    def __init__(self, *, has_helped: bool) -> None:
+        super().__init__("the problem is nonlinear in much of the mesh")
+        self.has_helped = has_helped
 
 
 def run(snes: PETSc.SNES, x: PETSc.Vec) -> None:
@@ -101,7 +109,7 @@ def _with_direct_solver(given: SolverOptions, statement: Statement, kind: Any) -
     return given.with_defaults(defaults)
 
 
-class WholeNewton(Owner):
+class WholeNewton(Owner, Method):
     """DOLFINx's `NonlinearProblem`. The constructor and the methods are collective.
 
     Attributes:
@@ -186,7 +194,25 @@ class WholeNewton(Owner):
         self.snes.setIterationNumber(steps)
         self.snes.setFunctionNorm(self.b.norm())
 
-    def solve(self, tolerance: float) -> Outcome:
+    def keep_start(self) -> None:
+        """Note the values of u before a solve."""
+        self._start = [(f.x.array, f.x.array.copy()) for f in blocks_of(self._statement.u)]
+
+    def restore_start(self) -> None:
+        """Go back to them."""
+        for array, values in self._start:
+            array[:] = values
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Solve from what an earlier method has left in u, or else from the start."""
+        has_moved = self.comm.allreduce(not all(np.array_equal(*pair) for pair in self._start))
+        if has_moved:
+            with contextlib.suppress(SolverError):
+                return self._solve(tolerance or DEFAULT_TOLERANCE)
+            self.restore_start()
+        return self._solve(tolerance or DEFAULT_TOLERANCE)
+
+    def _solve(self, tolerance: float) -> Outcome:
         """Solve from u into u, and go on where the SNES has stopped too soon."""
         self._flush()
         # Sub-solvers read their options as late as the first solve.
@@ -203,9 +229,7 @@ class WholeNewton(Owner):
         self._has_solved = self._has_tangent
         wanted = max(MARGIN * tolerance, _EXACT)
         for _ in range(_ROUNDS):
-            if error is None or error <= wanted:
-                break
-            if not self._goes_on():
+            if error is None or error <= wanted or not self._goes_on():
                 break
             steps, error = steps + self.snes.getIterationNumber(), self._error(before)
         self.snes.setIterationNumber(steps)
@@ -223,11 +247,9 @@ class WholeNewton(Owner):
     def _has_stopped_at_round_off(self, before: float) -> bool:
         """Tell whether a SNES that has failed leaves no step to take, and so has converged."""
         snes, reasons = self.snes, PETSc.SNES.ConvergedReason
-        may_be = snes.getConvergedReason() in (
-            reasons.DIVERGED_LINE_SEARCH,
-            reasons.DIVERGED_MAX_IT,
-        )
-        if not may_be or (error := self._error(before)) is None or error > _EXACT:
+        if snes.getConvergedReason() not in (reasons.DIVERGED_LINE_SEARCH, reasons.DIVERGED_MAX_IT):
+            return False
+        if (error := self._error(before)) is None or error > _EXACT:
             return False
         snes.setConvergedReason(reasons.CONVERGED_SNORM_RELATIVE)
         return True

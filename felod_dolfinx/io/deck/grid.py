@@ -18,7 +18,7 @@ from felod_dolfinx.io.deck.arrays import (
 )
 from felod_dolfinx.io.deck.corners import from_lists
 from felod_dolfinx.io.deck.syntax import Deck
-from felod_dolfinx.io.request import GridRequest
+from felod_dolfinx.io.request import Query
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, suggestion, warn
@@ -133,7 +133,7 @@ class _GridSections:
             raise refusal from None
 
 
-def _sizes_from_corners(lists: dict[str, Array], arrays: Arrays, request: GridRequest) -> None:
+def _sizes_from_corners(lists: dict[str, Array], arrays: Arrays, request: Query) -> None:
     """Set DX, DY, DZ and TOPS of a corner-point grid whose cells are boxes."""
     if missing := {"COORD", "ZCORN"} - set(lists):
         other = min({"COORD", "ZCORN"} - missing)
@@ -157,7 +157,7 @@ def _sizes_from_corners(lists: dict[str, Array], arrays: Arrays, request: GridRe
     arrays["TOPS"] = corners.centres[..., 2] - sizes[..., 2] / 2
 
 
-def _widths(arrays: dict[str, Array], shape: tuple[int, ...], request: GridRequest) -> list[Array]:
+def _widths(arrays: dict[str, Array], shape: tuple[int, ...], request: Query) -> list[Array]:
     widths = []
     for axis, name in enumerate(_SIZES):
         sizes = np.moveaxis(arrays.get(name, np.ones(shape)), axis, -1)
@@ -168,7 +168,7 @@ def _widths(arrays: dict[str, Array], shape: tuple[int, ...], request: GridReque
     return widths
 
 
-def read_eclipse(text: str, request: GridRequest) -> Grid:
+def read_eclipse(text: str, request: Query) -> Grid:
     """Return the permeability or another array, with ACTNUM, NTG and the cells' sizes applied."""
     path, wanted = request.path, (request.variable or "PERMX").upper()
     found = _GridSections(Deck(text, path), request.shape, wanted)

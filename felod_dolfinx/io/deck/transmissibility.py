@@ -23,7 +23,7 @@ from felod_dolfinx.runtime.exceptions import warn
 _NEGLIGIBLE = 1e-6
 
 
-class CellPairs(NamedTuple):
+class Joins(NamedTuple):
     """The flat indices of two rows of cells, and T between them; `axis` is -1 for given ones."""
 
     axis: int
@@ -58,7 +58,7 @@ class Transmissibilities:
         elif "OLDTRAN" in contents.seen:
             contents.findings.leave_out_with("OLDTRANR", "OLDTRAN with corner points")
 
-    def at_start(self, rock: Rock) -> list[CellPairs]:
+    def at_start(self, rock: Rock) -> list[Joins]:
         """Return the links after the GRID and EDIT sections."""
         contents, records = self._contents, self._contents.records
         in_edit = contents.in_edit["MULTFLT"]
@@ -77,7 +77,7 @@ class Transmissibilities:
             values[np.flatnonzero(is_dropped)[far]] = 0.0
         return links
 
-    def changed(self, links: list[CellPairs], entries: Sequence[Entry]) -> list[CellPairs]:
+    def changed(self, links: list[Joins], entries: Sequence[Entry]) -> list[Joins]:
         """Return the links after some keywords of the schedule, whose factors all multiply."""
         shape = self._contents.shape
         for keyword, records, edit in entries:
@@ -92,7 +92,7 @@ class Transmissibilities:
             links = self._by_sides(links, multipliers.on_sides(arrays, self.faults, records))
         return links
 
-    def _harmonic(self, rock: Rock, axis: int, sides: list[Array]) -> CellPairs:
+    def _harmonic(self, rock: Rock, axis: int, sides: list[Array]) -> Joins:
         cells, halves = self._faces[axis]
         k = self._contents.units.darcy * rock.permeability[..., axis].ravel()
         # NTG narrows the faces along i and j, and not those between the layers.
@@ -101,7 +101,7 @@ class Transmissibilities:
         if axis == 2 and self._pinch and self._pinch.through_all:
             bridging = cells[1] > cells[0] + 1
             values[bridging] = self._in_series(rock, k, cells[:, bridging], sides)
-        return CellPairs(axis, cells, values)
+        return Joins(axis, cells, values)
 
     def _in_series(self, rock: Rock, k: Array, cells: Array, sides: list[Array]) -> Array:
         """Return T across pinched-out cells from 1/T = Σ 1/T over all faces on the way."""
@@ -124,20 +124,16 @@ class Transmissibilities:
             return along_columns(np.minimum, ahead[:-1] * behind[1:], cells[0], cells[1], 1.0)
         return ahead[cells[0]] * behind[cells[1]]  # type: ignore[no-any-return]
 
-    def _by_sides(self, links: list[CellPairs], sides: list[Array]) -> list[CellPairs]:
+    def _by_sides(self, links: list[Joins], sides: list[Array]) -> list[Joins]:
         return [
-            CellPairs(
-                axis, cells, values * (self._factors(axis, cells, sides) if axis >= 0 else 1.0)
-            )
+            Joins(axis, cells, values * (self._factors(axis, cells, sides) if axis >= 0 else 1.0))
             for axis, cells, values in links
         ]
 
-    def _by_regions(self, links: list[CellPairs], records: list[Record]) -> list[CellPairs]:
+    def _by_regions(self, links: list[Joins], records: list[Record]) -> list[Joins]:
         arrays = self._contents.arrays
         return [
-            CellPairs(
-                axis, cells, values * multipliers.between_regions(arrays, records, cells, axis)
-            )
+            Joins(axis, cells, values * multipliers.between_regions(arrays, records, cells, axis))
             for axis, cells, values in links
         ]
 
@@ -148,7 +144,7 @@ class Transmissibilities:
         indices = np.array(places, dtype=int).reshape(2, -1, 3).transpose(2, 0, 1)
         return np.sort(np.ravel_multi_index(tuple(indices), shape), axis=0)
 
-    def _given(self, records: list[Record], rock: Rock) -> CellPairs:
+    def _given(self, records: list[Record], rock: Rock) -> Joins:
         """Return the links of NNC or EDITNNCR between active cells."""
         cells, values = self._pairs(records), np.array([each.size(7, 0.0) for each in records])
         used = rock.active.ravel()[cells].all(axis=0) & (cells[0] != cells[1])
@@ -157,9 +153,9 @@ class Transmissibilities:
                 f"{records[used.argmin()].where}: {(~used).sum()} of these links do not join two "
                 "active cells, and are left out."
             )
-        return CellPairs(-1, cells[:, used], values[used])
+        return Joins(-1, cells[:, used], values[used])
 
-    def _with_edited_arrays(self, links: list[CellPairs], rock: Rock) -> Arrays:
+    def _with_edited_arrays(self, links: list[Joins], rock: Rock) -> Arrays:
         """Change the links between neighbours as TRANX, TRANY and TRANZ say; return all arrays."""
         contents, shape = self._contents, self._contents.shape
         targets, regular = {edit.target for edit in contents.edits}, {}
@@ -196,7 +192,7 @@ class Transmissibilities:
         near = are_neighbours(self._pairs(records), self._contents.shape)
         return [records[at] for at in np.flatnonzero(~near)]
 
-    def _with_edited_links(self, links: list[CellPairs], rock: Rock) -> list[CellPairs]:
+    def _with_edited_links(self, links: list[Joins], rock: Rock) -> list[Joins]:
         """Multiply as EDITNNC says, and replace as EDITNNCR does. Neighbours are not meant."""
         contents, size = self._contents, rock.active.size
         scaled, replaced = self._of_far_cells("EDITNNC"), self._of_far_cells("EDITNNCR")
@@ -215,7 +211,7 @@ class Transmissibilities:
         )
 
 
-def joined(links: list[CellPairs]) -> tuple[Array, Array]:
+def joined(links: list[Joins]) -> tuple[Array, Array]:
     """Return the pairs of cells of all open links in rows, and their T."""
     cells, values = (
         np.hstack([each.cells for each in links]),

@@ -1,16 +1,17 @@
-"""Which forms the method can take, and why not the others."""
+"""A user's forms as checked matrices: which the method can take, and why not the others."""
 
 import numbers
 
 import dolfinx
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import ufl
 
-from felod_dolfinx.linalg.symmetry import Product, asymmetry
+from felod_dolfinx.linalg.cg import Product, asymmetry
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, refusal
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, refusal, spaces_of
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
@@ -77,3 +78,21 @@ def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh, name: str) -> ufl.
     with on_all_ranks(mesh.comm):
         function.interpolate(value)
     return function
+
+
+def require_on(space: dolfinx.fem.FunctionSpace, form: object, name: str) -> None:
+    """Refuse what is not a bilinear form on a space."""
+    found = [getattr(each, "_cpp_object", each) for each in spaces_of(form, 2, f"The {name}")]
+    if found != [space._cpp_object] * 2:
+        raise InputError(f"The form of the {name} must be on the space of the solution.")
+
+
+def part_of(model: FineModel, form: dolfinx.fem.Form, name: str) -> Sparse:
+    """Return this rank's part of a form's matrix, which must be symmetric. Collective."""
+    assembled, size = dolfinx.fem.assemble_matrix(form), model.dofs.size
+    whole = scipy.sparse.csr_array(assembled.to_scipy(True).tocsr(copy=True))
+    whole.eliminate_zeros()
+    part = scipy.sparse.csr_array((whole.data, whole.indices, whole.indptr), (size, size))
+    part.has_canonical_format = True  # DOLFINx has sorted the columns, which SciPy would do again
+    require_symmetric(model, part, np.arange(size), name)
+    return part

@@ -18,7 +18,7 @@ from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
-from felod_dolfinx.models.form import checks, matrices
+from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, refusal
@@ -231,7 +231,7 @@ class FormModel(AlgebraicModel):
         if not is_form(mass):
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
             mass = checks.as_coefficient(mass, space.mesh, name) * product * ufl.dx
-        matrices.require_on(space, mass, name)
+        checks.require_on(space, mass, name)
         return self.problem.statement.compile(mass)
 
     def mass(self, capacity: FieldLike | BilinearForm, name: str = "capacity") -> SharedOperator:
@@ -251,14 +251,14 @@ class FormModel(AlgebraicModel):
 
     def stiffness_part(self) -> Sparse:
         """Assemble this rank's part of A, which must not be negative."""
-        part = matrices.part_of(self, self.problem.statement.a, "a")
+        part = checks.part_of(self, self.problem.statement.a, "a")
         if total(self.comm, part.trace()) < 0:
             raise InputError(_NEGATIVE)
         return part
 
     def part_of(self, form: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for a form or a density."""
-        return matrices.part_of(self, self._form_of(form, name), f"of the {name}")
+        return checks.part_of(self, self._form_of(form, name), f"of the {name}")
 
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for the mass."""

@@ -273,13 +273,13 @@ class Statement:
             raise InputError(NOT_FINITE)
         return dofs.with_ghosts(values[: dofs.owned])
 
-    def states(self, *, but_u: bool = False) -> list[Array]:
+    def states(self) -> list[Array]:
         """Copy the owned values of the Functions in L that could hold an earlier solution."""
         owned = self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
         return [
             f.x.array[:owned, None].copy()
             for f in self.L._cpp_object.coefficients
-            if _are_alike(f.function_space, self.space) and not (but_u and f is _cpp(self.u))
+            if _are_alike(f.function_space, self.space)
         ]
 
 

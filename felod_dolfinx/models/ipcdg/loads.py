@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
-from felod_dolfinx.models.data import Boundary, PartOnUnknowns
+from felod_dolfinx.models.data import Boundary, DofPart
 from felod_dolfinx.problem.boundary_values import BoundaryValues, NodalValues
 from felod_dolfinx.problem.diffusion import DiffusionProblem
 from felod_dolfinx.problem.exchanges import Exchange
@@ -53,18 +53,18 @@ def boundary_data(
     mesh, parts = problem.mesh, []
     for name, data in given.items():
         if isinstance(data, NodalValues):
-            parts.append(PartOnUnknowns(name, data.dofs, values=data.values))
+            parts.append(DofPart(name, data.dofs, values=data.values))
             continue
         weights = (np.arange(mesh.dim + 1) != data.facets[:, None]) / mesh.dim
         weights = problem.pinches.nodal_weights(data.cells, weights)
         inflows = -data.through(problem.active)[:, None] * weights
-        parts.append(PartOnUnknowns(name, mesh.cells[data.cells].ravel(), inflows=inflows.ravel()))
+        parts.append(DofPart(name, mesh.cells[data.cells].ravel(), inflows=inflows.ravel()))
     exchanges = _agreeing(problem, given, exchanges)
     for each in exchanges:
         dofs, weights = mesh.cells[each.cells].ravel(), exchange_weights(problem, each)
         inflows = weights * each.levels
         parts.append(
-            PartOnUnknowns(each.name, dofs, inflows=inflows.ravel(), conductances=weights.ravel())
+            DofPart(each.name, dofs, inflows=inflows.ravel(), conductances=weights.ravel())
         )
     boundary = BoundaryData.of(mesh.dofs, parts)
     # The datum is the exchanges' mean level.

@@ -18,7 +18,7 @@ from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.ksp import largest_in_groups
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.data import Boundary, Data
-from felod_dolfinx.models.form import matrices
+from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.interface import (
     BilinearForm,
     FineModel,
@@ -259,8 +259,8 @@ class FineSystem(FineModel):
 
     def part_of(self, form: BilinearForm, name: str) -> Sparse:
         """Assemble this rank's part of a form on the mesh's space."""
-        matrices.require_on(self.mesh.space, form, name)
-        return matrices.part_of(self, compile_forms(form, self.comm, {}), f"of the {name}")
+        checks.require_on(self.mesh.space, form, name)
+        return checks.part_of(self, compile_forms(form, self.comm, {}), f"of the {name}")
 
     def to_factorise(self) -> Sparse:
         """Assemble the UFL forms (2.5) on the two submeshes, if those match on Γ."""

@@ -14,7 +14,7 @@ from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, assemble_terms
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.mesh.regions import RegionLike
-from felod_dolfinx.models.data import Boundary, Data, PartOnUnknowns
+from felod_dolfinx.models.data import Boundary, Data, DofPart
 from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_positive_capacity
 from felod_dolfinx.models.null_space import FloatingCompartments
 from felod_dolfinx.models.volumes.fields import levels_at
@@ -109,18 +109,18 @@ class VolumeModel(AlgebraicModel):
         """Return the boundary data with other values, fluxes or levels, by name."""
         return self._boundary(self.problem.terms_with(fields))
 
-    def _part(self, term: Term) -> PartOnUnknowns:
+    def _part(self, term: Term) -> DofPart:
         if term.conductances is None:
             counts, sums = (
                 self.values_of(self.network.summed(term, v)) for v in (1.0, term.levels)
             )
             at = np.flatnonzero(counts)
-            return PartOnUnknowns(term.name, at, values=sums[at] / counts[at])
+            return DofPart(term.name, at, values=sums[at] / counts[at])
         rows = self.network.node_of[term.cells] - self.dofs.first
         own = (rows >= 0) & (rows < self.dofs.owned)
         inflows = (term.conductances * term.levels + term.inflows)[own]
         conductances = term.conductances[own] if term.conductances.any() else None
-        return PartOnUnknowns(term.name, rows[own], inflows=inflows, conductances=conductances)
+        return DofPart(term.name, rows[own], inflows=inflows, conductances=conductances)
 
     def values_of(self, whole: Array) -> Array:
         """Return the local rows of values at all nodes."""

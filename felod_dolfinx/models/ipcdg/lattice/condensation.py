@@ -11,8 +11,8 @@ from felod_dolfinx.decomposition.interface import CondensedCell
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.lattice.elements import CombinedElement
 from felod_dolfinx.models.ipcdg.lattice.interiors import (
-    CellMatrices,
     Pattern,
+    Shares,
     empty_factors,
     factorise,
     pattern_of,
@@ -160,7 +160,7 @@ class LatticeCondensation:
 
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
         mesh = self._mesh
-        cells = CellMatrices(
+        cells = Shares(
             self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments
         )
         lanes = (0,) * self._factors.shape[2]

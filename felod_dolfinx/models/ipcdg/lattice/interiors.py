@@ -32,7 +32,7 @@ class Pattern(NamedTuple):
     row_entries: Array
 
 
-class CellMatrices(NamedTuple):
+class Shares(NamedTuple):
     """The cells' matrices and unknowns, and their constraints C = weight · moments."""
 
     stencils: Array
@@ -164,9 +164,7 @@ def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
-def _from_retained(
-    p: Pattern, cells: CellMatrices, cell: int, state: Array, j: int, own: Array
-) -> None:
+def _from_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, own: Array) -> None:
     """Subtract A_IS u_S + C_Iᵀ μ from the load `own` on a cell's interior."""
     size, corners = len(own), len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)  # the row of its first multiplier
@@ -182,9 +180,7 @@ def _from_retained(
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
-def _to_retained(
-    p: Pattern, cells: CellMatrices, cell: int, state: Array, j: int, own: Array
-) -> None:
+def _to_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, own: Array) -> None:
     """Subtract A_SI x from a cell's skeleton and C_I x from its multipliers, for x = `own`."""
     size, corners = len(own), len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)
@@ -204,7 +200,7 @@ def _to_retained(
 def sweep(
     p: Pattern,
     lanes: Size,
-    cells: CellMatrices,
+    cells: Shares,
     factors: Array,
     load: Array,
     state: Array,
