@@ -41,7 +41,7 @@ class Arguments:
 
 
 def methods_for(
-    given: Arguments, fine: FineProblem, basis: Callable[[], Method], *, is_stored: bool = False
+    given: Arguments, fine: FineProblem, basis: Callable[[], Method], is_stored: bool = False
 ) -> Methods:
     """Return the methods, in the order in which they are tried. Collective.
 
@@ -53,7 +53,7 @@ def methods_for(
     """
     statement = fine.statement
     jacobi, multigrid = Iteration(fine, "jacobi"), Iteration(fine, "multigrid")
-    exact: list[Method] = [jacobi, multigrid, Given(fine), factor := Direct(fine)]
+    exact: list[Method] = [jacobi, multigrid, Given(fine, "given"), factor := Direct(fine)]
 
     if given.solver == "fine":
         return Methods(exact)

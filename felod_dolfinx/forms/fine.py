@@ -197,9 +197,6 @@ class AssembledCycle(Iteration):
 class Given(_OnSystem):
     """The user's own method, as DOLFINx would run it, and checked where that means the same."""
 
-    def __init__(self, fine: FineProblem) -> None:
-        super().__init__(fine, "given")
-
     def suits(self) -> bool:
         """Tell whether there is one."""
         return self._fine.system is not None and self._fine.ksp.is_users

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 from dataclasses import dataclass
-from typing import Self
 
 from petsc4py import PETSc
 
@@ -92,12 +91,6 @@ class BlockOperator(OnOwnedRows):
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
 
-    def with_cycle(self, cycle: Cycle) -> Self:
-        """Return it with a preconditioner."""
-        other = copy.copy(self)
-        other.cycle = cycle
-        return other
-
     def _by_nodes(self, x: Array) -> Array:
         return x.reshape(-1, len(self.matrix.size))
 
@@ -156,17 +149,13 @@ class Prepared(Inspected):
     first_steps: int
 
     @property
-    def _basis(self) -> BlockMatrix:
-        return self.operator.cycle.basis
-
-    @property
     def coarse_size(self) -> int:
         """The number of functions in B."""
-        return self._basis.columns.global_size * self.nodes.components
+        return self.operator.cycle.basis.columns.global_size * self.nodes.components
 
     def basis(self) -> PETSc.Mat:
         """Return B as a shell matrix."""
-        basis, n = self._basis, self.nodes.components
+        basis, n = self.operator.cycle.basis, self.nodes.components
         shell = Shell(
             lambda c: basis.times(c.reshape(-1, n)).reshape(-1, 1),
             lambda load: basis.transposed_times(load.reshape(-1, n)).reshape(-1, 1),
@@ -175,7 +164,7 @@ class Prepared(Inspected):
 
     def coarse_matrix(self) -> PETSc.Mat:
         """Return Bᵀ A B."""
-        rows = abs(self.operator.scale) * self.operator.matrix.galerkin(self._basis)
+        rows = abs(self.operator.scale) * self.operator.matrix.galerkin(self.operator.cycle.basis)
         return petsc_matrix(self.operator.comm, rows)
 
     def coarse_points(self) -> Array:
@@ -187,7 +176,7 @@ class Prepared(Inspected):
         where = np.array(require_point("point", point, (self.space.mesh.geometry.dim,)))
         unit = nearest(self.operator.comm, self.coarse_points(), where[self.nodes.axes])
         function = dolfinx.fem.Function(self.space, name="basis_function")
-        values = self._basis.times(unit.reshape(-1, self.nodes.components))
+        values = self.operator.cycle.basis.times(unit.reshape(-1, self.nodes.components))
         function.x.array[:] = self.nodes.index.with_ghosts(values).ravel()
         return function
 
@@ -267,7 +256,8 @@ class KeptMatrix:
         most, n = new.costs.cycles_for_a_factor, self._nodes.components
 
         def calibrated(cycle: Cycle, steps: int, first_steps: int | None) -> Prepared:
-            system = new.operator.with_cycle(cycle)
+            system = copy.copy(new.operator)
+            system.cycle = cycle
             cg = BoundedCG(
                 system, system.diagonal, new.irregular, _PER_CALIBRATION * most, n, steps
             )

@@ -171,7 +171,8 @@ class LinearProblem(BaseSolver):
         self._dofs: dict[str, int] | None = None
         self._warned = {""}
         self._null_space_handle = 0
-        self._choose()
+        self._basis: BasisMethod | None = None
+        self._methods = methods_for(self._given, self._fine, self._on_basis)
         if is_asked:
             self._ksp = self._multiscale_ksp()
             return
@@ -264,9 +265,6 @@ class LinearProblem(BaseSolver):
 
     # The methods ---------------------------------------------------------------------------------
 
-    def _choose(self, *, is_stored: bool = False) -> None:
-        self._methods = methods_for(self._given, self._fine, self._on_basis, is_stored=is_stored)
-
     def _follow_null_space(self) -> None:
         """Choose anew if `A` has another null space, and the user gave none as an argument."""
         if not self._fine.exists or not (self._given.nullspace is None or self._null_space_handle):
@@ -275,9 +273,7 @@ class LinearProblem(BaseSolver):
         if on_a.handle != self._null_space_handle:
             self._null_space_handle, self._basis = on_a.handle, None
             self._given = dataclasses.replace(self._given, nullspace=on_a or None)
-            self._choose()
-
-    _basis: BasisMethod | None = None
+            self._methods = methods_for(self._given, self._fine, self._on_basis)
 
     def _on_basis(self) -> BasisMethod:
         """Return the method on wide patches, which also serves files, time steps and results."""
@@ -369,5 +365,5 @@ class LinearProblem(BaseSolver):
         """
         problem = cls(a, L, **options)
         problem._on_basis().layer(path)
-        problem._choose(is_stored=True)
+        problem._methods = methods_for(problem._given, problem._fine, problem._on_basis, True)
         return problem

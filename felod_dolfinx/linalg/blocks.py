@@ -197,15 +197,21 @@ class BlockMatrix:
         return dofs, rows
 
     def galerkin(self, basis: "BlockMatrix") -> Sparse:
-        """Return the owned rows of Bᵀ M B as a CSR matrix with global columns."""
+        """Return the owned rows of Bᵀ M B for a symmetric M, in CSR with global columns."""
         n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)
         coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
         whole = _bsr(offsets, coarse.local(numbers), blocks, coarse.size)
         count = len(basis.indices)
         owned = _bsr(basis.offsets, whole.indices[:count], blocks[:count], coarse.size)
-        local = owned.T @ (_bsr(self.offsets, self.indices, self.blocks, self.columns.size) @ whole)
+        # M = L + Lᵀ, where L has the blocks below the diagonal and half of those on it.
+        rows = np.arange(self.columns.owned).repeat(np.diff(self.offsets))
+        below = self.columns.numbers()[self.indices] <= self.columns.first + rows
+        lower, columns = self.blocks.compress(below, 0), self.indices[below]
+        lower[columns == rows[below]] /= 2
+        half = _bsr(offsets_of(below)[self.offsets], columns, lower, self.columns.size)
+        half = owned.T @ (half @ whole)
         unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
-        return sum_rows(coarse.comm, local.tocsr(), unknowns, n * coarse.ranges)
+        return sum_rows(coarse.comm, (half + half.T).tocsr(), unknowns, n * coarse.ranges)
 
 
 def _bsr(offsets: Array, columns: Array, blocks: Array, width: int) -> Sparse:

@@ -28,8 +28,8 @@ SMALL = 10_000
 _FACTOR, _SUBSTITUTION = 200.0, 25.0
 #: For each operation in a dense front.
 _FLOP = 0.07
-#: Our own factor takes this share of the time of MUMPS's. A hundred designs take so many cycles.
-_OWN_FACTOR, _CYCLES_IN_A_LOOP = 0.3, 500
+#: A hundred designs take 500 cycles, and our own factor 0.3 of the time of MUMPS's.
+_CYCLES_IN_A_LOOP = 500 / 0.3
 #: For each entry of the matrix: the set-up of an iteration, and one step.
 _ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (750.0, 3.0)}
 #: The share of a factorisation's cost that an iteration may waste, if nobody has asked for it.
@@ -93,8 +93,7 @@ class Costs:
     @property
     def elimination_pays(self) -> bool:
         """Whether it costs no more than the cycles of a design loop."""
-        cycles = _OWN_FACTOR * self.factorisation / self.entries / _ITERATIONS["compact"][1]
-        return self.allows_elimination and cycles <= _CYCLES_IN_A_LOOP
+        return self.allows_elimination and self.cycles_for_a_factor <= _CYCLES_IN_A_LOOP
 
     def search_pays(self, solves: int) -> bool:
         """Tell whether Newton's method should look for Ω₁ unasked, in a solve of this number."""

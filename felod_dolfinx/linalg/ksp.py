@@ -120,10 +120,10 @@ def reporting(name: str) -> Iterator[None]:
 def petsc_matrix(comm: MPI.Comm, rows: Sparse) -> PETSc.Mat:
     """Make a square AIJ matrix from each rank's CSR rows, with global columns. Collective."""
     rows.sort_indices()
-    csr = tuple(np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
-    matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*csr, rows.data), comm=comm)
-    matrix.assemble()
-    return matrix
+    csr = [np.array(each, dtype=PETSc.IntType) for each in (rows.indptr, rows.indices)]
+    if comm.size == 1:  # PETSc's own copy goes entry by entry
+        return PETSc.Mat().createAIJWithArrays(rows.shape, (*csr, rows.data.copy()), comm=comm)
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*csr, rows.data), comm=comm)
 
 
 def largest_in_groups(comm: MPI.Comm, diagonal: Array, groups: Array, count: int) -> Array:
