@@ -16,7 +16,6 @@ import scipy.sparse
 
 from felod_dolfinx.forms.kept import Inspected
 from felod_dolfinx.forms.region import RegionTerms
-from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cg import Deflated
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Forward
@@ -134,14 +133,14 @@ class Elimination(RegionSpace):
     """The exact space, kept as a factor of K_EE. `symmetric` says whether every Δ is.
 
     Raises:
-        Stalled: If K_EE is not definite, or the Schur complement would not fit the memory.
+        Stalled: If K_EE is not definite, or the Schur complement would cost too much.
     """
 
     def __init__(self, part: RegionTerms, inspected: Inspected, *, symmetric: bool) -> None:
         super().__init__(part, inspected, 0, 1)  # with one idle coefficient, Ω₁ may be empty
         kept, comm, nodes = self.kept, part.comm, inspected.nodes
         rim = np.concatenate(comm.allgather(self._numbers[self._rim]))
-        if not costs.dense_block_fits(comm, len(rim)):
+        if not inspected.costs.allows_dense(comm, len(rim)):
             raise Stalled("has too many unknowns on the rim of Ω₁")
         self.share = max(self.share, inspected.costs.share_of_dense(len(rim)))
         self._dofs, matrix = kept.matrix.symmetric_part()

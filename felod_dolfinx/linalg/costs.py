@@ -101,7 +101,12 @@ class Costs:
 
     def share_of_dense(self, rows: int) -> float:
         """Return what the LU factor of a dense block costs, over the `factorisation`."""
-        return _FLOP * rows**3 / self.factorisation
+        return _FLOP * 2 / 3 * rows**3 / self.factorisation
+
+    def allows_dense(self, comm: MPI.Comm, rows: int) -> bool:
+        """Tell whether that is the cheaper, and one rank holds it with all copies. Collective."""
+        fits = 200 * rows**2 <= MEMORY_SHARE * memory_per_rank(comm)
+        return fits and (self.flops == 0 or self.share_of_dense(rows) < 1)
 
     @property
     def wants_cheap_ordering(self) -> bool:
@@ -136,11 +141,6 @@ class Costs:
         return self.fits and excess > self.factorisation
 
 
-def dense_block_fits(comm: MPI.Comm, rows: int) -> bool:
-    """Tell whether one rank holds a dense block in its sparse matrices. Collective."""
-    return 200 * rows**2 <= MEMORY_SHARE * memory_per_rank(comm)  # bytes, with all copies
-
-
 def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[float]:
     """Return about how many nodes a straight line meets along each axis, descending."""
     geometry = space.mesh.geometry
@@ -157,7 +157,7 @@ def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[
 #: Ω₁ may grow to this share of the cells. Beyond it, Newton's method on all of them is as fast.
 LARGEST_REGION = 0.3
 #: The factor of Ω₁'s tangent is renewed once it has taken more steps of GMRES than these.
-STEPS_ON_OLD_FACTOR = 6
+STEPS_ON_OLD_FACTOR = 7
 #: What a solve would take on the whole mesh, and the most that earlier solves can save up.
 NEWTON_SOLVE, MOST_SAVED = 3.0, 9.0
 #: The work outside Ω₁: a residual with a few cycles; and a calibration, or a new tangent.

@@ -17,8 +17,6 @@ from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.parallel import total
 
 _NAME = "the coarse problem"
-#: The residual that a step of Newton's method may leave. It is less than its curvature leaves.
-_NEWTON = 1e-4
 
 
 class Sparsity(NamedTuple):
@@ -94,7 +92,7 @@ class ReducedMatrix:
         # The last front stays with MUMPS, which then counts all negative pivots.
         values |= {"ksp_rtol": 1e-13, "ksp_atol": 0.0, "mat_mumps_icntl_13": 1}
         if not self._symmetric:
-            values |= {"ksp_type": "gmres", "ksp_rtol": _NEWTON, "ksp_gmres_restart": 100}
+            values |= {"ksp_type": "gmres", "ksp_pc_side": "right"}
         options, ksp = SolverOptions(values=values), PETSc.KSP().create(self._comm)
         ksp.setOperators(self.mat)
         ksp.setOptionsPrefix(options.prefix)

@@ -363,7 +363,7 @@ def test_a_region_that_costs_more_than_the_whole_mesh_is_given_up(monkeypatch):
     monkeypatch.undo()
     case = diffusion(square(56), ZONE, softening=9)
     problem = case.ours(fine_region=ball(0.6))
-    for f in (3, 6, 9):
+    for f in (3, -9, 20, -5):
         case.set(f=f)
         problem.solve()
     assert problem.settings["solver"] == "whole"

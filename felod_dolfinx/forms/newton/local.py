@@ -152,8 +152,8 @@ class LocalNewton:
             terms = model.peaks(np.abs(model.values)).max() * model.space.kept.diagonal[:, None]
             nonlinear = np.abs(defect) > _ROUND_OFF * terms
             is_linear = not total(comm, nonlinear.any())
-            is_round_off = left <= model.noise() * (_STAGNANT if left > norm / 2 else 1.0)
-            if is_linear and is_round_off:
+            is_stagnant = norm / 2 <= left <= _STAGNANT * model.noise()
+            if is_linear and is_stagnant:
                 return self._finished(model, 0.0, steps, history)
 
             # If each pass leaves the share q of its step, all further ones add up to 1 / (1 - q).
@@ -163,7 +163,7 @@ class LocalNewton:
                 share = size / previous if previous else model.ratio(further, model.step)
                 weight = 1 / (1 - share) if previous and share <= _TOO_SLOW else _UNSEEN
             error = weight * size / MARGIN
-            if error <= tolerance and (left <= target or is_round_off):
+            if error <= tolerance and (left <= max(target, model.noise()) or is_stagnant):
                 return self._finished(model, error, steps, history)
             if self._is_spent:
                 raise Spread(has_helped=True)
@@ -198,7 +198,10 @@ class LocalNewton:
 
     def _grown(self, old: LocalModel, cells: Array) -> LocalModel:
         self._saved -= costs.NEWTON_SETUP + self._mesh.share(cells)
-        model = self._new_model(old.space.inspected, cells)
+        try:
+            model = self._new_model(old.space.inspected, cells)
+        except Stalled:  # scattered cells have a long rim
+            raise Spread(has_helped=True) from None
         model.begin(old)
         return model
 

@@ -36,6 +36,8 @@ _ROUND_OFF = 1e-15
 _MOST_ROUNDS, _REDUCTION = 12, 0.002
 #: A correction of more than this share of the whole step needs the line search.
 _LONG = 0.1
+#: The residual that a step of Newton's method may leave. It is less than its curvature leaves.
+_FORCING = 1e-5
 
 
 class LocalModel:
@@ -215,7 +217,8 @@ class LocalModel:
         """
         space, rows = self.space, self.space.rows
         space.hold(self.tangent.change)
-        self._outer_matrix.set(space.entries(self._outer.change))
+        if isinstance(space, Responses) or self._snes is None:  # only coarse functions change it
+            self._outer_matrix.set(space.entries(self._outer.change))
         x, residual = space.matrix.mat.createVecs()
         step = x.duplicate()
         # The unknowns y are u in Ω₁, and the coefficients of the coarse functions.
@@ -243,6 +246,7 @@ class LocalModel:
 
         snes = self._snes_like(like, options)
         snes.setTolerances(rtol=0.0, atol=max(target, self.noise(rows) / 4), stol=100 * _ROUND_OFF)
+        snes.ksp.setTolerances(rtol=_FORCING, atol=snes.atol / 4)
         snes.setFunction(function, residual)
         snes.setJacobian(jacobian, space.matrix.mat)
         x.array_w[:] = start
@@ -254,6 +258,7 @@ class LocalModel:
         finally:  # the collector cannot see a cycle through PETSc, and would never free the factor
             snes.setAttr("__function__", None)
             snes.setAttr("__jacobian__", None)
+            snes.ksp.setTolerances(atol=0.0)
         if is_first:
             self._secant = first, x.array_r - start
         self._move(space.prolong(x.array_r - start, load))
