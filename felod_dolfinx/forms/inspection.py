@@ -262,7 +262,9 @@ class FineProblem:
 
     @functools.cached_property
     def costs(self) -> costs.Costs:
-        """Those of its matrix."""
+        """Those of its matrix. Outside the method there is no choice to make, and no estimate."""
+        if self.statement.outside:
+            return costs.Costs(1.0)
         entries = max(1.0, self.system.A.getInfo()["nz_used"])
         return costs.Costs.of(self.statement.comm, self.statement.space, entries)
 

@@ -103,20 +103,20 @@ def rigid_motions(system: System, space: dolfinx.fem.FunctionSpace) -> PETSc.Nul
     return system.own(PETSc.NullSpace().createRigidBody(positions))
 
 
-def multiscale_ksp(comm: MPI.Comm, rows: int, prefix: str, matrix: Shell, pc: Shell) -> PETSc.KSP:
+def multiscale_ksp(comm: MPI.Comm, rows: int, given: PetscOptions, A: Shell, B: Shell) -> PETSc.KSP:
     """Return a KSP for a user's further solves with A, such as adjoints. Collective.
 
-    It takes GMRES, as A is indefinite where the equation is negated and the fixed rows are not.
+    Unless the user has named CG it takes GMRES, as the fixed rows make a negated A indefinite.
     """
     ksp = PETSc.KSP().create(comm)
-    ksp.setOptionsPrefix(prefix)
-    ksp.setOperators(matrix.matrix(comm, rows, rows))
-    ksp.setType("gmres")
+    ksp.setOptionsPrefix(given.prefix)
+    ksp.setOperators(A.matrix(comm, rows, rows))
+    ksp.setType("cg" if given.of("reference").values.get("ksp_type") == "cg" else "gmres")
     ksp.setGMRESRestart(_RESTART)
     ksp.setTolerances(rtol=_STOPPING["ksp_rtol"], atol=0.0)
     ksp.setErrorIfNotConverged(True)
     ksp.pc.setType("python")
-    ksp.pc.setPythonContext(pc)
+    ksp.pc.setPythonContext(B)
     return ksp
 
 

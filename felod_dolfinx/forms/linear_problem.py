@@ -261,7 +261,7 @@ class LinearProblem(BaseSolver):
                 ) from None
 
         rows, shells = dofmap.index_map.size_local * dofmap.bs, map(Shell, (times, precondition))
-        return multiscale_ksp(self._statement.comm, rows, self._options.prefix, *shells)
+        return multiscale_ksp(self._statement.comm, rows, self._options, *shells)
 
     # The methods ---------------------------------------------------------------------------------
 
