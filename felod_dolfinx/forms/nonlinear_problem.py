@@ -13,7 +13,7 @@ import ufl
 
 from felod_dolfinx.forms.method import Method, Methods, Outcome
 from felod_dolfinx.forms.newton.whole import NewtonError, Spread, WholeNewton
-from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
+from felod_dolfinx.linalg.error_bound import Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.models.form.statement import (
     Conditions,
@@ -77,7 +77,7 @@ class _InRegion(Method):
         had_failed, self._has_failed = self._has_failed, False
         try:
             self.newton = self.newton or self._make()
-            return self.newton.solve(tolerance or DEFAULT_TOLERANCE)
+            return self.newton.solve(tolerance)
         except Spread as spread:
             if not spread.has_helped:
                 self._whole.restore_start()
@@ -108,7 +108,7 @@ class NonlinearProblem:
             it, unless it is too small to gain and none of the next three arguments is given.
         coarse: The coarse cells by which a `Region` chooses Ω₁, as for `LinearProblem`.
         layers: Any number asks for Newton's method in Ω₁, which needs no layers.
-        tolerance: The most that `error` may be, whatever the SNES allows. Default: 0.01.
+        tolerance: The `error` at which Ω₁ may stop. Default: it goes on to those of the SNES.
         P: The form of a preconditioner, for an iterative method on the whole mesh.
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: SNES options, and KSP options for the whole mesh. The default KSP is MUMPS's

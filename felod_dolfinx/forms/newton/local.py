@@ -3,7 +3,8 @@
 1. Assemble F(u) on the whole mesh.
 2. Solve the model of `model.py` by SNES, with the rest eliminated or else met by the cycle.
 3. Assemble F(u) again. Its defect from the model's residual is what is not linear outside Ω₁.
-4. Stop if F(u) meets the tolerances of the SNES, and a further step would change no component.
+4. Stop if a further step would change no component, and F(u) meets the tolerances of the SNES.
+   A given tolerance asks only for the first.
 5. Else add to Ω₁ the cells where the defect lies, or leave it to the next pass. Go back to 2.
 """
 
@@ -20,7 +21,7 @@ from felod_dolfinx.forms.newton.whole import MARGIN, Spread, WholeNewton
 from felod_dolfinx.forms.region import CellMasks, RegionTerms
 from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import costs
-from felod_dolfinx.linalg.error_bound import Stalled
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.regions import RegionLike
 from felod_dolfinx.models.form.statement import Statement
@@ -73,7 +74,7 @@ class LocalNewton:
         self._saved = 1.0
 
     @one_blas_thread()
-    def solve(self, tolerance: float) -> Outcome:
+    def solve(self, tolerance: float | None) -> Outcome:
         """Solve from u into u.
 
         Raises:
@@ -135,7 +136,7 @@ class LocalNewton:
 
     # A solve -------------------------------------------------------------------------------------
 
-    def _solve(self, model: LocalModel, tolerance: float) -> Outcome:
+    def _solve(self, model: LocalModel, tolerance: float | None) -> Outcome:
         snes, comm = self._whole.snes, self._statement.comm
         model.begin()
         first, steps = model.take_conditions()
@@ -163,7 +164,8 @@ class LocalNewton:
                 share = size / previous if previous else model.ratio(further, model.step)
                 weight = 1 / (1 - share) if previous and share <= _TOO_SLOW else _UNSEEN
             error = weight * size / MARGIN
-            if error <= tolerance and (left <= max(target, model.noise()) or is_stagnant):
+            has_converged = left <= max(target, model.noise()) or is_stagnant
+            if error <= (tolerance or DEFAULT_TOLERANCE) and (has_converged or tolerance):
                 return self._finished(model, error, steps, history)
             if self._is_spent:
                 raise Spread(has_helped=True)
