@@ -26,8 +26,8 @@ def start(tmp_path):
     (tmp_path / "python").write_text(PYTHON)
     (tmp_path / "python").chmod(0o755)
 
-    def run(pip):
-        given = {"FELOD_PYTHON": tmp_path / "python", "CALLS": tmp_path / "calls", "PIP": pip}
+    def run(pip, python="python"):
+        given = {"FELOD_PYTHON": tmp_path / python, "CALLS": tmp_path / "calls", "PIP": pip}
         return subprocess.Popen(
             [tmp_path / "run", "echo", "ran"],
             env=os.environ | given,
@@ -57,3 +57,9 @@ def test_a_broken_install_starts_over(start, tmp_path, pip):
         assert start("works").communicate(timeout=30)[0].endswith("ran\n")
     assert not left.exists()
     assert (tmp_path / "calls").read_text() == "pip\n" * 2
+
+
+def test_an_outdated_environment_is_renewed_by_its_own_interpreter(start, tmp_path):
+    (tmp_path / ".venv" / "bin").mkdir(parents=True)
+    (tmp_path / ".venv" / "bin" / "python").symlink_to(tmp_path / "python")
+    assert start("works", ".venv/bin/python").communicate(timeout=30)[0].endswith("ran\n")
