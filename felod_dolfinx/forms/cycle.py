@@ -83,6 +83,11 @@ class CycleMethod(Method):
         #: What a slow cycle has cost on the present matrix, beyond back-substitutions.
         self._excess = 0.0
 
+    @property
+    def _exact(self) -> Changed | None:
+        """K + Δ if the rest is eliminated, so that nothing is left to iterate."""
+        return self._region if self._cg is None else None
+
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
         """Iterate towards the fine solution, or find it by elimination."""
@@ -90,8 +95,8 @@ class CycleMethod(Method):
             kept, dofs = self._update(), self._kept.dofs
             boundary = self._statement.fixed_values(dofs)[: dofs.owned, None]
             load = self._present_load() / kept.operator.scale
-            if self._region and self._cg is None:
-                self._values = self._eliminated(self._region, load, boundary)
+            if self._exact:
+                self._values = self._eliminated(self._exact, load, boundary)
                 reason = "the form has changed in the fine region alone"
                 outcome = Outcome("multiscale", "elimination", reason, 0.0)
             else:
@@ -126,14 +131,14 @@ class CycleMethod(Method):
 
     def coarse_level(self) -> Prepared | None:
         """Return the cycle's first one with the whole present matrix, unless that is eliminated."""
-        return None if self._region and self._cg is None else self._kept.prepare()
+        return None if self._exact else self._kept.prepare()
 
     def precondition(self, load: Array) -> Array:
         """Apply the preconditioner of the latest solve, or its elimination."""
         kept = self._kept.latest or self._update()
         right = kept.operator.balanced(load / kept.operator.scale)
-        if self._region and self._cg is None:
-            return np.where(kept.operator.fixed, load, self._region.coarse(right))
+        if self._exact:
+            return np.where(kept.operator.fixed, load, self._exact.coarse(right))
         return np.where(kept.operator.fixed, load, (self._cg or kept.cg).system.precondition(right))
 
     def _update(self) -> Prepared:
