@@ -108,7 +108,7 @@ class NonlinearProblem:
             it, unless it is too small to gain and none of the next three arguments is given.
         coarse: The coarse cells by which a `Region` chooses Ω₁, as for `LinearProblem`.
         layers: Any number asks for Newton's method in Ω₁, which needs no layers.
-        tolerance: The `error` at which Ω₁ may stop. Default: it goes on to those of the SNES.
+        tolerance: The `error` at which a solve in Ω₁ may stop. Default: the SNES's tolerances hold.
         P: The form of a preconditioner, for an iterative method on the whole mesh.
         kind: That of `A`, `b` and `x`, as in DOLFINx.
         petsc_options: SNES options, and KSP options for the whole mesh. The default KSP is MUMPS's
