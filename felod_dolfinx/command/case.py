@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys, box_of
-from felod_dolfinx.command.schema import Table, one_of, read_case, required, under
+from felod_dolfinx.command.schema import SCHEMA, Table, one_of, required, under
 from felod_dolfinx.io import MeshFile, read_grid, read_scenarios, read_series
 from felod_dolfinx.io.columns import read_lines
 from felod_dolfinx.mesh.fine import FineMesh
@@ -16,7 +16,7 @@ from felod_dolfinx.mesh.regions import Region, RegionLike, around, in_boxes, sel
 from felod_dolfinx.problem.boundary import SIDES, Condition, Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem
-from felod_dolfinx.problem.grid import Grid
+from felod_dolfinx.problem.grid import Grid, grids_in
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.series import InTime, Series
 from felod_dolfinx.problem.well import Well
@@ -28,10 +28,17 @@ from felod_dolfinx.runtime.exceptions import (
     require_whole,
     warn,
 )
-from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
+from felod_dolfinx.runtime.parallel import on_all_ranks
 
 _FILE_KEYS = ["shape", "layer", "format", "variable", "facies", "inactive"]
-_FILE_KEYS += ["realization", "axes", "diagonal"]
+_FILE_KEYS += ["realization", "axes", "diagonal", "confined", "ignore"]
+#: The keys that finite volumes take, of the tables that have others too.
+_OF_VOLUMES = {
+    "mesh": {"size", "origin", "cells", "refinement"},
+    "fine_region": {"boxes", "around"},
+    "method": {"scheme", "solver", "layers", "tolerance", "offline_file", "petsc_options"},
+    "output": set(SCHEMA["output"]) - {"bounds"},
+}
 #: The source's name in `Case.varying`, which no part can have.
 SOURCE = "\0source"
 _SERIES_KEYS = {"table": str, "column": str, "stepwise": bool, "offset": object, "scale": object}
@@ -50,6 +57,11 @@ def field(value: object, key: str, scale: float = 1.0) -> FieldLike:
 class Case:
     """A checked case file.
 
+    Args:
+        tables: Its content.
+        folder: That of its file.
+        comm: The ranks.
+
     Attributes:
         tables: Its content.
         wells: Its wells.
@@ -61,10 +73,10 @@ class Case:
         The constructor and the methods that build something are collective.
     """
 
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+    def __init__(self, tables: Table, folder: Path, comm: MPI.Comm) -> None:
         self.comm = comm
-        self._folder = path.parent
-        self.tables = from_root(comm, lambda: read_case(path))
+        self._folder = folder
+        self.tables = tables
         self.wells = []
         self.read = list[str]()
         self.varying = dict[str, InTime]()
@@ -74,13 +86,18 @@ class Case:
                 required(entry, f"wells[{number}]", key)
             with under("wells"):
                 self.wells.append(Well(**entry))
-        usual = "finite_volume" if "deck" in self.tables else "p1"
+        is_layered = self.layered_grid() is not None and self.key_for_p1() is None
+        usual = "finite_volume" if "deck" in self.tables or is_layered else "p1"
         given = self["method"].get("scheme", usual)
         self.scheme = require_choice("method.scheme", given, ("p1", "finite_volume"))
         if self.scheme == "p1":
             if "deck" in self.tables:
                 raise InputError('A deck needs method.scheme = "finite_volume".')
             self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm, self.report)
+            if (grid := self.layered_grid()) is not None:
+                needs_lattice = bool({"extra_levels", "refinement"} & set(self["fine_region"]))
+                needs_lattice |= bool({"preset", "penalty", "patch_solver"} & set(self["method"]))
+                self.mesh_keys.follow(grid, self.box, on_lattice=needs_lattice)
 
     def __getitem__(self, section: str) -> Table:
         """Return a table, which is empty if the file lacks it."""
@@ -107,6 +124,29 @@ class Case:
     def coefficient_files(self) -> FieldLike | None:
         """Return the coefficient if it is gridded data, which needs no mesh."""
         return self.coefficient(None) if "file" in self["coefficient"] else None
+
+    def layered_grid(self) -> Grid | None:
+        """Return the coefficient if it is the grid of a MODFLOW model or of an Eclipse file."""
+        grids = [] if "deck" in self.tables else grids_in(self.coefficient_files())
+        formats = "modflow_model", "eclipse"
+        return next((g for g in grids if g.provenance and g.provenance.format in formats), None)
+
+    def key_for_p1(self) -> str | None:
+        """Return a key of the case that only P1 takes, if it has one."""
+        keys = [
+            f"{name}.{key}"
+            for name, known in _OF_VOLUMES.items()
+            for key in sorted(set(self[name]) - known)
+        ]
+        region = self["fine_region"]
+        is_plain = region.get("around", ["wells"]) == ["wells"] and len(region) < 2
+        return next(iter(keys), None if is_plain else "fine_region.around")
+
+    @property
+    def ignored(self) -> list[str]:
+        """What the models among its files have been read without."""
+        sources = (grid.provenance for grid in self._grids.values() if grid.provenance)
+        return list(dict.fromkeys(name for source in sources for name in source.ignored))
 
     def box(self) -> tuple[Array, Array]:
         """Return the lower corner and the size of the box."""

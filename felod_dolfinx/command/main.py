@@ -17,7 +17,7 @@ from mpi4py import MPI
 import felod_dolfinx
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.run import CaseRun
-from felod_dolfinx.command.schema import Table
+from felod_dolfinx.command.schema import Table, read_case
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError
@@ -40,6 +40,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     when.add_argument(
         "--in-time", action="store_true", help="for a deck: step through its whole schedule"
+    )
+    run.add_argument(
+        "--ignore",
+        metavar="NAME,...",
+        help="for a deck or a MODFLOW model: run without these keywords, or without 'all' that "
+        "would stop it",
     )
     demo = commands.add_parser(
         "demo", help="solve a packaged two-well case, and leave its file to edit"
@@ -80,14 +86,19 @@ def _run(case: Case, folder: Path, reference: bool) -> Table:
     return run.summary
 
 
-def _add_flags(case: Case, arguments: argparse.Namespace) -> None:
-    """Put what the flags for a deck say into the case."""
-    if (arguments.date is not None or arguments.in_time) and "deck" not in case.tables:
+def _add_flags(tables: Table, arguments: argparse.Namespace) -> None:
+    """Put what the flags for a deck or a model say into the tables of a case."""
+    if (arguments.date is not None or arguments.in_time) and "deck" not in tables:
         raise InputError("--date and --in-time are for a deck.")
     if arguments.date is not None:
-        case.tables["deck"]["date"] = arguments.date
+        tables["deck"]["date"] = arguments.date
     if arguments.in_time:
-        case.tables.setdefault("time", {})
+        tables.setdefault("time", {})
+    if arguments.ignore is not None:
+        if "file" not in (table := tables.get("deck", tables.get("coefficient", {}))):
+            raise InputError("--ignore is for a deck, or for a MODFLOW model as coefficient.file.")
+        given = table.get("ignore", [])
+        table["ignore"] = [*([given] if isinstance(given, str) else given), arguments.ignore]
 
 
 def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
@@ -104,9 +115,10 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         demo = arguments.command == "demo"
         path = from_root(comm, lambda: _place_demo(arguments.out)) if demo else arguments.case
-        case = Case(path, comm)
+        tables = from_root(comm, lambda: read_case(path))
         if not demo:
-            _add_flags(case, arguments)
+            _add_flags(tables, arguments)
+        case = Case(tables, path.parent, comm)
         # No file replaces an earlier one until all are complete.
         with staged(comm, arguments.out, last="summary.json") as scratch:
             summary = {"format": SUMMARY_FORMAT} | _run(case, scratch, arguments.reference)

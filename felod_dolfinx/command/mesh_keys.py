@@ -56,6 +56,17 @@ def box_of(table: Table, grid: FieldLike | None) -> tuple[Array, Array]:
     return np.array(origin), np.array(size)
 
 
+def following(widths: Array, count: int) -> Array:
+    """Return the widths of so many cells, or of one for each layer, that follow some layers.
+
+    Each layer gets as many, and the thickest cells are cut once more for the rest.
+    """
+    counts = np.full(len(widths), max(1, count // len(widths)))
+    for _ in range(count - counts.sum()):
+        counts[(widths / counts).argmax()] += 1
+    return (widths / counts).repeat(counts)
+
+
 class MeshKeys:
     """A checked table. It gives a coarse mesh to refine, or a fine one to lay coarse cells over.
 
@@ -75,6 +86,7 @@ class MeshKeys:
         self._report = report
         self.ratio: int | None = None
         self._ratios: list[int] = []
+        self._planes: Array | None = None
         if "fine_file" in table:
             self._refuse_beside("fine_file", "size", "origin", "diagonal", "refinement")
             if "file" in table:
@@ -89,6 +101,26 @@ class MeshKeys:
             raise InputError("A list in mesh.refinement needs an entry for each of mesh.cells.")
         else:
             self._ratios = [require_whole("mesh.refinement", ratio, 1) for ratio in given]
+
+    def follow(
+        self, grid: Grid, box: Callable[[], tuple[Array, Array]], *, on_lattice: bool
+    ) -> None:
+        """Put planes of a box's mesh at the limits of a grid's layers, unless it has them there.
+
+        Those are fine planes, or coarse ones if the case needs the lattice.
+        """
+        if {"file", "fine_file"} & set(self._table) or len(grid.shape) < 3 or grid.shape[2] == 1:
+            return
+        (origin, size), cells = box(), self._table["cells"]
+        edges = grid.in_dimension(len(cells)).edges(np.array([origin, origin + size]))[-1]
+        limits = np.unique(((edges - origin[-1]) / size[-1]).clip(0, 1).round(12))
+        ratios = self._ratios or [self.ratio or 1] * len(cells)
+        count = require_whole("mesh.cells", cells[-1], 1)
+        if np.allclose(planes := limits * count * ratios[-1], planes.round(), rtol=0, atol=1e-6):
+            return
+        if not (on_lattice and self.ratio):
+            self.ratio, self._ratios, count = None, ratios, count * ratios[-1]
+        self._planes = np.append(0.0, following(np.diff(limits), count).cumsum())
 
     def _refuse_beside(self, key: str, *others: str) -> None:
         if extra := set(others) & set(self._table):
@@ -113,6 +145,8 @@ class MeshKeys:
         cells = [require_whole("mesh.cells", count, 1) for count in table["cells"]]
         if self.ratio is None:
             cells = [count * ratio for count, ratio in zip(cells, self._ratios, strict=True)]
+        if self._planes is not None:
+            cells[-1] = len(self._planes) - 1
         diagonal = require_choice(
             "mesh.diagonal", table.get("diagonal", "right"), ("right", "left")
         )
@@ -122,12 +156,16 @@ class MeshKeys:
         corners = [origin, origin + size]
         if len(size) == 2:
             kind = getattr(dolfinx.mesh.DiagonalType, diagonal)
-            return MeshFile(
-                dolfinx.mesh.create_rectangle(comm, corners, cells, diagonal=kind), {}, {}
-            )
-        if diagonal != "right":
+            mesh = dolfinx.mesh.create_rectangle(comm, corners, cells, diagonal=kind)
+        elif diagonal != "right":
             raise InputError("mesh.diagonal is for 2D. Remove it.")
-        return MeshFile(dolfinx.mesh.create_box(comm, corners, cells), {}, {})
+        else:
+            mesh = dolfinx.mesh.create_box(comm, corners, cells)
+        if self._planes is not None:
+            z = mesh.geometry.x[:, len(size) - 1]
+            numbers = np.rint((z - origin[-1]) / size[-1] * cells[-1]).astype(int)
+            z[:] = origin[-1] + size[-1] * self._planes[numbers] / self._planes[-1]
+        return MeshFile(mesh, {}, {})
 
     def two_scale(
         self, given: MeshFile, region: Region, graded: list[Any], extra_levels: int, own: int | None

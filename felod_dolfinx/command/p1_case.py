@@ -47,6 +47,8 @@ def _solver_for(case: Case, dim: int, scenarios: int, reference: bool) -> str:
         raise InputError(f"{own[0]} is for the multiscale solver. Remove it, or method.solver.")
     if given != "auto":
         return given
+    if "time" in case.tables and case["time"].get("fine_steps", True):  # it needs no basis
+        return "multiscale" if own or "eigenvalues" in output else "fine"
     many = "time" in case.tables or "eigenvalues" in output or scenarios > costs.FEW_SCENARIOS
     chosen = own or reference or "preset" in method or "fine_region" in case.tables
     # A pressure limit costs a solve for each segment.
@@ -102,6 +104,10 @@ class P1Scheme(Scheme):
     def _loaded(self, path: Path, options: dict[str, Any]) -> FELOD:
         """Require the case's preset of the file."""
         return FELOD.load(path, self.problem, **{"preset": "default"} | options)
+
+    def assumed_sides(self) -> list[str]:
+        """Return those that have the value 0 as the case leaves them out."""
+        return self._left_out(part.name for part in self.problem.parts if not part.is_inner)
 
     def effective_permeability(self) -> Array:
         """Return that of the case's mesh and coefficient."""

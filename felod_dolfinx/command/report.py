@@ -101,8 +101,14 @@ def table(summary: Table) -> str:
         lines.append(f"steady flow with the wells of {summary['date']}")
     if "end_date" in summary:
         lines.append(f"the wells at the end of the time steps, on {summary['end_date']}")
-    if "fine_steps" in summary and method["solver"] == "multiscale":
-        lines.append(f"{summary['fine_steps']} of the time steps were taken on the fine mesh")
+    if "fine_steps" in summary:
+        lines.append(f"the run in time took {summary['fine_steps']} solves on the fine mesh")
+    if sides := summary["assumed_boundary"]:
+        lines.append(f"assumed: the value 0 on {', '.join(sides)}, which the case leaves out")
+    if "other phases" in summary.get("left_out", ()):
+        lines.append("oil and gas run as water")
+    if summary["ignored"]:
+        lines.append(f"ignored: {', '.join(summary['ignored'])}")
     lines += ["", *_well_lines(summary), ""] if summary["wells"] else [""]
 
     def add(
@@ -134,11 +140,12 @@ def table(summary: Table) -> str:
     if summary["error"] is not None and method["solver"] == "multiscale":
         add("error bound", [summary["error"]], ".2e")
     names = {"energy": "multiscale, in energy", "fine_mesh": "fine mesh, in flows"}
-    add(
-        "estimated error",
-        {names[k]: v for k, v in summary.get("error_estimate", {}).items() if v},
-        ".2e",
-    )
+    names["time"] = "time steps"
+    estimates = summary.get("error_estimate", {})
+    add("estimated error", {names[key]: value for key, value in estimates.items() if value}, ".2e")
+    unknown = {"fine_mesh": "the cells' size", "time": "the time steps"}
+    if unknown := {key: words for key, words in unknown.items() if estimates.get(key, 0) is None}:
+        lines.append(f"{'not estimated':24}the error from {' and '.join(unknown.values())}")
     add("error against reference", summary.get("errors"), ".2e")
     add("seconds", summary["seconds"], ".2f")
     return "\n".join(lines)

@@ -25,8 +25,10 @@ from felod_dolfinx.runtime.progress import stages
 from felod_dolfinx.solve.problem_solver import ProblemSolver
 from felod_dolfinx.solve.reference import ReferenceSolver
 from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.stepping.evolution import History
+from felod_dolfinx.stepping.evolution import EXACT, History
 
+#: The tolerance of a reference in time.
+_OF_REFERENCE = 1e-4
 _SCHEMES: dict[str, type[P1Scheme | VolumeScheme]] = {"p1": P1Scheme, "finite_volume": VolumeScheme}
 
 
@@ -106,13 +108,15 @@ class CaseRun:
             progress = begin("correctors")
             options = scheme.options | ({"progress": progress} if scheme.is_multiscale else {})
             with under("method"):
-                solver: ProblemSolver = scheme.solver_class(scheme.problem, **options)
+                make = scheme.solver_class
+                make = make._unprepared if "time" in self._case.tables else make
+                solver: ProblemSolver = make(scheme.problem, **options)
         if path is not None:
             solver.save(path)
         return solver
 
     def _solve(
-        self, solver: ProblemSolver, series: int | None = None
+        self, solver: ProblemSolver, series: int | None = None, tolerance: float | None = None
     ) -> tuple[Solution, History | None]:
         if "time" not in self._case.tables:
             return self._scheme.steady(solver, [{}])[0], None
@@ -120,7 +124,8 @@ class CaseRun:
         with writing if series else contextlib.nullcontext() as observer, under("time"):
             history = self._scheme.in_time(
                 solver,
-                **self._transient,
+                **self._transient
+                | ({"tolerance": tolerance, "fine_steps": True} if tolerance else {}),
                 probes=self._scheme.probes,
                 observer=observer,
                 observe_every=series or 1,
@@ -143,6 +148,8 @@ class CaseRun:
             summary["iterations"] = self.solution.iterations
         if self.history is not None:
             summary["fine_steps"] = self.history.fine_steps
+        summary["ignored"] = self._case.ignored
+        summary["assumed_boundary"] = {name: {"value": 0.0} for name in scheme.assumed_sides()}
         if scheme.scenarios:
             with timed("scenarios"), under("output.scenarios"):
                 solutions = scheme.steady(solver, list(scheme.scenarios.values()))
@@ -151,8 +158,13 @@ class CaseRun:
         if output.get("estimate", True) and not self.solution.model.indefinite:
             with timed("estimate"):
                 self.estimate = estimate_error(self.solution) if scheme.is_multiscale else None
-            energy = self.estimate.energy if self.estimate else 0.0
-            summary["error_estimate"] = {"energy": energy} | summary.get("error_estimate", {})
+            known = summary.get("error_estimate", {})
+            summary["error_estimate"] = {
+                "energy": self.estimate and self.estimate.energy,
+                "fine_mesh": None,
+            } | known
+        if self.history is not None:
+            summary.setdefault("error_estimate", {})["time"] = self.history.error
         if output.get("darcy_flux"):
             with timed("darcy_flux"):
                 self.flux = darcy_flux(self.solution, petsc_options=scheme.petsc)
@@ -176,8 +188,11 @@ class CaseRun:
         }
         with self._timed("reference"):
             if self._scheme.is_multiscale:
-                solver = ReferenceSolver(solver.problem, **shared, petsc_options=self._scheme.petsc)
-            self.reference, _ = self._solve(solver)
+                solver = ReferenceSolver._unprepared(
+                    solver.problem, **shared, petsc_options=self._scheme.petsc
+                )
+            is_chosen = self.history is not None and self._transient["substeps"]
+            self.reference, _ = self._solve(solver, None, _OF_REFERENCE if is_chosen else EXACT)
             self.summary["reference"] = self._results_of(self.reference)
         errors = dataclasses.asdict(relative_errors(self.solution, self.reference))
         if errors["fine_region"] is not None:

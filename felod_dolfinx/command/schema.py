@@ -52,6 +52,8 @@ SCHEMA: dict[str, Any] = {
         "realization": int,
         "axes": str,
         "diagonal": bool,
+        "confined": bool,
+        "ignore": (list, str),
     },
     "source": {"value": (*_NUMBER, dict), "expression": _FIELD},
     "boundary": {
@@ -67,7 +69,7 @@ SCHEMA: dict[str, Any] = {
         }
     },
     "leakage": {"coefficient": _DATA, "level": _DATA},
-    "deck": {"file": str, "date": (str, datetime.date, *_NUMBER)},
+    "deck": {"file": str, "date": (str, datetime.date, *_NUMBER), "ignore": (list, str)},
     "fine_region": {
         "boxes": list,
         "around": list,
@@ -109,6 +111,7 @@ SCHEMA: dict[str, Any] = {
         "steps": int,
         "growth": _NUMBER,
         "largest_step": _NUMBER,
+        "substeps": bool,
         "fine_steps": bool,
         "capacity": _DATA,
         "initial": _DATA,

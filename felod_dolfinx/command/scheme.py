@@ -1,7 +1,7 @@
 """What a run needs of a case, whichever fine discretisation it has."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +83,18 @@ class Scheme(abc.ABC):
     def at_probes(self, solution: Solution) -> Array:
         """Return the values to report at the probes."""
         return solution.probe(self.probes)
+
+    def _left_out(self, parts: Iterable[str]) -> list[str]:
+        named = self.case["boundary"]
+        return (
+            []
+            if "default" in named
+            else [name for name in dict.fromkeys(parts) if name not in named]
+        )
+
+    @abc.abstractmethod
+    def assumed_sides(self) -> list[str]:
+        """Return the parts of the boundary that have the value 0, as the case leaves them out."""
 
     @abc.abstractmethod
     def effective_permeability(self) -> Array:

@@ -17,7 +17,7 @@ MAX_STEPS = 10_000_000
 
 
 def step_ends(table: Table) -> Array:
-    """Return the ends of the steps, each `growth` times the one before, up to `largest_step`."""
+    """Return the times of output. Each interval is `growth` times the last, up to `largest_step`."""
     step = require_number("time.step", required(table, "time", "step"), positive=True)
     steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
     growth = require_number("time.growth", table.get("growth", 1.0))
@@ -63,6 +63,7 @@ def transient_arguments(case: Case, reports: Array) -> Table:
         "start": start,
         "initial": initial if initial == "steady" else case.data(initial, "time.initial"),
         "schedule": table.get("schedule", ()),
+        "substeps": table.get("substeps", True),
         "fine_steps": table.get("fine_steps", True),
     }
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from felod_dolfinx.analysis.permeability import effective_permeability
 from felod_dolfinx.command.case import Case
-from felod_dolfinx.command.schema import SCHEMA, Table, required, under
+from felod_dolfinx.command.mesh_keys import following
+from felod_dolfinx.command.schema import Table, required, under
 from felod_dolfinx.command.scheme import Scheme
 from felod_dolfinx.command.timing import Stopwatch
 from felod_dolfinx.io.deck import DeckProblem, read_deck
@@ -26,19 +27,14 @@ from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.volume_solver import VolumeSolver
 from felod_dolfinx.stepping.evolution import History
 
-_SHARED = {
-    "mesh": {"size", "origin", "cells", "refinement"},
-    "fine_region": {"boxes", "around"},
-    "method": {"scheme", "solver", "layers", "tolerance", "offline_file", "petsc_options"},
-    "output": set(SCHEMA["output"]) - {"bounds"},
-}
 _IN_THE_DECK = ("coefficient", "source", "boundary", "inner", "leakage", "wells")
 
 
 def _refuse_other_keys(case: Case) -> None:
-    for section, known in _SHARED.items():
-        if extra := set(case[section]) - known:
-            raise InputError(f"{section}.{min(extra)} is for the scheme 'p1'. Remove it.")
+    if (key := case.key_for_p1()) == "fine_region.around":
+        raise InputError("With finite volumes, fine_region has boxes, or around = ['wells'].")
+    if key is not None:
+        raise InputError(f"{key} is for the scheme 'p1'. Remove it.")
     if "deck" in case.tables:
         given = [name for name in _IN_THE_DECK if name in case.tables]
         if given := given + [f"mesh.{key}" for key in case["mesh"] if key != "cells"]:
@@ -66,12 +62,12 @@ def _grid(case: Case) -> Grid:
     for data in (part for part in parts if isinstance(part, Grid)):
         if data.bounds is not None and not np.allclose((data.bounds - bounds) / size, 0, atol=1e-6):
             continue  # the box is a window on the data
-        if any(np.mod(shape, data.shape)):
+        is_layered = case.layered_grid() is not None
+        if any(np.mod(shape, data.shape)) and not is_layered:
             warn(f"The {shape} cells do not divide the data's {list(data.shape)}. Make them fit.")
         else:
-            widths = [
-                own.repeat(count // len(own)) for own, count in zip(data.widths, shape, strict=True)
-            ]
+            widths = [following(*each) for each in zip(data.widths, shape, strict=True)]
+    shape = [len(each) for each in widths]
     faces = Grid(np.empty(shape), widths=widths).edges(bounds)
     values, active = diagonal_at(parts, midpoints_of(faces), bounds)
     return Grid(
@@ -90,9 +86,8 @@ def _problem(case: Case) -> VolumeProblem:
     if "deck" in case.tables:
         path = case.path(required(case["deck"], "deck", "file"))
         is_plain = "time" not in case.tables and "scenarios" not in case["output"]
-        deck = read_deck(
-            path, case.comm, date=case["deck"].get("date", "first" if is_plain else None)
-        )
+        date = case["deck"].get("date", "first" if is_plain else None)
+        deck = read_deck(path, case.comm, date=date, ignore=case["deck"].get("ignore", ()))
         wells = len(deck.field.schedule.steps[-1].wells)
         case.report(f"{path}: a deck with {wells} well{'s' * (wells != 1)}; {deck.coefficient}")
         return deck
@@ -110,8 +105,6 @@ def _solver_options(case: Case) -> Table:
     options: dict[str, Any] = {
         key: method[key] for key in ("solver", "layers", "tolerance") if key in method
     }
-    if region.get("around", ["wells"]) != ["wells"] or len(region) > 1:
-        raise InputError("With finite volumes, fine_region has boxes, or around = ['wells'].")
     if region:
         boxes = region.get("boxes")
         options["fine_region"] = (
@@ -209,17 +202,27 @@ class VolumeScheme(Scheme):
         """Return u, or a deck's pressure."""
         return solution.probe(self.probes) + self._heads  # type: ignore[no-any-return]
 
+    def assumed_sides(self) -> list[str]:
+        """Return those that have the value 0 as the case leaves them out."""
+        conditions = self.problem.conditions
+        terms = [] if conditions is None else conditions.terms
+        names = (
+            term.name for term in terms if len(term.cells) and term.name not in self.case["inner"]
+        )
+        return self._left_out(name for name in names if name != "leakage")
+
     def effective_permeability(self) -> Array:
         """Return that of the case's grid."""
         return effective_permeability(self.problem, **self.options)
 
     def findings(self, solution: Solution, timed: Stopwatch) -> Table:
-        """Check a deck's pressures, and name its units."""
+        """Name a deck's units, and what it has run without."""
         if not isinstance(deck := self.problem, DeckProblem):
             return {}
-        deck.check_water(solution.u, in_time="time" in self.case.tables)
+        findings = deck.field.contents.findings
+        found = {"units": deck.units, "ignored": deck.ignored, "left_out": findings.left_out()}
         if "time" in self.case.tables:
-            return {"units": deck.units, "end_date": deck.field.schedule.date_of(self._end)}
+            return found | {"end_date": deck.field.schedule.date_of(self._end)}
         if not solution.varies():
             warn(f"Nothing flows steadily with the wells of {deck.date}. Ask for time steps.")
         elif not solution.flow.controls.by_pressure.any():
@@ -227,7 +230,7 @@ class VolumeScheme(Scheme):
                 "All wells meet their rates, so the level of the steady pressure is arbitrary."
                 + " It is set by the water that is initially in place." * (deck.initial is not None)
             )
-        return {"units": deck.units, "date": deck.date}
+        return found | {"date": deck.date}
 
     def settings(self, solver: ProblemSolver) -> Table:
         """Return the case's tables with the solver's settings."""

@@ -13,6 +13,7 @@ import numpy as np
 from felod_dolfinx.io.arrays import read_array, read_numpy
 from felod_dolfinx.io.deck.grid import looks_like_eclipse, read_eclipse
 from felod_dolfinx.io.gslib import looks_like_gslib, read_gslib
+from felod_dolfinx.io.ignoring import Ignored
 from felod_dolfinx.io.modflow_arrays import looks_like_modflow, read_modflow_array
 from felod_dolfinx.io.modflow_model import looks_like_name_file, read_modflow_model
 from felod_dolfinx.io.rasters import looks_like_esri, read_esri, read_geotiff
@@ -24,6 +25,7 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import (
     InputError,
     require_choice,
+    require_flag,
     require_number,
     require_whole,
     warn,
@@ -53,6 +55,8 @@ _SUFFIXES = {
 #: The formats that an argument is for, if not for all.
 _TAKEN_BY = {
     "realization": ("gslib",),
+    "confined": ("modflow_model",),
+    "ignore": ("modflow_model",),
     "axes": ("plain", "csv", "modflow", "gslib", "numpy"),
     "diagonal": ("plain", "csv", "modflow", "gslib", "numpy"),
 }
@@ -108,6 +112,7 @@ def _checked(path: Path, format: str | None, **options: Any) -> tuple[Query, str
         require_whole("The number of cells in shape", math.prod(given["shape"]), 1, MAX_VALUES)
     for name in {"layer", "realization"} & set(given):
         require_whole(name, given[name], 1)
+    require_flag("confined", given.get("confined", False))
     if not isinstance(given.get("variable", ""), str):
         raise InputError(f"variable must be a name, not {given['variable']!r}.")
     axes = str(given.get("axes", "yx"))
@@ -141,6 +146,8 @@ def read_grid(
     realization: int | None = None,
     axes: str | None = None,
     diagonal: bool | None = None,
+    confined: bool | None = None,
+    ignore: Ignored | None = None,
 ) -> Grid:
     """Read gridded data. Text files may be gzipped. Printing the result tells what was read.
 
@@ -159,8 +166,14 @@ def read_grid(
             descends: "zyx" by default, "xyz" for an array indexed [x, y, z], "-yx" for a picture.
         diagonal: Whether several blocks of values are all kx, then all ky, then all kz. Default:
             in "plain" files alone.
+        confined: Take a MODFLOW model's convertible cells as confined. Otherwise a solve stops
+            if a head falls below the top of one.
+        ignore: What else to read a MODFLOW model without, such as "HFB", or "all".
     """
-    options = dict(shape=shape, layer=layer, scale=scale, variable=variable, inactive=inactive)
+    options: dict[str, Any] = dict(
+        shape=shape, layer=layer, scale=scale, variable=variable, inactive=inactive
+    )
+    options |= dict(confined=confined, ignore=ignore)
     request, text = _checked(
         Path(path), format, **options, realization=realization, axes=axes, diagonal=diagonal
     )

@@ -5,12 +5,14 @@ import io
 import re
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.io.extras import load_extra
+from felod_dolfinx.io.ignoring import Ignoring
 from felod_dolfinx.io.request import Query
 from felod_dolfinx.io.text import read_text
 from felod_dolfinx.problem.grid import Grid
@@ -21,6 +23,20 @@ _VARIABLES = ("transmissivity", "conductivity", "thickness")
 _APPLIED = {"DIS", "BAS", "NPF", "LPF", "UPW", "BCF", "MULT", "ZONE", "PVAL"}
 _NO_PHYSICS = {"LIST", "GLOBAL", "DATA", "DATA(BINARY)", "OC", "OBS", "HOB", "LMT", "GAGE", "HYD"}
 _NO_PHYSICS |= {"PCG", "PCGN", "SIP", "SOR", "DE4", "GMG", "NWT", "SMS"}
+#: What changes the flow between cells, with what runs in its place.
+_NOT_MODELLED = {
+    "HFB": "flow barriers. Without them, water crosses their faces freely",
+    "AVERAGING": "another mean between cells. Without it, the mean is harmonic",
+    "XT3D": "a wider stencil. Without it, the fluxes have two points",
+    "GNC": "ghost nodes. Without them, the fluxes have two points",
+    "THICKSTRT": "thicknesses from the starting heads. Without them, they are the cells' own",
+    "TVK": "a conductivity that changes in time. Without it, the first one stays",
+} | dict.fromkeys(("BUY", "VSC", "SWI2"), "water that varies. Without it, the water is uniform")
+_NOT_MODELLED |= dict.fromkeys(
+    ("CSUB", "SUB", "SWT"), "compaction. Without it, the rock is elastic"
+)
+#: Between neighbours whose values are within this factor, all means agree to 0.5%.
+_ALIKE = 1.15
 
 
 @dataclass(frozen=True)
@@ -31,8 +47,9 @@ class _Model:
         grid: flopy's grid.
         conductivity: Along the rows, the columns and the vertical, in a last axis.
         solid: Whether the layers follow one another with no confining bed or missing cell.
-        convertible: For each layer, whether its thickness is the saturated one.
-        left: What the model has besides.
+        tops: The top of each cell whose thickness is the saturated one, and -∞ for the others.
+        packages: Those that the model has besides.
+        options: The names, in `_NOT_MODELLED`, of those that it sets.
     """
 
     grid: Any
@@ -40,8 +57,9 @@ class _Model:
     thickness: Array
     active: Array
     solid: bool
-    convertible: Array
-    left: list[str]
+    tops: Array
+    packages: list[str]
+    options: list[str]
 
 
 def _entries(text: str) -> list[list[str]]:
@@ -89,15 +107,23 @@ def _model_6(flopy: ModuleType, entries: list[list[str]], request: Query) -> _Mo
         array(data, k) * (k if ratio.get_data() and data.has_data() else 1)
         for data, ratio in ((npf.k22, npf.k22overk), (npf.k33, npf.k33overk))
     )
-    domain = array(dis.idomain, 1)
+    domain, kinds_of_cells = array(dis.idomain, 1), array(npf.icelltype, 0)
+    surfaces = np.vstack([dis.top.array[None], dis.botm.array])
+    options = {
+        "AVERAGING": npf.alternative_cell_averaging.has_data(),
+        "XT3D": npf.xt3doptions.has_data(),
+        "THICKSTRT": npf.thickstrt.get_data() and (kinds_of_cells < 0).any(),
+        "TVK": npf._tvk_filerecord.has_data(),
+    }
     return _Model(
         model.modelgrid,
         np.stack([k, k22, k33], axis=-1),
-        -np.diff(np.vstack([dis.top.array[None], dis.botm.array]), axis=0),
+        -np.diff(surfaces, axis=0),
         domain > 0,
         not (domain < 0).any(),
-        array(npf.icelltype, 0).any(axis=(1, 2)),
+        np.where(kinds_of_cells, surfaces[:-1], -np.inf),
         _left(kinds),
+        [name for name, is_set in options.items() if is_set],
     )
 
 
@@ -140,8 +166,10 @@ def _model_2005(flopy: ModuleType, entries: list[list[str]], request: Query) -> 
         thickness,
         codes != 0,
         not beds.any() and flow[0] != "BCF6",
-        convertible,
+        np.where(convertible[:, None, None], surfaces[layers], -np.inf),
         _left(kinds) + ["the constant heads of IBOUND"] * bool((codes < 0).any()),
+        ["AVERAGING"]
+        * bool((package.intercellt if flow[0] == "BCF6" else package.layavg).array.any()),
     )
 
 
@@ -155,6 +183,27 @@ def _load(text: str, request: Query) -> _Model:
         raise
     except Exception as error:  # flopy has no one type for a malformed file
         raise request.error(f": flopy cannot load this model ({str(error)[:300]}).") from None
+
+
+def _is_rough(model: _Model, kept: slice) -> bool:
+    """Tell whether the mean between neighbours in some layers matters."""
+    fields = *np.moveaxis(model.conductivity[kept], -1, 0)[:2], model.thickness[kept]
+    with np.errstate(all="ignore"):
+        logarithms = np.where(model.active[kept], np.log(fields), np.nan)
+        return any((np.abs(np.diff(logarithms, axis=a)) > np.log(_ALIKE)).any() for a in (2, 3))
+
+
+def _require_modelled(model: _Model, kept: slice, ignoring: Ignoring, path: Path) -> None:
+    """Refuse what changes the flow between cells, and name the packages that a case must give."""
+    names = [name for name in (*model.packages, *model.options) if name in _NOT_MODELLED]
+    names = [name for name in names if name != "AVERAGING" or _is_rough(model, kept)]
+    drains = np.isfinite(model.tops[kept]).any() and not {"ICELLTYPE", "ALL"} & ignoring.named
+    also = "Its convertible cells stop a run too if they drain; ICELLTYPE takes them as confined."
+    ignoring.require_waived(
+        {name: f"{name}: {_NOT_MODELLED[name]}." for name in names}, also * int(drains)
+    )
+    if others := [name for name in model.packages if name not in _NOT_MODELLED]:
+        warn(f"{path}: these are not applied: {', '.join(others)}. Give them in the case.")
 
 
 def read_modflow_model(text: str, request: Query) -> Grid:
@@ -184,26 +233,32 @@ def read_modflow_model(text: str, request: Query) -> Grid:
                 "alone. Choose a `layer`, counted from the top."
             )
         widths, origin = [*widths, thickness[::-1, 0, 0]], [*origin, grid.botm[-1, 0, 0]]
-    if model.left:
-        warn(f"{path}: these are not applied: {', '.join(model.left)}. Give them in the case.")
-    if model.convertible[kept].any() and wanted != "thickness":
-        warn(f"{path} has a water table. The aquifer is taken as confined, at its full thickness.")
+    ignoring = Ignoring(path, request.ignore)
+    ignoring.named |= {"ICELLTYPE"} if request.confined else set()
+    if wanted != "thickness":
+        _require_modelled(model, kept, ignoring, path)
+    tops = model.tops[kept][::-1, ::-1].T
+    is_confined = wanted == "thickness" or np.isinf(tops).all() or ignoring.waives("ICELLTYPE")
+    ignoring.warn_of_unknown(["ICELLTYPE", *model.packages, *model.options])
     active &= values.any(axis=-1)
     values, active = values[::-1, ::-1].transpose(2, 1, 0, 3), active[::-1, ::-1].T
     values, active = (values[:, :, 0], active[:, :, 0]) if planar else (values, active)
     request.agreed(active.shape + (count,) * (planar and len(request.shape or ()) > 2), active.size)
     scalar = bool((values[active] == values[active][:, :1]).all())
     lower, size = np.array(origin, float), np.array([np.sum(w, dtype=float) for w in widths])
+    bounds, tops = [lower, lower + size], np.where(active, tops.reshape(active.shape), -np.inf)
     return Grid(
         values[..., 0] if scalar else values,
         diagonal=not scalar,
         widths=widths,
         active=active,
-        bounds=[lower, lower + size],
+        bounds=bounds,
         provenance=request.provenance(
             f"the {wanted} of {f'layer {first + 1}' if planar else 'all layers, the first on top'}",
             size=tuple(size),
             origin=tuple(lower),
             top_first=True,
+            ignored=tuple(ignoring.used),
+            tops=None if is_confined else Grid(tops, widths=widths, bounds=bounds),
         ),
     )

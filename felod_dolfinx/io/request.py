@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from felod_dolfinx.io.ignoring import Ignored
 from felod_dolfinx.problem.grid import Grid
 from felod_dolfinx.problem.provenance import Provenance
 from felod_dolfinx.runtime.arrays import Array
@@ -41,6 +42,8 @@ class Query:
     realization: int | None = None
     axes: str | None = None
     diagonal: bool | None = None
+    confined: bool = False
+    ignore: Ignored = ()
 
     def error(self, message: str) -> InputError:
         """Return an error whose message goes on from the file's name."""

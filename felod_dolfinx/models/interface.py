@@ -210,6 +210,30 @@ class FineModel(abc.ABC):
         """The mask of the local unknowns at which a solution has a meaning."""
         return np.ones(self.dofs.size, dtype=bool)
 
+    @property
+    def may_drain(self) -> bool:
+        """Whether its coefficient is that of a model with a water table below some heads."""
+        return bool(getattr(getattr(self.problem, "provenance", None), "tops", None))
+
+    @functools.cached_property
+    def _tops(self) -> Array:
+        tops = self.problem.provenance.tops.in_dimension(self.dim)  # type: ignore[attr-defined]
+        levels = tops.values.flat[tops.cells_at(self.nodes.T, tops.bounds)]
+        is_bore = self.dofs.numbers() >= self.dofs.global_size - self.wells.are_nodes * len(
+            self.wells.listed
+        )
+        return np.where(self.active_dofs & ~is_bore, levels, -np.inf)
+
+    def require_confined(self, values: Array) -> None:
+        """Refuse heads at which a model that `may_drain` would have a water table."""
+        shortfalls = self._tops - values - 1e-9 * np.abs(values)
+        own = (
+            (shortfalls.max(), self.nodes[shortfalls.argmax(), : self.dim]) if len(values) else None
+        )
+        worst, x = max(filter(None, self.comm.allgather(own)), key=lambda each: each[0])
+        if worst > 0:
+            raise self.problem.provenance.water_table(x, worst)  # type: ignore[attr-defined]
+
     # Data ----------------------------------------------------------------------------------------
 
     def present_data(self) -> Data:
@@ -261,8 +285,8 @@ class FineModel(abc.ABC):
     def data_in_time(self, changes: VaryingData) -> DataInTime:
         """Return what gives each step's data.
 
-        Values and levels are taken at a step's end, and sources and fluxes at its middle. That
-        makes their volumes exact if they are linear in time.
+        Values and levels are taken at a step's end, and sources and fluxes at its middle. For
+        backward Euler, that makes their volumes exact if they are linear in time.
         """
         if changes.update is not None:
             raise InputError("update is for a LinearProblem. Give source or boundary instead.")

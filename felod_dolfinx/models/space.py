@@ -163,7 +163,7 @@ class FineSpace(Space):
 
     def apply(self, values: Array) -> Array:
         """Return this rank's part of A u."""
-        return self.local @ values  # type: ignore[no-any-return]
+        return (self._operator or self.local) @ values  # type: ignore[no-any-return]
 
     def prolong(self, coefficients: Array) -> Array:
         """Return the values at the local unknowns."""

@@ -15,6 +15,7 @@ from felod_dolfinx.problem.boundary import (
     OWN_TERMS,
     Condition,
     Conductance,
+    FixedFlux,
     FixedValue,
     is_wall,
     no_active_cell,
@@ -32,10 +33,11 @@ from felod_dolfinx.problem.coefficient import (
 )
 from felod_dolfinx.problem.compartments import Compartments
 from felod_dolfinx.problem.functions import Points
-from felod_dolfinx.problem.grid import Grid, has_depth
+from felod_dolfinx.problem.grid import Grid, grids_in, has_depth
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.parts import BoundaryPart, split_boundary
 from felod_dolfinx.problem.pinches import Pinches, detached_corners
+from felod_dolfinx.problem.recharge import with_recharge
 from felod_dolfinx.problem.sampling import on_cells, scalar_on_cells
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
@@ -90,6 +92,11 @@ class DiffusionProblem:
         self.parts = split_boundary(mesh, conditions)
         self.fixed_facets = np.any([part.facets & part.is_fixed for part in self.parts], axis=0)
         self.coefficient_values, self._given_active = sample_coefficient(mesh, coefficient)
+        grids = grids_in(coefficient)
+        self.provenance = grids[0].provenance if grids else None
+        has_flux = any(isinstance(c, FixedFlux) and not is_wall(c) for c in conditions.values())
+        if mesh.dim == 3 and grids and has_flux and self._given_active is not None:
+            self.parts = with_recharge(mesh, self.parts, grids[0], self._given_active)
         self.boundary_values: BoundaryValues = {}
         self.exchanges = list[exchanges.Exchange]()
         self._held = [np.empty(0, dtype=int)]

@@ -12,11 +12,16 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, place, require_number, require_whole
 
 
+def grids_in(field: object) -> "list[Grid]":
+    """Return the grids among a field, or among a list of them."""
+    if isinstance(field, list | tuple):
+        return [grid for part in field for grid in grids_in(part)]
+    return [field] if isinstance(field, Grid) else []
+
+
 def has_depth(field: object) -> bool:
     """Tell whether a field, or a list of them, comes from a file in which z is the depth."""
-    if isinstance(field, list | tuple):
-        return any(map(has_depth, field))
-    return isinstance(field, Grid) and field.provenance is not None and field.provenance.is_depth
+    return any(grid.provenance and grid.provenance.is_depth for grid in grids_in(field))
 
 
 class Grid:
@@ -119,7 +124,8 @@ class Grid:
             widths=[self.widths[other] for other in kept],
             active=self.active.take(index, axis=axis),
             bounds=None if self.bounds is None else self.bounds[:, kept],
-            provenance=self.provenance and self.provenance.along(kept),
+            provenance=self.provenance
+            and self.provenance.along(kept, lambda tops: tops._slice(axis, index)),
         )
 
     def in_dimension(self, dim: int) -> "Grid":
@@ -130,6 +136,17 @@ class Grid:
             return self._slice(2 - self.shape[::-1].index(1), 0)
         remedy = "Choose a layer." if dim == 2 else "Give data with 3 axes."
         raise InputError(f"The data has the shape {self.shape}, but the mesh is {dim}D. {remedy}")
+
+    @property
+    def top_side(self) -> str:
+        """The side of a 3D grid's box that is its top."""
+        return "zmin" if has_depth(self) else "zmax"
+
+    def top_layers(self) -> Array:
+        """Return the index along z of each column's highest active cell, or of its highest cell."""
+        if has_depth(self):
+            return self.active.argmax(axis=2)  # type: ignore[no-any-return]
+        return self.shape[2] - 1 - self.active[..., ::-1].argmax(axis=2)  # type: ignore[no-any-return]
 
     def edges(self, mesh_bounds: Array) -> list[Array]:
         """Return the positions of the cells' faces along each axis."""

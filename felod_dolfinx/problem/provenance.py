@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, warn
+from felod_dolfinx.runtime.exceptions import InputError, place, warn
 
 
 def times(numbers: Sequence[float] | Array) -> str:
@@ -29,6 +30,8 @@ class Provenance:
         is_depth: Whether z is the depth.
         swapped: Whether the file may just as well have x and y the other way round.
         wrapped: Whether a row of the grid may fill several of the file's lines.
+        ignored: What of a model it has been read without.
+        tops: A `Grid` of the heads below which the model has a water table, if it can have one.
     """
 
     path: str
@@ -40,12 +43,24 @@ class Provenance:
     swapped: bool = False
     wrapped: bool = False
     is_depth: bool = False
+    ignored: tuple[str, ...] = ()
+    tops: Any = None
 
-    def along(self, axes: list[int]) -> "Provenance":
+    def along(self, axes: list[int], sliced: Callable[[Any], Any]) -> "Provenance":
         """Return the same for a slice of the grid that keeps some axes."""
         size, origin = (v and tuple(v[axis] for axis in axes) for v in (self.size, self.origin))
         swapped = self.swapped and axes == [0, 1]
-        return dataclasses.replace(self, size=size, origin=origin, swapped=swapped)
+        tops = self.tops and sliced(self.tops)
+        return dataclasses.replace(self, size=size, origin=origin, swapped=swapped, tops=tops)
+
+    def water_table(self, x: Array, shortfall: float) -> InputError:
+        """Return the error for a head that lies below the top of a convertible cell."""
+        names = ",".join([*self.ignored, "ICELLTYPE"])
+        return InputError(
+            f"{self.path} has a water table, which is not modelled: at {place(x)} the head is "
+            f"{shortfall:.3g} below the top of a convertible cell. To take it as confined, at its "
+            f"full thickness, give confined=True (`coefficient.confined` in a case) or --ignore {names}."
+        )
 
     def check(self, shape: tuple[int, ...], box: Array) -> None:
         """Warn or refuse if a grid that is stretched over a box of these lengths looks misread."""

@@ -1,6 +1,7 @@
 """The public solver of a problem that does not change, and what stands for a solution."""
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -30,10 +31,13 @@ class ProblemSolver(BaseSolver):
     """
 
     _file: OfflineFile | None = None
+    _prepares = True
 
     def __init__(self, engine: Solver, settings: Mapping[str, Any]) -> None:
         model, space = engine.model, engine.multiscale
-        self.layer = WellLayer(engine)
+        self._engine = engine
+        if self._prepares or space is not None:
+            self.layer  # noqa: B018
         self.problem: Any = model.problem
         self.tolerance = engine.tolerance
         self.settings = {**settings, "tolerance": engine.tolerance}
@@ -41,6 +45,24 @@ class ProblemSolver(BaseSolver):
         coarse = 0 if is_fine else model.decomposition.function_count
         self.dofs = {"fine": model.free_size, "coarse": coarse}
         self.patches_solved = 0 if space is None else space.stage.solved
+
+    @property
+    def engine(self) -> Solver:
+        """The solver."""
+        return self._engine
+
+    @functools.cached_property
+    def layer(self) -> WellLayer:  # type: ignore[override]
+        """The solver under its wells' controls."""
+        return WellLayer(self._engine)
+
+    @classmethod
+    def _unprepared(cls, problem: object, **options: Any) -> Self:
+        """Run the constructor, but leave a fine solver's factor to its first steady solve."""
+        solver = cls.__new__(cls)
+        solver._prepares = False
+        cls.__init__(solver, problem, **options)  # type: ignore[arg-type]
+        return solver
 
     @classmethod
     def _loaded(cls, file: OfflineFile, problem: object, options: Mapping[str, Any]) -> Self:

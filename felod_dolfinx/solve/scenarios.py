@@ -1,7 +1,7 @@
 """Well controls, as a layer over the solver."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from felod_dolfinx.solve.solver import Result, Solver
 from felod_dolfinx.solve.superposition import PlainSums, Scenario
 from felod_dolfinx.wells.controls import ByWell, Controls
 from felod_dolfinx.wells.coupling import Coupling, Vessels, WellResponse
+from felod_dolfinx.wells.timeline import Glance
 
 _KEPT_LAYERS = 4
 
@@ -68,7 +69,7 @@ class WellLayer:
         self._vessels = Vessels(wells, model.compartments)
         self._plain_sums = PlainSums(solver)
         self._responses: Coupling | None = None
-        self._with_shut = dict[bytes, WellLayer]()
+        self._with_shut = dict[Hashable, WellLayer]()
         self._own_inflows = self._inflows(model.data)
 
         # With multigrid, one solve for a scenario costs less than one for each segment.
@@ -144,23 +145,27 @@ class WellLayer:
     def solve(self, scenarios: Sequence[Scenario], share: float = 1.0) -> list[Solution]:
         """Solve for a block of scenarios, to a share of the solver's tolerance if it has one."""
         found = self._checked.solve(scenarios, share) if self._checked else self._solve(scenarios)
+        for solution in found if self._model.may_drain else ():
+            self._model.require_confined(solution.values)
         return [self._with_shut_ins(*each, share) for each in zip(scenarios, found, strict=True)]
 
     def _with_shut_ins(self, scenario: Scenario, solution: Solution, share: float) -> Solution:
-        """Solve again if the problem shuts wells that have stopped. The latest layers are kept."""
+        """Solve again if the problem shuts wells or connections. The latest layers are kept."""
         if (timeline := self._model.timeline) is None:
             return solution
-        (data, controls, _), held = scenario, solution.flow.controls
-        if (closing := timeline.after_steady(controls, held)) is None:
+        data, controls, _ = scenario
+        glance = Glance(
+            np.nan, np.nan, controls, solution.flow, solution.wells, lambda: solution.held
+        )
+        if (revision := timeline.after_steady(glance)) is None:
             return solution
-        stopped = controls.stopped_in(held)
-        if (layer := self._with_shut.get(stopped.tobytes())) is None:
+        if (layer := self._with_shut.get(revision.key)) is None:
             if len(self._with_shut) == _KEPT_LAYERS:
                 self._with_shut.clear()
-            layer = WellLayer(self.solver.updated(self._model.with_problem(closing())))
-            self._with_shut[stopped.tobytes()] = layer
+            layer = WellLayer(self.solver.updated(self._model.with_problem(revision.problem())))
+            self._with_shut[revision.key] = layer
         data = layer._model.data_like(self._model, data)
-        return layer.solve([layer.balanced(data, controls.without(stopped))], share)[0]
+        return layer.solve([layer.balanced(data, controls.without(revision.shut))], share)[0]
 
     def _solve(self, scenarios: Sequence[Scenario]) -> list[Solution]:
         if self.bores is None or not all(self.solver.is_exact_for(s.data) for s in scenarios):

@@ -49,8 +49,6 @@ _SEALED_TOLERANCE = 1e-6
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
 _KEPT_RESPONSES = 1e-4
-#: Beyond each of these multiples of its shortest step, a run gets responses for one more length.
-_SPANS = 20.5, 100.5, 500.5
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,6 @@ class Solver:
         self.is_cheap = bool(is_tight and self.wells.listed and not settings.keeps_responses)
         self._has_responses = bool(is_tight and self.wells.listed and settings.well_responses)
         self._at_rest = weakref.WeakKeyDictionary[Data, tuple[Array, int]]()
-        self._for_steps: tuple[list[float], Array, Space] | None = None
         if is_tight and settings.well_responses and not settings.keeps_responses:
             self.space = self._with_exact_responses()
 
@@ -262,34 +259,18 @@ class Solver:
         values = self.require_multiscale().solution(load)
         return fine.correction(load.vectors(self.wells) - fine.apply(values))
 
-    def space_for_steps(self, mass: Operator, lengths: Array) -> Space:
-        """Return the space of some time steps. The latest is kept.
-
-        If it has the wells' steady responses, it also gets their responses to one step from rest,
-        for a few lengths from the shortest one to a tenth of the whole span.
-        """
-        self.require_galerkin()
+    def space_for_steps(self, operator: Operator) -> Space:
+        """Return the space for time steps. With the wells' responses, it gets those for A + σM."""
         if not self._has_responses:
             return self.space
-        model, shortest, span = self.model, lengths.min(), lengths.sum()
-        count = 1 + np.searchsorted(_SPANS, span / shortest)
-        chosen = np.geomspace(shortest, span / 10, count).tolist()
-        known, diagonal = self._for_steps, mass.diagonal()
-        if known and known[0] == chosen and not total(model.comm, (known[1] != diagonal).any()):
-            return known[2]
+        model = self.model
         parts = [self.space.added] if isinstance(self.space, EnrichedSpace) else []
         if self.settings.keeps_responses:
             parts.append(of_unit_energy(model, self._responses[0], model.stiffness))
-        for length in chosen:
-            operator = model.stiffness.plus(1 / length, mass)
-            fine = FineSpace(
-                model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator
-            )
-            found, _ = unit_pressure_flows(bores_in(fine), len(self.wells.listed))
-            parts.append(of_unit_energy(model, found, operator))
-        space = EnrichedSpace(self.require_multiscale(), np.hstack(parts))
-        self._for_steps = chosen, diagonal, space
-        return space
+        fine = FineSpace(model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator)
+        found, _ = unit_pressure_flows(bores_in(fine), len(self.wells.listed))
+        parts.append(of_unit_energy(model, found, operator))
+        return EnrichedSpace(self.require_multiscale(), np.hstack(parts))
 
     # Towards the fine solution -------------------------------------------------------------------
 

@@ -1,11 +1,8 @@
-"""The steps of a transient run, and the controls, source and boundary data during each."""
+"""The times of a run, and the controls, source and boundary data between them."""
 
 import contextlib
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -20,84 +17,72 @@ from felod_dolfinx.runtime.exceptions import (
     require_number,
     require_numbers,
 )
-from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.wells.controls import Controls
 from felod_dolfinx.wells.timeline import Periods
 
 
 class Schedule:
-    """The given steps, cut wherever the schedule changes within one.
+    """The intervals between the given times, cut wherever something changes within one.
 
     Args:
-        comm: The ranks.
-        times: The ends of the given steps.
+        times: The given times.
         periods: The wells' controls.
         own: The problem's own data.
         data_at: Gives the data for a step's middle and end, if it varies. Collective.
-        start: The time at which the first step begins.
-        knots: Further times at which to cut the steps.
+        start: The time at which the first interval begins.
+        knots: The times at which tables of data bend or jump.
 
     Attributes:
-        ends: The ends of the steps to take.
-        lengths: Their lengths.
+        starts, ends: Those of the intervals.
         period: The number of the schedule's entry that holds during each; 0 before the first.
+        ages: For each end, the time since the latest change.
+        at_knot: Whether each begins at a knot.
     """
 
     def __init__(
         self,
-        comm: MPI.Comm,
         times: Array,
         periods: Periods,
         own: Data,
         data_at: DataInTime | None,
-        start: float = 0.0,
-        knots: npt.ArrayLike = (),
+        start: float,
+        knots: npt.ArrayLike,
     ) -> None:
-        self._comm = comm
-        self._data_at = data_at
-        self.start = start
-        starts, self._controls = periods
-        self._before = self._controls[np.searchsorted(starts, start) - 1]
-        # A change within round-off of a step's end needs no step of its own.
+        self.own = own
+        self.data_at = data_at
+        changes, self._controls = periods
+        self._before = self._controls[np.searchsorted(changes, start) - 1]
+        # A change within round-off of a given time needs no interval of its own.
         marks = np.append(start, times)
-        within = np.union1d(starts, knots)
+        within = np.union1d(changes, knots)
         within = within[(within > start) & (within < times[-1])]
         within = within[np.diff(within, prepend=-np.inf) > 1e-12 * np.abs(within)]
         after = np.searchsorted(marks, within)
         gaps = np.minimum(marks[after] - within, within - marks[after - 1])
         self.ends = np.union1d(times, within[gaps > 1e-9 * np.diff(marks)[after - 1]])
-        self.lengths = np.diff(self.ends, prepend=start)
-        self.period = np.searchsorted(starts, self.ends - self.lengths / 2, side="right") - 1
-        self.own = self._latest = own
-        self.data = functools.lru_cache(maxsize=2)(self._data)
+        self.starts = np.append(start, self.ends[:-1])
+
+        middles = (self.starts + self.ends) / 2
+        self.period = np.searchsorted(changes, middles, side="right") - 1
+        self.at_knot = np.diff(np.searchsorted(np.sort(knots), middles), prepend=-1) > 0
+        is_new = (np.diff(self.period, prepend=-1) > 0) | self.at_knot
+        self.ages = self.ends - np.maximum.accumulate(np.where(is_new, self.starts, start))
 
     def __len__(self) -> int:
-        """Return the number of steps to take."""
+        """Return the number of intervals."""
         return len(self.ends)
 
-    def controls(self, step: int) -> Controls:
-        """Return the wells' controls during a step."""
-        return self._controls[self.period[step]]
+    def controls(self, interval: int) -> Controls:
+        """Return the wells' controls during an interval."""
+        return self._controls[self.period[interval]]
+
+    def data(self, middle: float, end: float) -> Data:
+        """Return the sources and fluxes at one time, and the values at another. Collective."""
+        return self.own if self.data_at is None else self.data_at(float(middle), float(end))
 
     def before_start(self) -> tuple[Data, Controls]:
         """Return the data at the start, and the controls up to it. Collective."""
-        data = self.own if self._data_at is None else self._data_at(self.start, self.start)
-        return data, self._before
-
-    def _data(self, step: int) -> Data:
-        """Return a step's data, as the same object while it stays the same. Collective."""
-        if self._data_at is None:
-            return self.own
-        end = float(self.ends[step])
-        data = self._data_at(end - float(self.lengths[step]) / 2, end)
-        for known in (self._latest, self.own):
-            same = np.array_equal(known.load, data.load)
-            same &= np.array_equal(known.boundary.values, data.boundary.values)
-            if not total(self._comm, not same):
-                data = known
-                break
-        self._latest = data
-        return data
+        return self.data(self.starts[0], self.starts[0]), self._before
 
 
 def checked_times(times: npt.ArrayLike, start: float) -> Array:

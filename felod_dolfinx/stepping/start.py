@@ -1,5 +1,7 @@
 """The state from which time steps start: the values, and the wells' singular parts."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from felod_dolfinx.models.interface import FineModel
@@ -9,9 +11,10 @@ from felod_dolfinx.runtime.exceptions import require_choice, warn
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
-from felod_dolfinx.solve.solver import Solver
-from felod_dolfinx.stepping.galerkin import GalerkinStepper, Moment
+from felod_dolfinx.stepping.forcing import DataSample, Piece
+from felod_dolfinx.stepping.reduced import Moment
 from felod_dolfinx.stepping.schedule import Schedule
+from felod_dolfinx.stepping.spans import Setting
 from felod_dolfinx.wells.carried import well_state_of
 from felod_dolfinx.wells.coupling import Flow
 from felod_dolfinx.wells.near_fields import WellState
@@ -32,13 +35,16 @@ def _implied_rates(model: FineModel, values: Array, schedule: Schedule) -> Array
 
 
 def initial_state(
-    solver: Solver, layer: WellLayer, schedule: Schedule, initial: FieldLike | Solution | str
+    model: FineModel,
+    steady: Callable[[], WellLayer],
+    schedule: Schedule,
+    initial: FieldLike | Solution | str,
 ) -> tuple[Array, WellState, float]:
     """Turn an `initial` of `solve_transient` into values, the rest, and an error. Collective."""
-    model, error = solver.model, 0.0
+    error = 0.0
     if isinstance(initial, str):
         require_choice("initial", initial, ("steady",))
-        layer = layer if layer.solver is solver else WellLayer(solver)
+        layer = steady()
         initial = layer.solve([layer.balanced(*schedule.before_start())], _OF_START)[0]
         error = initial.error or 0.0
     if not isinstance(initial, Solution):
@@ -65,11 +71,18 @@ def initial_state(
     return model.with_bores(values, state.rates)[:, None], state, error
 
 
-def first_moment(stepper: GalerkinStepper, values: Array, state: WellState, error: float) -> Moment:
+def first_moment(
+    model: FineModel, setting: Setting, values: Array, state: WellState, error: float
+) -> Moment:
     """Return the moment before the first step, with its pressures and probes. Collective."""
-    wells, memory = stepper.wells, stepper.near_fields.memory_of(state)
-    samples = total(stepper.model.comm, stepper.sampled.T @ values)[:, 0]
-    samples += stepper.observer.remembered(memory, 0.0)
-    pressures = samples[wells.offsets[:-1]]
-    flow = Flow(state.rates, pressures, np.empty(0), stepper.schedule.controls(0))
-    return Moment(-1, lambda: values, flow, samples[len(state.rates) :], memory, 0, (0.0, error))
+    memory, none, start = (
+        setting.near_fields.memory_of(state),
+        np.empty(0),
+        setting.schedule.starts[0],
+    )
+    samples = total(model.comm, setting.sampled.T @ values)[:, 0]
+    samples += setting.observer.remembered(memory, 0.0)
+    flow = Flow(state.rates, samples[model.wells.offsets[:-1]], none, setting.schedule.controls(0))
+    piece = Piece(-1, start, start, None, DataSample((start, start), none, none, none))
+    probes = samples[len(state.rates) :]
+    return Moment(piece, none, none, flow, state.rates, probes, memory, error=error)

@@ -22,6 +22,21 @@ _ANGLES = (_EDGES[:-1, None] + np.outer(np.diff(_EDGES), _POINTS + 1) / 2).ravel
 _SHARES = np.outer(np.diff(_EDGES), _WEIGHTS / (2 * np.pi)).ravel()
 
 
+#: The z at which ln z - z²/8 = ln 2 - γ.
+_CUT_OFF = 1.472506142850
+
+
+def smoothing(distance: float, s: Array) -> Array:
+    """Return what makes a line source one that a bore's pressure can drive.
+
+    K₀(x) is ∫ J₀(z) z / (z² + x²) dz, and the negative parts of J₀ would let a rate grow without
+    bound. With 1 - z²/4 up to a cut-off in its place, it stays Theis's once t is 3 ρ² c.
+    """
+    squares = distance**2 * s
+    passive = (1 + squares / 4) * np.log1p(_CUT_OFF**2 / squares) / 2 - _CUT_OFF**2 / 8
+    return (passive - np.nan_to_num(scipy.special.kv(0, np.sqrt(squares)))) / (2 * np.pi)  # type: ignore[no-any-return]
+
+
 def missing(widths: Array, offset: npt.ArrayLike, distance: float, s: npt.ArrayLike) -> Array:
     """Return K₀(√s ρ)/2π less the value of a cell, for each s.
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from felod_dolfinx.io.deck import binary, keywords
 from felod_dolfinx.io.deck.arrays import MULTIPLIERS, OPERATIONS, VECTORS, ArrayReader, Arrays, Edit
-from felod_dolfinx.io.deck.findings import Findings
+from felod_dolfinx.io.deck.findings import STRAY, Findings
 from felod_dolfinx.io.deck.record import Record
 from felod_dolfinx.io.deck.syntax import Deck
 from felod_dolfinx.io.deck.units import UNITS, Units
+from felod_dolfinx.io.ignoring import Ignored
 from felod_dolfinx.io.text import read_text
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_room
@@ -19,13 +20,15 @@ from felod_dolfinx.runtime.exceptions import InputError
 
 #: About the least that a run takes.
 _BYTES_PER_CELL = 600.0
-#: In these sections, a keyword that is not known is refused.
+#: In these sections, a line that belongs to no keyword is refused.
 _STRICT = ("GRID", "EDIT", "SCHEDULE")
 #: The arrays that follow from the grid, so that changes to them have to wait for it.
 _COMPUTED = ("PORV", "DEPTH", "TRANX", "TRANY", "TRANZ")
 _OF_THE_GRID = re.compile(r"ACTNUM|D[XYZ]|TOPS|PERM[XYZ]|PORO|NTG|MINPVV")
 _LISTS = ("COORD", "ZCORN", "DEPTHZ")
-_TABLES = ("PVTW", "ROCK", "DENSITY", "GRAVITY", "EQUIL", "PRVD", "COORDSYS")
+_TABLES = ("PVTW", "ROCK", "DENSITY", "GRAVITY", "EQUIL", "PRVD", "COORDSYS", "AQUTAB")
+#: Records of numbers, of which an empty one may be the last.
+_ROWS = ("AQUFET", "AQUFETP", "AQUCT", "AQUNUM", "AQUCON", "THPRES", "ROCKTAB")
 
 
 class Entry(NamedTuple):
@@ -42,21 +45,24 @@ class Contents:
     Args:
         path: Its file.
         room: The bytes that may be used. A grid that needs more is refused before its data.
+        ignore: The keywords to read it without.
 
     Attributes:
         findings: What is refused or left out.
-        seen: All keywords.
+        seen: All keywords that are not ignored.
         system: The keyword of its units.
         records: The records of each keyword before the schedule. A later table replaces another.
         in_edit: Those of the EDIT section, which `records` also has.
         lists: COORD, ZCORN and DEPTHZ, in the file's order.
         edits: The changes that wait for the grid, which are mostly the EDIT section's.
         schedule: The schedule's keywords, in order.
+        lift_tables: The records of each table of VFPPROD and of VFPINJ.
     """
 
-    def __init__(self, path: Path, room: float) -> None:
+    def __init__(self, path: Path, room: float, ignore: Ignored = ()) -> None:
         self.path = path
-        self.findings = Findings(path)
+        self.findings = Findings(path, ignore)
+        self.lift_tables: dict[str, list[list[Record]]] = defaultdict(list)
         self.seen = set[str]()
         self.records: dict[str, list[Record]] = defaultdict(list)
         self.in_edit: dict[str, list[Record]] = defaultdict(list)
@@ -79,7 +85,7 @@ class Contents:
             self.findings.require_none()
         self.shape = self.arrays.shape
         for where in deck.strays[:3]:
-            self.findings.keyword("text", where, must_be_known=False)
+            self.findings.leave_out(STRAY, where)
         with self.findings.collecting():
             self._require_one_set_of_units()
 
@@ -111,25 +117,44 @@ class Contents:
     def _read(self, deck: Deck, reader: ArrayReader) -> None:
         while (keyword := deck.keyword(strict=self._section in _STRICT)) not in (None, "END"):
             assert keyword is not None
-            self.seen.add(keyword)
             if keyword == "INCLUDE":
                 deck.include()
             elif keyword in keywords.SECTIONS:
                 self._section = keyword
                 reader.box = None
-            elif keywords.is_honoured(keyword):
-                self._read_honoured(keyword, deck, reader)
-            elif keyword == "WELSEGS":  # it sets the well's reference depth
-                self._leave_out(keyword, deck.where)
-                self.schedule.append(Entry(keyword, list(deck.records(keyword))[:1]))
-            else:
-                self._leave_out(keyword, deck.where)
+            elif self.findings.ignoring.waives(keyword, by_name=True) and keyword != "WELSEGS":
                 deck.skip(keyword)
+            else:
+                self.seen.add(keyword)
+                if keywords.is_honoured(keyword):
+                    self._read_honoured(keyword, deck, reader)
+                else:
+                    self._read_other(keyword, deck)
             if self._section == "SUMMARY":
                 deck.skip_to({"INCLUDE", "SCHEDULE", "END"}.__contains__)
 
     def _leave_out(self, keyword: str, where: str) -> None:
-        self.findings.keyword(keyword, where, must_be_known=self._section in _STRICT)
+        if self._section == "SCHEDULE":
+            self.schedule.append(Entry(keyword, [Record(where, [])]))
+        else:
+            self.findings.keyword(keyword, Record(where, []))
+
+    def _read_other(self, keyword: str, deck: Deck) -> None:
+        """Keep those records of a keyword that is not applied which tell whether it would act."""
+        entry, where = keywords.look_up(keyword), deck.where
+        is_listed = entry and entry.shape == keywords.LIST and keyword not in keywords.BLOCKS
+        if keyword in ("VFPPROD", "VFPINJ"):  # the wells' limits decide
+            self.lift_tables[keyword].append(deck.tables(keyword))
+        elif is_listed and self._section == "SCHEDULE" and keyword.startswith(("W", "GCON")):
+            records = list(deck.records(keyword))  # Further ones of WELSEGS and WFRIC are segments.
+            is_one = keyword.startswith(("WELSEGS", "WFRIC"))
+            self.schedule.append(Entry(keyword, records[:1] if is_one else records))
+        else:
+            self._leave_out(keyword, where)
+            if keyword in _ROWS:
+                self.records[keyword] += [each for each in deck.tables(keyword) if each.items]
+            else:
+                deck.skip(keyword)
 
     def _read_honoured(self, keyword: str, deck: Deck, reader: ArrayReader) -> None:
         entry = keywords.look_up(keyword)
@@ -151,7 +176,7 @@ class Contents:
         elif keyword in OPERATIONS:
             for edit in reader.operations(keyword):
                 self._change(edit, reader.arrays)
-        elif keyword in ("AQUFET", "AQUFETP"):
+        elif keyword in _ROWS:
             self._keep(keyword, [each for each in deck.tables(keyword) if each.items], entry.topic)
         elif entry.shape == keywords.LIST:
             self._keep(keyword, list(deck.records(keyword)), entry.topic)
@@ -208,6 +233,8 @@ class Contents:
         is_late = section not in ("RUNSPEC", "GRID")
         in_edit = section == "EDIT" and not name.endswith("NUM")
         with self.findings.collecting():
+            if self.findings.ignoring.waives(name, by_name=True):
+                return
             if not keywords.is_honoured(name):
                 self._leave_out(name, edit.record.where)
             elif entry is None or not entry.is_array:

@@ -4,21 +4,15 @@ import math
 from dataclasses import dataclass, field
 
 from felod_dolfinx.io.deck.contents import Contents
+from felod_dolfinx.io.deck.keywords import Fate, Topic, topic_of
 from felod_dolfinx.io.deck.record import Record
 
 #: The item of each limit in WCONPROD and in WCONINJE.
 _OF_PRODUCERS = {"ORAT": 4, "WRAT": 5, "GRAT": 6, "LRAT": 7, "RESV": 8, "BHP": 9, "THP": 10}
 _OF_INJECTORS = {"RATE": 5, "RESV": 6, "BHP": 7, "THP": 8}
-#: For the controls that are left out: what a warning calls them, and a keyword of their topic.
-_LEFT_OUT = {
-    "GRAT": ("limits on gas rates", "GAS"),
-    "CRAT": ("limits on combined rates", "GAS"),
-    "THP": ("limits on tubing head pressures", "VFPPROD"),
-    "VFP": ("limits on tubing head pressures", "VFPPROD"),
-    "LIFT": ("lift", "VFPPROD"),
-    "GRUP": ("wells under group control", "GCONPROD"),
-    "GUID": ("guide rates", "GCONPROD"),
-}
+#: The modes that do not limit the rate of water by themselves.
+_OTHER_MODES = ("GRAT", "CRAT", "VFP", "LIFT", "GRUP", "GUID")
+UNDEFINED = Topic(Fate.NOT_MODELLED, "a limit or a factor that UDQ defines", "it does not hold")
 #: Decks write rates like 1e20 for no limit at all.
 _NO_LIMIT = 1e12
 
@@ -46,6 +40,8 @@ class Limits:
         values: The limits, by the words of their modes.
         injects_liquid: Whether an injector's surface rate can stand for one of water.
         from_history: Whether the limits are observed rates.
+        undefined: The records that set a limit by a quantity of UDQ, by its mode.
+        awaits: The record that has left it to open on AUTO, if one has.
     """
 
     contents: Contents
@@ -55,36 +51,37 @@ class Limits:
     values: dict[str, float] = field(default_factory=dict)
     injects_liquid: bool = True
     from_history: bool = False
+    undefined: dict[str, Record] = field(default_factory=dict)
+    awaits: Record | None = None
 
     def _set(self, mode: str, record: Record, item: int) -> None:
         """Take a limit from an item, if that gives one which can hold."""
         if not record.has(item):
             return
-        if record.is_users_quantity(item):
-            self.contents.findings.leave_out_with("UDQ", f"the limit {record.text(item)}")
+        self.undefined.pop(mode, None)
+        if mode in ("GRAT", "CRAT"):
+            self._leave_out(mode * (record.text(item).strip("0.") != ""))
+        elif record.is_users_quantity(item):
+            self.undefined |= {} if mode in _OTHER_MODES else {mode: record}
             self.values.pop(mode, None)
-        elif mode in _LEFT_OUT:
-            if record.number(item):
-                self._leave_out(mode)
         elif (value := record.number(item)) < 0 and mode != "BHP":
             raise record.error("a rate is negative.")
         else:
             self.values[mode] = value
 
     def _leave_out(self, mode: str) -> None:
-        if mode in _LEFT_OUT:
-            self.contents.findings.leave_out_with(_LEFT_OUT[mode][1], _LEFT_OUT[mode][0])
+        if mode in ("GRAT", "CRAT"):
+            self.contents.findings.leave_out(topic_of("GAS"), "limits on gas rates")
 
     def _begin(self, record: Record, sense: int, *, from_history: bool) -> None:
         """Read the status and an injector's phase. A history keeps its limit on the pressure."""
         keeps = from_history and self.from_history and sense == self.sense and "BHP" in self.values
         self.values = {"BHP": self.values["BHP"]} if keeps else {}
-        self.sense = sense
+        self.sense, self.undefined = sense, {}
         self.from_history = from_history
         status = record.choice(2 + (sense > 0), ("OPEN", "STOP", "SHUT", "AUTO"), "OPEN")
         self.status = "SHUT" if status == "AUTO" else status
-        if status == "AUTO":
-            self.contents.findings.leave_out_with("WECON", "wells that open on AUTO")
+        self.awaits = record if status == "AUTO" else None
         if sense > 0:
             phase = record.choice(2, ("WATER", "WAT", "OIL", "GAS", "MULTI"))
             self.injects_liquid = phase in ("WATER", "WAT", "OIL")
@@ -93,7 +90,7 @@ class Limits:
         """Apply a record of WCONINJE (1) or WCONPROD (-1)."""
         self._begin(record, sense, from_history=False)
         items = _OF_INJECTORS if sense > 0 else _OF_PRODUCERS
-        for mode, item in items.items():
+        for mode, item in (items | {"VFP": items["THP"] + 1}).items():
             self._set(mode, record, item)
         if self.status == "OPEN":
             mode = record.choice(3 + (sense > 0), (*items, "GRUP", "CRAT", "NONE"), "NONE")
@@ -121,13 +118,13 @@ class Limits:
 
     def retarget(self, keyword: str, record: Record) -> None:
         """Apply a record of WELTARG, WELCNTL, WTMULT or WTADD."""
-        mode = record.choice(2, (*_OF_PRODUCERS, *_LEFT_OUT))
+        mode = record.choice(2, (*_OF_PRODUCERS, *_OTHER_MODES))
         if self.sense > 0 and mode.endswith("RAT"):
             mode = "RATE"
         elif self.from_history and mode in ("ORAT", "WRAT"):
             mode = "LRAT"
         old = self.values.get(mode)
-        if keyword in ("WELTARG", "WELCNTL") or mode in _LEFT_OUT:
+        if keyword in ("WELTARG", "WELCNTL") or mode in _OTHER_MODES:
             self._set(mode, record, 3)
         elif old is not None:
             change = record.number(3)
@@ -142,6 +139,12 @@ class Limits:
             return 0.0
         least = min(*rates, self.values.get("RESV", math.inf) / expansion)
         return least if least < _NO_LIMIT else math.inf
+
+    @property
+    def tubing(self) -> tuple[float, float] | None:
+        """The limit of its tubing head's pressure and the number of its table, if it has both."""
+        limit, table = (self.values.get(mode, 0.0) for mode in ("THP", "VFP"))
+        return (limit, table) if limit and table else None
 
     @property
     def pressure(self) -> float:

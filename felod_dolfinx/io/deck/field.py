@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from felod_dolfinx.io.deck import transmissibility
-from felod_dolfinx.io.deck.aquifers import aquifers_of
+from felod_dolfinx.io.deck.aquifers import aquifers_of, with_numerical_aquifers
 from felod_dolfinx.io.deck.contents import Contents
 from felod_dolfinx.io.deck.findings import Findings
 from felod_dolfinx.io.deck.rock import rock_of
@@ -31,12 +31,15 @@ class Field:
             self.rock = rock_of(contents)
             with contents.findings.collecting():
                 self.faces = transmissibility.Transmissibilities(contents, self.rock)
-                self.links = self.faces.at_start(self.rock)
+                self.links = self._links()
             self.water = Water(contents, self.rock)
             self._play_schedule()
             self.aquifers = aquifers_of(contents, self.rock, self.water)
         contents.findings.require_none()
         self.faces.changed(self.links, self.schedule.changes)  # checks those changes
+
+    def _links(self) -> list[transmissibility.Joins]:
+        return with_numerical_aquifers(self.faces.at_start(self.rock), self.contents, self.rock)
 
     def _play_schedule(self) -> None:
         self.schedule = DeckSchedule(self.contents, self.rock, self.water)
@@ -49,10 +52,11 @@ class Field:
         other = copy.copy(self)
         other.rock = dataclasses.replace(self.rock, permeability=permeability)
         other.contents = copy.copy(self.contents)
-        other.contents.findings = Findings(self.contents.path)
+        other.contents.findings = Findings(self.contents.path, "all")
         other._play_schedule()
         other.contents.findings.require_none()
-        other.links = self.faces.at_start(other.rock)
+        other.contents.findings = self.contents.findings
+        other.links = other._links()
         return other
 
     def links_after(self, changes: int) -> tuple[Array, Array]:

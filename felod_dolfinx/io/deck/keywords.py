@@ -14,8 +14,8 @@ class Fate(enum.Enum):
 
     HONOURED = enum.auto()
     HARMLESS = enum.auto()  # it sizes tables, asks for output or tunes a solver
-    LEFT_OUT = enum.auto()  # it manages wells or other phases
-    NOT_MODELLED = enum.auto()  # it bears on the flow of water, which runs without it
+    LEFT_OUT = enum.auto()  # it belongs to other phases, or has no effect by itself
+    NOT_MODELLED = enum.auto()  # it bears on the flow of water, and stops a run if it would act
     REFUSED = enum.auto()  # without it, the grid or the wells would be others
 
 
@@ -44,7 +44,7 @@ _HONOURED = Topic(
     Fate.HONOURED,
     numbers="""RUNSPEC GRID EDIT PROPS REGIONS SOLUTION SUMMARY SCHEDULE END ENDBOX METRIC FIELD LAB
     PVT-M WATER NOGRAV NONNC NEWTRAN OLDTRAN PINCHOUT COORD ZCORN D[XYZ]V DEPTHZ COORDSYS PVTW ROCK
-    DENSITY GRAVITY EQUIL PRVD AQUFETP?""",
+    DENSITY GRAVITY EQUIL PRVD AQUFETP? AQU(CT|TAB|NUM|CON)""",
     arrays=r"""ACTNUM D[XYZ] TOPS PERM[XYZ] PORO NTG MULT[XYZ]-? MULTPV MINPVV PORV DEPTH TRAN[XYZ]
     (FLUX|MULT|OPER|PVT|SAT|ROCK|EQL|FIP)NUM PRESSURE WORK\d+""",
     record="""INCLUDE IMPORT GDFILE DIMENS SPECGRID START BOX GRIDOPTS GRIDUNIT FILEUNIT MINPV
@@ -57,7 +57,7 @@ OF_THE_SCHEDULE = Topic(
     Fate.HONOURED,
     record="TSTEP TIME WHISTCTL FBHPDEF",
     lists="""DATES WELSPECS COMPDAT COMPORD COMPLUMP CSKIN WELOPEN WPIMULT WELPI WCONPROD WCONINJE
-    WCONHIST WCONINJH WELTARG WELCNTL WTMULT WTADD WEFAC WLIST""",
+    WCONHIST WCONINJH WELTARG WELCNTL WTMULT WTADD WEFAC WLIST GRUPTREE GEFAC""",
 )
 
 _HARMLESS = Topic(
@@ -95,51 +95,22 @@ _LEFT_OUT = (
         record="""ENDSCALE SCALECRS SATOPTS EHYSTR JFUNC MISCIBLE R[SV]CONST DR[SV]DT
         VAPPARS STCOND APIGROUP TZONE N?COMPS CNAMES EOS ACTCO2S THCO2MIX HYSTCHCK RTEMPA?""",
         lists="""COMPIMB COMPRP COMPINJK WSOLVENT WELLSTRE WINJGAS FIELDSEP SEPVALS GSEPCOND COMPVE
-        MULTREGD WGASPROD""",
+        MULTREGD WGASPROD GCON(SALE|SUMP|CAL|ENG) NCONSUMP WDFAC WDFACCOR""",
     ),
     Topic(
         Fate.LEFT_OUT,
-        "groups and networks",
-        "each well keeps to its own limits",
-        numbers="COMPOFF",
-        record="GUIDERAT NETWORK NETBALAN PRIORITY GUPFREQ LINCOM RCMASTS",
-        lists=r"""GRUP(TREE|NET|TARG|RIG|MAST|SLAV) GCON(PROD|INJE|SALE|SUMP|PRI|CAL|ENG) GEFAC
-        GPMAINT GSAT(PROD|INJE) GT(ADD|MULT) GNET\w+ WGRUPCON WELPRI WREGROUP BRANPROP NODEPROP
-        NEFAC NCONSUMP SLAVES""",
+        "tables and options",
+        "what they serve is not modelled, and stops a run if it acts",
+        numbers=r"""COMPOFF ENDACTIO UDT TEMP POLYMER POLYMW FOAM MICP BIOFILM SURFACT ALKALINE
+        R?TEMPVD SPEC(HEAT|ROCK) VISCREF RWGSALT PERMFACT PCFACT SALT(SOL|NODE|MF)
+        PLY(?!MWINJ|OPTS)\w+ PLMIXPAR SHRATE FOAM(?!OPTS)\w+ SURF(ADS|CAPD|ROCK|ST|VISC)
+        (MICP|BIOF)PARA DIFFMICP BRINE PRECSALT BDENSITY ENDFIN""",
+        arrays=r"THC(ONR|ONSF|ROCK|OIL|GAS|WATER) HEATCRT? ROCKFRAC TEMPI",
+        record="""GUIDERAT NETWORK NETBALAN PRIORITY GUPFREQ RCMASTS DRILPRI WORKLIM ROCKCOMP
+        WSEGDF(IN|MD|PA) WSEGSOLV FRICTION SALINITY FOAMOPTS PLYOPTS LGR""",
+        lists="""WGRUPCON WELPRI GRUPRIG COMPSEGS UDQ WTEMP WINJTEMP WHTEMP WSKPTAB WPMITAB
+        PLYMWINJ SKPR(WAT|POLY) MULTREGH AQUALIST""",
         others=(("PRORDER", 2),),
-    ),
-    Topic(
-        Fate.LEFT_OUT,
-        "tubing and lift",
-        "the limits on rates and bottom-hole pressures hold alone",
-        numbers="VFPPROD VFPINJ",
-        record="LIFTOPT",
-        lists="WVFPDP WVFPEXP WLIFT WLIFTOPT GLIFTOPT GLIFTLIM WTHPMAX WHTEMP WNETDP WALQCALC",
-    ),
-    Topic(
-        Fate.LEFT_OUT,
-        "segments",
-        "a bore has no friction and no valves",
-        record="FRICTION WSEGDF(IN|MD|PA) WSEGSOLV",
-        lists=r"WELSEGS COMPSEGS WSEG\w+ WFRIC\w+",
-    ),
-    Topic(
-        Fate.LEFT_OUT,
-        "actions",
-        "none is triggered, and a limit that they would set does not hold",
-        numbers="ENDACTIO PYINPUT UDT",
-        record="ACTION[GRSW]? DELAYACT EXIT",
-        lists="ACTIONX UDQ",
-        others=(("PYACTION", 2),),
-    ),
-    Topic(
-        Fate.LEFT_OUT,
-        "economic limits and workovers",
-        "wells open and shut only as the schedule says",
-        record="QDRILL DRILPRI WORKLIM",
-        lists="""[WGC]ECON WECON(INJ|T) WTEST WCYCLE WELDRAW [WG]CUTBACK WCUTBACT WDRIL(TIM|PRI)
-        GDRILPOT WPLUG WPWE WGORPEN WBHGLR""",
-        others=(("[CG]ECONT|GCUTBACT", LISTS),),
     ),
     Topic(
         Fate.LEFT_OUT,
@@ -155,11 +126,51 @@ _LEFT_OUT = (
 _NOT_MODELLED = (
     Topic(
         Fate.NOT_MODELLED,
+        "groups and networks",
+        "each well keeps to its own limits",
+        record="LINCOM",
+        lists=r"""GRUP(NET|TARG|MAST|SLAV) GCON(PROD|INJE|PRI) GPMAINT GSAT(PROD|INJE) GT(ADD|MULT)
+        GNET\w+ WREGROUP BRANPROP NODEPROP NEFAC SLAVES""",
+    ),
+    Topic(
+        Fate.NOT_MODELLED,
+        "tubing head limits and lift",
+        "the limits on rates and bottom-hole pressures hold alone",
+        numbers="VFPPROD VFPINJ",
+        record="LIFTOPT",
+        lists="WVFPDP WVFPEXP WLIFT WLIFTOPT GLIFTOPT GLIFTLIM WTHPMAX WNETDP WALQCALC",
+    ),
+    Topic(
+        Fate.NOT_MODELLED,
+        "segments",
+        "a bore has no friction and no valves",
+        lists=r"WELSEGS WSEG\w+ WFRIC\w+",
+    ),
+    Topic(
+        Fate.NOT_MODELLED,
+        "actions",
+        "none is triggered",
+        numbers="PYINPUT",
+        record="ACTION[GRSW]? DELAYACT EXIT",
+        lists="ACTIONX",
+        others=(("PYACTION", 2),),
+    ),
+    Topic(
+        Fate.NOT_MODELLED,
+        "economic limits and workovers",
+        "wells open and shut only as the schedule says",
+        record="QDRILL",
+        lists="""[WGC]ECON WECON(INJ|T) WTEST WCYCLE WELDRAW [WG]CUTBACK WCUTBACT WDRIL(TIM|PRI)
+        GDRILPOT WPLUG WPWE WGORPEN WBHGLR""",
+        others=(("[CG]ECONT|GCUTBACT", LISTS),),
+    ),
+    Topic(
+        Fate.NOT_MODELLED,
         "compaction",
         "the permeability stays as given, and the rock has ROCK's compressibility or none",
         numbers="ROCKTAB[HW]? ROCK2D(TR)? ROCKWNOD OVERBURD MECH STREQUIL",
         arrays="BIOTCOEF YMODULE PRATIO SMODULUS LAME POELCOEF THELCOEF THERMEXR CSTRESS",
-        record="ROCKCOMP MECHSOLV",
+        record="MECHSOLV",
     ),
     Topic(
         Fate.NOT_MODELLED,
@@ -170,37 +181,31 @@ _NOT_MODELLED = (
     ),
     Topic(
         Fate.NOT_MODELLED,
-        "aquifers other than Fetkovich's, open boundaries and sources",
+        "aquifers of given flux or head, open boundaries and sources",
         "no water comes from them",
-        numbers="AQU(TAB|FLUX|CT|NUM|CON|NNC|CHWAT|CHGAS) AQANNC BC BCCON BCPROP SOURCE",
-        lists="AQUCWFAC AQUALIST",
+        numbers="AQU(FLUX|NNC|CHWAT|CHGAS) AQANNC BC BCCON BCPROP SOURCE",
+        lists="AQUCWFAC",
     ),
     Topic(
         Fate.NOT_MODELLED,
         "heat, salt and additives",
         "the water keeps the properties of one table",
-        numbers=r"""THERMAL TEMP BRINE POLYMER POLYMW FOAM MICP BIOFILM PRECSALT SURFACT ALKALINE
-        R?TEMPVD SPEC(HEAT|ROCK) WAT(DENT|VISCT|JT) VISCREF PVTWSALT BDENSITY RWGSALT PERMFACT
-        PCFACT SALT(P?VD|SOL|NODE|MF) PLY(?!MWINJ|OPTS)\w+ PLMIXPAR SHRATE FOAM(?!OPTS)\w+
-        SURF(ADS|CAPD|ROCK|ST|VISC) (MICP|BIOF)PARA DIFFMICP""",
-        arrays=r"""THC(ONR|ONSF|ROCK|OIL|GAS|WATER) HEATCRT? ROCKFRAC TEMPI SALTP? SPOLY(MW)? SFOAM
-        S(BIOF|CALC|MICR|OXYG|UREA) SURF""",
-        record="SALINITY FOAMOPTS PLYOPTS",
-        lists="""WTEMP WINJTEMP WSALT WPOLYMER WFOAM WMICP WSURFACT WSKPTAB WPMITAB PLYMWINJ
-        SKPR(WAT|POLY) MULTREGH WALKALIN WPOLYRED""",
+        numbers="THERMAL WAT(DENT|VISCT|JT) PVTWSALT SALTP?VD",
+        arrays="SALTP? SPOLY(MW)? SFOAM S(BIOF|CALC|MICR|OXYG|UREA) SURF",
+        lists="WSALT WPOLYMER WFOAM WMICP WSURFACT WALKALIN WPOLYRED",
     ),
     Topic(
         Fate.NOT_MODELLED,
         "effects at the bore",
         "its connections keep their factors, and it stores nothing",
-        lists="WDFAC WDFACCOR WINJMULT WINJDAM WINJCLN WINJFCNC WPITAB WBOREVOL WSEED",
+        lists="WINJMULT WINJDAM WINJCLN WINJFCNC WPITAB WBOREVOL WSEED",
     ),
     Topic(
         Fate.NOT_MODELLED,
         "local grids and coarsening",
         "the global grid runs as it is",
-        numbers="ENDFIN COARSEN",
-        record="LGR CARFIN RADFIN4? REFINE LGRO(N|FF)",
+        numbers="COARSEN",
+        record="CARFIN RADFIN4? REFINE LGRO(N|FF)",
         lists="AMALGAM LGR(FREE|LOCK)",
     ),
     Topic(
@@ -290,6 +295,13 @@ def _rows() -> list[tuple[re.Pattern[str], Keyword]]:
 def look_up(name: str) -> Keyword | None:
     """Return what is known of a keyword in capitals."""
     return next((entry for pattern, entry in _rows() if pattern.fullmatch(name)), None)
+
+
+def topic_of(name: str) -> Topic:
+    """Return that of a known keyword."""
+    entry = look_up(name)
+    assert entry is not None
+    return entry.topic
 
 
 def is_honoured(name: str) -> bool:

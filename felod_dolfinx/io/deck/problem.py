@@ -12,11 +12,13 @@ from mpi4py import MPI
 import numpy as np
 
 from felod_dolfinx.io.deck.contents import Contents
+from felod_dolfinx.io.deck.crossflow import Closed
 from felod_dolfinx.io.deck.field import Field
 from felod_dolfinx.io.deck.rock import Rock
 from felod_dolfinx.io.deck.schedule import DateLike, ReportStep
 from felod_dolfinx.io.deck.timeline import DeckTimeline, listed
 from felod_dolfinx.io.deck.wells import WellNow
+from felod_dolfinx.io.ignoring import Ignored
 from felod_dolfinx.models.volumes.network import Bore, Network
 from felod_dolfinx.models.volumes.reservoir import Reservoir
 from felod_dolfinx.problem.grid import Grid
@@ -57,10 +59,15 @@ class DeckProblem(Reservoir):
         capacity, initial: For `solve_transient`, if the deck gives them.
     """
 
-    def __init__(self, path: Path, comm: MPI.Comm, date: DateLike | None = None) -> None:
+    #: The connections that a steady flow has closed against crossflow, and after how many solves.
+    closed: tuple[Closed, int] = {}, 0
+
+    def __init__(
+        self, path: Path, comm: MPI.Comm, date: DateLike | None = None, ignore: Ignored = ()
+    ) -> None:
         room = memory_per_rank(comm)
         with on_all_ranks(comm):
-            self.field = field = Field(Contents(path, room))
+            self.field = field = Field(Contents(path, room, ignore))
             self.time = field.schedule.time_of(date, field.is_flowed_through)
             grid = _in_box(field.rock)
         self._set_grid(grid, comm)
@@ -77,10 +84,18 @@ class DeckProblem(Reservoir):
         with on_all_ranks(comm):
             self._set_state()
             self._operate_on_its_date()
-        field.contents.findings.warn()
+        (findings := field.contents.findings).warn()
+        findings.ignoring.warn_of_unknown(
+            {*field.contents.seen, *(o.name for o in findings.omissions)}
+        )
         if shut := [name for name in wells if name not in field.first_open]:
             subject = f"Wells {listed(shut)} are" if shut[1:] else f"Well {listed(shut)} is"
             warn(f"{subject} shut throughout, or without a control or an open, active connection.")
+
+    @property
+    def ignored(self) -> list[str]:
+        """The names that it has been read without, or that a run has gone on without."""
+        return list(self.field.contents.findings.ignoring.used)
 
     def _set_state(self) -> None:
         """Set the capacity and the initial potential."""
@@ -139,8 +154,13 @@ class DeckProblem(Reservoir):
         cells = np.ravel_multi_index(at, self.geometry.shape)
         return Bore(self._well(name, now), cells, indices, along)
 
-    def _operate(self, step: ReportStep, names: Sequence[str], kept: Array | None) -> None:
-        """Make the network of some wells during a step. It keeps these cells at least."""
+    def _operate(
+        self, step: ReportStep, names: Sequence[str], kept: Array | None, time: float | None = None
+    ) -> None:
+        """Make the network of some wells during a step. It keeps these cells at least.
+
+        The aquifers are as they are up to a time, which by default is the last.
+        """
         rock, water = self.field.rock, self.field.water
         self.step = step
         self._operated = names
@@ -149,7 +169,11 @@ class DeckProblem(Reservoir):
         wells = self.field.first_open | {name: step.wells[name] for name in self.signs}
         self.heads = {name: water.weight * well.depth for name, well in wells.items()}
         bores = [self._connections(name, step.wells.get(name)) for name in names]
-        for name, cells, indices, level, storage in self.field.aquifers:
+        for aquifer in self.field.aquifers:
+            name, cells, _, level = aquifer[:4]
+            indices, storage = aquifer.at(
+                self.field.schedule.steps[-1].start if time is None else time
+            )
             well = Well(name, self.bounds.mean(axis=0)[:2].tolist(), 1.0, pressure=level)
             bores.append(Bore(well, cells, indices, np.zeros((len(cells), 2)), storage=storage))
             self.heads[name] = float(np.average(self.cell_heads.flat[cells], weights=indices))
@@ -158,10 +182,10 @@ class DeckProblem(Reservoir):
         self.network = Network(self.faces, rock.active, volumes, links, bores, [], 0.0, kept)
         self.wells = self.network.wells
 
-    def during(self, step: ReportStep) -> Self:
+    def during(self, step: ReportStep, time: float | None = None) -> Self:
         """Return the problem with the same cells and wells during a step."""
         other = copy.copy(self)
-        other._operate(step, self._operated, self.network.cells)
+        other._operate(step, self._operated, self.network.cells, time)
         return other
 
     def with_all_wells(self) -> Self:
@@ -192,16 +216,13 @@ class DeckProblem(Reservoir):
         depths = [step.wells[name].depth if name in step.wells else math.nan for step in steps]
         return np.nan_to_num(self.field.water.weight * np.array(depths), nan=self.heads[name])
 
-    def check_water(self, u: Array, *, in_time: bool = False) -> None:
-        """Warn if the water's properties at these potentials are not those that were taken."""
-        self.field.water.check(u + self.cell_heads, in_time=in_time)
-
 
 def read_deck(
     path: str | os.PathLike[str],
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     date: DateLike | None = None,
+    ignore: Ignored = (),
 ) -> DeckProblem:
     """Read an Eclipse deck as a problem for `VolumeSolver`. Collective.
 
@@ -214,5 +235,7 @@ def read_deck(
         date: The date whose wells a steady solve takes: a `datetime.date`, a text such as
             "2001-06-30", or the time since START. "first" and "last" choose among the dates on
             which an injector or an aquifer feeds a producer. Default: the first with an open well.
+        ignore: Keywords to run without. A solve stops if something that is not modelled would
+            have acted, and its message gives the names. "all" stands for any of those.
     """
-    return DeckProblem(Path(path), comm, date)
+    return DeckProblem(Path(path), comm, date, ignore)

@@ -1,6 +1,6 @@
 """A deck's cells: their shapes, their pore volumes, and which of them are active."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Rock:
         pores: Their pore volumes; NaN if the deck has no porosity.
         net: Their net-to-gross ratios.
         permeability: Their three permeabilities. Those of inactive cells may be anything.
+        is_aquifer: The mask of those that belong to a numerical aquifer.
     """
 
     geometry: CornerPoints
@@ -35,6 +36,7 @@ class Rock:
     pores: Array
     net: Array
     permeability: Array
+    is_aquifer: Array
 
 
 def after_edit(contents: Contents, computed: dict[str, Array]) -> Arrays:
@@ -87,6 +89,23 @@ def uses_block_formulas(contents: Contents) -> bool:
     return "OLDTRAN" in contents.seen and "ZCORN" not in contents.lists
 
 
+def _with_aquifer_cells(rock: Rock, contents: Contents) -> Rock:
+    """Make the cells of AQUNUM active, with their own pores, depths and permeabilities."""
+    pores, depths, permeability = (a.copy() for a in (rock.pores, rock.depths, rock.permeability))
+    for record in contents.records["AQUNUM"]:
+        cell, volume = record.cell(2, contents.shape), record.size(5) * record.size(6)
+        porosity = record.size(7, float(contents.arrays["PORO"][cell]))
+        if not rock.geometry.volumes[cell] * volume * porosity * record.size(8) > 0:
+            raise record.error(
+                "the cell needs a volume in the grid, and its sizes must be positive."
+            )
+        pores[cell], permeability[cell] = contents.units.barrel * volume * porosity, record.size(8)
+        depths[cell] = record.number(9, float(depths[cell]))
+    changed = {"pores": pores, "depths": depths, "permeability": permeability}
+    active, net = rock.active | rock.is_aquifer, np.where(rock.is_aquifer, 1.0, rock.net)
+    return replace(rock, active=active, net=net, too_small=rock.too_small & ~active, **changed)
+
+
 def rock_of(contents: Contents) -> Rock:
     """Find the cells."""
     arrays = contents.arrays
@@ -97,7 +116,10 @@ def rock_of(contents: Contents) -> Rock:
     allowed &= (geometry.volumes > 0) & (pores != 0) & (arrays["NTG"] != 0)
     least = max(contents.first(name).size(1, 0.0) for name in ("MINPV", "MINPORV"))
     too_small = allowed & (pores < np.where(np.isnan(arrays["MINPVV"]), least, arrays["MINPVV"]))
-    if not (active := allowed & ~too_small).any():
+    is_aquifer = np.zeros(contents.shape, dtype=bool)
+    for record in contents.records["AQUNUM"]:
+        is_aquifer[record.cell(2, contents.shape)] = True
+    if not (active := allowed & ~too_small & ~is_aquifer).any():
         raise InputError(f"{contents.path}: no cell is active.")
 
     checked = {name: arrays[name] for name in (*_PERMEABILITIES, "NTG", *MULTIPLIERS)}
@@ -107,4 +129,5 @@ def rock_of(contents: Contents) -> Rock:
             require_set(values, active, name, contents.where(name))
     permeability = np.stack([arrays[name] for name in _PERMEABILITIES], axis=-1)
     net = np.where(active, arrays["NTG"], 0.0)
-    return Rock(geometry, active, too_small, depths, pores, net, permeability)
+    rock = Rock(geometry, active, too_small, depths, pores, net, permeability, is_aquifer)
+    return _with_aquifer_cells(rock, contents) if is_aquifer.any() else rock

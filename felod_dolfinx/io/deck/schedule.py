@@ -73,7 +73,7 @@ class DeckSchedule:
             if entry.keyword in ("DATES", "TSTEP", "TIME"):
                 for end in self._ends(entry, now):
                     self.steps.append(ReportStep(now, wells.now(), len(self.changes)))
-                    now = end
+                    wells.time = now = end
             elif entry.keyword in (*MULTIPLIERS, "MULTFLT", "MULTREGT"):
                 self.changes.append(entry)
             else:

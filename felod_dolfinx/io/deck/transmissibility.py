@@ -11,6 +11,8 @@ import numpy as np
 from felod_dolfinx.io.deck import blocks, multipliers
 from felod_dolfinx.io.deck.arrays import MULTIPLIERS, Arrays, require_set
 from felod_dolfinx.io.deck.contents import Contents, Entry
+from felod_dolfinx.io.deck.findings import Omission
+from felod_dolfinx.io.deck.keywords import topic_of
 from felod_dolfinx.io.deck.overlaps import Overlaps, lateral_faces
 from felod_dolfinx.io.deck.pinch import along_columns, bottom_areas, pinch_of, vertical_faces
 from felod_dolfinx.io.deck.record import Record
@@ -56,7 +58,7 @@ class Transmissibilities:
         if "ZCORN" not in contents.lists:
             blocks.warn_of_mismatch(contents, rock)
         elif "OLDTRAN" in contents.seen:
-            contents.findings.leave_out_with("OLDTRANR", "OLDTRAN with corner points")
+            contents.findings.omit(Omission("OLDTRAN", topic_of("OLDTRANR"), Record(where, [])))
 
     def at_start(self, rock: Rock) -> list[Joins]:
         """Return the links after the GRID and EDIT sections."""

@@ -7,13 +7,21 @@ import numpy as np
 
 from felod_dolfinx.io.deck.arrays import require_set
 from felod_dolfinx.io.deck.contents import Contents
+from felod_dolfinx.io.deck.findings import Omission
 from felod_dolfinx.io.deck.keywords import Fate, Topic
 from felod_dolfinx.io.deck.record import Record
 from felod_dolfinx.io.deck.rock import Rock
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.exceptions import InputError, warn
+from felod_dolfinx.runtime.exceptions import InputError
 
-_NO_TABLE = Topic(Fate.NOT_MODELLED, "the fluid", "it is water of 0.5 cP, B = 1 and 4e-5 per bar")
+_NO_TABLE = Topic(
+    Fate.NOT_MODELLED, "there is no PVTW", "it is water of 0.5 cP, B = 1 and 4e-5 per bar"
+)
+_DRIFT = Topic(
+    Fate.NOT_MODELLED,
+    "the pressure changes the properties of water or rock by over 1%",
+    "they are those at the reference pressures of PVTW and ROCK",
+)
 _REGIONS = Topic(
     Fate.NOT_MODELLED,
     "water that differs between regions",
@@ -50,6 +58,7 @@ class Water:
         mobility: 1 / (μ B).
         weight: ρ g in the reservoir.
         storage: The surface volume that each cell takes up per pressure.
+        compressibilities: That of the water, and the largest of the rock.
         initial: u in each cell, or None if the deck does not give it.
     """
 
@@ -59,9 +68,10 @@ class Water:
         tables, regions = self._water_tables(), _regions(contents, "PVTNUM", "PVTW", active)
         used = np.argsort(-np.bincount(regions[active]))[: len(np.unique(regions[active]))]
         properties = [self._properties(tables[region], region) for region in used]
-        if len(set(properties)) > 1:
-            contents.findings.leave_out(_REGIONS, "PVTW, DENSITY")
+        if (np.ptp(properties, axis=0) > 0.005 * np.array(properties[0])).any():
+            contents.findings.omit(Omission("REGIONAL", _REGIONS, tables[used[1]]))
         self._table = tables[used[0]]
+        contents.findings.omit(Omission("COMPRESSIBILITY", _DRIFT, self._table))
         self.expansion, viscosity, density = properties[0]
         self.mobility = 1 / (viscosity * self.expansion)
         self.weight = contents.units.gravity * density / self.expansion
@@ -69,7 +79,12 @@ class Water:
         of_water = np.array([self._compressibility(table) for table in tables])[regions]
         self.storage = np.where(active, rock.pores * (of_water + self._of_rock()), 0.0)
         self.storage = np.nan_to_num(self.storage) / self.expansion
+        self.compressibilities = self._compressibility(self._table), float(self._of_rock().max())
         self.initial = self._initial(rock.depths)
+        for record in contents.records["AQUNUM"]:
+            if self.initial is not None and record.has(10):
+                cell = record.cell(2, active.shape)
+                self.initial[cell] = record.number(10) - self.weight * rock.depths[cell]
 
     def _water_tables(self) -> list[Record]:
         contents = self._contents
@@ -79,7 +94,7 @@ class Water:
                 raise InputError(
                     f"{contents.path} has no PVTW, so the water's viscosity is not known."
                 )
-            contents.findings.leave_out(_NO_TABLE, "there is no PVTW")
+            contents.findings.omit(Omission("FLUID", _NO_TABLE, Record(str(contents.path), [])))
         return _tables(contents, "PVTW")
 
     def _compressibility(self, table: Record) -> float:
@@ -137,25 +152,12 @@ class Water:
             return None
         return np.where(active, pressures - self.weight * depths, 0.0)
 
-    def check(self, pressures: Array, *, in_time: bool) -> None:
-        """Warn if the properties at these pressures are not those that were taken."""
-        water, rock = self._table, self._contents.first("ROCK")
-        slopes = {
-            "the water's volume factor and viscosity": (
-                water,
-                self._compressibility(water) + abs(water.number(5, 0.0)),
-            )
-        }
-        slopes |= {"the pore volumes": (rock, float(self._of_rock().max()))} if in_time else {}
-        changes = {
-            name: slope * np.nanmax(np.abs(pressures - table.number(1)))
-            for name, (table, slope) in slopes.items()
-            if table.has(1)
-        }
-        if found := [
-            f"{name} by up to {size:.1%}" for name, size in changes.items() if size > 1e-3
-        ]:
-            warn(
-                "Properties are taken at the reference pressures of PVTW and ROCK. In the "
-                f"reservoir they differ: {', and '.join(found)}."
-            )
+    def drift(self, pressures: Array, *, in_time: bool) -> Array:
+        """Return by what share the mobility, or the water that is stored, is off at pressures."""
+        water, rock = (
+            np.abs(pressures - table.number(1)) if table.has(1) else 0 * pressures
+            for table in (self._table, self._contents.first("ROCK"))
+        )
+        of_water, of_rock = self.compressibilities
+        mobility = abs(of_water - self._table.number(5, 0.0)) * water
+        return np.maximum(mobility, in_time * (of_water * water + of_rock * rock) / 2)  # type: ignore[no-any-return]

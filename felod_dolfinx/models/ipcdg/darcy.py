@@ -99,7 +99,7 @@ def balanced_flux(
     outflow[is_given], conductance[is_given] = prescribed[is_given], 0.0
     if problem.active is not None:  # a wall is closed, and the cells behind it have no equation
         is_open = both_sides(~problem.active[:owned, None] * 1.0)[facets] == 0
-        outflow, conductance = outflow * is_open, conductance * is_open
+        outflow, conductance = np.where(is_open, outflow, prescribed), conductance * is_open
     pieces = PieceFlows(mesh, one_sided, resistance, problem.active)
     outflow[pieces.covered], conductance[pieces.covered] = 0.0, 0.0
     outflow += pieces.first_outflow

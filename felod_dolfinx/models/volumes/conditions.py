@@ -79,8 +79,17 @@ class Conditions:
             {"inflows": -values * at.sizes} if isinstance(kind, FixedFlux) else {"levels": values}
         )
 
+    def _on_top_active(self, sites: Sites) -> Sites:
+        """Pass a flux through the top down to the first active cell of each column, as recharge."""
+        columns, layers = np.divmod(sites.cells, self._grid.shape[2])
+        is_on_top = sites.sides == SIDES.index(self._grid.top_side)
+        layers = np.where(is_on_top, self._grid.top_layers().flat[columns], layers)
+        return sites._replace(cells=columns * self._grid.shape[2] + layers)
+
     def _add(self, name: str, condition: Condition, sites: Sites, *, on_faces: bool) -> int:
         """Make a term of the sites that are active and have data. Return their number."""
+        if isinstance(condition, FixedFlux) and self._dim == 3:
+            sites = self._on_top_active(sites)
         sites, given = sites.only(self._grid.active.flat[sites.cells]), given_of(condition)
         if isinstance(condition, Conductance) or not on_faces:
             fields = given, getattr(condition, "conductance", 0.0)

@@ -19,7 +19,7 @@ from felod_dolfinx.models.interface import AlgebraicModel, Storage, require_posi
 from felod_dolfinx.models.null_space import FloatingCompartments
 from felod_dolfinx.models.volumes.fields import levels_at
 from felod_dolfinx.models.volumes.network import Term
-from felod_dolfinx.models.volumes.probes import DelayedProbes, VolumeWells
+from felod_dolfinx.models.volumes.probes import DelayedVolumes, VolumeWells
 from felod_dolfinx.models.volumes.problem import VolumeProblem
 from felod_dolfinx.models.volumes.regions import GridCells, numbered_groups
 from felod_dolfinx.models.volumes.reservoir import Reservoir, ReservoirView
@@ -239,10 +239,11 @@ class VolumeModel(AlgebraicModel):
         capacities = network.on_nodes(self.problem.on_cells(capacity, name))
         require_positive_capacity(capacities[: len(network.cells)].min(), name)
         mass = self._operator(capacities * network.volumes, linked=False)
-        if np.isfinite(storages := np.array([bore.storage for bore in network.bores])).any():
+        if all(bore.ends is None for bore in network.bores):  # a deck's wells are a simulator's
+            storages = np.array([bore.storage for bore in network.bores])
             return Storage(mass, lambda: Tanks(self.wells, storages))
         k = self.problem.diagonal_values
-        return Storage(mass, lambda: DelayedProbes(self.wells, network, k(), capacities))
+        return Storage(mass, lambda: DelayedVolumes(self.wells, network, k(), capacities))
 
     @property
     def nodes(self) -> Array:
@@ -281,6 +282,9 @@ class _PlainOperator:
 
     def __matmul__(self, x: Array) -> Array:
         return self.matrix @ x  # type: ignore[no-any-return]
+
+    def plus(self, factor: float, volume: "_PlainOperator") -> "_PlainOperator":
+        return _PlainOperator(self.matrix + factor * volume.matrix)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()  # type: ignore[no-any-return]

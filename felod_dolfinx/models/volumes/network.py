@@ -322,6 +322,7 @@ class Network:
             for side in np.unique(term.sides):
                 (axis, end), on_side = divmod(side, 2), term.sides == side
                 faces = places[:, on_side] + end * units[axis][:, None]
-                share = np.where(faces[axis] % self.shape[axis], 0.5, 1.0)
+                is_river = (faces[axis] % self.shape[axis] > 0) & term.conductances.any()
+                share = np.where(is_river, 0.5, 1.0)
                 np.add.at(flows[axis], tuple(faces), share * outflows[on_side] * (2 * end - 1))
         return flows

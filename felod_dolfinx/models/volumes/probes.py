@@ -1,9 +1,9 @@
-"""What a cell's value lacks at a probe near a well: steadily, and after a change of rate.
+"""What a cell's value lacks at a probe near a well, and what its bore lacks after a change of rate.
 
 It comes from the line source on an endless grid of cells like the well's own.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,10 @@ from felod_dolfinx.wells.segments import Wells
 
 #: A probe's correction fades out between these distances from the well, in cell widths.
 _FADING = 4.0, 8.0
+#: This share of a bore's resistance acts at once, so that no error of the fit leaves it negative.
+_AT_ONCE = 2e-3
+#: A skin narrows the bore by up to so much in its logarithm. The rest acts at once.
+_MOST_SKIN = 5.0
 
 
 class Sight(NamedTuple):
@@ -133,11 +137,12 @@ class VolumeWells(Wells):
         return self.probes(points).near_field
 
 
-class DelayedProbes(NearFields):
-    """The near fields at probes, which take time to follow a change of a well's rate.
+class DelayedVolumes(NearFields):
+    """The near fields at bores and probes, which take time to follow a change of a well's rate.
 
-    Their Laplace transform is fitted by Σ w d / (d + z), which is a sum of exponentials in time.
-    A connection is taken to have its index's share of the change.
+    Peaceman's index is that of a steady flow. At first, the bore's pressure has a smaller cone to
+    overcome. Both Laplace transforms are fitted by Σ w d / (d + z), which is a sum of exponentials
+    in time. At a probe, a connection is taken to have its index's share of the change.
 
     Args:
         wells: The wells.
@@ -146,56 +151,85 @@ class DelayedProbes(NearFields):
         capacities: c at its nodes.
     """
 
-    def __init__(
-        self,
-        wells: VolumeWells,
-        network: Network,
-        k: Array,
-        capacities: Array,
-    ) -> None:
+    def __init__(self, wells: VolumeWells, network: Network, k: Array, capacities: Array) -> None:
         super().__init__(wells)
-        self._probes, self._capacities = wells.probes, capacities
+        self._probes, self._network = wells.probes, network
+        self._k, self._capacities = k, capacities
         rates = []
-        for bore in (bore for bore in network.bores if bore.ends is not None):
-            at = np.unravel_index(bore.cells, network.shape)
-            widths = np.column_stack(
-                [np.diff(f)[i] for f, i in zip(network.faces, at, strict=True)]
+        for bore in network.bores:
+            widths, own, stored = self._cells_of(bore)
+            spread, radius = (
+                own / stored[:, None],
+                bore.well.radius * np.exp(-np.clip(bore.well.skin, 0, _MOST_SKIN)),
             )
-            spread = k[at] / capacities[network.node_of[bore.cells], None]
-            rates += [
-                1e-4 * (spread / widths**2).min(where=spread > 0, initial=np.inf),
-                30 * spread.max() / bore.well.radius**2,
-            ]
-        if rates:  # the last one is so fast that it remembers the present rate
-            self._decay = np.append(
-                np.exp(np.arange(np.log(min(rates)), np.log(max(rates)), 0.6)), 1e30 * max(rates)
-            )
+            slowest = (spread / widths**2).min(where=spread > 0, initial=np.inf)
+            rates += [1e-4 * slowest, 30 * spread.max() / radius**2]
+        decay = np.exp(np.arange(np.log(min(rates)), np.log(max(rates)), 0.6))
+        self._decay = np.append(decay, 1e30 * max(rates))  # the last remembers the present rate
+        self._z = 1j * np.exp(np.arange(np.log(decay[0]) - 2, np.log(decay[-1]) + 2, 0.25))
+        terms = decay / (decay + self._z[:, None]) - 1
+        self._fit = np.linalg.pinv(np.vstack([terms.real, terms.imag]), rcond=1e-5)
 
-    def _observer(self, points: Array, first: int) -> Observer:
-        probes, decay = self._probes(points), self._decay[:-1]
-        network, weights = probes.network, np.zeros((len(probes.sights), len(self._decay)))
-        if probes.sights:
-            z = 1j * np.exp(np.arange(np.log(decay[0]) - 2, np.log(decay[-1]) + 2, 0.25))
-            terms = decay / (decay + z[:, None]) - 1
-            fit = np.linalg.pinv(np.vstack([terms.real, terms.imag]), rcond=1e-5)
-        for row, sight in zip(weights, probes.sights, strict=True):
+    def _cells_of(self, bore: Bore) -> tuple[Array, Array, Array]:
+        """Return the widths, k and c of a bore's cells."""
+        network, at = self._network, np.unravel_index(bore.cells, self._network.shape)
+        widths = np.column_stack([np.diff(f)[i] for f, i in zip(network.faces, at, strict=True)])
+        return widths, self._k[at], self._capacities[network.node_of[bore.cells]]
+
+    def _weights(self, lag: Array, steady: float) -> Array:
+        """Return the w of a transform, given as its distance from the steady value."""
+        weights = self._fit @ np.append(lag.real, lag.imag)
+        return np.append(weights, steady - weights.sum())
+
+    def _at_bore(self, bore: Bore) -> Array:
+        """Return the w of a bore, whose connections' resistances are in parallel."""
+        assert bore.ends is not None and bore.leakages is not None
+        widths, k, capacities = self._cells_of(bore)
+        axis = int(np.abs(np.subtract(*bore.ends)).argmax()) if widths.shape[1] == 3 else 2
+        across, conductance = (
+            [other for other in range(widths.shape[1]) if other != axis],
+            0 * self._z,
+        )
+        radius = bore.well.radius * np.exp(-np.clip(bore.well.skin, -np.inf, _MOST_SKIN))
+        for cell, index in enumerate(bore.indices):
+            roots, share = np.sqrt(k[cell, across]), 1.0
+            if roots.all():
+                s = bore.leakages[cell] + np.append(0.0, capacities[cell] * self._z)
+                distance = radius * float(np.mean(1 / roots))
+                cone = np.nan_to_num(
+                    lattice.missing(widths[cell, across] / roots, (0, 0), distance, s)
+                )
+                cone[1:] += lattice.smoothing(distance, s[1:])
+                rest = max(bore.well.skin - _MOST_SKIN, 0.0) / (2 * np.pi)
+                share = (cone[1:] + rest) / (cone[0].real + rest)
+            conductance += index / (_AT_ONCE + (1 - _AT_ONCE) * share)
+        return self._weights(1 / conductance - 1 / bore.indices.sum(), 0.0)
+
+    def _observer(self, points: Array, bores: Sequence[Bore]) -> Observer:
+        probes, network = self._probes(points), self._network
+        weights, places = (
+            [self._at_bore(bore) for bore in bores],
+            [(i, i) for i in range(len(bores))],
+        )
+        for sight in probes.sights:
             bore, at = network.bores[sight.well], sight.connection
             capacity, steady = (
                 self._capacities[network.node_of[bore.cells[at]]],
                 probes.per_rate(sight, 0.0)[0],
             )
-            lag = np.nan_to_num(probes.per_rate(sight, capacity * z)) - steady
-            row[:-1] = fit @ np.append(lag.real, lag.imag)
-            row[-1] = steady - row.sum()
-            row *= bore.indices[at] / bore.indices.sum()
-        places = np.array([(first + s.probe, s.well) for s in probes.sights], dtype=int)
-        near_field = np.pad(probes.near_field, ((first, 0), (0, 0)))
-        return Observer(near_field, tuple(places.reshape(-1, 2).T), weights, self._decay)
+            lag = np.nan_to_num(probes.per_rate(sight, capacity * self._z)) - steady
+            weights.append(self._weights(lag, steady) * bore.indices[at] / bore.indices.sum())
+            places.append((len(bores) + sight.probe, sight.well))
+        entries = tuple(np.array(places, dtype=int).reshape(-1, 2).T)
+        near_field = np.pad(probes.near_field, ((len(bores), 0), (0, 0)))
+        return Observer(
+            near_field, entries, np.reshape(weights, (-1, len(self._decay))), self._decay
+        )
 
     def at_bores_and(self, points: Array) -> Observer:
-        """Return zero on the bores, and then the near fields at points."""
-        return self._observer(points, len(self._wells.listed))
+        """Return the near fields on the bores, and then at points."""
+        return self._observer(points, self._network.bores)
 
     def at_points(self, memory: Array, points: Array) -> Array:
         """Return their present values at points."""
-        return self._observer(points, 0).remembered(memory, 0.0)
+        return self._observer(points, ()).remembered(memory, 0.0)

@@ -165,6 +165,7 @@ class VolumeProblem:
         if not isinstance(grid, Grid) or grid.bounds is None:
             raise InputError("Finite volumes need a Grid with `bounds` as the coefficient.")
         self.coefficient = grid
+        self.provenance = grid.provenance
         self.comm = own_communicator(comm)
         self.bounds = grid.bounds
         self.dim = len(grid.shape)
