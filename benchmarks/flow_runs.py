@@ -39,8 +39,8 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
     return {name.strip(): values for name, values in resfo.read(path)}
 
 
-def wells(results: Path) -> dict[str, np.ndarray]:
-    """Return each well's rates and pressures at the ends of the steps, as two rows."""
+def wells(results: Path, kind: str = "R") -> dict[str, np.ndarray]:
+    """Return two rows for each well: its rates (R) or total volumes (T), and its pressures."""
     header = _arrays(results.with_suffix(".SMSPEC"))
     keys = [
         (a.decode().strip(), b.decode().strip())
@@ -51,7 +51,8 @@ def wells(results: Path) -> dict[str, np.ndarray]:
     ]
     found = dict(zip(keys, np.array(rows, dtype=float).T, strict=True))
     names = [well for keyword, well in keys if keyword == "WBHP"]
-    return {w: np.array([found["WWIR", w] - found["WWPR", w], found["WBHP", w]]) for w in names}
+    net = {w: found[f"WWI{kind}", w] - found[f"WWP{kind}", w] for w in names}
+    return {w: np.array([net[w], found["WBHP", w]]) for w in names}
 
 
 def links(results: Path) -> np.ndarray:

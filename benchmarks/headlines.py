@@ -76,13 +76,12 @@ def _loads(results: dict[str, Rows], further: int, job: str) -> Iterator[dict[st
 
 def _aquifer(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
     rows = {row["what"]: row for row in results["transient"]}
-    races = {what.removesuffix(" ÷ ours"): row for what, row in rows.items() if "ratio" in row}
-    bore, field = (rows[f"{what} in time"]["this"] for what in ("pressures", "last field"))
+    what, race = next(iter(rows.items()))
     yield _line(
-        "1000 time steps with two wells, aquifer",
-        next(iter(races.values()))["÷ that"],
-        {name: row["this"] for name, row in races.items()},
-        f"{_percent(bore)} at any well and step; {_percent(field)} in energy at the end",
+        "1000 times of output with two wells, aquifer",
+        race["÷ that"],
+        {what.removesuffix(" ÷ ours"): race["this"]},
+        f"{_percent(rows['pressures in time']['this'])} at any well and time",
     )
     ours = next(row for row in results["million"] if row.get("layers", 0) is None)
     solvers = [row for row in results["million"] if "setup" in row]

@@ -21,10 +21,12 @@ from felod_dolfinx.io import read_deck
 
 TESTS = Path(__file__).parents[1] / "tests"
 sys.path.append(str(TESTS))
+import aquifer_decks  # noqa: E402
 from decks import random_deck  # noqa: E402
 from field_decks import KINDS, field_deck, link_errors, links_of, well_errors  # noqa: E402
 
-_TOLERANCE = 1e-3
+#: With the same steps; and with our own, against so many of Flow's in each report step.
+_TOLERANCE, _OF_OWN_STEPS, _PARTS = 1e-3, 1e-2, 150
 
 
 def steady(seed: int, folder: Path) -> tuple[list[float], dict[str, list[float]]]:
@@ -50,6 +52,18 @@ def field(seed: int, folder: Path) -> tuple[list[float], dict[str, np.ndarray]]:
     }
 
 
+def own_steps(seed: int, folder: Path) -> tuple[list[float], dict[str, np.ndarray]]:
+    """Return the errors of a default run's volumes and pressures, and Flow's results."""
+    (path := folder / "SHORT.DATA").write_text(aquifer_decks.aquifer_deck(seed, _PARTS))
+    wells = flow_runs.wells(flow_runs.run(path, folder), "T")
+    wells = {name: rows[:, _PARTS - 1 :: _PARTS] for name, rows in wells.items()}
+    for rows in wells.values():
+        rows[0] = np.diff(rows[0], prepend=0.0)
+    path.write_text(aquifer_decks.aquifer_deck(seed))
+    errors = aquifer_decks.volume_errors(read_deck(path), wells).tolist()
+    return errors, {f"{seed} {name}": np.float32(rows) for name, rows in wells.items()}
+
+
 def own(path: Path, folder: Path) -> str:
     """Return a row that compares the links of a deck."""
     links = flow_runs.links(flow_runs.run(path, folder, "--enable-dry-run=true"))
@@ -72,18 +86,26 @@ def main() -> int:
             for path in options.decks:
                 print(own(path, folder), flush=True)
             return 0
-        plain, fields = ([each(seed, folder) for seed in seeds] for each in (steady, field))
+        families = steady, field, own_steps
+        plain, fields, long = ([each(seed, folder) for seed in seeds] for each in families)
     print("| seed | steady rates | pressures | kind | links | rates in time | pressures |")
     print("|---|---|---|---|---|---|---|")
     for seed, (one, _), (other, _) in zip(seeds, plain, fields, strict=True):
         cells = [f"{error:.1e}" for error in one + other]
         print("|", " | ".join([str(seed), *cells[:2], KINDS[seed % len(KINDS)], *cells[2:]]), "|")
+    print("\n| seed | kind | volumes, with our own steps | pressures |\n|---|---|---|---|")
+    for seed, (errors, _) in zip(seeds, long, strict=True):
+        kind = aquifer_decks.KINDS[seed % len(aquifer_decks.KINDS)]
+        print(f"| {seed} | {kind} | {errors[0]:.1e} | {errors[1]:.1e} |")
     if options.store:
+        arrays = {key: rows for _, each in long[:10] for key, rows in each.items()}
+        np.savez_compressed(TESTS / "stored" / "opm_flow_aquifers.npz", **arrays)
         rows = ",\n".join(json.dumps(results) for _, results in plain[:6])
         (TESTS / "stored" / "opm_flow.json").write_text(f"[\n{rows}\n]\n")
         arrays = {key: rows for _, each in fields[: len(KINDS)] for key, rows in each.items()}
         np.savez_compressed(TESTS / "stored" / "opm_flow_fields.npz", **arrays)
-    return int(max(max(errors) for errors, _ in plain + fields) > _TOLERANCE)
+    same, chosen = (max(max(errors) for errors, _ in each) for each in (plain + fields, long))
+    return int(same > _TOLERANCE or chosen > _OF_OWN_STEPS)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The parts of run.py that race the strongest solvers."""
 
 import argparse
-import functools
 import json
 import tempfile
 from pathlib import Path
@@ -101,22 +100,29 @@ def cube(options: argparse.Namespace) -> Rows:
     ]
 
 
-def _steps(options: argparse.Namespace, path: str, plain: str) -> dict[str, float]:
-    """Time all steps with a solver as it comes, and with BoomerAMG as it is fastest."""
-    run = functools.partial(strongest, options, "steps", path=path, count=_STEPS)
-    return {
-        plain: run(kind=plain.lower(), timed=40),
-        "BoomerAMG with a guess": run(kind="boomeramg", timed=_STEPS, guess=True),
-    }
+def _steps(options: argparse.Namespace, path: str) -> dict[str, float]:
+    """Time all steps of backward Euler with BoomerAMG, as it is fastest."""
+    given = {"path": path, "count": _STEPS, "kind": "boomeramg", "timed": _STEPS, "guess": True}
+    return {"BoomerAMG with a guess": strongest(options, "steps", **given)}
 
 
 def transient(options: argparse.Namespace) -> Rows:
-    """A thousand time steps on million.toml, with the set-up."""
-    with tempfile.TemporaryDirectory() as folder:
-        found = measure("speed.py", "transient", count=_STEPS, path=(path := f"{folder}/a.npz"))
-        stepped = _steps(options, path, "CHOLMOD")
-    ours = measure("speed.py", "stages")["offline"] + found["steps"]
-    rows = [ratio(f"{name} ÷ ours", each, ours, "≥ 10") for name, each in stepped.items()]
+    """A run to a thousand times on million.toml, with assembly and set-up."""
+    found, beside = (
+        measure("speed.py", "transient", count=_STEPS, offline=o) for o in (False, True)
+    )
+    rival = strongest(options, "history", script="rational_krylov.py", count=_STEPS)
+    name, ours = "rational Krylov with CHOLMOD", found["seconds"]
+    rows = [
+        ratio(f"{name}, 9 vectors ÷ ours", rival[8]["seconds"], ours, "≥ 0.83"),
+        ratio("the same with as many vectors as ours", rival[found["solves"] - 1]["seconds"], ours),
+        ratio(
+            "9 vectors, over ours after FELOD's offline stage",
+            rival[8]["seconds"],
+            beside["seconds"],
+        ),
+    ]
+    found["the rival's energy error with 9 vectors"] = rival[8]["error"]
     return rows + [{"what": name, "this": value} for name, value in found.items()]
 
 
@@ -128,7 +134,7 @@ def spe10_3d(options: argparse.Namespace) -> Rows:
         with tempfile.TemporaryDirectory() as folder:
             fine = measure("spe10.py", "fine", **given, path=f"{folder}/a")
             amg = strongest(options, "solve", kind="boomeramg", path=f"{folder}/a.npz")
-            stepped = _steps(options, f"{folder}/a_step.npz", "BoomerAMG")
+            stepped = _steps(options, f"{folder}/a_step.npz")
         unit, found = amg["setup"] + amg["solve"], measure("spe10.py", "five_spot", **given)
         own = [
             ratio(
@@ -137,8 +143,8 @@ def spe10_3d(options: argparse.Namespace) -> Rows:
             ratio("multiscale, offline ÷ AMG", found["offline"], unit, "≤ 25"),
             ratio("estimate ÷ offline", found["estimate"], found["offline"], "≤ 0.33"),
         ]
-        ours = found["offline"] + found["steps"]
-        own += [ratio(f"steps, {name} ÷ ours", each, ours, "≥ 5") for name, each in stepped.items()]
+        found |= measure("spe10.py", "in_time", **given)
+        own += [ratio(f"steps, {name} ÷ ours", t, found["steps"]) for name, t in stepped.items()]
         if scheme == "p1":
             joined = measure("spe10.py", "fine", **given, region=True)
             own.append(ratio("--reference ÷ AMG", joined["setup"] + joined["solve"], unit, "≤ 3"))

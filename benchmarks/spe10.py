@@ -74,7 +74,7 @@ def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[s
 
 
 def five_spot(data: str, scheme: str) -> dict[str, float]:
-    """Time the multiscale solver, its estimate and its time steps, and find their errors."""
+    """Time the multiscale solver and its estimate, and find their errors."""
     seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
     offline, solver = timed(lambda: _solver(problem, "multiscale"))
     result = {"offline": seconds + offline, "memory": peak_gb()}
@@ -82,12 +82,16 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
     result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
     result["energy"] = _error(solution, exact)
+    return result
+
+
+def in_time(data: str, scheme: str) -> dict[str, float]:
+    """Time a default run of the five-spot, and find its errors."""
+    seconds, problem = _problem(_grid(data), scheme, wells=True, region=False)
     times = STEP * np.arange(1, STEPS + 1)
-    result["steps"], history = timed(
-        lambda: felod.solve_transient(solver, times, capacity=CAPACITY, fine_steps=False)
-    )
-    result["memory in time"] = peak_gb()
-    return result | errors_in_time(solver, history, CAPACITY)
+    more, history = timed(lambda: felod.solve_transient(problem, times, capacity=CAPACITY))
+    result = {"steps": seconds + more, "solves": history.fine_steps, "memory in time": peak_gb()}
+    return result | errors_in_time(problem, history, CAPACITY)
 
 
 def drop(data: str, scheme: str) -> dict[str, float]:

@@ -10,12 +10,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, HERE, peak_gb, periodic, serve, timed, without_zeros
+from harness import COMM, HERE, peak_gb, periodic, serve, timed
 
 import dolfinx
 import numpy as np
 import scipy.spatial
-from whole_run import errors_in_time, export_steps
+from whole_run import errors_in_time
 
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
@@ -170,20 +170,16 @@ def submesh(samples: int = 24) -> dict[str, float]:
     }
 
 
-def transient(count: int, path: str) -> dict[str, float]:
-    """Time steps with all checks and find their error. Export the plain P1 system of a step."""
+def transient(count: int, offline: bool = False) -> dict[str, float]:
+    """Time a default run, after an `offline` stage that it does not need if so asked."""
     problem, times = million(), np.arange(1, count + 1) / count
-    solver = felod.FELOD(problem)
-    seconds, history = timed(lambda: felod.solve_transient(solver, times))
-    result = {"steps": seconds, "fine steps": history.fine_steps}
-    result |= errors_in_time(solver, history, 1.0)
-    mesh = felod.TwoScaleMesh(_coarse(2, 32), 32)
-    fine = felod.ReferenceSolver(
-        felod.DiffusionProblem(mesh, periodic(2, 1024), wells=problem.wells)
+    small = felod.DiffusionProblem(felod.TwoScaleMesh(_coarse(2, 16), 8), 1.0, wells=problem.wells)
+    felod.solve_transient(small, times[:3])  # loads the kernels
+    seconds, history = timed(
+        lambda: felod.solve_transient(felod.FELOD(problem) if offline else problem, times)
     )
-    rows = without_zeros(fine.engine.fine.solver.matrix)
-    export_steps(path, rows, fine.solve().values, np.full(rows.shape[0], count / 1024**2))
-    return result
+    result = {"seconds": seconds, "solves": history.fine_steps, "memory": peak_gb()}
+    return result if offline else result | errors_in_time(problem, history, 1.0)
 
 
 if __name__ == "__main__":

@@ -170,6 +170,9 @@ def steady_rate(folder, text, well="I", **options):
 
 
 def in_time(deck, times=None, **options):
-    times, start = deck.times if times is None else times, {"initial": deck.initial}
+    times, start = (
+        deck.times if times is None else times,
+        {"initial": deck.initial, "substeps": False},
+    )
     solver = felod.VolumeSolver(deck)
     return felod.solve_transient(solver, times, capacity=deck.capacity, **start | options)

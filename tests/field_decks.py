@@ -271,7 +271,7 @@ def well_errors(deck, expected, **options):
     """The largest differences from Flow's rates and pressures, relative to the largest of each."""
     solver = felod.VolumeSolver(deck, **options)
     history = felod.solve_transient(
-        solver, deck.times, capacity=deck.capacity, initial=deck.initial
+        solver, deck.times, capacity=deck.capacity, initial=deck.initial, substeps=False
     )
     exact = np.array(list(expected.values()))
     pressures = {n: p + deck.heads_at(n, deck.times) for n, p in history.pressures.items()}

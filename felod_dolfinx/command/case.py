@@ -1,6 +1,6 @@
 """From a case file to a problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from felod_dolfinx.command.expression import parse_expression
 from felod_dolfinx.command.mesh_keys import MeshKeys, box_of
-from felod_dolfinx.command.schema import SCHEMA, Table, one_of, required, under
+from felod_dolfinx.command.schema import SCHEMA, Table, one_of, read_case, required, under
 from felod_dolfinx.io import MeshFile, read_grid, read_scenarios, read_series
 from felod_dolfinx.io.columns import read_lines
 from felod_dolfinx.mesh.fine import FineMesh
@@ -28,7 +28,7 @@ from felod_dolfinx.runtime.exceptions import (
     require_whole,
     warn,
 )
-from felod_dolfinx.runtime.parallel import on_all_ranks
+from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 
 _FILE_KEYS = ["shape", "layer", "format", "variable", "facies", "inactive"]
 _FILE_KEYS += ["realization", "axes", "diagonal", "confined", "ignore"]
@@ -58,9 +58,9 @@ class Case:
     """A checked case file.
 
     Args:
-        tables: Its content.
-        folder: That of its file.
+        path: The file.
         comm: The ranks.
+        amend: Changes its tables, as the command's flags do.
 
     Attributes:
         tables: Its content.
@@ -73,10 +73,14 @@ class Case:
         The constructor and the methods that build something are collective.
     """
 
-    def __init__(self, tables: Table, folder: Path, comm: MPI.Comm) -> None:
+    def __init__(
+        self, path: Path, comm: MPI.Comm, amend: Callable[[Table], None] | None = None
+    ) -> None:
         self.comm = comm
-        self._folder = folder
-        self.tables = tables
+        self._folder = path.parent
+        self.tables = from_root(comm, lambda: read_case(path))
+        if amend is not None:
+            amend(self.tables)
         self.wells = []
         self.read = list[str]()
         self.varying = dict[str, InTime]()

@@ -17,7 +17,7 @@ from mpi4py import MPI
 import felod_dolfinx
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.run import CaseRun
-from felod_dolfinx.command.schema import Table, read_case
+from felod_dolfinx.command.schema import Table
 from felod_dolfinx.runtime.atomic import staged
 from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputError
@@ -95,7 +95,8 @@ def _add_flags(tables: Table, arguments: argparse.Namespace) -> None:
     if arguments.in_time:
         tables.setdefault("time", {})
     if arguments.ignore is not None:
-        if "file" not in (table := tables.get("deck", tables.get("coefficient", {}))):
+        table: Table = tables.get("deck") or tables.get("coefficient") or {}
+        if "file" not in table:
             raise InputError("--ignore is for a deck, or for a MODFLOW model as coefficient.file.")
         given = table.get("ignore", [])
         table["ignore"] = [*([given] if isinstance(given, str) else given), arguments.ignore]
@@ -115,10 +116,7 @@ def _execute(arguments: argparse.Namespace, comm: MPI.Comm) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         demo = arguments.command == "demo"
         path = from_root(comm, lambda: _place_demo(arguments.out)) if demo else arguments.case
-        tables = from_root(comm, lambda: read_case(path))
-        if not demo:
-            _add_flags(tables, arguments)
-        case = Case(tables, path.parent, comm)
+        case = Case(path, comm, None if demo else lambda tables: _add_flags(tables, arguments))
         # No file replaces an earlier one until all are complete.
         with staged(comm, arguments.out, last="summary.json") as scratch:
             summary = {"format": SUMMARY_FORMAT} | _run(case, scratch, arguments.reference)

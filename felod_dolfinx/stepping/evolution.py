@@ -169,8 +169,8 @@ class Evolution:
             if operator:
                 operator.note(span.glance(moment))
             if is_observed or moment is span.moments[-1]:
-                error = float(self._errors[0]) * (span.setting.of_space > EXACT)
-                self.solution = _solution(solver, span, moment, error if self._is_fine else None)
+                bound = float(self._errors[0]) * (span.setting.of_space > EXACT)
+                self.solution = _solution(solver, span, moment, bound if self._is_fine else None)
             if is_observed and self._observer is not None:
                 self._observer(self.time, self.solution)
 

@@ -100,7 +100,7 @@ class Forcing:
         self._start = values
         self._rates = rates
         self._tolerance = tolerance
-        self.noise = _ROUND_OFF * space.size(space.resolvent.operator.diagonal()[:, None] * values)
+        self.noise = _ROUND_OFF * space.size(space.diagonal * values)
         self._first: DataSample | None = None
         self._latest: DataSample | None = None
         self._variation = self.error = 0.0

@@ -35,6 +35,7 @@ class KrylovSpace:
         count: The number of functions.
         mass: Uᵀ M U.
         squares: Uᵀ U, over the unknowns at which a solution has a meaning.
+        diagonal: This rank's part of that of K.
         sums, held: This rank's part of A's row sums r, which hold u to levels, and Uᵀ r U.
         samples: The `sampled` values of each function, in columns.
         tips: Orthonormal columns of coefficients.
@@ -54,7 +55,10 @@ class KrylovSpace:
         counted = model.active_dofs.copy()
         counted[model.idle_dofs] = counted[model.dofs.owned :] = False
         self.counted = counted[:, None]
-        diagonal = model.dofs.summed(resolvent.operator.diagonal())
+        self.diagonal = resolvent.operator.diagonal()[:, None]
+        self.sums *= np.abs(self.sums) > _NEW * self.diagonal
+        self._held_rows = np.flatnonzero(self.sums)
+        diagonal = model.dofs.summed(self.diagonal[:, 0])
         self._weights = (counted & ~model.fixed)[: len(diagonal)] / np.where(diagonal, diagonal, 1)
 
         if (own := resolvent.own_functions(_BALANCED)).shape[1]:
@@ -109,7 +113,9 @@ class KrylovSpace:
         self._rows[first : self.count] = values.T
         self.mass = _bordered(self.mass, self.coefficients(self.resolvent.mass @ values))
         self.squares = _bordered(self.squares, self.coefficients(values * self.counted))
-        self.held = _bordered(self.held, self.coefficients(values * self.sums))
+        at = self._held_rows
+        held = self._rows[: self.count, at] @ (values[at] * self.sums[at])
+        self.held = _bordered(self.held, total(comm, held))
         self.samples = np.hstack([self.samples, total(comm, self.sampled.T @ values)])
         self.tips = scipy.linalg.block_diag(self.tips, np.eye(more))
 

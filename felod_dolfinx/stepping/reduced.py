@@ -162,13 +162,8 @@ class ReducedSteps:
     def plain(self, start: Moment, piece: Piece, controls: Controls, parts: int = 1) -> Moment:
         """Take a piece in equal parts, with constant rates in each."""
         length, segments = (piece.end - piece.start) / parts, self._loads.shape[1]
-        step, stored, memory, means, held = (
-            self._step(length),
-            start.stored,
-            start.memory,
-            0.0,
-            set(),
-        )
+        step, stored, memory = self._step(length), start.stored, start.memory
+        flow, means, held = start.flow, np.zeros(segments), set[bytes]()
         load, lifted, _ = self._data(piece, 0.0)
         for part in range(1, parts + 1):
             before, (load, lifted, offset) = (load, lifted), self._data(piece, part / parts)
@@ -176,14 +171,13 @@ class ReducedSteps:
             modes = step.decay * (stored - before[1]) + step.ramp * (load - before[0])
             modes += step.held * (before[0] - (lifted - before[1]) / length)
             samples = offset + self._sampler @ modes[0] + self._observer.remembered(memory, length)
-            flow = step.coupling.flow(controls, samples)
+            flow = step.coupling.flow(controls, samples, None, flow.controls)
             modes += step.held * (self._loads @ flow.rates)
             stored = self._mass * modes + lifted
             memory = self._near_fields.advanced(memory, flow.rates, length)
             means += flow.rates / parts
             held.add(flow.controls.values.tobytes())
         probes = samples[segments:] + step.sampled[segments:] @ flow.rates
-        means = np.asarray(means)
         return Moment(
             piece, modes, stored, flow, means, probes, memory, len(held) > 1, 0.0, start.peaks
         )
@@ -193,7 +187,9 @@ class ReducedSteps:
         piece = moment.piece
         (load, lifted, _), before = self._data(piece, 1.0), self._data(piece, 0.0)[1]
         if self._is_euler:
-            before = self._in_modes(piece.first)[len(load) : 2 * len(load)] if piece.first else 0.0
+            before = (
+                self._in_modes(piece.first)[len(load) : 2 * len(load)] if piece.first else 0 * load
+            )
         rest = (
             load - (lifted - before) / (piece.end - piece.start) - self.stiffness * moment.modes[0]
         )
@@ -250,8 +246,8 @@ class ReducedSteps:
 
 def _extrapolated(coarse: Moment, fine: Moment) -> Moment:
     """Return 2 · fine - coarse. Where a well meets its limit, that would carry it past it."""
-    held = (each.flow.controls.values for each in (coarse, fine))
-    if coarse.switched or fine.switched or not np.array_equal(*held):
+    is_alike = np.array_equal(coarse.flow.controls.values, fine.flow.controls.values)
+    if coarse.switched or fine.switched or not is_alike:
         return fine
     flow = fine.flow._replace(
         rates=2 * fine.flow.rates - coarse.flow.rates,

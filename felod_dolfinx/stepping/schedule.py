@@ -34,6 +34,7 @@ class Schedule:
 
     Attributes:
         starts, ends: Those of the intervals.
+        all_controls: Those of each period.
         period: The number of the schedule's entry that holds during each; 0 before the first.
         ages: For each end, the time since the latest change.
         at_knot: Whether each begins at a knot.
@@ -50,8 +51,8 @@ class Schedule:
     ) -> None:
         self.own = own
         self.data_at = data_at
-        changes, self._controls = periods
-        self._before = self._controls[np.searchsorted(changes, start) - 1]
+        changes, self.all_controls = periods
+        self._before = self.all_controls[np.searchsorted(changes, start) - 1]
         # A change within round-off of a given time needs no interval of its own.
         marks = np.append(start, times)
         within = np.union1d(changes, knots)
@@ -74,7 +75,7 @@ class Schedule:
 
     def controls(self, interval: int) -> Controls:
         """Return the wells' controls during an interval."""
-        return self._controls[self.period[interval]]
+        return self.all_controls[self.period[interval]]
 
     def data(self, middle: float, end: float) -> Data:
         """Return the sources and fluxes at one time, and the values at another. Collective."""

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dolfinx
+import numpy as np
 import numpy.typing as npt
 import scipy.sparse
 import ufl
@@ -41,10 +43,10 @@ from felod_dolfinx.stepping.spans import Setting
 from felod_dolfinx.stepping.start import first_moment, initial_state
 from felod_dolfinx.wells.timeline import Periods, Stage
 
-#: The Krylov spaces have this share of the tolerance, and the steps the rest.
-_OF_SPACE = 0.5
-#: The steps are of second order, so a tighter tolerance than this would take very many.
-_TIGHTEST_STEPS = 1e-4
+#: The Krylov spaces have this share of the tolerance: beside the steps, and where those are exact.
+_OF_SPACE = 0.5, 0.95
+#: Near a bore the steps converge slowly, so a tighter tolerance than this would take very many.
+_TIGHTEST_STEPS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,10 @@ class _Run:
         near_fields, points = storage.near_fields(), self.probes
         sampled = scipy.sparse.hstack([model.wells.loads, model.view.probes(points)], format="csc")
         observer = near_fields.at_bores_and(points.repeat(math.prod(model.view.shape), axis=0))
-        of_space = max(_OF_SPACE * self.tolerance, EXACT)
+        is_exact = not (operator or self.changes) and all(
+            map(model.wells.take_given_rates, schedule.all_controls)
+        )
+        of_space = max(_OF_SPACE[is_exact] * self.tolerance, EXACT)
         of_steps = max(self.tolerance, _TIGHTEST_STEPS) if self.substeps else None
         return Setting(
             schedule, storage, sampled, near_fields, observer, operator, of_space, of_steps
@@ -90,8 +95,8 @@ class _Run:
             schedule = Schedule(times, stage.periods, data, data_at, run.time, self.knots)
             setting = self.setting(model, schedule, operator)
             layer = steady if steady and is_own else functools.partial(WellLayer, solver)
-            values, *rest = initial_state(model, layer, schedule, initial)
-            run.run(solver, setting, values, first_moment(model, setting, values, *rest))
+            values, state, error = initial_state(model, layer, schedule, initial)
+            run.run(solver, setting, values, first_moment(model, setting, values, state, error))
             initial = run.solution if run.time > self.start else initial
         if operator is not None:
             operator.finish()
@@ -166,8 +171,9 @@ def solve_transient(
         raise InputError("Data in time must be a function of (x, t), or a Series.")
     require_tolerance(tolerance)
     require_flag("substeps", substeps)
-    is_problem = isinstance(solver, DiffusionProblem | VolumeProblem)
-    request = None if is_problem else require_solver(solver).request()
+    request = None
+    if not isinstance(solver, DiffusionProblem | VolumeProblem):
+        request = require_solver(solver).request()
     engine = solver.engine if isinstance(solver, BaseSolver) and not fine_steps else None
     on_basis = engine if engine and engine.multiscale else None
     model = on_basis.model if on_basis else model_of(solver)
@@ -188,7 +194,7 @@ def solve_transient(
         ends,
         start,
         capacity,
-        initial.copy() if isinstance(initial, model.field_types[0]) else initial,
+        initial.copy() if isinstance(initial, dolfinx.fem.Function | np.ndarray) else initial,
         periods_of(model.wells.listed, entries) if entries else None,
         changes if varying else None,
         [time for table in tables.values() for time in table.times],

@@ -1,5 +1,6 @@
 """The wells' controls."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -35,7 +36,7 @@ class Controls:
         """The given rates, with zero for the wells on pressure control."""
         return np.where(self.by_pressure, 0.0, self.values)
 
-    @property
+    @functools.cached_property
     def signs(self) -> Array:
         """The only sign that each well's rate may have if it has a limit, and else zero."""
         if self.limits is None:
@@ -56,8 +57,9 @@ class Controls:
     def held(self, states: Array) -> "Controls":
         """Return the controls of wells that are `AT_RATE`, `AT_LIMIT` or `STOPPED`."""
         limits = self.values if self.limits is None else self.limits
-        values = np.choose(states, [self.values, limits, 0.0])
-        return Controls(values, np.choose(states, [self.by_pressure, True, False]))
+        at_rate, at_limit = states == AT_RATE, states == AT_LIMIT
+        values = np.where(at_limit, limits, self.values * at_rate)
+        return Controls(values + 0.0, at_limit | at_rate & self.by_pressure)
 
     @classmethod
     def of(

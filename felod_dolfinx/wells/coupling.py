@@ -236,17 +236,25 @@ class Coupling:
         inverse = np.linalg.inv(system)[:, : len(system) - len(drains)]
         return self._inverses.setdefault(by_pressure.tobytes(), inverse)
 
-    def flow(self, controls: Controls, base: Array, inflows: Array | None = None) -> Flow:
+    def flow(
+        self,
+        controls: Controls,
+        base: Array,
+        inflows: Array | None = None,
+        held: Controls | None = None,
+    ) -> Flow:
         """Solve for the controls, the samples with no well flowing, and the other inflows.
 
         A well with a limit flows at its rate, or at its limit, or is stopped where even the
         pressure at rest is past the limit. Wells in the wrong state change it one at a time. That
-        is Murty's rule for a complementarity problem, which ends.
+        is Murty's rule for a complementarity problem, which ends. It starts from the wells that an
+        earlier flow has `held` at their limits.
         """
         if controls.limits is None:
             return self._flow(controls, base, inflows)
         signs = controls.signs
-        states = np.where(controls.by_pressure & (signs != 0), AT_LIMIT, AT_RATE)
+        by_pressure = controls.by_pressure | (held is not None and held.by_pressure)
+        states = np.where(by_pressure & (signs != 0), AT_LIMIT, AT_RATE)
         most = np.where(controls.by_pressure, np.inf, np.abs(controls.values))
         for _ in range(100 + 20 * len(states) ** 2):
             if inflows is not None:

@@ -32,6 +32,7 @@ along = "river.csv"
 conductance = 2
 level = { table = "gauge.csv", column = "stage", offset.file = "heads.npy" }
 [time]
+substeps = false
 start = 10
 step = 2
 steps = 4
@@ -91,6 +92,7 @@ def test_a_case_file_says_what_a_script_does_and_its_pictures_show_it(scheme, tm
         solver,
         [12, 14, 16, 18],
         start=10,
+        substeps=False,
         capacity=0.05,
         initial="steady",
         schedule=[{"start": 10, "rates": {"pump": -1500}}],

@@ -180,7 +180,7 @@ def test_time_steps_are_backward_euler(make, tolerance, bound):
         case.bcs[0].g.x.array[:] = time
 
     history = felod.solve_transient(
-        problem_of(case), times, capacity=2.0, update=update, probes=[(0.7, 0.4)]
+        problem_of(case), times, capacity=2.0, update=update, substeps=False, probes=[(0.7, 0.4)]
     )
     step = cases.case(
         case.a + 40 * ufl.inner(u, v) * ufl.dx, case.L + 40 * ufl.inner(state, v) * ufl.dx, case.bcs

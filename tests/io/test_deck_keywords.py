@@ -1,4 +1,4 @@
-"""Every keyword of a deck is honoured, harmless, named in a warning, or refused."""
+"""Every keyword of a deck is honoured, harmless, or refused. test_deck_omissions has the rest."""
 
 import re
 
@@ -34,51 +34,18 @@ def test_a_quoted_pattern_is_no_repeat(tmp_path):
     assert steady_rate(tmp_path, text) == RATE
 
 
-def test_what_is_left_out_is_listed_once(tmp_path):
-    more = {
-        "runspec": "OIL\nROCKCOMP\nREVERS 1 /",
-        "grid": "CARFIN\nL 1 1 1 1 1 1 2 2 1 /\nPERMX\n4*1e-3 /\nENDFIN",
-        "props": "SWOF\n0 0 1 0\n1 1 0 0 /\nROCKTAB\n1 1 1 /\nEQUALS\nSWL 0.1 /\n/\nSTRANGE\n1 /",
-        "solution": "THPRES\n1 2 5 /\n/\nAQUCT\n1 2000 200 /",
-        "schedule": """GCONPROD\nFIELD LRAT 3* 1 /\n/\nWCONPROD\nP OPEN THP 5* 180 30 1 /\n/
-UDQ\nDEFINE FUX 1 / 2 /\n/\nWECON\nP 10 /\n/\nCOMPDAT\nP 2* 1 1 OPEN 1* 5 3* 1e-4 /\n/""",
-    }
-    with pytest.warns(felod.FelodWarning) as caught:
-        assert steady_rate(tmp_path, small_deck(**more)) == RATE
-    managing, flowing = (str(each.message) for each in caught)
-    for words in ("OIL, SWOF, SWL", "GCONPROD", "tubing head", "UDQ", "WECON", "its own limits"):
-        assert words in managing
-    for words in (
-        "ROCKTAB",
-        "THPRES",
-        "AQUCT",
-        "CARFIN",
-        "D-factors",
-        "STRANGE at",
-        "stays as given",
-    ):
-        assert words in flowing
-
-
-def test_water_that_differs_by_region_is_named(tmp_path):
-    more = {"props": "PVTW\n200 1 0 9 /\n200 1 0 0.5 /", "regions": "PVTNUM\n1 2 2 /"}
-    with pytest.warns(felod.FelodWarning, match="largest region"):
-        assert steady_rate(tmp_path, small_deck(**more)) == RATE
-
-
 def test_all_causes_come_in_one_message(tmp_path):
     more = {
         "runspec": "DUALPORO",
-        "grid": "ODD\n1 /\nMULTX\n-1 1 1 /",
+        "grid": "MULTX\n-1 1 1 /",
         "edit": "PERMX\n3*1 /",
         "schedule": "COMPDATL\n/\nWELOPEN\nQ SHUT /\n/\nDATES\n31 FEB 2020 /\n/",
     }
     text = small_deck(**more)
-    with pytest.raises(felod.InputError, match="for 7 reasons") as caught:
+    with pytest.raises(felod.InputError, match="for 6 reasons") as caught:
         opened(tmp_path, text)
     for cause, line in [
         ("DUALPORO is not", "DUALPORO"),
-        ("ODD is not", "ODD"),
         ("MULTX must be", "MULTX"),
         ("PERMX in EDIT", "PERMX"),
         ("COMPDATL is not", "COMPDATL"),

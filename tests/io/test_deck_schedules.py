@@ -166,7 +166,8 @@ def test_connections(more, factor, tmp_path):
     ],
 )
 def test_controls(phases, more, rate, tmp_path):
-    assert steady_rate(tmp_path, small_deck(runspec=phases, schedule=more)) == pytest.approx(rate)
+    text = small_deck(runspec=phases, schedule=more)
+    assert steady_rate(tmp_path, text, ignore="all") == pytest.approx(rate)
 
 
 @pytest.mark.parametrize(
@@ -181,8 +182,11 @@ def test_controls(phases, more, rate, tmp_path):
     ],
 )
 def test_a_record_that_needs_a_users_quantity_is_named(keyword, items, tmp_path):
-    with pytest.warns(felod.FelodWarning, match=f"{keyword} of P.*passed over"):
-        rate = steady_rate(tmp_path, small_deck(schedule=f"{keyword}\nP {items} /\n/"))
+    text = small_deck(schedule=f"{keyword}\nP {items} /\n/")
+    with pytest.raises(felod.InputError, match=f"(?s){keyword}: UDQ.*--ignore UDQ"):
+        steady_rate(tmp_path, text)
+    with pytest.warns(felod.FelodWarning, match="as asked"):
+        rate = steady_rate(tmp_path, text, ignore=["udq"])
     assert rate == pytest.approx(RATE)
 
 

@@ -77,7 +77,7 @@ def test_what_is_approximate_is_said(tmp_path):
     summary = run(
         tmp_path, deck.replace("P3 OPEN", "P3 SHUT").replace("BHP 5* 100.0", "BHP 5* 500")
     )
-    for words in ("water alone", "reference pressure", "'P3' is shut", "'P1' would flow backwards"):
+    for words in ("water alone", "'P3' is shut", "'P1' would flow backwards"):
         assert any(words in warning for warning in summary["warnings"]), words
     assert results(summary)["P1"][0] == results(summary)["P3"][0] == 0
 

@@ -118,7 +118,9 @@ def test_models_of_flopy(tmp_path, seed, version):
     assert (grid.active == on_the_map(active)[:, :, -2]).all()
     close(grid.widths[1], sizes["delc"][::-1], 1e-6)
     close(grid.bounds[1], [100 + sizes["delr"].sum(), 200 + sizes["delc"].sum()], 1e-6)
-    close(load(layer=1, variable="thickness").values, on_the_map(thickness)[:, :, -1], 1e-5)
+    close(
+        read_grid(path, layer=1, variable="thickness").values, on_the_map(thickness)[:, :, -1], 1e-5
+    )
     if flat:
         close(load().values, on_the_map(k)[..., None] * [1, 2, 0.1], 1e-5)
     else:

@@ -137,7 +137,8 @@ def test_tolerance_time_steps_storage_and_multigrid(tmp_path, monkeypatch):
     fine, solver = felod.ReferenceSolver(problem), felod.FELOD(problem, tolerance=1e-8)
     exact = fine.solve()
     assert felod.relative_errors(solver.solve(), exact).energy < 1e-8
-    close(*(felod.solve_transient(s, [0.01, 0.02]).final.u.x.array for s in (solver, fine)), 1e-6)
+    runs = (felod.solve_transient(s, [0.01, 0.02], substeps=False) for s in (solver, fine))
+    close(*(run.final.u.x.array for run in runs), 1e-6)
     solver.save(tmp_path / "stage")
     close(
         felod.FELOD.load(tmp_path / "stage", problem).solve().u.x.array,

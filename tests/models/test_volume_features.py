@@ -187,7 +187,9 @@ def test_a_source_that_varies_in_time_against_dense_steps(options):
     k, times = rock((12, 16)), np.array([0.01, 0.03, 0.04])
     problem = felod.VolumeProblem(grid_of(k), comm=SELF)
     solver = felod.VolumeSolver(problem, **options)
-    history = felod.solve_transient(solver, times, capacity=2.0, source=lambda x, t: x[1] * t)
+    history = felod.solve_transient(
+        solver, times, capacity=2.0, source=lambda x, t: x[1] * t, substeps=False
+    )
     matrix, u = dense_matrix(k, (1 / 12, 1 / 16)) * k.size, np.zeros(k.size)
     for end, step in zip(times, np.diff(times, prepend=0), strict=True):
         load = problem.midpoints[:, 1] * (end - step / 2) + 2 * u / step

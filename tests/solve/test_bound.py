@@ -215,7 +215,9 @@ def test_a_linear_problem_steps_on_the_fine_mesh_unless_asked():
         exact = after
     finals = [
         felod.solve_transient(
-            felod.LinearProblem(case.a, case.L, bcs=case.bcs, **given), np.arange(1, 6) / 100
+            felod.LinearProblem(case.a, case.L, bcs=case.bcs, **given),
+            np.arange(1, 6) / 100,
+            substeps=False,
         ).final
         for given in ({}, {"coarse": (6, 6)})
     ]

@@ -50,7 +50,7 @@ def test_one_solve_for_each_scenario(closed, skin, monkeypatch):
         (2, 'method.solver = "fine"', "fine"),
         (3, "", "fine"),
         (3, "method.layers = 1", "multiscale"),
-        (3, "time = { step = 1e9, steps = 2 }", "multiscale"),
+        (3, "time = { step = 1e9, steps = 2 }", "fine"),
         (3, 'method = { solver = "fine", layers = 1 }', None),
     ],
 )
@@ -216,7 +216,10 @@ def test_pyamg_gets_short_indices():
 def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
     problem, times = doublet(closed=True), [0.01, 0.02]
     fine = felod.ReferenceSolver(problem)
-    exact, stepped = fine.solve(source=1.0), felod.solve_transient(fine, times).final
+    exact, stepped = (
+        fine.solve(source=1.0),
+        felod.solve_transient(fine, times, substeps=False).final,
+    )
     monkeypatch.setattr(costs, "ITERATED_FROM", 0)
     iterated, plain = (
         felod.FELOD(problem, tolerance=1e-6),
@@ -229,7 +232,10 @@ def test_multigrid_serves_the_tolerance_the_estimate_and_the_steps(monkeypatch):
     assert felod.estimate_error(plain).energy == pytest.approx(error, rel=0.2)
     for solver in (iterated, felod.ReferenceSolver(problem)):
         assert (
-            felod.relative_errors(felod.solve_transient(solver, times).final, stepped).energy < 1e-6
+            felod.relative_errors(
+                felod.solve_transient(solver, times, substeps=False).final, stepped
+            ).energy
+            < 1e-6
         )
 
 
@@ -248,7 +254,8 @@ def test_the_wells_responses_serve_time_steps(volumes):
         else [felod.FELOD(problem), felod.ReferenceSolver(problem)]
     )
     found, exact = (
-        felod.solve_transient(s, times, fine_steps=False).pressures["a"] for s in solvers
+        felod.solve_transient(s, times, fine_steps=False, substeps=False).pressures["a"]
+        for s in solvers
     )
     close(found, exact, 1e-3)
     close(found[-1], exact[-1], 1e-7)

@@ -1,5 +1,7 @@
 """Where time steps start, what varies during them, and what a datum or a unit may change."""
 
+import functools
+
 import numpy as np
 import pytest
 from aquifers import CLOSED, KINDS, solver_of
@@ -86,6 +88,7 @@ def test_a_continued_run_equals_the_unbroken_one(kind):
     solver, times = valley(kind, {"tolerance": 1e-8}), 2e-4 * np.arange(1, 9)
     given = {
         "probes": PROBES,
+        "substeps": False,
         "schedule": [{"start": 5e-4, "rates": {"a": -2.0}}, {"start": 1.2e-3, "rates": {"a": 0}}],
         "boundary": {"river": Series([0, 7e-4, 1], [0.3, 2.0, 0.0])},
         "source": lambda x, t: 1e3 * t * x[0],
@@ -112,6 +115,7 @@ def test_tables_give_their_volumes_and_levels_whatever_the_steps(kind):
         source=rain,
         boundary={"l": level},
         probes=[(0.3, 0.3)],
+        substeps=False,
     )
     u, found, ends = 6.5, [], [0, 0.3, 0.4, 0.45, 0.5, 0.95, 1.0]
     for end, step, supply in zip(ends[1:], np.diff(ends), [1, 50, 0, 0, 0, 2], strict=True):
@@ -210,10 +214,10 @@ def test_a_state_from_another_mesh_is_doubted():
 def test_the_near_fields_travel_with_a_solution_its_field_and_copies_of_that(kind):
     wells = [felod.Well("w", (0.3, 0.4), 1e-3, rate=1.0)]
     solver = solver_of(kind, [4, 4], 4, [1.0, 1.0], wells=wells)
-    unbroken = felod.solve_transient(solver, [1e-4, 2e-4]).pressures["w"][-1]
-    first = felod.solve_transient(solver, [1e-4]).final
+    run = functools.partial(felod.solve_transient, solver, tolerance=1e-9)
+    unbroken, first = run([1e-4, 2e-4]).pressures["w"][-1], run([1e-4]).final
     for initial in (first, first.u, first.u.copy()):
-        continued = felod.solve_transient(solver, [2e-4], initial=initial, start=1e-4)
+        continued = run([2e-4], initial=initial, start=1e-4)
         assert continued.pressures["w"][0] == pytest.approx(unbroken, rel=1e-9)
     if kind == "volumes fine":
         assert type(2 * first.u) is np.ndarray and type(first.u.max()) is np.float64

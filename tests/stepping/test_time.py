@@ -44,7 +44,7 @@ def test_volumes_are_exact_whenever_the_schedule_changes():
 def test_sudden_rise_at_the_boundary(dim):
     x, times = np.array([0.03, 0.0625, 0.125, 0.1875]), np.linspace(0, 2e-3, 61)[1:]
     solver = felod.FELOD(problem_on(dim, {"xmin": FixedValue(1.0)}))
-    history = felod.solve_transient(solver, times, probes=along_x(dim, x))
+    history = felod.solve_transient(solver, times, probes=along_x(dim, x), substeps=False)
     exact = scipy.special.erfc(x / (2 * np.sqrt(times[30:, None])))
     assert np.abs(history.probes[30:] - exact).max() < 0.01
     area = 1.0 if dim == 2 else 0.002
@@ -134,7 +134,7 @@ def test_data_that_varies_in_time():
     close([t for t, _ in seen], [0.2, 0.4, 0.5])
     for t, values in seen:
         close(values, exact(solver.problem.mesh.x.T, t), 0.005)
-    assert history.final.boundary_flux["ymin"] == pytest.approx(0.495)
+    assert history.final.boundary_flux["ymin"] == pytest.approx(0.5)
 
 
 def test_after_a_step_in_the_data_the_multiscale_space_takes_over_again():

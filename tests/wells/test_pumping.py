@@ -35,14 +35,15 @@ def test_theis_and_hantush_within_a_cell_of_the_well(kind, leakage):
     inner = {"l": felod.Conductance(0.0, leakage)} if leakage else {}
     solver = solver_of(kind, [8, 8], 4, [32.0, 32.0], wells=wells, inner=inner)
     times = np.geomspace(1e-3, 8.0, 28 * 4)
-    history = felod.solve_transient(solver, times, probes=[(16 + r, 16.0) for r in distances])
-    # While t < c h² / T, the probes of P1 and the bores of finite volumes lag a little.
+    history = felod.solve_transient(
+        solver, times, probes=[(16 + r, 16.0) for r in distances], substeps=False
+    )
+    # While t < c h² / T, the probes of P1 lag a little.
     for step in (55, 90, 111):
         exact = [hantush(r, times[step], 1.0, 1.0, leakage) for r in (1e-3, *distances)]
         if step > 55 or "volumes" in kind:
             assert history.probes[step] == pytest.approx(exact[1:], abs=4e-3)
-        if step > 55 or "volumes" not in kind:
-            assert history.pressures["w"][step] == pytest.approx(exact[0], rel=0.01)
+        assert history.pressures["w"][step] == pytest.approx(exact[0], rel=0.01)
     close(history.final.probe([(16 + r, 16.0) for r in distances]), history.probes[-1], 1e-6)
 
 
@@ -72,7 +73,7 @@ RIVERS = {
 def test_hunt(kind, river):
     wells = [felod.Well("w", (1062.5, 812.5), 0.2, rate=-1.0)]
     solver = solver_of(kind, [8, 8], 8, [1600.0, 1600.0], 43.2, wells=wells, **RIVERS[river])
-    found = felod.solve_transient(solver, np.arange(1, 101), capacity=0.1).final
+    found = felod.solve_transient(solver, np.arange(1, 101), capacity=0.1, substeps=False).final
     exact = hunt(262.5 if river == "on faces" else 250, 100, 43.2, 0.1, 0.432)
     assert found.balance["r"] == pytest.approx(exact, rel=0.015)
 

@@ -170,12 +170,15 @@ def with_numerical_aquifers(links: list[Joins], contents: Contents, rock: Rock) 
         if (own := first.get(record.number(1))) is None:
             raise record.error("AQUNUM has no aquifer of this number.")
         cells, areas = _rim(record, 2, rock, inside_too=_is_inside_too(record))
-        at = (*np.unravel_index(cells, contents.shape), SIDES[record.choice(8, SIDES)] // 2)
-        halves = 2 * rock.permeability[at] * rock.net[at[:3]] * areas / rock.geometry.sizes[at]
+        axis = SIDES[record.choice(8, SIDES)] // 2
+        k, widths = (
+            each[..., axis].flat[cells] for each in (rock.permeability, rock.geometry.sizes)
+        )
+        halves = 2 * k * rock.net.flat[cells] * areas / widths
         ends = 2 * own.size(8) / own.size(6) * (areas if record.number(10, 0.0) else own.size(5))
         joined = np.broadcast_arrays(cell_of(own), cells, ends, halves, record.size(9, 1.0))
         rows += zip(*joined, strict=True)
-    *cells, one, other, factors = np.reshape(rows, (-1, 5)).T
+    *pairs, one, other, factors = np.reshape(rows, (-1, 5)).T
     values = contents.units.darcy * factors * one * other / np.maximum(one + other, 1e-300)
     kept = [Joins(a, c, v * ~rock.is_aquifer.ravel()[c].any(axis=0)) for a, c, v in links]
-    return [*kept, Joins(-1, np.sort(np.array(cells, dtype=int), axis=0), values)]
+    return [*kept, Joins(-1, np.sort(np.array(pairs, dtype=int), axis=0), values)]

@@ -187,8 +187,8 @@ def _drift(_: Omission, state: FieldState) -> bool:
     """The pressures of the wells bound those of the cells, which mostly spares the field."""
     water, rock = state.field.water, state.field.rock
     ends = [well.pressure for well in state.wells.values()]
-    ends += [] if water.initial is None else [water.initial[rock.active].mean()]
-    pressures = np.add(ends, water.weight * rock.depths[rock.active].mean())
+    ends += water.initial_range
+    pressures = np.add(ends, water.weight * rock.mean_depth)
     if water.drift(pressures, in_time=not state.is_steady).max() <= _MOST_DRIFT:
         return False
     return bool(water.drift(state.pressures, in_time=not state.is_steady).mean() > _MOST_DRIFT)

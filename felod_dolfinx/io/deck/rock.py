@@ -1,6 +1,7 @@
 """A deck's cells: their shapes, their pore volumes, and which of them are active."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,6 +38,11 @@ class Rock:
     net: Array
     permeability: Array
     is_aquifer: Array
+
+    @functools.cached_property
+    def mean_depth(self) -> float:
+        """That of the active cells."""
+        return float(self.depths[self.active].mean())
 
 
 def after_edit(contents: Contents, computed: dict[str, Array]) -> Arrays:
@@ -101,9 +107,17 @@ def _with_aquifer_cells(rock: Rock, contents: Contents) -> Rock:
             )
         pores[cell], permeability[cell] = contents.units.barrel * volume * porosity, record.size(8)
         depths[cell] = record.number(9, float(depths[cell]))
-    changed = {"pores": pores, "depths": depths, "permeability": permeability}
     active, net = rock.active | rock.is_aquifer, np.where(rock.is_aquifer, 1.0, rock.net)
-    return replace(rock, active=active, net=net, too_small=rock.too_small & ~active, **changed)
+    return Rock(
+        rock.geometry,
+        active,
+        rock.too_small & ~active,
+        depths,
+        pores,
+        net,
+        permeability,
+        rock.is_aquifer,
+    )
 
 
 def rock_of(contents: Contents) -> Rock:

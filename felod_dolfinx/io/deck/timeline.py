@@ -31,6 +31,8 @@ _MOST_NAMED = 8
 _MOST_REVISIONS = 10
 #: An aquifer's changes in this share of the first report step are passed over.
 _TOO_EARLY = 0.01
+#: A run's error may put a pressure past its limit by this share of the pressures' range.
+_UNCLEAR = 0.003
 _SHUT = WellNow(0, 0.0, 0.0, True, math.nan, (0, 0), {}, True, 0)
 
 
@@ -66,22 +68,33 @@ def _state(
     return FieldState(problem.field, time, step, glance.wells, shut_in, potentials, is_steady)
 
 
+def _spread(problem: "DeckProblem", glance: Glance) -> float:
+    """Return the range of the wells' potentials and the initial ones, which errors are a share of."""
+    return float(np.ptp([*glance.flow.pressures, *problem.field.water.initial_range]))
+
+
 def _to_close(
     problem: "DeckProblem", glance: Glance, step: ReportStep, closed: Closed, revisions: int
 ) -> tuple[Closed, list[str]]:
     """Return the connections that a flow closes, and the wells that it stops. Collective."""
     asked, found, stopped = glance.asked, dict(closed), []
-    for at, (name, result) in enumerate(glance.wells.items()):
-        well, is_stopped = step.wells.get(name, _SHUT), glance.stopped[at]
+    potentials = functools.cache(lambda: problem.network.on_grid(glance.held()))
+    for at, ((name, result), is_stopped) in enumerate(
+        zip(glance.wells.items(), glance.stopped, strict=True)
+    ):
+        well, before = step.wells.get(name, _SHUT), closed.get(name, frozenset())
         if not well.has_crossflow and well.sense and name not in problem.shut:
-            # A well that has stopped may still flow at its limit through some of its connections.
-            bore = asked.limits[at] if is_stopped and asked.limits is not None else result.pressure
-            before, u = closed.get(name, frozenset()), problem.network.on_grid(glance.held())
-            cells = backward(well, before, np.sign(asked.rates[at]) or well.sense, bore, u)
-            cells |= before if revisions >= _MOST_REVISIONS else frozenset()
-            if len(cells) < len(well.factors) and cells != before:
-                found[name], is_stopped = cells, False
-        stopped += [name] * bool(is_stopped)
+            # A well that has stopped may flow at its limit through some connections, or do so once
+            # its crossflow has ended.
+            bores = [asked.limits[at]] if is_stopped and asked.limits is not None else []
+            for bore in (*bores, result.pressure):
+                sense, spread = np.sign(asked.rates[at]) or well.sense, _spread(problem, glance)
+                cells = backward(well, before, sense, bore, potentials(), spread)
+                cells |= before if revisions >= _MOST_REVISIONS else frozenset()
+                if len(cells) < len(well.factors):
+                    found |= {name: cells} if cells != before else {}
+                    break
+        stopped += [name] * bool(is_stopped and found.get(name, before) == before)
     return found, stopped
 
 
@@ -140,7 +153,7 @@ class DeckTimeline:
                 other.closed = now, revisions + 1
                 return other
 
-            return Revision((frozenset(now.items()), *shut), revised, np.isin(names, shut))
+            return Revision((frozenset(now.items()), tuple(shut)), revised, np.isin(names, shut))
 
         causes = acting(_state(problem, glance, planned, problem.time, earlier + stopped))
         problem.field.contents.findings.ignoring.require_waived(causes)
@@ -228,8 +241,23 @@ class DeckOperator:
         """Return the connections to have closed, and the wells to shut in."""
         step, revisions = self._planned(glance), self._revisions[glance.start]
         closed, stopped = _to_close(self._present, glance, step, self._closed, revisions)
-        shuts = closed == self._closed and not self._replaced
-        return closed, [name for name in stopped if shuts and step.wells[name].shuts]
+        stopped = [name for name in self._backwards(glance) if name in stopped]
+        return closed, [n for n in stopped if closed == self._closed and step.wells[n].shuts]
+
+    def _backwards(self, glance: Glance) -> list[str]:
+        """Return the wells that are stopped by more than a run's error.
+
+        One that has drained its reservoir down to its limit has a rate of zero, with either sign.
+        """
+        if glance.asked.limits is None or self._replaced:
+            return []
+        pressures, limits = glance.flow.pressures, glance.asked.limits
+        initial = self._own.field.water.initial_range
+        spread = np.maximum(
+            _spread(self._own, glance), np.abs(limits - np.mean(initial or pressures))
+        )
+        is_clear = np.abs(pressures - limits) > _UNCLEAR * spread * (self._steps is None)
+        return list(itertools.compress(glance.wells, glance.stopped & is_clear))
 
     def must_act(self, glance: Glance) -> bool:
         """Tell whether a piece should have had other wells or connections open."""
@@ -253,7 +281,7 @@ class DeckOperator:
 
     def note(self, glance: Glance) -> None:
         """Take note of the wells that a piece stops, and of what would have acted on it."""
-        for name in itertools.compress(glance.wells, glance.stopped & (not self._replaced)):
+        for name in self._backwards(glance):
             self._stop(name, glance, "stopped")
         time = self._own.time if self._replaced else (glance.start + glance.end) / 2
         state = _state(self._present, glance, self._planned(glance), time, self._shut_in)

@@ -3,6 +3,8 @@
 With the depth z, the potential u = p - ρ g z drives the flow, and T / (μ B) gives surface rates.
 """
 
+import functools
+
 import numpy as np
 
 from felod_dolfinx.io.deck.arrays import require_set
@@ -85,6 +87,12 @@ class Water:
             if self.initial is not None and record.has(10):
                 cell = record.cell(2, active.shape)
                 self.initial[cell] = record.number(10) - self.weight * rock.depths[cell]
+
+    @functools.cached_property
+    def initial_range(self) -> list[float]:
+        """The least and the largest initial u, if the deck gives it."""
+        u = self.initial
+        return [] if u is None else [u[self._active].min(), u[self._active].max()]
 
     def _water_tables(self) -> list[Record]:
         contents = self._contents

@@ -177,5 +177,5 @@ class FineOperator:
         rows = np.arange(lattice.size).repeat(np.diff(lattice.indptr))
         diagonal = np.flatnonzero(lattice.indices == rows)
         values, *at = _entries(self.stencils, dofs, rows, lattice.indices, diagonal)
-        volume = self.inner + scipy.sparse.csr_array((values, tuple(at)), self.inner.shape)
-        return volume if self.interface is None else volume + self.interface
+        inner = self.inner if self.interface is None else self.inner + self.interface
+        return inner + scipy.sparse.csr_array((values, tuple(at)), inner.shape)
