@@ -24,7 +24,7 @@ _STEPS, _TOLERANCE = 400, 0.01
 
 
 def compared(seed: int) -> tuple[float, list[list[float]]]:
-    """Return the error of the probes' heads relative to their largest change, and MODFLOW's heads."""
+    """Return the error of the probes' heads over their largest change, and MODFLOW's heads."""
     with tempfile.TemporaryDirectory() as name:
         simulation = write_model(flopy, folder := Path(name), seed, _STEPS)
         if not simulation.run_simulation(silent=True)[0]:

@@ -1,6 +1,7 @@
 """The parts of run.py that race the strongest solvers."""
 
 import argparse
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -108,10 +109,16 @@ def _steps(options: argparse.Namespace, path: str) -> dict[str, float]:
 
 def transient(options: argparse.Namespace) -> Rows:
     """A run to a thousand times on million.toml, with assembly and set-up."""
+    # Each is the faster of two runs, as the first to touch a virtual machine's memory pays for it.
+    run = functools.partial(measure, "speed.py", "transient", again=True, count=_STEPS)
     found, beside = (
-        measure("speed.py", "transient", count=_STEPS, offline=o) for o in (False, True)
+        min(run(offline=offline), run(offline=offline), key=lambda each: each["seconds"])
+        for offline in (False, True)
     )
-    rival = strongest(options, "history", script="rational_krylov.py", count=_STEPS)
+    rivals = [
+        strongest(options, "history", script="rational_krylov.py", count=_STEPS) for _ in "ab"
+    ]
+    rival = min(rivals, key=lambda each: each[8]["seconds"])
     name, ours = "rational Krylov with CHOLMOD", found["seconds"]
     rows = [
         ratio(f"{name}, 9 vectors ÷ ours", rival[8]["seconds"], ours, "≥ 0.83"),

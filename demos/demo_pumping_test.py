@@ -52,8 +52,7 @@ def pumped(transmissivity: float, storage: float, c: float):  # noqa: ANN201
         inner={"leakage": felod.Conductance(level=0.0, conductance=1 / c)},
         comm=COMM,
     )
-    solver = felod.VolumeSolver(problem, solver="fine")
-    return felod.solve_transient(solver, TIMES, capacity=storage, probes=PROBES)
+    return felod.solve_transient(problem, TIMES, capacity=storage, probes=PROBES)
 
 
 # Step 3: least squares in the parameters' logarithms.
@@ -67,5 +66,5 @@ start = np.log([1000.0, 1e-3, 500.0])
 fitted = np.exp(scipy.optimize.least_squares(misfit, start, diff_step=1e-5, xtol=1e-3).x)
 table("The fit", ["parameter", "true", "fitted"], zip(TRUE, TRUE.values(), fitted, strict=True))
 
-# Step 4: the picture. The time axis is logarithmic, because the steps grow.
+# Step 4: the picture. The time axis is logarithmic, because the intervals grow.
 plot_history(given.out / "pumping_test.png", pumped(*fitted), measured=measured, units=UNITS)

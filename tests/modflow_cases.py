@@ -1,4 +1,4 @@
-"""Seeded MODFLOW 6 models of aquifers between aquitards, each with the case file that says the same."""
+"""Seeded MODFLOW 6 models of aquifers between aquitards, and the case file of each."""
 
 import json
 
@@ -48,9 +48,14 @@ mesh.cells = [{CELLS}, {CELLS}, {len(THICKNESS)}]
 coefficient.file = "mfsim.nam"
 boundary = {{ zmax.flux = -1e-3, default.flux = 0 }}
 inner.lake = {{ value = 80.0, where = "x < {WIDTH}" }}
-wells = [{{ name = "w", position = {centre(*WELL)[:2]}, interval = [0, 15], radius = 0.2, rate = {rate} }}]
 time = {{ step = {DAYS}, steps = 3, capacity = 1e-4, initial = 80.0 }}
 output.probes = {[centre(*cell) for cell in PROBES]}
+[[wells]]
+name = "w"
+position = {centre(*WELL)[:2]}
+interval = [0, 15]
+radius = 0.2
+rate = {rate}
 """)
     if status := main(["run", str(folder / "case.toml"), "--out", str(folder / "out"), *flags]):
         return status, None, None

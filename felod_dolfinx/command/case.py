@@ -1,5 +1,6 @@
 """From a case file to a problem."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,6 @@ class Case:
     Attributes:
         tables: Its content.
         wells: Its wells.
-        scheme: Its fine discretisation.
         read: A line for each file that has been read, which says what it holds.
         varying: The data that varies in time, by key, of all that has been built.
 
@@ -90,18 +90,27 @@ class Case:
                 required(entry, f"wells[{number}]", key)
             with under("wells"):
                 self.wells.append(Well(**entry))
-        is_layered = self.layered_grid() is not None and self.key_for_p1() is None
-        usual = "finite_volume" if "deck" in self.tables or is_layered else "p1"
-        given = self["method"].get("scheme", usual)
-        self.scheme = require_choice("method.scheme", given, ("p1", "finite_volume"))
-        if self.scheme == "p1":
-            if "deck" in self.tables:
-                raise InputError('A deck needs method.scheme = "finite_volume".')
-            self.mesh_keys = MeshKeys(self["mesh"], self._folder, comm, self.report)
-            if (grid := self.layered_grid()) is not None:
-                needs_lattice = bool({"extra_levels", "refinement"} & set(self["fine_region"]))
-                needs_lattice |= bool({"preset", "penalty", "patch_solver"} & set(self["method"]))
-                self.mesh_keys.follow(grid, self.box, on_lattice=needs_lattice)
+
+    @functools.cached_property
+    def scheme(self) -> str:
+        """Its fine discretisation. The default depends on what the coefficient's file holds."""
+        if "scheme" not in self["method"]:
+            is_layered = self.key_for_p1() is None and self.layered_grid() is not None
+            return "finite_volume" if "deck" in self.tables or is_layered else "p1"
+        scheme = require_choice("method.scheme", self["method"]["scheme"], ("p1", "finite_volume"))
+        if scheme == "p1" and "deck" in self.tables:
+            raise InputError('A deck needs method.scheme = "finite_volume".')
+        return scheme
+
+    @functools.cached_property
+    def mesh_keys(self) -> MeshKeys:
+        """The table `mesh` of a case with P1."""
+        keys = MeshKeys(self["mesh"], self._folder, self.comm, self.report)
+        if (grid := self.layered_grid()) is not None:
+            needs_lattice = bool({"extra_levels", "refinement"} & set(self["fine_region"]))
+            needs_lattice |= bool({"preset", "penalty", "patch_solver"} & set(self["method"]))
+            keys.follow(grid, self.box, on_lattice=needs_lattice)
+        return keys
 
     def __getitem__(self, section: str) -> Table:
         """Return a table, which is empty if the file lacks it."""

@@ -59,7 +59,9 @@ class CaseRun:
         self.scenarios: dict[str, Solution] = {}
 
         self._check_requests()
-        self._scheme = scheme = _SCHEMES[case.scheme](case, timed, reference)
+        with timed("data"):
+            scheme_class = _SCHEMES[case.scheme]
+        self._scheme = scheme = scheme_class(case, timed, reference)
         self.probes = scheme.probes
         if "time" in case.tables:
             self._transient = transient_arguments(case, scheme.report_times())

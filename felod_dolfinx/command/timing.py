@@ -17,7 +17,7 @@ MAX_STEPS = 10_000_000
 
 
 def step_ends(table: Table) -> Array:
-    """Return the times of output. Each interval is `growth` times the last, up to `largest_step`."""
+    """Return the times of output. An interval is `growth` times the last, up to `largest_step`."""
     step = require_number("time.step", required(table, "time", "step"), positive=True)
     steps = require_whole("time.steps", required(table, "time", "steps"), 1, MAX_STEPS)
     growth = require_number("time.growth", table.get("growth", 1.0))

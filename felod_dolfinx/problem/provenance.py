@@ -59,7 +59,8 @@ class Provenance:
         return InputError(
             f"{self.path} has a water table, which is not modelled: at {place(x)} the head is "
             f"{shortfall:.3g} below the top of a convertible cell. To take it as confined, at its "
-            f"full thickness, give confined=True (`coefficient.confined` in a case) or --ignore {names}."
+            f"full thickness, give confined=True (`coefficient.confined` in a case) or "
+            f"--ignore {names}."
         )
 
     def check(self, shape: tuple[int, ...], box: Array) -> None:

@@ -26,7 +26,7 @@ def _surface(mesh: FineMesh, grid: Grid, x: Array) -> Array:
 def with_recharge(
     mesh: FineMesh, parts: list[BoundaryPart], grid: Grid, active: Array
 ) -> list[BoundaryPart]:
-    """Give each flux through the top the facets of the highest active cells below it. Collective."""
+    """Give each flux through the top the facets of the highest active cells. Collective."""
     ends, owned = mesh.topology.bounds[:, 2], mesh.cell_index.owned
     top, slack = ends[int(grid.top_side == "zmax")], 1e-9 * np.ptp(ends)
     corners = mesh.x[mesh.cells[:owned]]
@@ -52,7 +52,7 @@ def with_recharge(
         if abs(total(mesh.comm, taken.areas(mesh).sum()) / lost - 1) > 0.005:
             raise InputError(
                 f"boundary.{part.name} lies on inactive cells, and the mesh does not follow the "
-                "top of the active ones below. Let it follow the grid's cells, or use finite volumes."
+                "top of the active ones below. Let it follow the grid, or use finite volumes."
             )
         cut = (
             taken

@@ -48,7 +48,8 @@ class KrylovSpace:
         self.sampled = sampled
         self.tolerance = tolerance
         self.count = 0
-        self._rows = np.empty((24, model.dofs.size))
+        #: U and M times the tips, in rows.
+        self._rows, self._of_tips = (np.empty((rows, model.dofs.size)) for rows in (24, 0))
         self.mass = self.squares = self.held = self.tips = np.empty((0, 0))
         self.sums = model.sealed.stiffness @ np.ones((model.dofs.size, 1))
         self.samples = np.empty((sampled.shape[1], 0))
@@ -63,7 +64,7 @@ class KrylovSpace:
 
         if (own := resolvent.own_functions(_BALANCED)).shape[1]:
             self._add(own, resolvent.operator @ own)
-        self.tips = np.empty((self.count, 0))
+        self.tips, self._of_tips = np.empty((self.count, 0)), self._of_tips[:0]
         wells = model.wells
         self.flows = np.empty((len(wells.well_of), 0))
         self.scales = np.ones(len(wells.well_of))
@@ -111,7 +112,9 @@ class KrylovSpace:
             rows, self._rows = self._rows[:first], np.empty((2 * self.count, len(values)))
             self._rows[:first] = rows
         self._rows[first : self.count] = values.T
-        self.mass = _bordered(self.mass, self.coefficients(self.resolvent.mass @ values))
+        stored = self.resolvent.mass @ values
+        self._of_tips = np.vstack([self._of_tips, stored.T])
+        self.mass = _bordered(self.mass, self.coefficients(stored))
         self.squares = _bordered(self.squares, self.coefficients(values * self.counted))
         at = self._held_rows
         held = self._rows[: self.count, at] @ (values[at] * self.sums[at])
@@ -149,9 +152,9 @@ class KrylovSpace:
 
     def grow(self, directions: Array) -> None:
         """Add the images under K⁻¹M of some mixtures of the tips, given as orthonormal columns."""
-        functions = self.combination(self.tips @ directions)
-        self.tips = self.tips @ scipy.linalg.null_space(directions.T)
-        self._add_responses(self.resolvent.mass @ functions)
+        others, loads = scipy.linalg.null_space(directions.T), directions.T @ self._of_tips
+        self.tips, self._of_tips = self.tips @ others, others.T @ self._of_tips
+        self._add_responses(loads.T)
 
 
 def _bordered(matrix: Array, columns: Array) -> Array:

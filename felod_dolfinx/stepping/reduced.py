@@ -10,7 +10,7 @@ wells' equations at the end of each. The parts are halved until Richardson's ext
 
 An eigenvector of the fine problem has some other θ, and takes the same loads to c(θ). The error of
 the space in it is the divided difference (c(θ) - c(θⱼ)) / (θ - θⱼ), summed over the tips' parts in
-the eigenvectors j. So a few such θ are carried along, in further rows, and the worst bounds them all.
+the eigenvectors j. So a few such θ are carried along in further rows, and the worst is the bound.
 """
 
 import functools

@@ -38,7 +38,7 @@ def run(folder, keys, sides="zmin.value = 1, zmax.value = 0, default.flux = 0"):
         ('mesh = { cells = [1, 1, 3], refinement = 4 }\nmethod.scheme = "p1"', "p1"),
         ("mesh = { cells = [1, 1, 1], refinement = [2, 2, 3] }\noutput.bounds = true", "p1"),
         (
-            'mesh = { cells = [1, 1, 3], refinement = 2 }\nmethod = { penalty = 20, solver = "fine" }',
+            'mesh = { cells=[1, 1, 3], refinement=2 }\nmethod.penalty = 20\nmethod.solver="fine"',
             "p1",
         ),
     ],

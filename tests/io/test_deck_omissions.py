@@ -16,7 +16,8 @@ RATE = in_series(ALONG_I, ALONG_I)  # about 115
 BY_FLOW = np.load(ROOT / "tests" / "stored" / "opm_flow_aquifers.npz")
 REGIONS = {"regions": "EQLNUM\n1 2 2 /", "runspec": "EQLOPTS\nTHPRES /"}
 TWO_LEVELS = "EQUIL\n2000 200 /\n2000 200 /\n"
-VFPPROD = "VFPPROD\n1 2000 LIQ /\n10 500 /\n10 50 /\n1 /\n0 /\n0 /\n1 1 1 1 160 170 /\n2 1 1 1 200 210 /\n"
+VFPPROD = "VFPPROD\n1 2000 LIQ /\n10 500 /\n10 50 /\n1 /\n0 /\n0 /\n"
+VFPPROD += "1 1 1 1 160 170 /\n2 1 1 1 200 210 /\n"
 VFPINJ = "VFPINJ\n1 2000 WAT /\n10 500 /\n10 50 /\n1 210 200 /\n2 250 240 /\n"
 
 

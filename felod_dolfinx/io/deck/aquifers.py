@@ -30,7 +30,7 @@ from felod_dolfinx.io.deck.water import Water
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import warn
 
-#: t/T and P of an endless aquifer, by van Everdingen and Hurst (1949). The last four are OPM Flow's.
+#: t/T and P of an endless aquifer, by van Everdingen and Hurst (1949). The last 4 are OPM Flow's.
 _ENDLESS = """.01 .112 .05 .229 .1 .315 .15 .376 .2 .424 .25 .469 .3 .503 .4 .564 .5 .616 .6 .659 .7
 .702 .8 .735 .9 .772 1 .802 1.5 .927 2 1.02 2.5 1.101 3 1.169 4 1.275 5 1.362 6 1.436 7 1.5 8 1.556
 9 1.604 10 1.651 15 1.829 20 1.96 25 2.067 30 2.147 40 2.282 50 2.388 60 2.476 70 2.55 80 2.615 90

@@ -102,7 +102,7 @@ def _numbers(record: Record) -> Array:
 
 
 def _at_tubing_limit(table: list[Record], rate: float, limit: float, sense: int) -> float:
-    """Return the bottom-hole pressure from a table. For a producer it is that of the worst fluid."""
+    """Return the bottom-hole pressure from a table. A producer has that of the worst fluid."""
     rates, limits = map(_numbers, table[1:3])
     rows, indices = (
         np.array([_numbers(row) for row in table[3 + 3 * (sense < 0) :]]),

@@ -69,7 +69,7 @@ def _state(
 
 
 def _spread(problem: "DeckProblem", glance: Glance) -> float:
-    """Return the range of the wells' potentials and the initial ones, which errors are a share of."""
+    """Return the range of the wells' potentials and the initial ones, as the scale of errors."""
     return float(np.ptp([*glance.flow.pressures, *problem.field.water.initial_range]))
 
 

@@ -244,8 +244,8 @@ class FineSystem(FineModel):
             rows[pinched] = capacities[pinched, None] * np.pad(shares, ((0, 0), (1, 0)))
 
         def in_cells(change: Array) -> Array:
-            at_corners = change[mesh.cells[: len(capacities)], 0]
-            means = at_corners.mean(axis=1)
+            at_corners = change[:, 0].take(mesh.cells[: len(capacities)])
+            means = at_corners @ np.full(mesh.dim + 1, 1 / (mesh.dim + 1))
             means[pinched] = (shares * at_corners[pinched]).sum(axis=1)
             return capacities * means  # type: ignore[no-any-return]
 
