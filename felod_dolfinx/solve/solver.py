@@ -49,6 +49,8 @@ _SEALED_TOLERANCE = 1e-6
 _RESPONSES, _RESPONSES_IN_TIME = 1e-5, 1e-3
 #: The energy error of responses that are kept, and so are iterated and not projected.
 _KEPT_RESPONSES = 1e-4
+#: In time, the wells get their responses for A + σM at these shares of a span's shift.
+_OF_SHIFT = 1.0, 1 / 8, 1 / 64
 
 
 @dataclass(frozen=True)
@@ -259,17 +261,21 @@ class Solver:
         values = self.require_multiscale().solution(load)
         return fine.correction(load.vectors(self.wells) - fine.apply(values))
 
-    def space_for_steps(self, operator: Operator) -> Space:
-        """Return the space for time steps. With the wells' responses, it gets those for A + σM."""
+    def space_for_steps(self, mass: Operator, shift: float) -> Space:
+        """Return the space for time steps. With the wells' responses, it gets some with storage."""
         if not self._has_responses:
             return self.space
         model = self.model
         parts = [self.space.added] if isinstance(self.space, EnrichedSpace) else []
         if self.settings.keeps_responses:
             parts.append(of_unit_energy(model, self._responses[0], model.stiffness))
-        fine = FineSpace(model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator)
-        found, _ = unit_pressure_flows(bores_in(fine), len(self.wells.listed))
-        parts.append(of_unit_energy(model, found, operator))
+        for share in _OF_SHIFT:
+            operator = model.stiffness.plus(share * shift, mass)
+            fine = FineSpace(
+                model, SolverOptions(), tolerance=_RESPONSES_IN_TIME, operator=operator
+            )
+            found, _ = unit_pressure_flows(bores_in(fine), len(self.wells.listed))
+            parts.append(of_unit_energy(model, found, operator))
         return EnrichedSpace(self.require_multiscale(), np.hstack(parts))
 
     # Towards the fine solution -------------------------------------------------------------------

@@ -50,7 +50,7 @@ class Resolvent:
         if solver.multiscale is None:
             self._solve = self._on_fine_mesh(options, max(_OF_TOLERANCE * tolerance, 1e-11))
         else:
-            self._basis = space = solver.space_for_steps(self.operator)
+            self._basis = space = solver.space_for_steps(mass, shift)
             rows = space.stiffness_rows() + shift * space.galerkin_rows(mass)
             ksp = space.ksp(petsc_matrix(model.comm, rows), _NAME, options)
             self._solve = lambda loads: space.prolong(ksp.solve(space.restrict(loads)))

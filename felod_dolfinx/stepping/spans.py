@@ -43,7 +43,7 @@ _FIRST_PIECE = 1 / 64
 #: The wells' steps have this share of the tolerance.
 _OF_STEPS = 0.3
 #: A change counts as at least this share of the largest, and a field that dies out likewise.
-_OF_CHANGE, _OF_FIELD = 1e-3, 1e-4
+_OF_CHANGE, _OF_FIELD = 1e-3, 1e-6
 #: Relative to u, a change that is lost in round-off.
 _ROUND_OFF = 1e-14
 #: Relative to that change, the round-off in the bound.
