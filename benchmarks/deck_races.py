@@ -28,6 +28,7 @@ def _cost(who: str, *command: Any) -> dict[str, float]:
 
 def _row(name: str, deck: Path, folder: Path, *flags: str) -> dict[str, Any]:
     run = sys.executable, "-m", "felod_dolfinx", "run", deck, "--out", folder / "ours"
+    run += "--ignore", "all"
     row = {"deck": name} | _cost("read", sys.executable, "-c", _READ, deck)
     row |= _cost("Flow's start-up", *flow_runs.command(deck, folder), "--enable-dry-run=true")
     return row | _cost("whole run", *run, *flags)

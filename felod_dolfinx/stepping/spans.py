@@ -140,8 +140,10 @@ class TimeSpan:
             model.comm, [np.vdot(lift, lift), lift.sum(), space.counted.sum()]
         )
         lift = self.forcing.lift(pieces[-1], 1.0) - whole / count
-        self._image, self._crossed = model.sealed.stiffness @ lift - space.sums * lift, np.empty(0)
-        self._of_lift = float(total(model.comm, np.vdot(lift, self._image))), square
+        image, spread = model.sealed.stiffness @ lift - space.sums * lift, lift * space.counted
+        self._loads = np.hstack([image, spread, space.counted / np.sqrt(count)])
+        self._crossed = np.empty((0, 3))
+        self._of_lift = total(model.comm, lift[:, 0] @ self._loads[:, :2]), square
 
         few = self._thinned(pieces)
         last = few[:_FIRST_TRIED][-1].interval
@@ -233,25 +235,24 @@ class TimeSpan:
     def _sizes(self, modes: Array) -> Array:
         """Return what the errors of some states are relative to, in energy and at the nodes.
 
-        That is their change in the span. In energy it is u itself, if that is smaller. As in
-        `Scale`, the energy is that of the links between nodes, which no level changes.
+        That is their change in the span, or u itself if that is smaller. As in `Scale`, no level
+        counts: the energy is that of the links between nodes, and the values are less their mean.
         """
-        space, (energy, square), coefficients = self.space, self._of_lift, self.steps.axes @ modes
-        self._crossed = np.append(
-            self._crossed, space.coefficients(self._image, len(self._crossed))
-        )
+        space, (of_lift, square), coefficients = self.space, self._of_lift, self.steps.axes @ modes
+        newest = space.coefficients(self._loads, len(self._crossed))
+        self._crossed = np.vstack([self._crossed, newest])
+        *crossed, level = self._crossed.T @ coefficients
         held, squares = (
             (coefficients * (m @ coefficients)).sum(axis=0) for m in (space.held, space.squares)
         )
         energies = self.steps.stiffness @ modes**2 - held
         changes = np.sqrt(np.abs([energies, squares]))
         self.changes = largest = np.maximum(self._earlier, changes.max(axis=1))
+        fields = of_lift[:, None] + 2 * np.array(crossed) + [energies, squares - level**2]
         sizes = np.maximum(changes, _OF_CHANGE * largest[:, None])
-        field = np.sqrt(np.abs(energy + 2 * self._crossed @ coefficients + energies))
-        norms = np.linalg.norm(modes, axis=0)
-        sizes[0] = np.maximum(
-            np.minimum(sizes[0], field), _OF_FIELD * np.maximum(norms, largest[0])
-        )
+        sizes, norms = np.minimum(sizes, np.sqrt(np.abs(fields))), np.linalg.norm(modes, axis=0)
+        sizes[0] = np.maximum(sizes[0], _OF_FIELD * np.maximum(norms, largest[0]))
+        sizes[1] = np.maximum(sizes[1], _OF_CHANGE * largest[1])
         noise = np.array([self.forcing.noise, _ROUND_OFF * np.sqrt(square)]) / space.tolerance
         sizes += _OF_BOUND / space.tolerance * np.array([norms, changes[1]])
         return sizes + noise[:, None] + 1e-300  # type: ignore[no-any-return]

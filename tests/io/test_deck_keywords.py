@@ -103,7 +103,7 @@ def test_damaged_decks_give_a_result_or_our_error(seed, tmp_path):
     telling = [i for i, line in enumerate(lines) if re.search("[A-Z/]", line)]
     for at in rng.choice(telling, 60):
         try:
-            deck = opened(tmp_path, damaged(lines, at, rng))
+            deck = opened(tmp_path, damaged(lines, at, rng), ignore="all")
         except felod.InputError as error:
             assert "A.DATA" in str(error)
             refused += 1

@@ -112,7 +112,7 @@ def test_whole_field_decks_run_steadily_and_in_time():
     paths = [*(SHARED / "data" / "model2").glob("*.DATA"), *SHARED.glob("data/reek/model/*.DATA")]
     assert len(paths) == 52
     for path in paths:
-        deck = read_deck(path, date="last")
+        deck = read_deck(path, date="last", ignore="all")
         steady = [well.rate for well in felod.VolumeSolver(deck).solve().wells.values()]
         assert abs(sum(steady)) < 1e-6 * (1 + np.abs(steady).sum()), path
         # What the wells have brought in is what the rock has stored.

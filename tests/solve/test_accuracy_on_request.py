@@ -124,9 +124,8 @@ def test_time_steps_follow_the_fine_ones_and_reach_the_steady_state(dim, respons
         "schedule": [{"start": 0.1, "rates": {"a": 2.0}}],
     }
     solver = felod.FELOD(problem, layers=2, well_responses=responses)
-    found, fine = (
-        felod.solve_transient(s, times, **options) for s in (solver, felod.ReferenceSolver(problem))
-    )
+    found = felod.solve_transient(solver, times, fine_steps=False, **options)
+    fine = felod.solve_transient(problem, times, tolerance=1e-8, **options)
     close(found.pressures["a"], fine.pressures["a"], 2e-3)
     close(found.rates["b"], fine.rates["b"], 2e-3)
     assert found.rates["a"][[9, 10]].tolist() == [1.0, 2.0]

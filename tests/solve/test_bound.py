@@ -182,7 +182,7 @@ def states_of(solver, times, **arguments):
     return states
 
 
-@pytest.mark.parametrize("seed", seeds([0, 1, 6, 8, 10, 13, 20], 96))
+@pytest.mark.parametrize("seed", seeds([0, 1, 6, 8, 10, 13, 20, 22], 96))
 def test_time_steps_keep_the_bound(seed):
     case = drawn(seed, scheme=["lattice", "from_fine", "volumes"][seed % 4 % 3])
     rng, wells = np.random.default_rng(seed), case.problem.wells
@@ -192,7 +192,7 @@ def test_time_steps_keep_the_bound(seed):
         arguments["schedule"] = [{"start": times[len(times) // 2], "rates": {"a": 0.0}}]
     elif rng.random() < 0.5:
         arguments["source"] = lambda x, t: np.cos(9 * x[0]) * (t < times[10])
-    exact = states_of(felod.ReferenceSolver(case.problem), times, **arguments)
+    exact = states_of(felod.ReferenceSolver(case.problem), times, tolerance=1e-5, **arguments)
     for found, fine in zip(states_of(case.solver, times, **arguments), exact, strict=True):
         if np.ptp(fine.values) > 1e-4 * max(np.ptp(each.values) for each in exact):
             within_bound(found, fine.values, contrast=case.contrast)

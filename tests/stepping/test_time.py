@@ -178,9 +178,9 @@ def test_tolerance_and_estimate(case, options):
     found = felod.solve_transient(
         solver, times, schedule=schedule, fine_steps=options.get("fine_steps", True)
     ).final
-    fine = felod.solve_transient(felod.ReferenceSolver(problem), times, schedule=schedule).final
+    fine = felod.solve_transient(problem, times, schedule=schedule, tolerance=1e-8).final
     error = felod.relative_errors(found, fine).energy
-    assert error < options.get("tolerance", 0.05 if not options else np.inf)
+    assert error < options.get("tolerance", 0.01 if not options else np.inf)
     assert 1 / 3 < felod.estimate_error(found).energy / error < 3
 
 
