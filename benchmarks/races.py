@@ -103,8 +103,7 @@ def cube(options: argparse.Namespace) -> Rows:
 
 def _steps(options: argparse.Namespace, path: str) -> dict[str, float]:
     """Time all steps of backward Euler with BoomerAMG, as it is fastest."""
-    given = {"path": path, "count": _STEPS, "kind": "boomeramg", "timed": _STEPS, "guess": True}
-    return {"BoomerAMG with a guess": strongest(options, "steps", **given)}
+    return {"BoomerAMG with a guess": strongest(options, "steps", path=path, count=_STEPS)}
 
 
 def transient(options: argparse.Namespace) -> Rows:

@@ -134,22 +134,17 @@ def loads(kind: str, path: str) -> dict[str, Any]:
     return min(found, key=lambda times: times["setup"] + 10 * times["solve"])
 
 
-def steps(kind: str, path: str, count: int, timed: int, guess: bool = False) -> float:
-    """Time the set-up and some backward Euler steps from rest, each of which solves for its change.
+def steps(path: str, count: int) -> float:
+    """Time the set-up of BoomerAMG and `count` backward Euler steps from rest.
 
-    Args:
-        kind: The solver. BoomerAMG reduces the preconditioned residual a hundredfold.
-        path: The system. Its matrix is A + M/τ, and `storage` is the diagonal of M/τ.
-        count: The number of steps.
-        timed: So many are taken, and the later half of them stands for the rest.
-        guess: Whether to start from the best mixture of earlier changes, by Fischer's method. The
-            true residual, which costs no cycle, must then fall to a tenth of the load.
+    Each solves for its change, from the best mixture of earlier changes by Fischer's method, until
+    the true residual is a tenth of the load. The system at `path` has the matrix A + M/τ, and its
+    `storage` is the diagonal of M/τ.
     """
     matrix, arrays = _load(path)
-    if guess:
-        PETSc.Options().insertString(_WITH_GUESS)
-    ksp, (u, image, change) = _ksp(matrix, kind), (matrix.createVecRight() for _ in range(3))
-    ksp.setTolerances(rtol=0.1 if guess else 0.01)
+    PETSc.Options().insertString(_WITH_GUESS)
+    ksp, (u, image, change) = _ksp(matrix, "boomeramg"), (matrix.createVecRight() for _ in range(3))
+    ksp.setTolerances(rtol=0.1)
 
     def step() -> None:
         matrix.mult(u, image)
@@ -157,8 +152,7 @@ def steps(kind: str, path: str, count: int, timed: int, guess: bool = False) -> 
         ksp.solve(image, change)
         u.axpy(1.0, change)
 
-    setup, times = _seconds(ksp.setUp), [_seconds(step) for _ in range(timed)]
-    return setup + sum(times) + (count - timed) * float(np.mean(times[timed // 2 :]))
+    return _seconds(ksp.setUp) + sum(_seconds(step) for _ in range(count))
 
 
 if __name__ == "__main__":
