@@ -4,7 +4,6 @@ import json
 import sys
 import warnings
 from pathlib import Path
-from unittest import mock
 
 from mpi4py import MPI
 
@@ -16,7 +15,6 @@ from support import box, from_arrays, l_shape, rough, tensor, unstructured
 import felod_dolfinx as felod
 from felod_dolfinx.comparison import FEOMsPGM, GMsFEM
 from felod_dolfinx.io import write_series
-from felod_dolfinx.stepping import galerkin
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 CLOSED = felod.FixedFlux()
@@ -187,8 +185,7 @@ def walls_and_time():
             solver, 1e-4 * 3.0 ** np.arange(10), probes=[(0.23, 0.3)], observer=observer
         )
     yield "fine steps", [*history.probes[:, 0], history.fine_steps, *numbers(history.final)]
-    with mock.patch.object(galerkin, "_LEAST_RECYCLED", 1):
-        history = felod.solve_transient(solver, 0.01 * np.arange(1, 81), fine_steps=False)
+    history = felod.solve_transient(solver, 0.01 * np.arange(1, 81), fine_steps=False)
     yield "equal steps", numbers(history.final)
 
 

@@ -64,7 +64,7 @@ class Resolvent:
             from felod_dolfinx.linalg.cholesky.whole import Dissection
 
             matrix, x = self.operator.to_sparse(), model.nodes[:, : model.dim]
-            no_mass, no_loads = (scipy.sparse.csr_array((matrix.shape[0], n)) for n in (1, 0))
+            no_mass, no_loads = map(scipy.sparse.csr_array, [matrix.shape, (matrix.shape[0], 0)])
             order = Dissection(model.dofs, matrix, no_mass, ~model.fixed, x, model.components)
             plan = order.plan(no_loads)
             if plan.nbytes <= costs.MEMORY_SHARE * memory_per_rank(model.comm):
