@@ -169,7 +169,7 @@ class Evolution:
             if operator:
                 operator.note(span.glance(moment))
             if is_observed or moment is span.moments[-1]:
-                bound = float(self._errors[0]) * (span.setting.of_space > EXACT)
+                bound = float(self._errors.sum()) * (span.setting.of_space > EXACT)
                 self.solution = _solution(solver, span, moment, bound if self._is_fine else None)
             if is_observed and self._observer is not None:
                 self._observer(self.time, self.solution)

@@ -102,6 +102,7 @@ class Forcing:
         self._tolerance = tolerance
         self.noise = _ROUND_OFF * space.size(space.diagonal * values)
         self._first: DataSample | None = None
+        self._first_load: Array | float = 0.0
         self._latest: DataSample | None = None
         self._variation = self.error = 0.0
         self.lifted = functools.lru_cache(maxsize=2)(self._lifted)
@@ -124,7 +125,14 @@ class Forcing:
             return self._first
         space, (data, lift) = self._space, self.lifted(middle, end)
         model, resolvent = space.model, space.resolvent
-        load = space.with_load(data.load - model.sealed.stiffness @ lift, self.noise)
+        # The change has its own scale. Beside a jump to the fixed values it could be lost.
+        change = data.load - model.sealed.stiffness @ lift - self._first_load
+        load = space.with_load(change, self.noise)
+        if self._first is None:
+            self._first_load = change
+        else:
+            load = np.pad(load, (0, space.count - len(load)))
+            load[: len(self._first.load)] += self._first.load
         stored = space.with_load(
             resolvent.mass @ (lift - self._start), self.noise / resolvent.shift
         )

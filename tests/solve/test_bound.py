@@ -182,7 +182,7 @@ def states_of(solver, times, **arguments):
     return states
 
 
-@pytest.mark.parametrize("seed", seeds([0, 1, 6, 8, 10, 13, 20, 22], 96))
+@pytest.mark.parametrize("seed", seeds([0, 1, 6, 8, 10, 13, 20, 22, 56], 96))
 def test_time_steps_keep_the_bound(seed):
     case = drawn(seed, scheme=["lattice", "from_fine", "volumes"][seed % 4 % 3])
     rng, wells = np.random.default_rng(seed), case.problem.wells
