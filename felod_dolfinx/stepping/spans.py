@@ -135,11 +135,12 @@ class TimeSpan:
                 pieces += self.forcing.pieces(interval)
         numbers = costs.MEMORY_SHARE * memory_per_rank(model.comm) / 24
         room = min(_MOST_FUNCTIONS, numbers * model.comm.size / model.dofs.global_size)
-        lift = self.forcing.lift(pieces[-1], 1.0) * space.counted
+        lift = self.forcing.lift(pieces[-1], 1.0)
+        own = lift * space.counted
         square, whole, count = total(
-            model.comm, [np.vdot(lift, lift), lift.sum(), space.counted.sum()]
+            model.comm, [np.vdot(own, own), own.sum(), space.counted.sum()]
         )
-        lift = self.forcing.lift(pieces[-1], 1.0) - whole / count
+        lift = lift - whole / count
         image, spread = model.sealed.stiffness @ lift - space.sums * lift, lift * space.counted
         self._loads = np.hstack([image, spread, space.counted / np.sqrt(count)])
         self._crossed = np.empty((0, 3))

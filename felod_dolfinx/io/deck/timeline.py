@@ -9,7 +9,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -59,11 +59,16 @@ def _matrix_of(step: ReportStep) -> tuple[object, ...]:
     return step.changes, {n: (w.factors, w.depth) for n, w in step.wells.items() if w.sense}
 
 
+def _potentials(problem: "DeckProblem", glance: Glance) -> Callable[[], Array]:
+    """Return what gives u in all cells, and gathers it once. That call is collective."""
+    return functools.cache(lambda: problem.network.on_grid(glance.held()))
+
+
 def _state(
     problem: "DeckProblem", glance: Glance, step: ReportStep, time: float, shut_in: Collection[str]
 ) -> FieldState:
     """Return a flow as the tests of what is not modelled take it."""
-    potentials = functools.cache(lambda: problem.network.on_grid(glance.held()))
+    potentials = _potentials(problem, glance)
     is_steady = math.isnan(glance.end)
     return FieldState(problem.field, time, step, glance.wells, shut_in, potentials, is_steady)
 
@@ -78,7 +83,7 @@ def _to_close(
 ) -> tuple[Closed, list[str]]:
     """Return the connections that a flow closes, and the wells that it stops. Collective."""
     asked, found, stopped = glance.asked, dict(closed), []
-    potentials = functools.cache(lambda: problem.network.on_grid(glance.held()))
+    potentials = _potentials(problem, glance)
     for at, ((name, result), is_stopped) in enumerate(
         zip(glance.wells.items(), glance.stopped, strict=True)
     ):

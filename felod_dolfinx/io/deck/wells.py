@@ -117,9 +117,10 @@ class WellKeywords:
                 self._wells[name].completions.settle_depth(self._rock)
 
     def _apply(self, keyword: str, record: Record) -> None:
-        if keyword == "WELSEGS" or not is_honoured(keyword):
+        if keyword == "WELSEGS":  # only its reference depth is applied
             self._omit(keyword, record)
-        if not (keyword == "WELSEGS" or is_honoured(keyword)):
+        elif not is_honoured(keyword):
+            self._omit(keyword, record)
             return
         if keyword == "WHISTCTL":
             self._defaults.history_mode = record.text(1, "NONE").upper()
