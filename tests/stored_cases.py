@@ -1,10 +1,13 @@
 """The problems whose offline stages, and results, a released commit wrote into tests/stored.
 
-b98d04c wrote those of `paper`, `three_d`, `hole` and `stepped_wall`, and d1a0f84 the others.
+b98d04c wrote those of `paper`, `three_d`, `hole` and `stepped_wall`, aa030d4 those of `quadratic`
+and `stray_hats`, and d1a0f84 the others.
 """
 
+import dolfinx
 import form_cases
 import numpy as np
+import ufl
 from support import box, rough, tensor, unstructured
 
 import felod_dolfinx as felod
@@ -90,6 +93,20 @@ def form():
     case = form_cases.elasticity(unstructured(2, 16), coarse=(6, 4), layers=1)
     case.bcs[0].g.x.array[:] = 0.1
     return (case.a, case.L), {"bcs": case.bcs, "fine_region": lambda x: x[0] > 0.9} | case.options
+
+
+def quadratic():
+    V = dolfinx.fem.functionspace(box([6, 6]), ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+    L = ufl.sin(6 * ufl.SpatialCoordinate(V.mesh)[0]) * v * ufl.dx
+    return (a, L), {"coarse": (3, 3), "layers": 1, "source_correctors": False}
+
+
+def stray_hats():
+    coarse = box([4, 4], diagonal=dolfinx.mesh.DiagonalType.left)
+    mesh = felod.TwoScaleMesh.from_fine(felod.TwoScaleMesh(coarse, 16).fine, coarse)
+    return felod.DiffusionProblem(mesh, rough, boundary=BOUNDARY), {"layers": 9, "cluster_size": 9}
 
 
 def moments_of(function):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from felod_dolfinx.mesh.regions import ErrorMap
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
@@ -14,7 +15,7 @@ from felod_dolfinx.solve.scenarios import improved
 
 
 @dataclass(frozen=True)
-class ErrorEstimate:
+class ErrorEstimate(ErrorMap):
     """An estimate of the relative energy error against the fine solution.
 
     Attributes:
@@ -26,7 +27,6 @@ class ErrorEstimate:
 
     energy: float
     map: UserField
-    cells: Array
 
     def in_cells_of(self, model: FineModel) -> Array:
         """Return `cells`, if the model has as many."""
@@ -62,7 +62,7 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
     parts = np.sqrt(shares / (abs(sizes.sum()) or 1.0))
     energy = float(np.linalg.norm(parts))
     if energy > warn_above >= 0:
-        worst = model.decomposition.cells.corners[parts.argmax()].mean(axis=0)
+        worst = model.coarse_corners[parts.argmax()].mean(axis=0)
         advice = "Raise `layers`"
         is_corrected = found.solver is None or found.solver.settings.source_correctors
         if found.data.source is not None and not is_corrected:
@@ -71,7 +71,7 @@ def estimate_error(solution: Solved, *, warn_above: float = 0.05) -> ErrorEstima
             f"The estimated energy error is {energy:.1%}, and largest near {place(worst)}. "
             f"{advice}, extend the fine region there, or set a `tolerance`."
         )
-    return ErrorEstimate(energy, view.coarse_field(parts), parts)
+    return ErrorEstimate(parts, model.coarse_corners, energy, view.coarse_field(parts))
 
 
 def fine_mesh_error(solution: Solved) -> float:

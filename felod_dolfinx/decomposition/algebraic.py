@@ -1,8 +1,8 @@
 """The decomposition of any operator that is a sum of small matrices on positioned unknowns.
 
 The coarse functions are a grid's hats P at the unknowns' positions, set to zero at fixed values and
-in Ω₁, where every unknown is a coarse function itself. The constraints are Pᵀ D w = 0, with the
-unknowns' volumes on the diagonal of D.
+in Ω₁, where every unknown is a coarse function itself. Clément's constraints are Pᵀ M w = 0, with
+the mass matrix M.
 """
 
 import copy
@@ -15,9 +15,11 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseGrid
-from felod_dolfinx.decomposition.faces import FREE, IN_FINE_REGION, INTERIOR, number_by_faces
+from felod_dolfinx.decomposition.constraints import shares_of
+from felod_dolfinx.decomposition.faces import FIXED, FREE, IN_FINE_REGION, INTERIOR, number_by_faces
 from felod_dolfinx.decomposition.hats import hats_of
 from felod_dolfinx.decomposition.interface import CoarseCells, Condensation, Decomposition, Element
+from felod_dolfinx.decomposition.interpolation import Interpolation
 from felod_dolfinx.decomposition.partition import Partition
 from felod_dolfinx.decomposition.shares import SharedOperator, SparseCondensation, assemble_terms
 from felod_dolfinx.runtime.arrays import (
@@ -46,6 +48,8 @@ class Positions:
         nodal: The mask of those that are coarse functions even outside Ω₁, such as wells.
         scaled: Whether the volumes already add up to about the number of coarse cells.
         jumps: Whether some terms join unknowns that lie far apart, as across a fault with a throw.
+        mass: Gives the terms of the mass matrix, unless that has the volumes on its diagonal.
+        as_published: Whether a vertex at a fixed unknown has no hat, in place of one cut off there.
     """
 
     x: Array
@@ -54,6 +58,8 @@ class Positions:
     nodal: Array | None = None
     scaled: bool = False
     jumps: bool = False
+    mass: Callable[[], Iterable[tuple[Array, Array]]] | None = None
+    as_published: bool = False
 
 
 class AlgebraicDecomposition(Decomposition):
@@ -70,7 +76,8 @@ class AlgebraicDecomposition(Decomposition):
     Attributes:
         nodes: The local unknowns of each owned cell, the interior first.
         owned: The owned cells.
-        x: The coordinates of the local unknowns.
+        x, components: The coordinates and the component of each local unknown.
+        grid, hats: The coarse grid, and its hats.
 
     Note:
         The constructor is collective.
@@ -87,7 +94,7 @@ class AlgebraicDecomposition(Decomposition):
         in_fine_region: Array,
         may_float: bool,
     ) -> None:
-        self.partition = partition
+        self.partition, self.model_dofs = partition, partition.dofs
         comm = partition.dofs.comm
         count = len(partition)
         faces, numbers = number_by_faces(
@@ -126,9 +133,13 @@ class AlgebraicDecomposition(Decomposition):
             np.column_stack([positions.x, positions.components, positions.volumes])
         )
         self.x = np.ascontiguousarray(table[:, :-2])
-        free = np.flatnonzero(self._kinds <= FREE)
-        hats = hats_of(partition, grid, self.dofs, (self.owned, self.nodes), free, table[free, :-1])
-        self._hats = hats.values
+        self.is_nodal, self.is_corrected = self._kinds == IN_FINE_REGION, self._kinds <= FREE
+        free = np.flatnonzero(self.is_corrected)
+        tips = np.flatnonzero((self._kinds == FIXED) & positions.as_published)
+        members = self.owned, self.nodes
+        self.hats = hats = hats_of(partition, grid, self.dofs, members, free, tips, table[:, :-1])
+        self.grid, self._mass = grid, positions.mass
+        self.components = table[:, -2].astype(np.int32)
         self._weights = table[:, -1].copy()
         if not positions.scaled:
             self._weights *= count / total(comm, table[: self.dofs.owned, -1].sum())
@@ -142,6 +153,7 @@ class AlgebraicDecomposition(Decomposition):
         nodal_functions = np.bincount(cell, (sizes * is_nodal)[face], count)
         self.cells = CoarseCells(
             corners=grid.corners[partition.boxes],
+            given=grid.given(partition.boxes),
             in_fine_region=in_fine_region,
             ranges=partition.ranges,
             first_dofs=first_dofs,
@@ -163,7 +175,7 @@ class AlgebraicDecomposition(Decomposition):
         hats_before = np.searchsorted(hat_cells, np.arange(count + 1))
         self.function_ranges = (hats_before + nodal_before[first_faces])[partition.ranges]
         self.function_at = np.full(self.dofs.size, -1)
-        nodal = self.dofs.numbers_of(local := np.flatnonzero(self._kinds == IN_FINE_REGION))
+        nodal = self.dofs.numbers_of(local := np.flatnonzero(self.is_nodal))
         face = faces.of(nodal)
         self.function_at[local] = (
             hats_before[faces.owners[face] + 1] + nodal_before[face] + nodal - faces.starts[face]
@@ -184,7 +196,7 @@ class AlgebraicDecomposition(Decomposition):
 
     def _hat_values(self, position: int) -> Array:
         return dense_rows(
-            self._hats,
+            self.hats.values,
             self.nodes[self._row(position)],
             self.cells.constraints[self.outer[position]],
         )
@@ -198,25 +210,37 @@ class AlgebraicDecomposition(Decomposition):
             functions = np.append(functions, self.function_at[nodes[nodal]])
         return Element(nodes, self.interior_size(position), functions, values)
 
-    def constraints(self, position: int) -> Array:
-        """Return a cell's share of Pᵀ D: that of the unknowns that belong to it."""
-        nodes, cell = self.nodes[self._row(position)], self.outer[position]
-        first, stop = self.cells.first_dofs[cell : cell + 2] - self.dofs.first
-        return self._hat_values(position).T * (
-            self._weights[nodes] * ((nodes >= first) & (nodes < stop))
-        )
+    def constrained(self, position: int) -> tuple[Array, Array]:
+        """Return a cell's nodes and its hats."""
+        hats = self.cells.constraints[self.outer[position]]
+        return self.nodes[self._row(position)], self._hat_numbers[hats]
 
-    def interior_constraints(self, dofs: Array, offsets: Array) -> Sparse:
-        """Return Cᵀ from a condensed vector to interior unknowns, in a run for each position."""
-        rows = self._hats[dofs]
-        rows.data *= self._weights[dofs].repeat(np.diff(rows.indptr))
-        for position, cell in enumerate(self.outer):
-            hats = rows.indices[slice(*rows.indptr[offsets[position : position + 2]])]
-            hats[:] = self.multiplier_starts[position] + np.searchsorted(
-                self.cells.constraints[cell], hats
-            )
-        shape = len(dofs), self.multiplier_starts[-1]
-        return scipy.sparse.csr_array((rows.data, rows.indices, rows.indptr), shape)
+    def constraints(self, position: int) -> Array:
+        """Return its share of C."""
+        span, rows = self.span(position), self.multiplier_starts[position : position + 2]
+        return dense_rows(self.prepare_constraints(), np.r_[span], np.arange(*rows)).T
+
+    def _shares_of(self, interpolation: Interpolation | None) -> Sparse:
+        """Return the shares of Cᵀ, from a condensed vector to the nodes of all owned cells."""
+        return shares_of(self, interpolation)
+
+    def mass(self, *, is_diagonal: bool) -> Sparse:
+        """Return the cells' shares of M, which add up to about their number. Collective."""
+        if is_diagonal or self._mass is None:
+            return scipy.sparse.diags_array(
+                self._weights[self.nodes.values] * self._belongs()
+            ).tocsr()
+        shares = self.assemble(self._mass()).shares
+        return shares * (len(self.cells) / total(self.comm, shares.sum()))
+
+    def lift(self, values: Array | Sparse) -> Array | Sparse:
+        """Extend columns of the model's fixed values by the hats that are left out. Collective."""
+        hats, owned = self.hats, self.dofs.owned
+        if hats.tips.shape[0] == 0:
+            return values
+        values = values if isinstance(values, np.ndarray) else values.toarray()
+        at_tips = total(self.comm, hats.tips @ self.values_in(values)[:owned])
+        return values + self.values_out(hats.left_out[:owned] @ at_tips)
 
     def retained(self, position: int) -> Array:
         """Return the rows of a cell's condensed matrix in a condensed vector."""
@@ -238,31 +262,18 @@ class AlgebraicDecomposition(Decomposition):
 
     def skeleton_values(self) -> Sparse:
         """Return the sparse values of all coarse functions, with no rows for interior unknowns."""
-        hats = self._by_function(scipy.sparse.diags_array(1.0 * (self._kinds == FREE)) @ self._hats)
+        hats = self._by_function(
+            scipy.sparse.diags_array(1.0 * (self._kinds == FREE)) @ self.hats.values
+        )
         dofs = np.flatnonzero(self.function_at >= 0)
         return hats + scipy.sparse.csr_array(
             (np.ones(len(dofs)), (dofs, self.function_at[dofs])), hats.shape
         )
 
-    def constraint_matrix(self) -> Sparse:
-        """Return this rank's part of Pᵀ D, on the model's own unknowns. Collective."""
-        rows = self._by_function(self._hats[: self.dofs.owned])
-        counts, model = np.diff(rows.indptr), self.partition.dofs
-        filled = np.arange(max(self.comm.allgather(counts.max(initial=0)))) < counts[:, None]
-        table = np.zeros((self.dofs.owned, 2, filled.shape[1]))
-        table[:, 0][filled] = rows.indices
-        table[:, 1][filled] = rows.data * self._weights[: self.dofs.owned].repeat(counts)
-        table = self.values_out(table)[: model.owned]
-        dofs, places = np.nonzero(table[:, 1])
-        at = table[dofs, 0, places].astype(np.int64), dofs
-        return scipy.sparse.csr_array(
-            (table[dofs, 1, places], at), (self.function_count, model.size)
-        )
-
     def weighted_means(self, values: Array) -> Array:
         """Return about the owned coefficients of the model's values, if those are smooth."""
         values = self.values_in(values)[: self.dofs.owned]
-        hats = self._by_function(self._hats[: self.dofs.owned])
+        hats = self._by_function(self.hats.values[: self.dofs.owned])
         dofs = np.flatnonzero(self.function_at[: self.dofs.owned] >= 0)
         sums = hats.T @ np.column_stack([values, np.ones(len(values))])
         sums[self.function_at[dofs]] = np.column_stack([values[dofs], np.ones(len(dofs))])
@@ -270,8 +281,14 @@ class AlgebraicDecomposition(Decomposition):
         return sums[:, :-1] / sums[:, -1:]
 
     def function_places(self) -> Array:
-        """Return the centre of each owned coarse function. Collective."""
-        return self.weighted_means(self.values_out(self.x[: self.dofs.owned]))
+        """Return the vertex of each owned hat, and the node of each other function."""
+        first, stop = self.function_ranges[self.comm.rank :][:2]
+        places = np.tile(self.x[:1], (stop - first, 1))  # for the axes along which all is flat
+        own = np.flatnonzero((self._hat_numbers >= first) & (self._hat_numbers < stop))
+        places[self._hat_numbers[own, None] - first, self.grid.axes] = self.hats.places[own]
+        dofs = np.flatnonzero(self.is_nodal[: self.dofs.owned])
+        places[self.function_at[dofs] - first] = self.x[dofs]
+        return places
 
     def assemble(self, terms: Iterable[tuple[Array, Array]]) -> SharedOperator:
         """Sum terms, given in groups by their copies and their matrices. Collective."""

@@ -43,6 +43,10 @@ class CoarseGrid(abc.ABC):
     def _vertices_of(self, cells: Array) -> Array:
         return self.vertices.take(cells, 0)
 
+    def given(self, cells: Array) -> Array:
+        """Return the global numbers that cells have for the user."""
+        return cells
+
     def cells_at(self, midpoints: Array) -> Array:
         """Return the cell that holds each fine cell's midpoint."""
         size = np.ptp(self.corners[0], axis=0)
@@ -128,12 +132,16 @@ class MeshGrid(CoarseGrid):
 
         # Cells and vertices are numbered by their places, which no partition changes.
         self._unit = np.median(np.ptp(corners, axis=1), axis=0)
-        order = np.argsort(order_keys(corners.mean(axis=1) / self._unit))
+        self._order = order = np.argsort(order_keys(corners.mean(axis=1) / self._unit))
         self.corners = corners[order].astype(np.float64)
         names = names.reshape(-1, count)[order]
         _, first, numbers = np.unique(names, return_index=True, return_inverse=True)
         self.vertices = np.argsort(np.argsort(first))[numbers].astype(np.int32)
         self._tree = scipy.spatial.KDTree(self.corners.mean(axis=1) / self._unit)
+
+    def given(self, cells: Array) -> Array:
+        """Return the global numbers of cells in the mesh."""
+        return self._order[cells]
 
     def _hats(self, cells: Array, x: Array) -> Array:
         """Pull points back into given cells by Newton's method, and evaluate the hats there."""
@@ -151,17 +159,29 @@ class MeshGrid(CoarseGrid):
         values = np.full((len(x), self._element.dim), -np.inf)
         left = np.arange(len(x))
         # Try the nearest cells in turn. A point just outside, as on a curve, keeps the best one.
-        for nearest in range(1, min(len(self.corners), 24 * len(self.axes)) + 1):
-            if len(left) == 0:
-                break
-            trial = self._tree.query(x[left] / self._unit, [nearest])[1][:, 0]
-            found = self._hats(trial, x[left])
-            better = found.min(axis=1) > values[left].min(axis=1) + 1e-10
-            cells[left[better]], values[left[better]] = trial[better], found[better]
-            left = left[values[left].min(axis=1) < -1e-10]
+        # Each round starts anew, as the tree orders cells at equal distances otherwise each time.
+        for count in (1, 4, 24 * len(self.axes)):
+            nearest = np.arange(min(count, len(self.corners))) + 1
+            trials = self._tree.query(x[left] / self._unit, nearest)[1]
+            while trials.size:
+                found = self._hats(trials[:, 0], x[left])
+                better = found.min(axis=1) > values[left].min(axis=1) + 1e-10
+                cells[left[better]], values[left[better]] = trials[better, 0], found[better]
+                is_outside = values[left].min(axis=1) < -1e-10
+                left, trials = left[is_outside], trials[is_outside, 1:]
         if len(far := left[values[left].min(axis=1) < -0.5]):
             raise InputError(f"The coarse mesh does not cover the point {place(x[far[0]])}.")
         return cells, values
+
+
+def holds(corners: Array, x: Array) -> Array:
+    """Tell which points lie in a simplex, or in the bounding box of any other cell."""
+    if len(corners) == corners.shape[1] + 1:
+        weights = np.linalg.solve((corners[1:] - corners[0]).T, (x - corners[0]).T).T
+        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+    else:
+        weights = (x - corners.min(axis=0)) / np.ptp(corners, axis=0)
+    return ((weights > -_NEGLIGIBLE) & (weights < 1 + _NEGLIGIBLE)).all(axis=1)  # type: ignore[no-any-return]
 
 
 def order_keys(x: Array) -> Array:
@@ -169,7 +189,9 @@ def order_keys(x: Array) -> Array:
     return x @ np.array([1.0, 1009 * math.sqrt(2), 10007 * math.pi])[: x.shape[1]]
 
 
-def coarse_grid(coarse: CoarseLike, bounds: Array, extents: Array, nodes: int) -> CoarseGrid:
+def coarse_grid(
+    coarse: CoarseLike | CoarseGrid, bounds: Array, extents: Array, nodes: int
+) -> CoarseGrid:
     """Make the grid that `coarse` names. Collective.
 
     Args:
@@ -180,6 +202,8 @@ def coarse_grid(coarse: CoarseLike, bounds: Array, extents: Array, nodes: int) -
     """
     sizes = np.ptp(bounds, axis=0)
     axes = axes_of(bounds)
+    if isinstance(coarse, CoarseGrid):
+        return coarse
     if isinstance(coarse, dolfinx.mesh.Mesh):
         return MeshGrid(coarse, axes)
     if coarse is None:

@@ -19,6 +19,8 @@ from felod_dolfinx.runtime.parallel import from_root, on_all_ranks
 _DEPENDENT = 1e-7
 #: With more hats than this, only those that are small are tested for that.
 _ALL_TESTED = 20_000
+#: Where a hat is higher, its vertex is.
+_TIP = 1 - 1e-8
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,20 @@ class Hats:
         vertex_of: The vertex of each hat.
         of_cells: The hats that are not zero in each coarse cell, ascending.
         vertices: The incidence of coarse cells and vertices.
+        names: The grid's vertex of each hat, and its component.
+        places: The coordinates of that vertex.
+        left_out: The values of the hats at fixed vertices, if those are no coarse functions.
+        tips: The sparse matrix from the owned unknowns to the values at those vertices.
     """
 
     values: Any
     vertex_of: Array
     of_cells: Ragged
     vertices: Any
+    names: Array
+    places: Array
+    left_out: Any
+    tips: Any
 
 
 def _gathered(comm: MPI.Comm, rows: Array, columns: Array, width: int) -> tuple[Array, Array]:
@@ -73,6 +83,7 @@ def hats_of(
     dofs: LocalIndex,
     nodes: tuple[Array, Ragged],
     free: Array,
+    fixed: Array,
     places: Array,
 ) -> Hats:
     """Evaluate the hats, split them across slits, and drop those that depend on others. Collective.
@@ -83,15 +94,17 @@ def hats_of(
         dofs: The unknowns of this rank's coarse cells.
         nodes: Those cells, and the local unknowns of each.
         free: The local unknowns at which the hats are not set to zero.
-        places: For each of those, its coordinates, and last its component.
+        fixed: Those at which a hat's vertex may not lie, as in the paper's V_H.
+        places: For each local unknown, its coordinates, and last its component.
     """
     comm, (owned, members) = dofs.comm, nodes
     with on_all_ranks(comm):
-        vertices, values = grid.hats_at(places[:, :-1])
+        vertices, values = grid.hats_at(places[free, :-1])
+        at_fixed, heights = grid.hats_at(places[fixed, :-1])
     counts, reaching = np.zeros(dofs.size, dtype=np.int32), values != 0
     counts[free], vertices, values = reaching.sum(axis=1), vertices[reaching], values[reaching]
     starts = offsets_of(counts).astype(np.int32)
-    component = places[:, -1].astype(np.int32).repeat(counts[free])
+    component = places[:, -1].astype(np.int32)
     components, width = max(comm.allgather(component.max(initial=0))) + 1, grid.vertices.max() + 1
 
     # A cell has the vertices at its corners, and those whose hats its ragged rim reaches into.
@@ -113,9 +126,17 @@ def hats_of(
 
     any_cell = np.zeros(dofs.size, dtype=np.int32)
     any_cell[members.values] = owned[members.rows]
-    columns = part_at(any_cell.repeat(counts), vertices) * components + component
+    columns = part_at(any_cell.repeat(counts), vertices) * components + component.repeat(counts)
     matrix = scipy.sparse.csr_array((values, columns, starts), (dofs.size, count * components))
-    kept = np.flatnonzero(_independent(comm, matrix[: dofs.owned]))
+
+    # The hats whose tip is a fixed unknown are left out.
+    rows, corner = np.nonzero((heights > _TIP) & (fixed < dofs.owned)[:, None])
+    tips = part_at(any_cell[fixed[rows]], at_fixed[rows, corner])
+    rows, tips = fixed[rows][tips >= 0], (tips * components + component[fixed[rows]])[tips >= 0]
+    out, repeats = np.unique(np.concatenate(comm.allgather(tips)), return_counts=True)
+    tips, others = np.searchsorted(out, tips), np.setdiff1d(np.arange(count * components), out)
+    means = scipy.sparse.csr_array((1 / repeats[tips], (tips, rows)), (len(out), dofs.owned))
+    kept = others[_independent(comm, matrix[: dofs.owned, others])]
 
     # Number the hats in the order of their first cells.
     present = (membership @ matrix.astype(bool))[:, kept].tocoo()
@@ -131,4 +152,8 @@ def hats_of(
         (np.ones(len(rows), bool), (rows, columns)), (len(partition), count)
     )
     of_cells = Ragged.of_pairs(in_cell, hat, len(partition))
-    return Hats(matrix[:, kept[order]], kept[order] // components, of_cells, incidence)
+    kept, points, name_of = kept[order], np.empty((width, len(grid.axes))), np.empty(count, int)
+    points[grid.vertices], name_of[parts] = grid.corners, names
+    names = np.column_stack([name_of[kept // components], kept % components])
+    rest = names, points[names[:, 0]], matrix[:, out], means
+    return Hats(matrix[:, kept], kept // components, of_cells, incidence, *rest)

@@ -6,6 +6,7 @@ cell. An unknown that one coarse cell of Ω₂ has alone is *interior*. The othe
 """
 
 import abc
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interpolation import Interpolation
 from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
 
@@ -25,6 +27,7 @@ class CoarseCells:
 
     Attributes:
         corners: The corners of each.
+        given: Its global number in the coarse mesh or grid that the user gave.
         in_fine_region: The mask of Ω₁.
         ranges: Each rank owns a run of them.
         first_dofs: The first unknown that belongs to each, and last the number of unknowns.
@@ -39,6 +42,7 @@ class CoarseCells:
     """
 
     corners: Array
+    given: Array
     in_fine_region: Array
     ranges: Array
     first_dofs: Array
@@ -158,9 +162,14 @@ class Decomposition(abc.ABC):
     Attributes:
         cells: The coarse cells.
         dofs: The unknowns of the owned cells.
+        model_dofs: The model's own numbering.
         outer: The owned cells of Ω₂.
         function_ranges: The ranks' ranges of the coarse functions: hats in Ω₂, and nodal in Ω₁.
         function_at: The function that is nodal at each local unknown, or -1.
+        is_nodal: The mask of the local unknowns of Ω₁ that have no fixed value.
+        is_corrected: The same for Ω₂. Only there may a corrector differ from zero.
+        interpolation: The C whose kernel is W. None is the one that offline files have by default:
+            Clément's, with a diagonal mass matrix unless the cells are the lattice's.
     """
 
     cells: CoarseCells
@@ -168,6 +177,10 @@ class Decomposition(abc.ABC):
     outer: Array
     function_ranges: Array
     function_at: Array
+    model_dofs: LocalIndex
+    is_nodal: Array
+    is_corrected: Array
+    interpolation: Interpolation | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -210,18 +223,40 @@ class Decomposition(abc.ABC):
 
     @abc.abstractmethod
     def function_places(self) -> Array:
-        """Return a point for each owned coarse function: its node, or its centre. Collective."""
+        """Return the vertex or the node of each owned coarse function."""
 
     @abc.abstractmethod
     def skeleton_values(self) -> Sparse:
         """Return the sparse values of all coarse functions, with no rows for interior unknowns."""
 
-    @abc.abstractmethod
-    def constraint_matrix(self) -> Sparse:
-        """Return this rank's part of C, with a row for each coarse function. Collective.
+    def interpolating(self, interpolation: Interpolation | None) -> Self:
+        """Return the same cells with another C, which is computed on first use."""
+        other = copy.copy(self)
+        other.interpolation, other._prepared = interpolation, []
+        return other
 
-        Its columns are the model's local unknowns.
-        """
+    @functools.cached_property
+    def _prepared(self) -> list[Any]:
+        """Holds C for all copies that have the same."""
+        return []
+
+    def prepare_constraints(self) -> Any:
+        """Return C in the form that the condensation takes. Its first use is collective."""
+        if not self._prepared:
+            self._prepared.append(self._shares_of(self.interpolation))
+        return self._prepared[0]
+
+    @abc.abstractmethod
+    def _shares_of(self, interpolation: Interpolation | None) -> Any:
+        """Compute that."""
+
+    @abc.abstractmethod
+    def constrained(self, position: int) -> tuple[Array, Array]:
+        """Return a cell's interior and skeleton, and the function of each multiplier, or -1."""
+
+    @abc.abstractmethod
+    def constraints(self, position: int) -> Array:
+        """Return its share of C on those, once the constraints are prepared."""
 
     @abc.abstractmethod
     def condensation(

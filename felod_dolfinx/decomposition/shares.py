@@ -122,6 +122,7 @@ class SparseCondensation:
 
     def __init__(self, decomposition: "AlgebraicDecomposition", operator: SharedOperator) -> None:
         self._decomposition, self._shares = parts, shares = decomposition, operator.shares
+        self._constraints = parts.prepare_constraints()
         positions = range(len(parts.outer))
         starts = np.array([parts.span(position).start for position in positions], dtype=np.int64)
         sizes = np.array([parts.interior_size(position) for position in positions], dtype=np.int64)
@@ -140,7 +141,7 @@ class SparseCondensation:
         """A_IS and C_Iᵀ, each from a condensed vector to the interior unknowns."""
         parts = self._decomposition
         rows = self._shares[self._rows]
-        constraints = parts.interior_constraints(self._dofs, self._offsets)
+        constraints = self._constraints[self._rows]
         rows.indices = parts.nodes.values[rows.indices]
         rows.data[parts.is_interior(rows.indices)] = 0.0
         rows.eliminate_zeros()

@@ -5,12 +5,13 @@ from typing import cast
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interpolation import require_interpolation
 from felod_dolfinx.forms.choice import Arguments
 from felod_dolfinx.forms.loop import Loop, are_equal
 from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast
+from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast, paper_layers
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.storage import OfflineFile
 from felod_dolfinx.models.data import Load
@@ -20,6 +21,9 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError, SolverError
+from felod_dolfinx.runtime.parallel import total
+from felod_dolfinx.solve.ideal import NO_PATCHES, IdealSolver
+from felod_dolfinx.solve.parts import Parts
 from felod_dolfinx.solve.scenarios import WellLayer, improved
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result, Solver
@@ -51,15 +55,24 @@ class BasisMethod(Method):
 
     def __init__(self, statement: Statement, options: PetscOptions, given: Arguments) -> None:
         self._statement = statement
-        self._layers = given.layers
-        self._options = options
+        self._given, self._options = given, options
+        self._layers = given.layers if isinstance(given.layers, int) else None
+        self._is_ideal, is_paper = given.layers == "ideal", given.preset == "paper"
         # The iteration to a given tolerance does the work of source correctors.
         corrects = given.source_correctors and not given.tolerance
         self._settings = Settings(
-            source_correctors=corrects, tolerance=given.tolerance, is_plain=given.layers is not None
+            as_published=is_paper,
+            source_correctors=corrects,
+            tolerance=given.tolerance,
+            is_plain=given.is_plain,
         )
-        cells = given.coarse, given.fine_region
-        self.form = UserForm(statement, *cells, given.nullspace, not corrects)
+        own = (
+            given.coarse,
+            given.fine_region,
+            given.nullspace,
+            require_interpolation(given.interpolation),
+        )
+        self.form = UserForm(statement, *own, parts_load=not corrects, as_published=is_paper)
         self._model: FormModel | None = None
         self._layer: WellLayer | None = None
         self._fine_layer: WellLayer | None = None
@@ -76,29 +89,53 @@ class BasisMethod(Method):
             self._model = FormModel(self.form, known).checked()
         return self._model
 
+    def _patches_for(self, model: FormModel) -> Settings:
+        """Return the settings with the layers and the clusters that a model is to have."""
+        cover, dim, layers = model.cover, model.coarse_corners.shape[2], self._layers
+        if self._settings.as_published:
+            widths = np.ptp(cover.corners, axis=1).mean(axis=0) / np.ptp(cover.corners, axis=(0, 1))
+            children = total(model.comm, cover.children.counts)[~model.inside]
+            ratio = np.median(children) ** (1 / dim) if len(children) else 1.0
+            return replace(
+                self._settings, layers=layers or paper_layers(widths.prod() ** (1 / dim), ratio)
+            )
+        if layers is None:
+            adds = dim < 3 and not self._settings.tolerance
+            layers = 2 + (layers_for_contrast(model.contrast()) if adds else 0)
+        return replace(
+            self._settings, layers=layers, cluster_size=default_cluster_size(dim, layers)
+        )
+
     @one_blas_thread()
-    def layer(self, path: PathLike | None = None) -> WellLayer:
-        """Bring the offline stage up to date: keep it, change it, build it, or read it."""
+    def layer(self) -> WellLayer:
+        """Bring the offline stage up to date: keep it, change it, or build it."""
         model, old = self.model(), None if self._layer is None else self._layer.solver
         if self._layer is not None and self._layer.solver.model is model:
             return self._layer
         if not self._statement.couples_cells and len(model.cover) > _MOST_LOOSE_CELLS:
             raise InputError("The form a couples no cells, so it has no coarse scale and no basis.")
-        dim = model.decomposition.cells.corners.shape[2]
-        layers = self._layers or 2
-        if self._layers is None and dim < 3 and not self._settings.tolerance:
-            layers += layers_for_contrast(model.contrast())
-        if path is not None:
-            wanted = {"model": "form", "layers": self._layers, "cluster_size": None}
-            file = OfflineFile(path, model.comm, wanted)
-            shape = {key: file.method[key] for key in ("layers", "cluster_size")}
-            solver = Solver.of(model, replace(self._settings, **shape), self._options, file=file)
-        elif old is not None and _can_update(old, model, layers):
-            solver = old.updated(model)
-        else:
-            width = default_cluster_size(dim, layers)
-            settings = replace(self._settings, layers=layers, cluster_size=width)
-            solver = Solver.of(model, settings, self._options)
+        if self._is_ideal:
+            return self._keep(IdealSolver.of(model, self._settings, self._options))
+        settings = self._patches_for(model)
+        if old is not None and _can_update(old, model, settings.layers or 0):
+            return self._keep(old.updated(model))
+        return self._keep(Solver.of(model, settings, self._options))
+
+    @one_blas_thread()
+    def load(self, path: PathLike) -> None:
+        """Read the offline stage, before there is any other."""
+        given, form = self._given, self.form
+        wanted = {"model": "form", "layers": given.layers, "cluster_size": None}
+        chosen = None if given.interpolation == "clement" else given.interpolation
+        file = OfflineFile(path, self._statement.comm, wanted, chosen)
+        if file.defaults.get("preset", "default") != given.preset:
+            raise InputError(f"{path} was made with another preset. Give that again.")
+        form.interpolation, self._model = file.interpolation, None
+        model, form.interpolation = self.model(), file.interpolation or given.interpolation
+        shape = {key: file.method[key] for key in ("layers", "cluster_size")}
+        self._keep(Solver.of(model, replace(self._settings, **shape), self._options, file=file))
+
+    def _keep(self, solver: Solver) -> WellLayer:
         self._patches_before += self._patches()
         self._layer, self._cg = WellLayer(solver), None
         return self._layer
@@ -111,24 +148,27 @@ class BasisMethod(Method):
         return self._fine_layer
 
     def _patches(self) -> int:
-        return 0 if self._layer is None else self._layer.solver.require_multiscale().patches_solved
+        space = self._layer and self._layer.solver.multiscale
+        return space.patches_solved if space else 0
 
     def _size(self, solver: Solver) -> tuple[int, int]:
         """Return the patch problems since the latest call, and the functions of the basis."""
         count, self._patches_before = self._patches_before + self._patches(), -self._patches()
         return count, solver.model.decomposition.function_count
 
-    def coarse_level(self) -> Solver:
-        """Return the solver with the basis."""
-        return self.layer().solver
+    def coarse_level(self) -> Parts:
+        """Return the basis."""
+        return self.layer().solver.parts
 
     # Solving -------------------------------------------------------------------------------------
 
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
         """Solve (3.17). Unless that is all that was asked for, iterate from there."""
-        if self._layers is not None and tolerance is None:
+        if self._given.is_plain and tolerance is None:
             return self._plain()
+        if self._is_ideal:
+            raise InputError(NO_PATCHES)
         self.model()  # refuses what is plainly outside the method
         try:
             return self._iterated(tolerance or DEFAULT_TOLERANCE)
@@ -143,7 +183,8 @@ class BasisMethod(Method):
         layer = self.layer()
         (solution,) = layer.solve([layer.scenario(layer.solver.model.present_data())])
         self._statement.u.x.array[:] = solution.values
-        names = "multiscale", "plain", "layers asks for it"
+        asking = "the preset" if self._given.layers is None else "layers"
+        names = "multiscale", "ideal" if self._is_ideal else "plain", f"{asking} asks for it"
         size = self._size(layer.solver)
         return Outcome(*names, None, 0, (), *size, lambda: improved(solution)[:, None])
 
@@ -166,8 +207,7 @@ class BasisMethod(Method):
     def precondition(self, load: Array) -> Array:
         """Apply the two levels of the latest solve."""
         solver = (self._layer or self.layer()).solver
-        sign = cast(FormModel, solver.model).sign
-        return sign * solver.two_level.inverse(load, sign)
+        return solver.model.sign * solver.two_level.inverse(load, solver.model.sign)
 
     def solution(self, values: Array, outcome: Outcome) -> Solution:
         """Return what any method has found as a solution of the present model."""

@@ -16,6 +16,8 @@ from felod_dolfinx.linalg.costs import Costs
 
 if TYPE_CHECKING:
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+    from felod_dolfinx.decomposition.interpolation import Interpolation
+    from felod_dolfinx.mesh.fine import FineMesh
     from felod_dolfinx.mesh.regions import RegionLike
     from felod_dolfinx.models.form.null_space import NullSpaceLike
 
@@ -25,19 +27,31 @@ class Arguments:
     """Those of `LinearProblem` that say how to solve."""
 
     solver: str
-    coarse: CoarseLike
+    coarse: CoarseLike | FineMesh
     fine_region: RegionLike
-    layers: int | None
+    layers: int | str | None
     tolerance: float | None
     source_correctors: bool
     nullspace: NullSpaceLike
+    interpolation: Interpolation
+    preset: str
+
+    @property
+    def shapes_basis(self) -> bool:
+        """Whether any says how to build the basis on wide patches."""
+        is_usual = self.interpolation == "clement" and self.preset == "default"
+        return self.coarse is not None or self.layers is not None or not is_usual
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether they ask for the plain method, unless there is a tolerance."""
+        return self.layers is not None or self.preset == "paper"
 
     @property
     def asks_for_multiscale(self) -> bool:
         """Whether they do, by name or by an argument that only it has."""
-        own = self.coarse, self.fine_region, self.layers, self.tolerance
-        is_implied = self.solver == "auto" and any(each is not None for each in own)
-        return self.solver == "multiscale" or is_implied
+        is_implied = self.shapes_basis or self.fine_region is not None or self.tolerance is not None
+        return self.solver == "multiscale" or (self.solver == "auto" and is_implied)
 
 
 def methods_for(
@@ -62,8 +76,7 @@ def methods_for(
     if not statement.couples_cells:
         basis()  # it refuses the arguments that it cannot take
         return Methods(exact, "the form couples no cells, so it has no coarse scale")
-    shapes_basis = is_stored or given.coarse is not None or given.layers is not None
-    if shapes_basis or not suits_cycle(statement):
+    if is_stored or given.shapes_basis or not suits_cycle(statement):
         return Methods([basis(), *exact])
 
     from felod_dolfinx.forms.cycle import CycleMethod

@@ -31,7 +31,7 @@ _COMPONENTS = 4
 
 def suits_cycle(statement: Statement) -> bool:
     """Tell whether the cycle is worth a try. Small problems do as well without."""
-    if statement.why_not_nodal() or not statement.couples_cells:
+    if statement.why_not_nodal() or not statement.couples_cells or statement.coupling:
         return False
     dofmap = statement.space.dofmap
     unknowns = dofmap.index_map.size_global * dofmap.bs

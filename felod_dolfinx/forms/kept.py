@@ -162,9 +162,15 @@ class Prepared(Inspected):
         )
         return shell.matrix(self.operator.comm, len(self.irregular), n * basis.columns.owned)
 
+    def sparse_basis(self) -> PETSc.Mat:
+        """Return B."""
+        basis = self.operator.cycle.basis
+        columns = basis.columns.owned * self.nodes.components
+        return petsc_matrix(self.operator.comm, basis.global_rows(), columns)
+
     def coarse_matrix(self) -> PETSc.Mat:
         """Return Bᵀ A B."""
-        rows = abs(self.operator.scale) * self.operator.matrix.galerkin(self.operator.cycle.basis)
+        rows = self.operator.scale * self.operator.matrix.galerkin(self.operator.cycle.basis)
         return petsc_matrix(self.operator.comm, rows)
 
     def coarse_points(self) -> Array:

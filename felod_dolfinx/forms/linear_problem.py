@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import operator
 import weakref
 from collections.abc import Mapping, Sequence
@@ -45,11 +46,15 @@ from felod_dolfinx.solve.base import BaseSolver, Request
 
 if TYPE_CHECKING:  # these take longer to load than a small problem takes to solve
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+    from felod_dolfinx.decomposition.interpolation import Interpolation
     from felod_dolfinx.forms.basis import BasisMethod
     from felod_dolfinx.lod.storage import Header
+    from felod_dolfinx.mesh.fine import FineMesh
     from felod_dolfinx.mesh.regions import RegionLike
+    from felod_dolfinx.models.form.coupling import PenaltyCoupling
     from felod_dolfinx.models.form.model import FormModel
     from felod_dolfinx.models.form.null_space import NullSpaceLike
+    from felod_dolfinx.models.ipcdg.forms import Forms
     from felod_dolfinx.problem.inputs import FieldLike
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
@@ -67,6 +72,13 @@ def _of_statement(name: str, meaning: str) -> Any:
     return property(get, lambda problem, new: setattr(problem._statement, name, new), doc=meaning)
 
 
+def _coupling(preset: str, penalty: float, statement: Statement) -> PenaltyCoupling:
+    from felod_dolfinx.models.form.coupling import PenaltyCoupling
+    from felod_dolfinx.models.ipcdg.forms import Penalty
+
+    return PenaltyCoupling(statement, Penalty(preset, penalty))
+
+
 class LinearProblem(BaseSolver):
     """Solves a(u, v) = L(v) in place of `dolfinx.fem.petsc.LinearProblem`, and checks the result.
 
@@ -74,27 +86,36 @@ class LinearProblem(BaseSolver):
     the work that they leave valid. A problem that is not real, symmetric and definite on one space
     goes to DOLFINx's solver with a warning, or is refused if the multiscale solver was asked for.
 
+    On a space from `TwoScaleMesh.function_space`, the terms (2.5) on Γ are derived from the forms,
+    and every solver has them.
+
     Args:
         a: The bilinear form, as in DOLFINx: in UFL or compiled, whole or in blocks.
         L: The linear form, likewise.
         bcs: Dirichlet conditions. Later changes to this list count.
         u: The function to hold the solution. Default: a new one.
-        solver: "auto" takes the fastest way, unless one of the next four arguments is given, which
+        solver: "auto" takes the fastest way, unless one of the next six arguments is given, which
             ask for "multiscale". That iterates to 1% in energy and 3% of the solution's range at
             every node. "fine" solves the fine problem, with a kept factor or by multigrid.
         coarse: The cells of a box grid along each axis of the mesh's bounding box, or a DOLFINx
             mesh that covers the domain. Neither need fit the mesh. Default: chosen from its size.
-            With neither this nor `layers`, large problems take the compact basis.
+            The `TwoScaleMesh` of the forms gives its coarse mesh and its Ω₁, as it does by default.
+            With nothing that shapes the patches, other large problems take the compact basis.
         fine_region: Ω₁, as a `Region`, a marker function of the fine cells' midpoints, local cell
             indices, or ``(cell_tags, value)``. It has the chosen fine cells with their neighbours,
             or on wide patches their coarse cells. A change of a in there needs no new corrector.
             With the compact basis it is assembled there alone.
-        layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
-            plain method, with no check. Default: 2, and in 2D more for a high contrast.
+        layers: The rings of coarse cells around each cluster, or "ideal" for no localisation. With
+            no `tolerance`, it asks for the plain method, with no check. Default: 2, and in 2D more
+            for a high contrast.
         tolerance: The relative energy error against the fine solution to iterate to.
+        interpolation: The C of (3.3), as for `FELOD`.
+        preset: "paper" for the terms on Γ, the patches and the layers as published, with no check.
+        penalty: γ₀.
         source_correctors: Whether the plain method corrects L's integrals over cells, as it does
             the others and the Dirichlet values. Each new load then costs a pass over the patches
-            that hold it. False spares that, and leaves an error of the order of H.
+            that hold it. False spares that, and leaves an error of the order of H, as the paper's
+            preset always does.
         nullspace: The functions that have no energy, as a `PETSc.NullSpace`, or a list of Functions
             or vectors. The solution's vector is orthogonal to them. Default: that of `A`.
         P: The form of a preconditioner, for an iterative method in `petsc_options`.
@@ -108,7 +129,7 @@ class LinearProblem(BaseSolver):
 
     Attributes:
         u, bcs: The solution, and the list of conditions.
-        a, L, preconditioner: The compiled forms.
+        a, L, preconditioner: The compiled forms. The terms on Γ are in `A`, `b` and `forms` alone.
         A, P_mat, b, x: The fine system's PETSc objects, as in DOLFINx.
         solver: A KSP for A, with which further systems and their transposes can be solved.
         dofs: The numbers of free "fine" unknowns, and of "coarse" functions in the basis that
@@ -132,10 +153,13 @@ class LinearProblem(BaseSolver):
         bcs: Conditions | None = None,
         u: Unknown | None = None,
         solver: str = "auto",
-        coarse: CoarseLike = None,
+        coarse: CoarseLike | FineMesh = None,
         fine_region: RegionLike = None,
-        layers: int | None = None,
+        layers: int | str | None = None,
         tolerance: float | None = None,
+        interpolation: Interpolation = "clement",
+        preset: str = "default",
+        penalty: float = 10.0,
         source_correctors: bool = True,
         nullspace: NullSpaceLike = None,
         P: FormLike | None = None,
@@ -146,8 +170,17 @@ class LinearProblem(BaseSolver):
         jit_options: Mapping[str, object] | None = None,
         entity_maps: Sequence[dolfinx.mesh.EntityMap] | None = None,
     ) -> None:
+        corrects = source_correctors and preset != "paper"
         given = Arguments(
-            solver, coarse, fine_region, layers, tolerance, source_correctors, nullspace
+            solver,
+            coarse,
+            fine_region,
+            layers,
+            tolerance,
+            corrects,
+            nullspace,
+            interpolation,
+            preset,
         )
         is_asked = given.asks_for_multiscale
         compiler = {
@@ -155,12 +188,15 @@ class LinearProblem(BaseSolver):
             "jit_options": jit_options,
             "entity_maps": entity_maps,
         }
-        self._statement = statement = Statement(a, L, P, u, bcs, compiler, is_asked)
+        couple = functools.partial(_coupling, preset, penalty)
+        self._statement = statement = Statement(a, L, P, u, bcs, compiler, is_asked, couple=couple)
         with on_all_ranks(statement.comm):
             require_choice("solver", solver, ("auto", "multiscale", "fine"))
             require_flag("source_correctors", source_correctors)
+            require_choice("preset", preset, ("default", "paper"))
             self.tolerance = require_tolerance(tolerance)
-            layers = None if layers is None else require_whole("layers", layers, 1)
+            if layers is not None and str(layers) != "ideal":
+                layers = require_whole('layers, unless "ideal",', layers, 1)
             self._options = PetscOptions(petsc_options, petsc_options_prefix)
         self.error: float | None = None
         self.settings: dict[str, Any] = dict.fromkeys(("solver", "method", "reason"))
@@ -173,6 +209,8 @@ class LinearProblem(BaseSolver):
         self._null_space_handle = 0
         self._basis: BasisMethod | None = None
         self._methods = methods_for(self._given, self._fine, self._on_basis)
+        if statement.coupling is None:
+            warn_of_no_effect("the space is not cut along Γ", penalty=penalty != 10)
         if is_asked:
             self._ksp = self._multiscale_ksp()
             return
@@ -302,11 +340,20 @@ class LinearProblem(BaseSolver):
     @property
     def with_basis(self) -> Solver:
         """The solver on wide patches, which the first use builds."""
-        return self._on_basis().coarse_level()
+        return self._on_basis().layer().solver
 
     def _coarse_level(self) -> Any:
         expect_all_ranks(self._statement.comm, "a property of LinearProblem's basis")
-        return self._solving_level() or self.with_basis
+        return self._solving_level() or self.with_basis.parts
+
+    @property
+    def forms(self) -> Forms:
+        """The UFL forms on the submeshes as for `FELOD`, with the terms on Γ at present values."""
+        if self._statement.coupling is None:
+            raise InputError(
+                "The space is not cut along Γ, so the forms are a and L as they were given."
+            )
+        return self._statement.coupling.forms()
 
     def present_model(self) -> FormModel:
         """Return the fine model of the present forms."""
@@ -320,9 +367,10 @@ class LinearProblem(BaseSolver):
 
         self._statement.require_conditions()
         basis, is_fine = self._on_basis(), self._given.solver == "fine"
-        is_plain = self._given.layers is not None and self.tolerance is None and not is_fine
+        has_patches = self._given.is_plain and self._given.layers != "ideal"
+        is_plain = has_patches and self.tolerance is None and not is_fine
         model = FormModel(basis.form, is_positive=True)
-        return Request(model, is_fine, is_plain, self.tolerance, basis.coarse_level)
+        return Request(model, is_fine, is_plain, self.tolerance, lambda: basis.layer().solver)
 
     @property
     def dofs(self) -> dict[str, int]:
@@ -330,8 +378,11 @@ class LinearProblem(BaseSolver):
         if self._dofs is None:
             comm = self._statement.comm
             expect_all_ranks(comm, "LinearProblem.dofs")
-            level = self._solving_level()
-            coarse = 0 if level is None else comm.allreduce(len(level.coarse_points()))
+            if self._given.layers == "ideal" and self._methods.is_multiscale:
+                coarse = self._on_basis().model().decomposition.function_count
+            else:
+                level = self._solving_level()
+                coarse = 0 if level is None else comm.allreduce(len(level.coarse_points()))
             self._dofs = {"fine": self._statement.free_count(), "coarse": coarse}
         return self._dofs
 
@@ -355,15 +406,16 @@ class LinearProblem(BaseSolver):
     def _header(self) -> Header:
         settings = self.with_basis.settings
         shape = {"layers": settings.layers, "cluster_size": settings.cluster_size}
-        return {"model": "form", **shape}, {}
+        return {"model": "form", **shape}, {"preset": self._given.preset}
 
     @classmethod
     def load(cls, path: PathLike, a: FormLike, L: FormLike, **options: Any) -> Self:
         """Make a problem with a saved offline stage; the other arguments are the constructor's.
 
-        The form a, its Dirichlet unknowns, `coarse` and `fine_region` must be as they were.
+        The form a, its Dirichlet unknowns, `coarse`, `fine_region`, `preset`, `penalty` and a
+        function as `interpolation` must be as they were.
         """
         problem = cls(a, L, **options)
-        problem._on_basis().layer(path)
+        problem._on_basis().load(path)
         problem._methods = methods_for(problem._given, problem._fine, problem._on_basis, True)
         return problem

@@ -61,7 +61,7 @@ class Method(abc.ABC):
         """Solve into u, to the user's tolerance if there is one, or raise `Stalled`."""
 
     def coarse_level(self) -> Any:
-        """Return its basis for the present form, with a `Solver`'s members for that, or None."""
+        """Return its basis for the present form, with some members of `Parts`, or None."""
         return None
 
     def precondition(self, load: Array) -> Array:

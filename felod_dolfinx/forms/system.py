@@ -16,7 +16,12 @@ import numpy as np
 
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
-from felod_dolfinx.models.form.statement import NOT_FINITE, Statement
+from felod_dolfinx.models.form.statement import (
+    NOT_FINITE,
+    CoupledForm,
+    Statement,
+    add_interface_load,
+)
 from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
@@ -191,12 +196,13 @@ class System(Owner):
     def assemble(self) -> None:
         """Assemble b, and A and P unless all that they depend on is as it was."""
         statement, petsc, fixed = self._statement, self._petsc, self._fixed()
-        has_moved, has_changed = self._changes(fixed)
+        (has_moved, has_changed), bcs = self._changes(fixed), statement.conditions()
         if has_changed:
             for matrix, form in ((self.A, statement.a), (self.P_mat, statement.P)):
                 if matrix is not None:
                     matrix.zeroEntries()
-                    petsc.assemble_matrix(matrix, form, bcs=statement.bcs)
+                    self._add_interface_matrix(matrix, form)
+                    petsc.assemble_matrix(matrix, form, bcs=bcs)
                     matrix.assemble()
             values = Snapshot([statement.a, statement.P])
             self._assembled = values, [np.copy(each) for each in fixed], self.A.stateGet()
@@ -204,7 +210,7 @@ class System(Owner):
             self.version_of_conditions += has_moved
 
         # b = ℓ - A g at the free unknowns, and g at the fixed ones.
-        rows, lifted, fixing = [statement.a], [statement.bcs], statement.bcs
+        rows, lifted, fixing = [statement.a], [bcs], bcs
         if statement.is_blocked:
             spaces, by_block = dolfinx.fem.extract_function_spaces, dolfinx.fem.bcs_by_block
             rows = statement.a
@@ -216,11 +222,31 @@ class System(Owner):
         petsc.assemble_vector(self.b, statement.L)
         if any(_values(condition).any() for condition in statement.bcs):
             petsc.apply_lifting(self.b, rows, bcs=lifted)
+        self._add_interface_load()
         for part in parts_of(self.b):
             part.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         petsc.set_bc(self.b, fixing)
         if not np.isfinite(self.b.norm(PETSc.NormType.NORM_1)):
             raise InputError(NOT_FINITE)
+
+    def _add_interface_matrix(self, matrix: PETSc.Mat, form: dolfinx.fem.Form) -> None:
+        """Add a form's terms on Γ at the free unknowns, if it has any."""
+        if isinstance(form, CoupledForm) and (coupling := self._statement.coupling):
+            rows, values = coupling.unknowns.astype(PETSc.IntType), form.on_interface.values()
+            rows[coupling.dofs.anywhere(self._statement.fixed())[rows]] = -1  # PETSc skips those
+            for own, block in zip(rows, values, strict=True):
+                matrix.setValuesLocal(own, own, block, PETSc.InsertMode.ADD)
+
+    def _add_interface_load(self) -> None:
+        """Add those of ℓ - A g to this rank's part of b."""
+        statement = self._statement
+        if isinstance(statement.a, CoupledForm) and (coupling := statement.coupling):
+            g = statement.fixed_values(coupling.dofs)[coupling.unknowns]
+            lifted = np.einsum("pij,pj->pi", statement.a.on_interface.values(), g)
+            with self.b.localForm() as local:
+                np.subtract.at(
+                    add_interface_load(statement.L, local.array), coupling.unknowns, lifted
+                )
 
     def relative_residual(self, load: PETSc.Vec) -> float:
         """Return |b - A x| / |b|, and leave b - A x in the first work vector."""

@@ -181,6 +181,13 @@ class BlockMatrix:
         columns = numbers if nodes.comm.size == 1 else nodes.local_if_here(numbers)
         return offsets, columns, blocks.reshape(-1)
 
+    def global_rows(self) -> Sparse:
+        """Return the owned rows in CSR, with global columns. Not collective."""
+        columns = self.columns.numbers()[self.indices]
+        return _bsr(
+            self.offsets, columns, self.blocks.astype(float), self.columns.global_size
+        ).tocsr()
+
     def symmetric_part(self) -> tuple[LocalIndex, Sparse]:
         """Return the unknowns of a symmetric matrix, and a symmetric part on them. Collective.
 

@@ -117,13 +117,20 @@ def reporting(name: str) -> Iterator[None]:
         raise failure(name, f"PETSc says: {str(error).splitlines()[-1]}") from None
 
 
-def petsc_matrix(comm: MPI.Comm, rows: Sparse) -> PETSc.Mat:
-    """Make a square AIJ matrix from each rank's CSR rows, with global columns. Collective."""
+def petsc_matrix(comm: MPI.Comm, rows: Sparse, columns: int | None = None) -> PETSc.Mat:
+    """Make an AIJ matrix from each rank's CSR rows, with global columns. Collective.
+
+    It is square, unless this rank's number of `columns` is given. Then it takes over the arrays.
+    """
     rows.sort_indices()
-    csr = [np.array(each, dtype=PETSc.IntType) for each in (rows.indptr, rows.indices)]
+    copy = True if columns is None else None
+    csr = [np.array(each, dtype=PETSc.IntType, copy=copy) for each in (rows.indptr, rows.indices)]
     if comm.size == 1:  # PETSc's own copy goes entry by entry
-        return PETSc.Mat().createAIJWithArrays(rows.shape, (*csr, rows.data.copy()), comm=comm)
-    return PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*csr, rows.data), comm=comm)
+        entries = *csr, np.array(rows.data, copy=copy)
+        return PETSc.Mat().createAIJWithArrays(rows.shape, entries, comm=comm)
+    count, width = rows.shape
+    sizes = (count, None), (count if columns is None else columns, width)
+    return PETSc.Mat().createAIJ(sizes, csr=(*csr, rows.data), comm=comm)
 
 
 def largest_in_groups(comm: MPI.Comm, diagonal: Array, groups: Array, count: int) -> Array:

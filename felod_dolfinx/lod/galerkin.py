@@ -1,7 +1,7 @@
 """Galerkin matrices of the multiscale space, as sums of small dense products."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numba
 import numpy as np
@@ -15,6 +15,8 @@ from felod_dolfinx.runtime.parallel import sum_rows
 
 _GROUP_ROWS = 4096  # bounds the dense blocks of a group of cells
 _PANEL = 192  # rows of the symmetric product that one BLAS call makes
+#: Some coarse cells, the blocks of correctors that cover them, and those blocks' columns.
+type Group = tuple[list[int], list[int], Array]
 
 
 @numba.njit(cache=True)
@@ -64,8 +66,8 @@ def _add_upper(columns: Array, panel: Array, indptr: Array, indices: Array, data
             data[at] += panel[i, j] if j > i else panel[i, j] / 2
 
 
-def _groups(basis: Basis, layout: Layout, cells: Array) -> list[tuple[list[int], list[int], Array]]:
-    """Group cells that the same patches cover; return each group's cells, blocks and columns."""
+def groups_of(basis: Basis, layout: Layout, cells: Array) -> list[Group]:
+    """Group owned cells that the same patches cover."""
     blocks_of = defaultdict(list)
     for number, block in enumerate(basis.blocks):
         blocks_of[block.cluster].append(number)
@@ -82,6 +84,28 @@ def _groups(basis: Basis, layout: Layout, cells: Array) -> list[tuple[list[int],
         columns = columns[columns < len(basis.columns)]
         groups += [(listed[i : i + most], blocks, columns) for i in range(0, len(listed), most)]
     return groups
+
+
+def dense_blocks(
+    basis: Basis, groups: list[Group]
+) -> Iterator[tuple[list[int], Array, list[Array], Array]]:
+    """Give each group's cells and columns, each cell's retained rows, and B on all of those.
+
+    That dense matrix has a spare column more, which takes the data's functions.
+    """
+    parts, plain = basis.decomposition, basis.uncorrected.tocsr()
+    orders = [np.argsort(rows, kind="stable") for rows, _ in basis.places]
+    at = np.empty(plain.shape[1], dtype=np.int64)
+    for members, blocks, columns in groups:
+        retained = [parts.retained(position) for position in np.searchsorted(parts.outer, members)]
+        rows, count = distinct(np.concatenate(retained)), len(columns)
+        at[len(basis.columns) :], at[columns] = count, np.arange(count)
+        dense = np.zeros((len(rows), count + 1))
+        _add_uncorrected(rows, plain.indptr, plain.indices, plain.data, at, dense)
+        for number in blocks:
+            (block_rows, block_columns), values = basis.places[number], basis.blocks[number].values
+            _subtract_block(rows, block_rows, orders[number], at[block_columns], values, dense)
+        yield members, columns, [np.searchsorted(rows, own) for own in retained], dense
 
 
 def _upper_pattern(basis: Basis, layout: Layout, cells: Array) -> Sparse:
@@ -117,31 +141,12 @@ def outer_rows(
         matrix_of: Gives K for a cell, on its retained unknowns.
     """
     parts = basis.decomposition
-    upper, plain = _upper_pattern(basis, layout, cells), basis.uncorrected.tocsr()
-    orders = [np.argsort(rows, kind="stable") for rows, _ in basis.places]
-    at = np.empty(plain.shape[1], dtype=np.int64)
-    for members, blocks, columns in _groups(basis, layout, cells):
-        # B on the group's rows, as a dense matrix.
-        retained = [parts.retained(position) for position in np.searchsorted(parts.outer, members)]
-        rows, count = distinct(np.concatenate(retained)), len(columns)
-        at[len(basis.columns) :] = count  # a spare column takes the data's functions
-        at[columns] = np.arange(count)
-        dense, image = np.zeros((2, len(rows), count + 1))
-        _add_uncorrected(rows, plain.indptr, plain.indices, plain.data, at, dense)
-        for number in blocks:
-            block_rows, block_columns = basis.places[number]
-            _subtract_block(
-                rows,
-                block_rows,
-                orders[number],
-                at[block_columns],
-                basis.blocks[number].values,
-                dense,
-            )
+    upper = _upper_pattern(basis, layout, cells)
+    for members, columns, places, dense in dense_blocks(basis, groups_of(basis, layout, cells)):
         # K B, summed over the group's cells.
-        for cell, own in zip(members, retained, strict=True):
-            places = np.searchsorted(rows, own)
-            _add_rows(places, matrix_of(cell) @ dense[places], image)
+        image, count = np.zeros(dense.shape), len(columns)
+        for cell, at in zip(members, places, strict=True):
+            _add_rows(at, matrix_of(cell) @ dense[at], image)
         # The upper triangle of Bᵀ K B.
         for start in range(0, count, _PANEL):
             panel = dense[:, start : min(start + _PANEL, count)].T @ image[:, start:count]

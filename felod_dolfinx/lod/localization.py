@@ -32,6 +32,11 @@ class Localization:
     to_isotropic: IsotropicMap = None
 
 
+def paper_layers(width: float, refinement: float) -> int:
+    """Return ⌈L₀ |log₁₀ √(Hh)|⌉ with L₀ = 1, for an H of this share of the domain, and this H/h."""
+    return max(1, math.ceil(abs(math.log10(width / math.sqrt(refinement))) - 1e-9))
+
+
 def layers_for_width(width: float, refinement: int) -> int:
     """Return the layers in 2D for coarse cells of this share of the domain, and this H/h.
 

@@ -1,5 +1,6 @@
 """Clusters of coarse cells, their patches, and the ranks that solve on them."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -147,6 +148,14 @@ class Layout:
     def __len__(self) -> int:
         """Return the number of clusters."""
         return int(self.clusters.shape[0])
+
+    def of_cell(self, cell: int) -> "Layout":
+        """Return the layout whose one cluster is a cell of Ω₂, with the patch that it has here."""
+        other, own = copy.copy(self), self.clusters[:, [cell]].nonzero()[0]
+        other.clusters = scipy.sparse.csr_array(np.arange(len(self.cells))[None] == cell)
+        for name in ("patches", "columns", "sizes", "costs", "_hats"):
+            setattr(other, name, getattr(self, name)[own])
+        return other
 
     def matrix_entries(self) -> float:
         """Return about how many entries the coarse matrix has: those of overlapping patches."""

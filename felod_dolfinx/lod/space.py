@@ -121,6 +121,8 @@ def load_space(
 ) -> MultiscaleSpace:
     """Read the offline stage of a model. Collective."""
     options.waive("patch")  # a stored stage may need no patch solve
+    if file.has_stray_hats(model):
+        return build_space(model, settings, options)
     file.require_made_for(model)
     own = OwnColumns(model, settings)
     layout = Layout(model.decomposition.cells, _localization(settings, file.to_isotropic))

@@ -5,7 +5,8 @@ Members of format 1:
 - ``header``: UTF-8 JSON with "kind", "format", "method", "blocks" (each block's cluster),
   "stretch" (of the patches; absent or null if they have none), "defaults" (may be absent), "shares"
   (absent if markers took whole cells and facets) and "matrix" (the first row of each part of the
-  matrix, and last the number of rows).
+  matrix, and last the number of rows). The method's "interpolation" is a name, or "own" for a
+  user's. If it is absent or null, it is Clément's, with a diagonal mass matrix off the lattice.
 - ``fingerprint/NAME``: short sums of the model and of its data. They are compared with a
   tolerance, since another machine may round a coefficient differently.
 - ``block/K/{rows,columns,values}``: correctors, in numbers that do not depend on the ranks.
@@ -26,6 +27,8 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.npyio import NpzFile
 
+from felod_dolfinx.decomposition.coarse_grid import MeshGrid
+from felod_dolfinx.decomposition.interpolation import Interpolation, constraint_columns
 from felod_dolfinx.lod.basis import Basis, Block
 from felod_dolfinx.lod.functions import DataFunctions
 from felod_dolfinx.lod.localization import IsotropicMap
@@ -40,6 +43,7 @@ from felod_dolfinx.runtime.parallel import from_root, in_turn, on_all_ranks, tot
 type Header = tuple[dict[str, object], dict[str, object]]
 FORMAT = 1
 _KIND = "felod_dolfinx offline stage"
+_OF_HATS = "space or fixed boundary"
 
 
 def _append(path: Path, members: Mapping[str, Array]) -> None:
@@ -51,7 +55,10 @@ def _append(path: Path, members: Mapping[str, Array]) -> None:
 
 def _fingerprints(model: FineModel, to_isotropic: IsotropicMap) -> dict[str, Array]:
     """Count the patches' map to the mesh, so that a release that knows none refuses."""
-    prints = model.fingerprints()
+    prints, parts = model.fingerprints(), model.decomposition
+    if callable(parts.interpolation):
+        weights = model.irregular()[: model.dofs.owned, 0]
+        prints["interpolation"] = 1e3 * total(model.comm, weights @ constraint_columns(parts))
     return prints | {"mesh": np.append(prints["mesh"], to_isotropic or [])}
 
 
@@ -65,6 +72,10 @@ def _data_fingerprint(model: FineModel, data: DataFunctions) -> Array:
     size, signed = total(model.comm, sums).reshape(2, 2, -1).transpose(1, 0, 2)
     size[size == 0] = 1.0
     return 1e3 * np.array([np.log(size), signed / size])
+
+
+def _name_of(interpolation: Interpolation | None) -> str | None:
+    return "own" if callable(interpolation) else interpolation
 
 
 def _agree(stored: Array, present: Array) -> bool:
@@ -94,7 +105,7 @@ def save(
     header = {
         "kind": _KIND,
         "format": FORMAT,
-        "method": dict(method),
+        "method": {**method, "interpolation": _name_of(basis.decomposition.interpolation)},
         "defaults": dict(defaults),
         "stretch": to_isotropic,
         "shares": True,
@@ -181,15 +192,23 @@ class OfflineFile:
         path: The file.
         comm: The ranks.
         wanted: The settings that the file must hold. Each must have this value, unless it is None.
+        interpolation: The user's, or None if they have given none.
 
     Attributes:
         method: The stored values of those settings.
         defaults: The stored defaults of others.
+        interpolation: That of the stored correctors; see `Decomposition`.
         to_isotropic: That of the patches; see `Localization`.
         has_shares: Whether a `where` gave its problem shares of cells and facets, or whole ones.
     """
 
-    def __init__(self, path: PathLike, comm: MPI.Comm, wanted: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        comm: MPI.Comm,
+        wanted: Mapping[str, Any],
+        interpolation: Interpolation | None,
+    ) -> None:
         def read() -> tuple[dict[str, Any], dict[str, Any], IsotropicMap, bool]:
             with _opened(path) as (_, header):
                 stored = header.get("stretch")
@@ -199,11 +218,17 @@ class OfflineFile:
 
         self.path = path
         self.method, self.defaults, self.to_isotropic, self.has_shares = from_root(comm, read)
+        stored, given = self.method.pop("interpolation", None), _name_of(interpolation)
         if set(self.method) != set(wanted):
             raise _refusal(path, "kind of problem")
         for key, value in wanted.items():
             if value is not None and value != self.method[key]:
                 raise _refusal(path, f"method: its {key} is {self.method[key]!r}, not {value!r}")
+        if stored == "own" != given:
+            raise InputError(f"{path} was made with a function as interpolation. Give that again.")
+        if given not in (None, stored or "clement"):
+            raise _refusal(path, f"method: its interpolation is {stored or 'clement'!r}")
+        self.interpolation = interpolation if stored == "own" else stored
 
     def mismatch(self, model: FineModel) -> str | None:
         """Return the first thing in which the file's model differs from this one, if any."""
@@ -213,6 +238,14 @@ class OfflineFile:
                 if not _agree(archive[f"fingerprint/{name}"], sums):
                     return name.replace("_", " ")
         return None
+
+    def has_stray_hats(self, model: FineModel) -> bool:
+        """Tell whether its basis must be computed anew, as release 0.1.0 had other hats.
+
+        On a coarse mesh that the user gave, that put some nodes into the wrong coarse cell.
+        """
+        is_on_mesh = isinstance(getattr(model.decomposition, "grid", None), MeshGrid)
+        return is_on_mesh and self.interpolation is None and self.mismatch(model) == _OF_HATS
 
     def require_made_for(self, model: FineModel) -> None:
         """Refuse another model. Call it before `to_isotropic` is used, and before `read`."""

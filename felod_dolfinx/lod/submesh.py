@@ -5,6 +5,7 @@ import dataclasses
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from felod_dolfinx.linalg.ksp import (
     LinearSolver,
@@ -16,7 +17,6 @@ from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.lod.cell_store import fetch_cells
 from felod_dolfinx.lod.functions import CellFunctions, Functions
 from felod_dolfinx.lod.patches import Patch
-from felod_dolfinx.models.ipcdg.lattice.elements import constraint_matrix
 from felod_dolfinx.models.ipcdg.mesh_part import MeshPart
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
 from felod_dolfinx.runtime.arrays import Array, distinct, find
@@ -29,6 +29,7 @@ class _Element:
     mesh_part: MeshPart
     nodes: Array
     functions: CellFunctions
+    constraints: Array
 
 
 class SubmeshPatchSolver:
@@ -52,12 +53,13 @@ class SubmeshPatchSolver:
         mesh = system.mesh
 
         def element(cell: int) -> _Element:
-            local = functions.of(int(np.searchsorted(mesh.outer, cell)))
+            local = functions.of(position := int(np.searchsorted(mesh.outer, cell)))
+            constraints = system.decomposition.constraints(position)
             facets = np.flatnonzero(mesh.interface.parent == cell)
             part = MeshPart.cut(
                 mesh, system.coefficient, mesh.fine_cells_of(np.array([cell])), facets
             )
-            return _Element(part, mesh.dofs.numbers_of(local.element.nodes), local)
+            return _Element(part, mesh.dofs.numbers_of(local.element.nodes), local, constraints)
 
         self._elements = fetch_cells(system.decomposition, needed, element)
 
@@ -87,10 +89,12 @@ class SubmeshPatchSolver:
         nodes = mesh.numbering.of_lattice(patch.cells, mesh.lattice)
         free = np.searchsorted(dofs, np.append(nodes[:, : mesh.lattice.interior], patch.dofs))
         corners = find(patch.constraints, mesh.topology.cells[patch.cells])
-        shape = len(patch.constraints), len(dofs)
-        clement = constraint_matrix(mesh, patch.cells, corners, np.searchsorted(dofs, nodes), shape)
+        shares = np.array([self._elements[cell].constraints for cell in patch.cells.tolist()])
+        at = np.broadcast_arrays(corners[:, :, None], np.searchsorted(dofs, nodes)[:, None])
+        entries = shares[corners >= 0].ravel(), tuple(each[corners >= 0].ravel() for each in at)
+        constraints = scipy.sparse.csr_array(entries, (len(patch.constraints), len(dofs)))
         stiffness = mesh_part.matrix(penalty, dofs)
-        matrix = saddle_point_matrix(stiffness[free][:, free], clement[:, free])
+        matrix = saddle_point_matrix(stiffness[free][:, free], constraints[:, free])
         solver = LinearSolver(
             petsc_matrix(MPI.COMM_SELF, matrix),
             name=f"the patch of cluster {patch.cluster}",

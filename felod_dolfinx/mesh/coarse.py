@@ -46,6 +46,7 @@ class CoarseMesh(CellTable):
     Attributes:
         x: Vertex coordinates, sorted by position.
         cells: Each cell's vertices in ascending order. Neighbours in space are close in order.
+        given: Its global number in the mesh, if all cells were chosen.
         entities: The number of each cell's sub-simplices, by subset. A vertex keeps its own.
         neighbours: The cell across the facet opposite each corner, or -1 on the boundary.
         from_local: Is -1 for a cell that was not chosen.
@@ -73,7 +74,7 @@ class CoarseMesh(CellTable):
         order = np.lexsort(cells.T[::-1])
         boxes = self.x[cells[order]]
         order = order[bisect(boxes.min(axis=1), boxes.max(axis=1), 1.0, True)[0]]
-        self.cells = cells[order]
+        self.cells, self.given = cells[order], order
         numbers = np.full(index.owned, -1)
         numbers[chosen] = np.argsort(order)[first : first + len(chosen)]
         self.from_local = index.with_ghosts(numbers)

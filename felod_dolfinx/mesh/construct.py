@@ -4,6 +4,8 @@
 and keeping it makes a function's array the solver's vector.
 """
 
+from typing import Any
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -11,9 +13,9 @@ import dolfinx
 import numpy as np
 import ufl
 
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import NONE, Array
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import owners_of
+from felod_dolfinx.runtime.parallel import owners_of, rank_ranges
 
 CELL_NAMES = {2: "triangle", 3: "tetrahedron"}
 
@@ -51,20 +53,29 @@ def distributed_mesh(
     return dolfinx.mesh.Mesh(mesh, coordinate_domain(dim))
 
 
-def serial_mesh(x: Array, cells: Array) -> dolfinx.mesh.Mesh:
-    """Make a mesh on this rank alone."""
-    vertices, whole = (
-        LocalIndex(MPI.COMM_SELF, np.array([0, len(a)]), np.empty(0, int)) for a in (x, cells)
-    )
-    return distributed_mesh(MPI.COMM_SELF, x, cells, vertices, whole)
+def unshared_mesh(comm: MPI.Comm, x: Array, cells: Array) -> dolfinx.mesh.Mesh:
+    """Make a mesh of parts that the ranks do not share. Collective."""
+    vertices, whole = (LocalIndex(comm, rank_ranges(comm, len(a)), NONE) for a in (x, cells))
+    return distributed_mesh(comm, x, cells, vertices, whole)
+
+
+class Submesh(dolfinx.mesh.Mesh):
+    """A mask of the local cells of a mesh, as a mesh. The constructor is collective.
+
+    Attributes:
+        entity_map: From its cells to those of that mesh.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, chosen: Array) -> None:
+        cells = np.flatnonzero(chosen).astype(np.int32)
+        part, self.entity_map, _, _ = dolfinx.mesh.create_submesh(mesh, mesh.topology.dim, cells)
+        self.__dict__.update(vars(part))
 
 
 def linear_space(
     mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex
 ) -> dolfinx.fem.FunctionSpace:
     """Make the P1 space whose cells have the given local unknowns. Collective."""
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
-    compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)
     dofmap = dolfinx.cpp.fem.DofMap(
         mesh.geometry.cmaps[0].create_dof_layout(),
         _index_map(mesh.comm, index),
@@ -72,6 +83,12 @@ def linear_space(
         dolfinx.cpp.graph.AdjacencyList_int32(dofs),
         1,
     )
+    return space_with(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), 1), dofmap)
+
+
+def space_with(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: Any) -> dolfinx.fem.FunctionSpace:
+    """Make a space from a UFL element and a dofmap of DOLFINx's C++ layer."""
+    compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)
     space = dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, compiled._cpp_object, dofmap)
     return dolfinx.fem.FunctionSpace(mesh, element, space)
 

@@ -1,17 +1,20 @@
 """Coarse cells that are laid over a user's fine mesh: each is a set of its cells."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import numba
 import numpy as np
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition, Positions
 from felod_dolfinx.decomposition.coarse_grid import (
+    CoarseGrid,
     CoarseLike,
     coarse_grid,
     order_keys,
@@ -35,6 +38,19 @@ def _add_to_unknowns(values: Array, cell_dofs: Array, sums: Array) -> None:
             sums[dof] += values[cell]
 
 
+def _mass_terms(
+    element: Any, sizes: Array, copies: Array, components: int
+) -> Iterator[tuple[Array, Array]]:
+    """Give chunks of the mass matrix up to a factor, with each cell taken as affine."""
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
+    table = element.tabulate(0, points)[0, :, :, 0]
+    reference = table.T * weights @ table
+    step = 2**21 // reference.size + 1
+    for start, component in itertools.product(range(0, len(sizes), step), range(components)):
+        part = slice(start, start + step)
+        yield copies[part, component::components], sizes[part, None, None] * reference
+
+
 class Cover(CellTable):
     """Sorts the cells of a function space's mesh by the grid cell that holds their midpoint.
 
@@ -42,6 +58,7 @@ class Cover(CellTable):
         space: The fine space.
         coarse: The cells of a box grid along each axis, a mesh, or None for the default.
         coupled: Pairs of local cells whose unknowns are coupled, as across interior facets.
+        is_split: Whether those lie across Γ. A pair then goes to its second cell, that of Ω₂.
 
     Attributes:
         grid: The coarse grid.
@@ -56,7 +73,12 @@ class Cover(CellTable):
     """
 
     def __init__(
-        self, space: dolfinx.fem.FunctionSpace, coarse: CoarseLike, coupled: Array | None = None
+        self,
+        space: dolfinx.fem.FunctionSpace,
+        coarse: CoarseLike | CoarseGrid,
+        coupled: Array | None = None,
+        *,
+        is_split: bool = False,
     ) -> None:
         self.source = mesh = space.mesh
         self.comm = own_communicator(mesh.comm)
@@ -64,7 +86,7 @@ class Cover(CellTable):
         size = space.dofmap.bs
         self.dofs = LocalIndex.of_map(self.comm, space.dofmap.index_map, size)
         self.cell_index = LocalIndex.of_map(self.comm, mesh.topology.index_map(self.dim))
-        self.components = size
+        self.components, self._element = size, space.element.basix_element
         owned = self.cell_index.owned
         self.cell_dofs = unrolled(space.dofmap.list, size)
         self.x = space.tabulate_dof_coordinates()
@@ -83,7 +105,7 @@ class Cover(CellTable):
         terms = [(boxes[:owned], self.cell_dofs[:owned])]
         if coupled is not None:
             pairs = self.cell_dofs[coupled].reshape(len(coupled), 2 * self.cell_dofs.shape[1])
-            terms.append((boxes[coupled].min(axis=1), pairs))
+            terms.append((boxes[coupled[:, 1]] if is_split else boxes[coupled].min(axis=1), pairs))
 
         # Unknowns at one place differ in their component, or in the cells around them.
         unit = np.ptp(bounds, axis=0).max()
@@ -128,11 +150,15 @@ class Cover(CellTable):
         return sizes
 
     def decomposition(
-        self, fixed: Array, in_fine_region: Array, may_float: bool
+        self, fixed: Array, in_fine_region: Array, may_float: bool, as_published: bool = False
     ) -> AlgebraicDecomposition:
         """Sort the unknowns into the coarse cells; see `AlgebraicDecomposition`. Collective."""
         x = self.x[:, : self.bounds.shape[1]].repeat(self.components, axis=0)
-        positions = Positions(x, np.arange(len(x)) % self.components, self.spread(self.sizes()))
+        sizes, step = self.sizes(), self.components
+        mass = functools.partial(_mass_terms, self._element, sizes, self.partition.copies[0], step)
+        positions = Positions(
+            x, np.arange(len(x)) % step, self.spread(sizes), mass=mass, as_published=as_published
+        )
         return AlgebraicDecomposition(
             self.partition, self.grid, positions, fixed, in_fine_region, may_float
         )

@@ -103,6 +103,10 @@ class FineMesh(abc.ABC):
         points.flags.writeable = False
         return points
 
+    def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
+        """Return a space on `fine`. Collective."""
+        return dolfinx.fem.functionspace(self.fine, element)
+
     def require_matching(self, what: str) -> None:
         """Refuse what needs a conforming mesh."""
         if not self.matches:

@@ -1,5 +1,6 @@
 """Ways to choose the fine region Ω₁ among the coarse cells."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,11 +9,16 @@ from typing import Any
 import dolfinx
 import numpy as np
 import numpy.typing as npt
+import scipy.spatial
 
+from felod_dolfinx.decomposition.coarse_grid import holds
 from felod_dolfinx.mesh.cells import CellTable, Selectable
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_point, require_whole, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks
+
+#: The share of an error's square that may lie outside the region around it.
+_UNMARKED = 0.25
 
 
 @dataclass(frozen=True)
@@ -30,22 +36,57 @@ class Region:
 RegionLike = Region | Callable[[Array], Array] | Array | Sequence[object] | None
 
 
-def around(targets: Iterable[object], *, layers: int | None = None) -> Region:
-    """Pick the coarse cells that touch wells or points, and some layers of cells around them.
+@dataclass(frozen=True)
+class ErrorMap:
+    """An error's part in each coarse cell, and the corners of those."""
+
+    cells: Array
+    corners: Array
+
+
+def _at_largest(error: ErrorMap, coarse: Selectable) -> Array:
+    """Mark by Dörfler's rule, and return the cells at the marked ones. Collective."""
+    squares = np.sort(error.cells**2)
+    unmarked = np.count_nonzero(np.cumsum(squares) < _UNMARKED * squares.sum())
+    marked = error.corners[error.cells**2 > (1 - 1e-6) * squares[unmarked]]  # and their equals
+    centres, dim = marked.mean(axis=1), marked.shape[2]
+
+    def in_marked(x: Array) -> Array:
+        mask, reaches = np.zeros(len(x), dtype=bool), np.ptp(marked, axis=1).sum(axis=1)
+        found = scipy.spatial.KDTree(x[:, :dim]).query_ball_point(centres, reaches)
+        for corners, near in zip(marked, found, strict=True):
+            mask[near] |= holds(corners, x[near, :dim])
+        return mask
+
+    chosen = coarse.with_midpoints(in_marked)
+    for centre in centres if len(coarse) < len(error.cells) else ():  # larger cells hold them
+        with contextlib.suppress(InputError):  # a grid cell's centre may lie outside the domain
+            chosen |= coarse.touched_by(centre)
+    return chosen
+
+
+def around(targets: Iterable[object] | ErrorMap, *, layers: int | None = None) -> Region:
+    """Pick the coarse cells at wells, at points or at an error, and some layers around them.
 
     Args:
-        targets: Wells and points. The word "corners" stands for all re-entrant corners.
+        targets: Wells and points. The word "corners" stands for all re-entrant corners. The
+            result of `estimate_error` stands for the fewest of its coarse cells without which the
+            energy error would be halved. The new coarse cells need not be the same.
         layers: How many rings of cells to add. Default: 1 in 2D; 0 in 3D, where each unknown on
             the fine region's large surface costs a corrector.
     """
-    listed = [targets] if isinstance(targets, str) or hasattr(targets, "segment") else list(targets)
+    is_one = isinstance(targets, str | ErrorMap) or hasattr(targets, "segment")
+    listed = [targets] if is_one else list(targets)  # type: ignore[arg-type]
     if layers is not None:
         require_whole("layers", layers, 0)
 
     def select(coarse: Selectable) -> Array:
         chosen = np.zeros(len(coarse), dtype=bool)
         for target in listed:
-            chosen |= coarse.touched_by(target)
+            if isinstance(target, ErrorMap):
+                chosen |= _at_largest(target, coarse)
+            else:
+                chosen |= coarse.touched_by(target)
         return coarse.grow(chosen, 3 - coarse.dim if layers is None else layers)
 
     return Region(select)

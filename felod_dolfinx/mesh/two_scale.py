@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from itertools import pairwise
+from typing import Any
 
 from mpi4py import MPI
 
@@ -23,6 +24,7 @@ from felod_dolfinx.mesh.lattice import lattice_of
 from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.overlaps import overlaps
 from felod_dolfinx.mesh.regions import RegionLike, select_cells
+from felod_dolfinx.mesh.split import SplitMesh, split_space
 from felod_dolfinx.runtime.arrays import Array, Sparse, ranges_of
 from felod_dolfinx.runtime.environment import require_memory, require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, require_whole
@@ -133,6 +135,20 @@ class TwoScaleMesh(FineMesh):
             Collective.
         """
         return FittedMesh(fine, coarse, fine_region)
+
+    def function_space(self, element: Any) -> dolfinx.fem.FunctionSpace:
+        """Return a space on `fine` with separate unknowns on the two sides of Γ.
+
+        `LinearProblem` joins the two sides of any form on it by the terms (2.5) on Γ.
+
+        Args:
+            element: A continuous Lagrange element, scalar or vector, in any form that
+                ``dolfinx.fem.functionspace`` takes, such as ``("Lagrange", 2, (2,))``.
+
+        Note:
+            Collective.
+        """
+        return split_space(self, element)
 
     def _number_nodes(self, segments: Array, extra_levels: int, is_free: bool) -> None:
         """Refine Ω₁, and number the unknowns and the vertices."""
@@ -248,9 +264,8 @@ class TwoScaleMesh(FineMesh):
         local = index.local(self.vertices)
         x = np.empty((index.size, self.dim))
         x[local] = self.x
-        self.fine = construct.distributed_mesh(
-            self.comm, x, local[self.cells], index, self.cell_index
-        )
+        fine = construct.distributed_mesh(self.comm, x, local[self.cells], index, self.cell_index)
+        self.fine = SplitMesh(fine, self)
         self.space = construct.linear_space(self.fine, self.cells, self.dofs)
         self._blank = dolfinx.fem.Function(self.space)
 

@@ -87,6 +87,7 @@ class FineModel(abc.ABC):
         inner_names: The terms inside the domain.
         flux_names: The parts of the boundary that have a given flux.
         field_types: The kinds of field that can hold one of its solutions.
+        sign: -1 if the user's equation is the model's negated, and else 1.
         components: How many components the unknowns cycle through.
         takes_wells: Whether a problem of its kind may have wells.
         definite: Whether A is known to be positive on all but its null space.
@@ -116,6 +117,7 @@ class FineModel(abc.ABC):
     flux_names: Sequence[str] = ()
     field_types: tuple[type, ...] = (dolfinx.fem.Function,)
     components = 1
+    sign = 1.0
     definite = takes_wells = True
     indefinite = must_be_definite = leaks = False
 
@@ -194,6 +196,11 @@ class FineModel(abc.ABC):
     def sealed(self) -> Self:
         """The model that is to be solved, if the correctors need one that `leaks`."""
         return self
+
+    @property
+    def coarse_corners(self) -> Array:
+        """The corners of each coarse cell."""
+        return self.decomposition.cells.corners
 
     @property
     def typical_tensor(self) -> Array:
@@ -342,6 +349,10 @@ class AlgebraicModel(FineModel):
     def coarse_springs(self, diagonal: Array) -> Array:
         """Return the owned coarse functions at which springs make Bᵀ A B regular."""
         return self.null_space.springs(diagonal, self.decomposition.weighted_means)
+
+    def lift(self, values: Array | Sparse) -> Array | Sparse:
+        """Extend columns of boundary values by the hats of the fixed vertices, if it has those."""
+        return self.decomposition.lift(values)
 
     def fingerprints(self) -> dict[str, Array]:
         """Return the sums of the mesh, the fixed unknowns and the matrix."""

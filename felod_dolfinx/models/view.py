@@ -206,6 +206,10 @@ class View(abc.ABC):
         """Return the cells to write and to draw."""
 
     @abc.abstractmethod
+    def submesh(self, chosen: Array) -> dolfinx.mesh.Mesh:
+        """Return the fine cells in a mask of coarse cells."""
+
+    @abc.abstractmethod
     def datasets(self, held: Array) -> Datasets:
         """Return a solution on that mesh."""
 

@@ -185,15 +185,26 @@ def sum_rows(comm: MPI.Comm, local: Sparse, indices: Array, ranges: Array) -> Sp
         The owned rows as a CSR matrix with global columns.
     """
     size = int(ranges[-1])
-    columns = indices.astype(np.int32 if size < 2**31 else np.int64)[local.indices]
-    wide = scipy.sparse.csr_array((local.data, columns, local.indptr), (len(indices), size))
+    numbers = indices.astype(np.int32 if size < 2**31 else np.int64)
+    shape = len(indices), size
+    return moved_rows(
+        comm,
+        scipy.sparse.csr_array((local.data, numbers[local.indices], local.indptr), shape),
+        indices,
+        ranges,
+    )
+
+
+def moved_rows(comm: MPI.Comm, wide: Sparse, indices: Array, ranges: Array) -> Sparse:
+    """Do the same for rows that have global columns already, of any number. Collective."""
+    size = wide.shape[1]
     owners = owners_of(ranges, indices)
     outgoing = {}
     for rank in np.flatnonzero(np.bincount(owners)).tolist():
         rows = np.flatnonzero(owners == rank)
         rows = rows[np.argsort(indices[rows], kind="stable")]
         outgoing[rank] = (indices[rows] - ranges[rank], wide[rows])
-    del wide, columns
+    del wide
     owned_size = int(ranges[comm.rank + 1] - ranges[comm.rank])
     result = scipy.sparse.csr_array((owned_size, size))
     for rows, part in exchange(comm, outgoing).values():

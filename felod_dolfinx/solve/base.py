@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from petsc4py import PETSc
 
+import dolfinx
 import numpy.typing as npt
 
 from felod_dolfinx.linalg.costs import BLOCK
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
@@ -19,6 +21,7 @@ if TYPE_CHECKING:  # a `LinearProblem` loads the multiscale method only if it ne
     from felod_dolfinx.lod.storage import Header
     from felod_dolfinx.models.interface import FineModel
     from felod_dolfinx.models.view import UserField
+    from felod_dolfinx.solve.parts import CellCorrectors, Parts
     from felod_dolfinx.solve.scenarios import WellLayer
     from felod_dolfinx.solve.solution import Solution
     from felod_dolfinx.solve.solver import Solver
@@ -61,8 +64,14 @@ class BaseSolver:
         return self.engine
 
     def _coarse_level(self) -> Any:
-        """Return the basis that solves: a `Solver`, or a cycle's first level."""
-        return self.with_basis
+        """Return the basis that solves: its `Parts`, or a cycle's first level."""
+        return self.with_basis.parts
+
+    def _parts(self) -> Parts:
+        """Return the same, if it is on wide patches."""
+        if not hasattr(level := self._coarse_level(), "patch"):
+            raise InputError("The compact basis has no wide patches. Give `coarse` or `layers`.")
+        return level  # type: ignore[no-any-return]
 
     def present_model(self) -> FineModel:
         """Return the fine model of the problem as it is now."""
@@ -117,13 +126,53 @@ class BaseSolver:
 
     @property
     def coarse_matrix(self) -> PETSc.Mat:
-        """The Galerkin matrix. In a closed domain its largest diagonal entry is doubled."""
+        """The Galerkin matrix Bᵀ A B of (3.17). In a closed domain it is singular, as A is."""
         return self._coarse_level().coarse_matrix()
 
     @property
     def basis(self) -> PETSc.Mat:
         """The basis as a shell matrix from coarse to fine vectors, with its transpose."""
         return self._coarse_level().basis()
+
+    def sparse_basis(self) -> PETSc.Mat:
+        """Return the basis B of (3.16) as a sparse matrix, fine × coarse."""
+        return self._coarse_level().sparse_basis()
+
+    @property
+    def coarse_points(self) -> Array:
+        """The vertex or the node of each coarse function that this rank owns, a row for each."""
+        return self._coarse_level().coarse_points()  # type: ignore[no-any-return]
+
+    @property
+    def hats(self) -> PETSc.Mat:
+        """The sparse matrix P, fine × coarse, of the coarse functions without their correctors."""
+        return self._parts().hats()
+
+    @property
+    def interpolation(self) -> PETSc.Mat:
+        """The sparse matrix C of (3.3), coarse × fine, up to the scale of its rows."""
+        return self._parts().interpolation()
+
+    def patch(self, cell: int | npt.ArrayLike) -> dolfinx.mesh.Mesh:
+        """Return the fine cells of a coarse cell's patch, which its whole cluster shares.
+
+        Args:
+            cell: A point in the cell, or its global number in the coarse mesh. The cells of a box
+                grid are counted with the last axis fastest.
+
+        Returns:
+            A submesh of the fine mesh, whose `entity_map` leads to that one's cells. Finite volumes
+            give a mesh with no such map.
+        """
+        return self._parts().patch(cell)
+
+    def correctors(self, cell: int | npt.ArrayLike) -> CellCorrectors:
+        """Return the correctors (3.14) of a coarse cell, which is given as for `patch`.
+
+        They are a list of fields in the fine space, whose `columns` says which column of `hats`
+        each corrects. B is P less the correctors of all cells.
+        """
+        return self._parts().correctors(cell)
 
     def basis_function(self, point: npt.ArrayLike) -> UserField:
         """Return the basis function whose node is nearest to a point."""

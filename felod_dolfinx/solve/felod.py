@@ -1,23 +1,23 @@
 """The FE-LOD solver."""
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interpolation import Interpolation, require_interpolation
 from felod_dolfinx.linalg.options import Options, PetscOptions
 from felod_dolfinx.lod.localization import (
     default_cluster_size,
     layers_for_contrast,
     layers_for_width,
+    paper_layers,
 )
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.space import load_space
 from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.lod.submesh import SubmeshPatchSolver
-from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
 from felod_dolfinx.models.ipcdg.on_fitted import fine_system, require_diffusion, warn_of_unused
 from felod_dolfinx.models.ipcdg.on_lattice import LatticeSystem
@@ -33,18 +33,12 @@ from felod_dolfinx.runtime.exceptions import (
     warn_of_no_effect,
 )
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.ideal import IdealSolver
+from felod_dolfinx.solve.ideal import NO_PATCHES, IdealSolver
 from felod_dolfinx.solve.problem_solver import ProblemSolver, solving
 from felod_dolfinx.solve.solver import Solver
 
 #: The settings that a stored offline stage depends on.
 _STORED = ("preset", "layers", "cluster_size", "penalty")
-
-
-def paper_layers(mesh: FineMesh) -> int:
-    """Return ⌈L₀ |log₁₀ √(Hh)|⌉, with H and h relative to the domain and L₀ = 1."""
-    root = mesh.relative_width / math.sqrt(mesh.refinement)
-    return max(1, math.ceil(abs(math.log10(root)) - 1e-9))
 
 
 def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = False) -> int:
@@ -56,11 +50,12 @@ def default_layers(problem: DiffusionProblem, preset: str, *, iterating: bool = 
     two. If the solver is `iterating` in any case, further layers save nothing.
     """
     mesh = problem.mesh
+    published = paper_layers(mesh.relative_width, mesh.refinement)
     if preset == "paper":
-        return paper_layers(mesh)
+        return published
     if mesh.dim == 3:
-        return max(1 if mesh.has_jumps or iterating else 2, paper_layers(mesh) - 1)
-    least = max(2, paper_layers(mesh) - 1)
+        return max(1 if mesh.has_jumps or iterating else 2, published - 1)
+    least = max(2, published - 1)
     if iterating:
         return least
     contrast = outer_contrast(mesh, problem.coefficient_values, problem.active)
@@ -88,7 +83,7 @@ def _settings(
         corrects_own_source=corrects_own,
     )
     if is_ideal and settings.tolerance is not None:
-        raise InputError('A tolerance needs patches. Give a number of layers, not "ideal".')
+        raise InputError(NO_PATCHES)
     if is_ideal and settings.patch_solver:
         warn('patch_solver has no effect, as layers="ideal" has no patches.')
     elif settings.patch_solver and not isinstance(system, LatticeSystem):
@@ -138,7 +133,10 @@ def _from_file(
         system = fine_system(system.problem, system.penalty, well_model, unpinched)
         space = load_space(file, unpinched, settings, options).updated(system)
         return Solver(space, settings, options)
-    return Solver.of(system, settings, options, file=None if _is_outdated(file, system) else file)
+    if not _is_outdated(file, system):
+        return Solver.of(system, settings, options, file=file)
+    system.decomposition = system.decomposition.interpolating("clement")
+    return Solver.of(system, settings, options)
 
 
 class FELOD(ProblemSolver):
@@ -155,6 +153,9 @@ class FELOD(ProblemSolver):
             Default: chosen from H, h and the contrast of A.
         cluster_size: The width of a cluster in coarse cells; 0 gives each cell its own patch.
         penalty: γ₀.
+        interpolation: The C of (3.3), whose kernel the correctors lie in: "clement", "projection"
+            for the mean of the cells' L² projections, or a function from `hats` to a PETSc matrix
+            of your own. Its rows must stay within the coarse cells of their hats.
         patch_solver: "condensed", or "submesh" to assemble the UFL forms on each patch.
         source_correctors: Correct every source, which leaves only the localisation error. Each
             new one then costs a pass over the patches. The default corrects the problem's own.
@@ -186,6 +187,7 @@ class FELOD(ProblemSolver):
         layers: int | str | None = None,
         cluster_size: int | None = None,
         penalty: float = 10.0,
+        interpolation: Interpolation = "clement",
         patch_solver: str = "condensed",
         source_correctors: bool = False,
         tolerance: float | None = None,
@@ -204,9 +206,12 @@ class FELOD(ProblemSolver):
         is_plain = layers is not None or preset == "paper"
         iterating = tolerance is not None or system.leaks
         corrects_own = (iterating or not is_plain) and not system.leaks
+        chosen: Interpolation | None = require_interpolation(interpolation)
         if (file := self._file) is not None:
+            chosen = file.interpolation
             is_plain = layers is not None or _was_plain(file, system.dim)
             layers, corrects_own = file.method["layers"], file.defaults.get("own_source", False)
+        system.decomposition = system.decomposition.interpolating(chosen)
         if layers is None:
             layers = default_layers(problem, preset, iterating=iterating)
         if cluster_size is None:
@@ -256,12 +261,14 @@ class FELOD(ProblemSolver):
         Args:
             path: The file.
             problem: A problem with the same mesh, coefficient and fixed parts of the boundary.
-            **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`
-                and `penalty`; one that is given here must agree with it. It also tells whether
-                the method is plain, and the default of `well_responses`. Those are solved again.
+            **options: As for the constructor. The file gives `preset`, `layers`, `cluster_size`,
+                `penalty` and a named `interpolation`; one that is given here must agree with it.
+                It also tells whether the method is plain,
+                and the default of `well_responses`. Those are solved again.
         """
         require_diffusion(problem)
-        file = OfflineFile(path, problem.mesh.comm, {key: options.get(key) for key in _STORED})
+        wanted = {key: options.get(key) for key in _STORED}
+        file = OfflineFile(path, problem.mesh.comm, wanted, options.get("interpolation"))
         if options.get("well_responses") is None:
             options["well_responses"] = file.defaults.get("well_responses", False)
         return cls._loaded(file, problem, options | file.method | {"layers": options.get("layers")})

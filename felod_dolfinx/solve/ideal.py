@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from felod_dolfinx.decomposition.interpolation import constraint_columns
 from felod_dolfinx.linalg.ksp import (
     LinearSolver,
     petsc_matrix,
@@ -13,11 +14,12 @@ from felod_dolfinx.linalg.ksp import (
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.models.data import Data, Load
-from felod_dolfinx.models.ipcdg.system import FineSystem
 from felod_dolfinx.models.space import Space
 from felod_dolfinx.runtime.halo import Halo
 from felod_dolfinx.runtime.parallel import rank_ranges, sum_rows, total
 from felod_dolfinx.solve.solver import Result, Solver
+
+NO_PATCHES = 'A tolerance needs patches. Give a number of layers, not "ideal".'
 
 
 class IdealSolver(Solver):
@@ -27,12 +29,12 @@ class IdealSolver(Solver):
     have no correctors.
     """
 
-    model: FineSystem
     is_galerkin = False
 
     def __init__(self, space: Space, settings: Settings, options: PetscOptions) -> None:
         super().__init__(space, settings, options)
-        self._free = ~self.model.mesh.in_fine_region & ~self.model.fixed
+        parts = self.model.decomposition
+        self._free = parts.values_out(1.0 * parts.is_corrected[: parts.dofs.owned]) > 0
         if not self.fine.iterates and not self.model.leaks:  # it is part of the offline stage
             self._in_fine_scales  # noqa: B018
 
@@ -46,7 +48,9 @@ class IdealSolver(Solver):
         """The solver of the saddle point problem for W, and this rank's number of multipliers."""
         dofs, parts = self.model.dofs, self.model.decomposition
         free = np.flatnonzero(self._free)
-        constraints = parts.constraint_matrix()[:, free]
+        columns = constraint_columns(parts)
+        columns.resize(dofs.size, parts.function_count)
+        constraints = columns[free].T.tocsr()
         constraints.eliminate_zeros()
         hats = np.flatnonzero(np.diff(constraints.indptr))
 

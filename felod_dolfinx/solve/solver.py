@@ -33,13 +33,13 @@ from felod_dolfinx.lod.storage import Header, OfflineFile
 from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.models.space import FineSpace, Space
-from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
-from felod_dolfinx.runtime.exceptions import InputError, SolverError, require_point, warn
-from felod_dolfinx.runtime.parallel import nearest, total
+from felod_dolfinx.runtime.exceptions import InputError, SolverError, warn
+from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
 from felod_dolfinx.solve.bores import Bores, bores_in, unit_pressure_flows
+from felod_dolfinx.solve.parts import Parts
 from felod_dolfinx.solve.two_level import SteadyTwoLevel
 from felod_dolfinx.wells.controls import Controls
 
@@ -378,29 +378,10 @@ class Solver:
         """Write the offline stage, with a header that only a multiscale solver has."""
         storage.save(path, self.require_multiscale().stage, *header())
 
-    def basis(self) -> PETSc.Mat:
-        """Return B as a shell matrix."""
-        space, dofs = self.require_multiscale(), self.model.dofs
-        shell = Shell(
-            lambda c: space.prolong(c)[: dofs.owned],
-            lambda load: space.restrict(dofs.as_parts(load)),
-        )
-        return shell.matrix(dofs.comm, dofs.owned, len(self.coarse_points()))
-
-    def coarse_matrix(self) -> PETSc.Mat:
-        """Return Bᵀ A B."""
-        return self.require_multiscale().solver.matrix
-
-    def coarse_points(self) -> Array:
-        """Return where each owned function of the basis sits."""
-        return self.require_multiscale().model.decomposition.function_places()
-
-    def basis_function(self, point: npt.ArrayLike) -> UserField:
-        """Return the basis function whose node is nearest to a point."""
-        model, where = self.model, require_point("point", point, (self.model.dim,))
-        coefficients = nearest(model.comm, self.coarse_points(), where)
-        values = self.require_multiscale().prolong(coefficients)[:, 0]
-        return model.view.field(model.view.hold(values), "basis_function")
+    @functools.cached_property
+    def parts(self) -> Parts:
+        """The basis, and what it is made of."""
+        return Parts(self.require_multiscale())
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
         """Make a PC apply the two levels. At the fixed unknowns it reads its matrix's diagonal."""

@@ -6,6 +6,7 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+from felod_dolfinx.decomposition.interpolation import Interpolation, require_interpolation
 from felod_dolfinx.linalg.options import Options
 from felod_dolfinx.lod.localization import default_cluster_size
 from felod_dolfinx.lod.settings import Settings
@@ -66,13 +67,14 @@ class VolumeSolver(ProblemSolver):
 
     Args:
         problem: The problem.
-        solver: "multiscale" for FE-LOD, or "fine". "auto" is the first if any of the next four
+        solver: "multiscale" for FE-LOD, or "fine". "auto" is the first if any of the next five
             arguments is given, and else the second.
         coarse: The coarse cells along each axis. Default: chosen from the grid's size.
         fine_region: Ω₁, as a `Region`, a marker function of the cells' midpoints, or "wells".
         layers: The rings of coarse cells around each cluster. With no `tolerance`, it asks for the
             plain method, with no check. Default: 3 in 2D, and 2 in 3D.
         tolerance: The relative energy error against the fine solution to reach. Default: 1%.
+        interpolation: As for `FELOD`. The cells' masses are weighed by their transmissibilities.
         petsc_options: KSP options, as for `FELOD`. The fine solver is the ``reference_`` one.
         petsc_options_prefix: As for `FELOD`.
         progress: As for `FELOD`.
@@ -93,14 +95,18 @@ class VolumeSolver(ProblemSolver):
         fine_region: RegionLike | str = None,
         layers: int | None = None,
         tolerance: float | None = None,
+        interpolation: Interpolation = "clement",
         petsc_options: Options | None = None,
         petsc_options_prefix: str | None = None,
         progress: Progress | None = None,
     ) -> None:
         _require_volumes(problem)
         chosen = any(each is not None for each in (coarse, fine_region, layers, tolerance))
+        chosen |= require_interpolation(interpolation) != "clement"
         if require_choice("solver", solver, ("auto", "multiscale", "fine")) == "fine" and chosen:
-            raise InputError("The fine solver takes no coarse, fine_region, layers or tolerance.")
+            raise InputError(
+                "The fine solver takes no coarse, fine_region, layers, tolerance or interpolation."
+            )
         shown: dict[str, object] = {"solver": "fine"}
         with solving(problem.comm, petsc_options, petsc_options_prefix) as options:
             if chosen or solver == "multiscale":
@@ -114,6 +120,9 @@ class VolumeSolver(ProblemSolver):
                 settings = _multiscale(problem.dim, layers, tolerance, is_plain)
                 coarse = _default_coarse(problem.network) if coarse is None else coarse
                 model = VolumeModel(problem, coarse, fine_region)
+                model.decomposition = model.decomposition.interpolating(
+                    interpolation if file is None else file.interpolation
+                )
                 shown = {"solver": "multiscale", "coarse": coarse, "layers": settings.layers}
             else:
                 settings, model = Settings(keeps_responses=True), VolumeModel(problem)
@@ -140,9 +149,8 @@ class VolumeSolver(ProblemSolver):
         _require_volumes(problem)
         kinds = "auto", "multiscale"
         require_choice("solver, with an offline file,", options.get("solver", "auto"), kinds)
-        file = OfflineFile(
-            path, problem.comm, {"model": "volumes", "layers": options.get("layers")}
-        )
+        wanted = {"model": "volumes", "layers": options.get("layers")}
+        file = OfflineFile(path, problem.comm, wanted, options.get("interpolation"))
         region = numbered_groups(file.defaults.get("fine_region", []))
         given = {"coarse": file.defaults.get("coarse"), "fine_region": region}
         given |= {key: value for key, value in options.items() if value is not None}

@@ -60,11 +60,10 @@ def test_ideal_method_is_that_of_dense_algebra():
     case = cases.poisson(box([12, 12]), coarse=(3, 3))
     space = case.a.arguments()[0].ufl_function_space()
     x, free = space.tabulate_dof_coordinates(), ~cases.left(space.tabulate_dof_coordinates().T)
-    hats = np.maximum(0, 1 - abs(3 * x[free, :2, None] - np.arange(4)))
+    hats = np.maximum(0, 1 - abs(3 * x[:, :2, None] - np.arange(4)))
     hats = (hats[:, 0, :, None] * hats[:, 1, None]).reshape(-1, 16)
-    load = dolfinx.fem.assemble_vector(dolfinx.fem.form(case.L)).array[free]  # also the volumes
-    matrix = dense(case.a)[free][:, free]
-    basis = np.linalg.solve(matrix, load[:, None] * hats)
+    matrix, mass = dense(case.a)[free][:, free], dense(ufl.inner(*case.a.arguments()) * ufl.dx)
+    basis = np.linalg.solve(matrix, mass[free] @ hats)
     rough_load = ufl.sin(17 * ufl.SpatialCoordinate(space.mesh)[0]) * case.a.arguments()[0] * ufl.dx
     load = dolfinx.fem.assemble_vector(dolfinx.fem.form(rough_load)).array[free]
     expected = basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T @ load)

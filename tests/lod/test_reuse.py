@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from stored_cases import CASES, cut, form, moments_of, numbers_of
+from stored_cases import CASES, cut, form, moments_of, numbers_of, quadratic, stray_hats
 from support import TESTS, box, close, quiet, rough, unstructured
 
 import felod_dolfinx as felod
@@ -56,8 +56,24 @@ def test_released_files_give_the_released_results(name):
     problem, options = CASES[name]()
     loaded = felod.FELOD.load(STORED.with_stem(f"format_1_{name}"), problem, **options)
     assert loaded.patches_solved == 0
-    for solver in (loaded, felod.FELOD(problem, **options)):
+    # On a user's fine mesh, a new basis has the consistent mass matrix in its constraints.
+    for solver in (loaded, felod.FELOD(problem, **options))[: 1 if name == "from_fine" else 2]:
         close(numbers_of(solver.solve()), RESULTS[name], 1e-5 if name == "paper" else 1e-9)
+
+
+def test_released_files_of_higher_degree_and_with_stray_hats_open(tmp_path):
+    forms, options = quadratic()
+    loaded = felod.LinearProblem.load(STORED.with_stem("format_1_quadratic"), *forms, **options)
+    close(moments_of(loaded.solve()), RESULTS["quadratic"])
+    loaded.save(tmp_path / "stage")
+    again = felod.LinearProblem.load(tmp_path / "stage", *forms, **options)
+    close(moments_of(again.solve()), RESULTS["quadratic"])
+    assert loaded.patches_solved == again.patches_solved == 0
+
+    problem, options = stray_hats()
+    loaded = felod.FELOD.load(STORED.with_stem("format_1_stray_hats"), problem, **options)
+    assert loaded.patches_solved > 0
+    close(loaded.solve().u.x.array, felod.solve_reference(problem).u.x.array)
 
 
 def test_released_file_with_conductances_gives_the_released_flows():

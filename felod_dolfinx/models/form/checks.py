@@ -11,10 +11,10 @@ import ufl
 from felod_dolfinx.linalg.cg import Product, asymmetry
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, refusal, spaces_of
+from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, CoupledForm, refusal, spaces_of
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled
+from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled, sum_blocks
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
@@ -94,5 +94,7 @@ def part_of(model: FineModel, form: dolfinx.fem.Form, name: str) -> Sparse:
     whole.eliminate_zeros()
     part = scipy.sparse.csr_array((whole.data, whole.indices, whole.indptr), (size, size))
     part.has_canonical_format = True  # DOLFINx has sorted the columns, which SciPy would do again
+    if isinstance(form, CoupledForm):
+        part += sum_blocks(form.on_interface.values(), form.on_interface.unknowns, size)
     require_symmetric(model, part, np.arange(size), name)
     return part

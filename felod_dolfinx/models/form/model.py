@@ -13,15 +13,17 @@ import scipy.sparse
 import ufl
 
 from felod_dolfinx.decomposition.algebraic import AlgebraicDecomposition
-from felod_dolfinx.decomposition.coarse_grid import CoarseLike
+from felod_dolfinx.decomposition.coarse_grid import CoarseGrid, CoarseLike
+from felod_dolfinx.decomposition.interpolation import Interpolation
 from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh.cover import Cover
+from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.regions import RegionLike, select_cells
 from felod_dolfinx.models.data import Boundary, Data, Pair
 from felod_dolfinx.models.form import checks
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
-from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, refusal
+from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, add_interface_load, refusal
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.form.view import FormView
 from felod_dolfinx.models.interface import (
@@ -33,7 +35,7 @@ from felod_dolfinx.models.interface import (
     is_form,
 )
 from felod_dolfinx.problem.inputs import FieldLike
-from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import call_on_all_ranks, on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
@@ -42,13 +44,30 @@ from felod_dolfinx.wells.segments import Wells
 _NEGATIVE = "Time steps, waves and eigenpairs need a positive form a. Negate a and L."
 
 
+def _coarse_cells(
+    space: dolfinx.fem.FunctionSpace, coarse: CoarseLike | FineMesh, is_split: bool
+) -> tuple[CoarseLike | CoarseGrid, Array]:
+    """Return the coarse grid that `coarse` names, and the local fine cells of its own Ω₁."""
+    if isinstance(coarse, FineMesh):
+        if coarse.fine is not space.mesh:
+            raise InputError(
+                "The forms are not on the TwoScaleMesh in coarse. Take its function_space."
+            )
+        grid = coarse.topology.grid if isinstance(coarse.topology, Cover) else coarse.coarse
+        return grid, np.flatnonzero(coarse.inside[coarse.parent])
+    if coarse is None and is_split:
+        return space.mesh.coarse, np.flatnonzero(space.mesh.inside)
+    return coarse, NONE
+
+
 class UserForm:
     """What stays while a user changes values: the compiled forms and the coarse cells.
 
     Args:
         statement: The problem.
-        coarse, fine_region, nullspace: As for `LinearProblem`.
+        coarse, fine_region, nullspace, interpolation: As for `LinearProblem`.
         parts_load: Whether L's integrals over cells must be told from the others.
+        as_published: Whether the coarse functions are the paper's on any coarse mesh.
 
     Note:
         The constructor and the methods are collective.
@@ -57,18 +76,24 @@ class UserForm:
     def __init__(
         self,
         statement: Statement,
-        coarse: CoarseLike,
+        coarse: CoarseLike | FineMesh,
         fine_region: RegionLike,
         nullspace: NullSpaceLike,
+        interpolation: Interpolation | None,
+        *,
         parts_load: bool,
+        as_published: bool,
     ) -> None:
         if reason := statement.why_not_nodal():
             raise refusal(reason)
         self.statement = statement
         self.space = space = statement.space
         self.terms = FormTerms(statement.a, statement)
-        self.cover = Cover(space, coarse, self.terms.pairs)
-        self.inside = select_cells(self.cover, fine_region)
+        grid, in_fine_region = _coarse_cells(space, coarse, is_split := bool(statement.coupling))
+        self.cover = Cover(space, grid, self.terms.pairs, is_split=is_split)
+        self.inside = select_cells(self.cover, fine_region) | self.cover.cell_mask(in_fine_region)
+        self.interpolation = interpolation
+        self.as_published = as_published or grid is getattr(space.mesh, "coarse", NONE)
         self.null_space = null_space_of(nullspace, self.cover.dofs)
         #: A function to copy, which unlike its constructor is not collective.
         self.blank = dolfinx.fem.Function(space)
@@ -82,7 +107,9 @@ class UserForm:
         """Assemble ±L and the Dirichlet values."""
         dofs, fixed = self.cover.dofs, self.fixed()
         source, on_facets = (
-            sign * dolfinx.fem.assemble_vector(form).array * ~fixed if form else np.zeros(dofs.size)
+            sign * ~fixed * add_interface_load(form, dolfinx.fem.assemble_vector(form).array)
+            if form
+            else np.zeros(dofs.size)
             for form in self._loads
         )
         if total(dofs.comm, not np.isfinite([source, on_facets]).all()):
@@ -153,7 +180,9 @@ class FormModel(AlgebraicModel):
 
     @functools.cached_property
     def _hats(self) -> AlgebraicDecomposition:
-        return self.cover.decomposition(self.fixed, self.inside, self.null_space.count > 0)
+        form, floats = self.problem, self.null_space.count > 0
+        parts = self.cover.decomposition(self.fixed, self.inside, floats, form.as_published)
+        return parts.interpolating(form.interpolation)
 
     @functools.cached_property
     def _signed(self) -> tuple[float, SharedOperator]:
@@ -162,7 +191,7 @@ class FormModel(AlgebraicModel):
         return (-1.0, operator.negated()) if is_negated else (1.0, operator)
 
     @property
-    def sign(self) -> float:
+    def sign(self) -> float:  # type: ignore[override]
         """-1 if the user's equation is negated, and else 1. The model has both sides times that."""
         return 1.0 if self._is_positive else self._signed[0]
 

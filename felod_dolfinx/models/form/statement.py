@@ -1,7 +1,8 @@
 """A user's problem as DOLFINx states it: checked and compiled."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from petsc4py import PETSc
 
@@ -14,6 +15,9 @@ from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.jit import compile_forms
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator, total
+
+if TYPE_CHECKING:
+    from felod_dolfinx.models.form.coupling import PenaltyCoupling, LoadTerms, MatrixTerms
 
 #: A UFL form, a compiled one, or blocks of those.
 type FormLike = ufl.Form | dolfinx.fem.Form | Sequence[Any]
@@ -94,6 +98,21 @@ def _layout(space: Any) -> tuple[int, int]:
     return space.dofmap.index_map.size_global, space.dofmap.index_map_bs
 
 
+class CoupledForm(dolfinx.fem.Form):
+    """A compiled form, and the terms on Γ that DOLFINx's assembler leaves out of it."""
+
+    def __init__(self, form: dolfinx.fem.Form, terms: "MatrixTerms | LoadTerms") -> None:
+        self.__dict__.update(vars(form))
+        self.on_interface = terms
+
+
+def add_interface_load(form: dolfinx.fem.Form, load: Array) -> Array:
+    """Add a linear form's terms on Γ to this rank's part of its vector, and return that."""
+    if isinstance(form, CoupledForm):
+        np.add.at(load, form.on_interface.unknowns, form.on_interface.values())
+    return load
+
+
 class Statement:
     """The arguments of DOLFINx's `LinearProblem`. The constructor and the methods are collective.
 
@@ -102,6 +121,7 @@ class Statement:
         compiler: The keyword arguments of `dolfinx.fem.form`.
         refuses: Whether it is an error to lie outside the multiscale method.
         names: What messages call a and L.
+        couple: Makes the terms on Γ, if the space is cut there. Without it, that is an error.
 
     Attributes:
         comm: The ranks.
@@ -113,6 +133,7 @@ class Statement:
         is_blocked: Whether the forms come in blocks.
         space: That of the trial function; of the first, if there are blocks.
         outside: Why the problem lies outside the method whatever its values, if it does.
+        coupling: The terms on Γ, or None if the space needs none.
     """
 
     def __init__(
@@ -125,6 +146,7 @@ class Statement:
         compiler: Mapping[str, Any],
         refuses: bool,
         names: tuple[str, str] = ("a", "L"),
+        couple: Callable[["Statement"], "PenaltyCoupling"] | None = None,
     ) -> None:
         of_a, of_load = names
         spaces = [spaces_of(form, 2, of_a) for form in list(blocks_of(a)) or [None]]
@@ -165,11 +187,28 @@ class Statement:
         self.outside = self._why_outside()
         if self.outside and refuses:
             raise refusal(self.outside)
-        self.a, self.L, self.P = map(self.compile, (a, L, P))
+        self.coupling = self._coupling([own, *(each for pair in spaces for each in pair)], couple)
+        self._freed = None if self.coupling is None else self.coupling.not_to_fix(self._bcs)
+        self.a, self.L, self.P = (self.compile(each, is_own=True) for each in (a, L, P))
 
-    def compile(self, forms: FormLike | None) -> Any:
-        """Compile forms with the user's options."""
-        return compile_forms(forms, self.comm, self._compiler)
+    def _coupling(
+        self, spaces: list[Any], couple: Callable[["Statement"], "PenaltyCoupling"] | None
+    ) -> "PenaltyCoupling | None":
+        """Return the terms on Γ, if a space lies on a `TwoScaleMesh` and is cut there."""
+        if not any(hasattr(each.mesh, "splits") and each.mesh.splits(each) for each in spaces):
+            return None
+        if couple is None or not hasattr(self.space.mesh, "splits"):
+            raise InputError(
+                "The space has separate unknowns on the two sides of Γ, which only LinearProblem "
+                "joins, for a form on that one space. Take a mesh that matches on Γ, and the space "
+                "from dolfinx.fem.functionspace."
+            )
+        return couple(self)
+
+    def compile(self, forms: FormLike | None, *, is_own: bool = False) -> Any:
+        """Compile forms with the user's options, and with their terms on Γ."""
+        plain = functools.partial(compile_forms, comm=self.comm, options=self._compiler)
+        return self.coupling.compile(forms, plain, is_own=is_own) if self.coupling else plain(forms)
 
     def with_form(self, a: ufl.Form) -> "Statement":
         """Return the problem with another form on the same space."""
@@ -240,6 +279,16 @@ class Statement:
         """Check the list as it is now."""
         with on_all_ranks(self.comm):
             self._require_conditions()
+        if self.coupling is not None:
+            self._freed = self.coupling.not_to_fix(self.bcs)
+
+    def conditions(self) -> Conditions:
+        """Return those to apply: the user's, but for unknowns on Γ that they do not mean."""
+        if self.coupling is None or not total(self.comm, np.any(self._freed)):
+            return self.bcs  # type: ignore[no-any-return]
+        values, rows = self.u.copy(), np.flatnonzero(self.fixed()).astype(np.int32)
+        values.x.array[:] = self.fixed_values(self.coupling.dofs)
+        return [dolfinx.fem.dirichletbc(values, [rows, rows], self.space)]
 
     def fixed(self) -> Array:
         """Return the mask of the local unknowns that this rank's conditions fix. Not collective."""
@@ -248,11 +297,11 @@ class Statement:
         fixed = np.zeros(size, dtype=bool)
         for condition in self.bcs:
             fixed[condition.dof_indices()[0]] = True
-        return fixed
+        return fixed if self._freed is None else fixed & ~self._freed
 
     def free_count(self) -> int:
         """Return the number of unknowns that no condition fixes."""
-        spaces, groups = [self.space], [self.bcs]
+        spaces, groups = [self.space], [self.conditions()]
         if self.is_blocked:
             spaces = dolfinx.fem.extract_function_spaces(self.L)
             groups = dolfinx.fem.bcs_by_block(spaces, self.bcs)
@@ -269,6 +318,8 @@ class Statement:
         values = np.zeros(dofs.size)
         for condition in self.bcs:
             condition.set(values)
+        if self._freed is not None:
+            values[self._freed] = 0.0
         if total(self.comm, not np.isfinite(values).all()):
             raise InputError(NOT_FINITE)
         return dofs.with_ghosts(values[: dofs.owned])

@@ -17,7 +17,8 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_type
 
 from felod_dolfinx.decomposition.shares import assemble_terms
-from felod_dolfinx.models.form.statement import Statement, refusal
+from felod_dolfinx.models.form.measures import NO_TAGS
+from felod_dolfinx.models.form.statement import CoupledForm, Statement, refusal
 from felod_dolfinx.runtime.arrays import Array, sum_blocks, unrolled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -105,7 +106,7 @@ class FormTerms:
         for kind in _TOLD:
             first, stop = (description.form_integral_offsets[kind.value + i] for i in (0, 1))
             if stop - first != self._form._cpp_object.num_integrals(kind, 0):
-                raise InputError("A measure of the form has a tag but no subdomain_data. Add that.")
+                raise InputError(NO_TAGS)
             for number in range(stop - first):
                 function = description.form_integrals[first + number].tabulate_tensor_float64
                 kernel = _KERNEL(int(ffi.cast("uintptr_t", function)))
@@ -197,6 +198,8 @@ class FormTerms:
             copies: The rows of each owned cell, and of each of the `pairs`.
         """
         yield from self._from_kernels(copies)
+        if isinstance(self._form, CoupledForm):  # its only pairs are those at Γ
+            yield copies[1], self._form.on_interface.values().copy()
         if not self.are_told:
             yield self._remainder(copies[0])
 
@@ -221,39 +224,45 @@ class FormTerms:
         shares = rest[at] / counts[at] * touched[at[0]] * touched[at[1]]
         return copies[cells], shares.reshape(-1, width, width)
 
+    def on_cells(self, cells: Array) -> Array:
+        """Return the matrices of the cell integrals on some ascending owned cells."""
+        width = self._statement.space.element.space_dimension
+        sums = np.zeros((len(cells), width, width))
+        for own, matrices in self._chunks(cells):
+            sums[np.searchsorted(cells, own[:, 0])] += matrices
+        return sums
+
     def _from_kernels(self, copies: list[Array]) -> Iterator[tuple[Array, Array]]:
-        form, geometry, done = self._form, self._mesh.geometry, 0
+        done = 0
+        for own, matrices in self._chunks():
+            is_pair = own.shape[1] == 2
+            yield copies[1][done:][: len(own)] if is_pair else copies[0][own[:, 0]], matrices
+            done += len(own) * is_pair
+
+    def _chunks(self, chosen: Array | None = None) -> Iterator[tuple[Array, Array]]:
+        """Give the cells and the matrices of all terms, or of the cell integrals on some cells."""
+        form, geometry = self._form, self._mesh.geometry
         packed, constants = dolfinx.fem.pack_coefficients(form), dolfinx.fem.pack_constants(form)
         for kind, number, kernel, cells, entities in self._integrals():
+            if chosen is not None and kind != _Kind.cell:
+                continue
             permutations = np.zeros(cells.shape, dtype=np.uint8)
-            if (
-                kind in (_Kind.exterior_facet, _Kind.interior_facet)
-                and form._cpp_object.needs_facet_permutations
-            ):
+            if kind != _Kind.cell and form._cpp_object.needs_facet_permutations:
                 self._mesh.topology.create_entity_permutations()
-                table = self._mesh.topology.get_facet_permutations()
-                permutations = (
-                    table.reshape(len(geometry.dofmaps[0]), -1)[cells, entities]
-                    if len(cells)
-                    else permutations
-                )
-            own = self._cells_of_space(cells)
-            width = copies[0].shape[1] * cells.shape[1]
+                if len(cells):
+                    table = self._mesh.topology.get_facet_permutations()
+                    permutations = table.reshape(len(geometry.dofmaps[0]), -1)[cells, entities]
+            own, values = self._cells_of_space(cells), packed[kind, number]
+            values = values.reshape(len(cells), -1) if values.size else np.zeros((len(cells), 1))
+            terms = (
+                np.arange(len(cells)) if chosen is None else np.flatnonzero(np.isin(own, chosen))
+            )
+            width = self._statement.space.element.space_dimension * cells.shape[1]
             step = max(1, _CHUNK_ENTRIES // width**2)
-            for start in range(0, len(cells), step):
-                part = slice(start, min(start + step, len(cells)))
-                rows = copies[1][done:][part] if cells.shape[1] == 2 else copies[0][own[part, 0]]
-                matrices = np.zeros((len(rows), width, width))
-                nodes = geometry.dofmaps[0][cells[part]].reshape(len(rows), -1)
-                values = (
-                    packed[kind, number].reshape(len(cells), -1)[part]
-                    if packed[kind, number].size
-                    else np.zeros((len(rows), 1))
-                )
-                arrays = (
-                    np.array(each, order="C")
-                    for each in (entities[part], permutations[part], values)
-                )
+            for start in range(0, len(terms), step):
+                part = terms[start : start + step]
+                matrices = np.zeros((len(part), width, width))
+                nodes = geometry.dofmaps[0].take(cells[part], 0).reshape(len(part), -1)
+                arrays = (each.take(part, 0) for each in (entities, permutations, values))
                 _tabulate(kernel, geometry.x, nodes, *arrays, np.append(constants, 0.0), matrices)
-                yield rows, matrices
-            done += len(cells) * (cells.shape[1] == 2)
+                yield own[part], matrices

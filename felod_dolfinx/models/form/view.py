@@ -10,7 +10,7 @@ import scipy.sparse
 
 from felod_dolfinx.decomposition.shares import SharedOperator
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.construct import cellwise_function
+from felod_dolfinx.mesh.construct import Submesh, cellwise_function
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.view import Datasets, OutputMesh, UserField, View
 from felod_dolfinx.problem.functions import cells_at
@@ -120,6 +120,10 @@ class FormView(View):
         cells = nodes[:, pieces].reshape(-1, pieces.shape[1])
         parent = cover.from_local[:owned].repeat(len(pieces))
         return OutputMesh(LocalIndex.of_map(cover.comm, index_map), x, cells, kind, parent)
+
+    def submesh(self, chosen: Array) -> Submesh:
+        """Return the fine cells in a mask of coarse cells."""
+        return Submesh(self._space.mesh, chosen[self._cover.from_local])
 
     def _on_all_cells(self, held: Array, mesh: OutputMesh) -> Array:
         """Return a function of degree 0 on the pieces of the owned cells."""

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, fields
 
+from mpi4py import MPI
+
 import numpy as np
 
-from felod_dolfinx.mesh.construct import serial_mesh
+from felod_dolfinx.mesh.construct import unshared_mesh
 from felod_dolfinx.mesh.fine import FineMesh
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.facets import facet_matrices
-from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.models.ipcdg.forms import Penalty, diffusion_body, diffusion_forms
 from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
 
@@ -88,14 +90,9 @@ class MeshPart:
         facets, rows = self.facets.copy(), np.searchsorted(dofs, self.dofs)
         pairs = facets[:, ::2] = np.searchsorted(self.numbers, facets[:, ::2])
         matches = self.pieces.size == 0
-        forms = Forms(
-            serial_mesh(x, cells.reshape(self.vertices.shape)),
-            self.inside,
-            self.coefficient,
-            penalty,
-            cells=np.arange(len(self.numbers)),
-            facets=facets if matches else facets[:0],
-        )
+        mesh = unshared_mesh(MPI.COMM_SELF, x, cells.reshape(self.vertices.shape))
+        body = diffusion_body(mesh, self.inside, self.coefficient)
+        forms = diffusion_forms(body, self.coefficient, facets if matches else facets[:0], penalty)
         result = forms.assemble(rows, len(dofs))
         if matches:
             return result

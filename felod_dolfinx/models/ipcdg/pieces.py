@@ -3,7 +3,7 @@
 import numpy as np
 
 from felod_dolfinx.mesh.fine import FineMesh
-from felod_dolfinx.models.ipcdg.facets import area_shares
+from felod_dolfinx.models.ipcdg.facets import Pairs
 from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 from felod_dolfinx.runtime.parallel import sum_rows
 
@@ -29,7 +29,7 @@ class PieceFlows:
         self._index = mesh.cell_index
         self._width = mesh.dim + 1
         self._at = cells, facets = cut.cells[kept], cut.facets[kept]
-        shares = area_shares(mesh.x[mesh.cells[cells]], facets, cut.pieces) if len(cells) else 1.0
+        shares = Pairs(mesh.x[mesh.cells[cells]], facets, cut.pieces[kept]).shares
         flows, resistances = (self._index.with_ghosts(v)[self._at] for v in (one_sided, resistance))
         self._conductances = 1 / (resistances / shares).sum(axis=1)
         if active is not None:

@@ -25,7 +25,14 @@ from felod_dolfinx.models.interface import (
     Storage,
     require_positive_capacity,
 )
-from felod_dolfinx.models.ipcdg.forms import Forms, Penalty
+from felod_dolfinx.models.ipcdg.facets import fine_forms
+from felod_dolfinx.models.ipcdg.forms import (
+    Forms,
+    Penalty,
+    diffusion_body,
+    diffusion_forms,
+    diffusion_material,
+)
 from felod_dolfinx.models.ipcdg.lattice.operators import ElementMatrices, mass_element
 from felod_dolfinx.models.ipcdg.loads import (
     boundary_data,
@@ -267,23 +274,30 @@ class FineSystem(FineModel):
         mesh = self.mesh
         if not mesh.matches:
             return super().to_factorise()
-        local = self.sealed.forms().assemble(mesh.cells, mesh.dofs.size)
+        rows, facets = (
+            self.sealed.coefficient,
+            np.stack([mesh.interface.cells, mesh.interface.facets], 2),
+        )
+        forms = diffusion_forms(
+            diffusion_body(mesh.fine, self._inside, rows), rows, facets, self.penalty
+        )
+        local = forms.assemble(mesh.cells, mesh.dofs.size)
         return local + scipy.sparse.diags_array(self.data.boundary.conductances.sum(axis=1))
 
+    @property
+    def _inside(self) -> Array:
+        """The mask of the local cells that have the unknowns of Ω₁'s side."""
+        return self.mesh.inside[self.mesh.parent] & self.mesh.has_jumps  # type: ignore[no-any-return]
+
     def forms(self) -> Forms:
-        """Make the UFL forms on the submeshes of the whole fine mesh, which must match on Γ."""
-        self.mesh.require_matching("`forms`")
+        """Make the UFL forms on the submeshes of the whole fine mesh."""
         mesh, source = self.mesh, self.problem.source_values
-        owned = mesh.cell_index.owned
-        return Forms(
-            mesh.fine,
-            mesh.inside[mesh.parent] & mesh.has_jumps,
-            self.coefficient,
-            self.penalty,
-            cells=np.arange(owned),
-            facets=np.stack([mesh.interface.cells, mesh.interface.facets], axis=2),
-            source=mesh.cell_index.with_ghosts(np.zeros(owned) if source is None else source),
+        source = np.zeros(mesh.cell_index.owned) if source is None else source
+        body = diffusion_body(
+            mesh.fine, self._inside, self.coefficient, mesh.cell_index.with_ghosts(source)
         )
+        material = diffusion_material(self.coefficient, self.dim)
+        return fine_forms(mesh.space, body, mesh.interface, material, self.penalty)
 
     @property
     def suits_multigrid(self) -> bool:

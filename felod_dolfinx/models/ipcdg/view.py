@@ -14,7 +14,7 @@ import scipy.sparse
 
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.mesh import simplex
-from felod_dolfinx.mesh.construct import CELL_NAMES, cellwise_function
+from felod_dolfinx.mesh.construct import CELL_NAMES, Submesh, cellwise_function
 from felod_dolfinx.mesh.locate import probe_matrix
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.ipcdg.darcy import balanced_flux, cell_velocities
@@ -170,6 +170,10 @@ class DiffusionView(View):
             active=None if problem.active is None else problem.active[own],
             wells=problem.well_ends,
         )
+
+    def submesh(self, chosen: Array) -> Submesh:
+        """Return the fine cells in a mask of coarse cells."""
+        return Submesh(self._mesh.fine, chosen[self._mesh.parent])
 
     def datasets(self, held: Array) -> Datasets:
         """Return the values at the owned points."""

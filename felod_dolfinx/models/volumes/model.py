@@ -186,6 +186,11 @@ class VolumeModel(AlgebraicModel):
         return ReservoirView(self) if isinstance(self.problem, Reservoir) else VolumeView(self)
 
     @property
+    def coarse_corners(self) -> Array:
+        """The corners of each coarse cell, or with none those of the grid's bounding box."""
+        return self.problem.bounds[None] if self._coarse is None else super().coarse_corners
+
+    @property
     def suits_multigrid(self) -> bool:
         """Whether multigrid is cheaper than exact solves on patches."""
         return costs.multigrid_pays(self.dim, self.network.size)
@@ -212,7 +217,11 @@ class VolumeModel(AlgebraicModel):
     def with_problem(self, problem: VolumeProblem) -> "VolumeModel":
         """Return the model of a problem on the same grid, with the same coarse cells."""
         model = VolumeModel(problem, self._coarse, numbered_groups(self.fine_boxes.tolist()))
-        if self._coarse is not None and self.network.has_graph_of(problem.network):
+        if self._coarse is None:
+            return model
+        interpolation = self.decomposition.interpolation
+        model.decomposition = model.decomposition.interpolating(interpolation)
+        if self.network.has_graph_of(problem.network) and not callable(interpolation):
             parts = model.decomposition
             weighed = parts.holding(parts.values_in(1.0 * (model._weights != self._weights)) > 0)
             shares = model.stiffness.differs_from(self.stiffness)

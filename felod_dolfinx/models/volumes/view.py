@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
-import basix
+import basix.ufl
+import dolfinx
 import numpy as np
 import scipy.sparse
+import ufl
 
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.data import Boundary, Data, Load
@@ -200,6 +202,14 @@ class VolumeView(View):
             coefficient=problem.coefficient.values.reshape(len(network.node_of), -1)[cells],
             wells={bore.well.name: self._centres(network.node_of[bore.cells]) for bore in bores},
         )
+
+    def submesh(self, chosen: Array) -> dolfinx.mesh.Mesh:
+        """Return the active cells in a mask of coarse cells. Rank 0 gives DOLFINx all of them."""
+        comm, count, dim = self.model.comm, len(self._network.cells), self._problem.dim
+        x, corners = self._points(self._network.cells[chosen[self._parent[:count]]])
+        used, cells = np.unique(corners[: None if comm.rank == 0 else 0], return_inverse=True)
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", _KINDS[dim], 1, shape=(dim,)))
+        return dolfinx.mesh.create_mesh(comm, cells, domain, x[used, :dim])
 
     def datasets(self, held: Array) -> Datasets:
         """Return u in the cells."""

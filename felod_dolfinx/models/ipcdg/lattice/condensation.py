@@ -90,7 +90,7 @@ class LatticeCondensation:
     Args:
         mesh: The two-scale mesh.
         elements: The combined elements of the cells on Γ.
-        weights: Each cell's factor on the lattice's constraints.
+        constraints: A factor on each cell's share of C, and one share for all or one for each.
         operator: The matrix.
         previous: The condensation of another, whose factors serve where nothing has changed.
         changed: The coarse cells where something has.
@@ -103,14 +103,14 @@ class LatticeCondensation:
         self,
         mesh: TwoScaleMesh,
         elements: dict[int, CombinedElement],
-        weights: Array,
+        constraints: tuple[Array, Array],
         operator: FineOperator,
         previous: "LatticeCondensation | None",
         changed: Array,
     ) -> None:
         self._mesh = mesh
         self._elements = elements
-        self._weights = weights
+        self._weights, self._moments = constraints
         self._operator = operator
         self._pattern = pattern_of(mesh.lattice)
         lattice = mesh.lattice
@@ -152,17 +152,15 @@ class LatticeCondensation:
             entries = operator.facet_matrices[element.facets].ravel()
             response = np.empty((lattice.interior, response.shape[1] + len(element.neighbours)))
         matrix = np.empty((response.shape[1],) * 2)
-        constraints = self._weights[position] * lattice.moments
+        constraints = self._weights[position] * self._moments[position % len(self._moments)]
         group, lane = divmod(position, self._factors.shape[2])
         own = operator.stencils[position], self._factors[group, :, lane].copy()
         _condense(self._pattern, *own, constraints, at, entries, matrix, response)
         return CondensedCell(matrix, constraints, lambda: response, lambda load: response.T @ load)
 
     def _sweep(self, load: Array, state: Array, transposed: bool) -> None:
-        mesh = self._mesh
-        cells = Shares(
-            self._operator.stencils, mesh.outer_dofs, self._weights, mesh.lattice.moments
-        )
+        stencils, dofs = self._operator.stencils, self._mesh.outer_dofs
+        cells = Shares(stencils, dofs, self._weights, self._moments)
         lanes = (0,) * self._factors.shape[2]
         sweep(self._pattern, lanes, cells, self._factors, load, state, transposed)
 

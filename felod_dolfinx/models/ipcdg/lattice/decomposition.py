@@ -7,16 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.decomposition.interface import CoarseCells, Decomposition, Element
+from felod_dolfinx.decomposition.interpolation import Interpolation, own_shares
 from felod_dolfinx.mesh.coarse import CoarseMesh
 from felod_dolfinx.mesh.lattice import Lattice
 from felod_dolfinx.mesh.numbering import Numbering
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.ipcdg.lattice.condensation import LatticeCondensation
-from felod_dolfinx.models.ipcdg.lattice.elements import (
-    cell_weights,
-    combined_elements,
-    constraint_matrix,
-)
+from felod_dolfinx.models.ipcdg.lattice.elements import combined_elements
 from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
 from felod_dolfinx.runtime.indexing import Ragged
 
@@ -47,6 +44,7 @@ def coarse_cells(
     vertices = np.arange(len(coarse.x))
     return CoarseCells(
         corners=coarse.corners,
+        given=coarse.given,
         in_fine_region=inside,
         ranges=ranges,
         first_dofs=numbering.cell_offsets,
@@ -75,13 +73,12 @@ class LatticeDecomposition(Decomposition):
     Attributes:
         function_at: Has the hats too, at their vertices.
         elements: The combined elements of the owned cells on Γ.
-        weights: Each owned cell's factor on the lattice's constraints, by position.
     """
 
     def __init__(self, mesh: TwoScaleMesh, fixed: Array) -> None:
         self.mesh = mesh
         self._fixed = fixed
-        self.dofs = mesh.dofs
+        self.dofs = self.model_dofs = mesh.dofs
         self.outer = mesh.outer
         is_vertex = mesh.topology.entity_dims == 0
         chosen = np.stack([is_vertex, np.ones_like(is_vertex)], axis=1)  # in Ω₂, and in Ω₁
@@ -92,7 +89,11 @@ class LatticeDecomposition(Decomposition):
         self.function_at[dofs] = mesh.numbering.count_before(chosen, mesh.dofs.numbers_of(dofs))
         self._hats = self.function_at[mesh.outer_dofs[:, mesh.lattice.corners]]
         self.elements = combined_elements(mesh)
-        self.weights = cell_weights(mesh)[mesh.outer]
+        is_free = ~fixed[mesh.entities]
+        self.is_nodal = is_free & mesh.in_fine_region
+        self.is_corrected = is_free & ~mesh.in_fine_region
+        volumes = mesh.topology.volumes
+        self._clement = volumes[mesh.outer] / volumes.mean(), mesh.lattice.moments[None]
         self.cells = coarse_cells(
             mesh.topology, mesh.lattice, mesh.numbering, mesh.inside, fixed, mesh.cell_ranges
         )
@@ -148,20 +149,35 @@ class LatticeDecomposition(Decomposition):
     def _skeleton_values(self) -> Sparse:
         mesh, numbers = self.mesh, self.function_at
         hats = mesh.hats(np.arange(len(self.outer)), first_node=mesh.lattice.interior).tocoo()
-        free, nodal = numbers[hats.col] >= 0, np.flatnonzero(mesh.in_fine_region & (numbers >= 0))
+        free, nodal = numbers[hats.col] >= 0, np.flatnonzero(self.is_nodal)
         at = np.append(hats.row[free], nodal), numbers[np.append(hats.col[free], nodal)]
         entries = np.append(hats.data[free], np.ones(len(nodal)))
         return scipy.sparse.coo_array((entries, at), (self.dofs.size, self.function_count))
 
-    def constraint_matrix(self) -> Sparse:
-        """Return this rank's part of (v, Φ_z), with a row for each coarse function."""
-        shape = self.function_count, self.dofs.size
-        return constraint_matrix(self.mesh, self.outer, self._hats, self.mesh.outer_dofs, shape)
+    def _shares_of(self, interpolation: Interpolation | None) -> tuple[Array, Array]:
+        """Return a factor for each cell, and one matrix for all cells or one for each."""
+        weights, moments = self._clement  # (3.1) has the coefficients (v, Φ_z) / (1, Φ_z)
+        if callable(interpolation):
+            shares = own_shares(self, interpolation) or moments
+            return np.ones(len(weights)), np.array(shares)
+        if interpolation == "projection":  # the cell's L² projection is M_T⁻¹ (v, Φ)_T
+            mass = moments[0] @ self.mesh.lattice.weights
+            return np.ones(len(weights)), np.linalg.solve(mass, moments)
+        return weights, moments
+
+    def constrained(self, position: int) -> tuple[Array, Array]:
+        """Return a cell's lattice, and the hat at each of its corners."""
+        return self.mesh.outer_dofs[position], self._hats[position]
+
+    def constraints(self, position: int) -> Array:
+        """Return its share of C."""
+        weights, moments = self.prepare_constraints()
+        return weights[position] * moments[position % len(moments)]  # type: ignore[no-any-return]
 
     def condensation(
         self, operator: Any, previous: Any = None, changed: Array = NONE
     ) -> LatticeCondensation:
         """Factorise the interiors; `previous` serves outside the `changed` cells. Collective."""
         return LatticeCondensation(
-            self.mesh, self.elements, self.weights, operator, previous, changed
+            self.mesh, self.elements, self.prepare_constraints(), operator, previous, changed
         )

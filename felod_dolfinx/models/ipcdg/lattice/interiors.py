@@ -33,7 +33,7 @@ class Pattern(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """The cells' matrices and unknowns, and their constraints C = weight · moments."""
+    """The cells' matrices and unknowns, and C = weight · moments, which they may all share."""
 
     stencils: Array
     dofs: Array
@@ -166,7 +166,7 @@ def solve_rows(p: Pattern, factor: Array, x: Array) -> None:
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
 def _from_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, own: Array) -> None:
     """Subtract A_IS u_S + C_Iᵀ μ from the load `own` on a cell's interior."""
-    size, corners = len(own), len(cells.moments)
+    size, corners, kind = len(own), cells.moments.shape[1], cell % len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)  # the row of its first multiplier
     for node in range(size, cells.dofs.shape[1]):
         value = state[cells.dofs[cell, node], j]
@@ -176,13 +176,13 @@ def _from_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, o
     for corner in range(corners):
         value = cells.weights[cell] * state[first + corner, j]
         for node in range(size):
-            own[node] -= cells.moments[corner, node] * value
+            own[node] -= cells.moments[kind, corner, node] * value
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"}, inline="always")
 def _to_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, own: Array) -> None:
     """Subtract A_SI x from a cell's skeleton and C_I x from its multipliers, for x = `own`."""
-    size, corners = len(own), len(cells.moments)
+    size, corners, kind = len(own), cells.moments.shape[1], cell % len(cells.moments)
     first = len(state) - corners * (len(cells.dofs) - cell)
     for node in range(size, cells.dofs.shape[1]):
         row = cells.dofs[cell, node]
@@ -192,7 +192,7 @@ def _to_retained(p: Pattern, cells: Shares, cell: int, state: Array, j: int, own
     for corner in range(corners):
         value = 0.0
         for node in range(size):
-            value += cells.moments[corner, node] * own[node]
+            value += cells.moments[kind, corner, node] * own[node]
         state[first + corner, j] -= cells.weights[cell] * value
 
 
