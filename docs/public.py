@@ -18,17 +18,18 @@ TOPICS = {
 }
 _SOLVES = ["solve", "solve_many", "well_response", "with_coefficient"]
 _BASIS = ["save", "load", "basis_function", "set_preconditioner", "coarse_matrix", "basis"]
+_BASIS += ["sparse_basis", "hats", "interpolation", "coarse_points", "patch", "correctors"]
 #: The public members of the classes. Their others are internal.
 MEMBERS = {
     "DiffusionProblem": ["with_coefficient"],
     "FELOD": [*_SOLVES, *_BASIS, "forms"],
     "Grid": ["layer", "scaled"],
-    "LinearProblem": ["solve", *_BASIS],
+    "LinearProblem": ["solve", *_BASIS, "forms"],
     "MeshFile": ["by_group"],
     "NonlinearProblem": ["solve"],
     "ReferenceSolver": [*_SOLVES, "matrix"],
     "Solution": ["u", "boundary_flux", "balance", "iterations", "probe", "inflow"],
-    "TwoScaleMesh": ["from_fine"],
+    "TwoScaleMesh": ["from_fine", "function_space"],
     "VolumeProblem": ["with_coefficient"],
     "VolumeSolver": [*_SOLVES, *_BASIS],
 }

@@ -249,6 +249,12 @@ CALLS = {
     ".set_preconditioner": set_preconditioner,
     ".coarse_matrix": lambda s: [s.solver.coarse_matrix.norm()],
     ".basis": lambda s: s.solver.basis.getSize(),
+    ".sparse_basis": lambda s: [s.solver.sparse_basis().norm()],
+    ".hats": lambda s: [s.solver.hats.norm()],
+    ".interpolation": lambda s: [s.solver.interpolation.norm()],
+    ".coarse_points": lambda s: s.comm.allreduce(s.solver.coarse_points.sum(axis=0)),
+    ".patch": lambda s: [s.solver.patch((0.7, 0.2)).topology.index_map(2).size_global],
+    ".correctors": lambda s: np.sum([sums(q) for q in s.solver.correctors((0.7, 0.2))], axis=0),
     # A solution's.
     ".u": lambda s: sums(state(s).u),
     ".boundary_flux": lambda s: list(state(s).boundary_flux.values()),
@@ -282,7 +288,9 @@ REFUSED = {
     ".balance": (["form"], "no named parts"),
     ".inflow": (["form"], "is not known"),
 }
-for member in ("save", "load", "basis_function", "set_preconditioner", "coarse_matrix", "basis"):
+OF_THE_BASIS = """save load basis_function set_preconditioner coarse_matrix basis sparse_basis hats
+    interpolation coarse_points patch correctors"""
+for member in OF_THE_BASIS.split():
     REFUSED[f".{member}"] = ["fine"], "needs the basis"
 
 

@@ -18,7 +18,7 @@ NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux F
     InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh
     VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
     read_scenarios read_series Series"""
-#: The members of one class alone: FELOD's UFL forms, and the matrix in the entry ReferenceSolver.
+#: The UFL forms, which need a mesh with Γ, and the matrix in the entry ReferenceSolver.
 OWN_MEMBERS = {".forms", ".matrix"}
 
 

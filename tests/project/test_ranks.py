@@ -38,7 +38,7 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "script", ["forms_on_ranks.py", "regions_on_ranks.py", "vibrations_on_ranks.py"]
+    "script", [f"{name}_on_ranks.py" for name in ("forms", "regions", "vibrations", "coupled")]
 )
 def test_other_fine_models_agree_and_fail_alike(tmp_path, script):
     found = results_of(script, tmp_path, (2, 1, 4))
@@ -48,7 +48,8 @@ def test_other_fine_models_agree_and_fail_alike(tmp_path, script):
                 cause, *messages = found[ranks][name]
                 assert [bool(re.search(cause, text)) for text in messages] == [True] * ranks, name
             else:
-                digits = 1e-7 if name.startswith("compact") or "regions" in script else 1e-9
+                is_stiff = name.startswith("compact") or script.startswith(("regions", "coupled"))
+                digits = 1e-7 if is_stiff else 1e-9
                 digits = 1e-3 if name.startswith("roughly") else digits
                 assert found[ranks][name] == pytest.approx(expected, rel=digits), (name, ranks)
 
