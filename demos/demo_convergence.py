@@ -15,6 +15,7 @@ import math
 
 import matplotlib.figure
 import numpy as np
+import published
 from drawing import curves, options, save, table
 from media import channel_field, oscillating, random_field, unit_square
 
@@ -37,11 +38,14 @@ for count in counts:
     for name, A in coefficients.items():
         problem = felod.DiffusionProblem(mesh, A, source=1.0)
         reference = {p: felod.solve_reference(problem, preset=p) for p in ("paper", "default")}
-        methods = {"default": ("default", 4), "ideal": ("paper", "ideal")}
-        for factor in (0.5, 1, 1.5, 3) if name == "A₁" else (1,):
-            methods[f"L₀ = {factor}"] = "paper", math.ceil(factor * math.log10(count * fine) / 2)
-        for method, (preset, layers) in methods.items():
-            solution = felod.FELOD(problem, preset=preset, layers=layers).solve()
+        methods = {"ideal": ("paper", {"layers": "ideal"})}
+        for factor in (0.5, 1, 1.5, 3) if name == "A₁" else (1, 1.5):
+            layers = math.ceil(factor * math.log10(count * fine) / 2)
+            methods[f"L₀ = {factor}"] = "paper", {"layers": layers}
+            if factor == 1:
+                methods["default, as wide"] = "default", published.as_wide_as(layers)
+        for method, (preset, patches) in methods.items():
+            solution = felod.FELOD(problem, preset=preset, **patches).solve()
             found = felod.relative_errors(solution, reference[preset])
             errors[name].setdefault(method, []).append((found.energy, found.l2))
 

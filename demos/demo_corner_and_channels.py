@@ -26,7 +26,9 @@ given = options()
 def compare(mesh: felod.TwoScaleMesh, A: felod.Grid, picture: str) -> dict:
     """Solve, draw the result, and return the errors of each of the paper's methods."""
     problem = felod.DiffusionProblem(mesh, A, source=1.0)
-    solution = felod.FELOD(problem, layers=4).solve()  # `layers` asks for the plain method
+    paper = felod.FELOD(problem, preset="paper")
+    patches = published.as_wide_as(paper.settings["layers"])
+    solution = felod.FELOD(problem, **patches).solve()  # `layers` asks for the plain method
     plot_solution(given.out / picture, solution)
 
     # With no fine region, FE-LOD is plain LOD.
@@ -35,8 +37,8 @@ def compare(mesh: felod.TwoScaleMesh, A: felod.Grid, picture: str) -> dict:
     pairs = {
         "LODM": (felod.FELOD(plain, preset="paper").solve(), fine),
         "FE-OMsPGM": (FEOMsPGM(problem).solve(), fine),
-        "FE-LODM": (felod.FELOD(problem, preset="paper").solve(), as_published),
-        "LODM, default": (felod.FELOD(plain, layers=4).solve(), fine),
+        "FE-LODM": (paper.solve(), as_published),
+        "LODM, default": (felod.FELOD(plain, **patches).solve(), fine),
         "FE-LODM, default": (solution, fine),
     }
     return {name: felod.relative_errors(*pair) for name, pair in pairs.items()}

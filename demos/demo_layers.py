@@ -20,7 +20,7 @@ from media import oscillating, unit_square
 import felod_dolfinx as felod
 from felod_dolfinx.plots import plot_error
 
-out = options().out
+out = options(has_full_size=False).out
 COUNTS = 1, 2, 3, 6, 10
 
 # Step 1: the coarse mesh, its refinement H/h, and the fine region.
@@ -29,12 +29,13 @@ mesh = felod.TwoScaleMesh(unit_square(8), refinement=16, fine_region=region)
 problem = felod.DiffusionProblem(mesh, oscillating(1 / 5), source=1.0)
 
 # Step 2: solve with more and more layers. The presets differ in their terms on Γ, so each has its
-# own fine solution.
+# own fine solution. The default's patches surround clusters, and get as wide as the paper's.
 lines = {}
 for preset in ("paper", "default"):
     reference, errors = felod.solve_reference(problem, preset=preset), {}
     for layers in (*COUNTS, "ideal"):
-        solution = felod.FELOD(problem, preset=preset, layers=layers).solve()
+        patches = {"layers": layers} if preset == "paper" else published.as_wide_as(layers)
+        solution = felod.FELOD(problem, preset=preset, **patches).solve()
         errors[layers] = felod.relative_errors(solution, reference)
     published.table_1(preset, errors)
     lines[f"preset {preset}"] = COUNTS, [errors[layers].energy for layers in COUNTS]

@@ -34,15 +34,17 @@ wells = [
 half = max(1 / 32, 1 / count)
 region = felod.in_boxes([[np.subtract(w.position, half), np.add(w.position, half)] for w in wells])
 examples = {
-    4: (32, 2, lambda x: 1 / np.prod(2 + 1.5 * np.sin(2 * np.pi * waves * x[:2]), axis=0)),
-    5: (16, 4, random_field(1024 if given.full else 128, seed=5)),
+    4: (32, lambda x: 1 / np.prod(2 + 1.5 * np.sin(2 * np.pi * waves * x[:2]), axis=0)),
+    5: (16, random_field(1024 if given.full else 128, seed=5)),
 }
 
-for number, (ratio, layers, A) in examples.items():
+for number, (ratio, A) in examples.items():
     # Step 2: solve, and draw. The bore pressure of well "1" is solution.wells["1"].pressure.
     coarse, refinement = unit_square(count), ratio if given.full else 8
     problem = felod.DiffusionProblem(felod.TwoScaleMesh(coarse, refinement, region), A, wells=wells)
-    solution = felod.FELOD(problem, layers=layers).solve()  # the plain method, with no check
+    paper = felod.FELOD(problem, preset="paper")
+    patches = published.as_wide_as(paper.settings["layers"])
+    solution = felod.FELOD(problem, **patches).solve()  # the plain method, with no check
     plot_solution(given.out / f"wells_{number}.png", solution)
 
     # Step 3: compare with the paper's methods. With no fine region, FE-LOD is plain LOD.
@@ -54,8 +56,8 @@ for number, (ratio, layers, A) in examples.items():
         "G-MsFEM": (GMsFEM(problem).solve().wells, fine),
         "FE-OMsPGM": (FEOMsPGM(problem).solve().wells, fine),
         "LODM": (felod.FELOD(plain, preset="paper").solve().wells, fine),
-        "FE-LODM": (felod.FELOD(problem, preset="paper").solve().wells, as_published),
-        "LODM, default": (felod.FELOD(plain, layers=layers).solve().wells, fine),
+        "FE-LODM": (paper.solve().wells, as_published),
+        "LODM, default": (felod.FELOD(plain, **patches).solve().wells, fine),
         "FE-LODM, default": (solution.wells, fine),
     }
     published.well_table(number, pairs)

@@ -16,12 +16,15 @@ import numpy as np
 COMM = MPI.COMM_WORLD
 
 
-def options() -> argparse.Namespace:
-    """Read --full and --out."""
+def options(*, has_full_size: bool = True) -> argparse.Namespace:
+    """Read --full and --out, and say if the demo is reduced."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--full", action="store_true", help="run at full size")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for figures")
-    return parser.parse_args()
+    given = parser.parse_args()
+    if has_full_size and not given.full:
+        say("This run is reduced: its meshes are small. Add --full for the figures at full size.")
+    return given
 
 
 def say(text: str) -> None:

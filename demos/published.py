@@ -53,6 +53,16 @@ WELLS = {
 }
 
 
+def as_wide_as(layers: int | str) -> dict[str, Any]:
+    """Return the default preset's arguments for patches as wide as the paper's with L layers.
+
+    Those are 2L + 1 coarse cells across. Here a cluster of three has a ring less around it.
+    """
+    if isinstance(layers, str):
+        return {"layers": layers}
+    return {"layers": max(1, layers - 1), "cluster_size": min(3, 2 * layers - 1)}
+
+
 def table_1(preset: str, errors: dict[Any, Any]) -> None:
     """Print the errors for each number of layers."""
     norms = ["energy", "L²", "energy in Ω₁", "L² in Ω₁"]
@@ -60,7 +70,11 @@ def table_1(preset: str, errors: dict[Any, Any]) -> None:
         [layers, e.energy, e.l2, e.fine_region.energy, e.fine_region.l2, *TABLE_1[layers]]
         for layers, e in errors.items()
     ]
-    table(f"Table 1, preset {preset}", ["L", *norms, f"paper: {norms[0]}", *norms[1:]], rows)
+    table(
+        f"Table 1, preset {preset}, with patches 2L + 1 cells wide",
+        ["L", *norms, f"paper: {norms[0]}", *norms[1:]],
+        rows,
+    )
 
 
 def error_table(example: str, errors: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ from public import reference  # noqa: E402
 DRAWN = HERE.parent / "build" / "drawn"
 DEMOS = (
     "one_line heat_sink plate plasticity modes pulse pumping_test forchheimer reuse tolerance "
-    "layers decay convergence corner_and_channels wells grading nonmatching"
+    "layers decay convergence corner_and_channels wells grading nonmatching notch"
 )
 
 project = "felod_dolfinx"

@@ -172,7 +172,11 @@ class TwoScaleMesh(FineMesh):
 
         sides = np.zeros(counts.shape, dtype=bool)
         sides[topology.entities[:, 1:], 1 * inside[:, None]] = True
-        self.matches = not np.ptp(counts[sides.all(axis=1)], axis=1).any()
+        # Grading may give a coarser side as many nodes on Γ as the other has, but not the same.
+        on_both = counts[sides.all(axis=1)]
+        self.matches = not (
+            len(on_both) and (ratios[0] != ratios[1] or np.ptp(on_both, axis=1).any())
+        )
         shared = Numbering(topology.entities, np.where(sides[:, 1], counts[:, 1], counts[:, 0]))
         self.vertex_numbering = shared if self.matches else self.numbering
 

@@ -6,7 +6,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from support import box, close, quiet, rough, slope, tensor, unstructured
+from support import box, close, l_shape, quiet, rough, slope, tensor, unstructured
 from theorem_cases import corner, norms
 
 import felod_dolfinx as felod
@@ -39,6 +39,15 @@ def test_patch_test(dim, outer, inner, graded, preset):
         felod.FELOD(problem, preset=preset, layers=99),
     ):
         close(solver.solve().u.x.array, mesh.x @ gradient, 1e-11)
+
+
+def test_grading_that_gives_both_sides_as_many_nodes():
+    towards = {"refine_towards": "corners", "extra_levels": 6, "fine_refinement": 2}
+    mesh = felod.TwoScaleMesh(l_shape(8), 4, felod.around("corners", layers=0), **towards)
+    problem = felod.DiffusionProblem(
+        mesh, 1.0, boundary={"default": felod.FixedValue(lambda x: x[0])}
+    )
+    close(felod.solve_reference(problem).u.x.array, mesh.x[:, 0])
 
 
 @pytest.mark.parametrize(("dim", "outer", "inner"), RATIOS)

@@ -30,7 +30,7 @@ CHECKS = {
         figures(out, ["3"])[0][0] == 0.05825 and figures(out, ["L = 13"])[0][1] < 1e-6
     ),
     "convergence": lambda out: (
-        all(np.greater(figures(out, ["A₁", "default"])[0][-2:], [1, 2]))
+        all(np.greater(figures(out, ["A₁", "default, as wide"])[0][-2:], [1, 2]))
         and 0 < figures(out, ["1/16"])[0][0] < figures(out, ["1/4"])[0][0] / 4**3
     ),
     "decay": lambda out: figures(out, ["6"])[0][0] < 0.01,
@@ -41,6 +41,11 @@ CHECKS = {
     "tolerance": lambda out: figures(out, ["1e-08"])[0][2] < 1e-8,
     "nonmatching": lambda out: (
         figures(out, ["14, and 48 in Ω₁"])[0][2] < figures(out, ["16 everywhere"])[0][2] / 2
+    ),
+    "notch": lambda out: (
+        (ours := figures(out, ["FE-LOD"])[0])[3] < 0.01
+        and (uniform := figures(out, ["uniform, h = 1/192"])[0])[2] > 0.01
+        and 5 * ours[0] < uniform[0]
     ),
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
     "one_line": lambda out: all(
@@ -75,6 +80,7 @@ CHECKS = {
 def test_demo(path, tmp_path):
     output = launch(path, "--out", tmp_path, ranks=2).stdout
     assert CHECKS[path.stem.removeprefix("demo_")](output), output
+    assert ("is reduced" in output) == (".full" in path.read_text())
     named = re.findall(r'"(\w*)(?:\{\w+\})?\.png"', path.read_text())
     assert named
     for stem in named:

@@ -17,7 +17,7 @@ from felod_dolfinx.runtime.jit import compile_forms
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator, total
 
 if TYPE_CHECKING:
-    from felod_dolfinx.models.form.coupling import PenaltyCoupling, LoadTerms, MatrixTerms
+    from felod_dolfinx.models.form.coupling import LoadTerms, MatrixTerms, PenaltyCoupling
 
 #: A UFL form, a compiled one, or blocks of those.
 type FormLike = ufl.Form | dolfinx.fem.Form | Sequence[Any]
