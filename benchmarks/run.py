@@ -67,6 +67,12 @@ def patches(_: argparse.Namespace) -> Rows:
     return [ratio(what, found["submesh"], found["condensed"], "≥ 8")]
 
 
+def parts(_: argparse.Namespace) -> Rows:
+    """The sparse basis on million.toml."""
+    found = measure("speed.py", "sparse_basis")
+    return [ratio("sparse basis ÷ offline stage", found["sparse"], found["offline"], "≤ 1")]
+
+
 def scaling(_: argparse.Namespace) -> Rows:
     """Ten times the coarse cells, and an unstructured coarse mesh."""
     fixed = {"dim": 2, "refinement": 32, "layers": 2}
@@ -164,6 +170,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     one_line,
     one_line_3d,
     patches,
+    parts,
     scaling,
     reuse,
     transient,

@@ -78,6 +78,13 @@ def stages(layers: int | None = None) -> dict[str, float]:
     return result
 
 
+def sparse_basis() -> dict[str, float]:
+    """Time the default offline stage on million.toml, and its basis as a sparse matrix."""
+    problem = million()
+    offline, solver = timed(lambda: felod.FELOD(problem), 2)
+    return {"offline": offline, "sparse": timed(solver.sparse_basis, 2)[0]}
+
+
 def reuse() -> dict[str, float]:
     """Time loading, and updates after a change in Ω₁ and in Ω₂, each with its sampling of A."""
     problem, coefficient = million(), periodic(2, 1024)

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from felod_dolfinx.mesh import construct
+from felod_dolfinx.mesh import construct, simplex
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -37,6 +37,7 @@ class SplitMesh(dolfinx.mesh.Mesh):
         self.__dict__.update(vars(fine))
         self.coarse, self.interface, self.matches = maker.coarse, maker.interface, maker.matches
         self.cell_index, self.inside = maker.cell_index, maker.inside[maker.parent]
+        self._coarse, self._parent = maker.topology, maker.parent
         self._rim = self.corners_of(self.interface.cells)
 
     def corners_of(self, cells: Array) -> Array:
@@ -57,6 +58,15 @@ class SplitMesh(dolfinx.mesh.Mesh):
         marked = np.zeros((self.cell_index.size, self.topology.dim + 1), dtype=bool)
         marked[self.interface.cells, self.interface.facets] = True
         return self.cell_index.anywhere(marked)
+
+    def are_on_boundary(self, cells: Array, x: Array) -> Array:
+        """Tell which points lie on the true boundary, given a row of them for each cell."""
+        coarse, parents = self._coarse, self._parent[cells]
+        corners = coarse.corners[parents]
+        weights = (x[..., : coarse.dim] - corners[:, :1]) @ simplex.gradients(corners).mT
+        weights[..., 0] += 1
+        subsets = (weights > 1e-11) @ 2 ** np.arange(coarse.dim + 1)
+        return coarse.closure(coarse.on_boundary)[coarse.entities[parents[:, None], subsets]]  # type: ignore[no-any-return]
 
     def splits(self, space: dolfinx.fem.FunctionSpace) -> bool:
         """Tell whether Γ cuts a space in two that is joined elsewhere. Collective."""

@@ -134,7 +134,9 @@ class PenaltyCoupling:
             self._on_interface[*rows.T],
         )
         outer, inner = (unrolled(nodes[own], dofmap.bs) for own in (~is_inner, is_inner))
-        on_outer, on_inner = map(self._marked, (outer, inner))
+        x = self._space.tabulate_dof_coordinates()[nodes]  # Γ may touch the boundary at a vertex
+        true = unrolled(nodes[self._mesh.are_on_boundary(rows[:, 0], x), None], dofmap.bs)
+        on_outer, on_inner = map(self._marked, (np.append(true, outer), inner))
         for condition in conditions:
             fixed = self._marked(condition.dof_indices()[0])
             has_facets = [
