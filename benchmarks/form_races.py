@@ -72,14 +72,3 @@ def forms(options: argparse.Namespace) -> Rows:
         rows += [{"problem": name} | row for row in own]
     _draw(options.out / "time_against_solves.png", times)
     return rows
-
-
-def growth(_: argparse.Namespace) -> Rows:
-    """The block's first solve with eight times the cells, and on two ranks."""
-    one, two = (measure("forms.py", "first", n, name="block") for n in (1, 2))
-    large = measure("forms.py", "first", name="block", cells=64, repeats=2)
-    return [
-        ratio("seconds, 64³ ÷ 32³", large["seconds"], one["seconds"], "≤ 10"),
-        ratio("GB, 64³ ÷ 32³", large["memory"], one["memory"], "≤ 10, and 12 GB"),
-        ratio("seconds at 32³, 1 rank ÷ 2 ranks", one["seconds"], two["seconds"], "≥ 1.7"),
-    ]

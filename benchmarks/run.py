@@ -16,8 +16,9 @@ from typing import Any
 
 import headlines
 import numpy as np
+from cycle_races import grains, growth, many_loads, preconditioner, topology
 from deck_races import decks
-from form_races import forms, growth
+from form_races import forms
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
 from region_races import design, everywhere, large_newton, newton
@@ -159,6 +160,10 @@ def paper(_: argparse.Namespace) -> Rows:
 PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     million,
     forms,
+    preconditioner,
+    grains,
+    many_loads,
+    topology,
     growth,
     newton,
     large_newton,

@@ -78,6 +78,19 @@ def stages(layers: int | None = None) -> dict[str, float]:
     return result
 
 
+def sources(count: int) -> dict[str, float]:
+    """Time the offline stage and so many checked sources on million.toml."""
+    problem, coefficient = million(), periodic(2, 1024)
+    waves = np.random.default_rng(0).normal(0, 3, (count, 2))
+    scenarios = [{"source": lambda x, k=k: 1 + (k[0] * x[0] + k[1]) * x[1]} for k in waves]
+
+    def work() -> float:
+        made = felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells)
+        return max(each.error for each in felod.FELOD(made).solve_many(scenarios) if each.u)
+
+    return dict(zip(("seconds", "error"), timed(work, 2), strict=True))
+
+
 def sparse_basis() -> dict[str, float]:
     """Time the default offline stage on million.toml, and its basis as a sparse matrix."""
     problem = million()

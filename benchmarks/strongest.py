@@ -134,6 +134,44 @@ def loads(kind: str, path: str) -> dict[str, Any]:
     return min(found, key=lambda times: times["setup"] + 10 * times["solve"])
 
 
+def to_error(ksp: PETSc.KSP, load: PETSc.Vec, exact: PETSc.Vec, most: int) -> dict[str, float]:
+    """Time the set-up, and the fewest steps to an energy error of 1e-8, if `most` suffice."""
+    setup, matrix, u = _seconds(ksp.setUp), ksp.getOperators()[0], exact.duplicate()
+    if ksp.getType() == "cg":
+        ksp.setErrorIfNotConverged(False)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=0.0, max_it=most)
+        ksp.setConvergenceTest(lambda *_: 2 * (energy_error(matrix, u, exact) <= 1e-8))
+        ksp.solve(load, u)
+        ksp.setConvergenceTest(None)
+        if not energy_error(matrix, u, exact) <= 1e-8:
+            return {"setup": setup, "solve": np.inf, "steps": most}
+        ksp.setTolerances(max_it=ksp.getIterationNumber())
+    seconds = _seconds(lambda: ksp.solve(load, u))
+    return {"setup": setup, "solve": seconds, "steps": ksp.getIterationNumber()}
+
+
+def first(kind: str, path: str, most: int, rigid: bool = False) -> dict[str, float]:
+    """Do that for an exported system with its `solution`."""
+    matrix, arrays = _load(path)
+    load, exact = (PETSc.Vec().createWithArray(arrays[key]) for key in ("load", "solution"))
+    return to_error(_ksp(matrix, kind, _WITH_RIGID_MOTIONS if rigid else {}), load, exact, most)
+
+
+def in_blocks(path: str, count: int, ordering: str) -> dict[str, float]:
+    """Time CHOLMOD's factor, and so many loads with 16 at once. This needs scikit-sparse."""
+    import scipy.sparse
+    from sksparse import cholmod
+
+    arrays, factors = np.load(path), []
+    matrix = scipy.sparse.csc_matrix(tuple(arrays[key] for key in ("data", "indices", "indptr")))
+    options = {"mode": "supernodal", "ordering_method": ordering}
+    setup = _seconds(lambda: factors.append(cholmod.cholesky(matrix, **options)))
+    block = np.asfortranarray(np.outer(arrays["load"], np.arange(1, 17)))
+    each = min(_seconds(lambda: factors[0](block)) for _ in range(2)) / 16
+    return {"setup": setup, "solves": count * each}
+
+
 def steps(path: str, count: int) -> float:
     """Time the set-up of BoomerAMG and `count` backward Euler steps from rest.
 

@@ -45,7 +45,7 @@ class Structure:
         self.coefficient.x.array[:] *= 1 + 0.05 * np.sign(np.sin(1e5 * x @ [1, 1.7, 2.3] + number))
 
 
-def _inclusions(x: np.ndarray, radius: float) -> np.ndarray:
+def inclusions(x: np.ndarray, radius: float) -> np.ndarray:
     """Return 100 in balls at random places that fill a fifth of the unit box, and 1 elsewhere."""
     dim = x.shape[1]
     volume = np.pi * radius**dim * (1 if dim == 2 else 4 / 3)
@@ -57,6 +57,12 @@ def _log_normal(x: np.ndarray, cells: int) -> np.ndarray:
     """Return exp of a Gaussian field with σ = 1.5, smoothed over two cells."""
     field = scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=[cells] * 2), 2.0)
     return np.exp(1.5 * field / field.std())[tuple((x * cells).astype(int).T)]
+
+
+def strain_energy(u: Any, v: Any) -> Any:
+    """Return σ(u) : ε(v) for 2μ = 1."""
+    bulk = _POISSON_RATIO / (1 - 2 * _POISSON_RATIO) * ufl.div(u) * ufl.div(v)
+    return ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) + bulk
 
 
 def structure(name: str, cells: int | None = None) -> Structure:
@@ -77,9 +83,8 @@ def structure(name: str, cells: int | None = None) -> Structure:
         coefficient.x.array[:] = _log_normal(x, cells)
         energy = ufl.inner(ufl.grad(u), ufl.grad(v))
     else:
-        coefficient.x.array[:] = _inclusions(x, (3 if dim == 2 else 1.5) / cells)
-        energy = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-        energy += _POISSON_RATIO / (1 - 2 * _POISSON_RATIO) * ufl.div(u) * ufl.div(v)
+        coefficient.x.array[:] = inclusions(x, (3 if dim == 2 else 1.5) / cells)
+        energy = strain_energy(u, v)
     held = dolfinx.fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-9)
     condition = dolfinx.fem.dirichletbc(np.zeros(shape), held, space)
     a, L = coefficient * energy * ufl.dx, ufl.inner(load, v) * ufl.dx

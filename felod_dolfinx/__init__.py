@@ -36,6 +36,7 @@ __all__ = [
     "InputError",
     "LinearProblem",
     "NonlinearProblem",
+    "Preconditioner",
     "ReferenceSolver",
     "Region",
     "Series",

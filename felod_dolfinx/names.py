@@ -13,6 +13,7 @@ from felod_dolfinx.dynamics.waves import solve_waves
 from felod_dolfinx.mesh.regions import Region, around, in_boxes
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.models.volumes.problem import VolumeProblem
+from felod_dolfinx.multilevel.preconditioner import Preconditioner
 from felod_dolfinx.problem.boundary import Conductance, FixedFlux, FixedValue
 from felod_dolfinx.problem.channels import around_channels
 from felod_dolfinx.problem.diffusion import DiffusionProblem

@@ -159,7 +159,7 @@ def save_and_load(s):
 
 def set_preconditioner(s):
     s.solver.set_preconditioner(pc := PETSc.PC().create(s.comm))
-    return [float(pc.getType() == "python")]
+    return [float(isinstance(pc.getPythonContext(), felod.Preconditioner))]
 
 
 def effective_permeability(s):
@@ -288,7 +288,7 @@ REFUSED = {
     ".balance": (["form"], "no named parts"),
     ".inflow": (["form"], "is not known"),
 }
-OF_THE_BASIS = """save load basis_function set_preconditioner coarse_matrix basis sparse_basis hats
+OF_THE_BASIS = """save load basis_function coarse_matrix basis sparse_basis hats
     interpolation coarse_points patch correctors"""
 for member in OF_THE_BASIS.split():
     REFUSED[f".{member}"] = ["fine"], "needs the basis"

@@ -15,8 +15,8 @@ from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor, Plan
 from felod_dolfinx.linalg.rows import free_rows, regular_rows
 from felod_dolfinx.models.interface import BilinearForm, FineModel
-from felod_dolfinx.multilevel.cycle import irregular
 from felod_dolfinx.multilevel.grid import keys_of
+from felod_dolfinx.multilevel.nodes import irregular
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, axes_of
 from felod_dolfinx.runtime.environment import memory_per_rank

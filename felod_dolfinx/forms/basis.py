@@ -1,5 +1,6 @@
 """The basis on wide patches as a method for a user's form: plain, or checked and iterated."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import cast
 
@@ -14,7 +15,7 @@ from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.lod.localization import default_cluster_size, layers_for_contrast, paper_layers
 from felod_dolfinx.lod.settings import Settings
 from felod_dolfinx.lod.storage import OfflineFile
-from felod_dolfinx.models.data import Load
+from felod_dolfinx.models.data import Data, Load
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.runtime.arrays import Array
@@ -41,6 +42,21 @@ def _can_update(old: Solver, model: FormModel, layers: int) -> bool:
     if model.changed is None:
         return False
     return layers <= (old.settings.layers or 0) or not model.comm.allreduce(len(model.changed))
+
+
+def as_solution(
+    model: FormModel,
+    data: Data,
+    values: Array,
+    error: float | None,
+    steps: int,
+    improve: Callable[[], Array] | None,
+) -> Solution:
+    """Return the local values that solve for some data, with an `Outcome`'s facts about them."""
+    none = np.empty(0)
+    result = Result(none, lambda: values[:, None], lambda: none[:, None], steps)
+    flow = Flow(none, none, none, Controls.of([]))
+    return Solution(model, data, flow, lambda: result, error, improve=improve)
 
 
 class BasisMethod(Method):
@@ -211,7 +227,5 @@ class BasisMethod(Method):
 
     def solution(self, values: Array, outcome: Outcome) -> Solution:
         """Return what any method has found as a solution of the present model."""
-        model, none = self.model(), np.empty(0)
-        result = Result(none, lambda: values[:, None], lambda: none[:, None], outcome.iterations)
-        data, flow = model.solvable(model.present_data()), Flow(none, none, none, Controls.of([]))
-        return Solution(model, data, flow, lambda: result, outcome.error, improve=outcome.improve)
+        data = (model := self.model()).solvable(model.present_data())
+        return as_solution(model, data, values, outcome.error, outcome.iterations, outcome.improve)

@@ -72,7 +72,7 @@ def methods_for(
     if given.solver == "fine":
         return Methods(exact)
     if not given.asks_for_multiscale:
-        return Methods([jacobi, AssembledCycle(fine, given.nullspace, multigrid), *exact[1:]])
+        return Methods([jacobi, AssembledCycle(fine, given.nullspace), *exact[1:]])
     if not statement.couples_cells:
         basis()  # it refuses the arguments that it cannot take
         return Methods(exact, "the form couples no cells, so it has no coarse scale")

@@ -112,7 +112,7 @@ class CycleMethod(Method):
             raise Stalled("is slow, and its solves have added up to the cost of a factor")
         cg, space = self._cg or kept.cg, self._region and self._region.space
         found = self._loop.solve(cg, load, kept.operator.fixed, boundary, tolerance)
-        if kept.first_steps > costs.SLOW_CYCLE:
+        if kept.cg.calibration_steps > costs.SLOW_CYCLE:
             self._excess += kept.costs.excess("compact", found.steps)
         if isinstance(space, Responses) and self._values is not None and found.steps:
             space.remember(found.values - self._values)
@@ -132,6 +132,13 @@ class CycleMethod(Method):
     def coarse_level(self) -> Prepared | None:
         """Return the cycle's first one with the whole present matrix, unless that is eliminated."""
         return None if self._exact else self._kept.prepare()
+
+    def for_loads(self, count: int) -> Prepared | None:
+        """Return the cycle with the whole present matrix, unless a factor would cost less."""
+        kept = self._kept.prepare(costs.steps_in_blocks(count))
+        is_slow = kept.cg.calibration_steps > costs.SLOW_CYCLE
+        excess = kept.costs.excess_in_blocks(count, kept.cg.calibration_steps)
+        return None if is_slow and kept.costs.is_outweighed(excess) else kept
 
     def precondition(self, load: Array) -> Array:
         """Apply the preconditioner of the latest solve, or its elimination."""

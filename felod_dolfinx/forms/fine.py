@@ -20,6 +20,7 @@ from felod_dolfinx.forms.inspection import (
     suits_multigrid,
 )
 from felod_dolfinx.forms.method import Method, Outcome
+from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg import ksp as ksps
 from felod_dolfinx.linalg.error_bound import (
     DEFAULT_TOLERANCE,
@@ -38,7 +39,7 @@ if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
     from felod_dolfinx.forms.kept import KeptMatrix, Prepared
 
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 #: Above this relative residual, a matrix with new values is inspected.
 _AS_BEFORE = 1e-10
 #: With a factor, a mode with a smaller share of the diagonal's energy has none.
@@ -79,7 +80,7 @@ class _OnSystem(Method):
         with ksps.reporting(options.NAME):
             self._cg = self._cg or BoundedCG(matrix, matrix.diagonal, matrix.scrambled, most, size)
             right = matrix.traits.sign * load.array_r[:, None] * matrix.free
-            found = self._cg.solve(right, system.x.array_r[:, None] * matrix.free, _TOLERANCE)
+            found = self._cg.solve(right, system.x.array_r[:, None] * matrix.free, TOLERANCE)
         self._take(matrix, load, found.values, found.error)
         return found.error, system.ksp.getIterationNumber() + found.steps
 
@@ -109,13 +110,7 @@ class _OnSystem(Method):
 
 
 class Iteration(_OnSystem):
-    """Conjugate gradients with "jacobi" or "multigrid".
-
-    Attributes:
-        has_solved: Whether it has ever got there.
-    """
-
-    has_solved = False
+    """Conjugate gradients with "jacobi" or "multigrid"."""
 
     def suits(self) -> bool:
         """Tell whether the user has left the choice to us, and it costs less than a factor."""
@@ -145,43 +140,47 @@ class Iteration(_OnSystem):
             most = min(most, steps + 10)  # a calibration that takes longer has met hidden modes
         error, steps = self._bounded(matrix, load, most)
         fine.charge(name, steps)
-        self.has_solved = True
         return self._finished(matrix, None, error, steps)
 
 
 class AssembledCycle(Iteration):
     """Conjugate gradients with the cycle, on the matrix that DOLFINx has assembled."""
 
-    def __init__(self, fine: FineProblem, nullspace: NullSpaceLike, multigrid: Iteration) -> None:
+    def __init__(self, fine: FineProblem, nullspace: NullSpaceLike) -> None:
         super().__init__(fine, "compact")
-        self._nullspace, self._multigrid = nullspace, multigrid
+        self._nullspace = nullspace
         self._kept: KeptMatrix | None = None
 
     def suits(self) -> bool:
-        """In elasticity it costs about one solve by multigrid. For a scalar it gains little.
+        """Tell as for multigrid, which it beats wherever it runs."""
+        return suits_cycle(self._fine.statement) and super().suits()
 
-        It waits for multigrid to work, since that gives up sooner where neither would.
-        """
-        statement = self._fine.statement
-        if not (self._multigrid.has_solved and statement.space.dofmap.bs > 1):
-            return False
-        return suits_cycle(statement) and super().suits()
+    def _prepared(self, steps: float = 0) -> Prepared:
+        from felod_dolfinx.forms.kept import KeptMatrix
+
+        fine = self._fine
+        if self._kept is None:
+            self._kept = KeptMatrix(fine.statement, self._nullspace, fine.options, fine.system.A)
+        try:
+            return self._kept.prepare(steps, fine.costs.affordable_steps("compact"))
+        except (SolverError, InputError) as error:
+            raise Stalled(f"could not be set up ({error})") from None
+
+    def for_loads(self, count: int) -> Prepared | None:
+        """Return the cycle, unless a factor would cost less."""
+        estimate = self._fine.costs
+        if not self.suits() or estimate.is_outweighed(estimate.excess_in_blocks(count)):
+            return None
+        return self._prepared(costs.steps_in_blocks(count))
 
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
         """Bring the cycle up to date, and iterate."""
-        from felod_dolfinx.forms.kept import KeptMatrix
-
         fine, matrix = self._fine, self._fine.inspect()[0]
-        assert matrix is not None
-        if self._kept is None:
-            self._kept = KeptMatrix(fine.statement, self._nullspace, fine.options, fine.system.A)
-        try:
-            prepared, load = self._kept.prepare(), fine.load()
-        except (SolverError, InputError) as error:
-            raise Stalled(f"could not be set up ({error})") from None
+        prepared, load = self._prepared(), fine.load()
+        assert matrix is not None and self._kept is not None
         right = load.array_r[:, None] * matrix.free / prepared.operator.scale
-        found = prepared.cg.solve(right, 0 * right, _TOLERANCE)
+        found = prepared.cg.solve(right, 0 * right, TOLERANCE)
         self._take(matrix, load, found.values, found.error)
         fine.charge("compact", found.steps)
         options.show_result(fine.system.ksp, found.steps)
@@ -238,11 +237,11 @@ class Given(_OnSystem):
         )
 
     def _improved(self, matrix: FreeMatrix, load: PETSc.Vec) -> Outcome:
-        costs = self._fine.costs
+        estimate = self._fine.costs
         try:
-            found = self._bounded(matrix, load, max(200, costs.affordable_steps("multigrid")))
+            found = self._bounded(matrix, load, max(200, estimate.affordable_steps("multigrid")))
         except Stalled as stall:
-            if costs.fits and not stall.indefinite:
+            if estimate.fits and not stall.indefinite:
                 raise Stalled(str(stall), lasting=False) from None
             warning = (
                 f"The result of the given solver is unchecked: in the check, the iteration {stall}."
@@ -345,7 +344,7 @@ def _verified(
         return None, failure
     misfit, error = fine.system.direct_error(load)
     if error is not None and error <= DEFAULT_TOLERANCE:
-        return error if error > _TOLERANCE else 0.0, None
+        return error if error > TOLERANCE else 0.0, None
     # The load of a singular problem may balance only as well as its quadrature does.
     if outside and misfit <= UNBALANCED:
         return None, None

@@ -1,6 +1,5 @@
-"""The driver of the cycle: a form's matrix in blocks, kept up to date with its preconditioner."""
+"""A form's matrix in blocks, kept up to date with its preconditioner."""
 
-import contextlib
 import copy
 from dataclasses import dataclass
 
@@ -9,12 +8,10 @@ from petsc4py import PETSc
 import dolfinx
 import numpy as np
 import numpy.typing as npt
-import scipy.sparse
 
 from felod_dolfinx.forms.inspection import OnOwnedRows
 from felod_dolfinx.linalg import costs
-from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.cg import asymmetry
+from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
 from felod_dolfinx.linalg.ksp import petsc_matrix
 from felod_dolfinx.linalg.options import PetscOptions
@@ -22,10 +19,9 @@ from felod_dolfinx.linalg.shell import Shell
 from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
-from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.models.null_space import NullSpace
-from felod_dolfinx.multilevel.cycle import Cycle
-from felod_dolfinx.multilevel.method import Nodes, build_cycle
+from felod_dolfinx.multilevel.method import Driver, Stage
+from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import require_point
@@ -75,7 +71,7 @@ class BlockOperator(OnOwnedRows):
         fixed: The mask of the fixed unknowns.
     """
 
-    cycle: Cycle
+    cycle: Stage
 
     def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
         comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()
@@ -91,16 +87,13 @@ class BlockOperator(OnOwnedRows):
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
 
-    def _by_nodes(self, x: Array) -> Array:
-        return x.reshape(-1, len(self.matrix.size))
-
     def apply(self, x: Array) -> Array:
         """Apply A / scale, fixed unknowns included."""
-        return self._to_apply.times(self._by_nodes(x)).reshape(-1, 1)
+        return in_lanes(self._to_apply.times, x, len(self.matrix.size))
 
     def precondition(self, load: Array) -> Array:
         """Apply the cycle."""
-        return self.without_null_space(self.cycle.apply(self._by_nodes(load)).reshape(-1, 1))
+        return self.without_null_space(self.cycle.apply(load))
 
     def balanced(self, load: Array) -> Array:
         """Leave out the fixed unknowns, in place, and the null space."""
@@ -109,11 +102,7 @@ class BlockOperator(OnOwnedRows):
 
     def require_suitable(self, irregular: Array) -> None:
         """Test the symmetry and the null space."""
-
-        def transposed(x: Array) -> Array:
-            return self.matrix.transposed_times(self._by_nodes(x)).reshape(-1, 1)
-
-        uneven = ~(asymmetry(self.apply, transposed, self.diagonal, irregular) <= 1)
+        uneven = self.matrix.uneven_rows(irregular)
         count, rows = total(self.comm, [int(uneven.sum()), len(uneven)])
         if count:
             raise Unsymmetric(count / rows)
@@ -139,23 +128,22 @@ class Inspected:
 
 @dataclass(frozen=True)
 class Prepared(Inspected):
-    """The same with its cycle, calibrated. It shows the cycle's first basis B to users.
-
-    Attributes:
-        first_steps: Those of the calibration when the cycle was new.
-    """
+    """The same with its cycle, calibrated. It shows the cycle's first basis B to users."""
 
     cg: BoundedCG
-    first_steps: int
+
+    @property
+    def _basis(self) -> BlockMatrix:
+        return self.operator.cycle.basis.functions
 
     @property
     def coarse_size(self) -> int:
         """The number of functions in B."""
-        return self.operator.cycle.basis.columns.global_size * self.nodes.components
+        return self._basis.columns.global_size * self.nodes.components
 
     def basis(self) -> PETSc.Mat:
         """Return B as a shell matrix."""
-        basis, n = self.operator.cycle.basis, self.nodes.components
+        basis, n = self._basis, self.nodes.components
         shell = Shell(
             lambda c: basis.times(c.reshape(-1, n)).reshape(-1, 1),
             lambda load: basis.transposed_times(load.reshape(-1, n)).reshape(-1, 1),
@@ -164,31 +152,31 @@ class Prepared(Inspected):
 
     def sparse_basis(self) -> PETSc.Mat:
         """Return B."""
-        basis = self.operator.cycle.basis
+        basis = self._basis
         columns = basis.columns.owned * self.nodes.components
         return petsc_matrix(self.operator.comm, basis.global_rows(), columns)
 
     def coarse_matrix(self) -> PETSc.Mat:
         """Return Bᵀ A B."""
-        rows = self.operator.scale * self.operator.matrix.galerkin(self.operator.cycle.basis)
+        rows = self.operator.scale * self.operator.matrix.galerkin(self._basis)
         return petsc_matrix(self.operator.comm, rows)
 
     def coarse_points(self) -> Array:
         """Return where each owned function sits, along the axes on which the mesh has an extent."""
-        return self.operator.cycle.places.repeat(self.nodes.components, axis=0)
+        return self.operator.cycle.basis.places.repeat(self.nodes.components, axis=0)
 
     def basis_function(self, point: npt.ArrayLike) -> dolfinx.fem.Function:
         """Return the function whose node is nearest to a point."""
         where = np.array(require_point("point", point, (self.space.mesh.geometry.dim,)))
         unit = nearest(self.operator.comm, self.coarse_points(), where[self.nodes.axes])
         function = dolfinx.fem.Function(self.space, name="basis_function")
-        values = self.operator.cycle.basis.times(unit.reshape(-1, self.nodes.components))
+        values = self._basis.times(unit.reshape(-1, self.nodes.components))
         function.x.array[:] = self.nodes.index.with_ghosts(values).ravel()
         return function
 
 
 class KeptMatrix:
-    """Keeps the matrix up to date with the form, and renews the cycle when that has aged.
+    """Keeps the matrix up to date with the form, and the cycle with the matrix.
 
     Args:
         statement: The problem.
@@ -212,27 +200,21 @@ class KeptMatrix:
         options: PetscOptions,
         assembled: PETSc.Mat | None = None,
     ) -> None:
-        self.statement, self._options = statement, options
+        self.statement = statement
         self._comm = comm = statement.comm
         self.dofs = LocalIndex.of_map(
             comm, statement.space.dofmap.index_map, statement.space.dofmap.bs
         )
         self.null_space = null_space_of(nullspace, self.dofs)
-        self._nodes, self._terms = (
-            Nodes.of(comm, statement.space),
-            FormTerms(statement.a, statement),
-        )
+        self._nodes = Nodes.of(comm, statement.space)
+        self._driver = Driver(self._nodes, options)
         self._source = Assembler(statement, statement.a) if assembled is None else assembled
         self.latest: Prepared | None = None
-        self._new_patches = 0
 
     def _matrix(self) -> BlockMatrix:
         if isinstance(source := self._source, Assembler):
             return source.matrix(self.statement.a)
-        if source.getType() not in ("seqaij", "mpiaij"):
-            source = source.convert("aij", PETSc.Mat())
-        rows = scipy.sparse.csr_array(source.getValuesCSR()[::-1], source.getSizes()[0])
-        return BlockMatrix.of_sparse(rows, self._nodes.components, self._nodes.index)
+        return BlockMatrix.of_petsc(source, self._nodes.components, self._nodes.index)
 
     def _fixed(self) -> Array:
         return self.dofs.anywhere(self.statement.fixed())[:, None]
@@ -253,45 +235,39 @@ class KeptMatrix:
         return Inspected(values, operator, irregular, space, self._nodes, estimate)
 
     @one_blas_thread()
-    def prepare(self) -> Prepared:
-        """Assemble A if it has changed, and calibrate it with the old cycle or else a new one."""
-        old = self.latest if self.latest and self.has_conditions_of(self.latest) else None
-        if old and not total(self._comm, not old.values.is_current()):
+    def prepare(self, steps: float = 0, most: int | None = None) -> Prepared:
+        """Assemble A if it has changed, and calibrate its cycle.
+
+        Args:
+            steps: How many are known to come.
+            most: Those that the calibration may take. Default: as many as a factor costs.
+        """
+        old, driver = self.latest, self._driver
+        if (
+            old
+            and self.has_conditions_of(old)
+            and not total(self._comm, not old.values.is_current())
+        ):
+            new: Inspected = old
+        else:
+            new = self.inspect()
+            free = new.operator.free.reshape(-1, self._nodes.components)
+            driver.follow(new.operator.matrix, free, bool(self.null_space.count))
+        driver.expect(steps)
+        if new is old and old.operator.cycle is driver.stage:
             return old
-        new = self.inspect()
-        most, n = new.costs.cycles_for_a_factor, self._nodes.components
-
-        def calibrated(cycle: Cycle, steps: int, first_steps: int | None) -> Prepared:
-            system = copy.copy(new.operator)
-            system.cycle = cycle
-            cg = BoundedCG(
-                system, system.diagonal, new.irregular, _PER_CALIBRATION * most, n, steps
-            )
-            if cg.lowest < _LOWEST and system.is_singular(new.irregular, _NO_ENERGY):
-                raise Stalled("has met a mode with next to no energy")
-            first_steps = cg.calibration_steps if first_steps is None else first_steps
-            rest = new.irregular, new.space, new.nodes, new.costs
-            self.latest = Prepared(new.values, system, *rest, cg, first_steps)
-            return self.latest
-
-        if old:
-            with contextlib.suppress(Stalled):
-                steps = int(costs.AGEING * old.first_steps) + 1
-                return calibrated(old.operator.cycle, steps, old.first_steps)
-        return calibrated(self._new_cycle(new.operator), most, None)
-
-    def _new_cycle(self, operator: BlockOperator) -> Cycle:
-        nodes, n = self._nodes, self._nodes.components
-        free = ~self._fixed().reshape(len(nodes.x), n)
-        terms = (
-            (rows[:, ::n] // n, np.multiply(matrices, 1 / operator.scale, out=matrices))
-            for rows, matrices in self._terms.matrices(self._terms.unknowns())
-        )
-        cycle, patches = build_cycle(nodes, operator.matrix, free, terms, self._options)
-        self._new_patches += patches
-        return cycle
+        if driver.is_crowded:
+            raise Stalled("needs a mesh that is less graded")
+        system, most = copy.copy(new.operator), most or new.costs.cycles_for_a_factor
+        system.cycle, n = driver.stage, self._nodes.components
+        cg = BoundedCG(system, system.diagonal, new.irregular, _PER_CALIBRATION * most, n, most)
+        if cg.lowest < _LOWEST and system.is_singular(new.irregular, _NO_ENERGY):
+            raise Stalled("has met a mode with next to no energy")
+        rest = new.irregular, new.space, new.nodes, new.costs
+        self.latest = Prepared(new.values, system, *rest, cg)
+        return self.latest
 
     def new_patches(self) -> int:
         """Return how many patch problems were solved since the latest call. Not collective."""
-        count, self._new_patches = self._new_patches, 0
+        count, self._driver.patches = self._driver.patches, 0
         return count

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import operator
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 from petsc4py import PETSc
@@ -15,11 +16,12 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.forms.choice import Arguments, methods_for
+from felod_dolfinx.forms.fine import TOLERANCE
 from felod_dolfinx.forms.inspection import FineProblem
 from felod_dolfinx.forms.ksp import multiscale_ksp, show_result
 from felod_dolfinx.forms.method import Outcome
 from felod_dolfinx.forms.system import System
-from felod_dolfinx.linalg.error_bound import Stalled
+from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.linalg.shell import Shell
 from felod_dolfinx.models.form.statement import (
@@ -31,7 +33,9 @@ from felod_dolfinx.models.form.statement import (
 )
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike
+from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import (
+    IndefiniteError,
     InputError,
     SolverError,
     require_choice,
@@ -267,6 +271,28 @@ class LinearProblem(BaseSolver):
             self._options.warn_of_unused(self._statement.comm)
         return self.u
 
+    @one_blas_thread()
+    def solve_many(self, scenarios: Iterable[Mapping[str, Any]]) -> list[Solution]:
+        """Solve for many loads in blocks, each given as ``{"load": b}``, and leave `u` as it is.
+
+        A load is a linear form, or an assembled PETSc vector with no lifting applied. All take the
+        problem's Dirichlet values, and are checked as `solve` is.
+        """
+        from felod_dolfinx.forms import many_loads
+
+        self._statement.require_conditions()
+        self._fine.expire()
+        basis, methods = self._on_basis(), self._methods
+        loads = many_loads.loads_of(basis.form, list(scenarios))
+        if methods.first is basis:
+            return many_loads.by_layer(basis.layer(), loads)
+        asked = require_tolerance(self.tolerance) or DEFAULT_TOLERANCE
+        with contextlib.suppress(Stalled, SolverError, IndefiniteError):
+            if kept := methods.for_loads(len(loads)):
+                tolerance = asked if methods.is_multiscale else TOLERANCE
+                return many_loads.by_cycle(basis.form, kept, loads, tolerance)
+        return many_loads.by_layer(basis.fine_layer(), loads)
+
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
@@ -341,6 +367,9 @@ class LinearProblem(BaseSolver):
     def with_basis(self) -> Solver:
         """The solver on wide patches, which the first use builds."""
         return self._on_basis().layer().solver
+
+    def _unknowns(self) -> dolfinx.fem.FunctionSpace:
+        return self._statement.space
 
     def _coarse_level(self) -> Any:
         expect_all_ranks(self._statement.comm, "a property of LinearProblem's basis")

@@ -64,6 +64,10 @@ class Method(abc.ABC):
         """Return its basis for the present form, with some members of `Parts`, or None."""
         return None
 
+    def for_loads(self, count: int) -> Any:
+        """Return the `Prepared` cycle, if it has one that suits so many loads in blocks."""
+        return None
+
     def precondition(self, load: Array) -> Array:
         """Apply what it has of A⁻¹ to a column of owned rows, if it `is_multiscale`."""
         return load
@@ -88,7 +92,16 @@ class Methods:
     @property
     def is_multiscale(self) -> bool:
         """Whether the first method that is left is."""
-        return self._methods[0].is_multiscale
+        return self.first.is_multiscale
+
+    def for_loads(self, count: int) -> Any:
+        """Return what the first method has for so many loads that has anything. Collective."""
+        return next(filter(None, (method.for_loads(count) for method in self._methods)), None)
+
+    @property
+    def first(self) -> Method:
+        """The first method that is left."""
+        return self._methods[0]
 
     def solve(self, tolerance: float | None) -> Outcome:
         """Solve by the first method that suits and does not stall. Collective."""

@@ -1,55 +1,131 @@
 """Sparse matrices of small square blocks, with their rows spread over the ranks.
 
 PETSc has one precision. A preconditioner's matrices may be stored in single precision, which halves
-the time of a product. All sums are in double precision, so the products stay linear.
+the time of a product. Sums have the precision of the vectors.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+
+from petsc4py import PETSc
 
 import numba
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.vectors import Rows, Size, row_times, times_row
+from felod_dolfinx.linalg.cg import asymmetry
+from felod_dolfinx.linalg.costs import BLOCK
+from felod_dolfinx.linalg.vectors import Rows, Shape, Size, add_product, row_times, times_row
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import exchange, owners_of, sum_rows
 
+#: So many columns are faster one by one than in a `BLOCK`.
+_FEW = 3
+
+
+def in_lanes(function: Callable[[Array], Array], x: Array, n: int) -> Array:
+    """Apply a function of a `BlockMatrix`'s vectors to any number of columns, with rows by unknown.
+
+    The kernels are compiled for one column and for a `BLOCK` of them.
+    """
+    count = x.shape[1]
+    if count in (1, BLOCK):
+        return function(np.ascontiguousarray(x).reshape(-1, n * count)).reshape(-1, count)
+    if _FEW < count < BLOCK:
+        return in_lanes(function, np.pad(x, ((0, 0), (0, BLOCK - count))), n)[:, :count].copy()
+    width = BLOCK if count > BLOCK else 1
+    return np.hstack([in_lanes(function, x[:, j : j + width], n) for j in range(0, count, width)])
+
 
 @numba.njit(cache=True)
-def _product(rows: Rows, size: Size, x: Array, sign: float, base: Array | None, y: Array) -> None:
-    n, sums = len(size), np.empty(len(size))
+def _product(rows: Rows, shape: Shape, x: Array, sign: float, base: Array | None, y: Array) -> None:
+    width = len(shape[0]) * len(shape[1])
+    sums, factor = np.empty(width, x.dtype), x.dtype.type(sign)
     for row in range(len(rows[0]) - 1):
-        row_times(rows, size, row, x, sums)
+        row_times(rows, shape, row, x, sums)
+        for i in range(width):
+            at = np.uint64(width * row + i)
+            y[at] = factor * sums[i] if base is None else base[at] + factor * sums[i]
+
+
+@numba.njit(cache=True)
+def _add_transposed(rows: Rows, shape: Shape, x: Array, y: Array) -> None:
+    for row in range(len(rows[0]) - 1):
+        times_row(rows, shape, row, x[len(shape[0]) * len(shape[1]) * row :], y)
+
+
+@numba.njit(cache=True)
+def _add_restricted(
+    rows: Rows, shape: Shape, matrix: Rows, x: Array, load: Array, y: Array
+) -> None:
+    width = len(shape[0]) * len(shape[1])
+    factors = np.empty(width, x.dtype)
+    for row in range(len(rows[0]) - 1):
+        row_times(matrix, shape, row, x, factors)
+        for i in range(width):
+            factors[i] = load[np.uint64(width * row + i)] - factors[i]
+        times_row(rows, shape, row, factors, y)
+
+
+@numba.njit(cache=True)
+def _add_square(rows: Rows, shape: Shape, x: Array, y: Array) -> None:
+    factors = np.empty(len(shape[0]) * len(shape[1]), x.dtype)
+    for row in range(len(rows[0]) - 1):
+        row_times(rows, shape, row, x, factors)
+        times_row(rows, shape, row, factors, y)
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _multiply(left: Rows, right: Rows, size: Size, width: int) -> Rows:
+    """Return the product of two matrices, the second of which has `width` columns of blocks."""
+    n, count = len(size), len(left[0]) - 1
+    offsets, place = np.zeros(count + 1, np.int64), np.full(width, -1, np.int64)
+    for row in range(count):
+        used = offsets[row]
+        for middle in left[1][left[0][row] : left[0][row + 1]]:
+            for column in right[1][right[0][middle] : right[0][middle + 1]]:
+                used += place[column] != row
+                place[column] = row
+        offsets[row + 1] = used
+    indices, data = np.empty(offsets[-1], np.int32), np.zeros((offsets[-1], n, n))
+    place[:], used, firsts, seconds = -1, 0, left[2].reshape(-1, n, n), right[2].reshape(-1, n, n)
+    for row in range(count):
+        for entry in range(np.uint64(left[0][row]), np.uint64(left[0][row + 1])):
+            middle = left[1][entry]
+            for other in range(np.uint64(right[0][middle]), np.uint64(right[0][middle + 1])):
+                column = np.uint32(right[1][other])
+                if place[column] < offsets[row]:
+                    place[column], indices[used], used = used, column, used + 1
+                add_product(size, (firsts, entry), (seconds, other), data, place[column])
+    return offsets, indices, data.reshape(-1)
+
+
+@numba.njit(cache=True)
+def _in_blocks(csr: Rows, size: Size, width: int) -> Rows:
+    """Gather CSR rows, whose columns number the unknowns of `width` nodes, into blocks."""
+    starts, columns, data = csr
+    n = np.uint32(len(size))
+    offsets, place = np.zeros((len(starts) - 1) // n + 1, np.int64), np.full(width, -1, np.int64)
+    indices, used = np.empty(len(data), np.int32), 0
+    for node in range(len(offsets) - 1):
+        for entry in range(np.uint64(starts[n * node]), np.uint64(starts[n * node + n])):
+            other = np.uint32(columns[entry]) // n
+            if place[other] < offsets[node]:
+                place[other], indices[used], used = used, other, used + 1
+        offsets[node + 1] = used
+    blocks = np.zeros(used * n * n)
+    for node in range(len(offsets) - 1):
+        for at in range(offsets[node], offsets[node + 1]):
+            place[indices[at]] = n * n * at
         for i in range(n):
-            at = np.uint64(n * row + i)
-            y[at] = sign * sums[i] if base is None else base[at] + sign * sums[i]
-
-
-@numba.njit(cache=True)
-def _add_transposed(rows: Rows, size: Size, x: Array, y: Array) -> None:
-    n = len(size)
-    for row in range(len(rows[0]) - 1):
-        times_row(rows, size, row, x[n * row :], y)
-
-
-@numba.njit(cache=True)
-def _add_restricted(rows: Rows, size: Size, matrix: Rows, x: Array, load: Array, y: Array) -> None:
-    n, factors = len(size), np.empty(len(size))
-    for row in range(len(rows[0]) - 1):
-        row_times(matrix, size, row, x, factors)
-        for i in range(n):
-            factors[i] = load[np.uint64(n * row + i)] - factors[i]
-        times_row(rows, size, row, factors, y)
-
-
-@numba.njit(cache=True)
-def _add_square(rows: Rows, size: Size, x: Array, y: Array) -> None:
-    factors = np.empty(len(size))
-    for row in range(len(rows[0]) - 1):
-        row_times(rows, size, row, x, factors)
-        times_row(rows, size, row, factors, y)
+            for entry in range(
+                np.uint64(starts[n * node + i]), np.uint64(starts[n * node + i + 1])
+            ):
+                column = np.uint32(columns[entry])
+                blocks[np.uint64(place[column // n] + n * i + column % n)] = data[entry]
+    return offsets, indices[:used].copy(), blocks
 
 
 @numba.njit(cache=True)
@@ -65,7 +141,9 @@ def _diagonal(offsets: Array, columns: Array, blocks: Array) -> Array:
 
 @dataclass(frozen=True)
 class BlockMatrix:
-    """A rank's rows. Vectors have an owned node in each row, and a column for each component.
+    """A rank's rows. A vector has an owned node in each row, with its components side by side.
+
+    So it may be a `BLOCK` of columns, with that many entries for each component.
 
     Attributes:
         offsets: Where each row starts, and last where they all end.
@@ -85,15 +163,31 @@ class BlockMatrix:
     @classmethod
     def of_sparse(cls, rows: Sparse, n: int, like: LocalIndex) -> "BlockMatrix":
         """Take CSR rows with global columns, whose nodes are owned as in `like`. Collective."""
-        blocks = rows.tobsr((n, n))
-        columns = LocalIndex.using(like.comm, like.ranges, blocks.indices)
-        local = columns.local(blocks.indices)
-        return cls(blocks.indptr.astype(np.int64), local, blocks.data, columns)
+        nodes = rows.indices // n if like.comm.size > 1 else rows.indices[:0]
+        columns, local = LocalIndex.using(like.comm, like.ranges, nodes), rows.indices
+        if like.comm.size > 1:
+            local = n * columns.local(nodes) + (rows.indices - n * nodes)
+        csr = rows.indptr.astype(np.int64), local.astype(np.int32, copy=False), rows.data
+        offsets, indices, blocks = _in_blocks(csr, (0,) * n, columns.size)
+        return cls(offsets, indices, blocks.reshape(-1, n, n), columns)
+
+    @classmethod
+    def of_petsc(cls, matrix: PETSc.Mat, n: int, like: LocalIndex) -> "BlockMatrix":
+        """Do the same for a PETSc matrix. Collective."""
+        is_plain = matrix.getType() in ("seqaij", "mpiaij")
+        plain = matrix if is_plain else matrix.convert("aij", PETSc.Mat())
+        rows = scipy.sparse.csr_array(plain.getValuesCSR()[::-1], plain.getSizes()[0])
+        if not is_plain:
+            plain.destroy()
+        return cls.of_sparse(rows, n, like)
 
     @property
     def size(self) -> Size:
         """The size of a block, in the form that kernels take."""
         return (0,) * self.blocks.shape[1]
+
+    def _shape(self, x: Array) -> Shape:
+        return self.size, (0,) * (x.shape[1] // len(self.size))
 
     @property
     def rows(self) -> Rows:
@@ -124,32 +218,40 @@ class BlockMatrix:
 
     def times(self, x: Array, sign: float = 1.0, base: Array | None = None) -> Array:
         """Return base ± M x."""
-        y = np.empty((len(self.offsets) - 1, x.shape[1]))
+        y = np.empty((len(self.offsets) - 1, x.shape[1]), x.dtype)
         whole, start = self.columns.with_ghosts(x), None if base is None else base.ravel()
-        _product(self.rows, self.size, whole.ravel(), sign, start, y.ravel())
+        _product(self.rows, self._shape(x), whole.ravel(), sign, start, y.ravel())
         return y
 
     def transposed_times(self, x: Array) -> Array:
         """Return Mᵀ x."""
-        y = np.zeros((self.columns.size, x.shape[1]))
-        _add_transposed(self.rows, self.size, x.ravel(), y.ravel())
+        y = np.zeros((self.columns.size, x.shape[1]), x.dtype)
+        _add_transposed(self.rows, self._shape(x), x.ravel(), y.ravel())
         return self.columns.summed_in_place(y)
+
+    def uneven_rows(self, irregular: Array) -> Array:
+        """Return the mask of the rows that differ from Mᵀ's, given a column as for `asymmetry`."""
+        methods, n = (self.times, self.transposed_times), len(self.size)
+        times, transposed = (functools.partial(in_lanes, each, n=n) for each in methods)
+        return ~(asymmetry(times, transposed, self.diagonal.ravel(), irregular) <= 1)
 
     def of_residual(self, matrix: "BlockMatrix", x: Array, load: Array) -> Array:
         """Return Mᵀ (ℓ - A x), in one pass over both matrices."""
-        y, whole = np.zeros((self.columns.size, x.shape[1])), matrix.columns.with_ghosts(x)
-        _add_restricted(self.rows, self.size, matrix.rows, whole.ravel(), load.ravel(), y.ravel())
+        y, whole = np.zeros((self.columns.size, x.shape[1]), x.dtype), matrix.columns.with_ghosts(x)
+        _add_restricted(
+            self.rows, self._shape(x), matrix.rows, whole.ravel(), load.ravel(), y.ravel()
+        )
         return self.columns.summed_in_place(y)
 
     def squared_times(self, x: Array, base: Array | None = None) -> Array:
         """Return base + Mᵀ M x, in one pass over M. It may overwrite `base`."""
         if base is None or len(self.columns.ghosts):
-            y = np.zeros((self.columns.size, x.shape[1]))
+            y = np.zeros((self.columns.size, x.shape[1]), x.dtype)
             if base is not None:
                 y[: len(x)] = base
         else:
             y = base
-        _add_square(self.rows, self.size, self.columns.with_ghosts(x).ravel(), y.ravel())
+        _add_square(self.rows, self._shape(x), self.columns.with_ghosts(x).ravel(), y.ravel())
         return self.columns.summed_in_place(y)
 
     def with_rows(self, nodes: LocalIndex) -> Rows:
@@ -181,6 +283,11 @@ class BlockMatrix:
         columns = numbers if nodes.comm.size == 1 else nodes.local_if_here(numbers)
         return offsets, columns, blocks.reshape(-1)
 
+    @property
+    def owners(self) -> Array:
+        """The row of each block."""
+        return np.arange(len(self.offsets) - 1, dtype=np.int32).repeat(np.diff(self.offsets))
+
     def global_rows(self) -> Sparse:
         """Return the owned rows in CSR, with global columns. Not collective."""
         columns = self.columns.numbers()[self.indices]
@@ -211,14 +318,29 @@ class BlockMatrix:
         count = len(basis.indices)
         owned = _bsr(basis.offsets, whole.indices[:count], blocks[:count], coarse.size)
         # M = L + Lᵀ, where L has the blocks below the diagonal and half of those on it.
-        rows = np.arange(self.columns.owned).repeat(np.diff(self.offsets))
+        rows = self.owners
         below = self.columns.numbers()[self.indices] <= self.columns.first + rows
         lower, columns = self.blocks.compress(below, 0), self.indices[below]
         lower[columns == rows[below]] /= 2
         half = _bsr(offsets_of(below)[self.offsets], columns, lower, self.columns.size)
-        half = owned.T @ (half @ whole)
+        half = _times(owned.T, _times(half, whole))
         unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
         return sum_rows(coarse.comm, (half + half.T).tocsr(), unknowns, n * coarse.ranges)
+
+
+def _times(left: Sparse, right: Sparse) -> Sparse:
+    """Multiply two BSR matrices. SciPy takes five times as long."""
+    n = left.blocksize[0]
+    rows = [
+        (
+            each.indptr.astype(np.int64),
+            np.asarray(each.indices, np.int32),
+            np.asarray(each.data, float).ravel(),
+        )
+        for each in (left, right)
+    ]
+    offsets, columns, data = _multiply(*rows, (0,) * n, right.shape[1] // n)
+    return _bsr(offsets, columns, data.reshape(-1, n, n), right.shape[1] // n)
 
 
 def _bsr(offsets: Array, columns: Array, blocks: Array, width: int) -> Sparse:

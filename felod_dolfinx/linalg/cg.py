@@ -64,11 +64,11 @@ class Iterate:
         return np.clip(smallest, 1e-12, 1.0)
 
     def column(self, j: int) -> "Iterate":
-        """Return the state of one right-hand side."""
+        """Return a view of the state of one right-hand side."""
         if len(self.product) == 1:
             return self
         arrays = self.values, self.residual, self.correction, self.product, self.energy
-        u, r, z, product, energy = (np.ascontiguousarray(each[..., j : j + 1]) for each in arrays)
+        u, r, z, product, energy = (each[..., j : j + 1] for each in arrays)
         steps = (tuple(step[j : j + 1] for step in each) for each in (self.lengths, self.ratios))
         return Iterate(u, r, z, product, energy, self.curvature[j : j + 1], *steps)
 
@@ -119,9 +119,13 @@ class Preconditioned(abc.ABC):
 
     def dot(self, values: Array, load: Array) -> Array:
         """Apply each load to its column of values."""
-        if values.shape[1] == load.shape[1] == 1:  # BLAS is three times as fast
+        if values.shape != load.shape:
+            return total(self.comm, np.einsum("ij,ij->j", values, load))
+        if values.shape[1] == 1:
             return total(self.comm, [np.vdot(values, load)])
-        return total(self.comm, np.einsum("ij,ij->j", values, load))
+        from felod_dolfinx.linalg import columns  # Numba is slow to load
+
+        return total(self.comm, columns.dots(_plain(values), _plain(load)))
 
     def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:
         """Give the start, and the state after each of at most so many steps."""
@@ -140,14 +144,14 @@ class Preconditioned(abc.ABC):
             curvature = self.dot(direction, image)
             length = quotient(product, curvature)
             energy = energy + length * (2 * self.dot(values, image) + product)
-            values = values + length * direction
-            residual = self.balanced(residual - length * image)
+            values = _plus(values, length, direction)
+            residual = self.balanced(_plus(residual, -length, image))
             # β = the ratio of the new r·P r to the old,   d = P r + β d.
             correction = self.precondition_residual(residual)
             previous, product = product, self.dot(correction, residual)
             lengths += (length,)
             ratios += (quotient(product, previous),)
-            direction = correction + ratios[-1] * direction
+            direction = _plus(correction, ratios[-1], direction)
 
 
 class Deflated(Preconditioned):
@@ -178,6 +182,30 @@ class Deflated(Preconditioned):
     def precondition_residual(self, residual: Array) -> Array:
         """Spare the first coarse solve."""
         return self._after_patches(residual)
+
+
+def _plain(x: Array) -> Array:
+    return np.require(x, float, ["C", "W"])
+
+
+def _plus(x: Array, factors: Array, y: Array) -> Array:
+    """Return x + factor · y for each column."""
+    if len(factors) == 1:
+        return x + factors * y  # type: ignore[no-any-return]
+    from felod_dolfinx.linalg import columns
+
+    return columns.add(_plain(x), factors, _plain(y), np.empty(x.shape))  # type: ignore[no-any-return]
+
+
+def columns_of(x: Array, chosen: list[int]) -> list[Array]:
+    """Return some columns, each contiguous."""
+    if x.shape[1] == 1:
+        return [x]
+    from felod_dolfinx.linalg import columns
+
+    return list(
+        columns.taken(_plain(x), np.array(chosen), np.empty((len(chosen), len(x))))[..., None]
+    )
 
 
 def quotient(top: Array, bottom: Array) -> Array:

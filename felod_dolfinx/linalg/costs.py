@@ -31,16 +31,23 @@ _FLOP = 0.07
 #: A hundred designs take 500 cycles, and our own factor 0.3 of the time of MUMPS's.
 _CYCLES_IN_A_LOOP = 500 / 0.3
 #: For each entry of the matrix: the set-up of an iteration, and one step.
-_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (750.0, 3.0)}
+_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (140.0, 3.0)}
 #: The share of a factorisation's cost that an iteration may waste, if nobody has asked for it.
 _WASTE = 0.3
 #: The steps that an iteration needs on an easy problem.
 _EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45}
 #: A cycle whose calibration takes more steps is slow. None goes on beyond the second number.
 SLOW_CYCLE, _MOST_STEPS = 80, 2000
-#: A cycle serves a changed matrix while it takes at most so many times its first steps. A new one
-#: costs about 250 steps.
-AGEING = 1.5
+#: A cycle serves a changed matrix while that is within this factor of its own, and for at most so
+#: many steps. A new one on the same basis costs about 40.
+STALE_CYCLE, STALE_STEPS = 1.4, 400
+#: Correctors serve within this factor. In a solid they have paid after so many steps with hats.
+STALE_BASIS, CORRECTORS = 3.0, 300
+#: A cycle that was done with its matrix after so many steps needs no help at high contrast.
+BRISK = 80
+#: What a column in a `BLOCK` costs, over one by itself.
+IN_A_BLOCK = 0.2
+_STEPS_FOR_A_LOAD = 10
 #: Up to so many operations for each entry, nested dissection saves less than it takes to find.
 _CHEAP_ORDERING = 3000.0
 #: Unasked, Newton's method looks for Ω₁ once a factor for each solve so far has this cost. A search
@@ -136,9 +143,18 @@ class Costs:
         substitution = _SUBSTITUTION * self.entries + self.factor_entries
         return steps * _ITERATIONS[method][1] * self.entries - substitution
 
+    def excess_in_blocks(self, count: int, steps: int = _EASY_STEPS["compact"]) -> float:
+        """Return the same for the cycle on so many loads, which both take in blocks."""
+        return count * IN_A_BLOCK * self.excess("compact", steps)
+
     def is_outweighed(self, excess: float) -> bool:
         """Tell whether the `excess` of the solves so far would have paid for a factor."""
         return self.fits and excess > self.factorisation
+
+
+def steps_in_blocks(count: int) -> float:
+    """Return about what so many loads cost in blocks, in steps of one column."""
+    return count * IN_A_BLOCK * _STEPS_FOR_A_LOAD
 
 
 def _nodes_along_axes(comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> list[float]:

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from felod_dolfinx.linalg.cg import Iterate, Preconditioned
+from felod_dolfinx.linalg.cg import Iterate, Preconditioned, columns_of
+from felod_dolfinx.linalg.costs import IN_A_BLOCK
 from felod_dolfinx.linalg.scale import Scale
 from felod_dolfinx.runtime.arrays import Array
 
@@ -215,12 +216,11 @@ class BoundedCG:
         goals = [_Goal(each, step, sizes) for each in np.broadcast_to(tolerance, count).tolist()]
         found: dict[int, Bounded] = {}
         for block in system.iterates(load, system.started(load, start), self._most):
-            for j in [j for j in range(count) if j not in found]:
-                iterate = block.column(j)
-                if passed := self._passed(iterate, load[:, j : j + 1], goals[j]):
-                    found[j] = passed
-                else:
-                    _require_progress(iterate, self._most)
+            waiting = [j for j in range(count) if j not in found]
+            found |= self._passing(block, load, {j: goals[j] for j in waiting})
+            for j in waiting:
+                if j not in found:
+                    _require_progress(block.column(j), self._most)
             if len(found) == count:
                 break
         return [found[j] for j in range(count)]
@@ -236,24 +236,54 @@ class BoundedCG:
         iterate = next(system.iterates(load, system.started(load, np.zeros(load.shape))))
         return np.array([self._in_energy(iterate), self._at_nodes(iterate)])
 
-    def _passed(self, iterate: Iterate, load: Array, goal: "_Goal") -> Bounded | None:
-        system, scale = self.system, self.scale
-        in_energy, noise = self._in_energy(iterate), scale.noise(iterate.values)
-        # The whole test costs several products, so it waits until it may pass.
-        size = np.sqrt(abs(iterate.energy[0])) if goal.sizes is None else goal.sizes[0]
-        if not in_energy <= max(min(goal.tolerance * size / _SAFETY, 1.4 * goal.latest), noise):
-            return None
-        values = system.without_null_space(iterate.values)
-        image = system.apply(values)
+    def _passing(
+        self, block: Iterate, load: Array, goals: dict[int, "_Goal"]
+    ) -> dict[int, Bounded]:
+        """Return those of some columns that pass.
+
+        The whole test costs several products, so a column waits for it until it may pass.
+        """
+        system, ready = self.system, {}
+        noises, peaks, corrections = self.scale.of_block(block.values, block.correction)
+        for j, goal in goals.items():
+            bounds = np.array([self._in_energy(block.column(j)), corrections[j] / self.lowest])
+            floors = np.array([noises[j], system.round_off * peaks[j]])
+            sizes = np.array([np.sqrt(abs(block.energy[j])), 2 * peaks[j]])
+            most = allowed(goal.tolerance, sizes if goal.sizes is None else goal.sizes)
+            if (bounds <= np.maximum(np.minimum(most, 1.4 * goal.latest), floors)).all():
+                ready[j] = bounds, floors
+        if not ready:
+            return {}
+        whole, chosen = system.without_null_space(block.values), list(ready)
+        values = columns_of(whole, chosen)
+        is_most = len(chosen) > IN_A_BLOCK * whole.shape[1]
+        images = columns_of(system.apply(whole), chosen) if is_most else map(system.apply, values)
+        found = {
+            j: self._passed(block.column(j), load[:, j : j + 1], goals[j], u, image, *ready[j])
+            for j, u, image in zip(chosen, values, images, strict=True)
+        }
+        return {j: each for j, each in found.items() if each}
+
+    def _passed(
+        self,
+        iterate: Iterate,
+        load: Array,
+        goal: "_Goal",
+        values: Array,
+        image: Array,
+        bounds: Array,
+        floors: Array,
+    ) -> Bounded | None:
+        """Test u, given A u, the error's bounds, and what round-off leaves of those."""
+        scale = self.scale
         sizes = scale.sizes(values, image) if goal.sizes is None else goal.sizes
         most = allowed(goal.tolerance, sizes)
         if goal.step is not None:
             most = np.minimum(most, self._of_step(goal.step, values, image, sizes))
-        goal.latest = most[0]
-        bounds = np.array([in_energy, self._at_nodes(iterate)])
-        if not (bounds <= np.maximum(most, [noise, system.round_off * scale.peak(values)])).all():
+        goal.latest = most
+        if not (bounds <= np.maximum(most, floors)).all():
             return None
-        if iterate.step and in_energy < _NEAR_NOISE * noise:
+        if iterate.step and bounds[0] < _NEAR_NOISE * floors[0]:
             bounds += self._drift(load - image, iterate)
         hidden = scale.hidden(values) if goal.sizes is None else np.zeros(2)
         error = relative_error(bounds, sizes, hidden)
@@ -305,12 +335,12 @@ class BoundedCG:
 
 @dataclass
 class _Goal:
-    """The arguments of `solve_all` for a column, and the energy norm that its last test allowed."""
+    """The arguments of `solve_all` for a column, and the bounds that its last test allowed."""
 
     tolerance: float
     step: StepTolerance | None
     sizes: Array | None
-    latest: float = np.inf
+    latest: Array | float = np.inf
 
 
 def _require_progress(iterate: Iterate, most: int) -> None:

@@ -56,6 +56,20 @@ class Scale:
         peak = np.maximum(values.max(initial=0.0), -values.min(initial=0.0))
         return float(self._system.comm.allreduce(np.inf if np.isnan(peak) else peak, op=MPI.MAX))
 
+    def of_block(self, values: Array, correction: Array) -> tuple[Array, Array, Array]:
+        """Return the `noise` and the `peak` of each column of values, and a correction's `peak`."""
+        system, comm = self._system, self._system.comm
+        pair = [system.without_null_space(each) for each in (values, correction)]
+        if values.shape[1] == 1:
+            return np.array([self.noise(values)]), *np.array([[self.peak(each)] for each in pair])  # type: ignore[return-value]
+        from felod_dolfinx.linalg import columns  # Numba is slow to load
+
+        counted = np.ones(len(values), bool) if system.counted is None else system.counted
+        peaks = np.array([columns.peaks(np.ascontiguousarray(each), counted) for each in pair])
+        comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        squares = columns.weighted_squares(np.ascontiguousarray(values), self._diagonal.ravel())
+        return system.round_off * np.sqrt(total(comm, squares)), peaks[0], peaks[1]
+
     def varying(self, values: Array) -> Array:
         """Return values less the middle of their component's range."""
         n, counted = self.components, self._system.counted

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from felod_dolfinx.linalg.vectors import Rows, Size, row_times_columns
+from felod_dolfinx.linalg.vectors import Rows, Size, row_times
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 
 #: The numbers of columns that the kernels are compiled for.
@@ -26,21 +26,26 @@ def blocks_of(columns: Array) -> list[Array]:
 @numba.njit(cache=True)
 def _sweep(size: Size, parts: tuple[Rows, ...], inverse: Array, load: Array, x: Array) -> None:
     """Set x = D⁻¹ (ℓ - Σ parts x) row by row: forwards with one part, backwards with two."""
-    sums, count = np.empty(len(size)), len(inverse)
+    sums, rest, count = np.empty(len(size)), np.empty(len(size)), len(inverse)
     for step in range(count):
         row = np.uint64(step if len(parts) == 1 else count - 1 - step)
         for lane in range(len(size)):
-            sums[lane] = -load[row, lane]
+            rest[lane] = load[row, lane]
         for part in parts:
-            row_times_columns(part, size, row, x, sums)
+            row_times(part, ((0,), size), row, x, sums)
+            for lane in range(len(size)):
+                rest[lane] -= sums[lane]
         for lane in range(len(size)):
-            x[row, lane] = -inverse[row] * sums[lane]
+            x[row, lane] = inverse[row] * rest[lane]
 
 
 @numba.njit(cache=True)
 def _add_product(size: Size, rows: Rows, x: Array, y: Array) -> None:
+    sums = np.empty(len(size))
     for row in range(len(y)):
-        row_times_columns(rows, size, row, x, y[row])
+        row_times(rows, ((0,), size), row, x, sums)
+        for lane in range(len(size)):
+            y[row, lane] += sums[lane]
 
 
 def _rows(matrix: Sparse) -> Rows:

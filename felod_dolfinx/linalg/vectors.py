@@ -1,7 +1,8 @@
 """Inner loops for Numba kernels, in LLVM's vector instructions: one small block to an instruction.
 
 Numba's own loops run across the blocks instead, with gathers, and take five times as long. All
-arrays are contiguous, and are read as flat. Entries may have single precision, but no sum has.
+arrays are contiguous, and are read as flat. With several columns, the lanes run across those.
+A matrix may have single precision. Sums have that of the vectors.
 """
 
 import contextlib
@@ -20,6 +21,8 @@ from felod_dolfinx.runtime.arrays import Array
 type Rows = tuple[Array, Array, Array]
 #: A tuple as long as a block, since Numba knows a tuple's length when it compiles.
 type Size = tuple[int, ...]
+#: The size of a block, and the number of a vector's columns.
+type Shape = tuple[Size, Size]
 
 #: A pass asks for the memory so many bytes ahead, which nearly doubles its speed.
 _AHEAD = 4096
@@ -27,10 +30,15 @@ _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 
 
 class _Writer:
-    """Writes the instructions of one call. An array is its first address and its length."""
+    """Writes the instructions of one call. An array is its first address and its length.
+
+    Attributes:
+        kind: The precision of all that is loaded.
+    """
 
     def __init__(self, builder: Any) -> None:
         self.builder = builder
+        self.kind = ir.DoubleType()
 
     def pointer(self, array: Any, index: Any, n: int) -> Any:
         """Return the address of the run of n entries with this index."""
@@ -39,11 +47,14 @@ class _Writer:
 
     def load(self, array: Any, index: Any, n: int) -> Any:
         values = self.builder.load(self.pointer(array, index, n), align=4)
-        doubles = ir.VectorType(ir.DoubleType(), n)
-        return values if values.type == doubles else self.builder.fpext(values, doubles)
+        wanted = ir.VectorType(self.kind, n)
+        return values if values.type == wanted else self.builder.fpext(values, wanted)
 
     def store(self, values: Any, array: Any, index: Any) -> None:
-        self.builder.store(values, self.pointer(array, index, values.type.count), align=8)
+        self.builder.store(values, self.pointer(array, index, values.type.count), align=4)
+
+    def unknown(self, node: Any, n: int, component: int) -> Any:
+        return self.builder.add(self.builder.mul(node, _INDEX(n)), _INDEX(component))
 
     def number(self, array: Any, index: Any) -> Any:
         return self.builder.sext(self.builder.load(self.builder.gep(array.data, [index])), _INDEX)
@@ -61,7 +72,7 @@ class _Writer:
 
     def zeros(self, n: int) -> Any:
         """Return the address of a sum, which LLVM keeps in registers."""
-        return cgutils.alloca_once(self.builder, ir.VectorType(ir.DoubleType(), n), zfill=True)
+        return cgutils.alloca_once(self.builder, ir.VectorType(self.kind, n), zfill=True)
 
     def add_to(self, total: Any, term: Any) -> None:
         self.builder.store(self.sum(self.builder.load(total), term), total)
@@ -76,7 +87,7 @@ class _Writer:
 
     @contextlib.contextmanager
     def blocks(self, rows: Any, row: Any, n: int) -> Iterator[tuple[Any, Any]]:
-        """Loop over the blocks of a sparse row, with their columns."""
+        """Loop over the places of a sparse row's blocks, with their columns."""
         offsets, columns, data = rows
         first, stop = (self.number(offsets, self.builder.add(row, _INDEX(i))) for i in (0, 1))
         self.prefetch(columns, first, 1)
@@ -84,7 +95,11 @@ class _Writer:
         with cgutils.for_range_slice(self.builder, first, stop, _INDEX(1)) as (entry, _):
             if n > 1:
                 self.prefetch(data, entry, n * n)
-            yield self.load(data, entry, n * n), self.number(columns, entry)
+            yield entry, self.number(columns, entry)
+
+    def in_lanes(self, data: Any, entry: Any, n: int, i: int, j: int, m: int) -> Any:
+        """Return an entry of a block, m times."""
+        return self.pick(self.load(data, self.unknown(entry, n * n, n * i + j), 1), [0] * m)
 
     @contextlib.contextmanager
     def band(self, factors: Any, first: Any, n: int) -> Iterator[tuple[Any, Any]]:
@@ -118,32 +133,72 @@ def _kernel(write: Callable[..., None]) -> Any:
 
 
 @_kernel
-def row_times(code: _Writer, rows: Any, n: int, row: Any, x: Any, sums: Any) -> None:
+def row_times(code: _Writer, rows: Any, shape: Any, row: Any, x: Any, sums: Any) -> None:
     """Set sums = Σ block · x[column] over a sparse row."""
-    total = code.zeros(n * n)
-    with code.blocks(rows, row, n) as (block, column):
-        code.add_to(total, code.product(block, code.pick(code.load(x, column, n), [*range(n)] * n)))
-    whole = code.builder.load(total)
-    code.store(code.sum(*(code.pick(whole, range(j, n * n, n)) for j in range(n))), sums, _INDEX(0))
+    (n, m), data, code.kind = shape, rows[2], x.data.type.pointee
+    if m == 1:
+        total = code.zeros(n * n)
+        with code.blocks(rows, row, n) as (entry, column):
+            spread = code.pick(code.load(x, column, n), [*range(n)] * n)
+            code.add_to(total, code.product(code.load(data, entry, n * n), spread))
+        parts = (code.pick(code.builder.load(total), range(j, n * n, n)) for j in range(n))
+        code.store(code.sum(*parts), sums, _INDEX(0))
+        return
+    totals = [code.zeros(m) for _ in range(n)]
+    with code.blocks(rows, row, n) as (entry, column):
+        for j in range(n):
+            values = code.load(x, code.unknown(column, n, j), m)
+            for i, total in enumerate(totals):
+                code.add_to(total, code.product(code.in_lanes(data, entry, n, i, j, m), values))
+    for i, total in enumerate(totals):
+        code.store(code.builder.load(total), sums, _INDEX(i))
 
 
 @_kernel
-def row_times_columns(code: _Writer, rows: Any, n: int, row: Any, x: Any, sums: Any) -> None:
-    """Add Σ entry · x[column] over a sparse row of numbers to sums, where x has n columns."""
-    total = code.zeros(n)
-    with code.blocks(rows, row, 1) as (entry, column):
-        code.add_to(total, code.product(code.pick(entry, [0] * n), code.load(x, column, n)))
-    code.store(code.sum(code.builder.load(total), code.load(sums, _INDEX(0), n)), sums, _INDEX(0))
-
-
-@_kernel
-def times_row(code: _Writer, rows: Any, n: int, row: Any, factors: Any, y: Any) -> None:
+def times_row(code: _Writer, rows: Any, shape: Any, row: Any, factors: Any, y: Any) -> None:
     """Add blockᵀ · factors to y[column] for each block of a sparse row."""
-    spread = code.pick(code.load(factors, _INDEX(0), n), (lane // n for lane in range(n * n)))
-    with code.blocks(rows, row, n) as (block, column):
-        product = code.product(block, spread)
-        parts = (code.pick(product, range(n * i, n * i + n)) for i in range(n))
-        code.store(code.sum(*parts, code.load(y, column, n)), y, column)
+    (n, m), data, code.kind = shape, rows[2], y.data.type.pointee
+    if m == 1:
+        spread = code.pick(code.load(factors, _INDEX(0), n), (lane // n for lane in range(n * n)))
+        with code.blocks(rows, row, n) as (entry, column):
+            product = code.product(code.load(data, entry, n * n), spread)
+            parts = (code.pick(product, range(n * i, n * i + n)) for i in range(n))
+            code.store(code.sum(*parts, code.load(y, column, n)), y, column)
+        return
+    own = [code.load(factors, _INDEX(i), m) for i in range(n)]
+    with code.blocks(rows, row, n) as (entry, column):
+        for j in range(n):
+            at = code.unknown(column, n, j)
+            parts = (code.product(code.in_lanes(data, entry, n, i, j, m), own[i]) for i in range(n))
+            code.store(code.sum(code.load(y, at, m), *parts), y, at)
+
+
+@_kernel
+def add_product(code: _Writer, n: int, left: Any, right: Any, sums: Any, at: Any) -> None:
+    """Add the product of two blocks to sums[at]. Each is an array with the index of a block."""
+    first, second, lanes = code.load(*left, n * n), code.load(*right, n * n), range(n * n)
+    terms = (
+        code.product(
+            code.pick(first, (lane - lane % n + k for lane in lanes)),
+            code.pick(second, (n * k + lane % n for lane in lanes)),
+        )
+        for k in range(n)
+    )
+    code.store(code.sum(code.load(sums, at, n * n), *terms), sums, at)
+
+
+@_kernel
+def less_dot(code: _Writer, n: int, row: Any, j: Any, count: Any, factor: Any) -> None:
+    """Set x[i + count] = (x[i + count] - Σ x[i + k] x[j + k]) · x[factor] over k < count.
+
+    This is a step of Cholesky's method in each of n lanes. `row` is the pair of x and i.
+    """
+    (x, i), total, add = row, code.zeros(n), code.builder.add
+    with cgutils.for_range(code.builder, count) as loop:
+        first, second = (code.load(x, add(start, loop.index), n) for start in (i, j))
+        code.add_to(total, code.product(first, second))
+    rest = code.builder.fsub(code.load(x, add(i, count), n), code.builder.load(total))
+    code.store(code.product(rest, code.load(x, factor, n)), x, add(i, count))
 
 
 @_kernel

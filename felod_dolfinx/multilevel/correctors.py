@@ -8,13 +8,17 @@ component. The corrector q and its multiplier μ solve
 for all w that vanish outside the patch. That weight leaves a stiff grain free to move as a whole,
 and saves about one step in ten.
 
+Only the assembled matrix is known, so a_T(v, ·) is split by its links: row i has A_ij (v_j - v_i)
+for each link whose middle lies in T, and its row sum times v_i if the node does. A link, unlike an
+element, resists a rotation, so a displacement first loses its mean rotation on T. Constants and
+rigid motions then have no load, and stay in the space exactly.
+
 The patches are 2H wide, so that those of every second cell tile the domain. In a uniform medium the
-correctors of a linear function then nearly cancel, as they should. Constants and rigid motions have
-no load, and so stay in the space exactly.
+correctors of a linear function then nearly cancel, as they should.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -26,15 +30,20 @@ from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.linalg.vectors import Rows, Size
-from felod_dolfinx.multilevel.grid import LevelGrid
+from felod_dolfinx.multilevel.grid import NUDGE, LevelGrid
 from felod_dolfinx.multilevel.skyline import SkylineFactor
 from felod_dolfinx.runtime.arrays import Array, distinct, find, offsets_of
 from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.indexing import LocalIndex, Ragged
-from felod_dolfinx.runtime.parallel import exchange, on_all_ranks, owners_of, total
+from felod_dolfinx.runtime.parallel import bounding_box, exchange, on_all_ranks, owners_of, total
 
 #: One KSP takes patches with about so many matrix entries together.
 _BATCH = 500_000
+#: The share by which a displacement's diagonal grows. Links leave a small moment on a stiff grain,
+#: which would else turn it by as much as the contrast.
+_SPRING = 1e-3
+#: A neighbour beyond so many cells is tied to its node, as by a periodic condition.
+_TIED = 2.0
 #: The nodes of some patches, their slots, and their first rows in the patches' matrix.
 type Members = tuple[Array, Array, Array]
 
@@ -42,75 +51,103 @@ type Members = tuple[Array, Array, Array]
 # The right-hand sides ----------------------------------------------------------------------------
 
 
+@numba.njit(cache=True, inline="always")
+def _hats(axes: Size, scaled: Array, node: int, cell: Array, hats: Array) -> None:
+    """Evaluate the polynomials that a cell's hats are on it."""
+    hats[0] = 1.0
+    for axis in range(len(axes)):
+        within = scaled[node, axis] - cell[axis]
+        for corner in range(1 << axis):
+            hats[corner + (1 << axis)] = hats[corner] * within
+            hats[corner] *= 1 - within
+
+
 @numba.njit(cache=True, fastmath={"contract"})
 def _add_loads(
-    size: Size,
-    axes: Size,
-    nodes: Array,
-    matrices: Array,
-    cells: Array,
-    at: tuple[Array, ...],
-    loads: Array,
+    rows: Rows, size: Size, axes: Size, at: tuple[Array, ...], loads: Array, is_used: Array
 ) -> None:
-    """Add a_T(v, ·) of some terms to the loads of their nodes in the patch of T."""
-    scaled, homes, free = at
+    """Add a_T(v, ·) of each link, and mark the cells T that each node has links in."""
+    (offsets, columns, data), (scaled, free, homes, last, widths, slopes) = rows, at
     n, dim, corners = len(size), len(axes), 1 << len(axes)
-    hats = np.empty((nodes.shape[1], corners))
-    for term in range(len(nodes)):
-        for p, node in enumerate(nodes[term]):
-            for corner in range(corners):
-                value = 1.0
-                for axis in range(dim):
-                    within = scaled[node, axis] - cells[term, axis]
-                    value *= within if corner >> axis & 1 else 1 - within
-                hats[p, corner] = value
-        for p, node in enumerate(nodes[term]):
-            slot = 0
+    (own, far), step, sums = np.empty((2, corners)), np.empty(dim), np.empty((n, n))
+    cell, block, turned = np.empty(dim, np.int64), np.empty((n, n)), np.empty(corners)
+    for node in range(len(loads)):
+        sums[:] = 0.0
+        # The links, and last the row sums.
+        for entry in range(offsets[node], offsets[node + 1] + 1):
+            is_link = entry < offsets[node + 1]
+            other, slot, reach = columns[entry] if is_link else node, 0, 0.0
+            for i in range(n * is_link):
+                for j in range(n):
+                    block[i, j] = data[n * (n * entry + i) + j] * free[other, j]
+                    sums[i, j] += block[i, j]
             for axis in range(dim):
-                step = homes[node, axis] - cells[term, axis]
-                slot += step << axis if 0 <= step <= 1 else corners
-            for i in range(n * (slot < corners)):
-                for q, other in enumerate(nodes[term]):
+                away = scaled[other, axis] - scaled[node, axis]
+                cell[axis] = min(int(scaled[node, axis] + away / 2 + NUDGE), last[axis])
+                below, step[axis] = homes[node, axis] - cell[axis], away * widths[axis]
+                slot, reach = (
+                    slot + (below << axis if 0 <= below <= 1 else corners),
+                    max(reach, abs(away)),
+                )
+            if slot >= corners or reach > _TIED:
+                continue
+            is_used[node, slot] = True
+            _hats(axes, scaled, node, cell, own)
+            if not is_link:
+                for i in range(n):
                     for j in range(n):
-                        entry = matrices[term, n * p + i, n * q + j] * free[other, j]
                         for corner in range(corners):
-                            loads[node, slot, i, j, corner] += entry * hats[q, corner]
+                            loads[node, slot, i, j, corner] += sums[i, j] * own[corner]
+                continue
+            # The hat φ e_j with the mean gradient g turns by (e_j gᵀ - g e_jᵀ) / 2.
+            _hats(axes, scaled, other, cell, far)
+            for corner in range(corners):
+                far[corner] -= own[corner]
+                for axis in range(dim * (n == dim)):
+                    far[corner] -= slopes[axis, corner] * step[axis] / 2
+            for i in range(n):
+                for corner in range(corners):
+                    turned[corner] = 0.0
+                    for axis in range(dim * (n == dim)):
+                        turned[corner] += block[i, axis] * slopes[axis, corner] / 2
+                for j in range(n):
+                    for corner in range(corners):
+                        term = block[i, j] * far[corner] + turned[corner] * step[j % dim]
+                        loads[node, slot, i, j, corner] += term
 
 
-def element_loads(
-    grid: LevelGrid, x: Array, free: Array, terms: Iterable[tuple[Array, Array]]
-) -> tuple[Array, Array]:
-    """Return this rank's part of all a_T(v, ·), and the cell T of each of its terms.
+def link_loads(grid: LevelGrid, matrix: BlockMatrix, free: Array, x: Array) -> tuple[Array, Array]:
+    """Return a_T(v, ·) at the owned nodes, and the cell T of each that a node has. Collective.
 
     The loads are indexed by the node, the corner of T that is its home, its component, and the
-    component and the corner of v. A term belongs to the cell that holds its nodes' mean.
+    component and the corner of v.
 
     Args:
         grid: The coarse cells.
-        x: The positions of the local nodes.
-        free: The mask of their free unknowns.
-        terms: Chunks of terms, each with its nodes and its matrix.
+        matrix: A.
+        free: The mask of the owned nodes' free unknowns.
+        x: Their positions.
     """
-    n, corners = free.shape[1], 2 ** x.shape[1]
-    loads, scaled = np.zeros((len(x), corners, n, n, corners)), grid.scaled(x)
-    at, numbers = (scaled, grid.homes_at(scaled), free), [np.empty(0, dtype=np.int64)]
-    for nodes, matrices in terms:
-        cells = grid.cells_at(np.einsum("tpd->td", scaled.take(nodes, 0)) / nodes.shape[1])
-        _add_loads((0,) * n, (0,) * x.shape[1], nodes, matrices, cells, at, loads)
-        numbers.append(cells @ grid.strides)
-    return loads, np.concatenate(numbers)
+    (count, dim), n, nodes = x.shape, free.shape[1], matrix.columns
+    homes, corners = grid.homes_at(scaled := grid.scaled(x)), grid.steps(2)
+    last = (grid.scaled(bounding_box(nodes.comm, x)[1]) - NUDGE).astype(np.int64)
+    slopes = np.ascontiguousarray(((2 * corners - 1) / grid.widths).T) / 2 ** (dim - 1)
+    at = nodes.with_ghosts(scaled), nodes.with_ghosts(free), homes, last, grid.widths, slopes
+    loads, is_used = np.zeros((count, 2**dim, n, n, 2**dim)), np.zeros((count, 2**dim), bool)
+    _add_loads(matrix.rows, matrix.size, (0,) * dim, at, loads, is_used)
+    return loads, ((homes @ grid.strides)[:, None] - corners @ grid.strides)[is_used]
 
 
 # The patches -------------------------------------------------------------------------------------
 
 
 class Patches:
-    """A rank's patches: those of the coarse cells in which it has the most terms.
+    """A rank's patches: those of the coarse cells in which it has the most loads.
 
     Args:
         grid: The coarse cells.
         fine: The numbering of the nodes.
-        cells: The coarse cell of each of this rank's terms.
+        cells: The coarse cell of each of this rank's loads.
         x, lowest: The positions of the owned nodes, and the lower corner of their neighbours.
         keys: Their order.
 
@@ -155,7 +192,7 @@ class Patches:
 
 
 def _owners(comm: MPI.Comm, cells: Array) -> tuple[Array, Array]:
-    """Return all coarse cells that have terms, ascending, and the rank that has most of each."""
+    """Return all coarse cells that have loads, ascending, and the rank that has most of each."""
     parts = comm.allgather(np.unique(cells, return_counts=True))
     cells, counts = (np.concatenate(each) for each in zip(*parts, strict=True))
     order = np.lexsort((-counts, cells))
@@ -181,7 +218,14 @@ def _by_patch(patches: Array, nodes: Array, count: int) -> tuple[Array, Array, A
 
 @numba.njit(cache=True)
 def _saddle_points(
-    rows: Rows, size: Size, weights: Array, starts: Array, members: Array, place: Array, room: int
+    rows: Rows,
+    size: Size,
+    weights: Array,
+    starts: Array,
+    members: Array,
+    place: Array,
+    room: int,
+    spring: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Return the CSR arrays of [[A, Cᵀ], [C, 0]] for some patches, and each member's first row.
 
@@ -210,6 +254,7 @@ def _saddle_points(
                         for j in range(n * (place[other] >= 0)):
                             indices[used] = place[other] + j
                             values[used] = data[n * (n * entry + i) + j]
+                            values[used] *= 1 + spring * (indices[used] == row)
                             used += (weights[other, j] > 0) & (values[used] != 0)
                     indices[used], values[used] = multipliers + i, weights[node, i] / unit
                 used, row = used + 1, row + 1
@@ -264,7 +309,7 @@ def corrections(
         patches: This rank's.
         matrix: A, whose entries should be of size one.
         free: The mask of the owned nodes' free unknowns.
-        loads: The `element_loads` at those nodes.
+        loads: The `link_loads` at those nodes.
         options: Those of the patches' KSPs.
     """
     nodes, members = patches.nodes, patches.members
@@ -278,7 +323,7 @@ def corrections(
     with on_all_ranks(nodes.comm):
         for starts, room in _batches(members, n * (n * np.diff(rows[0]) + 4)):
             *csr, firsts = _saddle_points(
-                rows, matrix.size, weights, starts, members.values, place, room
+                rows, matrix.size, weights, starts, members.values, place, room, _SPRING * (n > 1)
             )
             part = slice(starts[0], starts[-1])
             batch = members.values[part], patches.slots[part], firsts

@@ -8,16 +8,20 @@ a KSP solves at once.
 from collections import deque
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
-from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.cg import Preconditioned
+from felod_dolfinx.linalg import columns
+from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
+from felod_dolfinx.linalg.cg import Preconditioned, Product
 from felod_dolfinx.linalg.ksp import LinearSolver, petsc_matrix
 from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.multilevel.grid import LevelGrid
+from felod_dolfinx.multilevel.nodes import irregular
 from felod_dolfinx.multilevel.smoother import approximate_inverse
-from felod_dolfinx.runtime.arrays import Array, scrambled
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.parallel import total
 
 #: A KSP takes a coarse problem of at most so many unknowns.
@@ -32,42 +36,68 @@ _SHIFT = 1e-12
 _HEAVIEST = 1.3
 
 
-class _Smoothed(Preconditioned):
-    """A with the preconditioner Gᵀ G."""
+class _Pair(Preconditioned):
+    """A with a preconditioner, which takes its vectors."""
 
-    def __init__(self, matrix: BlockMatrix, root: BlockMatrix) -> None:
+    def __init__(self, matrix: BlockMatrix, precondition: Product) -> None:
         super().__init__(matrix.columns.comm)
-        self._matrix = matrix
-        self._root = root
+        self._matrix, self._precondition = matrix, precondition
 
     def apply(self, x: Array) -> Array:
-        return self._matrix.times(x.reshape(-1, len(self._root.size))).reshape(-1, 1)
+        return in_lanes(self._matrix.times, x, len(self._matrix.size))
 
     def precondition(self, load: Array) -> Array:
-        return self._root.squared_times(load.reshape(-1, len(self._root.size))).reshape(-1, 1)
+        return in_lanes(self._precondition, load, len(self._matrix.size))
+
+
+def ritz_values(
+    matrix: BlockMatrix, precondition: Product, free: Array, keys: Array, steps: int
+) -> Array:
+    """Return those of P A after some steps on white noise, ascending. Collective."""
+    noise = (irregular(keys, free.shape[1]) - 1.5) * np.sqrt(np.abs(matrix.diagonal)) * free
+    load = noise.reshape(-1, 1)
+    (last,) = deque(_Pair(matrix, precondition).iterates(load, 0 * load, steps), maxlen=1)
+    return last.ritz_values(0)
 
 
 @dataclass(frozen=True)
 class _Level:
-    """A, √ω G and B, in single precision."""
+    """A, with √ω G and B in single precision."""
 
     matrix: BlockMatrix
     root: BlockMatrix
     basis: BlockMatrix
 
     @classmethod
-    def of(cls, matrix: BlockMatrix, free: Array, keys: Array, basis: BlockMatrix) -> "_Level":
-        root, rounded = approximate_inverse(matrix, free, keys), matrix.rounded()
-        load = (irregular(keys, free.shape[1]) - 1.5) * np.sqrt(np.abs(matrix.diagonal)) * free
-        load = load.reshape(-1, 1)
-        (last,) = deque(_Smoothed(rounded, root).iterates(load, 0 * load, _RITZ_STEPS), maxlen=1)
-        return cls(rounded, root.rounded(np.sqrt(_DAMPING / last.ritz_values(0)[-1])), basis)
+    def of(
+        cls, matrix: BlockMatrix, free: Array, keys: Array, basis: BlockMatrix, rounds: bool
+    ) -> "_Level":
+        root, rounded = (
+            approximate_inverse(matrix, free, keys),
+            matrix.rounded() if rounds else matrix,
+        )
+        largest = ritz_values(rounded, root.squared_times, free, keys, _RITZ_STEPS)[-1]
+        return cls(rounded, root.rounded(np.sqrt(_DAMPING / largest)), basis)
 
 
-def irregular(keys: Array, components: int) -> Array:
-    """Return values between 1 and 2 that depend on the nodes' keys alone."""
-    mixed = (keys[:, None] * components + np.arange(components)) % 2_147_483_629
-    return scrambled(mixed**2 % 4_294_967_291)
+@dataclass(frozen=True)
+class Basis:
+    """The functions B of a level.
+
+    Attributes:
+        grid: Their coarse cells.
+        functions: Their values, as columns.
+        vertices: The numbers of the owned ones' vertices.
+    """
+
+    grid: LevelGrid
+    functions: BlockMatrix
+    vertices: Array
+
+    @property
+    def places(self) -> Array:
+        """Where those vertices sit."""
+        return self.grid.places_of(self.vertices)
 
 
 class Cycle:
@@ -75,48 +105,43 @@ class Cycle:
 
     Args:
         matrix: A, whose entries should be of size one.
-        free, x, keys: The owned nodes' mask of free unknowns, their positions and their order.
-        grid: The coarse cells.
-        corrections: What the correctors add to the hats of each node's window.
+        free, keys: The owned nodes' mask of free unknowns, and their order.
+        basis: That of the first level.
         options: Those of the KSP on the last level.
+        rounds: Whether A too may have single precision.
 
     Attributes:
-        basis: B of the first level.
-        places: Where the owned nodes of its functions sit.
+        sizes: The number of free unknowns on each level.
     """
 
     def __init__(
         self,
         matrix: BlockMatrix,
         free: Array,
-        x: Array,
         keys: Array,
-        grid: LevelGrid,
-        corrections: Array,
+        basis: Basis,
         options: SolverOptions,
+        rounds: bool,
     ) -> None:
         comm, n = matrix.columns.comm, free.shape[1]
         self._levels: list[_Level] = []
-        windows, loads = corrections, list[Array]()
+        loads, self.sizes = list[Array](), [comm.allreduce(int(free.sum()))]
         while True:
-            # (3.16): B v = v - Σ_T q_T(v).
-            grid.add_hats(x, free, windows)
-            basis, vertices = grid.basis(comm, x, windows)
-            if not loads:
-                self.basis, self.places = basis, grid.places_of(vertices)
             loads.append(1.0 * free)
-            self._levels.append(_Level.of(matrix, free, keys, basis))
+            self._levels.append(_Level.of(matrix, free, keys, basis.functions, rounds))
             # The matrix of (3.17).
-            rows, first = matrix.galerkin(basis), n * basis.columns.first
+            rows, first = matrix.galerkin(basis.functions), n * basis.functions.columns.first
             diagonal = rows.diagonal(first)
             free = (diagonal != 0).reshape(-1, n)
             shift = np.where(diagonal != 0, _SHIFT * diagonal, 1.0)
             rows = rows + scipy.sparse.diags_array(shift, offsets=first, shape=rows.shape)
-            if comm.allreduce(int(free.sum())) <= _DIRECT:
+            self.sizes.append(comm.allreduce(int(free.sum())))
+            if self.sizes[-1] <= _DIRECT:
                 break
-            matrix = BlockMatrix.of_sparse(rows, n, basis.columns)
-            x, keys, grid = grid.places_of(vertices), vertices, grid.coarsened(_COARSENING)
-            windows = np.zeros((len(x), *windows.shape[1:]))
+            matrix = BlockMatrix.of_sparse(rows, n, basis.functions.columns)
+            keys, grid = basis.vertices, basis.grid.coarsened(_COARSENING)
+            basis = Basis(grid, *grid.basis(comm, basis.places, free, None))
+        self._components = n
         self._solver = LinearSolver(
             petsc_matrix(comm, rows), name="the coarse problem", options=options
         )
@@ -132,10 +157,21 @@ class Cycle:
         work, energy, size = total(matrix.columns.comm, [np.vdot(x, each) for each in pairs])
         return float(np.clip(work / energy, 1.0, _HEAVIEST)) if energy > 1e-9 * size else 1.0
 
+    def in_single(self, load: Array) -> Array:
+        """Do as `apply` in single precision, which is twice as fast for a block of loads."""
+        right = load.reshape(-1, load.shape[1] // self._components)
+        sizes = columns.peaks(right, np.ones(len(right), bool))
+        self._levels[0].matrix.columns.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        sizes[sizes == 0] = 1.0
+        rounded = columns.scaled(right, 1 / sizes, np.empty(right.shape, np.float32))
+        x = self.apply(rounded.reshape(load.shape)).reshape(right.shape)
+        return columns.scaled(x, sizes, np.empty(right.shape)).reshape(load.shape)  # type: ignore[no-any-return]
+
     def apply(self, load: Array, depth: int = 0) -> Array:
-        """Return about A⁻¹ times a load, with a row for each owned node."""
+        """Return about A⁻¹ times a load, which is a vector as a `BlockMatrix` takes it."""
         if depth == len(self._levels):
-            return self._solver.solve(load.reshape(-1, 1)).reshape(load.shape)
+            right = load.reshape(-1, load.shape[1] // self._components).astype(float)
+            return np.ascontiguousarray(self._solver.solve(right), load.dtype).reshape(load.shape)
         level = self._levels[depth]
         # x = ω Gᵀ G ℓ.
         x = level.root.squared_times(load)

@@ -19,7 +19,7 @@ from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import bounding_box, total
 
 #: A point on a grid line goes to the upper side, whatever round-off says.
-_NUDGE = 1.3e-6
+NUDGE = 1.3e-6
 #: Smaller values of a function are what round-off leaves of zeros.
 _NEGLIGIBLE = 1e-12
 #: The vertices beyond the bounding box on each side, which keep all their numbers positive.
@@ -43,7 +43,7 @@ class LevelGrid:
     @classmethod
     def over(cls, bounds: Array, widths: Array) -> "LevelGrid":
         """Cover a box, from its lower corner on."""
-        counts = (np.ptp(bounds, axis=0) / widths + _NUDGE).astype(np.int64) + 2 * _MARGIN + 1
+        counts = (np.ptp(bounds, axis=0) / widths + NUDGE).astype(np.int64) + 2 * _MARGIN + 1
         return cls(bounds[0] - _MARGIN * widths, widths, counts)
 
     def coarsened(self, factor: int) -> "LevelGrid":
@@ -68,7 +68,7 @@ class LevelGrid:
 
     def cells_at(self, scaled: Array) -> Array:
         """Return the indices of the cell at each scaled position."""
-        return (scaled + _NUDGE).astype(np.int64)
+        return (scaled + NUDGE).astype(np.int64)
 
     def homes_at(self, scaled: Array) -> Array:
         """Return the indices of the nearest vertex."""
@@ -78,26 +78,24 @@ class LevelGrid:
         """Return the positions of vertices."""
         return self.lower + self.widths * (numbers[:, None] // self.strides % self.counts)  # type: ignore[no-any-return]
 
-    def add_hats(self, x: Array, free: Array, windows: Array) -> None:
-        """Add to each node's window the values there of its hats, at the free unknowns."""
-        scaled = self.scaled(x)
-        _add_hats(scaled - self.homes_at(scaled), free, windows)
-
-    def basis(self, comm: MPI.Comm, x: Array, windows: Array) -> tuple[BlockMatrix, Array]:
+    def basis(
+        self, comm: MPI.Comm, x: Array, free: Array, windows: Array | None
+    ) -> tuple[BlockMatrix, Array]:
         """Number the functions that are not zero everywhere, and round them. Collective.
 
         Args:
             comm: The ranks.
             x: The positions of the owned nodes.
-            windows: The block of each function of a node's window at that node.
+            free: The mask of their free unknowns.
+            windows: What is added to each hat of a node's window at that node, if anything.
 
         Returns:
             The functions as the columns of a matrix, and the numbers of the owned ones' vertices.
         """
-        homes = self.homes_at(self.scaled(x)) @ self.strides
-        homes, home_of = np.unique(homes, return_inverse=True)
+        nearest = self.homes_at(scaled := self.scaled(x))
+        homes, home_of = np.unique(nearest @ self.strides, return_inverse=True)
         vertices = (homes[:, None] + (self.steps(3) - 1) @ self.strides).ravel()
-        offsets, places, blocks = _compressed(windows, home_of)
+        offsets, places, blocks = _compressed(scaled - nearest, free, windows, home_of)
         is_used = np.zeros(len(vertices), dtype=bool)
         is_used[places] = True
         # A vertex belongs to the first rank that uses it.
@@ -115,35 +113,38 @@ class LevelGrid:
 
 
 @numba.njit(cache=True)
-def _add_hats(from_home: Array, free: Array, windows: Array) -> None:
-    values = np.empty(windows.shape[1])
-    for node in range(len(windows)):
-        values[0], count = 1.0, 1
-        for axis in range(from_home.shape[1]):
-            away = from_home[node, axis] * (abs(from_home[node, axis]) > _NUDGE)
-            for at in range(count):
-                values[2 * count + at] = values[at] * max(away, 0.0)
-                values[count + at] = values[at] * (1 - abs(away))
-                values[at] *= max(-away, 0.0)
-            count *= 3
+def _hats(from_home: Array, values: Array) -> None:
+    """Compute the hats of a node's window."""
+    values[0], count = 1.0, 1
+    for distance in from_home:
+        away = distance * (abs(distance) > NUDGE)
         for at in range(count):
-            for i in range(free.shape[1]):
-                windows[node, at, i, i] += values[at] * free[node, i]
+            values[2 * count + at] = values[at] * max(away, 0.0)
+            values[count + at] = values[at] * (1 - abs(away))
+            values[at] *= max(-away, 0.0)
+        count *= 3
 
 
 @numba.njit(cache=True)
-def _compressed(windows: Array, home_of: Array) -> tuple[Array, Array, Array]:
+def _compressed(
+    from_home: Array, free: Array, windows: Array | None, home_of: Array
+) -> tuple[Array, Array, Array]:
     """Return the rows' offsets, and the blocks that are not zero with their places in all homes."""
-    nodes, width, n, _ = windows.shape
-    offsets, places = np.zeros(nodes + 1, np.int64), np.empty(nodes * width, np.int32)
-    blocks, used = np.empty((nodes * width, n, n), np.float32), 0
+    (nodes, dim), n = from_home.shape, free.shape[1]
+    hats, room = np.empty(3**dim), 1 + nodes * (2 if windows is None else 3) ** dim
+    offsets, places = np.zeros(nodes + 1, np.int64), np.empty(room, np.int32)
+    blocks, used = np.empty((room, n, n), np.float32), 0
     for node in range(nodes):
-        for at in range(width):
-            places[used], is_kept = home_of[node] * width + at, False
+        _hats(from_home[node], hats)
+        for at, hat in enumerate(hats):
+            places[used], is_kept = home_of[node] * len(hats) + at, False
             for i in range(n):
                 for j in range(n):
-                    blocks[used, i, j] = windows[node, at, i, j]
-                    is_kept |= abs(windows[node, at, i, j]) > _NEGLIGIBLE
+                    value = hat * (i == j) * free[node, i]
+                    if windows is not None:
+                        value += windows[node, at, i, j]
+                    blocks[used, i, j] = value
+                    is_kept |= abs(value) > _NEGLIGIBLE
             used += is_kept
         offsets[node + 1] = used
     return offsets, places[:used], blocks[:used]

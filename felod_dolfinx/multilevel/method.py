@@ -1,109 +1,218 @@
-"""The offline stage of the compact basis, from top to bottom.
+"""The offline stage of the compact basis from top to bottom, and when it is run again.
 
 The basis of `lod/method.py` is accurate by itself, and dense. This one is rough, and as sparse
 as the fine matrix. A few steps of conjugate gradients do the rest.
 
 1. Lay a grid of cells that are three or four fine ones wide.
-2. For each cell T and its hats v, assemble a_T(v, ·).
-3. On the patch of T, which reaches half a cell further, solve (3.14) for the correctors q_T(v).
-4. The basis functions are v - Σ_T q_T(v) as in (3.16), with the Galerkin matrix of (3.17).
+2. On the patch of each cell T, which reaches half a cell further, solve (3.14) for the correctors
+   q_T(v) of its hats v. In a solid they wait until enough steps have been taken to pay for them.
+3. The basis functions are v - Σ_T q_T(v) as in (3.16), with the Galerkin matrix of (3.17).
+4. If stiff grains leave the cycle slow, factorise the stiff part.
 """
 
-import functools
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 
-from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.error_bound import Stalled
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
+from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.linalg.options import PetscOptions
-from felod_dolfinx.multilevel.correctors import Patches, corrections, element_loads
-from felod_dolfinx.multilevel.cycle import Cycle, irregular
-from felod_dolfinx.multilevel.grid import grid_for, keys_of, neighbourhoods
-from felod_dolfinx.runtime.arrays import Array, axes_of
+from felod_dolfinx.multilevel.correctors import Patches, corrections, link_loads
+from felod_dolfinx.multilevel.cycle import Basis, Cycle, ritz_values
+from felod_dolfinx.multilevel.grid import grid_for, neighbourhoods
+from felod_dolfinx.multilevel.nodes import Nodes
+from felod_dolfinx.multilevel.stiff import extremes, stiff_part
+from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
-from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import bounding_box
+from felod_dolfinx.runtime.parallel import total
 
 #: H/h for a scalar, and for several components, whose stiff grains can also rotate.
 _RATIOS = 4, 3
 #: Patches may hold so many times the nodes that they would on a uniform mesh.
 _CROWDING = 16
+#: Below the first contrast on the diagonal, correctors gain nothing in a solid. Above the second,
+#: grains may lock the coarse space.
+_ROUGH, _LOCKING = 12.0, 300.0
+#: They have if so many steps find an eigenvalue of P A below the second number.
+_PROBE_STEPS, _LOCKED = 10, 0.035
+#: Up to this contrast, blocks of loads go through the cycle in single precision. Above the
+#: second, rounding A's stiff entries to that would swamp the soft ones.
+_SINGLE, _ROUNDED = 1e4, 5e6
 
 
-@dataclass(frozen=True)
-class Nodes:
-    """The nodes of a fine space.
+@dataclass
+class Stage:
+    """A symmetric positive approximation of A⁻¹ at the free unknowns.
 
     Attributes:
-        index: Their numbering.
-        x: The local ones' coordinates, along the axes on which the mesh has an extent.
-        keys: Whole numbers that order the owned ones alike on any number of ranks.
-        components: The unknowns at each.
-        axes: Those of the coordinates.
+        cycle: That of A.
+        basis: Its first.
+        is_single: Whether blocks of loads take it in single precision.
+        stiff: The factor of the stiff part with A's rows there, if there is one.
+        steps: The work that it has done, in steps of one column.
     """
 
-    index: LocalIndex
-    x: Array
-    keys: Array
-    components: int
-    axes: Array
+    cycle: Cycle
+    basis: Basis
+    is_single: bool
+    stiff: tuple[Factor, BlockMatrix] | None
+    steps: float = 0.0
 
-    @classmethod
-    def of(cls, comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> "Nodes":
-        """Find those of a space. Collective."""
-        index, x = LocalIndex.of_map(comm, space.dofmap.index_map), space.tabulate_dof_coordinates()
-        bounds = bounding_box(comm, x)
-        axes = axes_of(bounds)
-        apart = x = np.ascontiguousarray(x[:, axes])
-        if space.ufl_element().discontinuous:  # nodes at one place differ in their cells
-            cells, apart = space.dofmap.list, x.copy()
-            apart[cells] += (x[cells].mean(axis=1, keepdims=True) - x[cells]) / 7
-        keys = keys_of(bounds[:, axes], apart[: index.owned])
-        return cls(index, x, keys, space.dofmap.bs, axes)
+    def apply(self, load: Array) -> Array:
+        """Apply it to columns of owned rows. Collective."""
+        self.steps += max(1.0, costs.IN_A_BLOCK * load.shape[1])
+        return in_lanes(self._apply, load, len(self.basis.functions.size))
 
-    @functools.cached_property
-    def irregular(self) -> Array:
-        """Values between 1 and 2 at the owned unknowns, the same on any number of ranks."""
-        return irregular(self.keys, self.components)
+    def _apply(self, load: Array) -> Array:
+        count = load.shape[1] // len(self.basis.functions.size)
+        if self.stiff is None:
+            return (self.cycle.in_single if self.is_single and count > 1 else self.cycle.apply)(
+                load
+            )
+        factor, rows = self.stiff
+        dofs = factor.plan.dofs
+
+        def on_stiff_part(rest: Array) -> Array:
+            values = factor.solve(dofs.as_parts(rest.reshape(-1, count)))
+            return values[: dofs.owned].reshape(rest.shape)
+
+        # x = S ℓ,   x += P (ℓ - A x),   x += S (ℓ - A x).
+        x = on_stiff_part(load)
+        x += self.cycle.apply(load - rows.transposed_times(x))
+        return x + on_stiff_part(rows.times(x, -1.0, load))  # type: ignore[no-any-return]
 
 
-def build_cycle(
-    nodes: Nodes,
-    matrix: BlockMatrix,
-    free: Array,
-    terms: Iterable[tuple[Array, Array]],
-    options: PetscOptions,
-) -> tuple[Cycle, int]:
-    """Take steps 1 to 4, and return the preconditioner and the number of patches. Collective.
+class Driver:
+    """Keeps a cycle up to date with a matrix. The methods are collective.
 
     Args:
         nodes: The fine nodes.
-        matrix: A, whose entries should be of size one.
-        free: The mask of the local nodes' free unknowns.
-        terms: Chunks of this rank's terms of A, each with its nodes and its matrix.
         options: The PETSc options.
+        correctors: "always" or "never". With "auto" they are built where they pay.
 
-    Raises:
-        Stalled: If the mesh is too strongly graded for a grid of equal cells.
+    Attributes:
+        stage: The preconditioner for the latest matrix, which may be that of an earlier one.
+        is_crowded: Whether the mesh has proved too strongly graded for patches of equal size.
+        patches: The number of patch problems solved.
+        builds: How many cycles were built.
     """
-    index, n, dim = nodes.index, nodes.components, nodes.x.shape[1]
-    x, own_free, ratio = nodes.x[: index.owned], free[: index.owned], _RATIOS[n > 1]
-    needed = 8 * n**2 * index.size * (4**dim + 6 * 3**dim)
-    require_memory(index.comm, needed, "The offline stage", "Use a coarser mesh, or add machines.")
 
-    lower, reaches = neighbourhoods(matrix.offsets, matrix.indices, matrix.columns.with_ghosts(x))
-    grid = grid_for(index.comm, x, reaches, ratio)
-    loads, cells = element_loads(grid, nodes.x, free, terms)
-    patches = Patches(grid, index, cells, x, lower, nodes.keys)
-    if patches.crowding > _CROWDING * (2 * ratio) ** dim:
-        raise Stalled("needs a mesh that is less graded")
-    loads = index.summed_in_place(loads)
-    windows = corrections(patches, matrix, own_free, loads, options.only_for("patch"))
-    del loads
-    cycle = Cycle(matrix, own_free, x, nodes.keys, grid, windows, options.of("coarse"))
-    return cycle, patches.count
+    stage: Stage
+
+    def __init__(self, nodes: Nodes, options: PetscOptions, correctors: str = "auto") -> None:
+        self._nodes, self._options, self._correctors = nodes, options, correctors
+        self._comm, self._x = nodes.index.comm, nodes.x[: nodes.index.owned]
+        self.is_crowded = False
+        self.patches = self.builds = 0
+        self._free: Array | None = None
+        #: The diagonal for which the correctors were made, if the basis has any.
+        self._corrected: Array | None = None
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the basis has correctors."""
+        return self._corrected is not None
+
+    # When to build -------------------------------------------------------------------------------
+
+    def follow(self, matrix: BlockMatrix, free: Array, floats: bool) -> None:
+        """Take a new matrix. Keep the cycle, or else its basis, as long as that pays.
+
+        Args:
+            matrix: A, whose entries should be of size one.
+            free: The mask of the owned nodes' free unknowns.
+            floats: Whether it has a null space.
+        """
+        self._matrix = matrix
+        if self._free is None or total(self._comm, (free != self._free).any()):
+            self._build(free, floats, None)
+            return
+        # The diagonal shows a new material, and a smooth function's energy a new mass term.
+        change = self._change(self._diagonal, free)
+        if self._smooth is not None:
+            share = self._energy(self._smooth) / self._smooth_energy
+            change = max(change, share, 1 / share) if share > 0 else np.inf
+        # Neither shows everything, so no cycle serves other matrices for ever.
+        self._own_steps = min(self._own_steps, self.stage.steps)
+        is_young = self.stage.steps - self._own_steps <= costs.STALE_STEPS or change == 1
+        if change <= costs.STALE_CYCLE and is_young and floats == self._floats:
+            return
+        serves = self._corrected is None or self._change(self._corrected, free) <= costs.STALE_BASIS
+        is_brisk = 0 < self._own_steps <= costs.BRISK and self.stage.stiff is None
+        self._build(free, floats, self.stage.basis if serves else None, is_brisk=is_brisk)
+
+    def expect(self, steps: float) -> None:
+        """Build the correctors of a solid, if the steps so far and so many more pay for them."""
+        is_due = self.stage.steps + steps >= costs.CORRECTORS and self._contrast > _ROUGH
+        if is_due and self._correctors == "auto" and not (self.is_corrected or self.is_crowded):
+            assert self._free is not None
+            self._build(self._free, self._floats, None, corrects=True)
+
+    def _change(self, earlier: Array, free: Array) -> float:
+        """Return the largest factor by which a diagonal entry has risen or fallen."""
+        shares = self._matrix.diagonal[free] / earlier[free]
+        most = max(shares.max(initial=1.0), 1 / shares.min(initial=1.0))
+        return float(self._comm.allreduce(most, MPI.MAX))
+
+    def _energy(self, x: Array) -> float:
+        return float(total(self._comm, np.vdot(x, self._matrix.times(x))))
+
+    # The offline stage ---------------------------------------------------------------------------
+
+    def _build(
+        self,
+        free: Array,
+        floats: bool,
+        basis: Basis | None,
+        *,
+        corrects: bool = False,
+        is_brisk: bool = False,
+    ) -> None:
+        """Take steps 1 to 4, or the last two with a kept basis."""
+        matrix, nodes, self._free = self._matrix, self._nodes, None  # it may fail half way
+        if basis is None:
+            is_solid = nodes.components > 1 and self._x.shape[1] == 3
+            corrects |= self._correctors == "always" or (
+                self._correctors == "auto" and not is_solid
+            )
+            basis = self._basis(free, corrects)
+        soft, hard = extremes(matrix, free)
+        self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
+        cycle = Cycle(matrix, free, nodes.keys, basis, options, self._contrast <= _ROUNDED)
+        if self._contrast > _LOCKING and not is_brisk:
+            ritz = (
+                [0.0]
+                if floats
+                else ritz_values(matrix, cycle.apply, free, nodes.keys, _PROBE_STEPS)
+            )
+            stiff = stiff_part(matrix, free, self._x, soft) if ritz[0] < _LOCKED else None
+        is_single = self._contrast <= _SINGLE and not floats
+        self.stage = Stage(cycle, basis, is_single, stiff)
+
+        self._diagonal, self._own_steps = matrix.diagonal, np.inf
+        self._smooth = None if floats else cycle.apply(matrix.diagonal * free)
+        self._smooth_energy = 1.0 if self._smooth is None else self._energy(self._smooth)
+        self._free, self._floats, self.builds = free, floats, self.builds + 1
+
+    def _basis(self, free: Array, corrects: bool) -> Basis:
+        matrix, index, x, comm = self._matrix, self._nodes.index, self._x, self._comm
+        n, dim, ratio = free.shape[1], x.shape[1], _RATIOS[free.shape[1] > 1]
+        needed = 8 * n**2 * index.size * (4**dim + 6 * 3**dim if corrects else 4 * 3**dim)
+        require_memory(comm, needed, "The offline stage", "Use a coarser mesh, or add machines.")
+
+        lower, reaches = neighbourhoods(
+            matrix.offsets, matrix.indices, matrix.columns.with_ghosts(x)
+        )
+        grid, windows, self._corrected = grid_for(comm, x, reaches, ratio), None, None
+        if corrects:
+            loads, cells = link_loads(grid, matrix, free, x)
+            patches = Patches(grid, index, cells, x, lower, self._nodes.keys)
+            self.is_crowded = patches.crowding > _CROWDING * (2 * ratio) ** dim
+        if corrects and not self.is_crowded:
+            windows = corrections(patches, matrix, free, loads, self._options.only_for("patch"))
+            self.patches, self._corrected = self.patches + patches.count, matrix.diagonal
+        # (3.16): B v = v - Σ_T q_T(v).
+        return Basis(grid, *grid.basis(comm, x, free, windows))

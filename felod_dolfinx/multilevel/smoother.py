@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.vectors import Rows, Size
+from felod_dolfinx.linalg.vectors import Rows, Size, less_dot, less_product
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import IndefiniteError
 from felod_dolfinx.runtime.parallel import total
@@ -18,6 +18,8 @@ from felod_dolfinx.runtime.parallel import total
 _NEIGHBOURS = 16
 #: The share by which the diagonal grows. It keeps G A Gᵀ bounded if A is rounded or singular.
 _SHIFT = 1e-5
+#: So many nodes' small matrices are factorised together, one in each lane.
+_LANES = (0,) * 8
 
 
 @numba.njit(cache=True)
@@ -49,50 +51,83 @@ def _pattern(
     return starts, found[: starts[owned]].copy()
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+@numba.njit(cache=True)
+def _gather(
+    rows: Rows,
+    size: Size,
+    free: Array,
+    nodes: Array,
+    place: Array,
+    lower: Array,
+    lane: int,
+    first: int,
+) -> None:
+    """Copy the part of A on some nodes into a lane of a packed triangle, from row `first` on."""
+    (offsets, columns, data), n = rows, len(size)
+    for p, node in enumerate(nodes):
+        place[node] = first + n * p
+        for entry in range(np.uint64(offsets[node]), np.uint64(offsets[node + 1])):
+            other = columns[entry]
+            if place[other] < 0:
+                continue
+            for i in range(n):
+                row = place[node] + i
+                for j in range(n):
+                    if free[node, i] and free[other, j] and place[other] + j <= row:
+                        at = np.uint64(row * (row + 1) // 2 + place[other] + j)
+                        lower[at, lane] = data[np.uint64(n * (n * np.int64(entry) + i) + j)]
+    for node in nodes:
+        place[node] = -1
+
+
+@numba.njit(cache=True, error_model="numpy")
 def _fill(rows: Rows, size: Size, free: Array, starts: Array, found: Array, blocks: Array) -> bool:
     """Compute the blocks of G, and tell whether all the small matrices were definite."""
-    offsets, columns, data = rows
-    n = len(size)
-    place = np.full(len(offsets), -1, np.int32)  # the last entry takes the column -1
-    factor = np.empty((n * (_NEIGHBOURS + 1), n * (_NEIGHBOURS + 1)))
-    row = np.empty(len(factor))
-    for node in range(len(starts) - 1):
-        nodes = found[starts[node] : starts[node + 1]]
-        width = n * len(nodes)
-        factor[:width, :width] = 0.0
-        for p, other in enumerate(nodes):
-            place[other] = p
-            for entry in range(offsets[other], offsets[other + 1]):
-                q = place[columns[entry]]
-                if q >= 0:
-                    for i in range(n):
-                        for j in range(n):
-                            is_free = free[other, i] & free[columns[entry], j]
-                            factor[n * p + i, n * q + j] = data[n * (n * entry + i) + j] * is_free
-            for i in range(n):
-                at = n * p + i
-                factor[at, at] = factor[at, at] * (1 + _SHIFT) if free[other, i] else 1.0
-        for other in nodes:
-            place[other] = -1
-        # Cholesky's factor, with the reciprocals on its diagonal.
+    n, lanes, most = len(size), len(_LANES), len(size) * (_NEIGHBOURS + 1)
+    place = np.full(len(rows[0]), -1, np.int32)  # the last entry takes the column -1
+    begins = np.arange(most + 1).cumsum()
+    one, counts = begins[-1], starts[1:] - starts[:-1]
+    lower, g, order = (
+        np.ones((one + 1, lanes)),
+        np.empty((most, lanes)),
+        np.argsort(counts, kind="mergesort"),
+    )
+    for start in range(0, len(order), lanes):
+        # A smaller matrix follows rows of the identity, and fixed unknowns have such rows too.
+        nodes = order[start : start + lanes]
+        width = n * counts[nodes[-1]]
+        lower[: begins[width]] = 0.0
         for i in range(width):
-            for j in range(i + 1):
-                rest = factor[i, j]
-                for k in range(j):
-                    rest -= factor[i, k] * factor[j, k]
-                if j == i and not rest > 0:
+            lower[begins[i] + i] = 1.0
+        for lane, node in enumerate(nodes):
+            own = found[starts[node] : starts[node + 1]]
+            _gather(rows, size, free, own, place, lower, lane, width - n * len(own))
+        # Cholesky's factor, with the reciprocals on its diagonal.
+        for j in range(width):
+            pivot = begins[j] + j
+            for lane in range(lanes):
+                lower[pivot, lane] *= 1 + _SHIFT
+            less_dot(_LANES, (lower, begins[j]), begins[j], j, one)
+            for lane in range(lanes):
+                if not lower[pivot, lane] > 0:
                     return False
-                factor[i, j] = rest * factor[j, j] if j < i else rest**-0.5
+                lower[pivot, lane] = 1 / np.sqrt(lower[pivot, lane])
+            for i in range(j + 1, width):
+                less_dot(_LANES, (lower, begins[i]), begins[j], j, pivot)
         # A row g of L⁻¹ solves Lᵀ g = e.
         for i in range(n):
-            row[:width] = 0.0
-            row[width - n + i] = free[node, i]
+            g[:width] = 0.0
+            g[width - n + i] = 1.0
             for j in range(width - 1, -1, -1):
-                row[j] *= factor[j, j]
+                for lane in range(lanes):
+                    g[j, lane] *= lower[begins[j] + j, lane]
                 for k in range(j):
-                    row[k] -= factor[j, k] * row[j]
-                blocks[starts[node] + j // n, i, j % n] = row[j]
+                    less_product(_LANES, (g, k), (lower, begins[j] + k), (g, j), ())
+            for lane, node in enumerate(nodes):
+                for p in range(counts[node]):
+                    for j in range(n):
+                        value = g[width - n * (counts[node] - p) + j, lane]
+                        blocks[starts[node] + p, i, j] = value * free[node, i]
     return True
 
 

@@ -73,6 +73,13 @@ class BaseSolver:
             raise InputError("The compact basis has no wide patches. Give `coarse` or `layers`.")
         return level  # type: ignore[no-any-return]
 
+    def _unknowns(self) -> Any:
+        """Return the fine space, or its `Nodes`."""
+        from felod_dolfinx.multilevel.nodes import Nodes
+
+        model = self.engine.model
+        return Nodes.at(model.dofs, model.nodes, 1)
+
     def present_model(self) -> FineModel:
         """Return the fine model of the problem as it is now."""
         return self.engine.model
@@ -179,5 +186,9 @@ class BaseSolver:
         return self._coarse_level().basis_function(point)
 
     def set_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make a PC apply the two-level preconditioner, for a matrix on the fine unknowns."""
-        self.with_basis.set_preconditioner(pc)
+        """Make a PC a `Preconditioner`, for any definite matrix on the fine unknowns."""
+        from felod_dolfinx.multilevel.preconditioner import Preconditioner
+
+        pc.setType("none")  # or a PC of ours that is set up would not be set up again
+        pc.setType("python")
+        pc.setPythonContext(Preconditioner(self._unknowns()))

@@ -4,9 +4,7 @@ import functools
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
-
-from petsc4py import PETSc
+from typing import Self
 
 import numpy as np
 import numpy.typing as npt
@@ -24,7 +22,6 @@ from felod_dolfinx.linalg.error_bound import (
 )
 from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.linalg.scale import Scale
-from felod_dolfinx.linalg.shell import Shell
 from felod_dolfinx.lod import storage
 from felod_dolfinx.lod.enriched import EnrichedSpace, of_unit_energy
 from felod_dolfinx.lod.settings import Settings
@@ -382,14 +379,6 @@ class Solver:
     def parts(self) -> Parts:
         """The basis, and what it is made of."""
         return Parts(self.require_multiscale())
-
-    def set_preconditioner(self, pc: PETSc.PC) -> None:
-        """Make a PC apply the two levels. At the fixed unknowns it reads its matrix's diagonal."""
-        levels, diagonal = self.two_level, np.ones((self.model.dofs.owned, 1))
-        context: Any = Shell(lambda load: levels.inverse(load, diagonal))
-        context.setUp = lambda pc: np.copyto(diagonal[:, 0], pc.getOperators()[1].getDiagonal())
-        pc.setType("python")
-        pc.setPythonContext(context)
 
     def require_multiscale(self) -> MultiscaleSpace:
         """Return the multiscale space, or say that there is none."""

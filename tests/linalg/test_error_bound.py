@@ -138,9 +138,9 @@ def iterating(monkeypatch):
     monkeypatch.setattr(costs.Costs, "affordable_steps", lambda *_: 150)
 
 
-def test_auto_changes_its_mind_as_the_solves_add_up(iterating):
+def test_the_fine_solver_changes_its_mind_as_the_solves_add_up(iterating):
     case, exact, _ = ITERATED["cube"]()
-    problem, methods = problem_of(case), []
+    problem, methods = problem_of(case, solver="fine"), []
     for _ in range(12):
         assert max(errors_of(case, problem.solve(), exact)) < 1e-6
         methods.append(problem.settings["method"])

@@ -12,7 +12,7 @@ from support import box, close
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import costs
-from felod_dolfinx.linalg.blocks import BlockMatrix
+from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
 from felod_dolfinx.multilevel import cycle, smoother
 from felod_dolfinx.multilevel.skyline import SkylineFactor
 from felod_dolfinx.runtime.indexing import LocalIndex
@@ -51,6 +51,16 @@ def test_products(n):
     close(in_blocks(A + A.T, n).galerkin(basis).toarray(), B.T @ (A + A.T) @ B, 1e-14)
 
 
+@pytest.mark.parametrize(("n", "count"), [(1, 16), (2, 3), (3, 7), (3, 35)])
+def test_products_of_many_columns(n, count):
+    rng = np.random.default_rng(count)
+    A, x = scattered(rng, 9, 9, n), rng.normal(size=(9 * n, count))
+    matrix = in_blocks(A, n)
+    close(in_lanes(matrix.times, x, n), A @ x, 1e-14)
+    close(in_lanes(matrix.transposed_times, x, n), A.T @ x, 1e-14)
+    close(in_lanes(matrix.rounded().squared_times, x.astype(np.float32), n), A.T @ A @ x, 1e-5)
+
+
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_approximate_inverse_of_a_full_matrix_is_exact(n):
     rng = np.random.default_rng(n)
@@ -80,26 +90,36 @@ def cycle_of(case):
 
 @pytest.mark.parametrize(("make", "ratio"), [(cases.poisson, 4), (cases.elasticity, 3)])
 def test_basis_is_that_of_the_constrained_patch_problems(make, ratio, monkeypatch):
-    """Each cell's share of the matrix comes from DOLFINx, with the coefficient zero elsewhere."""
     monkeypatch.setattr(costs, "SMALL", 0)
     case = make(box([3 * ratio] * 2), 1, voxels(6, 0.3, 100.0))
-    found = dense_of(cycle_of(case)._levels[0].basis)
-    space, k = case.a.arguments()[0].ufl_function_space(), case.a.coefficients()[0]
-    n, values = space.dofmap.bs, k.x.array.copy()
-    x = np.rint(3 * ratio * space.tabulate_dof_coordinates()[:, :2]).repeat(n, axis=0)
-    cells, free = (3 * k.function_space.tabulate_dof_coordinates()[:, :2]).astype(int), x[:, 0] > 0
+    found = dense_of(cycle_of(case).basis.functions)
+    space = case.a.arguments()[0].ufl_function_space()
+    n, nodes = space.dofmap.bs, np.rint(3 * ratio * space.tabulate_dof_coordinates()[:, :2])
+    x, components = nodes.repeat(n, axis=0), np.arange(n * len(nodes)) % n
+    free = x[:, 0] > 0
     units = np.tile(np.eye(n), (len(x) // n, 1)) * free[:, None]
     hats = [np.maximum(0, 1 - abs(x / ratio - z[::-1])).prod(axis=1) for z in np.ndindex(4, 4)]
     P = np.hstack([hat[:, None] * units for hat in hats])
     A, expected = fem.assemble_matrix(fem.form(case.a)).to_dense(), P.copy()
+    sprung = A + 1e-3 * (n > 1) * np.diag(A.diagonal())
+    middles = np.minimum((x[:, None] + x) // (2 * ratio), 2)
     for cell in itertools.product(range(3), repeat=2):
-        k.x.array[:] = values * (cells == cell).all(axis=1)
-        share, within = fem.assemble_matrix(fem.form(case.a)).to_dense(), x - ratio * np.array(cell)
+        within, share = x - ratio * np.array(cell), np.zeros(P.shape)
+        is_own = (middles == cell).all(axis=2)
+        for corner, j in itertools.product(np.ndindex(2, 2), range(n)):
+            hat = np.where(corner, within / ratio, 1 - within / ratio).prod(axis=1)
+            slope, unit = (np.array(corner) - 0.5) / ratio, np.eye(2)[j]
+            turn = (np.outer(unit, slope) - np.outer(slope, unit)) / 2 * (n == 2)
+            v = hat * (components == j) - (x @ turn.T)[np.arange(len(x)), components]
+            at_row = v.reshape(-1, n).repeat(n, axis=0)[:, components]  # v_i in each column
+            links = (A * free * is_own * (v - at_row)).sum(axis=1)
+            sums = (A * free) @ (components == j) * hat * is_own.diagonal()
+            share[:, n * np.dot(np.add(cell, corner), [1, 4]) + j] = links + sums
         is_inside = (within > -(ratio // 2)) & (within < 2 * ratio - ratio // 2)
         patch = np.flatnonzero(free & is_inside.all(axis=1))
         C = units[patch] / A.diagonal()[patch, None]
-        saddle = np.block([[A[np.ix_(patch, patch)], C], [C.T, np.zeros((n, n))]])
-        loads = np.vstack([share[patch] @ P, np.zeros((n, P.shape[1]))])
+        saddle = np.block([[sprung[np.ix_(patch, patch)], C], [C.T, np.zeros((n, n))]])
+        loads = np.vstack([share[patch], np.zeros((n, P.shape[1]))])
         expected[patch] -= np.linalg.solve(saddle, loads)[:-n]
     close(found, expected, 1e-6)
 
@@ -110,8 +130,8 @@ def test_cycle_is_symmetric_and_near_the_inverse(monkeypatch):
     case = cases.elasticity(box([15, 12]))
     found = cycle_of(case)
     A = fem.assemble_matrix(fem.form(case.a)).to_dense()
-    P = np.array([found.apply(unit.reshape(-1, 2)).ravel() for unit in np.eye(len(A))])
-    assert len(found._levels) > 2
+    P = np.array([found.apply(unit[:, None]).ravel() for unit in np.eye(len(A))])
+    assert len(found.cycle.sizes) > 3
     close(P, P.T, 1e-9)
     values = np.sort(np.linalg.eigvals(P @ A / A.diagonal().mean()).real)
     fixed = len(case.bcs[0].dof_indices()[0])

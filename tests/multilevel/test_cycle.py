@@ -46,7 +46,7 @@ def test_any_mesh_element_and_term(name):
 @pytest.mark.parametrize("seed", [0, 2, 13, 9, 14, 17, 26])
 def test_any_contrast_units_and_sign(seed):
     case = random_case(seed)
-    require_right(case, problem_of(case), "factor" if seed == 26 else "compact")
+    require_right(case, problem_of(case))
 
 
 @pytest.mark.parametrize("name", ["lattice", "high wall", "sealed rooms"])
@@ -64,6 +64,7 @@ def test_where_the_theory_is_weak(name):
 )
 def test_a_slow_cycle_goes_on_only_where_a_factor_would_cost_more(estimate, way, monkeypatch):
     monkeypatch.setattr(costs.Costs, "of", lambda _comm, _space, n: costs.Costs(n, **estimate))
+    monkeypatch.setattr(method, "_LOCKING", np.inf)
     problem = problem_of(case := cases.elasticity(box([36, 36]), 1, voxels(18, 0.3, 1e5)))
     require_right(case, problem, way)
     assert ("has not converged" in problem.settings["reason"]) == (way == "factor")
@@ -72,6 +73,7 @@ def test_a_slow_cycle_goes_on_only_where_a_factor_would_cost_more(estimate, way,
 
 def test_the_solves_of_a_slow_cycle_add_up_to_a_factor(monkeypatch):
     monkeypatch.setattr(costs.Costs, "of", lambda _comm, _space, n: costs.Costs(n, 1e4 * n))
+    monkeypatch.setattr(method, "_LOCKING", np.inf)
     case = cases.elasticity(mesh := box([36, 36]), 1, voxels(18, 0.3, 1e5))
     wave, methods = fem.Constant(mesh, 0.0), []
     case.L = ufl.sin(wave * ufl.SpatialCoordinate(mesh)[0]) * case.a.arguments()[0][1] * ufl.dx
@@ -256,17 +258,13 @@ def iterating(monkeypatch):
 
 
 @pytest.mark.parametrize("sign", [lambda case: case, negated])
-def test_auto_takes_it_for_further_solves_in_elasticity_and_stays_exact(sign, iterating):
+def test_auto_takes_it_from_the_first_solve_and_stays_exact(sign, iterating):
     case = sign(cases.elasticity(box([12, 6, 6]), 1, voxels(6, 0.2, 100.0)))
-    problem, k, patches = problem_of(case, solver="auto"), case.a.coefficients()[0].x.array, []
-    problem.solve()
-    assert problem.settings["method"] == "multigrid"
+    problem, k = problem_of(case, solver="auto"), case.a.coefficients()[0].x.array
     for new in (k.copy(), 1.05 * k, np.random.default_rng(0).permutation(k**2)):
         k[:] = new
         assert max(errors_of(case, problem.solve())) < 1e-6
-        assert problem.settings["solver"] == "multiscale"
-        patches.append(problem.patches_solved)
-    assert patches[1] == 0 < patches[0] == patches[2]
+        assert problem.settings["method"] == "compact" and problem.patches_solved == 0
     problem = problem_of(case, solver="fine")
     problem.solve()
     problem.solve()

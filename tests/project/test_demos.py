@@ -47,6 +47,9 @@ CHECKS = {
         and (uniform := figures(out, ["uniform, h = 1/192"])[0])[2] > 0.01
         and 5 * ours[0] < uniform[0]
     ),
+    "topology": lambda out: (
+        (last := figures(out, ["60"])[0])[0] < figures(out, ["1"])[0][0] / 3 and last[1] < 40
+    ),
     "reuse": lambda out: figures(out, ["loaded"])[0] == [0, figures(out, ["computed"])[0][1]],
     "one_line": lambda out: all(
         number_after(rf"{name}, by .*?:", out) < 1e-6

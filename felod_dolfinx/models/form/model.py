@@ -187,6 +187,8 @@ class FormModel(AlgebraicModel):
     @functools.cached_property
     def _signed(self) -> tuple[float, SharedOperator]:
         operator = self._assembled(self.problem.terms, "a")
+        if not self.is_current():
+            raise InputError("This needs the form a as it was for the solution. Solve again.")
         is_negated = total(self.comm, operator.diagonal().sum()) < 0
         return (-1.0, operator.negated()) if is_negated else (1.0, operator)
 

@@ -113,6 +113,22 @@ def add_interface_load(form: dolfinx.fem.Form, load: Array) -> Array:
     return load
 
 
+def why_not_nodal(space: dolfinx.fem.FunctionSpace) -> str | None:
+    """Say why a space's unknowns are not values at points, if so."""
+    element = space.ufl_element()
+    if element.is_mixed:
+        return "is mixed: it has more than one space"
+    is_nodal = not element.is_quadrature and space.element.interpolation_ident
+    if not is_nodal or space.element.needs_dof_transformations or element.is_real:
+        return (
+            f"has the element {element.family_name}, which is not supported, as its unknowns "
+            "are not values at points"
+        )
+    if space.component():
+        return "is on a subspace of a mixed space, which is not collapsed"
+    return None
+
+
 class Statement:
     """The arguments of DOLFINx's `LinearProblem`. The constructor and the methods are collective.
 
@@ -210,6 +226,11 @@ class Statement:
         plain = functools.partial(compile_forms, comm=self.comm, options=self._compiler)
         return self.coupling.compile(forms, plain, is_own=is_own) if self.coupling else plain(forms)
 
+    def require_load(self, load: FormLike, name: str) -> None:
+        """Refuse all but a linear form on the problem's space. Not collective."""
+        if not _are_alike(spaces_of(load, 1, name)[0], self.space):
+            raise _not_linear(name, "a")
+
     def with_form(self, a: ufl.Form) -> "Statement":
         """Return the problem with another form on the same space."""
         return Statement(a, self.L, None, self.u, self.bcs, self._compiler, False)
@@ -236,18 +257,7 @@ class Statement:
 
     def why_not_nodal(self) -> str | None:
         """Say why the unknowns are not values at points of one mesh, if so. Not collective."""
-        if self.outside:
-            return self.outside
-        space, element = self.space, self.space.ufl_element()
-        is_nodal = not element.is_quadrature and space.element.interpolation_ident
-        if not is_nodal or space.element.needs_dof_transformations or element.is_real:
-            return (
-                f"has the element {element.family_name}, which is not supported, as its unknowns "
-                "are not values at points"
-            )
-        if space.component():
-            return "is on a subspace of a mixed space, which is not collapsed"
-        return None
+        return self.outside or why_not_nodal(self.space)
 
     @property
     def couples_cells(self) -> bool:
