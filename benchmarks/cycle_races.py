@@ -17,11 +17,11 @@ def _race(options: argparse.Namespace, name: str, contrast: float, most: int) ->
             "bodies.py", "race", name=name, contrast=contrast, further=contrast <= 100, **given
         )
         found["BoomerAMG"] = strongest(options, "first", kind="boomeramg", **given)
-        found["nodal BoomerAMG"] = strongest(
-            options, "first", kind="boomeramg", rigid=True, **given
-        )
-        if contrast > 100:
-            found["CHOLMOD"] = strongest(options, "first", kind="cholmod", **given)
+        if contrast <= 100:
+            nodal = strongest(options, "first", kind="boomeramg", rigid=True, **given)
+            return found | {"nodal BoomerAMG": nodal}
+        factor = strongest(options, "in_blocks", path=given["path"], count=1, ordering="metis")
+        found["CHOLMOD"] = {"setup": factor["setup"], "solve": factor["solves"]}
     return found
 
 
@@ -49,8 +49,8 @@ def preconditioner(options: argparse.Namespace) -> Rows:
 
 
 def grains(options: argparse.Namespace) -> Rows:
-    """The first solve on the block at high contrast. Multigrid is given up after 120 steps."""
-    return [{"contrast": c} | _first(_race(options, "block", c, 120), "≥ 1") for c in (1e4, 1e6)]
+    """The first solve on the block at high contrast. Multigrid is given up after 80 steps."""
+    return [{"contrast": c} | _first(_race(options, "block", c, 80), "≥ 1") for c in (1e4, 1e6)]
 
 
 def many_loads(options: argparse.Namespace) -> Rows:

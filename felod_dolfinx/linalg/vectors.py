@@ -40,13 +40,13 @@ class _Writer:
         self.builder = builder
         self.kind = ir.DoubleType()
 
-    def pointer(self, array: Any, index: Any, n: int) -> Any:
-        """Return the address of the run of n entries with this index."""
-        start = self.builder.gep(array.data, [self.builder.mul(index, _INDEX(n))])
+    def pointer(self, array: Any, index: Any, n: int, stride: int = 0) -> Any:
+        """Return the address of the run of n entries with this index, if runs are n apart."""
+        start = self.builder.gep(array.data, [self.builder.mul(index, _INDEX(stride or n))])
         return self.builder.bitcast(start, ir.VectorType(array.data.type.pointee, n).as_pointer())
 
-    def load(self, array: Any, index: Any, n: int) -> Any:
-        values = self.builder.load(self.pointer(array, index, n), align=4)
+    def load(self, array: Any, index: Any, n: int, stride: int = 0) -> Any:
+        values = self.builder.load(self.pointer(array, index, n, stride), align=4)
         wanted = ir.VectorType(self.kind, n)
         return values if values.type == wanted else self.builder.fpext(values, wanted)
 
@@ -97,6 +97,13 @@ class _Writer:
                 self.prefetch(data, entry, n * n)
             yield entry, self.number(columns, entry)
 
+    def block_rows(self, data: Any, entry: Any, n: int) -> list[Any]:
+        """Return the rows of a block. Those of three entries get a fourth lane, of no meaning."""
+        if n != 3:
+            return [self.load(data, self.unknown(entry, n, i), n) for i in range(n)]
+        rows = [self.load(data, self.unknown(entry, 9, start), 4, 1) for start in (0, 3, 5)]
+        return [*rows[:2], self.pick(rows[2], [1, 2, 3, 0])]
+
     def in_lanes(self, data: Any, entry: Any, n: int, i: int, j: int, m: int) -> Any:
         """Return an entry of a block, m times."""
         return self.pick(self.load(data, self.unknown(entry, n * n, n * i + j), 1), [0] * m)
@@ -137,12 +144,15 @@ def row_times(code: _Writer, rows: Any, shape: Any, row: Any, x: Any, sums: Any)
     """Set sums = Σ block · x[column] over a sparse row."""
     (n, m), data, code.kind = shape, rows[2], x.data.type.pointee
     if m == 1:
-        total = code.zeros(n * n)
+        lanes = [*range(n), 0][: n + (n == 3)]
+        totals = [code.zeros(len(lanes)) for _ in range(n)]
         with code.blocks(rows, row, n) as (entry, column):
-            spread = code.pick(code.load(x, column, n), [*range(n)] * n)
-            code.add_to(total, code.product(code.load(data, entry, n * n), spread))
-        parts = (code.pick(code.builder.load(total), range(j, n * n, n)) for j in range(n))
-        code.store(code.sum(*parts), sums, _INDEX(0))
+            values = code.pick(code.load(x, column, n), lanes)
+            for total, own in zip(totals, code.block_rows(data, entry, n), strict=True):
+                code.add_to(total, code.product(own, values))
+        for i, total in enumerate(totals):
+            parts = (code.pick(code.builder.load(total), [j]) for j in range(n))
+            code.store(code.sum(*parts), sums, _INDEX(i))
         return
     totals = [code.zeros(m) for _ in range(n)]
     with code.blocks(rows, row, n) as (entry, column):
@@ -159,11 +169,10 @@ def times_row(code: _Writer, rows: Any, shape: Any, row: Any, factors: Any, y: A
     """Add blockᵀ · factors to y[column] for each block of a sparse row."""
     (n, m), data, code.kind = shape, rows[2], y.data.type.pointee
     if m == 1:
-        spread = code.pick(code.load(factors, _INDEX(0), n), (lane // n for lane in range(n * n)))
+        own = [code.pick(code.load(factors, _INDEX(i), 1), [0] * (n + (n == 3))) for i in range(n)]
         with code.blocks(rows, row, n) as (entry, column):
-            product = code.product(code.load(data, entry, n * n), spread)
-            parts = (code.pick(product, range(n * i, n * i + n)) for i in range(n))
-            code.store(code.sum(*parts, code.load(y, column, n)), y, column)
+            product = code.sum(*map(code.product, code.block_rows(data, entry, n), own))
+            code.store(code.sum(code.pick(product, range(n)), code.load(y, column, n)), y, column)
         return
     own = [code.load(factors, _INDEX(i), m) for i in range(n)]
     with code.blocks(rows, row, n) as (entry, column):
@@ -176,7 +185,10 @@ def times_row(code: _Writer, rows: Any, shape: Any, row: Any, factors: Any, y: A
 @_kernel
 def add_product(code: _Writer, n: int, left: Any, right: Any, sums: Any, at: Any) -> None:
     """Add the product of two blocks to sums[at]. Each is an array with the index of a block."""
-    first, second, lanes = code.load(*left, n * n), code.load(*right, n * n), range(n * n)
+    (first, second), lanes = (
+        (code.load(array, i, n * n) for array, i in (left, right)),
+        range(n * n),
+    )
     terms = (
         code.product(
             code.pick(first, (lane - lane % n + k for lane in lanes)),

@@ -62,19 +62,17 @@ def ritz_values(
 
 @dataclass(frozen=True)
 class _Level:
-    """A, with √ω G and B in single precision."""
+    """A, √ω G and B, in single precision."""
 
     matrix: BlockMatrix
     root: BlockMatrix
     basis: BlockMatrix
 
     @classmethod
-    def of(
-        cls, matrix: BlockMatrix, free: Array, keys: Array, basis: BlockMatrix, rounds: bool
-    ) -> "_Level":
+    def of(cls, matrix: BlockMatrix, free: Array, keys: Array, basis: BlockMatrix) -> "_Level":
         root, rounded = (
             approximate_inverse(matrix, free, keys),
-            matrix.rounded() if rounds else matrix,
+            matrix.rounded(),
         )
         largest = ritz_values(rounded, root.squared_times, free, keys, _RITZ_STEPS)[-1]
         return cls(rounded, root.rounded(np.sqrt(_DAMPING / largest)), basis)
@@ -108,27 +106,20 @@ class Cycle:
         free, keys: The owned nodes' mask of free unknowns, and their order.
         basis: That of the first level.
         options: Those of the KSP on the last level.
-        rounds: Whether A too may have single precision.
 
     Attributes:
         sizes: The number of free unknowns on each level.
     """
 
     def __init__(
-        self,
-        matrix: BlockMatrix,
-        free: Array,
-        keys: Array,
-        basis: Basis,
-        options: SolverOptions,
-        rounds: bool,
+        self, matrix: BlockMatrix, free: Array, keys: Array, basis: Basis, options: SolverOptions
     ) -> None:
         comm, n = matrix.columns.comm, free.shape[1]
         self._levels: list[_Level] = []
         loads, self.sizes = list[Array](), [comm.allreduce(int(free.sum()))]
         while True:
             loads.append(1.0 * free)
-            self._levels.append(_Level.of(matrix, free, keys, basis.functions, rounds))
+            self._levels.append(_Level.of(matrix, free, keys, basis.functions))
             # The matrix of (3.17).
             rows, first = matrix.galerkin(basis.functions), n * basis.functions.columns.first
             diagonal = rows.diagonal(first)

@@ -38,9 +38,8 @@ _CROWDING = 16
 _ROUGH, _LOCKING = 12.0, 300.0
 #: They have if so many steps find an eigenvalue of P A below the second number.
 _PROBE_STEPS, _LOCKED = 10, 0.035
-#: Up to this contrast, blocks of loads go through the cycle in single precision. Above the
-#: second, rounding A's stiff entries to that would swamp the soft ones.
-_SINGLE, _ROUNDED = 1e4, 5e6
+#: Up to this contrast, blocks of loads go through the cycle in single precision.
+_SINGLE = 1e4
 
 
 @dataclass
@@ -108,6 +107,10 @@ class Driver:
         self.is_crowded = False
         self.patches = self.builds = 0
         self._free: Array | None = None
+        self._floats = False
+        #: What the cycle's own matrix was like, and the steps that were taken on that.
+        self._diagonal, self._smooth_energy, self._own_steps = np.empty(0), 1.0, np.inf
+        self._smooth: Array | None = None
         #: The diagonal for which the correctors were made, if the basis has any.
         self._corrected: Array | None = None
 
@@ -181,7 +184,7 @@ class Driver:
             basis = self._basis(free, corrects)
         soft, hard = extremes(matrix, free)
         self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
-        cycle = Cycle(matrix, free, nodes.keys, basis, options, self._contrast <= _ROUNDED)
+        cycle = Cycle(matrix, free, nodes.keys, basis, options)
         if self._contrast > _LOCKING and not is_brisk:
             ritz = (
                 [0.0]
