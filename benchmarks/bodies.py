@@ -178,7 +178,6 @@ def topology(steps: int) -> dict[str, float]:
     positions = PETSc.Vec().createWithArray(made.space.tabulate_dof_coordinates().ravel(), bsize=3)
     matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(positions))
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    matrix.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
     solvers = {"ours": _ours(matrix, made.space), "GAMG": ksp_for(matrix, "gamg")}
     found = {"ours": u.x.petsc_vec, "GAMG": load.duplicate()}
     times = dict.fromkeys(["ours", "GAMG", "ours steps", "GAMG steps", "assembly", "distance"], 0.0)

@@ -107,7 +107,7 @@ class Driver:
         self.is_crowded = False
         self.patches = self.builds = 0
         self._free: Array | None = None
-        self._floats = False
+        self._floats, self._contrast = False, 1.0
         #: What the cycle's own matrix was like, and the steps that were taken on that.
         self._diagonal, self._smooth_energy, self._own_steps = np.empty(0), 1.0, np.inf
         self._smooth: Array | None = None
@@ -144,7 +144,7 @@ class Driver:
         if change <= costs.STALE_CYCLE and is_young and floats == self._floats:
             return
         serves = self._corrected is None or self._change(self._corrected, free) <= costs.STALE_BASIS
-        is_brisk = 0 < self._own_steps <= costs.BRISK and self.stage.stiff is None
+        is_brisk = serves and 0 < self._own_steps <= costs.BRISK and self.stage.stiff is None
         self._build(free, floats, self.stage.basis if serves else None, is_brisk=is_brisk)
 
     def expect(self, steps: float) -> None:
@@ -183,6 +183,7 @@ class Driver:
             )
             basis = self._basis(free, corrects)
         soft, hard = extremes(matrix, free)
+        is_brisk = is_brisk and hard / soft < _ROUGH * self._contrast
         self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
         cycle = Cycle(matrix, free, nodes.keys, basis, options)
         if self._contrast > _LOCKING and not is_brisk:

@@ -13,6 +13,8 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from felod_dolfinx.linalg.costs import BLOCK
+from felod_dolfinx.linalg.vectors import row_times
 from felod_dolfinx.mesh import simplex
 from felod_dolfinx.mesh.two_scale import TwoScaleMesh
 from felod_dolfinx.problem.coefficient import unit_tensors
@@ -20,6 +22,7 @@ from felod_dolfinx.runtime.arrays import Array, Sparse, sum_blocks
 
 #: Maps simplices' corners and a number of components to the local matrix of each component.
 ElementMatrices = Callable[[Array, int], Array]
+_LANES = (0,), (0,) * BLOCK
 
 
 def stiffness_element(corners: Array, components: int) -> Array:
@@ -107,6 +110,21 @@ def _multiply(
 
 
 @numba.njit(cache=True)
+def _multiply_block(
+    indptr: Array, indices: Array, stencils: Array, dofs: Array, x: Array, result: Array
+) -> None:
+    """Do the same across a `BLOCK` of columns."""
+    sums, columns = np.empty(BLOCK), np.empty(len(indices), np.int32)
+    for cell in range(len(dofs)):
+        for entry in range(len(indices)):
+            columns[entry] = dofs[cell, indices[entry]]
+        for node, dof in enumerate(dofs[cell]):
+            row_times((indptr, columns, stencils[cell]), _LANES, node, x, sums)
+            for lane in range(BLOCK):
+                result[dof, lane] += sums[lane]
+
+
+@numba.njit(cache=True)
 def _entries(
     stencils: Array, dofs: Array, rows: Array, columns: Array, diagonal: Array
 ) -> tuple[Array, Array, Array]:
@@ -155,7 +173,8 @@ class FineOperator:
         result = self.inner @ x
         if self.interface is not None:
             result += self.interface @ x
-        _multiply(lattice.indptr, lattice.indices, self.stencils, self.mesh.outer_dofs, x, result)
+        multiply = _multiply_block if x.shape[1] == BLOCK and x.dtype == float else _multiply
+        multiply(lattice.indptr, lattice.indices, self.stencils, self.mesh.outer_dofs, x, result)
         return result
 
     def plus(self, factor: float, volume: "FineOperator") -> "FineOperator":
