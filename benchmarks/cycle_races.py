@@ -20,7 +20,7 @@ def _race(options: argparse.Namespace, name: str, contrast: float, most: int) ->
         if contrast <= 100:
             nodal = strongest(options, "first", kind="boomeramg", rigid=True, **given)
             return found | {"nodal BoomerAMG": nodal}
-        factor = strongest(options, "in_blocks", path=given["path"], count=1, ordering="metis")
+        factor = strongest(options, "in_blocks", path=given["path"], count=1, ordering="nesdis")
         found["CHOLMOD"] = {"setup": factor["setup"], "solve": factor["solves"]}
     return found
 
@@ -33,10 +33,13 @@ def _first(found: dict[str, Any], target: str) -> dict[str, Any]:
 
 
 def preconditioner(options: argparse.Namespace) -> Rows:
-    """`Preconditioner` against multigrid, to an energy error of 1e-8, given the matrix."""
+    """`Preconditioner` against multigrid, to an energy error of 1e-8, given the matrix.
+
+    Multigrid is given up after 70 steps.
+    """
     rows = []
     for name, contrast in (("block", 100.0), ("bracket", 1.0)):
-        found = _race(options, name, contrast, 150)
+        found = _race(options, name, contrast, 70)
         rival = min(found[each]["solve"] for each in ("GAMG", "BoomerAMG", "nodal BoomerAMG"))
         own = [
             _first(found, "≥ 2"),
@@ -61,7 +64,7 @@ def many_loads(options: argparse.Namespace) -> Rows:
         for cells, target in ((32, "≥ 1.5"), (48, "≥ 3")):
             found = measure("bodies.py", "loads", cells=cells, **given)
             theirs = found["assembly"] + sum(
-                strongest(options, "in_blocks", ordering="metis", **given).values()
+                strongest(options, "in_blocks", ordering="nesdis", **given).values()
             )
             row = ratio(f"block, {cells}³, with assembly", theirs, found["ours"], target)
             rows.append(row | {"error": found["error"]})

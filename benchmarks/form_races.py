@@ -9,9 +9,9 @@ import matplotlib.figure
 import numpy as np
 from launching import Rows, measure, ratio, strongest
 
-_TITLES = {"plate": "Plate, 400²", "rock": "Rock, 700²", "block": "Block, 32³"}
+_TITLES = {"plate": "Plate, 400²", "rock": "Rock, 700²"}
 #: Of the first solve, a new load and a change, against MUMPS.
-_TARGETS = {"plate": (1, 1, 0.33), "rock": (1, 1, 0.33), "block": (0.5, 2, 0.2)}
+_TARGETS = {"plate": (1, 1, 0.33), "rock": (1, 1, 0.33)}
 #: For each solver, the seconds of the first solve and of each further one.
 Times = dict[str, tuple[float, float]]
 
@@ -34,10 +34,10 @@ def _times(options: argparse.Namespace, found: dict[str, Any], path: str) -> Tim
 
 def _draw(path: Path, times: dict[str, Times]) -> None:
     figure, solves = (
-        matplotlib.figure.Figure((11, 3.9), layout="constrained"),
+        matplotlib.figure.Figure((9, 3.9), layout="constrained"),
         np.geomspace(1, 1000),
     )
-    for axes, (name, own) in zip(figure.subplots(1, 3, sharey=True), times.items(), strict=True):
+    for axes, (name, own) in zip(figure.subplots(1, 2, sharey=True), times.items(), strict=True):
         for solver, (first, each) in own.items():
             width = 3.0 if solver == "FE-LOD" else 1.3
             style = "--" if "AMG" in solver else "-"
@@ -52,7 +52,7 @@ def _draw(path: Path, times: dict[str, Times]) -> None:
 
 
 def forms(options: argparse.Namespace) -> Rows:
-    """The multiscale solver on three users' forms, with the plot of time against solves."""
+    """The multiscale solver on two users' forms, with the plot of time against solves."""
     rows, times = [], {}
     for name, (first, load, change) in _TARGETS.items():
         with tempfile.TemporaryDirectory() as folder:

@@ -6,6 +6,7 @@ from typing import Any
 from launching import Rows, at_error
 
 PARTS = ["million", "forms", "newton", "modes", "sweep", "waves", "transient"]
+PARTS += ["preconditioner", "many_loads", "topology"]
 _LOADS = 100
 _NAMES = {
     "SLEPc": "SLEPc with MUMPS",
@@ -64,14 +65,13 @@ def _newton(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
         yield _line(f"40 load steps with local softening, {body}", ours["this"], rivals, error)
 
 
-def _loads(results: dict[str, Rows], further: int, job: str) -> Iterator[dict[str, Any]]:
-    for body in ("plate", "block"):
+def _one_solve(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    for body in ("plate", "rock"):
         rows, rivals = _of(body, results["forms"]), {}
         for name in ("MUMPS", "CHOLMOD", "GAMG", "BoomerAMG"):
-            first, each = rows[f"first solve ÷ {name}"], rows[f"new load ÷ {name}"]
-            ours, rivals[name] = (first[key] + further * each[key] for key in ("this", "÷ that"))
+            ours, rivals[name] = (rows[f"first solve ÷ {name}"][key] for key in ("this", "÷ that"))
         error = f"{_percent(rows['largest energy error']['ratio'])} in energy"
-        yield _line(f"{job}, {body}", ours, rivals, error)
+        yield _line(f"One solve, {body}", ours, rivals, error)
 
 
 def _aquifer(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
@@ -85,10 +85,23 @@ def _aquifer(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
     )
     ours = next(row for row in results["million"] if row.get("layers", 0) is None)
     solvers = [row for row in results["million"] if "setup" in row]
-    for count, job, load in ((_LOADS, f"{_LOADS} sources", "f = 1"), (1, "One solve", "wells")):
-        rivals = {s["what"]: s["setup"] + count * at_error(s, ours[load]) for s in solvers}
-        seconds = ours["offline"] + ours["first"] + (count - 1) * ours["solve"]
-        yield _line(f"{job}, aquifer", seconds, rivals, f"{_percent(ours[load])} in energy")
+    rivals = {s["what"]: s["setup"] + at_error(s, ours["wells"]) for s in solvers}
+    error = f"{_percent(ours['wells'])} in energy"
+    yield _line("One solve, aquifer", ours["offline"] + ours["first"], rivals, error)
+
+
+def _cycle(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    for row in results["preconditioner"]:
+        job, _, rival = row["what"].removesuffix(" ÷ ours").partition(": ")
+        if rival:
+            yield _line(f"{job}, {row['body']}", row["÷ that"], {rival: row["this"]}, "1e-8")
+    row = results["topology"][0]
+    yield _line("60 designs", row["÷ that"], {"GAMG": row["this"]}, "1e-6")
+    for row in results["many_loads"]:
+        error = f"{_percent(row['error'])} in energy"
+        yield _line(
+            f"{_LOADS} loads, {row['what']}", row["÷ that"], {"CHOLMOD": row["this"]}, error
+        )
 
 
 def headlines(results: dict[str, Rows]) -> Rows:
@@ -96,7 +109,7 @@ def headlines(results: dict[str, Rows]) -> Rows:
     return [
         *_vibrations(results),
         *_newton(results),
-        *_loads(results, _LOADS - 1, f"{_LOADS} loads"),
+        *_cycle(results),
         *_aquifer(results),
-        *_loads(results, 0, "One solve"),
+        *_one_solve(results),
     ]

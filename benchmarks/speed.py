@@ -88,7 +88,7 @@ def sources(count: int) -> dict[str, float]:
         made = felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells)
         return max(each.error for each in felod.FELOD(made).solve_many(scenarios) if each.u)
 
-    return dict(zip(("seconds", "error"), timed(work, 2), strict=True))
+    return dict(zip(("seconds", "error"), timed(work), strict=True))
 
 
 def sparse_basis() -> dict[str, float]:

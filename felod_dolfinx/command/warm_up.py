@@ -46,7 +46,9 @@ def warm_up() -> None:
         space = dolfinx.fem.functionspace(fine, ("Lagrange", 1, shape))
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
-        felod.LinearProblem(a, (v[0] if shape else v) * ufl.dx, solver="multiscale").solve()
+        problem = felod.LinearProblem(a, (v[0] if shape else v) * ufl.dx, solver="multiscale")
+        problem.solve()
+        problem.solve_many([{}] * 4)
     cycle = VCycle(
         scipy.sparse.diags_array([-1, 2.0, -1], offsets=[-1, 0, 1], shape=(999, 999)).tocsr(), None
     )

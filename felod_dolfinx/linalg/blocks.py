@@ -163,10 +163,11 @@ class BlockMatrix:
     @classmethod
     def of_sparse(cls, rows: Sparse, n: int, like: LocalIndex) -> "BlockMatrix":
         """Take CSR rows with global columns, whose nodes are owned as in `like`. Collective."""
-        nodes = rows.indices // n if like.comm.size > 1 else rows.indices[:0]
-        columns, local = LocalIndex.using(like.comm, like.ranges, nodes), rows.indices
-        if like.comm.size > 1:
-            local = n * columns.local(nodes) + (rows.indices - n * nodes)
+        local = rows.indices - int(n * like.first)
+        foreign = np.flatnonzero((local < 0) | (local >= n * like.owned))
+        nodes, components = np.divmod(rows.indices[foreign], n)
+        columns = LocalIndex.using(like.comm, like.ranges, nodes)
+        local[foreign] = n * columns.local(nodes) + components
         csr = rows.indptr.astype(np.int64), local.astype(np.int32, copy=False), rows.data
         offsets, indices, blocks = _in_blocks(csr, (0,) * n, columns.size)
         return cls(offsets, indices, blocks.reshape(-1, n, n), columns)

@@ -41,7 +41,7 @@ SLOW_CYCLE, _MOST_STEPS = 80, 2000
 #: A cycle serves a changed matrix while that is within this factor of its own, and for at most so
 #: many steps. A new one on the same basis costs about 40.
 STALE_CYCLE, STALE_STEPS = 1.4, 400
-#: Correctors serve within this factor. In a solid they have paid after so many steps with hats.
+#: Correctors serve within this factor. In 3D they have paid after so many steps with hats.
 STALE_BASIS, CORRECTORS = 3.0, 300
 #: A cycle that was done with its matrix after so many steps needs no help at high contrast.
 BRISK = 80

@@ -5,7 +5,7 @@ as the fine matrix. A few steps of conjugate gradients do the rest.
 
 1. Lay a grid of cells that are three or four fine ones wide.
 2. On the patch of each cell T, which reaches half a cell further, solve (3.14) for the correctors
-   q_T(v) of its hats v. In a solid they wait until enough steps have been taken to pay for them.
+   q_T(v) of its hats v. In 3D they wait until enough steps have been taken to pay for them.
 3. The basis functions are v - Σ_T q_T(v) as in (3.16), with the Galerkin matrix of (3.17).
 4. If stiff grains leave the cycle slow, factorise the stiff part.
 """
@@ -33,7 +33,7 @@ from felod_dolfinx.runtime.parallel import total
 _RATIOS = 4, 3
 #: Patches may hold so many times the nodes that they would on a uniform mesh.
 _CROWDING = 16
-#: Below the first contrast on the diagonal, correctors gain nothing in a solid. Above the second,
+#: Below the first contrast on the diagonal, correctors gain nothing in 3D. Above the second,
 #: grains may lock the coarse space.
 _ROUGH, _LOCKING = 12.0, 300.0
 #: They have if so many steps find an eigenvalue of P A below the second number.
@@ -148,7 +148,7 @@ class Driver:
         self._build(free, floats, self.stage.basis if serves else None, is_brisk=is_brisk)
 
     def expect(self, steps: float) -> None:
-        """Build the correctors of a solid, if the steps so far and so many more pay for them."""
+        """Build the correctors in 3D, if the steps so far and so many more pay for them."""
         is_due = self.stage.steps + steps >= costs.CORRECTORS and self._contrast > _ROUGH
         if is_due and self._correctors == "auto" and not (self.is_corrected or self.is_crowded):
             assert self._free is not None
@@ -177,10 +177,8 @@ class Driver:
         """Take steps 1 to 4, or the last two with a kept basis."""
         matrix, nodes, self._free = self._matrix, self._nodes, None  # it may fail half way
         if basis is None:
-            is_solid = nodes.components > 1 and self._x.shape[1] == 3
-            corrects |= self._correctors == "always" or (
-                self._correctors == "auto" and not is_solid
-            )
+            is_flat = self._x.shape[1] < 3
+            corrects |= self._correctors == "always" or (self._correctors == "auto" and is_flat)
             basis = self._basis(free, corrects)
         soft, hard = extremes(matrix, free)
         is_brisk = is_brisk and hard / soft < _ROUGH * self._contrast

@@ -120,7 +120,7 @@ def test_it_follows_the_matrix_and_keeps_what_still_serves(tmp_path):
         assert steps(ksp) < 2 * first
 
 
-def test_a_solid_gets_its_correctors_between_solves_once_they_pay(tmp_path):
+def test_a_body_in_3d_gets_its_correctors_between_solves_once_they_pay(tmp_path):
     ksp = ksp_of(solid())
     counts = [steps(ksp)]
     assert "without correctors" in viewed(ksp, tmp_path)
