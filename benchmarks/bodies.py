@@ -100,7 +100,8 @@ def _warm_up() -> None:
     """Load the compiled kernels."""
     made = body("block", 1e4, 16)
     ksp, load = _ours(_matrix(made)[1], made.space), _load(made)
-    ksp.solve(load, load.duplicate())
+    for _ in range(_SOLVES):  # the later ones have correctors
+        ksp.solve(load, load.duplicate())
 
 
 def _rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

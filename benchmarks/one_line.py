@@ -39,7 +39,7 @@ def again(name: str, size: float, repeats: int) -> list[float]:
 
 
 def large(name: str) -> dict[str, Any]:
-    """Solve a 3D problem on which "auto" tries multigrid, with both classes in turn."""
+    """Solve a 3D problem on which "auto" iterates, with both classes in turn."""
     import dolfinx.fem.petsc
     import form_cases
     import hard_forms

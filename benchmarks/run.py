@@ -52,7 +52,7 @@ def one_line(_: argparse.Namespace) -> Rows:
 
 
 def one_line_3d(_: argparse.Namespace) -> Rows:
-    """The same for one solve in 3D, where multigrid succeeds and where it is given up."""
+    """The same for one solve in 3D, on easy bodies and on hard ones."""
     rows = []
     for name in ("scalar", "block", "grains", "rubber"):
         found = measure("one_line.py", "large", name=name)

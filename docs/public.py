@@ -6,7 +6,7 @@ from collections.abc import Iterator
 MODULES = ["felod_dolfinx", *(f"felod_dolfinx.{name}" for name in ("io", "plots", "comparison"))]
 #: The names of the package itself, by what they are for.
 TOPICS = {
-    "Your own form": "LinearProblem NonlinearProblem",
+    "Your own form": "LinearProblem NonlinearProblem Preconditioner",
     "Meshes and fine regions": "TwoScaleMesh Region around around_channels in_boxes",
     "Problems": "DiffusionProblem VolumeProblem Well FixedValue FixedFlux Conductance",
     "Data": "Grid Series lognormal_field coarse_cell_function",
@@ -24,7 +24,7 @@ MEMBERS = {
     "DiffusionProblem": ["with_coefficient"],
     "FELOD": [*_SOLVES, *_BASIS, "forms"],
     "Grid": ["layer", "scaled"],
-    "LinearProblem": ["solve", *_BASIS, "forms"],
+    "LinearProblem": ["solve", "solve_many", *_BASIS, "forms"],
     "MeshFile": ["by_group"],
     "NonlinearProblem": ["solve"],
     "ReferenceSolver": [*_SOLVES, "matrix"],
