@@ -20,7 +20,7 @@ from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.null_space import NullSpace
-from felod_dolfinx.multilevel.method import Driver, Stage
+from felod_dolfinx.multilevel.method import Driver, Inverse
 from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -71,7 +71,7 @@ class BlockOperator(OnOwnedRows):
         fixed: The mask of the fixed unknowns.
     """
 
-    cycle: Stage
+    cycle: Inverse
 
     def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
         comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()

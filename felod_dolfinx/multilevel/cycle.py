@@ -79,7 +79,7 @@ class _Level:
 
 
 @dataclass(frozen=True)
-class Basis:
+class CompactBasis:
     """The functions B of a level.
 
     Attributes:
@@ -112,7 +112,12 @@ class Cycle:
     """
 
     def __init__(
-        self, matrix: BlockMatrix, free: Array, keys: Array, basis: Basis, options: SolverOptions
+        self,
+        matrix: BlockMatrix,
+        free: Array,
+        keys: Array,
+        basis: CompactBasis,
+        options: SolverOptions,
     ) -> None:
         comm, n = matrix.columns.comm, free.shape[1]
         self._levels: list[_Level] = []
@@ -131,7 +136,7 @@ class Cycle:
                 break
             matrix = BlockMatrix.of_sparse(rows, n, basis.functions.columns)
             keys, grid = basis.vertices, basis.grid.coarsened(_COARSENING)
-            basis = Basis(grid, *grid.basis(comm, basis.places, free, None))
+            basis = CompactBasis(grid, *grid.basis(comm, basis.places, free, None))
         self._components = n
         self._solver = LinearSolver(
             petsc_matrix(comm, rows), name="the coarse problem", options=options

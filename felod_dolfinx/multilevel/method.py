@@ -21,7 +21,7 @@ from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
 from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.multilevel.correctors import Patches, corrections, link_loads
-from felod_dolfinx.multilevel.cycle import Basis, Cycle, ritz_values
+from felod_dolfinx.multilevel.cycle import CompactBasis, Cycle, ritz_values
 from felod_dolfinx.multilevel.grid import grid_for, neighbourhoods
 from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.multilevel.stiff import extremes, stiff_part
@@ -43,7 +43,7 @@ _SINGLE = 1e4
 
 
 @dataclass
-class Stage:
+class Inverse:
     """A symmetric positive approximation of A⁻¹ at the free unknowns.
 
     Attributes:
@@ -55,7 +55,7 @@ class Stage:
     """
 
     cycle: Cycle
-    basis: Basis
+    basis: CompactBasis
     is_single: bool
     stiff: tuple[Factor, BlockMatrix] | None
     steps: float = 0.0
@@ -99,7 +99,7 @@ class Driver:
         builds: How many cycles were built.
     """
 
-    stage: Stage
+    stage: Inverse
 
     def __init__(self, nodes: Nodes, options: PetscOptions, correctors: str = "auto") -> None:
         self._nodes, self._options, self._correctors = nodes, options, correctors
@@ -169,7 +169,7 @@ class Driver:
         self,
         free: Array,
         floats: bool,
-        basis: Basis | None,
+        basis: CompactBasis | None,
         *,
         corrects: bool = False,
         is_brisk: bool = False,
@@ -192,14 +192,14 @@ class Driver:
             )
             stiff = stiff_part(matrix, free, self._x, soft) if ritz[0] < _LOCKED else None
         is_single = self._contrast <= _SINGLE and not floats
-        self.stage = Stage(cycle, basis, is_single, stiff)
+        self.stage = Inverse(cycle, basis, is_single, stiff)
 
         self._diagonal, self._own_steps = matrix.diagonal, np.inf
         self._smooth = None if floats else cycle.apply(matrix.diagonal * free)
         self._smooth_energy = 1.0 if self._smooth is None else self._energy(self._smooth)
         self._free, self._floats, self.builds = free, floats, self.builds + 1
 
-    def _basis(self, free: Array, corrects: bool) -> Basis:
+    def _basis(self, free: Array, corrects: bool) -> CompactBasis:
         matrix, index, x, comm = self._matrix, self._nodes.index, self._x, self._comm
         n, dim, ratio = free.shape[1], x.shape[1], _RATIOS[free.shape[1] > 1]
         needed = 8 * n**2 * index.size * (4**dim + 6 * 3**dim if corrects else 4 * 3**dim)
@@ -217,4 +217,4 @@ class Driver:
             windows = corrections(patches, matrix, free, loads, self._options.only_for("patch"))
             self.patches, self._corrected = self.patches + patches.count, matrix.diagonal
         # (3.16): B v = v - Σ_T q_T(v).
-        return Basis(grid, *grid.basis(comm, x, free, windows))
+        return CompactBasis(grid, *grid.basis(comm, x, free, windows))

@@ -135,7 +135,10 @@ def test_stiff_grains(contrast, tmp_path):
 
 
 def test_options(tmp_path):
-    database, ksp = PETSc.Options("mine_pc_felod_"), ksp_of(case := cases.poisson(box([30, 30])))
+    database, ksp = (
+        PETSc.Options("mine_pc_felod_"),
+        ksp_of(case := cases.poisson(box([40, 40]), 1, voxels(20, 0.3, 100.0))),
+    )
     try:
         database["correctors"], database["coarse_pc_type"] = "never", "none of PETSc's"
         ksp.setOptionsPrefix("mine_")

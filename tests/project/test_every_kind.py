@@ -14,7 +14,8 @@ from every_kind import CALLS, KINDS, REFUSED, WITH_FUNCTIONS, loaded, results_of
 from support import ROOT, launch, quiet
 
 #: What states a problem, reads data or reports a fault. None takes a problem or a solution.
-NO_PROBLEM = """Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
+NO_PROBLEM = """Preconditioner
+    Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
     InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh
     VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
     read_scenarios read_series Series"""
