@@ -10,6 +10,7 @@ as the fine matrix. A few steps of conjugate gradients do the rest.
 4. If stiff grains leave the cycle slow, factorise the stiff part.
 """
 
+import contextlib
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -27,6 +28,7 @@ from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.multilevel.stiff import extremes, stiff_part
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 
 #: H/h for a scalar, and for several components, whose stiff grains can also rotate.
@@ -150,9 +152,14 @@ class Driver:
     def expect(self, steps: float) -> None:
         """Build the correctors in 3D, if the steps so far and so many more pay for them."""
         is_due = self.stage.steps + steps >= costs.CORRECTORS and self._contrast > _ROUGH
-        if is_due and self._correctors == "auto" and not (self.is_corrected or self.is_crowded):
-            assert self._free is not None
-            self._build(self._free, self._floats, None, corrects=True)
+        if not is_due or self._correctors != "auto" or self.is_corrected or self._free is None:
+            return
+        with contextlib.suppress(InputError):  # they do not fit the memory
+            basis = self._basis(self._free, corrects=True)
+        if self.is_corrected:
+            self._build(self._free, self._floats, basis)
+        else:  # the hats have served so far
+            self._correctors, self.is_crowded = "never", False
 
     def _change(self, earlier: Array, free: Array) -> float:
         """Return the largest factor by which a diagonal entry has risen or fallen."""
@@ -171,15 +178,14 @@ class Driver:
         floats: bool,
         basis: CompactBasis | None,
         *,
-        corrects: bool = False,
         is_brisk: bool = False,
     ) -> None:
         """Take steps 1 to 4, or the last two with a kept basis."""
         matrix, nodes, self._free = self._matrix, self._nodes, None  # it may fail half way
         if basis is None:
             is_flat = self._x.shape[1] < 3
-            corrects |= self._correctors == "always" or (self._correctors == "auto" and is_flat)
-            basis = self._basis(free, corrects)
+            corrects = self._correctors == "always" or (self._correctors == "auto" and is_flat)
+            basis = self._basis(free, corrects=corrects)
         soft, hard = extremes(matrix, free)
         is_brisk = is_brisk and hard / soft < _ROUGH * self._contrast
         self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
@@ -199,7 +205,7 @@ class Driver:
         self._smooth_energy = 1.0 if self._smooth is None else self._energy(self._smooth)
         self._free, self._floats, self.builds = free, floats, self.builds + 1
 
-    def _basis(self, free: Array, corrects: bool) -> CompactBasis:
+    def _basis(self, free: Array, *, corrects: bool) -> CompactBasis:
         matrix, index, x, comm = self._matrix, self._nodes.index, self._x, self._comm
         n, dim, ratio = free.shape[1], x.shape[1], _RATIOS[free.shape[1] > 1]
         needed = 8 * n**2 * index.size * (4**dim + 6 * 3**dim if corrects else 4 * 3**dim)

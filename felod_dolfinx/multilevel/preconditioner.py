@@ -197,4 +197,5 @@ class Preconditioner:
                 f"stiff part: {'factorised' if stage.stiff else 'left to the cycle'}",
                 f"cycles built: {driver.builds}, patch problems solved: {driver.patches}",
             ]
-        viewer.printfASCII("".join(f"  {line}\n" for line in lines))
+        for line in lines:
+            viewer.printfASCII(f"  {line}\n")

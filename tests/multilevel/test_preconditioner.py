@@ -128,6 +128,12 @@ def test_a_body_in_3d_gets_its_correctors_between_solves_once_they_pay(tmp_path)
     assert "with correctors" in viewed(ksp, tmp_path) and counts[-1] < counts[1] == counts[0]
 
 
+def test_it_does_without_correctors_that_do_not_fit(monkeypatch):
+    first = steps(ksp := ksp_of(solid()))
+    monkeypatch.setenv("FELOD_MEMORY_GB", "1e-4")
+    assert {steps(ksp) for _ in range(costs.CORRECTORS // first + 2)} == {first}
+
+
 @pytest.mark.parametrize("contrast", [1e4, 1e7])
 def test_stiff_grains(contrast, tmp_path):
     ksp = ksp_of(cases.elasticity(box([60, 60]), 1, voxels(30, 0.1, contrast)))
