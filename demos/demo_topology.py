@@ -90,7 +90,7 @@ def moved(design: np.ndarray, gains: np.ndarray) -> np.ndarray:
 
 
 # Step 4: the loop.
-design, rows = np.full(owned, SHARE), []
+design, rows = SHARE * np.ones(owned), []
 for number in range(1, 61):
     density.x.array[:owned] = filtered(design)
     A.zeroEntries()

@@ -47,13 +47,12 @@ def form_errors(case, options):
 
 
 def iterated(case, exact, method):
-    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **case.options)
+    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, solver="fine", **case.options)
     return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == method]
 
 
-def iterated_again(case, exact, _method):
-    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs)
-    problem.solve()
+def by_default(case, exact, _method):
+    problem = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **case.options)
     return [*errors_of(case, problem.solve(), exact), problem.settings["method"] == "compact"]
 
 
@@ -102,8 +101,9 @@ costs.SMALL = 0
 costs.Costs.affordable_steps = lambda *_: 150
 for name, make in ITERATED.items():
     results[f"{name} iterated"] = on_every_rank(functools.partial(iterated, *make(WORLD)))
-block = ITERATED["block"](WORLD)
-results["block again iterated"] = on_every_rank(functools.partial(iterated_again, *block))
+for name in ("cube", "block", "floating"):
+    work = functools.partial(by_default, *ITERATED[name](WORLD))
+    results[f"{name} by default iterated"] = on_every_rank(work)
 for name, options in {"cycle": {"solver": "multiscale"}, "basis": {"coarse": (3, 2, 2)}}.items():
     work = functools.partial(adjoint_errors, **options)
     results[f"adjoint on the {name} iterated"] = on_every_rank(work)

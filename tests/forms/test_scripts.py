@@ -57,6 +57,7 @@ def test_one_rank_may_look_at_the_petsc_objects(results):
 
 
 def test_iterations_of_the_fine_solver(results):
-    for name in [*ITERATED, "block again", "adjoint on the cycle", "adjoint on the basis"]:
+    defaults = (f"{name} by default" for name in ("cube", "block", "floating"))
+    for name in [*ITERATED, *defaults, "adjoint on the cycle", "adjoint on the basis"]:
         energy, largest, is_expected_method = results[f"{name} iterated"]["errors"]
         assert energy < 1e-6 and largest < 1e-6 and is_expected_method, name
