@@ -40,6 +40,8 @@ if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
 
 #: Iteration goes so far that errors neither add up in a loop nor hide a rate of convergence.
 TOLERANCE = 1e-8
+#: A solution's range counts as at least this share of its level.
+_LEAST_SHARE = 1e-5
 #: Above this relative residual, a matrix with new values is inspected.
 _AS_BEFORE = 1e-10
 #: With a factor, a mode with a smaller share of the diagonal's energy has none.
@@ -181,6 +183,14 @@ class AssembledCycle(Iteration):
         assert matrix is not None and self._kept is not None
         right = load.array_r[:, None] * matrix.free / prepared.operator.scale
         found = prepared.cg.solve(right, 0 * right, TOLERANCE)
+        # This matrix sees a jump to zero at the fixed unknowns. It must not ease the tolerance.
+        scale, whole = prepared.cg.scale, np.where(matrix.free, found.values, load.array_r[:, None])
+        if (extent := 2 * scale.peak(scale.varying(whole))) < found.sizes[1] / 2:
+            share = max(extent / found.sizes[1], _LEAST_SHARE)
+            more = prepared.cg.solve(right, found.values, share * TOLERANCE)
+            found = dataclasses.replace(
+                more, error=more.error / share, steps=found.steps + more.steps
+            )
         self._take(matrix, load, found.values, found.error)
         fine.charge("compact", found.steps)
         options.show_result(fine.system.ksp, found.steps)
