@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from harness import export, peak_gb, serve, timed, without_zeros
+from harness import export, serve, timed, without_zeros
 from petsc4py import PETSc
 
 import dolfinx
@@ -26,10 +26,10 @@ def _solved(made: Structure, solver: str = "multiscale") -> felod.LinearProblem:
     return problem
 
 
-def _compiled(name: str, cells: int | None = None) -> Structure:
+def _compiled(name: str) -> Structure:
     """Return a structure whose forms and kernels are loaded, as they are from the second use on."""
     _solved(structure(name, _SMALL[name]))
-    made = structure(name, cells)
+    made = structure(name)
     dolfinx.fem.form([made.a, made.L])
     return made
 
@@ -137,10 +137,10 @@ def race(name: str, path: str) -> dict[str, Any]:
     return found
 
 
-def first(name: str, cells: int | None = None, repeats: int = 3) -> dict[str, float]:
-    """Time the first solve alone, and find its memory."""
-    made = _compiled(name, cells)
-    return {"seconds": timed(lambda: _solved(made), repeats)[0], "memory": peak_gb()}
+def first(name: str) -> dict[str, float]:
+    """Time the first solve alone."""
+    made = _compiled(name)
+    return {"seconds": timed(lambda: _solved(made), 3)[0]}
 
 
 if __name__ == "__main__":

@@ -15,7 +15,6 @@ from felod_dolfinx.forms.region import CellMasks, RegionTerms
 from felod_dolfinx.forms.responses import Responses
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
-from felod_dolfinx.linalg.cg import asymmetry
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.regions import RegionLike
@@ -35,15 +34,10 @@ _MISFIT = 1e-4
 
 def _is_sound(change: BlockMatrix, part: RegionTerms, kept: Inspected) -> bool:
     """Tell whether Δ is finite and symmetric, and leaves K a diagonal. Collective."""
-    n, added = len(change.size), change.diagonal.ravel()
+    added = change.diagonal.ravel()
     before = kept.operator.diagonal.clip(np.abs(part.kept.diagonal.ravel()))
-    uneven = asymmetry(
-        lambda x: change.times(x.reshape(-1, n)).reshape(-1, 1),
-        lambda x: change.transposed_times(x.reshape(-1, n)).reshape(-1, 1),
-        before + np.abs(added),
-        kept.irregular,
-    )
-    is_sound = (uneven <= 1) & (before + added >= _CANCELLED * before)
+    uneven = change.uneven_rows(kept.irregular, before + np.abs(added))
+    is_sound = ~uneven & (before + added >= _CANCELLED * before)
     return not total(part.comm, not is_sound[kept.operator.free[:, 0]].all())
 
 

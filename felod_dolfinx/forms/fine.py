@@ -154,7 +154,7 @@ class AssembledCycle(Iteration):
         self._kept: KeptMatrix | None = None
 
     def suits(self) -> bool:
-        """Tell as for multigrid, which it beats wherever it runs."""
+        """Tell as for multigrid, if the cycle can take the space."""
         return suits_cycle(self._fine.statement) and super().suits()
 
     def _prepared(self, steps: float = 0) -> Prepared:

@@ -230,11 +230,12 @@ class BlockMatrix:
         _add_transposed(self.rows, self._shape(x), x.ravel(), y.ravel())
         return self.columns.summed_in_place(y)
 
-    def uneven_rows(self, irregular: Array) -> Array:
-        """Return the mask of the rows that differ from Mᵀ's, given a column as for `asymmetry`."""
+    def uneven_rows(self, irregular: Array, diagonal: Array | None = None) -> Array:
+        """Return the mask of the rows that differ from Mᵀ's, given the arguments of `asymmetry`."""
         methods, n = (self.times, self.transposed_times), len(self.size)
         times, transposed = (functools.partial(in_lanes, each, n=n) for each in methods)
-        return ~(asymmetry(times, transposed, self.diagonal.ravel(), irregular) <= 1)
+        sizes = self.diagonal.ravel() if diagonal is None else diagonal
+        return ~(asymmetry(times, transposed, sizes, irregular) <= 1)
 
     def of_residual(self, matrix: "BlockMatrix", x: Array, load: Array) -> Array:
         """Return Mᵀ (ℓ - A x), in one pass over both matrices."""
@@ -330,7 +331,7 @@ class BlockMatrix:
 
 
 def _times(left: Sparse, right: Sparse) -> Sparse:
-    """Multiply two BSR matrices. SciPy takes five times as long."""
+    """Multiply two BSR matrices. SciPy takes over twice as long."""
     n = left.blocksize[0]
     rows = [
         (

@@ -154,7 +154,7 @@ class Cycle:
         return float(np.clip(work / energy, 1.0, _HEAVIEST)) if energy > 1e-9 * size else 1.0
 
     def in_single(self, load: Array) -> Array:
-        """Do as `apply` in single precision, which is twice as fast for a block of loads."""
+        """Do as `apply` in single precision, which halves the size of a block of loads."""
         right = load.reshape(-1, load.shape[1] // self._components)
         sizes = columns.peaks(right, np.ones(len(right), bool))
         self._levels[0].matrix.columns.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)

@@ -189,6 +189,5 @@ class BaseSolver:
         """Make a PC a `Preconditioner`, for any definite matrix on the fine unknowns."""
         from felod_dolfinx.multilevel.preconditioner import Preconditioner
 
-        pc.setType("none")  # or a PC of ours that is set up would not be set up again
         pc.setType("python")
         pc.setPythonContext(Preconditioner(self._unknowns()))
