@@ -152,19 +152,21 @@ class AssembledCycle(Iteration):
         super().__init__(fine, "compact")
         self._nullspace = nullspace
         self._kept: KeptMatrix | None = None
+        #: Many loads come with no lifting, so they need the columns that DOLFINx has set to zero.
+        self._whole: KeptMatrix | None = None
 
     def suits(self) -> bool:
         """Tell as for multigrid, if the cycle can take the space."""
         return suits_cycle(self._fine.statement) and super().suits()
 
-    def _prepared(self, steps: float = 0) -> Prepared:
+    def _new(self, assembled: PETSc.Mat | None) -> KeptMatrix:
         from felod_dolfinx.forms.kept import KeptMatrix
 
-        fine = self._fine
-        if self._kept is None:
-            self._kept = KeptMatrix(fine.statement, self._nullspace, fine.options, fine.system.A)
+        return KeptMatrix(self._fine.statement, self._nullspace, self._fine.options, assembled)
+
+    def _prepared(self, kept: KeptMatrix, steps: float = 0) -> Prepared:
         try:
-            return self._kept.prepare(steps, fine.costs.affordable_steps("compact"))
+            return kept.prepare(steps, self._fine.costs.affordable_steps("compact"))
         except (SolverError, InputError) as error:
             raise Stalled(f"could not be set up ({error})") from None
 
@@ -173,14 +175,16 @@ class AssembledCycle(Iteration):
         estimate = self._fine.costs
         if not self.suits() or estimate.is_outweighed(estimate.excess_in_blocks(count)):
             return None
-        return self._prepared(costs.steps_in_blocks(count))
+        self._whole = self._whole or self._new(None)
+        return self._prepared(self._whole, costs.steps_in_blocks(count))
 
     @one_blas_thread()
     def solve(self, tolerance: float | None) -> Outcome:
         """Bring the cycle up to date, and iterate."""
         fine, matrix = self._fine, self._fine.inspect()[0]
-        prepared, load = self._prepared(), fine.load()
-        assert matrix is not None and self._kept is not None
+        assert matrix is not None
+        self._kept = self._kept or self._new(fine.system.A)
+        prepared, load = self._prepared(self._kept), fine.load()
         right = load.array_r[:, None] * matrix.free / prepared.operator.scale
         found = prepared.cg.solve(right, 0 * right, TOLERANCE)
         # This matrix sees a jump to zero at the fixed unknowns. It must not ease the tolerance.

@@ -11,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
-from hard_forms import negated, voxels
+from hard_forms import ITERATED, errors_of, negated, voxels
 from slepc4py import SLEPc
 from support import box, close, unstructured
 
@@ -373,6 +373,15 @@ def test_many_loads(sign, options, small, bound, monkeypatch):
         assert (
             abs(error @ A @ error) <= bound**2 * abs(exact @ A @ exact) and solution.error <= bound
         )
+
+
+@pytest.mark.parametrize("name", ["cube", "block", "floating"])
+def test_many_loads_by_the_default_cycle_keep_the_dirichlet_values(name, monkeypatch):
+    monkeypatch.setattr(costs, "SMALL", 0)
+    monkeypatch.setattr(costs.Costs, "affordable_steps", lambda *_: 150)
+    case, exact, _ = ITERATED[name]()
+    (found,) = felod.LinearProblem(case.a, case.L, bcs=case.bcs, **case.options).solve_many([{}])
+    assert found.iterations > 0 and max(errors_of(case, found.u, exact)) < 1e-8
 
 
 def test_the_results_of_many_loads_go_where_a_solution_does(monkeypatch):
