@@ -27,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Conductance",
     "DiffusionProblem",
+    "Elastic",
     "FELOD",
     "FelodError",
     "FelodWarning",
@@ -51,12 +52,14 @@ __all__ = [
     "coarse_cell_function",
     "darcy_flux",
     "effective_permeability",
+    "effective_tensor",
     "estimate_error",
     "fine_mesh_error",
     "flow_bounds",
     "in_boxes",
     "lognormal_field",
     "lowest_eigenpairs",
+    "mesh_of_image",
     "reduced_model",
     "relative_errors",
     "solve_harmonic",
@@ -68,6 +71,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """Load the multiscale method on first use: that takes longer than a small script's solve."""
+    if name in ("io", "plots"):
+        return importlib.import_module(f"felod_dolfinx.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module("felod_dolfinx.names"), name)

@@ -68,6 +68,7 @@ class BasisMethod(Method):
 
     subject = "the multiscale iteration "
     is_multiscale = True
+    has_system = False
 
     def __init__(self, statement: Statement, options: PetscOptions, given: Arguments) -> None:
         self._statement = statement

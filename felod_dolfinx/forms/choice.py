@@ -72,16 +72,21 @@ def methods_for(
     if given.solver == "fine":
         return Methods(exact)
     if not given.asks_for_multiscale:
-        return Methods([jacobi, AssembledCycle(fine, given.nullspace), *exact[1:]])
+        methods = [jacobi, AssembledCycle(fine, given.nullspace), *exact[1:]]
+        if fine.voxels is None or not fine.leaves_choice or fine.voxels.read() is None:
+            return Methods(methods)
+        from felod_dolfinx.forms.cycle import VoxelMethod
+
+        return Methods([VoxelMethod(fine, given.nullspace, fine.voxels), *methods])
     if not statement.couples_cells:
         basis()  # it refuses the arguments that it cannot take
         return Methods(exact, "the form couples no cells, so it has no coarse scale")
-    if is_stored or given.shapes_basis or not suits_cycle(statement):
+    if is_stored or given.shapes_basis or not (suits_cycle(statement) or fine.voxels):
         return Methods([basis(), *exact])
 
     from felod_dolfinx.forms.cycle import CycleMethod
 
-    cycle = CycleMethod(statement, given.nullspace, fine.options, given.fine_region)
+    cycle = CycleMethod(statement, given.nullspace, fine.options, given.fine_region, fine.voxels)
     if Costs.of(statement.comm, statement.space, 1).fits:
         return Methods([cycle, factor])
     return Methods([cycle, basis(), *exact])

@@ -1,6 +1,7 @@
 """The cycle as a method: conjugate gradients on a user's form, with no matrix of DOLFINx's."""
 
 import contextlib
+import dataclasses
 
 from mpi4py import MPI
 
@@ -8,11 +9,14 @@ import dolfinx
 import numpy as np
 
 from felod_dolfinx.forms.elimination import Changed, Elimination
+from felod_dolfinx.forms.fine import TOLERANCE
+from felod_dolfinx.forms.inspection import FineProblem
 from felod_dolfinx.forms.kept import Inspected, KeptMatrix, Prepared
 from felod_dolfinx.forms.loop import Loop
 from felod_dolfinx.forms.method import Method, Outcome
 from felod_dolfinx.forms.region import CellMasks, RegionTerms
 from felod_dolfinx.forms.responses import Responses
+from felod_dolfinx.forms.voxels import VoxelReader
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.error_bound import DEFAULT_TOLERANCE, BoundedCG, Stalled
@@ -52,10 +56,12 @@ class CycleMethod(Method):
         nullspace: As for `LinearProblem`.
         options: The PETSc options.
         fine_region: As for `LinearProblem`. With a null space, every change is assembled whole.
+        voxels: As for `KeptMatrix`.
     """
 
     subject = "the multiscale iteration "
     is_multiscale = True
+    has_system = False
 
     def __init__(
         self,
@@ -63,11 +69,12 @@ class CycleMethod(Method):
         nullspace: NullSpaceLike,
         options: PetscOptions,
         fine_region: RegionLike,
+        voxels: VoxelReader | None,
     ) -> None:
         self._statement = statement
         cells = None if fine_region is None else CellMasks(statement).named(fine_region)
         self._cells = cells if nullspace is None else None
-        self._kept = KeptMatrix(statement, nullspace, options)
+        self._kept = KeptMatrix(statement, nullspace, options, voxels=voxels)
         self._load: tuple[Snapshot, Array] | None = None
         self._loop = Loop(statement, lambda owned: owned)
         #: K + Δ at the latest solve, if there is an Ω₁.
@@ -89,6 +96,8 @@ class CycleMethod(Method):
             kept, dofs = self._update(), self._kept.dofs
             boundary = self._statement.fixed_values(dofs)[: dofs.owned, None]
             load = self._present_load() / kept.operator.scale
+            if kept.grains:
+                kept.grains.require_balanced(load)
             if self._exact:
                 self._values = self._eliminated(self._exact, load, boundary)
                 reason = "the form has changed in the fine region alone"
@@ -106,12 +115,18 @@ class CycleMethod(Method):
             raise Stalled("is slow, and its solves have added up to the cost of a factor")
         cg, space = self._cg or kept.cg, self._region and self._region.space
         found = self._loop.solve(cg, load, kept.operator.fixed, boundary, tolerance)
-        if kept.cg.calibration_steps > costs.SLOW_CYCLE:
-            self._excess += kept.costs.excess("compact", found.steps)
+        if found.values is not self._values:
+            kept.confirm(found.values, found.image)
+        self._charge(kept, found.steps)
         if isinstance(space, Responses) and self._values is not None and found.steps:
             space.remember(found.values - self._values)
         self._values, size = found.values, (self._kept.new_patches(), kept.coarse_size)
-        return self._loop.outcome("compact", size, self._kept.dofs.with_ghosts)
+        outcome = self._loop.outcome(kept.method, size, self._kept.dofs.with_ghosts)
+        return dataclasses.replace(outcome, warnings=(*outcome.warnings, kept.warning))
+
+    def _charge(self, kept: Prepared, steps: int) -> None:
+        if kept.cg.calibration_steps > costs.SLOW_CYCLE and not kept.grains:
+            self._excess += kept.costs.excess(kept.method, steps)
 
     def _eliminated(self, system: Changed, load: Array, boundary: Array) -> Array:
         lifted = system.apply(boundary) if total(system.comm, boundary.any()) else 0.0
@@ -133,6 +148,13 @@ class CycleMethod(Method):
         is_slow = kept.cg.calibration_steps > costs.SLOW_CYCLE
         excess = kept.costs.excess_in_blocks(count, kept.cg.calibration_steps)
         return None if is_slow and kept.costs.is_outweighed(excess) else kept
+
+    def times(self, x: Array) -> Array | None:
+        """Apply the matrix of the latest solve, with ones on the diagonal at the fixed unknowns."""
+        if (kept := self._kept.latest) is None or kept.method != "voxels" or self._region:
+            return None
+        system = kept.operator
+        return np.where(system.fixed, x, system.scale * system.apply(x * system.free))
 
     def precondition(self, load: Array) -> Array:
         """Apply the preconditioner of the latest solve, or its elimination."""
@@ -188,3 +210,39 @@ class CycleMethod(Method):
         load = dofs.summed_in_place(null_space.balanced(load) if null_space.count else load)
         self._load = None if self._region is None else (Snapshot(form), load)
         return load
+
+
+class VoxelMethod(CycleMethod):
+    """The same when nobody has asked for it: on voxels alone, and to the fine solution."""
+
+    subject = "the iteration on voxels "
+    is_multiscale = False
+
+    def __init__(self, fine: FineProblem, nullspace: NullSpaceLike, voxels: VoxelReader) -> None:
+        super().__init__(fine.statement, nullspace, fine.options, None, voxels)
+        self._fine, self._voxels = fine, voxels
+
+    def suits(self) -> bool:
+        """Tell whether the form fits, and no factor has come to pay for its matrix."""
+        if not self._fine.leaves_choice or self._voxels.read() is None:
+            return False
+        kept = self._kept.latest
+        has_paid = kept is not None and kept.costs.is_outweighed(self._excess)
+        return not (has_paid and kept and self._kept.is_current(kept))
+
+    def solve(self, tolerance: float | None) -> Outcome:
+        """Iterate as far as the other fine methods do."""
+        outcome = super().solve(TOLERANCE)
+        reason, warnings = "the cells are equal boxes, which need no matrix", outcome.warnings[1:]
+        return dataclasses.replace(outcome, reason=reason, warnings=warnings)
+
+    def _charge(self, kept: Prepared, steps: int) -> None:
+        self._excess += 0.0 if kept.grains else kept.costs.excess("voxels", steps)
+
+    def for_loads(self, count: int) -> Prepared | None:
+        """Return the cycle, unless a factor would cost less."""
+        if not self.suits():
+            return None
+        kept = self._kept.prepare()
+        excess = count * kept.costs.excess("voxels", kept.cg.calibration_steps) / 2
+        return kept if kept.grains or not kept.costs.is_outweighed(excess) else None

@@ -94,11 +94,12 @@ class RegionSpace(abc.ABC):
         self._numbers[self.rows] = ranges[comm.rank] + np.arange(len(self.rows))
         self._further = ranges[-1] + np.arange(room)
         self._own_further = self._further[: room * (comm.rank == comm.size - 1)]
-        inner, entries = places_of(kept.matrix, self._numbers)
+        near = kept.entries(inside.reshape(-1, inspected.nodes.components).any(axis=1))
+        inner, entries = places_of(near, self._numbers)
         changed, self._changed = places_of(part.kept, self._numbers)
         self._places = [changed, inner, Sparsity(self._own_further, self._own_further)]
         #: The entries for all places but the first, which are those of Δ.
-        self._entries = [kept.matrix.blocks.ravel()[entries], np.ones(len(self._own_further))]
+        self._entries = [near.blocks.ravel()[entries], np.ones(len(self._own_further))]
         self._rim = self.rows[kept.apply(inspected.irregular * self._outside)[self.rows, 0] != 0]
         self._held: BlockMatrix | None = None
 
@@ -143,7 +144,7 @@ class Elimination(RegionSpace):
         if not inspected.costs.allows_dense(comm, len(rim)):
             raise Stalled("has too many unknowns on the rim of Ω₁")
         self.share = max(self.share, inspected.costs.share_of_dense(len(rim)))
-        self._dofs, matrix = kept.matrix.symmetric_part()
+        self._dofs, matrix = (whole := kept.entries()).symmetric_part()
         outside = self._dofs.with_ghosts(self._outside[:, 0])
 
         # K_EI, with a column for each unknown of the rim.
@@ -156,7 +157,7 @@ class Elimination(RegionSpace):
         loads = scipy.sparse.csr_array(entries, (len(outside), len(rim)))
         loads.eliminate_zeros()
 
-        x = kept.matrix.columns.with_ghosts(nodes.x[: nodes.index.owned])
+        x = whole.columns.with_ghosts(nodes.x[: nodes.index.owned])
         no_mass = scipy.sparse.csr_array(matrix.shape)
         dissection = Dissection(self._dofs, matrix, no_mass, outside, x, nodes.components)
         self._factor = dissection.plan(loads).factor(0.0, keep=True)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -11,18 +11,23 @@ from petsc4py import PETSc
 import basix
 import dolfinx
 import numpy as np
+import ufl
 
-from felod_dolfinx.forms.ksp import ConfiguredKSP
+from felod_dolfinx.forms.ksp import ConfiguredKSP, method_in
 from felod_dolfinx.forms.system import System, free_dropped
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cg import Preconditioned, asymmetry
 from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.mesh.voxels import VoxelFrame
 from felod_dolfinx.models.form.null_space import HAS_ENERGY, NullSpaceLike
 from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, Statement, refusal
 from felod_dolfinx.models.null_space import NullSpace
 from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, SingularError
 from felod_dolfinx.runtime.parallel import total
+
+if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
+    from felod_dolfinx.forms.voxels import VoxelReader
 
 IS_SINGULAR, NOT_DEFINITE = "is singular", "is not positive definite"
 #: The cycle takes so many components. Its memory grows with their square.
@@ -36,6 +41,27 @@ def suits_cycle(statement: Statement) -> bool:
     dofmap = statement.space.dofmap
     unknowns = dofmap.index_map.size_global * dofmap.bs
     return bool(dofmap.bs <= _COMPONENTS and unknowns >= costs.SMALL)
+
+
+def voxels_of(statement: Statement) -> "VoxelReader | None":
+    """Return the reader of a form of degree 1 on equal boxes, if that is worth a try. Collective.
+
+    It is for a large problem, and for one that falls into grains, which no other method names.
+    """
+    comm, space, form = statement.comm, statement.space, statement.given_form
+    if statement.why_not_nodal() or statement.coupling or statement.entity_maps:
+        return None
+    element, corners = space.ufl_element(), 2**space.mesh.topology.dim
+    is_linear = space.dofmap.list.shape[1] == corners and element.degree == 1
+    if not (is_linear and isinstance(form, ufl.Form)) or element.discontinuous:
+        return None
+    if space.dofmap.bs > _COMPONENTS or (frame := VoxelFrame.of(comm, space.mesh)) is None:
+        return None
+    if not (costs.Costs.on_voxels(comm, space).voxels_pay or frame.falls_apart(comm, space.mesh)):
+        return None
+    from felod_dolfinx.forms.voxels import VoxelReader
+
+    return VoxelReader(statement, frame)
 
 
 def suits_multigrid(space: dolfinx.fem.FunctionSpace) -> bool:
@@ -216,6 +242,7 @@ class FineProblem:
 
     Attributes:
         excess: What iterating on the present matrix has cost beyond back-substitutions.
+        is_wanted: Whether A is kept up to date for a method or for the user.
 
     Note:
         The methods and properties are collective when they make, assemble or inspect.
@@ -233,12 +260,26 @@ class FineProblem:
         self._kind, self._nullspace, self._refuses = kind, nullspace, refuses
         self._is_current = False
         self._inspected: tuple[tuple[int, ...], FreeMatrix | None] = (), None
-        self.excess = 0.0
+        self.excess, self.is_wanted = 0.0, False
 
     @functools.cached_property
     def ksp(self) -> ConfiguredKSP:
         """The KSP, with DOLFINx's other objects."""
         return ConfiguredKSP(self.statement, self._kind, self.options)
+
+    @functools.cached_property
+    def voxels(self) -> "VoxelReader | None":
+        """The reader of the form, if the mesh is a grid of voxels."""
+        return voxels_of(self.statement)
+
+    @property
+    def leaves_choice(self) -> bool:
+        """Whether the user has named no method of PETSc's, or only a factor that does not fit."""
+        if self.exists and self.ksp.is_users:
+            return False
+        names_direct, is_ours = method_in(self.options.of("reference").values, self.statement)
+        fits = costs.Costs.on_voxels(self.statement.comm, self.statement.space).fits
+        return is_ours and not (names_direct and fits)
 
     @property
     def exists(self) -> bool:
@@ -257,8 +298,14 @@ class FineProblem:
             if system.version == 0:
                 self.ksp.begin()
             system.assemble()
-            self._is_current = True
+            self._is_current = self.is_wanted = True
         return system
+
+    def show_result(self) -> None:
+        """Bring x, b and any wanted A up to date with a solve that has run without them."""
+        if not self.is_wanted:
+            self.ksp.system.assemble_load()
+        (self.system if self.is_wanted else self.ksp.system).copy_u_to_x()
 
     @functools.cached_property
     def costs(self) -> costs.Costs:

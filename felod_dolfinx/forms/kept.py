@@ -1,6 +1,8 @@
-"""A form's matrix in blocks, kept up to date with its preconditioner."""
+"""A form's matrix, in blocks or on voxels, kept up to date with its preconditioner."""
 
 import copy
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -10,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.forms.inspection import OnOwnedRows
+from felod_dolfinx.forms.voxels import VoxelReader
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled
@@ -20,8 +23,11 @@ from felod_dolfinx.models.form.null_space import NullSpaceLike, null_space_of
 from felod_dolfinx.models.form.snapshot import Snapshot
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.null_space import NullSpace
+from felod_dolfinx.multilevel.cycle import SHIFT_WITH_PORES, FineMatrix
+from felod_dolfinx.multilevel.grains import Grains, strain_in
 from felod_dolfinx.multilevel.method import Driver, Inverse
 from felod_dolfinx.multilevel.nodes import Nodes
+from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
 from felod_dolfinx.runtime.exceptions import require_point
@@ -30,6 +36,8 @@ from felod_dolfinx.runtime.parallel import nearest, total
 
 #: A solve may take so many times the steps that the calibration may.
 _PER_CALIBRATION = 5
+#: With pores, the calibration may take so many steps in any case.
+_WITH_PORES = 500
 #: A smaller eigenvalue of P A may belong to a form that is singular. Its mode then has less than
 #: the second number's share of the diagonal's energy, which is what single precision leaves.
 _LOWEST, _NO_ENERGY = 1e-3, 1e-11
@@ -73,17 +81,20 @@ class BlockOperator(OnOwnedRows):
 
     cycle: Inverse
 
-    def __init__(self, matrix: BlockMatrix, fixed: Array, null_space: NullSpace) -> None:
+    def __init__(self, matrix: FineMatrix, fixed: Array, null_space: NullSpace | None) -> None:
         comm, diagonal = matrix.columns.comm, matrix.diagonal.ravel()
         trace, count = total(comm, [diagonal[~fixed[:, 0]].sum(), np.count_nonzero(~fixed)])
         self.scale = float(trace / max(1, count))
         if not 0 < abs(self.scale) < np.inf:
             raise Stalled("needs a finite matrix")
-        if total(comm, not (fixed[:, 0] | (diagonal / self.scale > 0)).all()):
+        is_void = (diagonal == 0) & isinstance(matrix, Voxels)
+        if total(comm, not (fixed[:, 0] | is_void | (diagonal / self.scale > 0)).all()):
             raise Stalled("needs a positive diagonal")
         super().__init__(comm, ~fixed, diagonal / self.scale, null_space)
         self.matrix = matrix.divided(self.scale)
-        self._to_apply = self.matrix.without_zeros()
+        self._to_apply = (
+            self.matrix if isinstance(self.matrix, Voxels) else self.matrix.without_zeros()
+        )
         self.fixed = fixed
         self._fixed_rows = np.flatnonzero(fixed)
 
@@ -100,12 +111,17 @@ class BlockOperator(OnOwnedRows):
         load[self._fixed_rows] = 0.0
         return self.without_null_space(load)
 
+    def entries(self, chosen: Array | None = None) -> BlockMatrix:
+        """Return the matrix with its blocks, at least between the owned nodes of a mask."""
+        return self.matrix.assembled(chosen) if isinstance(self.matrix, Voxels) else self.matrix
+
     def require_suitable(self, irregular: Array) -> None:
         """Test the symmetry and the null space."""
-        uneven = self.matrix.uneven_rows(irregular)
-        count, rows = total(self.comm, [int(uneven.sum()), len(uneven)])
-        if count:
-            raise Unsymmetric(count / rows)
+        if isinstance(self.matrix, BlockMatrix):
+            uneven = self.matrix.uneven_rows(irregular)
+            count, rows = total(self.comm, [int(uneven.sum()), len(uneven)])
+            if count:
+                raise Unsymmetric(count / rows)
         if self.has_wrong_null_space():
             raise Stalled("has a wrong null space")
 
@@ -128,9 +144,26 @@ class Inspected:
 
 @dataclass(frozen=True)
 class Prepared(Inspected):
-    """The same with its cycle, calibrated. It shows the cycle's first basis B to users."""
+    """The same with its cycle, calibrated. It shows the cycle's first basis B to users.
+
+    Attributes:
+        grains: Those that nothing holds, if there are any.
+        confirm: Raises `Stalled` unless the user's form gives a column this image, as `operator`'s.
+    """
 
     cg: BoundedCG
+    grains: Grains | None
+    confirm: Callable[[Array, Array], None]
+
+    @property
+    def method(self) -> str:
+        """What users see as that."""
+        return "voxels" if isinstance(self.operator.matrix, Voxels) else "compact"
+
+    @functools.cached_property
+    def warning(self) -> str:
+        """What they should know, if anything. Collective."""
+        return self.grains.warning() if self.grains else ""
 
     @property
     def _basis(self) -> BlockMatrix:
@@ -158,7 +191,7 @@ class Prepared(Inspected):
 
     def coarse_matrix(self) -> PETSc.Mat:
         """Return Bᵀ A B."""
-        rows = self.operator.scale * self.operator.matrix.galerkin(self._basis)
+        rows = self.operator.scale * self.operator.matrix.galerkin(self._basis).global_rows()
         return petsc_matrix(self.operator.comm, rows)
 
     def coarse_points(self) -> Array:
@@ -175,6 +208,33 @@ class Prepared(Inspected):
         return function
 
 
+def _calibrated(
+    system: BlockOperator, irregular: Array, most: int
+) -> tuple[BoundedCG, Grains | None]:
+    """Return the check of a cycle, and the loose grains of an image."""
+    matrix, n, strain = system.matrix, len(system.matrix.size), None
+    if isinstance(matrix, Voxels) and matrix.grid.has_pores:  # a factor may not serve instead
+        strain, most = strain_in(matrix, system.free.reshape(-1, n)), max(most, _WITH_PORES)
+    cg = BoundedCG(system, system.diagonal, irregular, _PER_CALIBRATION * most, n, most, 0, strain)
+    if cg.unheld is None or not isinstance(matrix, Voxels):
+        if cg.lowest < _LOWEST and system.is_singular(irregular, _NO_ENERGY):
+            raise Stalled("has met a mode with next to no energy")
+        return cg, None
+    grains = Grains.of(matrix, cg.unheld)
+    if (share := grains.share) > 0.5:
+        raise Stalled("has met a mode with next to no energy")
+    system.counted = grains.held
+    system.round_off *= 1 + 10 * np.sqrt(share / SHIFT_WITH_PORES / cg.lowest)  # P swells it there
+    return cg, grains
+
+
+def _confirm(reader: VoxelReader | None, system: BlockOperator, x: Array, image: Array) -> None:
+    if reader is not None and isinstance(matrix := system.matrix, Voxels):
+        u, image = (each.reshape(-1, len(matrix.size)) for each in (x, image))
+        if not reader.confirms(system.scale * matrix.diagonal, u, system.scale * image):
+            raise Stalled("has a result that the form itself does not confirm")
+
+
 class KeptMatrix:
     """Keeps the matrix up to date with the form, and the cycle with the matrix.
 
@@ -183,6 +243,7 @@ class KeptMatrix:
         nullspace: As for `LinearProblem`.
         options: The PETSc options.
         assembled: DOLFINx's matrix with its conditions, if the caller keeps that up to date.
+        voxels: Gives the matrix for as long as the form fits, if the mesh does.
 
     Attributes:
         dofs: The unknowns.
@@ -199,6 +260,7 @@ class KeptMatrix:
         nullspace: NullSpaceLike,
         options: PetscOptions,
         assembled: PETSc.Mat | None = None,
+        voxels: VoxelReader | None = None,
     ) -> None:
         self.statement = statement
         self._comm = comm = statement.comm
@@ -208,13 +270,18 @@ class KeptMatrix:
         self.null_space = null_space_of(nullspace, self.dofs)
         self._nodes = Nodes.of(comm, statement.space)
         self._driver = Driver(self._nodes, options)
-        self._source = Assembler(statement, statement.a) if assembled is None else assembled
+        self._options, self._voxels, self._source = options, voxels, assembled
         self.latest: Prepared | None = None
 
-    def _matrix(self) -> BlockMatrix:
-        if isinstance(source := self._source, Assembler):
-            return source.matrix(self.statement.a)
-        return BlockMatrix.of_petsc(source, self._nodes.components, self._nodes.index)
+    def _matrix(self) -> FineMatrix:
+        if self._voxels is not None:
+            if (voxels := self._voxels.read()) is not None:
+                return voxels
+            self._voxels, self._driver = None, Driver(self._nodes, self._options)
+        if isinstance(self._source, PETSc.Mat):
+            return BlockMatrix.of_petsc(self._source, self._nodes.components, self._nodes.index)
+        self._source = self._source or Assembler(self.statement, self.statement.a)
+        return self._source.matrix(self.statement.a)
 
     def _fixed(self) -> Array:
         return self.dofs.anywhere(self.statement.fixed())[:, None]
@@ -223,15 +290,21 @@ class KeptMatrix:
         """Tell whether the same unknowns are fixed now."""
         return not total(self._comm, (old.operator.fixed != self._fixed()[: self.dofs.owned]).any())
 
+    def is_current(self, old: Inspected) -> bool:
+        """Tell whether those and the matrix are as they were."""
+        return self.has_conditions_of(old) and not total(self._comm, not old.values.is_current())
+
     def inspect(self) -> Inspected:
         """Assemble A, and test it."""
         values, space = Snapshot(self.statement.a), self.statement.space
         operator = BlockOperator(self._matrix(), self._fixed()[: self.dofs.owned], self.null_space)
         irregular = self._nodes.irregular.reshape(-1, 1) * operator.free
         operator.require_suitable(irregular)
-        estimate = costs.Costs.of(
-            self._comm, space, self._comm.allreduce(operator.matrix.blocks.size)
-        )
+        if isinstance(operator.matrix, Voxels):
+            estimate = costs.Costs.on_voxels(self._comm, space)
+        else:
+            entries = self._comm.allreduce(operator.matrix.blocks.size)
+            estimate = costs.Costs.of(self._comm, space, entries)
         return Inspected(values, operator, irregular, space, self._nodes, estimate)
 
     @one_blas_thread()
@@ -242,29 +315,24 @@ class KeptMatrix:
             steps: How many are known to come.
             most: Those that the calibration may take. Default: as many as a factor costs.
         """
-        old, driver = self.latest, self._driver
-        if (
-            old
-            and self.has_conditions_of(old)
-            and not total(self._comm, not old.values.is_current())
-        ):
+        old, n = self.latest, self._nodes.components
+        if old and self.is_current(old):
             new: Inspected = old
         else:
             new = self.inspect()
-            free = new.operator.free.reshape(-1, self._nodes.components)
-            driver.follow(new.operator.matrix, free, bool(self.null_space.count))
-        driver.expect(steps)
+            free = new.operator.diagonal.reshape(-1, n) > 0
+            self._driver.follow(new.operator.matrix, free, bool(self.null_space.count))
+        (driver := self._driver).expect(steps)
         if new is old and old.operator.cycle is driver.stage:
             return old
         if driver.is_crowded:
             raise Stalled("needs a mesh that is less graded")
-        system, most = copy.copy(new.operator), most or new.costs.cycles_for_a_factor
-        system.cycle, n = driver.stage, self._nodes.components
-        cg = BoundedCG(system, system.diagonal, new.irregular, _PER_CALIBRATION * most, n, most)
-        if cg.lowest < _LOWEST and system.is_singular(new.irregular, _NO_ENERGY):
-            raise Stalled("has met a mode with next to no energy")
+        system = copy.copy(new.operator)
+        system.cycle = driver.stage
+        found = _calibrated(system, new.irregular, most or new.costs.cycles_for_a_factor)
         rest = new.irregular, new.space, new.nodes, new.costs
-        self.latest = Prepared(new.values, system, *rest, cg)
+        confirm = functools.partial(_confirm, self._voxels, system)
+        self.latest = Prepared(new.values, system, *rest, *found, confirm)
         return self.latest
 
     def new_patches(self) -> int:

@@ -1,7 +1,7 @@
 """The methods for the fine problem as PETSc options, and putting them on DOLFINx's KSP."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -134,6 +134,20 @@ def _is_other_package(name: str | None, ranks: int) -> bool:
     return any(map(PETSc.Sys.hasExternalPackage, names))
 
 
+def _reuses(values: Mapping[str, Any]) -> bool:
+    reuse = str(values.get("ksp_reuse_preconditioner", False))
+    return reuse.lower() not in ("false", "0", "no", "off")
+
+
+def method_in(values: Mapping[str, Any], statement: Statement) -> tuple[bool, bool]:
+    """Tell whether options name a factor, and whether our methods may stand for what they name."""
+    method, preconditioner = values.get("ksp_type"), values.get("pc_type")
+    is_exact = preconditioner in _DIRECT and (method == "preonly" or statement.P is None)
+    is_other = _reuses(values) or _is_other_package(values.get(_PACKAGE), statement.comm.size)
+    names_none = preconditioner is None and method in (None, "preonly")
+    return preconditioner in _DIRECT, (is_exact and not is_other) or names_none
+
+
 class ConfiguredKSP:
     """Makes the system, and knows whose method its KSP has: ours, or one that the user has chosen.
 
@@ -152,15 +166,9 @@ class ConfiguredKSP:
 
     def __init__(self, statement: Statement, kind: Any, options: PetscOptions) -> None:
         given = dataclasses.replace(options.of("reference"), prefix=options.prefix)
-        method, preconditioner = given.values.get("ksp_type"), given.values.get("pc_type")
-        self.names_direct = preconditioner in _DIRECT
-        reuse = str(given.values.get("ksp_reuse_preconditioner", False))
-        self.reuses = reuse.lower() not in ("false", "0", "no", "off")
-        is_exact = self.names_direct and (method == "preonly" or statement.P is None)
-        is_other = _is_other_package(given.values.get(_PACKAGE), statement.comm.size)
-        is_exact = is_exact and not (self.reuses or is_other)
-        names_none = preconditioner is None and method in (None, "preonly")
-        self._has_read = not (is_exact or names_none)
+        self.names_direct, is_ours = method_in(given.values, statement)
+        self.reuses = _reuses(given.values)
+        self._has_read = not is_ours
         self._given = self._active = given
         self._ours: tuple[str | None, ...] = (None, None)
         self._is_fresh = True  # sub-solvers read their options as late as the first solve
@@ -208,6 +216,13 @@ class ConfiguredKSP:
         self._read_direct()
         self._is_shown = True
         return self._ksp
+
+    def take(self, ksp: PETSc.KSP) -> None:
+        """Let a KSP with a method of the user's stand for DOLFINx's."""
+        ksp.setOperators(*self._ksp.getOperators())
+        ksp.setErrorIfNotConverged(False)
+        self._ksp = self.system.ksp = ksp
+        self._ours, self._has_read = (None, None), True
 
     def begin(self) -> None:
         """Before the first solve, leave the method to a user who may have tuned it on any rank."""

@@ -215,14 +215,18 @@ class LinearProblem(BaseSolver):
         self._methods = methods_for(self._given, self._fine, self._on_basis)
         if statement.coupling is None:
             warn_of_no_effect("the space is not cut along Γ", penalty=penalty != 10)
-        if is_asked:
+        if is_asked or not self._methods.first.has_system:
             self._ksp = self._multiscale_ksp()
+            self._types = self._ksp.getType(), self._ksp.pc.getType()
+        if is_asked:
             return
         unused = {"tolerance": tolerance, "source_correctors": not source_correctors}
         warn_of_no_effect("the fine problem is solved", **unused)
         if statement.outside:
             self._warn_once(outside_warning(statement.outside))
-        self._fine.ksp  # noqa: B018
+        if self._methods.first.has_system:
+            self._fine.ksp  # noqa: B018
+            self._fine.is_wanted = True
 
     # What DOLFINx's class offers -----------------------------------------------------------------
 
@@ -239,7 +243,8 @@ class LinearProblem(BaseSolver):
     @property
     def solver(self) -> PETSc.KSP:
         """A KSP for A. If the multiscale solver runs, it has that solver's preconditioner."""
-        return self._ksp if self._methods.is_multiscale else self._fine.ksp.show()
+        is_dolfinxs = self._methods.leading.has_system and not self._methods.is_multiscale
+        return self._fine.ksp.show() if is_dolfinxs else self._ksp
 
     # Scripts that subclass DOLFINx's class read these.
     _A, _b, _x, _P_mat, _solver, _a, _L, _u = (
@@ -251,13 +256,14 @@ class LinearProblem(BaseSolver):
         """Solve with the present values of all data, and return `u`."""
         self._statement.require_conditions()
         self._follow_null_space()
+        self._follow_ksp()
         self._fine.expire()
         outcome = self._methods.solve(require_tolerance(self.tolerance))
         self._result = np.empty(0) if self._statement.outside else self.u.x.array.copy(), outcome
-        if self._methods.leading.is_multiscale:
+        if not self._methods.leading.has_system:
             show_result(self._ksp, outcome.iterations)
             if self._fine.exists:
-                self._fine.system.copy_u_to_x()
+                self._fine.show_result()
 
         is_first, self.settings = self.settings["solver"] is None, outcome.settings
         self.error, self.iterations = outcome.error, outcome.iterations
@@ -266,7 +272,7 @@ class LinearProblem(BaseSolver):
         for message in outcome.warnings:
             self._warn_once(message)
         if is_first:
-            for role in ("reference",) if self._methods.is_multiscale else ("patch", "coarse"):
+            for role in ("patch", "coarse") if self._methods.leading.has_system else ("reference",):
                 self._options.waive(role)
             self._options.warn_of_unused(self._statement.comm)
         return self.u
@@ -290,6 +296,7 @@ class LinearProblem(BaseSolver):
         with contextlib.suppress(Stalled, SolverError, IndefiniteError):
             if kept := methods.for_loads(len(loads)):
                 tolerance = asked if methods.is_multiscale else TOLERANCE
+                self._warn_once(kept.warning)
                 return many_loads.by_cycle(basis.form, kept, loads, tolerance)
         return many_loads.by_layer(basis.fine_layer(), loads)
 
@@ -300,16 +307,20 @@ class LinearProblem(BaseSolver):
 
     def _system(self, name: str) -> System:
         """Return DOLFINx's objects, which the multiscale solver does without."""
-        if not self._fine.exists:
+        fine, is_matrix = self._fine, name not in ("b", "x")
+        if not fine.exists or (is_matrix and not fine.is_wanted):
             expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            fine.is_wanted |= is_matrix
             if self._result is not None:
-                self._fine.system.copy_u_to_x()
-        return self._fine.ksp.system
+                fine.show_result()
+        return fine.ksp.system
 
     def _multiscale_ksp(self) -> PETSc.KSP:
         problem, dofmap = weakref.proxy(self), self._statement.space.dofmap
 
         def times(x: Array) -> Array:
+            if (image := problem._methods.leading.times(x)) is not None:
+                return image  # type: ignore[no-any-return]
             system = problem._system("solver")
             given, image = system.work[:2]
             given.array_w[:] = x[:, 0]
@@ -338,6 +349,14 @@ class LinearProblem(BaseSolver):
             self._null_space_handle, self._basis = on_a.handle, None
             self._given = dataclasses.replace(self._given, nullspace=on_a or None)
             self._methods = methods_for(self._given, self._fine, self._on_basis)
+
+    def _follow_ksp(self) -> None:
+        """Leave the solve to the KSP of the voxels, if the user has set another method there."""
+        if self._methods.is_multiscale or self._methods.leading.has_system:
+            return
+        is_changed = (self._ksp.getType(), self._ksp.pc.getType()) != self._types
+        if self._statement.comm.allreduce(is_changed):
+            self._fine.ksp.take(self._ksp)
 
     def _on_basis(self) -> BasisMethod:
         """Return the method on wide patches, which also serves files, time steps and results."""

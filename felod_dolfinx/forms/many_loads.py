@@ -17,7 +17,7 @@ from felod_dolfinx.linalg.error_bound import round_off_warning
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.statement import add_interface_load
-from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, warn
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 from felod_dolfinx.solve.scenarios import WellLayer
@@ -86,7 +86,16 @@ def by_cycle(form: UserForm, kept: Prepared, loads: list[Any], tolerance: float)
         right = np.array([each.load[:, 0] for each in data]).T
         right = dofs.summed_in_place(np.divide(right, abs(system.scale), order="C"))
         start = data[0].boundary.values[: dofs.owned, None].repeat(len(data), axis=1)
-        for each, found in zip(data, kept.cg.solve_all(right, start, tolerance), strict=True):
+        if kept.grains:
+            kept.grains.require_balanced(right)
+        results = kept.cg.solve_all(right, start, tolerance)
+        if kept.method == "voxels":  # one mixture confirms them all
+            shares = scrambled(np.arange(len(data)) + 1) / [
+                each.sizes[1] or 1.0 for each in results
+            ]
+            mixture = np.hstack([each.values for each in results]) @ shares[:, None]
+            kept.confirm(mixture, system.apply(mixture))
+        for each, found in zip(data, results, strict=True):
             if message := round_off_warning(found.error, tolerance):
                 warn(message)
 

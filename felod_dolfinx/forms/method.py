@@ -46,11 +46,13 @@ class Method(abc.ABC):
 
     Attributes:
         subject: What stands before the message of a stall, to make it a reason.
-        is_multiscale: Whether it works without DOLFINx's own matrix and KSP.
+        is_multiscale: Whether it is a multiscale solver that the user has asked for.
+        has_system: Whether it works with DOLFINx's own matrix and KSP.
     """
 
     subject = "the iteration "
     is_multiscale = False
+    has_system = True
 
     def suits(self) -> bool:
         """Tell whether it is worth a try on the problem as it is now."""
@@ -68,8 +70,12 @@ class Method(abc.ABC):
         """Return the `Prepared` cycle, if it has one that suits so many loads in blocks."""
         return None
 
+    def times(self, x: Array) -> Array | None:
+        """Apply DOLFINx's A to a column of owned rows, if it can do so with no matrix."""
+        return None
+
     def precondition(self, load: Array) -> Array:
-        """Apply what it has of A⁻¹ to a column of owned rows, if it `is_multiscale`."""
+        """Apply what it has of A⁻¹ to a column of owned rows, unless it `has_system`."""
         return load
 
 

@@ -208,8 +208,11 @@ class System(Owner):
             self._assembled = values, [np.copy(each) for each in fixed], self.A.stateGet()
             self.version += 1
             self.version_of_conditions += has_moved
+        self.assemble_load()
 
-        # b = ℓ - A g at the free unknowns, and g at the fixed ones.
+    def assemble_load(self) -> None:
+        """Assemble b, which is ℓ - A g at the free unknowns and g at the fixed ones."""
+        statement, petsc, bcs = self._statement, self._petsc, self._statement.conditions()
         rows, lifted, fixing = [statement.a], [bcs], bcs
         if statement.is_blocked:
             spaces, by_block = dolfinx.fem.extract_function_spaces, dolfinx.fem.bcs_by_block

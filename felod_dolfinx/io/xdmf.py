@@ -18,10 +18,12 @@ import meshio
 import numpy as np
 
 from felod_dolfinx.analysis.estimate import ErrorEstimate
+from felod_dolfinx.analysis.image_fields import ImageFields
 from felod_dolfinx.models.view import Datasets, Flux, OutputMesh
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, staged, write_on_root
+from felod_dolfinx.runtime.exceptions import warn_of_no_effect
 from felod_dolfinx.runtime.libraries import load_h5py
 from felod_dolfinx.runtime.parallel import from_root, in_turn
 from felod_dolfinx.solve.problem_solver import Solved, solution_of
@@ -159,14 +161,29 @@ def _write_description(path: Path, grid: tree.Element) -> None:
     tree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
-    """Return the datasets of the cells, the coefficient and the fine region."""
+def _of_cells(mesh: OutputMesh) -> Datasets:
     numbers = mesh.points.numbers_of(_oriented(mesh)[:, _CELLS[mesh.cell_type.name][2]])
-    datasets = {
+    return {
         "cells": ("Cell", numbers.astype(np.int32) if mesh.points.global_size < 2**31 else numbers),
         "points": ("Node", mesh.x[: mesh.points.owned]),
-        "fine_region": ("Cell", inside[mesh.parent].astype(np.int32)),
     }
+
+
+def _of_image(fields: ImageFields) -> tuple[str, Datasets]:
+    """Return the kind of the cells, and the phases, u, and the stress or the flux. Collective."""
+    (mesh, u), phases = fields.output(), fields.slab.phases
+    datasets = _of_cells(mesh) | {"u": ("Node", _in_3d(u)), "phase": ("Cell", phases.astype(float))}
+    if fields.is_elastic:
+        stress = np.tensordot(fields.in_voxels, fields.phases.gradients, 1)
+        datasets |= {"stress": ("Cell", _in_3d(stress)), "von_mises": ("Cell", fields.sizes)}
+    else:
+        datasets["flux"] = "Cell", _in_3d(-fields.in_voxels)
+    return mesh.cell_type.name, datasets
+
+
+def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
+    """Return the datasets of the cells, the coefficient and the fine region."""
+    datasets = _of_cells(mesh) | {"fine_region": ("Cell", inside[mesh.parent].astype(np.int32))}
     if (rows := mesh.coefficient) is not None:
         shaped = as_tensors(rows, mesh.dim) if rows.shape[1] > mesh.dim else rows
         datasets["coefficient"] = "Cell", rows[:, 0] if rows.shape[1] == 1 else _in_3d(shaped)
@@ -215,7 +232,7 @@ def write_datasets(path: Path, comm: MPI.Comm, cell_type: str, datasets: Dataset
 
 def write_solution(
     path: PathLike,
-    solution: Solved,
+    solution: Solved | ImageFields,
     *,
     flux: Flux | None = None,
     estimate: ErrorEstimate | None = None,
@@ -224,10 +241,13 @@ def write_solution(
 
     Args:
         path: The .xdmf file. If the name has another ending, .xdmf is added to it.
-        solution: The solution, or a solved `LinearProblem`.
+        solution: The solution, a solved `LinearProblem`, or an image's `ImageFields`.
         flux: A result of `darcy_flux`, written at the cells' midpoints.
         estimate: A result of `estimate_error`, whose map is written.
     """
+    if isinstance(solution, ImageFields):
+        warn_of_no_effect("these are an image's fields", flux=flux, estimate=estimate)
+        return write_datasets(_xdmf_path(path), solution.slab.comm, *_of_image(solution))
     found = solution_of(solution)
     datasets = solution_datasets(found, flux, estimate)
     write_datasets(_xdmf_path(path), found.model.comm, *datasets)

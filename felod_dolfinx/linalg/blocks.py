@@ -19,7 +19,7 @@ from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.vectors import Rows, Shape, Size, add_product, row_times, times_row
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, ranges_of, unrolled
 from felod_dolfinx.runtime.indexing import LocalIndex
-from felod_dolfinx.runtime.parallel import exchange, owners_of, sum_rows
+from felod_dolfinx.runtime.parallel import exchange, owners_of
 
 #: So many columns are faster one by one than in a `BLOCK`.
 _FEW = 3
@@ -173,6 +173,26 @@ class BlockMatrix:
         return cls(offsets, indices, blocks.reshape(-1, n, n), columns)
 
     @classmethod
+    def of_parts(cls, part: Sparse, nodes: LocalIndex) -> "BlockMatrix":
+        """Sum the ranks' BSR matrices on their local nodes. Collective."""
+        comm, numbers, ends = nodes.comm, nodes.numbers(), part.indptr
+        owners, counts, outgoing = owners_of(nodes.ranges, nodes.ghosts), np.diff(ends), {}
+        for rank in np.unique(owners).tolist():
+            rows = nodes.owned + np.flatnonzero(owners == rank)
+            at = ranges_of(ends[rows], counts[rows])
+            outgoing[rank] = numbers[rows], counts[rows], numbers[part.indices[at]], part.data[at]
+        arrived = exchange(comm, outgoing).values()
+        used = np.concatenate([nodes.ghosts, *(each[2] for each in arrived)])
+        columns, own = LocalIndex.using(comm, nodes.ranges, used), slice(ends[nodes.owned])
+        indices = columns.local(numbers)[part.indices[own]]
+        whole = as_bsr(ends[: nodes.owned + 1], indices, part.data[own], columns.size)
+        for rows, counts, others, blocks in arrived:  # ghosts ascend, and so do these rows
+            offsets = offsets_of(np.bincount(rows - nodes.first, counts, nodes.owned).astype(int))
+            whole = whole + as_bsr(offsets, columns.local(others), blocks, columns.size)
+        indices = whole.indices.astype(np.int32, copy=False)
+        return cls(whole.indptr.astype(np.int64), indices, whole.data, columns)
+
+    @classmethod
     def of_petsc(cls, matrix: PETSc.Mat, n: int, like: LocalIndex) -> "BlockMatrix":
         """Do the same for a PETSc matrix. Collective."""
         is_plain = matrix.getType() in ("seqaij", "mpiaij")
@@ -198,6 +218,12 @@ class BlockMatrix:
     def divided(self, divisor: float) -> "BlockMatrix":
         """Return a copy over a number."""
         return replace(self, blocks=self.blocks * (1 / divisor))
+
+    def plus_diagonal(self, values: Array) -> "BlockMatrix":
+        """Add to the diagonal of a square matrix. That spends this one, whose blocks it takes."""
+        at = np.flatnonzero(self.indices == (rows := self.owners))
+        np.einsum("nii->ni", self.blocks)[at] += values[rows[at]]
+        return replace(self)
 
     def rounded(self, factor: float = 1.0) -> "BlockMatrix":
         """Return a multiple in single precision, `without_zeros`."""
@@ -293,7 +319,7 @@ class BlockMatrix:
     def global_rows(self) -> Sparse:
         """Return the owned rows in CSR, with global columns. Not collective."""
         columns = self.columns.numbers()[self.indices]
-        return _bsr(
+        return as_bsr(
             self.offsets, columns, self.blocks.astype(float), self.columns.global_size
         ).tocsr()
 
@@ -304,7 +330,7 @@ class BlockMatrix:
         """
         nodes, n = self.columns, len(self.size)
         dofs = LocalIndex(nodes.comm, n * nodes.ranges, unrolled(nodes.ghosts[:, None], n).ravel())
-        rows = _bsr(self.offsets, self.indices, self.blocks, nodes.size).tocsr()
+        rows = as_bsr(self.offsets, self.indices, self.blocks, nodes.size).tocsr()
         rows.resize(dofs.size, dofs.size)
         if len(dofs.ghosts):
             is_later = scipy.sparse.diags_array(1.0 * (dofs.numbers() >= dofs.first + dofs.owned))
@@ -312,22 +338,21 @@ class BlockMatrix:
             rows = (rows @ (is_own + is_later) + (rows @ is_later).T).tocsr()
         return dofs, rows
 
-    def galerkin(self, basis: "BlockMatrix") -> Sparse:
-        """Return the owned rows of Bᵀ M B for a symmetric M, in CSR with global columns."""
-        n, (offsets, numbers, blocks) = len(self.size), basis.with_rows(self.columns)
+    def galerkin(self, basis: "BlockMatrix") -> "BlockMatrix":
+        """Return Bᵀ M B for a symmetric M."""
+        offsets, numbers, blocks = basis.with_rows(self.columns)
         coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
-        whole = _bsr(offsets, coarse.local(numbers), blocks, coarse.size)
+        whole = as_bsr(offsets, coarse.local(numbers), blocks, coarse.size)
         count = len(basis.indices)
-        owned = _bsr(basis.offsets, whole.indices[:count], blocks[:count], coarse.size)
+        owned = as_bsr(basis.offsets, whole.indices[:count], blocks[:count], coarse.size)
         # M = L + Lᵀ, where L has the blocks below the diagonal and half of those on it.
         rows = self.owners
         below = self.columns.numbers()[self.indices] <= self.columns.first + rows
         lower, columns = self.blocks.compress(below, 0), self.indices[below]
         lower[columns == rows[below]] /= 2
-        half = _bsr(offsets_of(below)[self.offsets], columns, lower, self.columns.size)
+        half = as_bsr(offsets_of(below)[self.offsets], columns, lower, self.columns.size)
         half = _times(owned.T, _times(half, whole))
-        unknowns = unrolled(coarse.numbers()[:, None], n).ravel()
-        return sum_rows(coarse.comm, (half + half.T).tocsr(), unknowns, n * coarse.ranges)
+        return BlockMatrix.of_parts(half + half.T, coarse)
 
 
 def _times(left: Sparse, right: Sparse) -> Sparse:
@@ -342,10 +367,11 @@ def _times(left: Sparse, right: Sparse) -> Sparse:
         for each in (left, right)
     ]
     offsets, columns, data = _multiply(*rows, (0,) * n, right.shape[1] // n)
-    return _bsr(offsets, columns, data.reshape(-1, n, n), right.shape[1] // n)
+    return as_bsr(offsets, columns, data.reshape(-1, n, n), right.shape[1] // n)
 
 
-def _bsr(offsets: Array, columns: Array, blocks: Array, width: int) -> Sparse:
+def as_bsr(offsets: Array, columns: Array, blocks: Array, width: int) -> Sparse:
+    """Return rows of blocks, with so many columns of those, as SciPy's matrix."""
     n, kind = blocks.shape[1], np.int32 if blocks.size < 2**31 else np.int64
     arrays = blocks, columns.astype(kind, copy=False), offsets.astype(kind)
     return scipy.sparse.bsr_array(arrays, (n * (len(offsets) - 1), n * width))

@@ -31,10 +31,17 @@ def add(x: Array, factors: Array, y: Array, out: Array) -> Array:
 @numba.njit(cache=True)
 def scaled(x: Array, factors: Array, out: Array) -> Array:
     """Return factor · x in `out`. One of the two has single precision, and entries of size one."""
+    least = 0.0 if out.itemsize == 8 else _NEGLIGIBLE
+    if len(factors) == 1:  # the lanes then run along the column
+        given, into = x.reshape(-1), out.reshape(-1)
+        for row in range(len(x)):
+            value = given[row] * factors[0]
+            into[row] = 0.0 if abs(value) < least else value
+        return out
     for row in range(len(x)):
         for j in range(len(factors)):
             value = x[row, j] * factors[j]
-            out[row, j] = value * (out.itemsize == 8 or abs(value) > _NEGLIGIBLE)
+            out[row, j] = 0.0 if abs(value) < least else value
     return out
 
 

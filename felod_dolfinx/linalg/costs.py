@@ -31,11 +31,16 @@ _FLOP = 0.07
 #: A hundred designs take 500 cycles, and our own factor 0.3 of the time of MUMPS's.
 _CYCLES_IN_A_LOOP = 500 / 0.3
 #: For each entry of the matrix: the set-up of an iteration, and one step.
-_ITERATIONS = {"jacobi": (0.0, 2.5), "multigrid": (180.0, 6.0), "compact": (140.0, 3.0)}
+_ITERATIONS = {
+    "jacobi": (0.0, 2.5),
+    "multigrid": (180.0, 6.0),
+    "compact": (140.0, 3.0),
+    "voxels": (50.0, 2.0),
+}
 #: The share of a factorisation's cost that an iteration may waste, if nobody has asked for it.
 _WASTE = 0.3
 #: The steps that an iteration needs on an easy problem.
-_EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45}
+_EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45, "voxels": 30}
 #: A cycle whose calibration takes more steps is slow. None goes on beyond the second number.
 SLOW_CYCLE, _MOST_STEPS = 80, 2000
 #: A cycle serves a changed matrix while that is within this factor of its own, and for at most so
@@ -53,6 +58,8 @@ _CHEAP_ORDERING = 3000.0
 #: Unasked, Newton's method looks for Ω₁ once a factor for each solve so far has this cost. A search
 #: that fails then takes little time beside those solves.
 WORTH_A_SEARCH = 6e8
+#: From this cost of a factor on, equal boxes go without a matrix.
+_WORTH_VOXELS = 5e8
 _SAMPLED_CELLS = 1000
 
 
@@ -86,6 +93,17 @@ class Costs:
         factor_entries = 10 * unknowns * front / second
         fits = 12 * factor_entries < MEMORY_SHARE * comm.size * memory_per_rank(comm)
         return cls(entries, factor_entries * front, factor_entries, fits)
+
+    @classmethod
+    def on_voxels(cls, comm: MPI.Comm, space: dolfinx.fem.FunctionSpace) -> "Costs":
+        """Do the same for degree 1 on boxes, whose matrix need not exist. Collective."""
+        nodes, n = space.dofmap.index_map.size_global, space.dofmap.bs
+        return cls.of(comm, space, nodes * n**2 * 3**space.mesh.topology.dim)
+
+    @property
+    def voxels_pay(self) -> bool:
+        """Whether their kernels are worth the time that it takes to load them."""
+        return self.flops > 0 and self.factorisation >= _WORTH_VOXELS
 
     @property
     def factorisation(self) -> float:

@@ -7,7 +7,7 @@ mode. So λ comes from a calibration with a known solution, whose error is seen 
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ DEFAULT_TOLERANCE = 0.01
 OF_ESTIMATE = 0.8
 #: The calibration must shrink its error by this factor. A mode on n unknowns starts at about 1/√n.
 _CALIBRATED = 1e-5
+#: It may instead end in a motion with no energy, once no unknown is further than this from one.
+SETTLED = 1e-4
 #: λ is taken as this share of the smallest Ritz value, which lies above it.
 _BELOW = 0.8
 #: The largest error may be so many times the tolerance, as a share of the solution's range.
@@ -128,8 +130,10 @@ class BoundedCG:
         components: How many components the unknowns cycle through.
         most_in_calibration: The same as `most` for the calibration, if that must be shorter.
         least: The calibration stalls as soon as it shows a λ below this.
+        strain: If A may have a null space that is not known: tells how far values lie from that.
 
     Attributes:
+        unheld: The function of that null space which the calibration has ended in, if it has.
         system: That.
         scale: Measures its solutions.
         calibration_steps: The steps that the calibration took.
@@ -148,11 +152,13 @@ class BoundedCG:
         components: int,
         most_in_calibration: int | None = None,
         least: float = 0.0,
+        strain: Callable[[Array], float] | None = None,
     ) -> None:
         self.system = system
         self.scale = Scale(system, diagonal, components)
         self._most = most
-        self._least = least
+        self._least, self._strain = least, strain
+        self.unheld: Array | None = None
         self.lowest = _BELOW
         self.calibration_steps = 0
         left = self._calibrate(scrambled, most_in_calibration or most)
@@ -181,7 +187,11 @@ class BoundedCG:
             error = peak(system.without_null_space(iterate.values))
             if error <= _CALIBRATED or peak(iterate.correction) < system.round_off * error:
                 break
-            _require_progress(iterate, most)
+            is_still = self._strain and peak(iterate.correction) <= SETTLED * iterate.lowest[0]
+            if is_still and self._strain and self._strain(iterate.values) <= _CALIBRATED:
+                self.unheld, error = system.without_null_space(iterate.values), 0.0
+                break
+            require_progress(iterate, most)
         self.calibration_steps += iterate.step
         self.lowest = min(self.lowest, _BELOW * float(iterate.lowest[0]))
         return None if error <= _CALIBRATED else iterate.values
@@ -220,7 +230,7 @@ class BoundedCG:
             found |= self._passing(block, load, {j: goals[j] for j in waiting})
             for j in waiting:
                 if j not in found:
-                    _require_progress(block.column(j), self._most)
+                    require_progress(block.column(j), self._most)
             if len(found) == count:
                 break
         return [found[j] for j in range(count)]
@@ -234,7 +244,7 @@ class BoundedCG:
         """Return the bounds of the error that a start leaves for a load, with no step."""
         system = self.system
         iterate = next(system.iterates(load, system.started(load, np.zeros(load.shape))))
-        return np.array([self._in_energy(iterate), self._at_nodes(iterate)])
+        return np.array([self.in_energy(iterate), self._at_nodes(iterate)])
 
     def _passing(
         self, block: Iterate, load: Array, goals: dict[int, "_Goal"]
@@ -246,8 +256,8 @@ class BoundedCG:
         system, ready = self.system, {}
         noises, peaks, corrections = self.scale.of_block(block.values, block.correction)
         for j, goal in goals.items():
-            bounds = np.array([self._in_energy(block.column(j)), corrections[j] / self.lowest])
-            floors = np.array([noises[j], system.round_off * peaks[j]])
+            bounds = np.array([self.in_energy(block.column(j)), corrections[j] / self.lowest])
+            floors = np.array([noises[j], system.round_off * peaks[j] / self.lowest])
             sizes = np.array([np.sqrt(abs(block.energy[j])), 2 * peaks[j]])
             most = allowed(goal.tolerance, sizes if goal.sizes is None else goal.sizes)
             if (bounds <= np.maximum(np.minimum(most, 1.4 * goal.latest), floors)).all():
@@ -289,7 +299,7 @@ class BoundedCG:
         error = relative_error(bounds, sizes, hidden)
         return Bounded(values, error, iterate.step, image, bounds, sizes, hidden)
 
-    def _in_energy(self, iterate: Iterate) -> float:
+    def in_energy(self, iterate: Iterate) -> float:
         """Bound the error's energy by γ r·P r, with the Gauss-Radau rule at the node μ ≤ λ.
 
         γ starts at 1/μ, and a step takes it to (γ - α) / (μ (γ - α) + β) (Meurant and Tichý).
@@ -303,7 +313,7 @@ class BoundedCG:
                 gap := factor - length[0]
             ) <= 0:  # this load shows a lower mode than the calibration did
                 self.lowest = min(self.lowest, float(iterate.lowest[0])) / 2
-                return self._in_energy(iterate)
+                return self.in_energy(iterate)
             factor = gap / (self.lowest * gap + ratio[0])
         return float(np.sqrt(factor * abs(iterate.product[0])))
 
@@ -343,7 +353,8 @@ class _Goal:
     latest: Array | float = np.inf
 
 
-def _require_progress(iterate: Iterate, most: int) -> None:
+def require_progress(iterate: Iterate, most: int) -> None:
+    """Raise `Stalled` if a column cannot go on."""
     if iterate.curvature[0] < 0:
         raise Stalled("has met a direction of negative energy", indefinite=True)
     if not iterate.product[0] > 0:

@@ -241,3 +241,47 @@ def less_product(code: _Writer, n: int, x: Any, factor: Any, y: Any, ahead: int)
         code.prefetch(array, code.builder.add(code.builder.mul(row, _INDEX(n)), _INDEX(lane)), 1)
     own, first, second = (code.load(each[0], each[1], n) for each in (x, factor, y))
     code.store(code.sum(own, code.builder.fneg(code.product(first, second))), *x)
+
+
+@_kernel
+def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any, y: Any) -> None:
+    """Add Σ w_t K_t x to y at the corners of each cell. With one column, the lanes run along K x.
+
+    `shape` has the corners, the components, the columns and the terms. `cells` has each cell's
+    corners, kind and weights. The table has the symmetric matrices of each kind.
+    """
+    (corners, n, m, count), (nodes, kinds, weights) = shape, cells
+    build, size, code.kind = code.builder, corners * n, x.data.type.pointee
+    with (
+        cgutils.for_range(build, kinds.nitems) as cell,
+        cgutils.for_range(build, _INDEX(count)) as term,
+    ):
+        own = [code.number(nodes, code.unknown(cell.index, corners, a)) for a in range(corners)]
+        given = [code.unknown(node, n, i) for node in own for i in range(n)]
+        matrix = build.add(code.unknown(code.number(kinds, cell.index), count, 0), term.index)
+        weight = code.load(weights, build.add(code.unknown(cell.index, count, 0), term.index), 1)
+        if m == 1:
+            columns = (code.load(table, code.unknown(matrix, size, j), size) for j in range(size))
+            values = (code.pick(code.load(x, at, 1), [0] * size) for at in given)
+            parts = list(map(code.product, values, columns))
+            image = code.sum(code.sum(*parts[::2]), code.sum(*parts[1::2]))  # two chains of sums
+            image = code.product(code.pick(weight, [0] * size), image)
+            for a, node in enumerate(own):
+                part = code.pick(image, range(n * a, n * a + n))
+                code.store(code.sum(code.load(y, node, n), part), y, node)
+            return
+        with cgutils.for_range(build, _INDEX(corners)) as corner:
+            rows = build.add(code.unknown(matrix, corners, 0), corner.index)
+            node = code.number(nodes, build.add(code.unknown(cell.index, corners, 0), corner.index))
+            totals: list[Any] = []
+            for j, at in enumerate(given):
+                entries = (code.unknown(rows, n * size, i * size + j) for i in range(n))
+                values = code.load(x, at, m)
+                parts = [
+                    code.product(code.pick(code.load(table, e, 1), [0] * m), values)
+                    for e in entries
+                ]
+                totals = list(map(code.sum, totals, parts)) or parts
+            for i, total in enumerate(totals):
+                at, part = code.unknown(node, n, i), code.product(code.pick(weight, [0] * m), total)
+                code.store(code.sum(code.load(y, at, m), part), y, at)

@@ -8,6 +8,8 @@ as the fine matrix. A few steps of conjugate gradients do the rest.
    q_T(v) of its hats v. In 3D they wait until enough steps have been taken to pay for them.
 3. The basis functions are v - Σ_T q_T(v) as in (3.16), with the Galerkin matrix of (3.17).
 4. If stiff grains leave the cycle slow, factorise the stiff part.
+
+On `Voxels`, hats that are cut where the material is weak do the work of steps 2 and 4.
 """
 
 import contextlib
@@ -22,10 +24,12 @@ from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
 from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.multilevel.correctors import Patches, corrections, link_loads
-from felod_dolfinx.multilevel.cycle import CompactBasis, Cycle, ritz_values
+from felod_dolfinx.multilevel.cycle import CompactBasis, Cycle, FineMatrix, ritz_values
 from felod_dolfinx.multilevel.grid import grid_for, neighbourhoods
 from felod_dolfinx.multilevel.nodes import Nodes
+from felod_dolfinx.multilevel.pieces import CutHats
 from felod_dolfinx.multilevel.stiff import extremes, stiff_part
+from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
 from felod_dolfinx.runtime.exceptions import InputError
@@ -51,14 +55,14 @@ class Inverse:
     Attributes:
         cycle: That of A.
         basis: Its first.
-        is_single: Whether blocks of loads take it in single precision.
+        single_from: From so many columns on, loads take it in single precision.
         stiff: The factor of the stiff part with A's rows there, if there is one.
         steps: The work that it has done, in steps of one column.
     """
 
     cycle: Cycle
-    basis: CompactBasis
-    is_single: bool
+    basis: CompactBasis | CutHats
+    single_from: float
     stiff: tuple[Factor, BlockMatrix] | None
     steps: float = 0.0
 
@@ -70,9 +74,7 @@ class Inverse:
     def _apply(self, load: Array) -> Array:
         count = load.shape[1] // len(self.basis.functions.size)
         if self.stiff is None:
-            return (self.cycle.in_single if self.is_single and count > 1 else self.cycle.apply)(
-                load
-            )
+            return (self.cycle.in_single if count >= self.single_from else self.cycle.apply)(load)
         factor, rows = self.stiff
         dofs = factor.plan.dofs
 
@@ -123,7 +125,7 @@ class Driver:
 
     # When to build -------------------------------------------------------------------------------
 
-    def follow(self, matrix: BlockMatrix, free: Array, floats: bool) -> None:
+    def follow(self, matrix: FineMatrix, free: Array, floats: bool) -> None:
         """Take a new matrix. Keep the cycle, or else its basis, as long as that pays.
 
         Args:
@@ -176,29 +178,31 @@ class Driver:
         self,
         free: Array,
         floats: bool,
-        basis: CompactBasis | None,
+        basis: CompactBasis | CutHats | None,
         *,
         is_brisk: bool = False,
     ) -> None:
         """Take steps 1 to 4, or the last two with a kept basis."""
         matrix, nodes, self._free = self._matrix, self._nodes, None  # it may fail half way
-        if basis is None:
+        if basis is None and isinstance(matrix, Voxels):
+            basis, self._corrected = CutHats.on(matrix, free), matrix.diagonal
+        elif basis is None:
             is_flat = self._x.shape[1] < 3
             corrects = self._correctors == "always" or (self._correctors == "auto" and is_flat)
             basis = self._basis(free, corrects=corrects)
         soft, hard = extremes(matrix, free)
         is_brisk = is_brisk and hard / soft < _ROUGH * self._contrast
         self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
-        cycle = Cycle(matrix, free, nodes.keys, basis, options)
-        if self._contrast > _LOCKING and not is_brisk:
+        cycle = Cycle(matrix, free, nodes.keys, basis, options, floats)
+        if self._contrast > _LOCKING and not is_brisk and isinstance(matrix, BlockMatrix):
             ritz = (
                 [0.0]
                 if floats
                 else ritz_values(matrix, cycle.apply, free, nodes.keys, _PROBE_STEPS)
             )
             stiff = stiff_part(matrix, free, self._x, soft) if ritz[0] < _LOCKED else None
-        is_single = self._contrast <= _SINGLE and not floats
-        self.stage = Inverse(cycle, basis, is_single, stiff)
+        single_from = 2 if self._contrast <= _SINGLE and not floats else np.inf
+        self.stage = Inverse(cycle, basis, 1 if isinstance(matrix, Voxels) else single_from, stiff)
 
         self._diagonal, self._own_steps = matrix.diagonal, np.inf
         self._smooth = None if floats else cycle.apply(matrix.diagonal * free)
@@ -207,6 +211,7 @@ class Driver:
 
     def _basis(self, free: Array, *, corrects: bool) -> CompactBasis:
         matrix, index, x, comm = self._matrix, self._nodes.index, self._x, self._comm
+        assert isinstance(matrix, BlockMatrix)
         n, dim, ratio = free.shape[1], x.shape[1], _RATIOS[free.shape[1] > 1]
         needed = 8 * n**2 * index.size * (4**dim + 6 * 3**dim if corrects else 4 * 3**dim)
         require_memory(comm, needed, "The offline stage", "Use a coarser mesh, or add machines.")

@@ -150,3 +150,22 @@ def approximate_inverse(matrix: BlockMatrix, free: Array, keys: Array) -> BlockM
     ):
         raise IndefiniteError
     return BlockMatrix(starts, found, blocks, nodes)
+
+
+@numba.njit(cache=True)
+def relaxed(
+    inverse: Array, weight: float, load: Array, image: Array | None, x: Array | None
+) -> Array:
+    """Return Jacobi's x + ω D⁻¹ (ℓ - A x), given A x, whose place it takes. Both may be None."""
+    out = np.empty_like(load) if image is None else image
+    y, right, factor = out.reshape(-1), load.reshape(-1), load.dtype.type(weight)
+    if len(y) > len(inverse):
+        inverse = inverse.repeat(len(y) // len(inverse))
+    if x is None:
+        for i in range(len(y)):
+            y[i] = factor * inverse[i] * right[i]
+    else:
+        start = x.reshape(-1)
+        for i in range(len(y)):
+            y[i] = start[i] + factor * inverse[i] * (right[i] - y[i])
+    return out

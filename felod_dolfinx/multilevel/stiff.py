@@ -12,6 +12,7 @@ import scipy.sparse
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor
+from felod_dolfinx.multilevel.cycle import FineMatrix
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import SolverError
@@ -24,7 +25,7 @@ _NODE, _LINK = 10.0, 3.0
 _FLOPS, _MEMORY = 10_000, 0.25
 
 
-def extremes(matrix: BlockMatrix, free: Array) -> tuple[float, float]:
+def extremes(matrix: FineMatrix, free: Array) -> tuple[float, float]:
     """Return the size of the diagonal at a soft node and at a stiff one. Collective.
 
     A tenth of the nodes are softer than the first, and a thousandth stiffer than the second.

@@ -19,13 +19,13 @@ def plain(text: str) -> str:
 class Labels:
     """The units and the sense of z: the user's, or else those that the model knows."""
 
-    def __init__(self, view: View, units: Units, downwards: bool | None = None) -> None:
+    def __init__(self, view: View | None, units: Units, downwards: bool | None = None) -> None:
         if not isinstance(units, Mapping | None):
             raise InputError("units must be a dict, such as {'length': 'm', 'time': 'd'}.")
-        self.units = {**view.units, **(units or {})}
+        self.units = {**(view.units if view else {}), **(units or {})}
         for kind in self.units:
             require_choice("A key of units", kind, _KINDS)
-        self.downwards = view.downwards if downwards is None else downwards
+        self.downwards = bool(view and view.downwards) if downwards is None else downwards
 
     def __call__(self, name: str, kind: str, per: str = "") -> str:
         """Return a name with its unit, which may be one per another."""

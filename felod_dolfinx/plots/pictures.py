@@ -15,15 +15,17 @@ import numpy.typing as npt
 
 from felod_dolfinx.analysis.errors import compared
 from felod_dolfinx.analysis.estimate import ErrorEstimate
+from felod_dolfinx.analysis.image_fields import ImageFields
 from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.view import UserField, View
 from felod_dolfinx.plots.labels import Labels, Units, write_coordinates
 from felod_dolfinx.plots.marks import INACTIVE, Marks
 from felod_dolfinx.plots.raster import Raster
+from felod_dolfinx.plots.slices import plot_slices
 from felod_dolfinx.problem.coefficient import magnitudes
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, write_on_root
-from felod_dolfinx.runtime.exceptions import InputError, require_point
+from felod_dolfinx.runtime.exceptions import InputError, require_point, warn_of_no_effect
 from felod_dolfinx.runtime.parallel import bounding_box
 from felod_dolfinx.solve.problem_solver import Solved, solution_of
 from felod_dolfinx.solve.reference import Problem, model_of
@@ -164,7 +166,7 @@ class _Canvas:
 
 def plot_solution(
     path: PathLike,
-    solution: Solved,
+    solution: Solved | ImageFields,
     *,
     through: npt.ArrayLike | None = None,
     probes: Iterable[npt.ArrayLike] = (),
@@ -176,11 +178,15 @@ def plot_solution(
     Args:
         path: The picture's file.
         solution: The solution, or a solved `LinearProblem`, which gets a panel for each component.
+            Of an image's `ImageFields`, it draws the phases and the stress or the flux.
         through: In 3D, the point where the slices cross. Default: the middle of the first well.
         probes: Points to mark, with their numbers.
         units: The names of the units of "length", "time", "head", "rate" and "coefficient".
         downwards: Whether z is a depth, which is drawn downwards. Default: if the data says so.
     """
+    if isinstance(solution, ImageFields):
+        warn_of_no_effect("these are an image's fields", probes=list(probes), downwards=downwards)
+        return plot_slices(path, solution, through, units)
     found = solution_of(solution)
     canvas = _Canvas(view := found.view, through, units, downwards)
     panels = canvas.components(

@@ -30,14 +30,15 @@ class Halo:
         self._wanted = wanted.astype(PETSc.IntType)
         self._scatters: dict[int, PETSc.Scatter] = {}  # by the number of columns
 
-    def _scatter(self, owned: Array, selected: Array, adding: bool) -> None:
-        """Move rows between two contiguous arrays of floats."""
+    def _scatter(self, owned: Array, selected: Array, mode: int) -> None:
+        """Move rows between two contiguous arrays of floats: to the owners, unless it inserts."""
+        adding = mode != PETSc.InsertMode.INSERT
         width = math.prod(owned.shape[1:])
         owned, selected = owned.reshape(len(owned), width), selected.reshape(len(selected), width)
         if width > 1 and width * self._rows > np.iinfo(PETSc.IntType).max:
             for half in (slice(width // 2), slice(width // 2, None)):
                 parts = owned[:, half].copy(), selected[:, half].copy()
-                self._scatter(*parts, adding)
+                self._scatter(*parts, mode)
                 (owned if adding else selected)[:, half] = parts[not adding]
         elif width * self._rows:
             sizes = owned.size, width * self._rows
@@ -47,21 +48,23 @@ class Halo:
                 rows = PETSc.IS().createBlock(width, self._wanted, PETSc.COMM_SELF)
                 self._scatters[width] = PETSc.Scatter().create(whole, rows, own, None)
             source, target = (own, whole) if adding else (whole, own)
-            self._scatters[width].scatter(source, target, addv=adding, mode=adding)
+            self._scatters[width].scatter(source, target, addv=mode, mode=adding)
             whole.destroy()
             own.destroy()
 
     def fetch(self, owned: Array) -> Array:
         """Return the selected rows of a distributed array. Integers are exact up to 2⁵³."""
         result = np.empty((self.size, *owned.shape[1:]))
-        self._scatter(np.require(owned, float, ["C", "W"]), result, False)
+        self._scatter(np.require(owned, float, ["C", "W"]), result, PETSc.InsertMode.INSERT)
         return result.astype(owned.dtype, copy=False)
 
-    def add(self, selected: Array, owned: Array | None = None) -> Array:
+    def add(
+        self, selected: Array, owned: Array | None = None, mode: int = PETSc.InsertMode.ADD
+    ) -> Array:
         """Add every rank's selected rows to their owners' rows, which default to zero."""
         owned = np.zeros((self.owned_size, *selected.shape[1:])) if owned is None else owned
         sums = np.require(owned, float, "C")
-        self._scatter(sums, np.require(selected, float, ["C", "W"]), True)
+        self._scatter(sums, np.require(selected, float, ["C", "W"]), mode)
         if sums is not owned:
             owned[...] = sums
         return owned

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
@@ -170,3 +171,26 @@ class LocalIndex:
         if self._halo is None:
             return mask.astype(bool)
         return self.with_ghosts(self.summed_in_place(mask.astype(float))) > 0
+
+    def largest(self, values: Array) -> Array:
+        """Return the largest value that any rank has at each local number."""
+        if self._halo is None:
+            return values
+        own, ghosts = values[: self.owned].copy(), values[self.owned :]
+        return self.with_ghosts(self._halo.add(ghosts, own, PETSc.InsertMode.MAX))
+
+    def compressed(self, numbers: Array) -> tuple[Array, "LocalIndex", Array]:
+        """Number anew those global numbers that any rank names, in their order.
+
+        Returns:
+            The owned ones among them as local numbers, the new numbering, and the given ones in it.
+        """
+        named = LocalIndex.using(self.comm, self.ranges, numbers)
+        local, is_named = named.local(numbers), np.zeros(named.size, bool)
+        is_named[local] = True
+        kept = np.flatnonzero(named.anywhere(is_named)[: self.owned])
+        ranges, places = rank_ranges(self.comm, len(kept)), np.zeros(named.size, np.int32)
+        places[kept] = np.arange(len(kept))
+        ghosts = named.at_ghosts(places[: self.owned] + ranges[self.comm.rank])
+        places[self.owned :] = len(kept) + np.arange(len(ghosts))
+        return kept, LocalIndex(self.comm, ranges, ghosts), places[local]

@@ -13,7 +13,7 @@ import ufl
 
 from felod_dolfinx.decomposition.coarse_grid import CoarseLike
 from felod_dolfinx.forms.elimination import Elimination
-from felod_dolfinx.forms.inspection import suits_cycle
+from felod_dolfinx.forms.inspection import suits_cycle, voxels_of
 from felod_dolfinx.forms.kept import Inspected, KeptMatrix, Prepared, Unsymmetric
 from felod_dolfinx.forms.method import Outcome
 from felod_dolfinx.forms.newton.model import LocalModel
@@ -66,7 +66,8 @@ class LocalNewton:
         coarse: CoarseLike,
     ) -> None:
         self._statement, self._whole, self._options = statement, whole, options.with_roles_only()
-        self._kept = KeptMatrix(statement, None, self._options)
+        voxels = None if whole.costs.allows_elimination else voxels_of(statement)
+        self._kept = KeptMatrix(statement, None, self._options, voxels=voxels)
         self._mesh = CellMasks(statement)
         self.cells = self._mesh.named(fine_region, coarse)
         self._model: LocalModel | None = None

@@ -44,8 +44,10 @@ def order_of(form: ufl.Form) -> int:
     return max(orders)
 
 
-def _tensors(integrand: Expr, arguments: tuple[ufl.Argument, ...]) -> Iterator[tuple[str, Expr]]:
-    """Differentiate by the arguments and their gradients, and give what is not zero."""
+def tensors_of(
+    integrand: Expr, arguments: tuple[ufl.Argument, ...], wanted: Mapping[str, Any]
+) -> Iterator[tuple[str, Expr]]:
+    """Take derivatives that are named as in `_DERIVATIVES`, and give those that are not zero."""
     mesh = arguments[0].ufl_function_space().mesh
     jets = {(w.number(), k): each for w in arguments for k, each in enumerate([w, ufl.grad(w)])}
     variables = {
@@ -54,7 +56,7 @@ def _tensors(integrand: Expr, arguments: tuple[ufl.Argument, ...]) -> Iterator[t
     }
     in_gradients = expand_derivatives(integrand)  # div, curl and the like become grad
     density = ufl.replace(in_gradients, {each: variables[key] for key, each in jets.items()})
-    for name, keys in _DERIVATIVES[len(arguments)].items():
+    for name, keys in wanted.items():
         tensor = density
         for key in keys:
             tensor = expand_derivatives(ufl.diff(tensor, variables[key]))
@@ -92,11 +94,12 @@ class Sampler:
         space = form.arguments()[0].ufl_function_space()
         self._mesh, self._cells = space.mesh, cells
         dim, n = self._mesh.topology.dim, space.dofmap.bs
+        wanted = _DERIVATIVES[len(form.arguments())]
         found = [
             (name, tensor, _rule(tensor, space), np.flatnonzero(np.isin(cells, rows)))
             for integrals, rows in measures.parts_of(form, self._mesh, "cell")
             for each in integrals
-            for name, tensor in _tensors(each.integrand(), form.arguments())
+            for name, tensor in tensors_of(each.integrand(), form.arguments(), wanted)
         ]
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._terms = []
@@ -106,7 +109,7 @@ class Sampler:
                 material_element(dim, math.comb(k + dim, dim)).basix_element
                 for k in (degree, highest)
             )
-            keys = _DERIVATIVES[len(form.arguments())][name]
+            keys = wanted[name]
             self.shapes[name] = shared.dim, *(size for _, k in keys for size in (n, dim)[: k + 1])
             # The L² projection in that rule, as values at the nodes that all terms share.
             table = own.tabulate(0, points)[0, :, :, 0]
