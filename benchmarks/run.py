@@ -19,6 +19,7 @@ import numpy as np
 from cycle_races import grains, growth, many_loads, preconditioner, topology
 from deck_races import decks
 from form_races import forms
+from image_races import electrode, voxel_growth, voxels
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
 from region_races import design, everywhere, large_newton, newton
@@ -165,6 +166,9 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     many_loads,
     topology,
     growth,
+    voxels,
+    voxel_growth,
+    electrode,
     newton,
     large_newton,
     everywhere,
@@ -223,11 +227,14 @@ def main() -> None:
         const=headlines.PARTS,
         help="the parts behind the README's table",
     )
-    parser.add_argument("--data", type=Path, help="a folder with spe10/, egg/ and reek/")
+    parser.add_argument(
+        "--data", type=Path, help="a folder with spe10/, egg/, reek/ and electrode/"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     parser.add_argument(
         "--rival-python", default=sys.executable, help="one with DOLFINx, hypre and scikit-sparse"
     )
+    parser.add_argument("--fans", default="FANS", help="the path of that program, for electrode")
     parser.add_argument("--rival-petsc", help="the PETSC_DIR that it needs, if any")
     parser.add_argument(
         "--schemes", nargs="+", default=["p1", "finite_volume"], help="for spe10_3d"
@@ -239,7 +246,7 @@ def main() -> None:
         if options.only and part.__name__ not in options.only:
             continue
         print(f"\n## {part.__name__}: {part.__doc__}\n", flush=True)
-        if part.__name__.startswith(("spe10", "egg")) and options.data is None:
+        if part.__name__.startswith(("spe10", "egg", "electrode")) and options.data is None:
             print("Skipped: it needs --data.")
             continue
         rows = results[part.__name__] = part(options)

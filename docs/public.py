@@ -7,6 +7,7 @@ MODULES = ["felod_dolfinx", *(f"felod_dolfinx.{name}" for name in ("io", "plots"
 #: The names of the package itself, by what they are for.
 TOPICS = {
     "Your own form": "LinearProblem NonlinearProblem Preconditioner",
+    "Images": "effective_tensor Elastic mesh_of_image",
     "Meshes and fine regions": "TwoScaleMesh Region around around_channels in_boxes",
     "Problems": "DiffusionProblem VolumeProblem Well FixedValue FixedFlux Conductance",
     "Data": "Grid Series lognormal_field coarse_cell_function",

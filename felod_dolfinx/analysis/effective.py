@@ -49,7 +49,7 @@ _TOLERANCE = 0.005
 _ROUND_OFF = 1e-13
 _MOST_STEPS = 3000
 #: The bytes that a solid voxel takes, by the number of components.
-_BYTES = {1: 420, 2: 900, 3: 2600}
+_BYTES = {1: 420, 2: 900, 3: 2000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class EffectiveTensor:
         problems, shares = self._problems, require_numbers("mean", mean)
         if len(shares) != len(self.tensor):
             raise InputError(f"mean must have {len(self.tensor)} entries, not {len(shares)}.")
-        fluctuation = sum(map(np.multiply, shares, self._fluctuations))
+        fluctuation = sum(map(np.multiply, problems.unit * shares, self._fluctuations))
         gradient = np.tensordot(shares, problems.phases.gradients, 1)
         return ImageFields(problems.slab, problems.phases, problems.grid, gradient, fluctuation)
 
@@ -92,7 +92,8 @@ class _CellProblems:
         periods = slab.shape * is_periodic
         self.grid = VoxelGrid(nodes, corners, places, periods, np.zeros(dim), np.diag(spacing))
         # The tensor does not depend on the unit of length. Here the image has the volume 1.
-        edges = self.grid.edges / (spacing * slab.shape).prod() ** (1 / dim)
+        self.unit = (spacing * slab.shape).prod() ** (1 / dim)
+        edges = self.grid.edges / self.unit
         tensors = np.einsum(
             "mia,kmn,njb->kiajb", phases.gradients, phases.matrices, phases.gradients, optimize=True
         )

@@ -162,7 +162,9 @@ class CycleMethod(Method):
         right = kept.operator.balanced(load / kept.operator.scale)
         if self._exact:
             return np.where(kept.operator.fixed, load, self._exact.coarse(right))
-        return np.where(kept.operator.fixed, load, (self._cg or kept.cg).system.precondition(right))
+        with kept.operator.cycle.in_double():
+            values = (self._cg or kept.cg).system.precondition(right)
+        return np.where(kept.operator.fixed, load, values)
 
     def _update(self) -> Prepared:
         """Follow the form a: in Ω₁ while it changes there alone, and else as a whole."""
@@ -244,5 +246,5 @@ class VoxelMethod(CycleMethod):
         if not self.suits():
             return None
         kept = self._kept.prepare()
-        excess = count * kept.costs.excess("voxels", kept.cg.calibration_steps) / 2
-        return kept if kept.grains or not kept.costs.is_outweighed(excess) else None
+        pays = kept.costs.factor_pays_on_voxels(kept.cg.calibration_steps, count)
+        return None if pays and not kept.grains else kept

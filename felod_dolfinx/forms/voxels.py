@@ -8,6 +8,7 @@
 """
 
 import functools
+from collections import defaultdict
 from dataclasses import dataclass
 
 import basix
@@ -134,10 +135,10 @@ class VoxelReader:
 
     def confirms(self, diagonal: Array, values: Array, image: Array) -> bool:
         """Tell whether the user's own form gives this image of owned values. If not, give up."""
-        function, form = self._action
+        function, forms = self._action
         function.x.array[:] = self._nodes.with_ghosts(values).ravel()
-        parts = dolfinx.fem.assemble_vector(form).array.reshape(-1, values.shape[1])
-        misfit = np.abs(self._nodes.summed_in_place(parts) - image)
+        parts = np.sum([dolfinx.fem.assemble_vector(each).array for each in forms], axis=0)
+        misfit = np.abs(self._nodes.summed_in_place(parts.reshape(-1, values.shape[1])) - image)
         largest = max(self._comm.allgather(np.abs(values).max(initial=0.0)))
         sizes = np.abs(diagonal).sum(axis=1, keepdims=True)
         if has_failed := total(self._comm, not (misfit <= _CONFIRMED * largest * sizes).all()):
@@ -145,9 +146,13 @@ class VoxelReader:
         return not has_failed
 
     @functools.cached_property
-    def _action(self) -> tuple[dolfinx.fem.Function, dolfinx.fem.Form]:
-        function = dolfinx.fem.Function(self._space)
-        return function, self._statement.compile(ufl.action(self._form, function))
+    def _action(self) -> tuple[dolfinx.fem.Function, list[dolfinx.fem.Form]]:
+        """a(w, ·), rule by rule. Beside one of a single point, FFCx 0.11 takes ∇w as constant."""
+        function, rules = dolfinx.fem.Function(self._space), defaultdict(list)
+        for each in self._form.integrals():
+            rules[str(each.metadata())].append(each)
+        forms = (ufl.action(ufl.Form(each), function) for each in rules.values())
+        return function, list(map(self._statement.compile, forms))
 
     @functools.cached_property
     def _terms(self) -> list[_Term]:

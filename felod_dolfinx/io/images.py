@@ -1,6 +1,11 @@
 """Images of phases: TIFF stacks by tifffile, other pictures by Pillow, and NumPy's files."""
 
+import contextlib
+import logging
+import logging.handlers
 import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -35,10 +40,24 @@ def _of_colours(pixels: Array, path: Path) -> Array:
     return np.where(is_grey, pixels[..., 0], 2**24 + pixels @ np.array([2**16, 2**8, 1], "i4"))
 
 
+@contextlib.contextmanager
+def _stopping_at_damage(path: Path) -> Iterator[None]:
+    """Raise what tifffile only logs before it returns a part of a damaged stack."""
+    log, errors = logging.getLogger("tifffile"), logging.handlers.BufferingHandler(10**6)
+    errors.setLevel(logging.ERROR)
+    log.addHandler(errors)
+    try:
+        yield
+    finally:
+        log.removeHandler(errors)
+    if errors.buffer:
+        raise InputError(f"{path} is damaged or cut short: {errors.buffer[0].getMessage()}")
+
+
 def _tiff_pages(path: Path) -> list[Array]:
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
+    with _stopping_at_damage(path), tifffile.TiffFile(path) as file:
         parts = []
         _require_room(path, (sum(each.nbytes for each in file.series),), 1)
         for series in file.series:
@@ -64,6 +83,17 @@ def _other_pages(path: Path) -> list[Array]:
         return [_of_colours(page, path) if page.ndim == 3 else page for page in pages]
 
 
+def _require_no_gap(files: list[Path]) -> None:
+    """Refuse slices whose last numbers do not rise in equal steps."""
+    numbers = [int(["0", *re.findall(r"\d+", each.stem)][-1]) for each in files]
+    if len(steps := np.diff(numbers)) and (is_odd := steps != np.median(steps)).any():
+        before, after = files[is_odd.argmax() :][:2]
+        raise InputError(
+            f"{before.parent} has {after.name} after {before.name}. A slice is missing there, or "
+            "a picture is no slice. Number them in equal steps."
+        )
+
+
 def _read(path: Path) -> Array:
     if path.suffix.lower() == ".npy":
         stored = np.load(path, mmap_mode="r")
@@ -78,6 +108,7 @@ def _read(path: Path) -> Array:
         files = natsort.natsorted(slices, key=lambda each: each.name.lower())
         if len({each.suffix.lower() for each in files}) != 1:
             raise InputError(f"{path} must hold slices of one format, such as .tif or .png.")
+        _require_no_gap(files)
     pages: list[Array] = []
     for file in files:
         pages += _tiff_pages(file) if file.suffix.lower() in _TIFF else _other_pages(file)

@@ -165,6 +165,10 @@ class Costs:
         """Return the same for the cycle on so many loads, which both take in blocks."""
         return count * IN_A_BLOCK * self.excess("compact", steps)
 
+    def factor_pays_on_voxels(self, steps: int, solves: int) -> bool:
+        """Tell whether one does for some solves on voxels, each of so many steps."""
+        return self.is_outweighed(solves * self.excess("voxels", steps))
+
     def is_outweighed(self, excess: float) -> bool:
         """Tell whether the `excess` of the solves so far would have paid for a factor."""
         return self.fits and excess > self.factorisation

@@ -55,11 +55,13 @@ class Storage:
         mass: Its matrix M.
         near_fields: Makes the wells' near fields in time, which depend on c. Collective.
         in_cells: Gives c ∂u/∂t in each owned cell from ∂u/∂t, if the model's fluxes need that.
+        form: That of M in UFL, if it has one.
     """
 
     mass: Operator
     near_fields: Callable[[], NearFields]
     in_cells: Callable[[Array], Array] | None = None
+    form: Any = None
 
 
 class FineModel(abc.ABC):

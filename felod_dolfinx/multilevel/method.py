@@ -13,6 +13,7 @@ On `Voxels`, hats that are cut where the material is weak do the work of steps 2
 """
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -70,6 +71,15 @@ class Inverse:
         """Apply it to columns of owned rows. Collective."""
         self.steps += max(1.0, costs.IN_A_BLOCK * load.shape[1])
         return in_lanes(self._apply, load, len(self.basis.functions.size))
+
+    @contextlib.contextmanager
+    def in_double(self) -> Iterator[None]:
+        """Be linear to round-off in the block, as GMRES needs."""
+        before, self.single_from = self.single_from, np.inf
+        try:
+            yield
+        finally:
+            self.single_from = before
 
     def _apply(self, load: Array) -> Array:
         count = load.shape[1] // len(self.basis.functions.size)

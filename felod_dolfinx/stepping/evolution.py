@@ -142,8 +142,9 @@ class Evolution:
             stop, shift = planned(setting, first)
             if resolvent is None or not 0.5 < shift / resolvent.shift < 2:
                 resolvent = span = None  # makes room for the new factor
-                mass = setting.storage.mass
-                resolvent = Resolvent(solver, mass, shift, self._options, setting.of_space)
+                resolvent = Resolvent(
+                    solver, setting.storage, shift, self._options, setting.of_space
+                )
             begin = dataclasses.replace(moment, peaks=self._peaks)
             span = TimeSpan(setting, resolvent, values, begin, self._first, self._changes)
             fits = span.take(first, stop := min(stop, first + most))

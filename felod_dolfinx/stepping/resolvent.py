@@ -1,24 +1,33 @@
 """Solves with K = A + σM, the one matrix that a span of time needs."""
 
 from collections.abc import Callable
+from typing import Any
 
+import dolfinx
 import numpy as np
 import scipy.sparse
+import ufl
 
-from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.forms.inspection import voxels_of
+from felod_dolfinx.forms.kept import KeptMatrix
 from felod_dolfinx.linalg import costs
-from felod_dolfinx.linalg.ksp import petsc_matrix
-from felod_dolfinx.linalg.options import SolverOptions
+from felod_dolfinx.linalg.error_bound import Stalled
+from felod_dolfinx.linalg.ksp import failure, petsc_matrix
+from felod_dolfinx.linalg.options import PetscOptions, SolverOptions
 from felod_dolfinx.models.data import Data, Load
+from felod_dolfinx.models.form.model import FormModel
+from felod_dolfinx.models.interface import Storage
 from felod_dolfinx.models.space import FineSpace, Space
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import memory_per_rank
-from felod_dolfinx.runtime.exceptions import IndefiniteError
+from felod_dolfinx.runtime.exceptions import IndefiniteError, SolverError
 from felod_dolfinx.solve.solver import Solver
 
 _NAME = "a time step"
 #: Multigrid's residual is this share of the tolerance of the Krylov space.
 _OF_TOLERANCE = 0.01
+#: A span takes about so many solves.
+_SOLVES = 20
 
 
 class Resolvent:
@@ -26,34 +35,71 @@ class Resolvent:
 
     Args:
         solver: Has the space.
-        mass: M.
+        storage: Has M.
         shift: σ.
         options: Those of a KSP. With none, a large fine problem takes our own Cholesky factor.
         tolerance: That of the Krylov space.
 
     Attributes:
         operator: K.
-        iterates: Whether multigrid solves, and not a factor.
+        iterates: Whether an iteration solves, and not a factor.
         solves: How many loads it has solved for on the fine mesh.
     """
 
     def __init__(
-        self, solver: Solver, mass: Operator, shift: float, options: SolverOptions, tolerance: float
+        self,
+        solver: Solver,
+        storage: Storage,
+        shift: float,
+        options: SolverOptions,
+        tolerance: float,
     ) -> None:
         self.model = model = solver.model
-        self.mass = mass
+        self.mass = mass = storage.mass
         self.shift = shift
         self.operator = model.sealed.stiffness.plus(shift, mass)
         self.iterates = False
         self.solves = 0
         self._basis: Space | None = None
         if solver.multiscale is None:
-            self._solve = self._on_fine_mesh(options, max(_OF_TOLERANCE * tolerance, 1e-11))
+            tolerance = max(_OF_TOLERANCE * tolerance, 1e-11)
+            cycle = None if options.values else self._on_voxels(storage.form, tolerance)
+            self._solve = cycle or self._on_fine_mesh(options, tolerance)
         else:
             self._basis = space = solver.space_for_steps(mass, shift)
             rows = space.stiffness_rows() + shift * space.galerkin_rows(mass)
             ksp = space.ksp(petsc_matrix(model.comm, rows), _NAME, options)
             self._solve = lambda loads: space.prolong(ksp.solve(space.restrict(loads)))
+
+    def _on_voxels(self, mass: Any, tolerance: float) -> Callable[[Array], Array] | None:
+        """Return the cycle's solve, if both forms fit and a factor would cost more."""
+        model, dofs = self.model, self.model.dofs
+        if not isinstance(model, FormModel) or model.dim < 3 or not isinstance(mass, ufl.Form):
+            return None
+        own = model.problem.statement
+        if not (isinstance(own.given_form, ufl.Form) and voxels_of(own)):
+            return None
+        shift = dolfinx.fem.Constant(own.space.mesh, float(self.shift))
+        reader = voxels_of(statement := own.with_form(own.given_form + shift * mass))
+        if reader is None or reader.read() is None:
+            return None
+        try:
+            kept = KeptMatrix(statement, None, PetscOptions(None, None), voxels=reader).prepare()
+        except (Stalled, SolverError, IndefiniteError):
+            return None
+        if kept.costs.factor_pays_on_voxels(kept.cg.calibration_steps, _SOLVES):
+            return None
+
+        def solve(loads: Array) -> Array:
+            right = dofs.summed(loads) / kept.operator.scale
+            try:
+                found = kept.cg.solve_all(right, 0 * right, tolerance)
+            except Stalled as stall:
+                raise failure(_NAME, f"the iteration {stall}") from None
+            return dofs.with_ghosts(np.hstack([each.values for each in found]))
+
+        self.iterates = True
+        return solve
 
     def _on_fine_mesh(self, options: SolverOptions, tolerance: float) -> Callable[[Array], Array]:
         model = self.model

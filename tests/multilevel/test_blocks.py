@@ -48,7 +48,7 @@ def test_products(n):
     close(basis.squared_times(c).ravel(), B.T @ B @ c.ravel(), 1e-14)
     residual = y.ravel() - A.astype(np.float32) @ x.ravel()
     close(basis.of_residual(matrix.rounded(), x, y).ravel(), B.T @ residual, 1e-14)
-    close(in_blocks(A + A.T, n).galerkin(basis).toarray(), B.T @ (A + A.T) @ B, 1e-14)
+    close(in_blocks(A + A.T, n).galerkin(basis).global_rows().toarray(), B.T @ (A + A.T) @ B, 1e-14)
 
 
 @pytest.mark.parametrize(("n", "count"), [(1, 16), (2, 3), (3, 7), (3, 35)])

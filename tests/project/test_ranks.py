@@ -39,7 +39,10 @@ def results(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "script",
-    [f"{name}_on_ranks.py" for name in ("forms", "regions", "vibrations", "coupled", "cycle")],
+    [
+        f"{name}_on_ranks.py"
+        for name in ("forms", "regions", "vibrations", "coupled", "cycle", "images")
+    ],
 )
 def test_other_fine_models_agree_and_fail_alike(tmp_path, script):
     found = results_of(script, tmp_path, (2, 1, 4))

@@ -214,6 +214,8 @@ class LocalNewton:
         self._whole.take_result(model.residual[:, 0] * model.space.kept.scale, steps, history)
         if isinstance(model.space, Responses):
             model.space.remember(model.step)
-        method = "compact" if isinstance(model.space, Responses) else "elimination"
+        method = (
+            model.space.inspected.method if isinstance(model.space, Responses) else "elimination"
+        )
         reason = f"the problem is nonlinear in {self._mesh.share(self.cells):.1%} of the cells"
         return Outcome("local", method, reason, error, steps, patches=self._kept.new_patches())

@@ -254,16 +254,20 @@ class FormModel(AlgebraicModel):
         """Assemble the term of the time derivative, whose sign must be that of a."""
         if self.sign < 0:
             raise InputError(_NEGATIVE)
-        return Storage(self.mass(capacity, name), lambda: NearFields(self.wells))
+        form = self._given_form(capacity, name)
+        return Storage(self.mass(form, name), lambda: NearFields(self.wells), form=form)
 
-    def _form_of(self, mass: FieldLike | BilinearForm, name: str) -> dolfinx.fem.Form:
-        """Compile ∫ c u·v, or a whole bilinear form."""
+    def _given_form(self, mass: FieldLike | BilinearForm, name: str) -> BilinearForm:
+        """Return ∫ c u·v, or a whole bilinear form."""
         space = self.problem.space
         if not is_form(mass):
             product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
             mass = checks.as_coefficient(mass, space.mesh, name) * product * ufl.dx
         checks.require_on(space, mass, name)
-        return self.problem.statement.compile(mass)
+        return mass
+
+    def _form_of(self, mass: FieldLike | BilinearForm, name: str) -> dolfinx.fem.Form:
+        return self.problem.statement.compile(self._given_form(mass, name))  # type: ignore[no-any-return]
 
     def mass(self, capacity: FieldLike | BilinearForm, name: str = "capacity") -> SharedOperator:
         """Assemble that in shares."""

@@ -1,0 +1,48 @@
+"""The tables of forms on voxels, and of an image's effective tensor."""
+
+import argparse
+
+import numpy as np
+from launching import Rows, measure, ratio
+
+
+def voxels(_: argparse.Namespace) -> Rows:
+    """The default on the block's voxels against assembly and GAMG, to an energy error of 1e-8."""
+    first = measure("images.py", "block", cells=64, rival=True)
+    design = measure("images.py", "topology", cells=64, steps=10)
+    return [
+        ratio(what, found["GAMG"], found["ours"], target)
+        | {key: found[key] for key in ("assembly", "setup", "steps", "error")}
+        for what, found, target in (("64³", first, "≥ 10"), ("the tenth design", design, "≥ 20"))
+    ]
+
+
+def voxel_growth(_: argparse.Namespace) -> Rows:
+    """That first solve with eight times the cells, and on two ranks."""
+    one, two = (measure("images.py", "block", ranks, cells=64) for ranks in (1, 2))
+    large = measure("images.py", "block", cells=128)
+    return [
+        ratio("seconds, 128³ ÷ 64³", large["ours"], one["ours"], "≤ 10"),
+        ratio("GB, 128³ ÷ 64³", large["memory"], one["memory"], "≤ 10"),
+        ratio("seconds at 64³, 1 rank ÷ 2 ranks", one["ours"], two["ours"], "≥ 1.7"),
+    ]
+
+
+def electrode(options: argparse.Namespace) -> Rows:
+    """FANS at its tolerance of 0.01 ÷ `effective_tensor`, with errors over the largest entry."""
+    rows = []
+    for kind, cells, target in (("stiffness", 64, "≥ 4"), ("conductivity", 256, "")):
+        given = {
+            "path": str(options.data / "electrode/electrode.tiff"),
+            "kind": kind,
+            "cells": cells,
+        }
+        ours = measure("images.py", "tensor", **given)
+        theirs = measure("images.py", "fans", program=options.fans, tolerance=0.01, **given)
+        exact = np.array(measure("images.py", "tensor", tolerance=1e-6, **given)["tensor"])
+        row = ratio(f"{kind}, {cells}³", theirs["seconds"], ours["seconds"], target)
+        for name, found in (("our", ours), ("FANS's", theirs)):
+            row[f"{name} error"] = np.abs(found["tensor"] - exact).max() / exact.max()
+            row[f"{name} GB"] = found["memory"]
+        rows.append(row | {"our bound": ours["error"]})
+    return rows
