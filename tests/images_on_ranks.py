@@ -43,7 +43,11 @@ for shape, materials in (((17, 14, 13), ELASTIC), ((2, 40), CONDUCTING), ((61, 5
     felod.plots.plot_solution(folder / "fields.png", fields)
 
 body = Body(
-    foam((16, 13, 12), shares=(0.72, 0.85), width=0.8), [0, 1, 0.02], elastic=True, comm=comm, void=0
+    foam((16, 13, 12), shares=(0.72, 0.85), width=0.8),
+    [0, 1, 0.02],
+    elastic=True,
+    comm=comm,
+    void=0,
 )
 body.force.value = 0.0
 problem = felod.LinearProblem(body.a, body.L, bcs=[body.held(0), body.held(16, 0.1)])

@@ -19,13 +19,12 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.analysis.image_fields import ImageFields
-from felod_dolfinx.forms.kept import BlockOperator
+from felod_dolfinx.forms.kept import BlockOperator, calibrated
 from felod_dolfinx.linalg.error_bound import BoundedCG, Stalled, require_progress
 from felod_dolfinx.linalg.options import PetscOptions
 from felod_dolfinx.mesh.image import Slab, checked_image
 from felod_dolfinx.mesh.voxels import corner_steps
 from felod_dolfinx.multilevel.cycle import Cycle
-from felod_dolfinx.multilevel.grains import strain_in
 from felod_dolfinx.multilevel.method import Inverse
 from felod_dolfinx.multilevel.nodes import irregular
 from felod_dolfinx.multilevel.pieces import CutHats
@@ -78,7 +77,7 @@ class EffectiveTensor:
         problems, shares = self._problems, require_numbers("mean", mean)
         if len(shares) != len(self.tensor):
             raise InputError(f"mean must have {len(self.tensor)} entries, not {len(shares)}.")
-        fluctuation = sum(map(np.multiply, problems.unit * shares, self._fluctuations))
+        fluctuation = np.asarray(sum(map(np.multiply, problems.unit * shares, self._fluctuations)))
         gradient = np.tensordot(shares, problems.phases.gradients, 1)
         return ImageFields(problems.slab, problems.phases, problems.grid, gradient, fluctuation)
 
@@ -102,8 +101,10 @@ class _CellProblems:
         self._matrix = Voxels(self.grid, kinds, sizes[kinds, None], (table.T / sizes).T[:, None])
         #: E_i x at the corners of a voxel.
         self._linear = (corner_steps(dim) @ edges @ phases.gradients.mT).reshape(-1, table.shape[1])
-        on_sides = ((places == 0) | (places == slab.shape)).any(axis=1)[: nodes.owned]
-        self._fixed = (on_sides & (not is_periodic)).repeat(len(self._matrix.size))[:, None]
+        is_fixed = ((places == 0) | (places == slab.shape)).any(axis=1)[: nodes.owned]
+        if is_periodic:  # one node holds a body with no pores, and else nothing need hold it
+            is_fixed = (nodes.numbers()[: nodes.owned] == 0) & (not self.grid.has_pores)
+        self._fixed = is_fixed.repeat(len(self._matrix.size))[:, None]
         counts = total(slab.comm, np.bincount(kinds, minlength=len(table)))
         self.voigt = np.tensordot(counts / slab.shape.prod(), phases.matrices, 1)
 
@@ -112,7 +113,7 @@ class _CellProblems:
         forces = self._matrix.summed_rows(self._matrix.table @ self._linear[i])
         return np.where(self._fixed, 0.0, -forces.reshape(-1, 1))
 
-    def calibrated(self) -> tuple[BoundedCG, float] | None:
+    def _iteration(self) -> tuple[BoundedCG, float] | None:
         """Return the iteration on A over a scale, and that scale; or None if all is fixed."""
         if not total(self.slab.comm, not self._fixed.all()):
             return None
@@ -121,16 +122,14 @@ class _CellProblems:
         assert isinstance(matrix, Voxels)
         n, options = len(matrix.size), PetscOptions(None, None).of("coarse")
         basis = CutHats.on(matrix, free := system.free.reshape(-1, n))
-        system.cycle = Inverse(Cycle(matrix, free, keys, basis, options, True), basis, 1, None)
-        start, strain = irregular(keys, n).reshape(-1, 1) * system.free, strain_in(matrix, free)
-        return BoundedCG(
-            system, system.diagonal, start, _MOST_STEPS, n, strain=strain
-        ), system.scale
+        system.cycle = Inverse(Cycle(matrix, free, keys, basis, options), basis, 1, None)
+        start = irregular(keys, n).reshape(-1, 1) * system.free
+        return calibrated(system, start, _MOST_STEPS), system.scale
 
     def solve(self, tolerance: float) -> EffectiveTensor:
         """Iterate on each until its own diagonal entry is known to the tolerance."""
         count, dot = len(self.voigt), functools.partial(_dot, self.slab.comm)
-        if (found := self.calibrated()) is None:
+        if (found := self._iteration()) is None:
             return EffectiveTensor(self.voigt, 0.0, (0,) * count, self, [0 * self.load(0)] * count)
         (cg, scale), tensor, errors = found, self.voigt.copy(), _ROUND_OFF * self.voigt.diagonal()
         fluctuations, steps = list[Array](), list[int]()

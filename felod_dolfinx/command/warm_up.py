@@ -16,7 +16,7 @@ from felod_dolfinx.plots.raster import Raster
 
 
 def warm_up() -> None:
-    """Run the default path in 2D and 3D, users' forms, vibrations, and multigrid."""
+    """Run the default path in 2D and 3D, users' forms, vibrations, images, and multigrid."""
     # An editable install has no bytecode, and Python may be told not to write any as it runs.
     compileall.compile_dir(Path(felod.__file__).parent, quiet=2)
     comm = MPI.COMM_SELF
@@ -49,6 +49,9 @@ def warm_up() -> None:
         problem = felod.LinearProblem(a, (v[0] if shape else v) * ufl.dx, solver="multiscale")
         problem.solve()
         problem.solve_many([{}] * 4)
+    image = np.random.default_rng(0).random((12, 12, 12)) < 0.8
+    for material in (1.0, felod.Elastic(1.0, 0.3)):
+        felod.effective_tensor(image, {0: None, 1: material}, comm=comm)
     cycle = VCycle(
         scipy.sparse.diags_array([-1, 2.0, -1], offsets=[-1, 0, 1], shape=(999, 999)).tocsr(), None
     )

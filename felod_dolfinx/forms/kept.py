@@ -1,5 +1,6 @@
 """A form's matrix, in blocks or on voxels, kept up to date with its preconditioner."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from felod_dolfinx.multilevel.cycle import SHIFT_WITH_PORES, FineMatrix
 from felod_dolfinx.multilevel.grains import Grains, strain_in
 from felod_dolfinx.multilevel.method import Driver, Inverse
 from felod_dolfinx.multilevel.nodes import Nodes
+from felod_dolfinx.multilevel.stiff import LOCKING, extremes, stiff_part
 from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import one_blas_thread
@@ -36,6 +38,8 @@ from felod_dolfinx.runtime.parallel import nearest, total
 
 #: A solve may take so many times the steps that the calibration may.
 _PER_CALIBRATION = 5
+#: Stiff grains have locked cut hats if λ is below this.
+_LOCKED = 1.5e-3
 #: With pores, the calibration may take so many steps in any case.
 _WITH_PORES = 500
 #: A smaller eigenvalue of P A may belong to a form that is singular. Its mode then has less than
@@ -208,14 +212,32 @@ class Prepared(Inspected):
         return function
 
 
-def _calibrated(
+def calibrated(system: BlockOperator, irregular: Array, most: int) -> BoundedCG:
+    """Return the check of a cycle. On voxels, that shows if the stiff part needs its factor."""
+    matrix, n = system.matrix, len(system.matrix.size)
+    check = functools.partial(
+        BoundedCG, system, system.diagonal, irregular, _PER_CALIBRATION * most, n, most
+    )
+    if not isinstance(matrix, Voxels):
+        return check()
+    free = system.diagonal.reshape(-1, n) > 0
+    strain = strain_in(matrix, free) if matrix.grid.has_pores else None
+    soft, hard = extremes(matrix, free)
+    if hard > LOCKING * soft and system.cycle.stiff is None:
+        with contextlib.suppress(Stalled):
+            return check(_LOCKED, strain)
+        x = matrix.grid.positions(matrix.grid.places[: len(free)])
+        system.cycle.stiff = stiff_part(matrix, free, x, soft)
+    return check(0.0, strain)
+
+
+def _with_grains(
     system: BlockOperator, irregular: Array, most: int
 ) -> tuple[BoundedCG, Grains | None]:
-    """Return the check of a cycle, and the loose grains of an image."""
-    matrix, n, strain = system.matrix, len(system.matrix.size), None
-    if isinstance(matrix, Voxels) and matrix.grid.has_pores:  # a factor may not serve instead
-        strain, most = strain_in(matrix, system.free.reshape(-1, n)), max(most, _WITH_PORES)
-    cg = BoundedCG(system, system.diagonal, irregular, _PER_CALIBRATION * most, n, most, 0, strain)
+    """Return that, and the loose grains of an image."""
+    matrix = system.matrix
+    has_pores = isinstance(matrix, Voxels) and matrix.grid.has_pores  # no factor may serve instead
+    cg = calibrated(system, irregular, max(most, _WITH_PORES * has_pores))
     if cg.unheld is None or not isinstance(matrix, Voxels):
         if cg.lowest < _LOWEST and system.is_singular(irregular, _NO_ENERGY):
             raise Stalled("has met a mode with next to no energy")
@@ -329,7 +351,7 @@ class KeptMatrix:
             raise Stalled("needs a mesh that is less graded")
         system = copy.copy(new.operator)
         system.cycle = driver.stage
-        found = _calibrated(system, new.irregular, most or new.costs.cycles_for_a_factor)
+        found = _with_grains(system, new.irregular, most or new.costs.cycles_for_a_factor)
         rest = new.irregular, new.space, new.nodes, new.costs
         confirm = functools.partial(_confirm, self._voxels, system)
         self.latest = Prepared(new.values, system, *rest, *found, confirm)

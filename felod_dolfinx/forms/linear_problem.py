@@ -90,6 +90,7 @@ class LinearProblem(BaseSolver):
     the work that they leave valid. A problem that is not real, symmetric and definite on one space
     goes to DOLFINx's solver with a warning, or is refused if the multiscale solver was asked for.
 
+    A form of degree 1 on equal boxes, with a material that is constant in each, needs no matrix.
     On a space from `TwoScaleMesh.function_space`, the terms (2.5) on Γ are derived from the forms,
     and every solver has them.
 
@@ -146,7 +147,8 @@ class LinearProblem(BaseSolver):
 
     Note:
         The constructor and the methods are collective. So are the properties of the basis, `dofs`
-        before the first solve, and with the multiscale solver the first use of `A`, `b` or `x`.
+        before the first solve, and on voxels or with the multiscale solver the first use of `A`,
+        `b` or `x`.
     """
 
     def __init__(

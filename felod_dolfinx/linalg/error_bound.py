@@ -26,6 +26,8 @@ OF_ESTIMATE = 0.8
 _CALIBRATED = 1e-5
 #: It may instead end in a motion with no energy, once no unknown is further than this from one.
 SETTLED = 1e-4
+#: For a λ below this, round-off in that motion would hide the rest.
+_FAINT = 3e-3
 #: λ is taken as this share of the smallest Ritz value, which lies above it.
 _BELOW = 0.8
 #: The largest error may be so many times the tolerance, as a share of the solution's range.
@@ -187,7 +189,9 @@ class BoundedCG:
             error = peak(system.without_null_space(iterate.values))
             if error <= _CALIBRATED or peak(iterate.correction) < system.round_off * error:
                 break
-            is_still = self._strain and peak(iterate.correction) <= SETTLED * iterate.lowest[0]
+            is_still = self._strain and peak(iterate.correction) <= SETTLED * max(
+                iterate.lowest[0], _FAINT
+            )
             if is_still and self._strain and self._strain(iterate.values) <= _CALIBRATED:
                 self.unheld, error = system.without_null_space(iterate.values), 0.0
                 break

@@ -9,7 +9,7 @@ as the fine matrix. A few steps of conjugate gradients do the rest.
 3. The basis functions are v - Σ_T q_T(v) as in (3.16), with the Galerkin matrix of (3.17).
 4. If stiff grains leave the cycle slow, factorise the stiff part.
 
-On `Voxels`, hats that are cut where the material is weak do the work of steps 2 and 4.
+On `Voxels`, hats that are cut where the material is weak do the work of step 2.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ from felod_dolfinx.multilevel.cycle import CompactBasis, Cycle, FineMatrix, ritz
 from felod_dolfinx.multilevel.grid import grid_for, neighbourhoods
 from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.multilevel.pieces import CutHats
-from felod_dolfinx.multilevel.stiff import extremes, stiff_part
+from felod_dolfinx.multilevel.stiff import LOCKING, extremes, stiff_part
 from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import require_memory
@@ -40,10 +40,9 @@ from felod_dolfinx.runtime.parallel import total
 _RATIOS = 4, 3
 #: Patches may hold so many times the nodes that they would on a uniform mesh.
 _CROWDING = 16
-#: Below the first contrast on the diagonal, correctors gain nothing in 3D. Above the second,
-#: grains may lock the coarse space.
-_ROUGH, _LOCKING = 12.0, 300.0
-#: They have if so many steps find an eigenvalue of P A below the second number.
+#: Below this contrast on the diagonal, correctors gain nothing in 3D.
+_ROUGH = 12.0
+#: Grains have locked the coarse space if so many steps find an eigenvalue of P A below this.
 _PROBE_STEPS, _LOCKED = 10, 0.035
 #: Up to this contrast, blocks of loads go through the cycle in single precision.
 _SINGLE = 1e4
@@ -204,7 +203,7 @@ class Driver:
         is_brisk = is_brisk and hard / soft < _ROUGH * self._contrast
         self._contrast, stiff, options = hard / soft, None, self._options.of("coarse")
         cycle = Cycle(matrix, free, nodes.keys, basis, options, floats)
-        if self._contrast > _LOCKING and not is_brisk and isinstance(matrix, BlockMatrix):
+        if self._contrast > LOCKING and not is_brisk and isinstance(matrix, BlockMatrix):
             ritz = (
                 [0.0]
                 if floats

@@ -12,7 +12,8 @@ import scipy.sparse
 
 from felod_dolfinx.linalg.blocks import BlockMatrix
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor
-from felod_dolfinx.multilevel.cycle import FineMatrix
+from felod_dolfinx.multilevel.cycle import SHIFT_WITH_PORES, FineMatrix
+from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.environment import memory_per_rank
 from felod_dolfinx.runtime.exceptions import SolverError
@@ -20,6 +21,8 @@ from felod_dolfinx.runtime.parallel import total
 
 #: A node is stiff if its diagonal is so many times that of a soft one, and so is a link.
 _NODE, _LINK = 10.0, 3.0
+#: Above this contrast on the diagonal, grains may lock the coarse space.
+LOCKING = 300.0
 #: The factor may take so many operations for each entry of A, which is the time of 200 cycles,
 #: and this share of the memory.
 _FLOPS, _MEMORY = 10_000, 0.25
@@ -37,8 +40,17 @@ def extremes(matrix: FineMatrix, free: Array) -> tuple[float, float]:
     return float(soft), float(stiff)
 
 
+def _near_stiff_nodes(matrix: Voxels, is_stiff: Array) -> BlockMatrix:
+    """Assemble the cells at those."""
+    nodes, corners = matrix.columns, matrix.grid.corners
+    is_near = np.zeros(nodes.size, bool)
+    is_near[corners[nodes.with_ghosts(is_stiff)[corners].any(axis=1)]] = True
+    part = matrix.assembled(nodes.anywhere(is_near)[: nodes.owned] | is_stiff)
+    return part.plus_diagonal(SHIFT_WITH_PORES * matrix.grid.has_pores * part.diagonal)
+
+
 def stiff_part(
-    matrix: BlockMatrix, free: Array, x: Array, soft: float
+    matrix: FineMatrix, free: Array, x: Array, soft: float
 ) -> tuple[Factor, BlockMatrix] | None:
     """Return a factor of some K ≥ A on the stiff nodes, and A's rows there. Collective.
 
@@ -50,6 +62,8 @@ def stiff_part(
         x: Their positions.
         soft: The size of the diagonal at a soft node.
     """
+    if isinstance(matrix, Voxels):
+        matrix = _near_stiff_nodes(matrix, matrix.diagonal.sum(axis=1) > _NODE * soft)
     nodes, rows, columns, n = matrix.columns, matrix.owners, matrix.indices, free.shape[1]
     is_stiff = nodes.with_ghosts(free & (matrix.diagonal.sum(axis=1) > _NODE * soft)[:, None])
     sizes = np.sqrt(np.einsum("nij,nij->n", matrix.blocks, matrix.blocks))

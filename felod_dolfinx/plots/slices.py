@@ -57,7 +57,8 @@ def plot_slices(
         {"cmap": "inferno", "vmin": 0.0, "vmax": highest or 1.0},
     )
     label = Labels(None, units)
-    titles = "phase", "von Mises stress" if fields.is_elastic else "size of the flux"
+    stress = "von Mises stress" + " without σ₃₃" * (len(shape) == 2)
+    titles = "phase", stress if fields.is_elastic else "size of the flux"
 
     def save(file: Path) -> None:
         figure = matplotlib.figure.Figure((10.5, 0.3 + 4.2 * len(slices)), layout="constrained")
@@ -87,7 +88,7 @@ def plot_slices(
             )
             if column == 0:
                 ticks = np.arange(0, len(phases), 1 + len(phases) // _TICKS)
-                bar.set_ticks(ticks, labels=[f"{each:.10g}" for each in phases[ticks]])
+                bar.set_ticks(ticks.tolist(), labels=[f"{each:.10g}" for each in phases[ticks]])
         if any(np.isnan(each).any() for each in slices):
             void = matplotlib.patches.Patch(color=INACTIVE)
             figure.legend([void], ["void"], loc="outside lower center", frameon=False)
