@@ -202,7 +202,7 @@ class CycleMethod(Method):
         return True
 
     def _present_load(self) -> Array:
-        """Return the owned rows of ℓ. A design loop keeps them while L is as it was."""
+        """Return the owned rows of ℓ. They are kept while L is as it was."""
         dofs, null_space, form = self._kept.dofs, self._kept.null_space, self._statement.L
         if self._load and not total(dofs.comm, not self._load[0].is_current()):
             return self._load[1]
@@ -210,7 +210,7 @@ class CycleMethod(Method):
         if total(dofs.comm, not np.isfinite(load).all()):
             raise InputError(NOT_FINITE)
         load = dofs.summed_in_place(null_space.balanced(load) if null_space.count else load)
-        self._load = None if self._region is None else (Snapshot(form), load)
+        self._load = Snapshot(form), load
         return load
 
 

@@ -149,7 +149,10 @@ class VoxelReader:
     def _action(self) -> tuple[dolfinx.fem.Function, list[dolfinx.fem.Form]]:
         """a(w, ·), rule by rule. Beside one of a single point, FFCx 0.11 takes ∇w as constant."""
         function, rules = dolfinx.fem.Function(self._space), defaultdict(list)
+        is_constant = all(term.points == 1 for term in self._terms)
         for each in self._form.integrals():
+            if each.integral_type() == "cell" and is_constant and not each.metadata():
+                each = each.reconstruct(metadata={"quadrature_degree": 2})  # that is exact
             rules[str(each.metadata())].append(each)
         forms = (ufl.action(ufl.Form(each), function) for each in rules.values())
         return function, list(map(self._statement.compile, forms))

@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 import numba.extending
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
@@ -243,12 +244,47 @@ def less_product(code: _Writer, n: int, x: Any, factor: Any, y: Any, ahead: int)
     code.store(code.sum(own, code.builder.fneg(code.product(first, second))), *x)
 
 
+def folded(table: Array, corners: int) -> Array:
+    """Return a box's symmetric matrices as they act on the sums and differences of opposite corners.
+
+    A box is its own image through its centre, so those two do not mix. That halves the work.
+    """
+    n, half = table.shape[-1] // corners, corners // 2
+    rows = table.reshape(-1, corners * n, corners, n)[:, : half * n]
+    own, opposite = rows[:, :, :half], rows[:, :, ::-1][:, :, :half]
+    both = np.stack([own + opposite, own - opposite], axis=3) / 2
+    return np.pad(both, [(0, 0)] * 4 + [(0, int(n == 3))])
+
+
+def _add_folded(code: _Writer, n: int, nodes: list[Any], term: Any, x: Any, y: Any) -> None:
+    """Add w K x for one cell and one column. The lanes run along the folded K x."""
+    (table, matrix, weight), half, run, build = term, len(nodes) // 2, n + (n == 3), code.builder
+    pairs, size, parts = list(zip(nodes[:half], nodes[::-1], strict=False)), 2 * half * run, []
+    lanes = ir.VectorType(_LANE, 2 * run)([i + n * k for k in (0, 1) for i in [*range(n), 0][:run]])
+    for pair in pairs:
+        own, opposite = (code.load(x, node, n) for node in pair)
+        both = build.shuffle_vector(build.fadd(own, opposite), build.fsub(own, opposite), lanes)
+        for i in range(n):
+            column = code.load(table, code.unknown(matrix, half * n, len(parts)), size)
+            parts.append(
+                code.product(code.pick(both, ([i] * run + [run + i] * run) * half), column)
+            )
+    image = code.sum(code.sum(*parts[::2]), code.sum(*parts[1::2]))  # two chains of sums
+    image = code.product(code.pick(weight, [0] * size), image)
+    for a, pair in enumerate(pairs):
+        even, odd = (
+            code.pick(image, range((2 * a + k) * run, (2 * a + k) * run + n)) for k in (0, 1)
+        )
+        for node, part in zip(pair, (build.fadd(even, odd), build.fsub(even, odd)), strict=True):
+            code.store(code.sum(code.load(y, node, n), part), y, node)
+
+
 @_kernel
 def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any, y: Any) -> None:
-    """Add Σ w_t K_t x to y at the corners of each cell. With one column, the lanes run along K x.
+    """Add Σ w_t K_t x to y at the corners of each cell.
 
     `shape` has the corners, the components, the columns and the terms. `cells` has each cell's
-    corners, kind and weights. The table has the symmetric matrices of each kind.
+    corners, kind and weights. The table has each kind's matrices, `folded` for one column.
     """
     (corners, n, m, count), (nodes, kinds, weights) = shape, cells
     build, size, code.kind = code.builder, corners * n, x.data.type.pointee
@@ -257,24 +293,16 @@ def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any,
         cgutils.for_range(build, _INDEX(count)) as term,
     ):
         own = [code.number(nodes, code.unknown(cell.index, corners, a)) for a in range(corners)]
-        given = [code.unknown(node, n, i) for node in own for i in range(n)]
         matrix = build.add(code.unknown(code.number(kinds, cell.index), count, 0), term.index)
         weight = code.load(weights, build.add(code.unknown(cell.index, count, 0), term.index), 1)
         if m == 1:
-            columns = (code.load(table, code.unknown(matrix, size, j), size) for j in range(size))
-            values = (code.pick(code.load(x, at, 1), [0] * size) for at in given)
-            parts = list(map(code.product, values, columns))
-            image = code.sum(code.sum(*parts[::2]), code.sum(*parts[1::2]))  # two chains of sums
-            image = code.product(code.pick(weight, [0] * size), image)
-            for a, node in enumerate(own):
-                part = code.pick(image, range(n * a, n * a + n))
-                code.store(code.sum(code.load(y, node, n), part), y, node)
+            _add_folded(code, n, own, (table, matrix, weight), x, y)
             return
         with cgutils.for_range(build, _INDEX(corners)) as corner:
             rows = build.add(code.unknown(matrix, corners, 0), corner.index)
-            node = code.number(nodes, build.add(code.unknown(cell.index, corners, 0), corner.index))
+            to = code.number(nodes, build.add(code.unknown(cell.index, corners, 0), corner.index))
             totals: list[Any] = []
-            for j, at in enumerate(given):
+            for j, at in enumerate(code.unknown(node, n, i) for node in own for i in range(n)):
                 entries = (code.unknown(rows, n * size, i * size + j) for i in range(n))
                 values = code.load(x, at, m)
                 parts = [
@@ -283,5 +311,5 @@ def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any,
                 ]
                 totals = list(map(code.sum, totals, parts)) or parts
             for i, total in enumerate(totals):
-                at, part = code.unknown(node, n, i), code.product(code.pick(weight, [0] * m), total)
+                at, part = code.unknown(to, n, i), code.product(code.pick(weight, [0] * m), total)
                 code.store(code.sum(code.load(y, at, m), part), y, at)

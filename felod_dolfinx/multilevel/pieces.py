@@ -134,8 +134,8 @@ class CutHats:
         """Return those of the next level, given the Galerkin matrix of these."""
         rows, numbers = matrix.owners, matrix.columns.numbers()
         once = np.flatnonzero(numbers[matrix.indices] < numbers[rows])
-        blocks = matrix.blocks[once]
-        strengths = np.sqrt(np.einsum("nij,nij->n", blocks, blocks)).astype(np.float32)
+        squares = np.einsum("nij,nij->n", matrix.blocks, matrix.blocks)
+        strengths = np.sqrt(squares[once]).astype(np.float32)
         links = np.column_stack([rows[once], matrix.indices[once]]), strengths
         places = matrix.columns.with_ghosts(self.indices)
         return self._cut(self.grid, self.lengths, self.widths, matrix.columns, places, links, free)

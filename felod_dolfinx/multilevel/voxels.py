@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.linalg.blocks import BlockMatrix, as_bsr
-from felod_dolfinx.linalg.vectors import Rows, Size, add_cell_products, less_product
+from felod_dolfinx.linalg.vectors import Rows, Size, add_cell_products, folded
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import bounding_box, total
@@ -21,7 +21,7 @@ from felod_dolfinx.runtime.parallel import bounding_box, total
 #: The cells' corners, kinds and weights, and the table.
 type _Cells = tuple[Array, Array, Array, Array]
 #: The rows of a Galerkin matrix are computed in parts of so many entries.
-_PART = 2**23
+_PART = 2**24
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _galerkin_rows(
     around: tuple[Array, Array],
     basis: Rows,
     functions: Rows,
-    lanes: Size,
+    size: Size,
     first: int,
 ) -> Rows:
     """Return the rows of Bᵀ A B from `first` on, as many as make a part.
@@ -124,37 +124,36 @@ def _galerkin_rows(
         around: The offsets and the entries of `corners` at each node.
         basis: B, whose blocks are diagonal.
         functions: Bᵀ.
-        lanes: The entries of a block.
+        size: That of a block.
         first: The first row.
     """
-    (corners, kinds, weights, table), n = cells, int(len(lanes) ** 0.5)
+    (corners, kinds, weights, table), n = cells, len(size)
     width, count, terms = np.uint32(corners.shape[1]), len(functions[0]) - 1, weights.shape[1]
-    room = _PART // n**2 + count
+    room = min(_PART // n**2, 64 * count) + count
     offsets, indices = np.zeros(count - first + 1, np.int64), np.empty(room, np.int32)
     data, place = np.zeros((room, n, n)), np.full(count, -1, np.int32)
     longest = np.diff(functions[0]).max() * 3 ** int(np.log2(width))
     slot, nodes = np.full(len(around[0]), -1, np.int32), np.empty(longest, np.int32)
-    image, scaled, used = np.zeros((longest, n, n)), np.empty(n * n), 0
+    image, scaled, used = np.zeros((longest, n, n)), np.empty(n), 0
     for row in range(first, count):
-        # -φᵀ A, at the nodes that it reaches.
+        # φᵀ A, at the nodes that it reaches.
         reached = 0
         for entry in range(functions[0][row], functions[0][row + 1]):
             node = functions[1][entry]
             for at in around[1][around[0][node] : around[0][node + 1]]:
                 cell, corner = np.uint32(at) // width, np.uint32(at) % width
                 for t in range(terms):
-                    for i in range(n * n):
-                        scaled[i] = (
-                            weights[cell, t] * functions[2][n * n * entry + i // n * (n + 1)]
-                        )
+                    for i in range(n):
+                        scaled[i] = weights[cell, t] * functions[2][n * (n * entry + i) + i]
                     start = ((np.int64(kinds[cell]) * terms + t) * width + corner) * width
                     for b in range(width):
                         other = np.uint32(corners[cell, b])
                         if slot[other] < 0:
                             slot[other], nodes[reached], reached = reached, other, reached + 1
-                        less_product(
-                            lanes, (image, slot[other]), (scaled, 0), (table, start + b), ()
-                        )
+                        to, of = np.uint32(slot[other]), np.uint64(start + b)
+                        for i in range(n):
+                            for j in range(n):
+                                image[to, i, j] += scaled[i] * table[of, i, j]
         # (φᵀ A) B.
         begin = used
         for p in range(reached):
@@ -167,7 +166,7 @@ def _galerkin_rows(
                 for j in range(n):
                     value = basis[2][np.uint64(n * n * np.int64(entry) + j * (n + 1))]
                     for i in range(n):
-                        data[at, i, j] -= image[p, i, j] * value
+                        data[at, i, j] += image[p, i, j] * value
             slot[node] = -1
         image.reshape(-1)[: n * n * reached] = 0.0
         offsets[row - first + 1] = used
@@ -208,11 +207,12 @@ class Voxels:
         return self.grid.corners, self.kinds, self.weights, np.ascontiguousarray(table)
 
     @functools.cached_property
-    def _aligned(self) -> Array:
-        """The table at the start of a cache line, which saves a quarter of a product's time."""
-        room = np.empty(self.table.size + 16, self.table.dtype)
-        table = room[-room.ctypes.data % 64 // room.itemsize :][: self.table.size]
-        table[:] = self.table.ravel()
+    def _folded(self) -> Array:
+        """The table for one column. It begins on a cache line, which saves a quarter of the time."""
+        entries = folded(self.table, 2**self.grid.dim).ravel()
+        room = np.empty(len(entries) + 16, entries.dtype)
+        table = room[-room.ctypes.data % 64 // room.itemsize :][: len(entries)]
+        table[:] = entries
         return table
 
     def summed_rows(self, vectors: Array) -> Array:
@@ -256,7 +256,8 @@ class Voxels:
         whole, n = self.columns.with_ghosts(x), len(self.size)
         y, count = np.zeros(whole.shape, x.dtype), x.shape[1] // n
         shape = (0,) * 2**self.grid.dim, self.size, (0,) * count, (0,) * self.weights.shape[1]
-        _add_product(self._cells(self._aligned), shape, whole.ravel(), y.ravel())
+        table = self._folded if count == 1 else self.table.ravel()
+        _add_product(self._cells(table), shape, whole.ravel(), y.ravel())
         if self.rest is not None:
             rows, part = self.rest
             y.reshape(-1, count)[rows] += part @ whole.reshape(-1, count)[rows]
@@ -281,17 +282,15 @@ class Voxels:
         flipped = as_bsr(*whole[:2], blocks, coarse.size).T
         functions = flipped.indptr, flipped.indices, flipped.data.reshape(-1)
         around, shape = _around(corners.ravel(), self.columns.size), (corners.shape[1], n)
-        table = self.table.reshape(-1, *shape, *shape).transpose(0, 1, 3, 2, 4)
+        table = self.table.reshape(-1, *shape, *shape).transpose(0, 1, 3, 2, 4).reshape(-1, n, n)
         starts, indices, data = [np.zeros(1, np.int64)], [np.empty(0, np.int32)], [np.empty(0)]
         while (first := sum(map(len, starts)) - 1) < coarse.size:
-            part = _galerkin_rows(
-                self._cells(table), around, whole, functions, n * self.size, first
-            )
+            part = _galerkin_rows(self._cells(table), around, whole, functions, self.size, first)
             starts.append(starts[-1][-1] + part[0][1:])
             indices.append(part[1])
             data.append(part[2])
-        rows = np.concatenate(starts), np.concatenate(indices), np.concatenate(data)
-        matrix = as_bsr(*rows[:2], rows[2].reshape(-1, n, n), coarse.size)
+        rows = [np.concatenate(each) if len(each) > 2 else each[-1] for each in (indices, data)]
+        matrix = as_bsr(np.concatenate(starts), rows[0], rows[1].reshape(-1, n, n), coarse.size)
         if self.rest is not None:
             near = flipped.T.tocsr()[self.rest[0]]
             matrix += scipy.sparse.bsr_array(near.T @ self.rest[1] @ near, blocksize=(n, n))
