@@ -28,21 +28,28 @@ def voxel_growth(_: argparse.Namespace) -> Rows:
     ]
 
 
-def electrode(options: argparse.Namespace) -> Rows:
-    """FANS at its tolerance of 0.01 ÷ `effective_tensor`, with errors over the largest entry."""
-    rows = []
-    for kind, cells, target in (("stiffness", 64, "≥ 4"), ("conductivity", 256, "")):
-        given = {
-            "path": str(options.data / "electrode/electrode.tiff"),
-            "kind": kind,
-            "cells": cells,
-        }
-        ours = measure("images.py", "tensor", **given)
-        theirs = measure("images.py", "fans", program=options.fans, tolerance=0.01, **given)
-        exact = np.array(measure("images.py", "tensor", tolerance=1e-6, **given)["tensor"])
-        row = ratio(f"{kind}, {cells}³", theirs["seconds"], ours["seconds"], target)
+def _against_fans(options: argparse.Namespace, kind: str, cells: int, target: str = "") -> Rows:
+    """Return a row for each tolerance of FANS, down to the first with at most our error."""
+    given = {"path": str(options.data / "electrode/electrode.tiff"), "kind": kind, "cells": cells}
+    ours, rows = measure("images.py", "tensor", **given), []
+    exact = np.array(measure("images.py", "tensor", tolerance=1e-6, **given)["tensor"])
+    for tolerance in (1e-2, 5e-3, 3e-3, 2e-3, 1e-3):
+        theirs = measure("images.py", "fans", program=options.fans, tolerance=tolerance, **given)
+        row = ratio(f"{kind}, {cells}³, to {tolerance}", theirs["seconds"], ours["seconds"], target)
         for name, found in (("our", ours), ("FANS's", theirs)):
             row[f"{name} error"] = np.abs(found["tensor"] - exact).max() / exact.max()
             row[f"{name} GB"] = found["memory"]
         rows.append(row | {"our bound": ours["error"]})
+        if row["FANS's error"] <= row["our error"]:
+            break
     return rows
+
+
+def electrode(options: argparse.Namespace) -> Rows:
+    """FANS ÷ `effective_tensor` for the stiffness of 64³ voxels, at equal error."""
+    return _against_fans(options, "stiffness", 64, "≥ 4")
+
+
+def whole_electrode(options: argparse.Namespace) -> Rows:
+    """The same for the conductivity of all 256³."""
+    return _against_fans(options, "conductivity", 256)

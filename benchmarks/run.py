@@ -19,7 +19,7 @@ import numpy as np
 from cycle_races import grains, growth, many_loads, preconditioner, topology
 from deck_races import decks
 from form_races import forms
-from image_races import electrode, voxel_growth, voxels
+from image_races import electrode, voxel_growth, voxels, whole_electrode
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
 from region_races import design, everywhere, large_newton, newton
@@ -169,6 +169,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     voxels,
     voxel_growth,
     electrode,
+    whole_electrode,
     newton,
     large_newton,
     everywhere,
@@ -246,7 +247,10 @@ def main() -> None:
         if options.only and part.__name__ not in options.only:
             continue
         print(f"\n## {part.__name__}: {part.__doc__}\n", flush=True)
-        if part.__name__.startswith(("spe10", "egg", "electrode")) and options.data is None:
+        if (
+            part.__name__.startswith(("spe10", "egg", "electrode", "whole_el"))
+            and options.data is None
+        ):
             print("Skipped: it needs --data.")
             continue
         rows = results[part.__name__] = part(options)

@@ -245,7 +245,7 @@ def less_product(code: _Writer, n: int, x: Any, factor: Any, y: Any, ahead: int)
 
 
 def folded(table: Array, corners: int) -> Array:
-    """Return a box's symmetric matrices as they act on the sums and differences of opposite corners.
+    """Return a box's symmetric matrices for the sums and differences of opposite corners.
 
     A box is its own image through its centre, so those two do not mix. That halves the work.
     """

@@ -208,7 +208,7 @@ class Voxels:
 
     @functools.cached_property
     def _folded(self) -> Array:
-        """The table for one column. It begins on a cache line, which saves a quarter of the time."""
+        """The table for one column. It begins on a cache line, which saves a quarter."""
         entries = folded(self.table, 2**self.grid.dim).ravel()
         room = np.empty(len(entries) + 16, entries.dtype)
         table = room[-room.ctypes.data % 64 // room.itemsize :][: len(entries)]
