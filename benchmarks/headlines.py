@@ -6,15 +6,9 @@ from typing import Any
 from launching import Rows, at_error
 
 PARTS = ["million", "forms", "newton", "modes", "sweep", "waves", "transient"]
-PARTS += ["preconditioner", "many_loads", "topology"]
+PARTS += ["preconditioner", "many_loads", "topology", "voxels"]
 _LOADS = 100
 _NAMES = {
-    "SLEPc": "SLEPc with MUMPS",
-    "SLEPc, loose": "SLEPc with MUMPS",
-    "Krylov": "a Krylov model with MUMPS",
-    "factors": "a factor by MUMPS for each",
-    "Newmark": "Newmark's steps with MUMPS",
-    "explicit": "explicit steps",
     "a reused factor": "DOLFINx's Newton method with a reused factor",
     "LU": "DOLFINx's Newton method with LU",
     "Cholesky": "DOLFINx's Newton method with Cholesky",
@@ -42,18 +36,15 @@ def _of(body: str, rows: Rows) -> dict[str, dict[str, Any]]:
 
 
 def _vibrations(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
-    for part, job, where in (
-        ("modes", "200 modes", "any frequency"),
-        ("sweep", "200 damped frequencies", "any probe and frequency"),
-        ("waves", "2000 wave steps", "any probe and step"),
-    ):
-        for body in ("plate", "block"):
-            rows = _of(body, results[part])
-            first, rivals = next(iter(rows.values())), {k: row["this"] for k, row in rows.items()}
-            if first.get("explicit differs", 0) > 0.02:  # its lumped mass makes another problem
-                del rivals["explicit"]
-            error = f"{_percent(first['error'])} at {where}"
-            yield _line(f"{job}, {body}", first["÷ that"], rivals, error)
+    for part in ("modes", "sweep", "waves"):
+        for row in results[part]:
+            rivals = {"Lanczos's method with CHOLMOD": row["this"]}
+            yield _line(f"{part}: {row['what']}", row["÷ that"], rivals, _percent(row["error"]))
+
+
+def _images(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
+    for row in results["voxels"]:
+        yield _line(f"voxels: {row['what']}", row["÷ that"], {"GAMG": row["this"]}, "1e-8")
 
 
 def _newton(results: dict[str, Rows]) -> Iterator[dict[str, Any]]:
@@ -108,6 +99,7 @@ def headlines(results: dict[str, Rows]) -> Rows:
     """Return the lines, given the rows of each of `PARTS`."""
     return [
         *_vibrations(results),
+        *_images(results),
         *_newton(results),
         *_cycle(results),
         *_aquifer(results),

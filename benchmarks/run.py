@@ -23,7 +23,7 @@ from image_races import electrode, voxel_growth, voxels, whole_electrode
 from launching import HERE, Rows, measure, ratio, strongest
 from races import cube, egg, million, spe10_3d, transient
 from region_races import design, everywhere, large_newton, newton
-from vibration_races import modes, sweep, waves
+from vibration_races import large_modes, modes, sweep, waves
 
 
 def one_line(_: argparse.Namespace) -> Rows:
@@ -175,6 +175,7 @@ PARTS: list[Callable[[argparse.Namespace], Rows]] = [
     everywhere,
     design,
     modes,
+    large_modes,
     sweep,
     waves,
     one_line,

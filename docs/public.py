@@ -12,7 +12,7 @@ TOPICS = {
     "Problems": "DiffusionProblem VolumeProblem Well FixedValue FixedFlux Conductance",
     "Data": "Grid Series lognormal_field coarse_cell_function",
     "Solvers": "FELOD VolumeSolver ReferenceSolver solve_reference solve_transient",
-    "Vibrations": "lowest_eigenpairs solve_harmonic solve_waves reduced_model",
+    "Vibrations": "lowest_eigenpairs solve_harmonic solve_waves reduced_model buckling_loads",
     "Results": "Solution darcy_flux effective_permeability",
     "Error estimates": "estimate_error relative_errors fine_mesh_error flow_bounds",
     "Exceptions": "FelodError InputError SolverError FelodWarning",

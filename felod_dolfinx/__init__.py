@@ -49,6 +49,7 @@ __all__ = [
     "Well",
     "around",
     "around_channels",
+    "buckling_loads",
     "coarse_cell_function",
     "darcy_flux",
     "effective_permeability",

@@ -7,6 +7,7 @@ from felod_dolfinx.analysis.errors import relative_errors
 from felod_dolfinx.analysis.estimate import estimate_error, fine_mesh_error
 from felod_dolfinx.analysis.flux import darcy_flux
 from felod_dolfinx.analysis.permeability import effective_permeability
+from felod_dolfinx.dynamics.buckling import buckling_loads
 from felod_dolfinx.dynamics.eigenpairs import lowest_eigenpairs
 from felod_dolfinx.dynamics.harmonic import solve_harmonic
 from felod_dolfinx.dynamics.reduced_model import reduced_model

@@ -1,7 +1,10 @@
 """Vibrating bodies, and their answers by DOLFINx's matrices and SciPy's solvers."""
 
+import warnings
+
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import form_cases as cases
 import numpy as np
@@ -182,3 +185,45 @@ def soft_spots(x):
     """Pockets of a cell or two, which ring below the body and which no coarse hat sees."""
     spots = np.array([(0.31, 0.33), (0.72, 0.21), (0.56, 0.81)])
     return np.where(np.linalg.norm(x[:2].T[:, None] - spots, axis=2).min(axis=1) < 0.04, 1e-3, 1.0)
+
+
+def beam(comm=MPI.COMM_SELF, *, is_blocked=False, **options):
+    """A slender cantilever by Timoshenko with EI = ρA = 1, its mass on w alone, and two loads."""
+    mesh = dolfinx.mesh.create_unit_interval(comm, 40)
+    elements = [basix.ufl.element("Lagrange", "interval", degree) for degree in (3, 2)]
+    root = dolfinx.mesh.locate_entities_boundary(mesh, 0, lambda x: x[0] < 1e-9)
+    if is_blocked:
+        parts = [dolfinx.fem.functionspace(mesh, each) for each in elements]
+        whole = ufl.MixedFunctionSpace(*parts)
+    else:
+        whole = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+        parts = [whole.sub(0), whole.sub(1)]
+    (w, turn), (v, eta) = ufl.TrialFunctions(whole), ufl.TestFunctions(whole)
+    a = (turn.dx(0) * eta.dx(0) + 1e6 * (w.dx(0) - turn) * (v.dx(0) - eta)) * ufl.dx
+    zero, x = dolfinx.fem.Constant(mesh, 0.0), ufl.SpatialCoordinate(mesh)[0]
+    forms = [
+        a,
+        (w * v + zero * turn * eta) * ufl.dx,
+        (v + zero * eta) * ufl.dx,
+        x * (zero * v + eta) * ufl.ds,
+    ]
+    a, mass, *loads = [ufl.extract_blocks(each) for each in forms] if is_blocked else forms
+    bcs = [
+        dolfinx.fem.dirichletbc(0.0, dolfinx.fem.locate_dofs_topological(each, 0, root), each)
+        for each in parts
+    ]
+    with warnings.catch_warnings(action="ignore"):
+        return felod.LinearProblem(a, loads[0], bcs=bcs, **options), mass, loads
+
+
+def column(comm=MPI.COMM_SELF, thickness=0.04):
+    """A clamped strip with E = 1 and ν = 0, and G for a unit force along it."""
+    mesh = box([60, 3], [1, thickness], comm=comm)
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    held = dolfinx.fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-9)
+    a, bcs = (
+        ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx,
+        [dolfinx.fem.dirichletbc(np.zeros(2), held, space)],
+    )
+    return cases.case(a, v[1] * ufl.dx, bcs), -ufl.inner(u.dx(0), v.dx(0)) / thickness * ufl.dx

@@ -12,12 +12,22 @@ import numpy as np
 import ufl
 from stored_cases import moments_of
 from support import box, rough
-from vibrations import problem_of, product, ricker, soft_spots, space_of, with_point_load
+from vibrations import (
+    beam,
+    column,
+    problem_of,
+    product,
+    ricker,
+    soft_spots,
+    space_of,
+    with_point_load,
+)
 
 import felod_dolfinx as felod
 from felod_dolfinx.linalg import costs
 
 WORLD, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
+costs.VibrationCosts.fine_response = lambda *_: np.inf  # however small
 
 
 def all_calls(name, problem, probes, top, **given):
@@ -66,14 +76,28 @@ def bodies():
     most, costs.MOST_FLOPS = costs.MOST_FLOPS, 0
     problem = problem_of(cases.poisson(box([40, 40], comm=WORLD)), coarse=(10, 10))
     yield from all_calls("roughly iterated", problem, flat, 4.0, damping=(0.1, 0))
+    case, geometric = column(WORLD)
+    yield (
+        "roughly buckled by the cycle",
+        felod.buckling_loads(problem_of(case), geometric, 2).values,
+    )
     costs.MOST_FLOPS = most
+    yield "roughly buckled", felod.buckling_loads(problem_of(case), geometric, 2).values
+
+    for is_blocked in (False, True):
+        problem, mass, loads = beam(WORLD, is_blocked=is_blocked)
+        pairs = felod.lowest_eigenpairs(problem, 4, mass=mass)
+        given = {"mass": mass, "loads": loads, "probes": [[0.5], [1.0]], "damping_ratio": 0.02}
+        sweep = felod.solve_harmonic(problem, [1.0, 20.0], **given)
+        found = [*pairs.values, *pairs.effective_masses[:, 0], *np.abs(sweep.probes).ravel()]
+        yield f"roughly a beam {is_blocked}", found
 
 
 def faults():
     case = cases.poisson(box([16, 16], comm=WORLD))
     problem, x = problem_of(case), ufl.SpatialCoordinate(space_of(case).mesh)
     omega = np.sqrt(felod.lowest_eigenpairs(problem_of(case, solver="fine"), 2)[0])
-    buckled = cases.case(case.a - product(case, 30.0), case.L, case.bcs)
+    buckled = cases.case(case.a - product(case, 1e5), case.L, case.bcs)
     corner = ufl.conditional(x[0] + x[1] > 1.8, -1.0, 1.0)
     last = WORLD.rank == WORLD.size - 1
     for name, (cause, call) in {

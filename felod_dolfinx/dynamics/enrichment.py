@@ -1,4 +1,4 @@
-"""A subspace that holds the response to one load, to a tolerance.
+"""A subspace that holds the responses to some loads, to a tolerance.
 
 1. Take the modes in the band. They hold the resonances, with none missed.
 2. Add the initial values, the static response K⁻¹ f, and a few of its images under K⁻¹ M. They hold
@@ -8,6 +8,7 @@
 5. Stop when the response no longer changes. If it goes on changing, widen the band.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ import numpy as np
 import scipy.linalg.lapack
 
 from felod_dolfinx.dynamics.equation import Equation
-from felod_dolfinx.dynamics.job import Job
+from felod_dolfinx.dynamics.finder import ModeFinder
 from felod_dolfinx.dynamics.modes import Modes, Unsuited
 from felod_dolfinx.dynamics.motion import Motion, Study
 from felod_dolfinx.dynamics.reduced import Reduced
@@ -35,22 +36,24 @@ _ROUNDS, _FEWEST = 8, 4
 _NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
 #: So many times as much of x may be left out of r, which is far smaller than x.
 _NEGLECTED = 7.0
+#: The share of the fine problem's cost that such tries may take.
+_OF_FINE = 0.3
 #: A wider band has between so many times the modes.
 _LEAST_GROWTH, _GROWTH = 1.5, 3.0
 
 
 @dataclass(frozen=True)
 class Found:
-    """A checked motion, its estimated error, and the modes that it began with."""
+    """A checked motion for each load, their estimated error, and the modes that they began with."""
 
-    motion: Motion
+    motions: list[Motion]
     error: float
     modes: Modes
 
     @property
     def settings(self) -> dict[str, object]:
         """What a result tells of it."""
-        sizes = {"modes": len(self.modes.values), "size": len(self.motion.model.springs)}
+        sizes = {"modes": len(self.modes.values), "size": len(self.motions[0].model.springs)}
         return {"solver": "multiscale", "reason": "it pays", "coarse": self.modes.coarse} | sizes
 
 
@@ -59,31 +62,56 @@ def fine_settings(reason: str) -> dict[str, object]:
     return {"solver": "fine", "reason": reason, "coarse": 0, "modes": 0, "size": 0}
 
 
-def checked_motion(job: Job, equation: Equation, study: Study, counts: tuple[int, int]) -> Found:
-    """Take steps 1 to 5, from the first of the `counts` of modes up to the second. Collective.
+def reduced_cost(finder: ModeFinder, equation: Equation, study: Study, count: int) -> float:
+    """Return that of steps 1 to 4 with so many modes. Collective."""
+    solves = study.samples * (equation.dashpots is not None and study.band > 0)
+    rest = equation.pencil.estimates.reduced_response(count, study.samples, solves)
+    return finder.cost(count) + rest
+
+
+def checked_motion(
+    finder: ModeFinder, equation: Equation, study: Study, count: int, tolerance: float
+) -> Found:
+    """Take steps 1 to 5, from so many modes on. Collective.
 
     Raises:
-        Unsuited: If that many do not serve.
+        Unsuited: If too many are needed, or the fine problem would cost less.
     """
-    (count, most), tolerance = counts, job.response_tolerance
+    pencil = equation.pencil
+    most = pencil.most_modes(COPIES)
+    # A try that may well fail must not add much to the cost of the fine problem.
+    budget = study.fine_cost * (1.0 if study.is_bounded and equation.dashpots is None else _OF_FINE)
+    if equation.ratio:  # the fine problem has no such damping
+        most, budget = pencil.most_modes(COPIES, any_share=True), np.inf
     while count <= most:
-        modes, growth = job.modes(equation.pencil, count), _GROWTH
-        if modes.values[-1] >= study.band:
-            found = Enrichment(equation, modes, study, tolerance).converged(job.begin)
+        if (budget := budget - reduced_cost(finder, equation, study, count)) < 0:
+            raise Unsuited("it costs less than a coarse space", is_usual=True)
+        modes, growth = finder.modes(count, any_share=True), _GROWTH
+        if modes.values[-1] >= study.band or count == pencil.size:
+            found = Enrichment(equation, modes, study, tolerance).converged(finder.begin)
             if found.error <= tolerance:
                 return found
             # Where the band has no end, the error falls about as the modes grow in number.
-            if count * min(found.error, 1.0) / tolerance > _GROWTH**2 * most:
+            if count * min(found.error, 1.0) / tolerance > _GROWTH**2 * most and not equation.ratio:
                 break
             growth = float(np.clip(found.error / tolerance, _LEAST_GROWTH, _GROWTH))
             del found
+        else:  # by Weyl's law
+            growth = (
+                (1.2 * study.band / modes.values[-1]) ** (pencil.x.shape[1] / 2)
+                if modes.values[-1]
+                else growth
+            )
         del modes
-        count = min(math.ceil(growth * count), most) if count < most else most + 1
+        count = min(math.ceil(min(growth, _GROWTH) * count), most) if count < most else most + 1
     raise Unsuited(f"the band is too high for a coarse space to pay: it needs over {most} modes")
 
 
 class Enrichment:
     """Steps 2 to 4, in the subspace of some modes. It is collective throughout."""
+
+    #: The latest reduced equation, for all loads.
+    model: Reduced
 
     def __init__(self, equation: Equation, modes: Modes, study: Study, tolerance: float) -> None:
         self._equation = equation
@@ -103,7 +131,7 @@ class Enrichment:
         starts = starts - self._projection(pencil.shifted_times(self._scale, starts))
         space.add(self._of_unit_size(starts))
         # The static extension has left nothing of the second column.
-        loads = self._loads[:, np.arange(self._loads.shape[1]) != 1]
+        loads = self._loads[:, np.arange(self._loads.shape[1]) != equation.inputs.shape[1]]
         self._add_images(np.hstack([loads, pencil.mass @ starts]), _FIRST_IMAGES)
 
     def _projection(self, loads: Array) -> Array:
@@ -127,44 +155,60 @@ class Enrichment:
     def converged(self, begin: Stages) -> Found:
         """Repeat steps 3 and 4 until the error is below the tolerance, or falls too slowly."""
         advance, comm = begin("checking the response"), self._pencil.comm
-        motion, changes, error = self._run(), list[float](), np.inf
+        motions, changes, error = self._run(), list[float](), np.inf
         for done in range(_ROUNDS):
             advance(done, max(2, done + 1))
-            quietest = comm.bcast(motion.quietest)
+            quietest = comm.bcast(min(each.quietest for each in motions))
             negligible = self._tolerance * min(_NEGLIGIBLE, _OF_QUIETEST * quietest)
-            if not self._add_residuals(motion, negligible):
-                return Found(motion, negligible / quietest, self._modes)
-            before, motion = motion, self._run()
-            changes.append(motion.distance(before))
+            if not self._add_residuals(motions, negligible):
+                return Found(motions, negligible / quietest, self._modes)
+            before, motions = motions, self._run()
+            changes.append(max(map(Motion.distance, motions, before)))
             # The changes that would follow are a geometric series, whose ratio is at least ⅔.
             ratio = changes[-1] / changes[-2] if done and changes[-2] else 0.0
             error = changes[-1] / (1 - np.clip(ratio, 2 / 3, 0.9))
             is_slow = done >= 2 and changes[-1] > changes[-3] / 4
-            is_full = len(self._space) > 2 * COPIES * (len(self._modes.values) + 10)
+            is_full = len(self._space) > 2 * COPIES * (len(self._modes.values) + 10 * len(motions))
             if comm.bcast(bool(error <= self._tolerance or is_slow or is_full)):
                 break
-        return Found(motion, comm.bcast(float(error)), self._modes)
+        return Found(motions, comm.bcast(float(error)), self._modes)
 
-    def _run(self) -> Motion:
-        return self._study.run(Reduced.of(self._equation, self._space, self._scale, self._lift))
+    def _run(self) -> list[Motion]:
+        self.model = Reduced.of(self._equation, self._space, self._scale, self._lift)
+        return list(map(self._study.run, self.model.for_each_input(), itertools.count()))
 
-    def _add_residuals(self, motion: Motion, negligible: float) -> bool:
-        """Take step 4, and tell whether any function was worth adding."""
-        model, space, comm = motion.model, self._space, self._pencil.comm
-        alpha, beta = self._equation.rayleigh
-        # r = F w - K (x + β ẋ) - M (ẍ + α ẋ) - C ẋ, where C is the form's.
+    def _terms(self, number: int, motion: Motion) -> list[Array]:
+        """Return the real samples of r = F w - K (x + β ẋ) - M (ẍ + α ẋ) - C ẋ, term by term.
+
+        C is the form's. K has its loss factor, and α has each mode's 2ζω.
+        """
+        equation, model, (alpha, beta) = self._equation, self.model, self._equation.rayleigh
+        weights = np.zeros((self._loads.shape[1], motion.weights.shape[1]), motion.weights.dtype)
+        weights[equation.columns(number, self._lift)] = motion.weights
+        frequencies = np.sqrt(
+            np.abs(model.springs) / np.where(model.has_mass, model.masses, np.inf)
+        )
+        elastic = motion.position * (1 + 1j * equation.loss if equation.loss else 1)
         parts = [
-            motion.weights,
-            motion.position + beta * motion.velocity,
-            motion.acceleration + alpha * motion.velocity,
+            weights,
+            elastic + beta * motion.velocity,
+            motion.acceleration
+            + (alpha + 2 * equation.ratio * frequencies[:, None]) * motion.velocity,
             motion.velocity,
-        ][: 1 + len(space.matrices)]
-        parts = [real_columns(part * motion.unit_weights) for part in parts]
+        ][: 1 + len(self._space.matrices)]
+        return [real_columns(part * motion.unit_weights) for part in parts]
+
+    def _add_residuals(self, motions: list[Motion], negligible: float) -> bool:
+        """Take step 4, and tell whether any function was worth adding."""
+        model, space, comm = self.model, self._space, self._pencil.comm
+        parts = list(
+            map(np.hstack, zip(*map(self._terms, itertools.count(), motions), strict=True))
+        )
         # A few combinations of the samples stand for all. Each part is weighed as a force.
         forces = np.linalg.norm(model.loads, axis=0), 1.0, model.masses, np.sqrt(model.masses)
         weighed = zip(parts, forces, strict=False)
         stacked = np.vstack([(part.T * force).T for part, force in weighed])
-        least = negligible * motion.share  # what lasts for one step alone must not be lost
+        least = negligible * motions[0].share  # what lasts for one step alone must not be lost
         mixtures = from_root(comm, lambda: principal(stacked, _NEGLECTED * least))
         if mixtures.shape[1] == 0:
             return False

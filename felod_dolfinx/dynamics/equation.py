@@ -1,7 +1,9 @@
 """The fine equation of motion M ü + C u̇ + K u = a(t) f, with its probes."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -21,6 +23,14 @@ type DampingLike = Sequence[float] | BilinearForm | None
 _REFINEMENTS, _SETTLED = 12, 1e-9
 
 
+class Damping(NamedTuple):
+    """The arguments `damping`, `damping_ratio` and `loss_factor`."""
+
+    viscous: DampingLike = None
+    ratio: float = 0.0
+    loss: float = 0.0
+
+
 def _rayleigh(damping: DampingLike) -> tuple[float, float]:
     if damping is None or is_form(damping):
         return 0.0, 0.0
@@ -33,6 +43,12 @@ def _rayleigh(damping: DampingLike) -> tuple[float, float]:
     if min(alpha, beta) < 0:
         raise InputError(f"The damping must not be negative, as ({alpha:g}, {beta:g}) is.")
     return alpha, beta
+
+
+def _share(name: str, value: float) -> float:
+    if require_number(name, value) < 0:
+        raise InputError(f"{name} must not be negative, as {value:g} is.")
+    return float(value)
 
 
 def _rates(pencil: Pencil) -> Array:
@@ -53,15 +69,24 @@ class Equation:
 
     Its solution is u = p + x, where p has the fixed values and x has none. The levels of exchanges
     count as fixed values, and give a load h that a(t) does not scale. The loads of x are the
-    columns f, h - K p, -C p and -M p, or f alone if there are no such values.
+    columns f, h - K p, -C p and -M p, or f alone if there are no such values. There may be
+    several f, each with a motion of its own.
+
+    Args:
+        pencil: K and M.
+        damping: All kinds of it.
+        probes: Their points.
+        loads: What the user gives in place of the problem's f, if anything.
+        is_tangent: Whether the problem's own data play no part.
 
     Attributes:
         rayleigh: (α, β).
+        ratio, loss: The modal damping ζ, and the η of K (1 + iη).
         dashpots: This rank's part of C if that is a form, and else None.
         total_mass: That of the body.
         data: The problem's source and boundary data.
         rates: The rate of each well segment, which is a part of f.
-        load: This rank's part of f.
+        inputs: This rank's part of each f, as a column.
         held: This rank's part of h.
         fixed_values: The simplest p, or None if that and h are zero.
         probes: The sparse columns that take this rank's part of each probe's components.
@@ -69,23 +94,39 @@ class Equation:
     """
 
     def __init__(
-        self, pencil: Pencil, damping: DampingLike, probes: Iterable[npt.ArrayLike]
+        self,
+        pencil: Pencil,
+        damping: Damping,
+        probes: Iterable[npt.ArrayLike],
+        loads: Sequence[Any] | None,
+        is_tangent: bool,
     ) -> None:
         self.pencil = pencil
         self.model = model = pencil.model
-        self.rayleigh = _rayleigh(damping)
+        self.rayleigh = _rayleigh(damping.viscous)
+        self.ratio = _share("damping_ratio", damping.ratio)
+        self.loss = _share("loss_factor", damping.loss)
         self.dashpots: Sparse | None = None
-        if is_form(damping):
-            self.dashpots = model.part_of(damping, "damping")
+        if is_form(damping.viscous):
+            self.dashpots = model.part_of(damping.viscous, "damping")
             if pencil.is_negative_somewhere(self.dashpots):
                 raise InputError("The damping must not be negative, and is so somewhere.")
-        self.total_mass = pencil.norm(1.0 * pencil.free) ** 2 / pencil.components
+        shifts = model.translations() * pencil.free[:, None]
+        self.total_mass = (
+            float(total(model.comm, np.vdot(shifts, pencil.mass @ shifts))) / shifts.shape[1]
+        )
         self.data = model.present_data()
-        self.rates = _rates(pencil)
+        self.rates = _rates(pencil) * (loads is None)
         levels = self.data.boundary.levels
         self.held = np.zeros(model.dofs.size) if levels is None else levels
-        self.load = self.data.load[:, 0] - self.held + model.wells.loads @ self.rates
-        values = self.data.boundary.values * model.fixed
+        if loads is None:
+            own = self.data.load[:, 0] - self.held + model.wells.loads @ self.rates
+            self.inputs = own[:, None] * (not is_tangent)
+        elif isinstance(loads, Sequence) and len(loads):
+            self.inputs = np.column_stack([model.load_part(each) for each in loads])
+        else:
+            raise InputError("loads must be a list, with one load at least.")
+        values = self.data.boundary.values * model.fixed * (not is_tangent)
         self.fixed_values = values if total(model.comm, values.any() or self.held.any()) else None
         points = checked_points(model.dim, probes)
         self.probes = model.view.probes(points)
@@ -103,10 +144,15 @@ class Equation:
     def loads(self, lift: Array | None) -> Array:
         """Return this rank's part of the columns, for some p."""
         if lift is None:
-            return self.load[:, None]
+            return self.inputs
         matrices = self.pencil.stiffness, self.damping, self.pencil.mass
         elastic, viscous, inertial = (matrix @ lift for matrix in matrices)
-        return np.column_stack([self.load, self.held - elastic, -viscous, -inertial])
+        return np.column_stack([self.inputs, self.held - elastic, -viscous, -inertial])
+
+    def columns(self, number: int, lift: Array | None) -> list[int]:
+        """Return which of those the motion for one f has."""
+        count = self.inputs.shape[1]
+        return [number, *(() if lift is None else range(count, count + 3))]
 
     def static_lift(self, inverse: Inverse) -> Array | None:
         """Return the p with K p = h at the free unknowns."""
@@ -128,7 +174,7 @@ class Equation:
 
     def shaped(self, columns: Array) -> Array:
         """Turn columns of the probes' components into an array by sample, probe and component."""
-        count = len(columns) // self.pencil.components
+        count = len(columns) // math.prod(self.model.view.shape)
         return columns.T.reshape(columns.shape[1], count, *self.model.view.shape)
 
     def field(self, values: Array, name: str) -> UserField:

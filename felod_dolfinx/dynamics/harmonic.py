@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.dynamics import enrichment
-from felod_dolfinx.dynamics.equation import DampingLike, Equation
-from felod_dolfinx.dynamics.job import Job
+from felod_dolfinx.dynamics.equation import Damping, DampingLike
+from felod_dolfinx.dynamics.job import Job, Vibrating
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.sweep import Sweep, fine_responses
 from felod_dolfinx.linalg.options import Options
@@ -17,7 +17,6 @@ from felod_dolfinx.models.view import UserField
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError, require_numbers, require_whole
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import BaseSolver
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Response:
 
     frequencies: Array
     probes: Array
-    fields: dict[int, tuple[UserField, UserField]]
+    fields: Any
     error: float
     settings: dict[str, Any]
 
@@ -50,11 +49,14 @@ def _chosen(fields: bool | Sequence[int], count: int) -> list[int]:
 
 
 def solve_harmonic(
-    problem: BaseSolver,
+    problem: Vibrating,
     frequencies: npt.ArrayLike,
     *,
     mass: MassLike = 1.0,
     damping: DampingLike = None,
+    damping_ratio: float = 0.0,
+    loss_factor: float = 0.0,
+    loads: Sequence[Any] | None = None,
     probes: Iterable[npt.ArrayLike] = (),
     fields: bool | Sequence[int] = False,
     tolerance: float | None = None,
@@ -67,11 +69,15 @@ def solve_harmonic(
     The load f and the fixed values are the problem's own, and both oscillate.
 
     Args:
-        problem: A `LinearProblem`, or any solver that has a basis. A fine solver takes a factor for
-            each frequency.
+        problem: As for `lowest_eigenpairs`. A fine solver takes a factor for each frequency.
         frequencies: The ω, in radians per unit of time.
         mass: A density or a bilinear form, as for `lowest_eigenpairs`.
         damping: Rayleigh's (α, β), for C = αM + βK, or the bilinear form of C. Default: none.
+        damping_ratio: The share ζ of its critical damping that each mode has besides.
+        loss_factor: The η of a hysteretic damping, which makes the stiffness K (1 + iη).
+        loads: Several loads in place of f, each with a response of its own: linear forms or PETSc
+            vectors, or sources for a solver of ours. `probes` then has a first axis for them, and
+            `fields` is a list. A `NonlinearProblem` has no f, and needs them.
         probes: Points at which to give x.
         fields: The indices of the frequencies whose whole fields are wanted, or True for all.
         tolerance: The relative error against the fine problem, at each frequency: of each probe,
@@ -93,31 +99,43 @@ def solve_harmonic(
         if (omega < 0).any():
             raise InputError("frequencies must not be negative.")
         chosen = _chosen(fields, len(omega))
-        equation = Equation(pencil := Pencil(job.model, mass), damping, probes)
+        pencil, given = Pencil(job.model, mass), Damping(damping, damping_ratio, loss_factor)
+        equation = job.equation(pencil, given, probes, loads)
 
         def pair(real: Array, imaginary: Array) -> tuple[UserField, UserField]:
             return equation.field(real, "real"), equation.field(imaginary, "imaginary")
 
-        def reduced() -> Response:
-            sweep = Sweep(equation, omega)
-            counts = pencil.count_below(sweep.band) + 1, pencil.most_modes(enrichment.COPIES)
-            found = enrichment.checked_motion(job, equation, sweep, counts)
-            model, x = found.motion.model, found.motion.position[:, chosen]
-            sweep.require_bounded(model)
+        def response(traces: list[Array], made: list[Any], *how: Any) -> Response:
+            shaped = np.array(list(map(equation.shaped, traces)))
+            return Response(
+                omega, *((shaped[0], made[0]) if loads is None else (shaped, made)), *how
+            )
+
+        def reduced(tolerance: float) -> Response:
+            sweep, finder, made = Sweep(equation, omega), job.finder(pencil), []
+            count = (
+                finder.count_below(sweep.band, np.inf if equation.ratio else sweep.fine_cost) + 1
+            )
+            found = enrichment.checked_motion(
+                finder, equation, sweep, min(count, pencil.size), tolerance
+            )
+            sweep.require_bounded(model := found.motions[0].model)
             lift = 0.0 if model.lift is None else model.lift
-            parts = zip(chosen, model.each(x.real), model.each(x.imag), strict=True)
-            made = {index: pair(real + lift, imaginary) for index, real, imaginary in parts}
-            traces = equation.shaped(found.motion.probes)
-            return Response(omega, traces, made, found.error, found.settings)
+            for x in (motion.position[:, chosen] for motion in found.motions):
+                parts = zip(chosen, model.each(x.real), model.each(x.imag), strict=True)
+                made.append({at: pair(real + lift, imaginary) for at, real, imaginary in parts})
+            traces = [motion.probes for motion in found.motions]
+            return response(traces, made, found.error, found.settings)
 
         def fine(reason: str) -> Response:
-            advance, made, columns = job.begin("fine frequencies"), {}, []
+            advance, traces = job.begin("fine frequencies"), []
+            made: list[dict[int, Any]] = [{} for _ in equation.inputs.T]
             for index, u in enumerate(fine_responses(equation, omega, job.options)):
-                columns.append(equation.at_probes(u.real) + 1j * equation.at_probes(u.imag))
-                if index in chosen:
-                    made[index] = pair(u.real, u.imag)
+                traces.append(equation.at_probes(u.real) + 1j * equation.at_probes(u.imag))
+                for own, column in zip(made, u.T, strict=True) if index in chosen else ():
+                    own[index] = pair(column.real, column.imag)
                 advance(index + 1, len(omega))
-            traces = equation.shaped((np.array(columns) + equation.near_fields).T)
-            return Response(omega, traces, made, 0.0, enrichment.fine_settings(reason))
+            by_load = np.array(traces).T + equation.near_fields[:, None]
+            return response(list(by_load), made, 0.0, enrichment.fine_settings(reason))
 
-        return job.either(reduced, fine)
+        return job.response(equation, reduced, fine)

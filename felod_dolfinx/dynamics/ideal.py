@@ -25,7 +25,6 @@ from felod_dolfinx.dynamics.hats import GradedHats
 from felod_dolfinx.dynamics.modes import Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
-from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.dense import pivoted_root
 from felod_dolfinx.linalg.cholesky.whole import Factor
 from felod_dolfinx.runtime.arrays import Array, Sparse
@@ -37,6 +36,8 @@ from felod_dolfinx.runtime.progress import Stages
 _CELLS = 4.0, 5.5, 12.0
 #: It has so many functions at least, as they cost nothing, or this share of the fine ones.
 _FEWEST, _LEAST_SHARE = 400, 1 / 8
+#: It may have so many vertices for each of those cells.
+_VERTICES = 1.6
 #: σ is so many times an upper bound of the highest wanted eigenvalue.
 _MARGIN = 1.01
 #: The random functions that show where W is soft.
@@ -44,15 +45,24 @@ _SAMPLES = 12
 _STEPS = 4
 
 
-def ideal_modes(pencil: Pencil, count: int, tolerance: float, begin: Stages) -> Modes | None:
+def first_hats(pencil: Pencil, count: int) -> GradedHats:
+    """Return the hats to begin with. Collective."""
+    fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
+    wanted = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest)
+    hats = GradedHats.on_grid(pencil, max(1.0, wanted / pencil.components))
+    # A thin body has several vertices for each cell, and each of them counts.
+    if (share := _VERTICES * wanted / hats.count) < 1:
+        hats = GradedHats.on_grid(pencil, max(1.0, share**1.3 * wanted / pencil.components))
+    return hats
+
+
+def ideal_modes(
+    hats: GradedHats, count: int, tolerance: float, most: int, begin: Stages
+) -> Modes | None:
     """Return the lowest modes, with their frequencies to a relative tolerance. Collective.
 
-    The result is None if that takes more hats than pay.
+    The result is None if that takes more than the `most` hats.
     """
-    fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
-    cells = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest) / pencil.components
-    hats = GradedHats.on_grid(pencil, max(1.0, cells))
-    most = costs.most_hats(count, pencil.size)
     while hats.count <= most:
         advance = begin(f"{count} modes on {hats.count} coarse functions")
         advance(0, _STEPS)

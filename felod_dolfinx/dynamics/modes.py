@@ -13,7 +13,8 @@ from felod_dolfinx.runtime.arrays import Array
 #: Returns K⁻¹ times this rank's part of loads, or about that. The loads must balance. Collective.
 type Inverse = Callable[[Array], Array]
 
-
+#: The relative error of each frequency, unless the user gives another.
+FREQUENCY_TOLERANCE = 5e-3
 #: A function with a smaller share of mass in K + scale·M has none.
 MASSLESS = 1e-13
 #: Round-off is looked at in the eigenvalues that are below so many times the most there can be.
@@ -21,7 +22,11 @@ _NOTICED = 1e5
 
 
 class Unsuited(Exception):
-    """No coarse space pays. The message says why."""
+    """No coarse space pays. The message says why, and `is_usual` whether that needs no warning."""
+
+    def __init__(self, reason: str, *, is_usual: bool = False) -> None:
+        super().__init__(reason)
+        self.is_usual = is_usual
 
 
 @dataclass(frozen=True)

@@ -110,12 +110,18 @@ class Study(Protocol):
 
     Attributes:
         band: The eigenvalue up to which it needs all modes.
+        is_bounded: Whether the modes that it begins with hold all that the loads excite.
+        samples: The number of its frequencies or steps.
+        fine_cost: That of the same on the fine mesh.
     """
 
     band: float
+    is_bounded: bool
+    samples: int
+    fine_cost: float
 
     def starts(self, lift: Array | None) -> Array:
         """Return the columns that the subspace must hold, given p."""
 
-    def run(self, model: Reduced) -> Motion:
-        """Solve the reduced equation. Collective."""
+    def run(self, model: Reduced, number: int) -> Motion:
+        """Solve the reduced equation of the f with this number. Collective."""

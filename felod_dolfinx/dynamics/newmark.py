@@ -129,11 +129,11 @@ class ReducedOscillator(Oscillator):
 
 
 class FineOscillator(Oscillator):
-    """That of the fine mesh, with a kept KSP for each length of the steps."""
+    """That of the fine mesh for the f with some number. It keeps a KSP for each length of step."""
 
-    def __init__(self, equation: Equation, options: SolverOptions) -> None:
+    def __init__(self, equation: Equation, options: SolverOptions, number: int) -> None:
         lift = equation.fixed_values
-        super().__init__(equation, equation.loads(lift), lift)
+        super().__init__(equation, equation.loads(lift)[:, equation.columns(number, lift)], lift)
         self._pencil = equation.pencil
         self._space = FineSpace(equation.model, options)
         self._offset = equation.at_probes(lift)

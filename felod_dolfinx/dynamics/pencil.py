@@ -6,17 +6,22 @@ import numbers
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import ufl
 
 from felod_dolfinx.decomposition.interface import Operator
+from felod_dolfinx.forms.inspection import voxels_of
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor, Plan
 from felod_dolfinx.linalg.rows import free_rows, regular_rows
+from felod_dolfinx.models.form.model import FormModel
 from felod_dolfinx.models.interface import BilinearForm, FineModel
 from felod_dolfinx.multilevel.grid import keys_of
 from felod_dolfinx.multilevel.nodes import irregular
+from felod_dolfinx.multilevel.voxels import Voxels
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, axes_of
 from felod_dolfinx.runtime.environment import memory_per_rank
@@ -28,6 +33,8 @@ type MassLike = FieldLike | BilinearForm
 _SHIFT = 1e-10
 #: The relative error in each of K's entries and in the sums with them.
 _ROUND_OFF = 9e-16
+#: Hats suit a body in which this share of the free unknowns has a mass.
+_WITH_MASS = 0.9
 #: The steps of Lanczos's method that look for a negative eigenvalue of a mass or a damping.
 _STEPS = 24
 
@@ -54,7 +61,7 @@ class Pencil:
         self.comm = model.comm
         self.dofs = dofs = model.dofs
         self.free = ~model.fixed
-        self.components = math.prod(model.view.shape)
+        self.components = math.prod(model.view.shape) if model.is_nodal else 1
         self._given = mass, name
         bounds = bounding_box(self.comm, model.nodes)
         axes = axes_of(bounds) if np.ptp(bounds, axis=0).any() else np.arange(1)
@@ -63,8 +70,11 @@ class Pencil:
 
         if is_number := isinstance(mass, numbers.Real):
             require_number(f"The {name}", mass, positive=True)
-        self.stiffness = model.stiffness_part()
-        self.mass = model.mass_part(mass, name)
+        self._forms: list[ufl.Form] = []
+        self.stiffness, self.mass = self._from_voxels(mass, name) or (
+            model.stiffness_part(),
+            model.mass_part(mass, name),
+        )
         #: The owned diagonals.
         self.springs, self.masses = (dofs.summed(m.diagonal()) for m in (self.stiffness, self.mass))
         # A bore of finite volumes has no mass, and nor has the inside of a wall.
@@ -75,11 +85,40 @@ class Pencil:
             raise IndefiniteError
         self.size = int(total(self.comm, self._counted.sum()))
         if self.size == 0:
-            raise InputError("All unknowns are fixed, so nothing can vibrate.")
+            raise InputError(f"No free unknown has a {name}, so nothing can vibrate.")
         self._ratios = self.springs[self._counted] / self.masses[self._counted]
         self.shift = _SHIFT * float(
             np.exp(total(self.comm, np.log(self._ratios).sum()) / self.size)
         )
+
+    def _read(self, form: ufl.Form) -> Voxels | None:
+        assert isinstance(self.model, FormModel)
+        reader = voxels_of(self.model.problem.statement.with_form(form))
+        return reader and reader.confirmed()
+
+    def _from_voxels(self, mass: MassLike, name: str) -> tuple[Sparse, Sparse] | None:
+        """Return K and M if both forms fit those, which takes a fifth of DOLFINx's time."""
+        model = self.model
+        if not isinstance(model, FormModel) or not voxels_of(model.problem.statement):
+            return None
+        forms = [model.problem.statement.given_form, model.form_for(mass, name)]
+        found = [self._read(form) if isinstance(form, ufl.Form) else None for form in forms]
+        if found[0] is None or found[1] is None or total(self.comm, found[0].diagonal.sum()) < 0:
+            return None
+        self._forms = forms
+        return found[0].part(), found[1].part()
+
+    def on_voxels(self, shift: float) -> Voxels | None:
+        """Return K + shift·M on those, if it fits."""
+        if not self._forms:
+            return None
+        stiffness, mass = self._forms
+        mesh = stiffness.arguments()[0].ufl_function_space().mesh
+        return self._read(stiffness + dolfinx.fem.Constant(mesh, shift) * mass)
+
+    def shifted(self, shift: float) -> Sparse:
+        """Return this rank's part of K + shift·M. Not collective."""
+        return self.stiffness + shift * self.mass
 
     def is_negative_somewhere(self, matrix: Sparse) -> bool:
         """Tell whether a matrix that is like a mass has a negative eigenvalue."""
@@ -107,11 +146,11 @@ class Pencil:
         """Return that of a real or complex function, in the mass."""
         return float(np.sqrt(total(self.comm, np.vdot(values, self.mass @ values).real)))
 
-    def irregular(self, count: int) -> Array:
+    def irregular(self, count: int, seed: int = 0) -> Array:
         """Return owned columns of noise, which the number of ranks does not change."""
         owned = self.dofs.owned
         keys = keys_of(self.bounds, self.x[: owned // self.components])
-        values = irregular(keys, self.components * count).reshape(owned, count)
+        values = irregular(keys + 7919 * seed, self.components * count).reshape(owned, count)
         return (values - 1.5) * self.free[:owned, None]  # type: ignore[no-any-return]
 
     def white_loads(self, count: int) -> Array:
@@ -121,8 +160,12 @@ class Pencil:
     @functools.cached_property
     def most_round_off(self) -> float:
         """More than the `round_off` of any mode."""
-        largest = self.comm.allreduce(self._ratios.max(initial=0.0), op=MPI.MAX)
-        return 10 * _ROUND_OFF * float(largest)
+        return 10 * _ROUND_OFF * self.highest_ratio
+
+    @functools.cached_property
+    def highest_ratio(self) -> float:
+        """The largest Kᵢᵢ/Mᵢᵢ."""
+        return float(self.comm.allreduce(self._ratios.max(initial=0.0), op=MPI.MAX))
 
     def round_off(self, mode: Array) -> float:
         """Return what rounding leaves of the eigenvalue of a mode with unit mass."""
@@ -139,11 +182,32 @@ class Pencil:
         return float(least / 10 / self.dofs.global_size ** (2 / self.model.dim))
 
     def count_below(self, value: float) -> int:
-        """Count the eigenvalues below a value by Sylvester's law, or else guess by Weyl's."""
-        if self.can_factorise:
-            return self.plan.factor(value, keep=False).negative
+        """Count the eigenvalues below a value by Sylvester's law."""
+        return self.plan.factor(value, keep=False).negative
+
+    def guess_below(self, value: float) -> int:
+        """Guess that by Weyl's."""
         shares = np.minimum(1.0, 0.7 * (value / self._ratios) ** (self.x.shape[1] / 2))
         return int(total(self.comm, shares.sum()))
+
+    @property
+    def suits_hats(self) -> bool:
+        """Whether the unknowns are values at points, and nearly all have a mass."""
+        return self.model.is_nodal and self.size >= _WITH_MASS * self.model.free_size
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the diagonal of K varies far more than the cells do."""
+        logarithms = np.log(self._ratios)
+        mean, square = total(self.comm, [logarithms.sum(), logarithms @ logarithms]) / self.size
+        return bool(square - mean**2 > 1)
+
+    @functools.cached_property
+    def estimates(self) -> costs.VibrationCosts:
+        """Those on the busiest rank."""
+        sizes = self.dofs.size, self.stiffness.nnz, self.plan.fronts.panels[-1]
+        unknowns, entries, factor = np.max(self.comm.allgather(sizes), axis=0).tolist()
+        return costs.VibrationCosts(unknowns, entries, self.plan.flops, factor)
 
     # The matrices in other forms -----------------------------------------------------------------
 
@@ -163,13 +227,14 @@ class Pencil:
         room = costs.MEMORY_SHARE * memory_per_rank(self.comm)
         return self.plan.nbytes <= room and self.plan.flops <= costs.MOST_FLOPS
 
-    def most_modes(self, vectors: int = 1) -> int:
-        """Return for how many modes a coarse space pays, if each needs so many vectors."""
-        return costs.most_modes(self.comm, self.size, vectors)
+    def most_modes(self, vectors: int = 1, *, any_share: bool = False) -> int:
+        """Return how many modes pay, or else can be had, if each needs so many vectors."""
+        most = costs.most_modes(self.comm, self.model.free_size, vectors)
+        return min(most, self.size if any_share else int(costs.SHARE_OF_MODES * self.size))
 
-    def positive_factor(self, plan: Plan) -> tuple[Factor, float]:
-        """Return a factor of K + τM, and τ. That is the `shift`, unless round-off needs more."""
-        shift = self.shift
+    def positive_factor(self, plan: Plan, least: float = 0.0) -> tuple[Factor, float]:
+        """Return a factor of K + τM, and τ: the `shift` or the `least`, or what round-off needs."""
+        shift = max(self.shift, least)
         while (factor := plan.factor(-shift, keep=True)).negative:
             del factor
             if shift > self.most_round_off:

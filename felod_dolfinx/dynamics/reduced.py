@@ -22,7 +22,7 @@ class Reduced:
         mixtures: Z. Its functions are orthonormal in K + `scale` M.
         scale: About the highest eigenvalue that matters.
         springs, masses: The diagonals of K and M, which have no other entries.
-        damping: That of C, or all of it if it is a form.
+        damping: That of C, or all of it if it has a form.
         loads: The columns of the `Equation`.
         output: The probes' components for each coordinate.
         lift: p at the local unknowns, or None.
@@ -52,8 +52,9 @@ class Reduced:
         unit_modes = mixtures[:, low] / np.sqrt(masses[low])
         springs[low] *= without_round_off(space, springs[low] / masses[low], unit_modes)[0] != 0
         damping = equation.rayleigh[0] * masses + equation.rayleigh[1] * springs
+        damping += 2 * equation.ratio * np.sqrt(np.abs(springs * masses))
         if equation.dashpots is not None:
-            damping = mixtures.T @ space.grams[2] @ mixtures
+            damping = np.diag(damping) + mixtures.T @ space.grams[2] @ mixtures
         loads, probes = (
             mixtures.T @ space.restrict(each) for each in (equation.loads(lift), equation.probes)
         )
@@ -65,6 +66,11 @@ class Reduced:
     def has_mass(self) -> Array:
         """The mask of the coordinates whose mass is more than round-off, as a bore's is not."""
         return self.masses * self.scale > MASSLESS
+
+    def for_each_input(self) -> list[Self]:
+        """Return the equation of each f by itself."""
+        numbers, columns = range(self.equation.inputs.shape[1]), self.equation.columns
+        return [replace(self, loads=self.loads[:, columns(j, self.lift)]) for j in numbers]
 
     def within(self, kept: int, others: Array) -> Self:
         """Keep the first coordinates, and some combinations of the rest. Collective."""

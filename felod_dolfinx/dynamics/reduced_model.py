@@ -1,6 +1,7 @@
 """The small matrices of a vibrating body, for other programs."""
 
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy.typing as npt
 import scipy.sparse
 
 from felod_dolfinx.dynamics import enrichment
-from felod_dolfinx.dynamics.equation import DampingLike, Equation
-from felod_dolfinx.dynamics.job import Job
-from felod_dolfinx.dynamics.modes import Unsuited
+from felod_dolfinx.dynamics.equation import Damping, DampingLike, Equation
+from felod_dolfinx.dynamics.job import Job, Vibrating
+from felod_dolfinx.dynamics.modes import Modes, Unsuited
+from felod_dolfinx.dynamics.motion import Motion
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.reduced import Reduced
 from felod_dolfinx.dynamics.sweep import MARGIN, Sweep
@@ -21,7 +23,6 @@ from felod_dolfinx.runtime.arrays import Array, Sparse
 from felod_dolfinx.runtime.exceptions import InputError, require_number, require_whole
 from felod_dolfinx.runtime.parallel import from_root
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import BaseSolver
 
 #: The modes in the band, if the user names neither.
 _USUAL_COUNT = 50
@@ -38,7 +39,7 @@ class ReducedModel:
     Attributes:
         stiffness, mass, damping: K, M and C, as SciPy's CSR arrays. The coordinates are those of
             modes, ascending, so K holds the ω² and M is the identity.
-        input: The load, as an array with one column.
+        input: An array with a column for each load.
         output: An array with a row for each component of each probe.
         offset: What the fixed values add to those rows.
         feedthrough: What the wells' singular parts add to them, as one column.
@@ -78,10 +79,13 @@ class ReducedModel:
 
 
 def reduced_model(
-    problem: BaseSolver,
+    problem: Vibrating,
     *,
     mass: MassLike = 1.0,
     damping: DampingLike = None,
+    damping_ratio: float = 0.0,
+    loss_factor: float = 0.0,
+    loads: Sequence[Any] | None = None,
     probes: Iterable[npt.ArrayLike] = (),
     band: float | None = None,
     count: int | None = None,
@@ -93,10 +97,12 @@ def reduced_model(
     They hold the modes in the band, and a few functions for the load's static and near response.
 
     Args:
-        problem: A `LinearProblem`, or any solver that has a basis. A fine solver gives the matrices
-            of the free fine unknowns.
+        problem: As for `lowest_eigenpairs`. A fine solver gives the matrices of the free unknowns.
         mass: A density or a bilinear form, as for `lowest_eigenpairs`.
         damping: As for `solve_harmonic`.
+        damping_ratio: Likewise.
+        loss_factor: Likewise. The `stiffness` is then complex.
+        loads: Likewise. Each is a column of the `input`.
         probes: The points that the output has.
         band: The highest angular frequency that matters.
         count: The number of modes in the band, in place of `band`. Default: 50.
@@ -114,40 +120,52 @@ def reduced_model(
     with Job.of(problem, tolerance, progress) as job:
         if band is not None:
             require_number("band", band, positive=True)
-        equation = Equation(pencil := Pencil(job.model, mass), damping, probes)
+        pencil, given = Pencil(job.model, mass), Damping(damping, damping_ratio, loss_factor)
+        equation = job.equation(pencil, given, probes, loads)
         if count is not None:
             require_whole("count", count, 1, pencil.size)
-        return job.either(
-            lambda: _in_band(job, equation, band, count), lambda why: _fine(job, equation, why)
-        )
+        in_band = functools.partial(_in_band, job, equation, band, count)
+        return job.response(equation, in_band, functools.partial(_fine, job, equation))
 
 
-def _in_band(job: Job, equation: Equation, band: float | None, count: int | None) -> ReducedModel:
+def _in_band(
+    job: Job, equation: Equation, band: float | None, count: int | None, tolerance: float
+) -> ReducedModel:
     pencil = equation.pencil
-    most = pencil.most_modes(enrichment.COPIES)
+    most, finder = pencil.most_modes(enrichment.COPIES), job.finder(pencil)
+
+    def lowest(wanted: int) -> Modes:
+        return finder.modes(min(wanted, pencil.size), any_share=bool(equation.ratio))
+
     if band is None:
         count = count or max(1, min(_USUAL_COUNT, most // 2))
         # The modes beyond the band hold what lies just above it.
-        modes = job.modes(pencil, int(1.5 * count) + 1)
+        modes = lowest(int(1.5 * count) + 1)
         band = np.sqrt(modes.values[count - 1] or modes.values[-1] or pencil.low_eigenvalue)
     else:
-        modes = job.modes(pencil, pencil.count_below(MARGIN * band**2) + 1)
-        while modes.values[-1] < band**2:
-            modes = job.modes(pencil, 2 * len(modes.values))
+        modes = lowest(finder.count_below(MARGIN * band**2) + 1)
+        while modes.values[-1] < band**2 and len(modes.values) < pencil.size:
+            modes = lowest(2 * len(modes.values))
     peaks = np.sqrt(modes.values[(modes.values > 0) & (modes.values <= band**2 * (1 + 1e-9))])
     omega = np.append(peaks, np.linspace(0, band, 51)[1:]) * (1 - 1j * _CHECKED_DAMPING)
-    sweep, tolerance = Sweep(equation, omega), job.response_tolerance
-    found = enrichment.Enrichment(equation, modes, sweep, tolerance).converged(job.begin)
+    sweep = Sweep(equation, omega)
+    enriched = enrichment.Enrichment(equation, modes, sweep, tolerance)
+    found, kept = enriched.converged(job.begin), len(modes.values)
 
-    # The modes stay. Of the coordinates above them, the response needs a few combinations.
-    motion, kept = found.motion, len(modes.values)
-    above = enrichment.real_columns(motion.position[kept:] * motion.unit_weights)
-    others = from_root(pencil.comm, lambda: enrichment.principal(above.T, 1e-4 * tolerance))
-    model = motion.model.within(kept, others)
-    error = found.error + pencil.comm.bcast(sweep.run(model).distance(motion))
+    # The modes stay. Of the coordinates above them, the responses need a few combinations.
+    above = np.hstack([each.position[kept:] * each.unit_weights for each in found.motions])
+    rest = enrichment.real_columns(above).T
+    others = from_root(pencil.comm, lambda: enrichment.principal(rest, 1e-4 * tolerance))
+    model = enriched.model.within(kept, others)
+    distances = map(Motion.distance, map(sweep.run, model.for_each_input()), found.motions)
+    error = found.error + pencil.comm.bcast(max(distances))
     if error > tolerance:
         raise Unsuited("the response does not settle in a coarse space")
     return _handed_over(model, float(band), error, found.settings | {"size": len(model.masses)})
+
+
+def _with_loss(equation: Equation, stiffness: Sparse) -> Sparse:
+    return (1 + 1j * equation.loss) * stiffness if equation.loss else stiffness
 
 
 def _handed_over(
@@ -157,10 +175,12 @@ def _handed_over(
     scale = np.where(model.has_mass, model.masses, 1.0) ** -0.5
     damping = np.diag(model.damping) if model.damping.ndim == 1 else model.damping
     return ReducedModel(
-        scipy.sparse.diags_array(model.springs * scale**2, format="csr"),
+        _with_loss(
+            model.equation, scipy.sparse.diags_array(model.springs * scale**2, format="csr")
+        ),
         scipy.sparse.diags_array(1.0 * model.has_mass, format="csr"),
         scipy.sparse.csr_array(damping * np.outer(scale, scale)),
-        model.loads[:, :1] * scale[:, None],
+        model.loads[:, : model.equation.inputs.shape[1]] * scale[:, None],
         model.output * scale,
         model.offset,
         model.equation.near_fields[:, None],
@@ -181,10 +201,10 @@ def _fine(job: Job, equation: Equation, reason: str) -> ReducedModel:
     parts = pencil.stiffness, pencil.mass, equation.damping
     rows = (comm.allgather(pencil.rows_of(part)) for part in parts)
     stiffness, mass, damping = (scipy.sparse.vstack(each, "csr")[free][:, free] for each in rows)
-    matrices = stiffness, mass, damping
+    matrices = _with_loss(equation, stiffness), mass, damping
     load, probes = (
         np.vstack(comm.allgather(each))[free]
-        for each in (space.restrict(equation.load[:, None]), space.restricted(equation.probes))
+        for each in (space.restrict(equation.inputs), space.restricted(equation.probes))
     )
     lift = None
     if equation.fixed_values is not None:

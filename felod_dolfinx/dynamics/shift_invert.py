@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from felod_dolfinx.dynamics.krylov import too_few_modes
 from felod_dolfinx.dynamics.modes import Inverse, Modes, ritz_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import Subspace
@@ -39,8 +40,8 @@ def fine_modes(pencil: Pencil, count: int, options: SolverOptions, advance: Prog
 
     def missed(values: Array) -> int:
         """Count the eigenvalues that were passed over, as copies of a repeated one can be."""
-        limit = values[count - 1] * (1 - _CLOSE) - pencil.shift / 100
-        if limit <= 0 or not (pencil.model.definite and pencil.can_factorise):
+        limit = values[count - 1] - _CLOSE * abs(values[count - 1]) - pencil.shift / 100
+        if abs(limit) <= pencil.shift or not (pencil.model.definite and pencil.can_factorise):
             return 0
         return pencil.count_below(limit) - int((values < limit).sum())
 
@@ -50,8 +51,8 @@ def fine_modes(pencil: Pencil, count: int, options: SolverOptions, advance: Prog
     space.add(pencil.dofs.with_ghosts(vectors) * pencil.free[:, None])
     scale = 2 * np.abs(values).max() + pencil.shift
     values, noise, coefficients = ritz_pairs(space, count, scale)
-    if pencil.model.definite and (values < 0).any():
-        raise IndefiniteError
+    if len(values) < count:
+        raise too_few_modes(count, len(values))
 
     def inverse() -> Inverse:
         return pencil.positive_factor(pencil.plan)[0].solve
@@ -84,16 +85,22 @@ def _pairs(
             failures.append(error)
 
     with contextlib.ExitStack() as stack:
-        # Shifting by a low eigenvalue makes a matrix with a null space regular.
+        # Shifting by a low eigenvalue makes a matrix with a null space regular. One with negative
+        # eigenvalues takes a larger shift.
         unit = pencil.low_eigenvalue
         # Both matrices are divided by the largest mass, as SLEPc has absolute thresholds.
         largest = comm.allreduce(mass.data.max(initial=0.0), op=MPI.MAX)
-        shifted = petsc_matrix(comm, (stiffness / unit + mass) / largest)
-        inverse = LinearSolver(
-            shifted, name="the eigenproblem", options=options, definite=pencil.model.definite
-        )
-        if negative_pivots(inverse.ksp):
-            raise IndefiniteError
+        while True:
+            shifted = petsc_matrix(comm, (stiffness / unit + mass) / largest)
+            inverse = LinearSolver(
+                shifted, name="the eigenproblem", options=options, definite=pencil.model.definite
+            )
+            if not negative_pivots(inverse.ksp):
+                break
+            shifted.destroy()
+            inverse.ksp.destroy()
+            if (unit := 8 * unit) > 8 * pencil.highest_ratio:
+                raise IndefiniteError
         weights = petsc_matrix(comm, mass / largest)
         for item in (shifted, inverse.ksp, weights):
             stack.callback(item.destroy)

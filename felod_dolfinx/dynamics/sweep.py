@@ -33,19 +33,24 @@ def on_resonance(frequency: float) -> InputError:
     )
 
 
-def weights_at(frequencies: Array, count: int) -> Array:
+def weights_at(frequencies: Array, count: int, loss: float) -> Array:
     """Return those of the first so many of the loads f, h - K p, -C p and -M p."""
     ones = np.ones(len(frequencies))
-    return np.array([ones, ones, 1j * frequencies, -(frequencies**2)])[:count]
+    return np.array([ones, (1 + 1j * loss) * ones, 1j * frequencies, -(frequencies**2)])[:count]
 
 
 class Sweep:
     """The `Study` of some angular frequencies. Complex ones stand for further damping."""
 
+    is_bounded = True
+
     def __init__(self, equation: Equation, frequencies: Array) -> None:
         self._size = equation.pencil.dofs.size
         self.frequencies = frequencies
         self.band = MARGIN * float(frequencies.real.max()) ** 2
+        self.samples = len(frequencies)
+        is_damped = bool(any(equation.rayleigh) or equation.loss) or equation.dashpots is not None
+        self.fine_cost = equation.pencil.estimates.fine_response(self.samples, 0, is_damped)
 
     def starts(self, lift: Array | None) -> Array:
         """Return no column."""
@@ -55,13 +60,17 @@ class Sweep:
         """Return that of K + iωC - ω²M in a column for each frequency, and where it resonates."""
         omega, springs = self.frequencies, model.springs[:, None]
         damping = model.damping if model.damping.ndim == 1 else model.damping.diagonal()
-        diagonals = springs + np.outer(damping, 1j * omega) - np.outer(model.masses, omega**2)
+        diagonals = (
+            (1 + 1j * model.equation.loss) * springs
+            + np.outer(damping, 1j * omega)
+            - np.outer(model.masses, omega**2)
+        )
         return diagonals, np.abs(diagonals) <= _RESONANT * springs
 
-    def run(self, model: Reduced) -> Motion:
+    def run(self, model: Reduced, number: int = 0) -> Motion:
         """Solve the reduced equation at each frequency."""
         omega, (diagonals, resonant) = self.frequencies, self._diagonals(model)
-        weights = weights_at(omega, model.loads.shape[1])
+        weights = weights_at(omega, model.loads.shape[1], model.equation.loss)
         x = model.loads @ weights
         # A Ritz value may pass a frequency on its way. `require_bounded` judges the last ones.
         diagonals[resonant] = _RESONANT
@@ -85,18 +94,23 @@ class Sweep:
 def fine_responses(
     equation: Equation, frequencies: Array, options: SolverOptions
 ) -> Iterator[Array]:
-    """Give the complex values u for each frequency, with a factor for each. Collective."""
+    """Give for each frequency, by a factor, the complex u of each f as columns. Collective."""
     pencil = equation.pencil
     stiffness, mass = pencil.stiffness_rows(), pencil.rows_of(pencil.mass)
     damping, lift = pencil.rows_of(equation.damping), equation.fixed_values
-    loads = equation.loads(lift)
+    loads, count = equation.loads(lift), equation.inputs.shape[1]
+    white = pencil.white_loads(1)
+    lossy = equation.loss * pencil.rows_of(pencil.stiffness) if equation.loss else None
     for omega in frequencies.tolist():
-        is_damped = bool(total(pencil.comm, omega > 0 and damping.data.any()))
-        matrices = stiffness - omega**2 * mass, omega * damping if is_damped else None
-        load = loads @ weights_at(np.array([omega]), loads.shape[1])
+        imaginary = omega * damping if lossy is None else omega * damping + lossy
+        is_damped = bool(total(pencil.comm, imaginary.data.any()))
+        matrices = stiffness - omega**2 * mass, imaginary if is_damped else None
+        of_lift = weights_at(np.array([omega]), loads.shape[1] + 1 - count, equation.loss)[1:]
+        load = loads[:, :count] + loads[:, count:] @ of_lift
         try:
             system = _ComplexSystem(equation, *matrices, options)
-            x, noise = system.solve(np.hstack([load, pencil.white_loads(1)])).T
+            x = system.solve(np.hstack([load, white]))
+            x, noise = x[:, :-1], x[:, -1]
             # Two steps of inverse iteration tell the distance to the nearest eigenvalue.
             again = system.solve(pencil.mass @ noise[:, None])[:, 0]
         except SolverError as error:
@@ -108,7 +122,7 @@ def fine_responses(
         if distance <= _RESONANT * omega**2 + rounding:
             raise on_resonance(omega)
         del system
-        yield x if lift is None else x + lift
+        yield x if lift is None else x + lift[:, None]
 
 
 class _ComplexSystem:

@@ -1,6 +1,6 @@
 """Time steps for M ü + C u̇ + K u = a(t) f."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -8,8 +8,8 @@ import numpy as np
 import numpy.typing as npt
 
 from felod_dolfinx.dynamics import enrichment
-from felod_dolfinx.dynamics.equation import DampingLike, Equation
-from felod_dolfinx.dynamics.job import Job
+from felod_dolfinx.dynamics.equation import Damping, DampingLike, Equation
+from felod_dolfinx.dynamics.job import Job, Vibrating
 from felod_dolfinx.dynamics.newmark import FineOscillator, Oscillator, ReducedOscillator
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.run import AmplitudeLike, WaveRun
@@ -20,7 +20,6 @@ from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import total
 from felod_dolfinx.runtime.progress import Progress
-from felod_dolfinx.solve.base import BaseSolver
 from felod_dolfinx.solve.solution import Solution
 from felod_dolfinx.solve.solver import Result
 from felod_dolfinx.stepping.observers import checked_observer
@@ -46,8 +45,8 @@ class Waves:
     times: Array
     probes: Array
     energy: Array
-    final: Solution
-    velocity: UserField
+    final: Any
+    velocity: Any
     error: float
     settings: dict[str, Any]
 
@@ -56,12 +55,14 @@ def _only_steady() -> NoReturn:
     raise InputError("A wave has no flows or estimate of this kind. Its result has `error`.")
 
 
-def _solution(equation: Equation, values: Array, amplitude: float) -> Solution:
+def _solution(equation: Equation, values: Array, amplitude: float, number: int) -> Solution:
     """Return a moment as a solution. Collective."""
     pencil, wells, rates = equation.pencil, equation.model.wells, amplitude * equation.rates
     if wells.listed and wells.are_nodes:
         # A bore has no mass, so its pressure follows its cells and its rate at once.
-        residual = pencil.dofs.summed(amplitude * equation.load - pencil.stiffness @ values)
+        residual = pencil.dofs.summed(
+            amplitude * equation.inputs[:, number] - pencil.stiffness @ values
+        )
         change = np.divide(residual, pencil.springs, out=0 * residual, where=pencil.masses == 0)
         values = values + pencil.dofs.with_ghosts(change) * pencil.free
     bores = total(pencil.comm, wells.loads.T @ values) + wells.resistances @ rates
@@ -75,40 +76,42 @@ def _solution(equation: Equation, values: Array, amplitude: float) -> Solution:
 def _recorded(
     job: Job,
     run: WaveRun,
+    number: int,
     system: Oscillator,
     observer: Callable[[float, Solution], None] | None,
     every: int,
-) -> tuple[Array, Array, Array, Solution, UserField]:
-    """Take all steps, and return the first five attributes of `Waves`. Collective."""
+) -> tuple[Array, Array, Solution, UserField]:
+    """Take all steps for one load. Return the probes, energy, final solution and velocity."""
+    amplitudes = run.amplitudes[number]
     equation, advance, last = system.equation, job.begin("time steps"), len(run.lengths)
     skipped, lift = len(run.moments) - len(run.times), 0.0 if system.lift is None else system.lift
     probes, energies, waiting = [], [], dict[int, Array]()
-    for moment, state in enumerate(
-        system.states(run.lengths, run.amplitudes, run.starts(system.lift))
-    ):
+    for moment, state in enumerate(system.states(run.lengths, amplitudes, run.starts(system.lift))):
         probes.append(system.at_probes(state.position))
         energies.append(state.energy)
         if moment == last or (observer and moment >= skipped and moment % every == 0):
             waiting[moment] = state.position
         if len(waiting) == system.group or moment == last:
             for at, x in zip(waiting, system.each(list(waiting.values())), strict=True):
-                solution = _solution(equation, x + lift, run.amplitudes[at])
+                solution = _solution(equation, x + lift, amplitudes[at], number)
                 if observer is not None:
                     observer(float(run.moments[at]), solution)
             waiting.clear()
         advance(moment, last)
-    traces = np.array(probes).T + np.outer(equation.near_fields, run.amplitudes)
+    traces = np.array(probes).T + np.outer(equation.near_fields, amplitudes)
     velocity = equation.field(next(system.each([state.velocity])), "velocity")
     recorded = equation.shaped(traces[:, skipped:]), np.array(energies[skipped:])
-    return run.times, *recorded, solution, velocity
+    return *recorded, solution, velocity
 
 
 def solve_waves(
-    problem: BaseSolver,
+    problem: Vibrating,
     times: npt.ArrayLike,
     *,
     mass: MassLike = 1.0,
     damping: DampingLike = None,
+    damping_ratio: float = 0.0,
+    loads: Sequence[Any] | None = None,
     amplitude: AmplitudeLike = 1.0,
     initial: FieldLike = 0.0,
     initial_velocity: FieldLike = 0.0,
@@ -126,12 +129,15 @@ def solve_waves(
     The load f is the problem's own. Its fixed values and levels stay as they are.
 
     Args:
-        problem: A `LinearProblem`, or any solver that has a basis. A fine solver takes the steps on
-            the fine mesh.
+        problem: As for `lowest_eigenpairs`. A fine solver takes the steps on the fine mesh.
         times: The ends of the steps. The first may be 0, which records the start.
         mass: A density or a bilinear form, as for `lowest_eigenpairs`.
         damping: As for `solve_harmonic`.
-        amplitude: a(t): a function, a number, or its values at `times` that begin with 0.
+        damping_ratio: Likewise. A loss factor has no meaning in time.
+        loads: Likewise. Each has a run of its own, from the same start and with no `observer`. So
+            `probes` and `energy` have a first axis for them, and `final` and `velocity` are lists.
+        amplitude: a(t): a function, a number, or its values at `times` that begin with 0. With
+            `loads`, it may be a list of functions, one for each.
         initial: u at t = 0: a number, a function of x or a Function.
         initial_velocity: u̇ at t = 0, likewise.
         probes: Points at which to record u.
@@ -151,15 +157,25 @@ def solve_waves(
     """
     with Job.of(problem, tolerance, progress, petsc_options, petsc_options_prefix) as job:
         watch = checked_observer(job.model.comm, observer, observe_every)
-        equation = Equation(Pencil(job.model, mass), damping, probes)
+        pencil, given = Pencil(job.model, mass), Damping(damping, damping_ratio)
+        equation = job.equation(pencil, given, probes, loads, needs_load=False)
+        if watch and equation.inputs.shape[1] > 1:
+            raise InputError("An observer follows one run, and there are several loads.")
         run = WaveRun(equation, times, amplitude, (initial, initial_velocity))
 
-        def reduced() -> tuple[Oscillator, float, dict[str, object]]:
-            found = enrichment.checked_motion(job, equation, run, run.counts())
-            return ReducedOscillator(found.motion.model), found.error, found.settings
+        def reduced(tolerance: float) -> tuple[list[Oscillator], float, dict[str, object]]:
+            finder = job.finder(pencil)
+            found = enrichment.checked_motion(finder, equation, run, run.count(finder), tolerance)
+            systems = [ReducedOscillator(motion.model) for motion in found.motions]
+            return list(systems), found.error, found.settings
 
-        def fine(reason: str) -> tuple[Oscillator, float, dict[str, object]]:
-            return FineOscillator(equation, job.options), 0.0, enrichment.fine_settings(reason)
+        def fine(reason: str) -> tuple[list[Oscillator], float, dict[str, object]]:
+            systems = (FineOscillator(equation, job.options, j) for j in range(len(run.amplitudes)))
+            return list(systems), 0.0, enrichment.fine_settings(reason)
 
-        system, error, settings = job.either(reduced, fine)
-        return Waves(*_recorded(job, run, system, watch, observe_every), error, settings)
+        systems, *how = job.response(equation, reduced, fine)
+        runs = [_recorded(job, run, *each, watch, observe_every) for each in enumerate(systems)]
+        if loads is None:
+            return Waves(run.times, *runs[0], *how)  # type: ignore[arg-type]
+        traces, energies, finals, velocities = map(list, zip(*runs, strict=True))
+        return Waves(run.times, np.array(traces), np.array(energies), finals, velocities, *how)  # type: ignore[arg-type]

@@ -73,11 +73,12 @@ def methods_for(
         return Methods(exact)
     if not given.asks_for_multiscale:
         methods = [jacobi, AssembledCycle(fine, given.nullspace), *exact[1:]]
-        if fine.voxels is None or not fine.leaves_choice or fine.voxels.read() is None:
+        voxels = fine.voxels
+        if not (voxels and voxels.has_gradients and fine.leaves_choice and voxels.read()):
             return Methods(methods)
         from felod_dolfinx.forms.cycle import VoxelMethod
 
-        return Methods([VoxelMethod(fine, given.nullspace, fine.voxels), *methods])
+        return Methods([VoxelMethod(fine, given.nullspace, voxels), *methods])
     if not statement.couples_cells:
         basis()  # it refuses the arguments that it cannot take
         return Methods(exact, "the form couples no cells, so it has no coarse scale")

@@ -413,10 +413,14 @@ class LinearProblem(BaseSolver):
 
     def request(self) -> Request:
         """Return what the arguments ask of vibrations and waves. That assembles nothing."""
+        from felod_dolfinx.forms.requests import mixed_request
         from felod_dolfinx.models.form.model import FormModel
 
         self._statement.require_conditions()
-        basis, is_fine = self._on_basis(), self._given.solver == "fine"
+        is_fine = self._given.solver == "fine"
+        if self._statement.why_not_nodal():
+            return mixed_request(self._statement, is_fine)
+        basis = self._on_basis()
         has_patches = self._given.is_plain and self._given.layers != "ideal"
         is_plain = has_patches and self.tolerance is None and not is_fine
         model = FormModel(basis.form, is_positive=True)

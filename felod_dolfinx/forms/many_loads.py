@@ -5,9 +5,6 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from petsc4py import PETSc
-
-import dolfinx
 import numpy as np
 
 from felod_dolfinx.forms.basis import as_solution
@@ -16,17 +13,16 @@ from felod_dolfinx.linalg.costs import BLOCK
 from felod_dolfinx.linalg.error_bound import round_off_warning
 from felod_dolfinx.models.data import Data
 from felod_dolfinx.models.form.model import FormModel, UserForm
-from felod_dolfinx.models.form.statement import add_interface_load
 from felod_dolfinx.runtime.arrays import Array, scrambled
 from felod_dolfinx.runtime.exceptions import InputError, require_choice, warn
-from felod_dolfinx.runtime.parallel import on_all_ranks, total
+from felod_dolfinx.runtime.parallel import on_all_ranks
 from felod_dolfinx.solve.scenarios import WellLayer
 from felod_dolfinx.solve.solution import Solution
 
 
 def loads_of(form: UserForm, scenarios: Sequence[Mapping[str, Any]]) -> list[Any]:
     """Return each scenario's load, which is L if it gives none. Collective."""
-    statement, owned, loads = form.statement, form.cover.dofs.owned, []
+    statement, loads = form.statement, []
     with on_all_ranks(statement.comm):
         for scenario in scenarios:
             if not isinstance(scenario, Mapping):
@@ -35,25 +31,8 @@ def loads_of(form: UserForm, scenarios: Sequence[Mapping[str, Any]]) -> list[Any
                 raise FormModel.unsupported("source apart from L", 'Give a form as {"load": L}.')
             for key in scenario:
                 require_choice("A scenario's key", key, ("load",))
-            loads.append(load := scenario.get("load", statement.L))
-            if not isinstance(load, PETSc.Vec):
-                statement.require_load(load, "A load that is no PETSc vector")
-            elif load.getLocalSize() != owned:
-                raise InputError("A load's vector has another size or layout than the solution.")
+            loads.append(scenario.get("load", statement.L))
     return loads
-
-
-def _assembled(form: UserForm, load: Any) -> Array:
-    """Return this rank's part of a load."""
-    statement, dofs = form.statement, form.cover.dofs
-    if isinstance(load, PETSc.Vec):
-        part = dofs.as_parts(load.array_r)
-    else:
-        compiled = load if load is statement.L else statement.compile(load)
-        part = add_interface_load(compiled, dolfinx.fem.assemble_vector(compiled).array)
-    if total(dofs.comm, not np.isfinite(part).all()):
-        raise InputError("A load is not finite. Check its coefficients.")
-    return part
 
 
 def _blocks(model: FormModel, loads: list[Any], sign: float) -> Iterator[list[Data]]:
@@ -61,7 +40,7 @@ def _blocks(model: FormModel, loads: list[Any], sign: float) -> Iterator[list[Da
     boundary = model.problem.data(sign).boundary
     boundary, factors = dataclasses.replace(boundary, load=0 * boundary.load), sign * ~model.fixed
     for block in itertools.batched(loads, BLOCK):
-        parts = (factors * _assembled(model.problem, load) for load in block)
+        parts = (factors * model.load_part(load) for load in block)
         yield [Data.of(model.comm, part, boundary) for part in parts]
 
 

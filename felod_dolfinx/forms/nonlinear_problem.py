@@ -37,6 +37,7 @@ if TYPE_CHECKING:  # these take longer to load than a small problem takes to sol
     from felod_dolfinx.decomposition.coarse_grid import CoarseLike
     from felod_dolfinx.forms.newton.local import LocalNewton
     from felod_dolfinx.mesh.regions import RegionLike
+    from felod_dolfinx.solve.base import Request
 
 #: How the options begin that the KSP of the whole mesh reads only when it runs.
 _READ_BY_A_SOLVE = ("mat", "pc", "sub", "mg", "fieldsplit")
@@ -216,6 +217,13 @@ class NonlinearProblem:
         if isinstance(method, _InRegion) and method.newton is not None:
             return np.flatnonzero(method.newton.cells).astype(np.int32)
         return np.arange(len(self._statement.space.mesh.geometry.dofmaps[0]), dtype=np.int32)
+
+    def request(self) -> Request:
+        """Return what vibrations about the present state need. That assembles nothing."""
+        from felod_dolfinx.forms.requests import tangent_request
+
+        self._statement.require_conditions()
+        return tangent_request(self._statement)
 
     def solve(self) -> Any:
         """Solve from the present values of `u` and of all data, and return `u`.

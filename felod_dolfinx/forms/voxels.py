@@ -126,12 +126,25 @@ class VoxelReader:
         self._nodes = LocalIndex.of_map(self._comm, self._space.dofmap.index_map)
         self._latest: tuple[Snapshot, Voxels | None] | None = None
 
+    @property
+    def has_gradients(self) -> bool:
+        """Whether the form is more than a mass, which needs no cycle. Not collective."""
+        return order_of(self._form) > 0
+
     def read(self) -> Voxels | None:
         """Return the matrix. Once the form has not fitted, it is None for good."""
         latest = self._latest
         if latest is None or (latest[1] and total(self._comm, not latest[0].is_current())):
             latest = self._latest = Snapshot(self._statement.a), self._read()
         return latest[1]
+
+    def confirmed(self) -> Voxels | None:
+        """Do the same, and compare it with the form on an irregular function."""
+        return self._tested(matrix) if (matrix := self.read()) else None
+
+    def _tested(self, matrix: Voxels) -> Voxels | None:
+        x = scrambled(np.arange(matrix.diagonal.size) ** 2).reshape(matrix.diagonal.shape)
+        return matrix if self.confirms(matrix.diagonal, x, matrix.times(x)) else None
 
     def confirms(self, diagonal: Array, values: Array, image: Array) -> bool:
         """Tell whether the user's own form gives this image of owned values. If not, give up."""
@@ -162,7 +175,7 @@ class VoxelReader:
         """Those of step 1. There are none if the form has anything else in its cells."""
         form, mesh = self._form, self._space.mesh
         functions = extract_coefficients(form)
-        if order_of(form) != 1 or any(each.ufl_element().is_quadrature for each in functions):
+        if order_of(form) > 1 or any(each.ufl_element().is_quadrature for each in functions):
             return []
         keys = {name: [*enumerate(orders)] for name, orders in _TENSORS.items()}
         found = [
@@ -241,10 +254,7 @@ class VoxelReader:
             return None
         is_solid = (every := np.hstack(weights)).any(axis=1)
         matrix = Voxels(self._grid(is_solid), *_in_kinds(every[is_solid], matrices), rest)
-        if all(term.points == 1 for term in self._terms):
-            return matrix
-        x = scrambled(np.arange(matrix.diagonal.size) ** 2).reshape(matrix.diagonal.shape)
-        return matrix if self.confirms(matrix.diagonal, x, matrix.times(x)) else None
+        return matrix if all(term.points == 1 for term in self._terms) else self._tested(matrix)
 
 
 def _is_symmetric(matrix: Array | Sparse) -> bool:

@@ -127,9 +127,12 @@ class Preconditioned(abc.ABC):
 
         return total(self.comm, columns.dots(_plain(values), _plain(load)))
 
-    def iterates(self, load: Array, start: Array, most: int = MAX_ITERATIONS) -> Iterator[Iterate]:
-        """Give the start, and the state after each of at most so many steps."""
-        values, image = start, self.apply(start)
+    def iterates(
+        self, load: Array, start: Array | None, most: int = MAX_ITERATIONS
+    ) -> Iterator[Iterate]:
+        """Give the start, which is zero if None, and the state after at most so many steps."""
+        values = np.zeros(load.shape) if start is None else start
+        image = values if start is None else self.apply(start)
         residual = self.balanced(load - image)
         energy = self.dot(values, image)
         direction = correction = self.precondition_residual(residual)

@@ -228,11 +228,67 @@ _DENSE_PER_KRYLOV = 4000
 #: So many hats take under a second. More than this share of the fine functions gain nothing.
 _CHEAP_HATS, _SHARE_OF_HATS = 1500, 0.6
 #: The dense work on more modes, or on a larger share of all, outweighs the fine problem.
-_MOST_MODES, _SHARE_OF_MODES = 1200, 0.2
-#: m modes cost about as much as (m / this)² fine time steps, in 1, 2 and 3 dimensions.
-_MODES_PER_ROOT_OF_STEPS = 13.0, 13.0, 9.0
-#: So many modes cost too little for the choice to matter.
-_CHEAP_MODES = 200
+_MOST_MODES, SHARE_OF_MODES = 1200, 0.2
+#: From so many modes on, correctors pay in 3D. They also bring the coarse modes far nearer.
+MODES_FOR_CORRECTORS = 20
+#: Below this cost, modes take the way whose bounds are proved.
+QUICK_MODES = 5e8
+
+
+@dataclass(frozen=True)
+class VibrationCosts:
+    """Those of the ways to modes and responses, in the unit of a user's form.
+
+    Attributes:
+        unknowns, entries: Those of K.
+        flops, factor_entries: Those of our own factor.
+    """
+
+    unknowns: float
+    entries: float
+    flops: float
+    factor_entries: float
+
+    @property
+    def _factor(self) -> float:
+        return 25 * self.entries + 0.025 * self.flops
+
+    @property
+    def _solve(self) -> float:
+        """One column in a block."""
+        return 0.13 * self.factor_entries + 20 * self.unknowns
+
+    def by_elimination(self, modes: int, hats: int) -> float:
+        """Return that of some modes on so many hats, which both factors carry along."""
+        carried = 0.04 * hats * (self.factor_entries / 20 + hats * self.factor_entries**0.5 / 4)
+        dense = 0.25 * hats**3 + 0.08 * self.unknowns * modes**2
+        return 2.5 * (self._factor + carried) + modes * self._solve / 2 + dense
+
+    def by_lanczos(self, modes: int) -> float:
+        """Return that with one factor, and a second to count many."""
+        size = 2.7 * modes + 40
+        each = self._solve + 0.5 * self.entries + 0.08 * self.unknowns * size
+        return (1 + (modes > 60)) * self._factor + size * each
+
+    def by_cycle(self, modes: int, is_rough: bool) -> float:
+        """Return that with no factor."""
+        size, steps = 1.15 * modes + 30, 7 if is_rough else 5
+        each = steps * (0.4 * self.entries + 20 * self.unknowns) + 0.5 * self.unknowns * size
+        return (450 if is_rough else 200) * self.entries + size * each
+
+    def fine_response(self, factors: int, steps: int, is_complex: bool = False) -> float:
+        """Return that of so many factors by MUMPS, and of further solves with them."""
+        factor = _FACTOR * self.entries * (1 + 2 * is_complex) + _FLOP * self.flops * (
+            1 + 7 * is_complex
+        )
+        solve = 1e5 + 4 * self.entries + 2 * self.factor_entries
+        return factors * (2e6 + factor + 2 * solve) + steps * solve
+
+    def reduced_response(self, modes: int, samples: int, dense_solves: int) -> float:
+        """Return that of a response on some modes, beside their own."""
+        size = 3 * modes + 30
+        fine = size * (self._solve + self.entries + 0.25 * self.unknowns * size)
+        return 1e7 + fine + 4 * size**2 * (0.4 * size + 0.3 * samples + 0.1 * size * dense_solves)
 
 
 def most_hats(modes: int, unknowns: int) -> int:
@@ -244,9 +300,4 @@ def most_hats(modes: int, unknowns: int) -> int:
 def most_modes(comm: MPI.Comm, unknowns: int, vectors: int) -> int:
     """Return for how many modes a coarse space pays, if each needs some vectors. Collective."""
     room = MEMORY_SHARE * comm.size * memory_per_rank(comm) / (8 * unknowns * vectors)
-    return int(min(_MOST_MODES, _SHARE_OF_MODES * unknowns, room))
-
-
-def modes_for_steps(dim: int, steps: int) -> int:
-    """Return how many modes cost as much as so many fine time steps."""
-    return max(_CHEAP_MODES, int(_MODES_PER_ROOT_OF_STEPS[dim - 1] * np.sqrt(steps)))
+    return int(min(_MOST_MODES, room))

@@ -7,6 +7,7 @@ A matrix may have single precision. Sums have that of the vectors.
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -284,10 +285,10 @@ def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any,
     """Add Σ w_t K_t x to y at the corners of each cell.
 
     `shape` has the corners, the components, the columns and the terms. `cells` has each cell's
-    corners, kind and weights. The table has each kind's matrices, `folded` for one column.
+    corners, kind and weights. The table has each kind's matrices, `folded`.
     """
     (corners, n, m, count), (nodes, kinds, weights) = shape, cells
-    build, size, code.kind = code.builder, corners * n, x.data.type.pointee
+    build, code.kind = code.builder, x.data.type.pointee
     with (
         cgutils.for_range(build, kinds.nitems) as cell,
         cgutils.for_range(build, _INDEX(count)) as term,
@@ -298,18 +299,30 @@ def add_cell_products(code: _Writer, shape: Any, cells: Any, table: Any, x: Any,
         if m == 1:
             _add_folded(code, n, own, (table, matrix, weight), x, y)
             return
-        with cgutils.for_range(build, _INDEX(corners)) as corner:
-            rows = build.add(code.unknown(matrix, corners, 0), corner.index)
-            to = code.number(nodes, build.add(code.unknown(cell.index, corners, 0), corner.index))
-            totals: list[Any] = []
-            for j, at in enumerate(code.unknown(node, n, i) for node in own for i in range(n)):
-                entries = (code.unknown(rows, n * size, i * size + j) for i in range(n))
-                values = code.load(x, at, m)
-                parts = [
-                    code.product(code.pick(code.load(table, e, 1), [0] * m), values)
-                    for e in entries
-                ]
-                totals = list(map(code.sum, totals, parts)) or parts
-            for i, total in enumerate(totals):
-                at, part = code.unknown(to, n, i), code.product(code.pick(weight, [0] * m), total)
+        # With several columns, the lanes run across those.
+        half, run = corners // 2, n + (n == 3)
+        pairs = [
+            [code.load(x, code.unknown(own[each], n, i), m) for each in (a, -1 - a)]
+            for a in range(half)
+            for i in range(n)
+        ]
+        given = [(build.fadd(*pair), build.fsub(*pair)) for pair in pairs]
+        with cgutils.for_range(build, _INDEX(half)) as corner:
+            first = build.add(code.unknown(matrix, half * n * half, 0), corner.index)
+            ends = corner.index, build.sub(_INDEX(corners - 1), corner.index)
+            to = [
+                code.number(nodes, build.add(code.unknown(cell.index, corners, 0), a)) for a in ends
+            ]
+            totals: dict[tuple[int, int], Any] = {}
+            for j, k, i in itertools.product(range(half * n), (0, 1), range(n)):
+                entry = code.load(
+                    table, code.unknown(first, 2 * run, (2 * half * j + k) * run + i), 1
+                )
+                part = code.product(code.pick(entry, [0] * m), given[j][k])
+                totals[k, i] = code.sum(totals[k, i], part) if j else part
+            for i, (node, join) in itertools.product(
+                range(n), zip(to, (build.fadd, build.fsub), strict=True)
+            ):
+                at = code.unknown(node, n, i)
+                part = code.product(code.pick(weight, [0] * m), join(totals[0, i], totals[1, i]))
                 code.store(code.sum(code.load(y, at, m), part), y, at)

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -35,7 +36,9 @@ type BilinearForm = ufl.Form | dolfinx.fem.Form
 
 
 def is_form(value: object) -> bool:
-    """Tell whether something is a form, in UFL or compiled."""
+    """Tell whether a user has given a whole form or its blocks, and not a coefficient."""
+    if isinstance(value, list | tuple):
+        return any(map(is_form, value))
     return isinstance(value, ufl.Form | dolfinx.fem.Form)
 
 
@@ -91,6 +94,7 @@ class FineModel(abc.ABC):
         field_types: The kinds of field that can hold one of its solutions.
         sign: -1 if the user's equation is the model's negated, and else 1.
         components: How many components the unknowns cycle through.
+        is_nodal: Whether those are values at points of one mesh.
         takes_wells: Whether a problem of its kind may have wells.
         definite: Whether A is known to be positive on all but its null space.
         indefinite: Whether it is known not to be.
@@ -120,7 +124,7 @@ class FineModel(abc.ABC):
     field_types: tuple[type, ...] = (dolfinx.fem.Function,)
     components = 1
     sign = 1.0
-    definite = takes_wells = True
+    definite = takes_wells = is_nodal = True
     indefinite = must_be_definite = leaks = False
 
     @classmethod
@@ -330,14 +334,18 @@ class FineModel(abc.ABC):
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for a form or a density."""
         if is_form(mass):
-            return self._positive(self.part_of(mass, name), name)
+            return self.part_of(mass, name)
         return self.storage(mass, name).mass.to_sparse()
 
-    def _positive(self, mass: Sparse, name: str) -> Sparse:
-        diagonal = self.dofs.summed(mass.diagonal())[~self.fixed[: self.dofs.owned]]
-        if total(self.comm, not (diagonal > 0).all()):
-            raise InputError(f"The {name} must be positive at every free unknown.")
-        return mass
+    def load_part(self, load: Any) -> Array:
+        """Return this rank's part of a further load, which a user gives as a source."""
+        source = self.data_with(load).source
+        return np.zeros(self.dofs.size) if source is None else source
+
+    def translations(self) -> Array:
+        """Return the function that is 1 in one component of its value, for each as a column."""
+        width = math.prod(self.view.shape)
+        return np.tile(np.eye(width), (self.dofs.size // width, 1))
 
 
 class AlgebraicModel(FineModel):

@@ -161,6 +161,8 @@ class Cycle:
 
     Attributes:
         sizes: The number of free unknowns on each level.
+        bases: The functions of each coarse level.
+        matrices: Their Galerkin matrices.
     """
 
     def __init__(
@@ -176,6 +178,7 @@ class Cycle:
         self._levels: list[_Level | _VoxelLevel] = []
         may_float = isinstance(matrix, Voxels) and (matrix.grid.has_pores or floats)
         shift = SHIFT_WITH_PORES if may_float else _SHIFT
+        self.bases, self.matrices = list[CompactBasis | CutHats](), list[BlockMatrix]()
         loads, self.sizes = list[Array](), [comm.allreduce(int(free.sum()))]
         while True:
             loads.append(1.0 * free)
@@ -186,6 +189,8 @@ class Cycle:
             free = matrix.diagonal != 0
             matrix = matrix.plus_diagonal(np.where(free, shift * matrix.diagonal, 1.0))
             self.sizes.append(comm.allreduce(int(free.sum())))
+            self.bases.append(basis)
+            self.matrices.append(matrix)
             is_stuck = len(loads) > 1 and self.sizes[-1] > _STUCK * self.sizes[-2]
             if self.sizes[-1] <= _DIRECT or (is_stuck and isinstance(basis, CutHats)):
                 break

@@ -158,14 +158,12 @@ def relaxed(
 ) -> Array:
     """Return Jacobi's x + ω D⁻¹ (ℓ - A x), given A x, whose place it takes. Both may be None."""
     out = np.empty_like(load) if image is None else image
-    y, right, factor = out.reshape(-1), load.reshape(-1), load.dtype.type(weight)
-    if len(y) > len(inverse):
-        inverse = inverse.repeat(len(y) // len(inverse))
-    if x is None:
-        for i in range(len(y)):
-            y[i] = factor * inverse[i] * right[i]
-    else:
-        start = x.reshape(-1)
-        for i in range(len(y)):
-            y[i] = start[i] + factor * inverse[i] * (right[i] - y[i])
+    y, right, count = out.reshape(-1), load.reshape(-1), load.size // max(1, len(inverse))
+    start, factor = right if x is None else x.reshape(-1), load.dtype.type(weight)
+    # The lanes run along a single column, or across several.
+    for row in range(1 if count == 1 else len(inverse)):
+        first = np.uint64(row * count)
+        for j in range(np.uint64(len(inverse) if count == 1 else count)):
+            i, share = first + j, factor * (inverse[j] if count == 1 else inverse[row])
+            y[i] = share * right[i] if x is None else start[i] + share * (right[i] - y[i])
     return out

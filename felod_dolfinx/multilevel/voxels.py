@@ -208,7 +208,7 @@ class Voxels:
 
     @functools.cached_property
     def _folded(self) -> Array:
-        """The table for one column. It begins on a cache line, which saves a quarter."""
+        """The table for products. It begins on a cache line, which saves a quarter."""
         entries = folded(self.table, 2**self.grid.dim).ravel()
         room = np.empty(len(entries) + 16, entries.dtype)
         table = room[-room.ctypes.data % 64 // room.itemsize :][: len(entries)]
@@ -256,8 +256,7 @@ class Voxels:
         whole, n = self.columns.with_ghosts(x), len(self.size)
         y, count = np.zeros(whole.shape, x.dtype), x.shape[1] // n
         shape = (0,) * 2**self.grid.dim, self.size, (0,) * count, (0,) * self.weights.shape[1]
-        table = self._folded if count == 1 else self.table.ravel()
-        _add_product(self._cells(table), shape, whole.ravel(), y.ravel())
+        _add_product(self._cells(self._folded), shape, whole.ravel(), y.ravel())
         if self.rest is not None:
             rows, part = self.rest
             y.reshape(-1, count)[rows] += part @ whole.reshape(-1, count)[rows]
@@ -273,25 +272,43 @@ class Voxels:
         units = np.tile(unit, (len(own), 1, 1))
         return self.galerkin(BlockMatrix(offsets_of(chosen), own, units, self.columns))
 
+    def part(self) -> Sparse:
+        """Assemble this rank's part, on its local unknowns. Not collective."""
+        count, unit = self.columns.size, np.eye(len(self.size), dtype=np.float32)
+        nodes = np.arange(count + 1)
+        part = self._projected(
+            nodes, nodes[:-1].astype(np.int32), np.tile(unit, (count, 1, 1)), count
+        )
+        part.sort_indices()
+        (rows := part.tocsr()).eliminate_zeros()
+        return rows
+
     def galerkin(self, basis: BlockMatrix) -> BlockMatrix:
         """Return Bᵀ A B, if the blocks of B are diagonal."""
-        n, corners = len(self.size), self.grid.corners
         offsets, numbers, blocks = basis.with_rows(self.columns)
         coarse = LocalIndex.using(self.columns.comm, basis.columns.ranges, numbers)
-        whole = offsets, coarse.local(numbers), blocks.reshape(-1)
-        flipped = as_bsr(*whole[:2], blocks, coarse.size).T
+        part = self._projected(offsets, coarse.local(numbers), blocks, coarse.size)
+        return BlockMatrix.of_parts(part, coarse)
+
+    def _projected(self, offsets: Array, columns: Array, blocks: Array, count: int) -> Sparse:
+        """Return this rank's part of that, given B's rows at all local nodes and its width."""
+        n, corners = len(self.size), self.grid.corners
+        basis, flipped = (
+            (offsets, columns, blocks.reshape(-1)),
+            as_bsr(offsets, columns, blocks, count).T,
+        )
         functions = flipped.indptr, flipped.indices, flipped.data.reshape(-1)
         around, shape = _around(corners.ravel(), self.columns.size), (corners.shape[1], n)
         table = self.table.reshape(-1, *shape, *shape).transpose(0, 1, 3, 2, 4).reshape(-1, n, n)
         starts, indices, data = [np.zeros(1, np.int64)], [np.empty(0, np.int32)], [np.empty(0)]
-        while (first := sum(map(len, starts)) - 1) < coarse.size:
-            part = _galerkin_rows(self._cells(table), around, whole, functions, self.size, first)
+        while (first := sum(map(len, starts)) - 1) < count:
+            part = _galerkin_rows(self._cells(table), around, basis, functions, self.size, first)
             starts.append(starts[-1][-1] + part[0][1:])
             indices.append(part[1])
             data.append(part[2])
         rows = [np.concatenate(each) if len(each) > 2 else each[-1] for each in (indices, data)]
-        matrix = as_bsr(np.concatenate(starts), rows[0], rows[1].reshape(-1, n, n), coarse.size)
+        matrix = as_bsr(np.concatenate(starts), rows[0], rows[1].reshape(-1, n, n), count)
         if self.rest is not None:
             near = flipped.T.tocsr()[self.rest[0]]
             matrix += scipy.sparse.bsr_array(near.T @ self.rest[1] @ near, blocksize=(n, n))
-        return BlockMatrix.of_parts(matrix, coarse)
+        return matrix

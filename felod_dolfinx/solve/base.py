@@ -37,14 +37,16 @@ class Request(NamedTuple):
         is_fine: Whether they ask for the fine problem.
         is_plain: Whether they ask for the plain method on the solver's own basis.
         tolerance: The one that they give.
-        with_basis: Gives the solver on wide patches, which it may have to build. Collective.
+        with_basis: Gives the solver on wide patches, if there can be one. Collective.
+        is_tangent: Whether K is a tangent, whose vibrations have no load and no fixed values.
     """
 
     model: FineModel
     is_fine: bool
     is_plain: bool
     tolerance: float | None
-    with_basis: Callable[[], Solver]
+    with_basis: Callable[[], Solver] | None = None
+    is_tangent: bool = False
 
 
 class BaseSolver:

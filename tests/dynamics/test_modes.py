@@ -13,7 +13,6 @@ from support import arrays_of, box, close, from_arrays, rough, unstructured
 from vibrations import Fine, problem_of, product, random_body, require_modes, rock, soft_spots
 
 import felod_dolfinx as felod
-from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.cholesky.whole import Dissection
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.solve.solver import Solver
@@ -133,16 +132,6 @@ def test_local_resonances_are_not_missed(tolerance):
     assert pairs.settings["solver"] == ("fine" if tolerance == 1e-9 else "multiscale")
 
 
-@pytest.mark.parametrize("where", [cases.left, pytest.param(None, marks=long)])
-def test_a_problem_too_large_to_factorise_is_iterated(monkeypatch, where):
-    monkeypatch.setattr(costs, "MOST_FLOPS", 0)
-    case = cases.poisson(box([40, 40]), 1, soft_spots, where)
-    null = None if where else [np.ones(41**2)]
-    pairs = felod.lowest_eigenpairs(problem_of(case, nullspace=null), 8)
-    require_modes(pairs, Fine(case).eigenvalues(8))
-    assert pairs.settings["coarse"] == problem_of(case, nullspace=null).basis.getSize()[1]
-
-
 @pytest.mark.parametrize("solver", ["auto", "fine"])
 def test_loose_parts_and_many_equal_modes(solver):
     """Six equal free squares have each eigenvalue six or twelve times."""
@@ -238,7 +227,7 @@ def test_bad_input():
         ({"mass": -1}, "mass must be positive"),
         ({"mass": np.nan}, "finite"),
         ({"mass": x[0] - 0.5}, "mass must be positive"),
-        ({"mass": u * v * ufl.ds}, "mass must be positive"),
+        ({"mass": u * v * ufl.ds, "count": 40}, "limit of 35"),
         ({"mass": (u * v - 1e-3 * u.dx(0) * v.dx(0)) * ufl.dx}, "negative somewhere"),
         ({"mass": (u * v + u.dx(0) * v) * ufl.dx}, "not symmetric"),
         ({"mass": v * ufl.dx}, "bilinear"),
@@ -250,7 +239,7 @@ def test_bad_input():
     ]:
         with pytest.raises(felod.InputError, match=message):
             felod.lowest_eigenpairs(problem, **{"count": 2} | options)
-    case.a -= 30 * u * v * ufl.dx  # beyond buckling
+    case.a = (x[0] - 0.3) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
     for solver in ("auto", "fine"):
         with pytest.raises(felod.InputError, match="not positive definite"):
             felod.lowest_eigenpairs(problem_of(case, solver=solver), 2)

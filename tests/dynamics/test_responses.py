@@ -32,6 +32,12 @@ long = pytest.mark.long
 PROBES = [(0.75, 0.5), (0.76, 0.52), (0.2, 0.9)]
 
 
+@pytest.fixture(autouse=True)
+def however_small(monkeypatch):
+    """These problems are so small that the fine one would often cost less."""
+    monkeypatch.setattr(costs.VibrationCosts, "fine_response", lambda *_: np.inf)
+
+
 def one(x):
     return 1 + 0 * x[0]
 

@@ -18,7 +18,8 @@ NO_PROBLEM = """Preconditioner
     Conductance DiffusionProblem FelodError FelodWarning FixedFlux FixedValue Grid
     InputError LinearProblem MeshFile Region Solution SolverError TwoScaleMesh
     VolumeProblem Well coarse_cell_function lognormal_field read_deck read_grid read_mesh
-    read_scenarios read_series Series Elastic effective_tensor mesh_of_image read_image"""
+    read_scenarios read_series Series
+    buckling_loads Elastic effective_tensor mesh_of_image read_image"""
 #: The UFL forms, which need a mesh with Γ, and the matrix in the entry ReferenceSolver.
 OWN_MEMBERS = {".forms", ".matrix"}
 

@@ -1,6 +1,9 @@
 """A user's forms as checked matrices: which the method can take, and why not the others."""
 
 import numbers
+from typing import Any
+
+from petsc4py import PETSc
 
 import dolfinx
 import numpy as np
@@ -11,11 +14,19 @@ import ufl
 from felod_dolfinx.linalg.cg import Product, asymmetry
 from felod_dolfinx.mesh.cover import Cover
 from felod_dolfinx.models.form.null_space import HAS_ENERGY
-from felod_dolfinx.models.form.statement import NOT_SYMMETRIC, CoupledForm, refusal, spaces_of
+from felod_dolfinx.models.form.statement import (
+    NOT_SYMMETRIC,
+    CoupledForm,
+    Statement,
+    add_interface_load,
+    refusal,
+    spaces_of,
+)
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled, sum_blocks
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
+from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
 
 
@@ -80,21 +91,44 @@ def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh, name: str) -> ufl.
     return function
 
 
-def require_on(space: dolfinx.fem.FunctionSpace, form: object, name: str) -> None:
-    """Refuse what is not a bilinear form on a space."""
+def require_on(space: Any, form: object, name: str, trial: Any = None) -> None:
+    """Refuse what is not a bilinear form on a space, or on that and a trial space."""
     found = [getattr(each, "_cpp_object", each) for each in spaces_of(form, 2, f"The {name}")]
-    if found != [space._cpp_object] * 2:
+    if found != [space._cpp_object, (space if trial is None else trial)._cpp_object]:
         raise InputError(f"The form of the {name} must be on the space of the solution.")
 
 
-def part_of(model: FineModel, form: dolfinx.fem.Form, name: str) -> Sparse:
-    """Return this rank's part of a form's matrix, which must be symmetric. Collective."""
-    assembled, size = dolfinx.fem.assemble_matrix(form), model.dofs.size
+def sparse_part(form: dolfinx.fem.Form, shape: tuple[int, int]) -> Sparse:
+    """Return this rank's part of a form's matrix, between so many local unknowns. Collective."""
+    assembled = dolfinx.fem.assemble_matrix(form)
     whole = scipy.sparse.csr_array(assembled.to_scipy(True).tocsr(copy=True))
     whole.eliminate_zeros()
-    part = scipy.sparse.csr_array((whole.data, whole.indices, whole.indptr), (size, size))
+    part = scipy.sparse.csr_array((whole.data, whole.indices, whole.indptr), shape)
     part.has_canonical_format = True  # DOLFINx has sorted the columns, which SciPy would do again
     if isinstance(form, CoupledForm):
-        part += sum_blocks(form.on_interface.values(), form.on_interface.unknowns, size)
-    require_symmetric(model, part, np.arange(size), name)
+        part += sum_blocks(form.on_interface.values(), form.on_interface.unknowns, shape[0])
+    return part
+
+
+def part_of(model: FineModel, form: dolfinx.fem.Form, name: str) -> Sparse:
+    """Do the same for a form on a model's space, which must be symmetric. Collective."""
+    part = sparse_part(form, (model.dofs.size,) * 2)
+    require_symmetric(model, part, np.arange(model.dofs.size), name)
+    return part
+
+
+def load_part(statement: Statement, dofs: LocalIndex, load: Any) -> Array:
+    """Return this rank's part of a linear form or a PETSc vector. Collective."""
+    with on_all_ranks(dofs.comm):
+        if not isinstance(load, PETSc.Vec):
+            statement.require_load(load, "A load that is no PETSc vector")
+        elif load.getLocalSize() != dofs.owned:
+            raise InputError("A load's vector has another size or layout than the solution.")
+    if isinstance(load, PETSc.Vec):
+        part = dofs.as_parts(load.array_r)
+    else:
+        compiled = load if load is statement.L else statement.compile(load)
+        part = add_interface_load(compiled, dolfinx.fem.assemble_vector(compiled).array)
+    if total(dofs.comm, not np.isfinite(part).all()):
+        raise InputError("A load is not finite. Check its coefficients.")
     return part

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -254,10 +254,10 @@ class FormModel(AlgebraicModel):
         """Assemble the term of the time derivative, whose sign must be that of a."""
         if self.sign < 0:
             raise InputError(_NEGATIVE)
-        form = self._given_form(capacity, name)
+        form = self.form_for(capacity, name)
         return Storage(self.mass(form, name), lambda: NearFields(self.wells), form=form)
 
-    def _given_form(self, mass: FieldLike | BilinearForm, name: str) -> BilinearForm:
+    def form_for(self, mass: FieldLike | BilinearForm, name: str) -> BilinearForm:
         """Return ∫ c u·v, or a whole bilinear form."""
         space = self.problem.space
         if not is_form(mass):
@@ -267,7 +267,7 @@ class FormModel(AlgebraicModel):
         return mass
 
     def _form_of(self, mass: FieldLike | BilinearForm, name: str) -> dolfinx.fem.Form:
-        return self.problem.statement.compile(self._given_form(mass, name))  # type: ignore[no-any-return]
+        return self.problem.statement.compile(self.form_for(mass, name))  # type: ignore[no-any-return]
 
     def mass(self, capacity: FieldLike | BilinearForm, name: str = "capacity") -> SharedOperator:
         """Assemble that in shares."""
@@ -297,7 +297,11 @@ class FormModel(AlgebraicModel):
 
     def mass_part(self, mass: FieldLike | BilinearForm, name: str) -> Sparse:
         """Do the same for the mass."""
-        return self._positive(self.part_of(mass, name), name)
+        return self.part_of(mass, name)
+
+    def load_part(self, load: Any) -> Array:
+        """Assemble a linear form, or take a PETSc vector."""
+        return checks.load_part(self.problem.statement, self.dofs, load)
 
     def initial_values(self, initial: FieldLike) -> Array:
         """Interpolate a number, a function of x, or a Function on the mesh."""

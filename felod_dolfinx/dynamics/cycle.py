@@ -1,0 +1,178 @@
+"""(K + τM)⁻¹ by the cycle, and the modes of its coarse level, for a body with no factor."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+
+from felod_dolfinx.dynamics.krylov import lowest_pairs
+from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.forms.kept import BlockOperator, calibrated
+from felod_dolfinx.linalg import costs
+from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
+from felod_dolfinx.linalg.cg import Iterate
+from felod_dolfinx.linalg.cholesky.whole import Dissection, Factor
+from felod_dolfinx.linalg.error_bound import Stalled, require_progress
+from felod_dolfinx.linalg.options import PetscOptions
+from felod_dolfinx.multilevel.method import Driver
+from felod_dolfinx.multilevel.nodes import Nodes, irregular
+from felod_dolfinx.runtime.arrays import Array, Sparse
+from felod_dolfinx.runtime.indexing import LocalIndex
+from felod_dolfinx.runtime.parallel import sum_rows
+
+#: The coarse modes come from the last level with so many functions for each, and so many in all.
+_PER_MODE, _FEWEST = 15, 1500
+#: Their residuals may be this share of their θ.
+_ROUGHLY = 0.05
+#: `solve` leaves about this share of the energy.
+_LEFT = 0.01
+_MOST_STEPS = 2000
+
+
+class CycleInverse:
+    """The cycle of A = K + τM. The constructor and the methods are collective.
+
+    Its vectors have the owned rows, unless a method says otherwise.
+
+    Args:
+        pencil: K and M.
+        modes: About how many will be asked for.
+        shift: τ. Default: about the lowest eigenvalue of a body that is held.
+
+    Attributes:
+        shift: τ.
+        system: A over its `scale`, with the cycle.
+        lowest: The least eigenvalue of P A.
+
+    Raises:
+        Stalled: If the cycle is too slow.
+    """
+
+    def __init__(self, pencil: Pencil, modes: int, shift: float | None = None) -> None:
+        self._pencil, self.shift = pencil, pencil.low_eigenvalue if shift is None else shift
+        dofs, n = pencil.dofs, pencil.components
+        self._index = LocalIndex(pencil.comm, dofs.ranges // n, dofs.ghosts[::n] // n)
+        self._mass, nodes = self._in_blocks(pencil.mass), Nodes.at(self._index, pencil.x, n)
+        matrix = pencil.on_voxels(self.shift) or self._in_blocks(pencil.shifted(self.shift))
+        fixed = ~pencil.free[: dofs.owned] | (pencil.springs == 0)
+        self.system = system = BlockOperator(matrix, fixed[:, None], None)
+        driver = Driver(nodes, PetscOptions(None, None))
+        driver.follow(system.matrix, system.free.reshape(-1, n), False)
+        driver.expect(costs.CORRECTORS * modes / costs.MODES_FOR_CORRECTORS)
+        system.cycle = driver.stage
+        most = costs.SLOW_CYCLE if pencil.can_factorise else _MOST_STEPS
+        self._cg = calibrated(system, nodes.irregular.reshape(-1, 1) * system.free, most)
+        self.lowest = self._cg.lowest
+
+    def _in_blocks(self, part: Sparse) -> BlockMatrix:
+        dofs, is_whole = self._pencil.dofs, self._pencil.comm.size == 1
+        rows = part if is_whole else sum_rows(dofs.comm, part, dofs.numbers(), dofs.ranges)
+        return BlockMatrix.of_sparse(rows, self._pencil.components, self._index)
+
+    def inertia(self, values: Array) -> Array:
+        """Return M x over the scale of A."""
+        forces = in_lanes(self._mass.times, values, self._pencil.components)
+        return self.system.balanced(np.multiply(forces, 1 / self.system.scale, out=forces))
+
+    def iterates(self, loads: Array) -> Iterator[Iterate]:
+        """Give the steps of conjugate gradients from zero, for a block of loads."""
+        for iterate in self.system.iterates(loads, None, _MOST_STEPS):
+            yield iterate
+            for column in np.flatnonzero(iterate.product).tolist():
+                require_progress(iterate.column(column), _MOST_STEPS)
+
+    def solve(self, loads: Array, left: float = _LEFT) -> Array:
+        """Return about A⁻¹ ℓ at the local unknowns, for this rank's part of loads."""
+        dofs, values = self._pencil.dofs, np.empty(loads.shape)
+        for first in range(0, loads.shape[1], costs.BLOCK):
+            block = slice(first, first + costs.BLOCK)
+            for iterate in self.iterates(dofs.summed(loads[:, block]) / self.system.scale):
+                if (iterate.product <= left * self.lowest**0.5 * iterate.energy).all():
+                    break
+            values[:, block] = dofs.with_ghosts(iterate.values)
+        return values
+
+    def level(self, modes: int) -> "CoarsePencil":
+        """Return a level that is fine enough for so many modes."""
+        cycle, least = self.system.cycle.cycle, max(_PER_MODE * modes, _FEWEST)
+        depth = max(1, sum(size >= least for size in cycle.sizes) - 1)
+        if cycle.sizes[depth] < 2 * modes:
+            raise Stalled(f"has only {cycle.sizes[depth]} coarse functions for {modes} modes")
+        mass = self._mass.divided(self.system.scale)
+        for basis in (bases := cycle.bases[:depth]):
+            mass = mass.galerkin(basis.functions)
+        stiffness = cycle.matrices[depth - 1]
+        return CoarsePencil([each.functions for each in bases], stiffness, mass, bases[-1].places)
+
+
+class CoarsePencil:
+    """Bᵀ A B and Bᵀ M B for some level's functions B. Every rank holds both, and their factor.
+
+    The methods are collective.
+
+    Attributes:
+        size: The number of those functions.
+    """
+
+    def __init__(
+        self, bases: list[BlockMatrix], stiffness: BlockMatrix, mass: BlockMatrix, places: Array
+    ) -> None:
+        self._bases, self._comm, self._n = bases, mass.columns.comm, len(mass.size)
+        self._matrices = self._gathered(stiffness), self._gathered(mass)
+        self.size, first = self._matrices[0].shape[0], self._n * mass.columns.first
+        self._own = slice(first, first + self._n * mass.columns.owned)
+        dofs = LocalIndex(MPI.COMM_SELF, np.array([0, self.size]), np.empty(0, int))
+        x, free = np.concatenate(self._comm.allgather(places)), np.ones(self.size, bool)
+        plan = Dissection(dofs, *self._matrices, free, x, self._n).plan(
+            scipy.sparse.csr_array((self.size, 0))
+        )
+        self._factor: Factor = plan.factor(0.0, keep=True)
+        if self._factor.negative:
+            raise Stalled("has a coarse matrix that is not positive")
+
+    def _gathered(self, matrix: BlockMatrix) -> Sparse:
+        rows = scipy.sparse.vstack(self._comm.allgather(matrix.global_rows()), "csr")
+        rows.eliminate_zeros()
+        return rows
+
+    def count_below(self, value: float) -> int:
+        """Count its eigenvalues λ + τ."""
+        return self._factor.plan.factor(value, keep=False).negative
+
+    def modes(self, count: int) -> tuple[Array, Array]:
+        """Return roughly the lowest λ + τ, and their coefficients."""
+        sizes = np.sqrt(np.abs(self._matrices[1].diagonal()))[:, None]
+
+        def noise(width: int) -> Array:
+            return sizes * (irregular(np.arange(self.size), width) - 1.5)  # type: ignore[no-any-return]
+
+        pairs = lowest_pairs(
+            self._matrices,
+            self._factor,
+            0.0,
+            noise,
+            count,
+            lambda pairs: bool((pairs.residuals <= _ROUGHLY * pairs.values).all()),
+        )
+        count = int((pairs.values > 1e-13 * pairs.values[0]).sum())
+        values = 1 / pairs.values[:count]
+        return self._comm.bcast((values, pairs.vectors(count) * np.sqrt(values)))  # type: ignore[no-any-return]
+
+    def prolong(self, coefficients: Array) -> Array:
+        """Return B c."""
+        values = coefficients[self._own]
+        for basis in reversed(self._bases):
+            values = in_lanes(basis.times, values, self._n)
+        return values
+
+    def restrict(self, loads: Array) -> Array:
+        """Return all of Bᵀ ℓ."""
+        for basis in self._bases:
+            loads = in_lanes(basis.transposed_times, loads, self._n)
+        return np.concatenate(self._comm.allgather(loads))
+
+    def solve(self, loads: Array) -> Array:
+        """Apply (Bᵀ A B)⁻¹."""
+        return self._factor.solve(loads)
