@@ -1,93 +1,107 @@
 r"""
-The modes of a cantilever
-=========================
+The modes of a bracket
+======================
 
-Steel grains lie at random in a beam of epoxy, in plane stress. We find its modes, and its response
-to a shaker at the tip:
+A steel bracket is bolted to a wall by its two upper holes. We find its modes with their effective
+masses, and the response of its free end to a shaking of the wall along each axis:
 
 .. math::
-    K x = \omega^2 M x, \qquad (K + i \omega C - \omega^2 M)\, x = f,
-    \qquad C = \alpha M + \beta K.
+    K x = \omega^2 M x, \qquad (K + i \omega C - \omega^2 M)\, x = -M r,
 
+where r is a unit translation. The mesh comes from gmsh, and the elements are quadratic tetrahedra.
 The units are metres, kilograms and seconds.
 """
 
 from mpi4py import MPI
 
 import dolfinx
+import matplotlib.cm
 import matplotlib.figure
 import numpy as np
-import scipy.spatial
 import ufl
 from drawing import options, save, say, table
+from media import BRACKET
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import felod_dolfinx as felod
 
 given = options()
-length, height, across = 0.4, 0.1, 200 if given.full else 50
+young, poisson, density = 210e9, 0.3, 7850.0
 
-# Step 1: the body. Its grains fill a fifth of it.
-corners = [(0.0, 0.0), (length, height)]
-mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, corners, (4 * across, across))
-grains = scipy.spatial.KDTree(np.random.default_rng(0).random((180, 2)) * corners[1])
-is_steel = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-is_steel.interpolate(lambda x: 1.0 * (grains.query(x[:2].T)[0] < 0.004))
-young, poisson, density = 3e9 + 207e9 * is_steel, 0.3, 1200 + 6600 * is_steel
-
-# Step 2: the forms. The shaker pushes the upper corner of the free end downwards with 1 N/m.
-V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (2,)))
+# Step 1: the body and its stiffness. It is held inside the two upper holes.
+mesh = felod.io.read_mesh(BRACKET).mesh
+if given.full:
+    mesh.topology.create_entities(1)
+    mesh = dolfinx.mesh.refine(mesh)[0]
+V = dolfinx.fem.functionspace(mesh, ("Lagrange", 2, (3,)))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-a = young / (1 + poisson) * (strains + poisson / (1 - poisson) * ufl.div(u) * ufl.div(v)) * ufl.dx
-tip = dolfinx.mesh.locate_entities(mesh, 0, lambda x: np.isclose(x[:2].T, corners[1]).all(axis=1))
-mesh.topology.create_connectivity(0, 2)
-dP = ufl.Measure("dP", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 0, tip, 1))
-root = dolfinx.fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
-bcs = [dolfinx.fem.dirichletbc(np.zeros(2), root, V)]
-problem = felod.LinearProblem(a, -v[1] * dP(1), bcs=bcs)
+volumes = poisson / (1 - 2 * poisson) * ufl.div(u) * ufl.div(v)
+a = young / (1 + poisson) * (strains + volumes) * ufl.dx
+bolts = dolfinx.fem.locate_dofs_geometrical(
+    V, lambda x: np.hypot(abs(x[1] - 0.03) - 0.017, x[2] - 0.064) < 0.00501
+)
+shakings = [-density * v[axis] * ufl.dx for axis in range(3)]
+problem = felod.LinearProblem(a, shakings[2], bcs=[dolfinx.fem.dirichletbc(np.zeros(3), bolts, V)])
 
-# Step 3: the modes. Each frequency comes with a bound on its error.
-pairs = felod.lowest_eigenpairs(problem, 40, mass=density)
-hertz, shown = np.sqrt(pairs.values) / (2 * np.pi), [0, 1, 2, 4, 11, 39]
-rows = [[index + 1, hertz[index], pairs.errors[index]] for index in shown]
-table("Modes", ["number", "frequency, Hz", "bound of its error"], rows)
+# Step 2: the modes. An effective mass tells how much of the body a mode moves along an axis.
+pairs = felod.lowest_eigenpairs(problem, 12, mass=density)
+hertz = np.sqrt(pairs.values) / (2 * np.pi)
+mass = MPI.COMM_WORLD.allreduce(
+    dolfinx.fem.assemble_scalar(dolfinx.fem.form(density * ufl.dx(mesh)))
+)
+shares = 100 * pairs.effective_masses / mass
+rows = [[n + 1, round(hertz[n]), *(f"{s:.1f}" for s in shares[n])] for n in range(len(hertz))]
+rows.append(["sum", "", *(f"{each:.1f}" for each in shares.sum(axis=0))])
+table(f"Effective masses, in % of {mass:.3f} kg", ["mode", "frequency, Hz", "x", "y", "z"], rows)
+say(f"\nEach frequency is within {pairs.errors.max():.1e} of that of the fine problem.")
 
-# Step 4: the response at the shaker and at mid-span, with about 1% of the critical damping.
-omega = 2 * np.pi * np.linspace(20, 10_000, 500)
-shaken = {"mass": density, "damping": (30.0, 3e-7), "probes": [corners[1], (length / 2, 0.0)]}
-response = felod.solve_harmonic(problem, omega, **shaken)
-say(f"\nThe sweep has {response.settings['size']} unknowns, and an error of {response.error:.1e}.")
+# Step 3: the response to 1 m/s² along each axis, in one call, with 2% of the critical damping.
+omega = 2 * np.pi * np.linspace(50, 8000, 400)
+response = felod.solve_harmonic(
+    problem, omega, mass=density, damping_ratio=0.02, loads=shakings, probes=[(0.1, 0.0, 0.004)]
+)
+say(f"The sweep has {response.settings['size']} unknowns, and an error of {response.error:.1e}.")
 
-# Step 5: the fine problem, which takes a factor for each frequency, confirms some of them.
-fine = felod.LinearProblem(a, -v[1] * dP(1), bcs=bcs, solver="fine")
-some = slice(10, None, 60)
-exact = felod.solve_harmonic(fine, omega[some], **shaken).probes
-worst = np.abs(response.probes[some] / exact - 1).max()
-say(f"Largest difference from the fine problem: {worst:.1e}")
-
-# Step 6: the picture.
-figure = matplotlib.figure.Figure((11.5, 7.6), layout="constrained")
-grid = figure.add_gridspec(3, 3, height_ratios=[1, 1, 2.1])
-cells = V.dofmap.list[: mesh.topology.index_map(2).size_local]
-places = np.concatenate(mesh.comm.allgather(V.tabulate_dof_coordinates()[cells, :2]))
-for number, index in enumerate(shown):
-    moved = np.concatenate(mesh.comm.allgather(pairs.modes[index].x.array.reshape(-1, 2)[cells]))
-    sizes = np.linalg.norm(moved, axis=2).mean(axis=1)
-    x, y = (places + 0.02 * moved / sizes.max()).reshape(-1, 2).T
-    axes = figure.add_subplot(grid[number], title=f"Mode {index + 1}: {hertz[index]:.0f} Hz")
-    triangles = np.arange(len(x)).reshape(-1, 3)
-    colours = axes.tripcolor(x, y, triangles, sizes / sizes.max(), vmin=0, cmap="YlGnBu")
-    axes.plot([0, length, length, 0, 0], [0, 0, height, height, 0], color="0.4", linewidth=0.7)
-    axes.set(aspect="equal", xlim=(-0.01, 0.43), ylim=(-0.03, 0.13))
+# Step 4: the picture, which shows the facets of the surface.
+mesh.topology.create_connectivity(2, 3)
+nodes = dolfinx.mesh.entities_to_geometry(
+    mesh, 2, dolfinx.mesh.exterior_facet_indices(mesh.topology)
+)
+at_vertices = np.zeros(len(mesh.geometry.x), int)
+at_vertices[mesh.geometry.dofmaps[0]] = V.dofmap.list[:, :4]
+places = np.concatenate(MPI.COMM_WORLD.allgather(mesh.geometry.x[nodes]))
+figure = matplotlib.figure.Figure((11.5, 7.0), layout="constrained")
+grid = figure.add_gridspec(2, 4, height_ratios=[1, 1.1])
+for number, mode in enumerate(pairs.modes[:4]):
+    moved = np.concatenate(
+        MPI.COMM_WORLD.allgather(mode.x.array.reshape(-1, 3)[at_vertices[nodes]])
+    )
+    sizes, title = (
+        np.linalg.norm(moved, axis=2).mean(axis=1),
+        f"Mode {number + 1}: {hertz[number]:.0f} Hz",
+    )
+    axes = figure.add_subplot(grid[number], projection="3d", title=title)
+    facets, colours = (
+        places + 0.015 * moved / sizes.max(),
+        matplotlib.cm.viridis(sizes / sizes.max()),
+    )
+    normals = np.cross(facets[:, 1] - facets[:, 0], facets[:, 2] - facets[:, 0])
+    light = np.abs(normals @ [0.45, -0.1, 0.88]) / np.linalg.norm(normals, axis=1)
+    colours[:, :3] *= 0.55 + 0.45 * light[:, None]
+    axes.add_collection3d(Poly3DCollection(facets, color=colours, linewidths=0.3))
+    axes.set(xlim=(0, 0.1), ylim=(-0.02, 0.08), zlim=(-0.01, 0.09))
+    axes.set_box_aspect((1, 1, 1), zoom=1.1)
     axes.axis("off")
-figure.colorbar(colours, ax=figure.axes, label="displacement over its largest", shrink=0.8)
-axes = figure.add_subplot(grid[2, :], xlabel="frequency, Hz", ylabel="vertical amplitude, m")
-for probe, name in enumerate(("at the shaker", "at mid-span")):
-    axes.semilogy(omega / (2 * np.pi), np.abs(response.probes[:, probe, 1]), label=name)
-dots = axes.plot(omega[some] / (2 * np.pi), np.abs(exact[..., 1]), "ko", markersize=4)
-dots[0].set_label("fine problem")
+bar = matplotlib.cm.ScalarMappable(cmap="viridis")
+figure.colorbar(bar, ax=figure.axes, label="displacement over its largest", shrink=0.8)
+axes = figure.add_subplot(grid[1, :], xlabel="frequency, Hz", ylabel="amplitude, m")
+for name, probes in zip("xyz", response.probes, strict=True):
+    axes.semilogy(
+        omega / (2 * np.pi), np.linalg.norm(probes[:, 0], axis=1), label=f"shaken along {name}"
+    )
 ticks = {"transform": axes.get_xaxis_transform(), "color": "0.85", "zorder": 0}
 axes.vlines(hertz, 0, 1, label="eigenfrequencies", **ticks)
-axes.set(xlim=(0, 10_000), title="The response to a shaker at the upper corner of the free end")
+axes.set(xlim=(0, 8000), title="The motion of a corner of the free end against the wall")
 axes.legend(ncols=2)
 save(figure, given.out / "modes.png")

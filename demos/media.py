@@ -15,6 +15,7 @@ from drawing import COMM
 import felod_dolfinx as felod
 
 HEAT_SINK = Path(__file__).parent / "meshes" / "heat_sink.msh"
+BRACKET = Path(__file__).parent / "meshes" / "bracket.msh"
 
 
 def unit_square(cells: int) -> dolfinx.mesh.Mesh:

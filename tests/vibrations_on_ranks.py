@@ -86,9 +86,9 @@ def bodies():
 
     for is_blocked in (False, True):
         problem, mass, loads = beam(WORLD, is_blocked=is_blocked)
-        pairs = felod.lowest_eigenpairs(problem, 4, mass=mass)
+        pairs = felod.lowest_eigenpairs(problem, 4, mass=mass, tolerance=1e-5)
         given = {"mass": mass, "loads": loads, "probes": [[0.5], [1.0]], "damping_ratio": 0.02}
-        sweep = felod.solve_harmonic(problem, [1.0, 20.0], **given)
+        sweep = felod.solve_harmonic(problem, [1.0, 20.0], tolerance=1e-4, **given)
         found = [*pairs.values, *pairs.effective_masses[:, 0], *np.abs(sweep.probes).ravel()]
         yield f"roughly a beam {is_blocked}", found
 
@@ -97,7 +97,9 @@ def faults():
     case = cases.poisson(box([16, 16], comm=WORLD))
     problem, x = problem_of(case), ufl.SpatialCoordinate(space_of(case).mesh)
     omega = np.sqrt(felod.lowest_eigenpairs(problem_of(case, solver="fine"), 2)[0])
-    buckled = cases.case(case.a - product(case, 1e5), case.L, case.bcs)
+    buckled = cases.case(
+        (x[0] - 0.3) * case.a.integrals()[0].integrand() * ufl.dx, case.L, case.bcs
+    )
     corner = ufl.conditional(x[0] + x[1] > 1.8, -1.0, 1.0)
     last = WORLD.rank == WORLD.size - 1
     for name, (cause, call) in {

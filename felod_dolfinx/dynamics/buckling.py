@@ -86,12 +86,12 @@ def _search(
     pencil: Pencil, softening: Sparse, count: int, tolerance: float, advance: Progress
 ) -> KrylovPairs:
     """Return the largest θ = 1/λ of -G x = θ K x, with no copy of a repeated one missed."""
-    products = [functools.partial(times, each) for each in (pencil.stiffness, softening)]
+    A, B = [functools.partial(times, each) for each in (pencil.stiffness, softening)]
     solve, width = _inverse(pencil), min(BLOCK // 2, count + 1)
     while True:
         loads = times(softening, pencil.dofs.with_ghosts(pencil.irregular(width)))
         pairs, found, known = None, 0, None
-        for pairs in lanczos(pencil.comm, *products, solve, loads, count):  # type: ignore[call-arg]
+        for pairs in lanczos(pencil.comm, A, B, solve, loads, count):
             is_positive = pairs.values > pairs.largest / _FARTHEST
             advance(
                 found := int((is_positive & (pairs.residuals <= tolerance * pairs.values)).sum()),

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from felod_dolfinx.dynamics.krylov import lowest_pairs
 from felod_dolfinx.dynamics.pencil import Pencil
+from felod_dolfinx.dynamics.subspace import times
 from felod_dolfinx.forms.kept import BlockOperator, calibrated
 from felod_dolfinx.linalg import costs
 from felod_dolfinx.linalg.blocks import BlockMatrix, in_lanes
@@ -26,6 +27,8 @@ from felod_dolfinx.runtime.parallel import sum_rows
 _PER_MODE, _FEWEST = 15, 1500
 #: Their residuals may be this share of their θ.
 _ROUGHLY = 0.05
+#: For higher modes a level is stiffer again, and too few modes cost more than too many.
+_STIFFER = 1.3
 #: `solve` leaves about this share of the energy.
 _LEFT = 0.01
 _MOST_STEPS = 2000
@@ -54,17 +57,17 @@ class CycleInverse:
         self._pencil, self.shift = pencil, pencil.low_eigenvalue if shift is None else shift
         dofs, n = pencil.dofs, pencil.components
         self._index = LocalIndex(pencil.comm, dofs.ranges // n, dofs.ghosts[::n] // n)
-        self._mass, nodes = self._in_blocks(pencil.mass), Nodes.at(self._index, pencil.x, n)
+        nodes = Nodes.at(self._index, pencil.x, n)
         matrix = pencil.on_voxels(self.shift) or self._in_blocks(pencil.shifted(self.shift))
         fixed = ~pencil.free[: dofs.owned] | (pencil.springs == 0)
         self.system = system = BlockOperator(matrix, fixed[:, None], None)
-        driver = Driver(nodes, PetscOptions(None, None))
+        corrects = pencil.is_rough and modes >= costs.MODES_FOR_CORRECTORS
+        driver = Driver(nodes, PetscOptions(None, None), "always" if corrects else "auto")
         driver.follow(system.matrix, system.free.reshape(-1, n), False)
-        driver.expect(costs.CORRECTORS * modes / costs.MODES_FOR_CORRECTORS)
         system.cycle = driver.stage
         most = costs.SLOW_CYCLE if pencil.can_factorise else _MOST_STEPS
-        self._cg = calibrated(system, nodes.irregular.reshape(-1, 1) * system.free, most)
-        self.lowest = self._cg.lowest
+        self.lowest = calibrated(system, nodes.irregular.reshape(-1, 1) * system.free, most).lowest
+        self._levels: dict[int, CoarsePencil] = {}
 
     def _in_blocks(self, part: Sparse) -> BlockMatrix:
         dofs, is_whole = self._pencil.dofs, self._pencil.comm.size == 1
@@ -73,7 +76,8 @@ class CycleInverse:
 
     def inertia(self, values: Array) -> Array:
         """Return M x over the scale of A."""
-        forces = in_lanes(self._mass.times, values, self._pencil.components)
+        dofs = self._pencil.dofs
+        forces = dofs.summed_in_place(times(self._pencil.mass, dofs.with_ghosts(values)))
         return self.system.balanced(np.multiply(forces, 1 / self.system.scale, out=forces))
 
     def iterates(self, loads: Array) -> Iterator[Iterate]:
@@ -94,17 +98,34 @@ class CycleInverse:
             values[:, block] = dofs.with_ghosts(iterate.values)
         return values
 
+    def count_below(self, value: float, modes: int) -> int:
+        """Estimate how many eigenvalues lie below a value, given about how many.
+
+        The level is too stiff by about the factor by which it falls short for a smooth load.
+        """
+        level, dofs = self.level(modes), self._pencil.dofs
+        load = self.inertia(1.0 * self.system.free)
+        fine = self.solve(dofs.as_parts(load) * self.system.scale)[: dofs.owned]
+        coarse = level.restrict(load)
+        factor = self.system.dot(fine, load)[0] / np.vdot(coarse, level.solve(coarse))
+        return level.count_below(_STIFFER * max(1.0, factor) * (value + self.shift))
+
     def level(self, modes: int) -> "CoarsePencil":
         """Return a level that is fine enough for so many modes."""
         cycle, least = self.system.cycle.cycle, max(_PER_MODE * modes, _FEWEST)
         depth = max(1, sum(size >= least for size in cycle.sizes) - 1)
         if cycle.sizes[depth] < 2 * modes:
             raise Stalled(f"has only {cycle.sizes[depth]} coarse functions for {modes} modes")
-        mass = self._mass.divided(self.system.scale)
-        for basis in (bases := cycle.bases[:depth]):
-            mass = mass.galerkin(basis.functions)
-        stiffness = cycle.matrices[depth - 1]
-        return CoarsePencil([each.functions for each in bases], stiffness, mass, bases[-1].places)
+        if depth not in self._levels:
+            mass, bases = (
+                self._in_blocks(self._pencil.mass / self.system.scale),
+                cycle.bases[:depth],
+            )
+            for basis in bases:
+                mass = mass.galerkin(basis.functions)
+            functions, stiffness = [each.functions for each in bases], cycle.matrices[depth - 1]
+            self._levels[depth] = CoarsePencil(functions, stiffness, mass, bases[-1].places)
+        return self._levels[depth]
 
 
 class CoarsePencil:

@@ -37,7 +37,9 @@ _NEGLIGIBLE, _OF_QUIETEST = 1.5e-3, 0.05
 #: So many times as much of x may be left out of r, which is far smaller than x.
 _NEGLECTED = 7.0
 #: The share of the fine problem's cost that such tries may take.
-_OF_FINE = 0.3
+_OF_FINE = 0.1
+#: A band has a margin, so the modes may fall short of it by this factor.
+_SHORT = 1.15
 #: A wider band has between so many times the modes.
 _LEAST_GROWTH, _GROWTH = 1.5, 3.0
 
@@ -62,6 +64,13 @@ def fine_settings(reason: str) -> dict[str, object]:
     return {"solver": "fine", "reason": reason, "coarse": 0, "modes": 0, "size": 0}
 
 
+def budget_for(equation: Equation, study: Study, *, is_bounded: bool = True) -> float:
+    """Return what a coarse space may cost. A try that may well fail must add little."""
+    if equation.ratio:  # the fine problem has no such damping
+        return np.inf
+    return study.fine_cost * (1.0 if is_bounded and equation.dashpots is None else _OF_FINE)
+
+
 def reduced_cost(finder: ModeFinder, equation: Equation, study: Study, count: int) -> float:
     """Return that of steps 1 to 4 with so many modes. Collective."""
     solves = study.samples * (equation.dashpots is not None and study.band > 0)
@@ -77,17 +86,13 @@ def checked_motion(
     Raises:
         Unsuited: If too many are needed, or the fine problem would cost less.
     """
-    pencil = equation.pencil
-    most = pencil.most_modes(COPIES)
-    # A try that may well fail must not add much to the cost of the fine problem.
-    budget = study.fine_cost * (1.0 if study.is_bounded and equation.dashpots is None else _OF_FINE)
-    if equation.ratio:  # the fine problem has no such damping
-        most, budget = pencil.most_modes(COPIES, any_share=True), np.inf
+    pencil, budget = equation.pencil, budget_for(equation, study, is_bounded=study.is_bounded)
+    most = pencil.most_modes(COPIES, any_share=bool(equation.ratio))
     while count <= most:
         if (budget := budget - reduced_cost(finder, equation, study, count)) < 0:
             raise Unsuited("it costs less than a coarse space", is_usual=True)
         modes, growth = finder.modes(count, any_share=True), _GROWTH
-        if modes.values[-1] >= study.band or count == pencil.size:
+        if _SHORT * modes.values[-1] >= study.band or count == pencil.size:
             found = Enrichment(equation, modes, study, tolerance).converged(finder.begin)
             if found.error <= tolerance:
                 return found

@@ -19,8 +19,8 @@ from felod_dolfinx.runtime.progress import Stages
 
 #: The cycle takes so many components.
 _COMPONENTS = 4
-#: The coarse eigenvalues that stand for those below a value reach so many times as high.
-_TOO_STIFF = 1.25
+#: The cycle finds the modes of a response to this tolerance.
+_ROUGHLY = 0.025
 
 
 class ModeFinder:
@@ -71,18 +71,19 @@ class ModeFinder:
         """
         pencil = self._pencil
         guess = int(np.clip(pencil.guess_below(value), 1, pencil.most_modes(any_share=True)))
-        if min(self.cost(1), self.cost(guess)) > budget / 2:
+        if self.cost(1) + pencil.estimates.reduced_response(1, 0, 0) > budget / 2:
             raise Unsuited("it costs less than a coarse space", is_usual=True)
         if next(iter(self._costs(guess)), "") == "cycle":
             with contextlib.suppress(Stalled, SolverError, IndefiniteError):
-                cycle = self._inverse(guess)
-                return cycle.level(guess).count_below(_TOO_STIFF * value + cycle.shift)
+                return self._inverse(guess).count_below(value, guess)
         return pencil.count_below(value) if pencil.can_factorise else guess
 
     def modes(
-        self, count: int, tolerance: float = FREQUENCY_TOLERANCE, *, any_share: bool = False
+        self, count: int, tolerance: float | None = None, *, any_share: bool = False
     ) -> Modes:
         """Return the lowest modes, with their frequencies to a relative tolerance.
+
+        With none they are for a response, which sharpens them itself as far as it needs.
 
         Raises:
             Unsuited: If no way pays, or with `any_share` of all modes, if none is open.
@@ -93,14 +94,18 @@ class ModeFinder:
                 f"the band is too high for a coarse space to pay: it has {count} of the "
                 f"{pencil.size} modes"
             )
-        ways = self._costs(count)
+        ways, rough, tolerance = (
+            self._costs(count),
+            tolerance or _ROUGHLY,
+            tolerance or FREQUENCY_TOLERANCE,
+        )
         for way in ways:
             if way == "lanczos":
                 return krylov_modes(pencil, count, tolerance, self.begin(f"{count} fine modes"))
             if way == "elimination":
                 found = self._eliminated(self._hats(count), count, tolerance, ways["lanczos"])
             else:
-                found = self._iterated(count, tolerance)
+                found = self._iterated(count, rough)
             if found is not None:
                 return found
         raise Unsuited(f"a factor is too large, and the cycle {self._stall}")

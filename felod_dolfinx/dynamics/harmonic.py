@@ -113,9 +113,7 @@ def solve_harmonic(
 
         def reduced(tolerance: float) -> Response:
             sweep, finder, made = Sweep(equation, omega), job.finder(pencil), []
-            count = (
-                finder.count_below(sweep.band, np.inf if equation.ratio else sweep.fine_cost) + 1
-            )
+            count = finder.count_below(sweep.band, enrichment.budget_for(equation, sweep)) + 1
             found = enrichment.checked_motion(
                 finder, equation, sweep, min(count, pencil.size), tolerance
             )

@@ -48,10 +48,10 @@ _STEPS = 4
 def first_hats(pencil: Pencil, count: int) -> GradedHats:
     """Return the hats to begin with. Collective."""
     fewest = min(_FEWEST, _LEAST_SHARE * pencil.size)
-    wanted = max(_CELLS[pencil.x.shape[1] - 1] * count, fewest)
+    wanted = max(for_modes := _CELLS[pencil.x.shape[1] - 1] * count, fewest)
     hats = GradedHats.on_grid(pencil, max(1.0, wanted / pencil.components))
     # A thin body has several vertices for each cell, and each of them counts.
-    if (share := _VERTICES * wanted / hats.count) < 1:
+    if (share := max(_VERTICES * for_modes, fewest) / hats.count) < 1:
         hats = GradedHats.on_grid(pencil, max(1.0, share**1.3 * wanted / pencil.components))
     return hats
 

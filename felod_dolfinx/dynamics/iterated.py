@@ -11,6 +11,7 @@
 K stands for K + τM throughout, so that a free body is no exception.
 """
 
+import functools
 import math
 from collections.abc import Iterable
 
@@ -164,7 +165,9 @@ def _unseen(
             x /= np.sqrt(system.dot(x, x)).clip(1e-300)
             loads = cycle.inertia(x)
         grams = total(comm, [x.T @ system.apply(x), x.T @ loads])
-        springs, masses, mixtures = from_root(comm, lambda: diagonalised(*grams, highest))  # noqa: B023
+        springs, masses, mixtures = from_root(
+            comm, functools.partial(diagonalised, grams[0], grams[1], highest)
+        )
         is_soft = springs < _SOFT * highest * masses
         values = np.append(values, springs[is_soft] / masses[is_soft])
         found = np.hstack([found, x @ (mixtures[:, is_soft] / np.sqrt(masses[is_soft]))])

@@ -94,7 +94,7 @@ class Pencil:
     def _read(self, form: ufl.Form) -> Voxels | None:
         assert isinstance(self.model, FormModel)
         reader = voxels_of(self.model.problem.statement.with_form(form))
-        return reader and reader.confirmed()
+        return reader.confirmed() if reader else None
 
     def _from_voxels(self, mass: MassLike, name: str) -> tuple[Sparse, Sparse] | None:
         """Return K and M if both forms fit those, which takes a fifth of DOLFINx's time."""

@@ -12,7 +12,7 @@ import scipy.sparse
 from felod_dolfinx.dynamics import enrichment
 from felod_dolfinx.dynamics.equation import Damping, DampingLike, Equation
 from felod_dolfinx.dynamics.job import Job, Vibrating
-from felod_dolfinx.dynamics.modes import Modes, Unsuited
+from felod_dolfinx.dynamics.modes import FREQUENCY_TOLERANCE, Modes, Unsuited
 from felod_dolfinx.dynamics.motion import Motion
 from felod_dolfinx.dynamics.pencil import MassLike, Pencil
 from felod_dolfinx.dynamics.reduced import Reduced
@@ -135,7 +135,9 @@ def _in_band(
     most, finder = pencil.most_modes(enrichment.COPIES), job.finder(pencil)
 
     def lowest(wanted: int) -> Modes:
-        return finder.modes(min(wanted, pencil.size), any_share=bool(equation.ratio))
+        return finder.modes(
+            min(wanted, pencil.size), FREQUENCY_TOLERANCE, any_share=bool(equation.ratio)
+        )
 
     if band is None:
         count = count or max(1, min(_USUAL_COUNT, most // 2))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from felod_dolfinx.dynamics.enrichment import COPIES, reduced_cost
+from felod_dolfinx.dynamics.enrichment import COPIES, budget_for, reduced_cost
 from felod_dolfinx.dynamics.equation import Equation
 from felod_dolfinx.dynamics.finder import ModeFinder
 from felod_dolfinx.dynamics.motion import Motion
@@ -128,7 +128,7 @@ class WaveRun:
     def count(self, finder: ModeFinder) -> int:
         """Return the modes to begin with."""
         most = self._pencil.most_modes(COPIES, any_share=bool(self._equation.ratio))
-        budget = np.inf if self._equation.ratio else self.fine_cost
+        budget = budget_for(self._equation, self)
         of_loads = max(map(self._band_of_load, np.unique(self.amplitudes, axis=0)))
         # A smooth shape in space can need far fewer modes than these bands have.
         for band in sorted((of_loads, self._band_of_starts()), reverse=True):

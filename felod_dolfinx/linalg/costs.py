@@ -286,9 +286,9 @@ class VibrationCosts:
 
     def reduced_response(self, modes: int, samples: int, dense_solves: int) -> float:
         """Return that of a response on some modes, beside their own."""
-        size = 3 * modes + 30
-        fine = size * (self._solve + self.entries + 0.25 * self.unknowns * size)
-        return 1e7 + fine + 4 * size**2 * (0.4 * size + 0.3 * samples + 0.1 * size * dense_solves)
+        size = 2 * modes + 30
+        fine = size * (self._solve + self.entries + 0.2 * self.unknowns * size)
+        return 3e7 + fine + 4 * size**2 * (0.4 * size + 0.1 * samples + 0.1 * size * dense_solves)
 
 
 def most_hats(modes: int, unknowns: int) -> int:

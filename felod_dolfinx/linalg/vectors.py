@@ -260,7 +260,8 @@ def folded(table: Array, corners: int) -> Array:
 def _add_folded(code: _Writer, n: int, nodes: list[Any], term: Any, x: Any, y: Any) -> None:
     """Add w K x for one cell and one column. The lanes run along the folded K x."""
     (table, matrix, weight), half, run, build = term, len(nodes) // 2, n + (n == 3), code.builder
-    pairs, size, parts = list(zip(nodes[:half], nodes[::-1], strict=False)), 2 * half * run, []
+    pairs, size = list(zip(nodes[:half], nodes[::-1], strict=False)), 2 * half * run
+    parts: list[Any] = []
     lanes = ir.VectorType(_LANE, 2 * run)([i + n * k for k in (0, 1) for i in [*range(n), 0][:run]])
     for pair in pairs:
         own, opposite = (code.load(x, node, n) for node in pair)

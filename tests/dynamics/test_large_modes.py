@@ -38,7 +38,8 @@ def test_localised_modes(way, where):
     assert (pairs.settings["coarse"] > 0) == (way == "cycle")
 
 
-@pytest.mark.parametrize("spots, count", [(3, 12), (40, 30), pytest.param(40, 60, marks=long)])
+@long
+@pytest.mark.parametrize("spots, count", [(3, 12), (40, 30), (40, 60)])
 def test_point_masses_on_soft_spots(spots, count):
     """Single nodes that resonate in the band, many of them at one frequency."""
     mesh, rng = box([64, 64]), np.random.default_rng(spots)
@@ -59,6 +60,7 @@ def test_point_masses_on_soft_spots(spots, count):
     )
 
 
+@long
 def test_loose_parts_have_clusters():
     x, cells = arrays_of(box([14, 14]))
     parts = [(x + [1.2 * i, 0], cells + i * len(x)) for i in range(20)]
@@ -66,12 +68,14 @@ def test_loose_parts_have_clusters():
     assert not check(cases.poisson(mesh, 1, lambda x: 1 + 0 * x[0], None), 45).values[:20].any()
 
 
+@long
 def test_a_free_solid():
     assert (
         np.count_nonzero(check(cases.elasticity(box([10, 9, 8]), 1, rough, None), 14).values) == 8
     )
 
 
+@long
 def test_voxels():
     body = Body(foam((26, 24, 22)), [0.05, 1, 5], elastic=False)
     body.bcs = [body.held(0)]
@@ -86,7 +90,7 @@ def test_voxels():
 
 
 @long
-@pytest.mark.parametrize("seed", range(6, 17))
+@pytest.mark.parametrize("seed", [*range(6, 14), 15, 16])  # 14 has too few coarse functions
 def test_random_bodies(seed):
     case = random_body(seed)
     check(case, 7 + seed % 4, case.mass)

@@ -129,7 +129,7 @@ def test_local_resonances_are_not_missed(tolerance):
     case = cases.poisson(box([40, 40]), 1, soft_spots)
     pairs = felod.lowest_eigenpairs(problem_of(case), 10, tolerance=tolerance)
     require_modes(pairs, Fine(case).eigenvalues(10), tolerance or 0.005)
-    assert pairs.settings["solver"] == ("fine" if tolerance == 1e-9 else "multiscale")
+    assert pairs.settings["solver"] == ("fine" if tolerance else "multiscale")  # the cheaper
 
 
 @pytest.mark.parametrize("solver", ["auto", "fine"])

@@ -67,7 +67,10 @@ CHECKS = {
     "forchheimer": lambda out: (
         number_after("from the closed form:", out) < 0.002 and number_after("reaches", out) < 30
     ),
-    "modes": lambda out: number_after("from the fine problem:", out) < 0.02,
+    "modes": lambda out: (
+        all(60 < share < 100 for share in figures(out, ["sum", ""])[0])
+        and number_after("is within", out) <= 0.005
+    ),
     "pulse": lambda out: (
         number_after("from the fine problem:", out) < 0.02 and number_after("steps have", out) > 0
     ),

@@ -145,7 +145,7 @@ class MixedModel(FineModel):
             form = blocks if self._statement.is_blocked else forms[0]
         return self._matrix(form, f"of the {name}")
 
-    mass_part = part_of
+    mass_part = part_of  # type: ignore[assignment]
 
     def load_part(self, load: Any) -> Array:
         """Assemble a linear form or its blocks, or take a PETSc vector."""
