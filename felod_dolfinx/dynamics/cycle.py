@@ -24,7 +24,7 @@ from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import sum_rows
 
 #: The coarse modes come from the last level with so many functions for each, and so many in all.
-_PER_MODE, _FEWEST = 15, 1500
+_PER_MODE, _FEWEST = 50, 1500
 #: Their residuals may be this share of their θ.
 _ROUGHLY = 0.05
 #: For higher modes a level is stiffer again, and too few modes cost more than too many.
@@ -113,9 +113,10 @@ class CycleInverse:
     def level(self, modes: int) -> "CoarsePencil":
         """Return a level that is fine enough for so many modes."""
         cycle, least = self.system.cycle.cycle, max(_PER_MODE * modes, _FEWEST)
-        depth = max(1, sum(size >= least for size in cycle.sizes) - 1)
-        if cycle.sizes[depth] < 2 * modes:
-            raise Stalled(f"has only {cycle.sizes[depth]} coarse functions for {modes} modes")
+        first = min(cycle.matrices, default=len(cycle.bases))
+        depth = max(first, sum(size >= least for size in cycle.sizes) - 1)
+        if depth not in cycle.matrices or cycle.sizes[depth] < 2 * modes:
+            raise Stalled(f"has {cycle.sizes[depth]} coarse functions for {modes} modes")
         if depth not in self._levels:
             mass, bases = (
                 self._in_blocks(self._pencil.mass / self.system.scale),
@@ -123,7 +124,7 @@ class CycleInverse:
             )
             for basis in bases:
                 mass = mass.galerkin(basis.functions)
-            functions, stiffness = [each.functions for each in bases], cycle.matrices[depth - 1]
+            functions, stiffness = [each.functions for each in bases], cycle.matrices[depth]
             self._levels[depth] = CoarsePencil(functions, stiffness, mass, bases[-1].places)
         return self._levels[depth]
 

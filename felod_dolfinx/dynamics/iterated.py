@@ -77,9 +77,8 @@ def iterated_modes(
         gaps = 1 - (values[:count] + shift) / (values[-1] + shift)
         weights = np.full(len(values), 1 / cycle.lowest)
         weights[:count] = weights[:count].clip(_SAFETY / gaps.clip(1 / _NEAREST))
-        most = np.maximum(values - values[count - 1], 0.0) + 2 * tolerance * values.clip(
-            max=values[count - 1]
-        )
+        wanted = values.clip(max=values[count - 1])
+        most = values - (1 - 2 * tolerance) * wanted
         allowed = np.where(values > 0, most / weights, np.inf)
         opened, corrections = np.flatnonzero(is_open), list[Array]()
         x = space.prolong(coefficients[:, opened] * np.sqrt(cycle.system.scale))[: dofs.owned]
@@ -120,10 +119,8 @@ def _improved(
     pencil: Pencil, cycle: CycleInverse, values: Array, starts: Iterable[Array], tolerance: float
 ) -> Array:
     """Take step 2 for blocks of owned rows, and return the local values."""
-    found, allowed = (
-        np.empty((pencil.dofs.size, len(values))),
-        2 * tolerance * cycle.lowest * values,
-    )
+    found = np.empty((pencil.dofs.size, len(values)))
+    allowed = 2 * tolerance * cycle.lowest * values
     for block, x in zip(_blocks(np.arange(len(values))), starts, strict=True):
         x, at = np.ascontiguousarray(x), slice(block[0], block[-1] + 1)
         change = _correction(cycle, x, values[at], allowed[at], 0 * allowed[at])[1]

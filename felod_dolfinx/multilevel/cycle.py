@@ -33,6 +33,8 @@ type FineMatrix = BlockMatrix | Voxels
 _DIRECT = 1200
 #: So it does once cut hats have kept this share of the last level, as among many grains.
 _STUCK = 0.7
+#: A level with at most so many keeps its matrix in double precision too, for its modes.
+_SMALL = 100_000
 #: The cells of a further level are so many times wider.
 _COARSENING = 2
 #: A smoothing step takes ω Gᵀ G, with ω = this over the largest Ritz value after so many steps.
@@ -162,7 +164,7 @@ class Cycle:
     Attributes:
         sizes: The number of free unknowns on each level.
         bases: The functions of each coarse level.
-        matrices: Their Galerkin matrices.
+        matrices: The Galerkin matrices of the levels that are small, by their depth.
     """
 
     def __init__(
@@ -178,7 +180,7 @@ class Cycle:
         self._levels: list[_Level | _VoxelLevel] = []
         may_float = isinstance(matrix, Voxels) and (matrix.grid.has_pores or floats)
         shift = SHIFT_WITH_PORES if may_float else _SHIFT
-        self.bases, self.matrices = list[CompactBasis | CutHats](), list[BlockMatrix]()
+        self.bases, self.matrices = list[CompactBasis | CutHats](), dict[int, BlockMatrix]()
         loads, self.sizes = list[Array](), [comm.allreduce(int(free.sum()))]
         while True:
             loads.append(1.0 * free)
@@ -190,7 +192,8 @@ class Cycle:
             matrix = matrix.plus_diagonal(np.where(free, shift * matrix.diagonal, 1.0))
             self.sizes.append(comm.allreduce(int(free.sum())))
             self.bases.append(basis)
-            self.matrices.append(matrix)
+            if self.sizes[-1] <= _SMALL:
+                self.matrices[len(self.bases)] = matrix
             is_stuck = len(loads) > 1 and self.sizes[-1] > _STUCK * self.sizes[-2]
             if self.sizes[-1] <= _DIRECT or (is_stuck and isinstance(basis, CutHats)):
                 break
