@@ -48,7 +48,7 @@ class _Misfit(Exception):
 
 
 @dataclass(frozen=True)
-class _Term:
+class _CellTerm:
     """A tensor of one integral, with that integral's owned cells and its rule."""
 
     values: dolfinx.fem.Expression
@@ -171,7 +171,7 @@ class VoxelReader:
         return function, list(map(self._statement.compile, forms))
 
     @functools.cached_property
-    def _terms(self) -> list[_Term]:
+    def _terms(self) -> list[_CellTerm]:
         """Those of step 1. There are none if the form has anything else in its cells."""
         form, mesh = self._form, self._space.mesh
         functions = extract_coefficients(form)
@@ -193,7 +193,7 @@ class VoxelReader:
                 values = dolfinx.fem.Expression(tensor, points, self._comm, jit_options=options)
             rule = basix.make_quadrature(mesh.basix_cell(), given.get("quadrature_degree", 2))
             shape = (n, dim, n, dim) if name == "C" else (n, n)
-            terms.append(_Term(values, len(points), shape, cells, rule))
+            terms.append(_CellTerm(values, len(points), shape, cells, rule))
         return terms
 
     @functools.cached_property

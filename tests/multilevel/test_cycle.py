@@ -64,7 +64,7 @@ def test_where_the_theory_is_weak(name):
 )
 def test_a_slow_cycle_goes_on_only_where_a_factor_would_cost_more(estimate, way, monkeypatch):
     monkeypatch.setattr(costs.Costs, "of", lambda _comm, _space, n: costs.Costs(n, **estimate))
-    monkeypatch.setattr(method, "_LOCKING", np.inf)
+    monkeypatch.setattr(method, "LOCKING", np.inf)
     problem = problem_of(case := cases.elasticity(box([36, 36]), 1, voxels(18, 0.3, 1e5)))
     require_right(case, problem, way)
     assert ("has not converged" in problem.settings["reason"]) == (way == "factor")
@@ -73,7 +73,7 @@ def test_a_slow_cycle_goes_on_only_where_a_factor_would_cost_more(estimate, way,
 
 def test_the_solves_of_a_slow_cycle_add_up_to_a_factor(monkeypatch):
     monkeypatch.setattr(costs.Costs, "of", lambda _comm, _space, n: costs.Costs(n, 1e4 * n))
-    monkeypatch.setattr(method, "_LOCKING", np.inf)
+    monkeypatch.setattr(method, "LOCKING", np.inf)
     case = cases.elasticity(mesh := box([36, 36]), 1, voxels(18, 0.3, 1e5))
     wave, methods = fem.Constant(mesh, 0.0), []
     case.L = ufl.sin(wave * ufl.SpatialCoordinate(mesh)[0]) * case.a.arguments()[0][1] * ufl.dx
