@@ -310,11 +310,16 @@ class LinearProblem(BaseSolver):
     def _system(self, name: str) -> System:
         """Return DOLFINx's objects, which the multiscale solver does without."""
         fine, is_matrix = self._fine, name not in ("b", "x")
-        if not fine.exists or (is_matrix and not fine.is_wanted):
+        if not fine.exists:
             expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
-            fine.is_wanted |= is_matrix
+            fine.is_wanted |= is_matrix or fine.voxels is None
             if self._result is not None:
                 fine.show_result()
+        elif is_matrix and not fine.is_wanted:
+            expect_all_ranks(self._statement.comm, f"LinearProblem.{name}")
+            fine.is_wanted = True
+            if self._result is not None:  # b stays as it is, since a KSP may be reading it
+                fine.ksp.system.assemble_matrices()
         return fine.ksp.system
 
     def _multiscale_ksp(self) -> PETSc.KSP:

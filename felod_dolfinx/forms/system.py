@@ -194,7 +194,12 @@ class System(Owner):
         return (total(self.comm, [has_moved, has_changed]) > 0).tolist()  # type: ignore[no-any-return]
 
     def assemble(self) -> None:
-        """Assemble b, and A and P unless all that they depend on is as it was."""
+        """Assemble A, P and b."""
+        self.assemble_matrices()
+        self.assemble_load()
+
+    def assemble_matrices(self) -> None:
+        """Assemble A and P, unless all that they depend on is as it was."""
         statement, petsc, fixed = self._statement, self._petsc, self._fixed()
         (has_moved, has_changed), bcs = self._changes(fixed), statement.conditions()
         if has_changed:
@@ -208,7 +213,6 @@ class System(Owner):
             self._assembled = values, [np.copy(each) for each in fixed], self.A.stateGet()
             self.version += 1
             self.version_of_conditions += has_moved
-        self.assemble_load()
 
     def assemble_load(self) -> None:
         """Assemble b, which is ℓ - A g at the free unknowns and g at the fixed ones."""
