@@ -31,7 +31,7 @@ from felod_dolfinx.multilevel.pieces import CutHats
 from felod_dolfinx.multilevel.voxels import VoxelGrid, Voxels, element_matrices
 from felod_dolfinx.problem.phases import PhaseMaterial, Phases
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.environment import one_blas_thread, require_real_petsc
 from felod_dolfinx.runtime.exceptions import (
     IndefiniteError,
     InputError,
@@ -185,6 +185,7 @@ def effective_tensor(
     Note:
         Collective.
     """
+    require_real_petsc()
     comm = own_communicator(comm)
     with on_all_ranks(comm):
         array, sizes = checked_image(image, spacing)

@@ -35,7 +35,7 @@ def _as_json(value: object) -> object:
 def write_results(run: CaseRun, folder: Path) -> None:
     """Write all files but the summary. Collective."""
     solution, history = run.solution, run.history
-    datasets = solution_datasets(solution, run.flux, run.estimate)
+    datasets = solution_datasets(solution.view, solution.held, run.flux, run.estimate)
     write_datasets(folder / f"solution{solution.view.suffix}", solution.model.comm, *datasets)
     output = run.summary["settings"].get("output", {})
     style = {"units": output.get("units"), "downwards": output.get("depth")}

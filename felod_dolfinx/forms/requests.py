@@ -3,11 +3,13 @@
 from felod_dolfinx.models.form.mixed import MixedModel
 from felod_dolfinx.models.form.model import FormModel, UserForm
 from felod_dolfinx.models.form.statement import Statement
+from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.solve.base import Request
 
 
 def mixed_request(statement: Statement, is_fine: bool) -> Request:
     """Return that of a problem whose unknowns are not values at points of one mesh. Collective."""
+    require_real_petsc()
     return Request(MixedModel(statement), is_fine, False, None)
 
 

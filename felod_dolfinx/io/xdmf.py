@@ -19,15 +19,16 @@ import numpy as np
 
 from felod_dolfinx.analysis.estimate import ErrorEstimate
 from felod_dolfinx.analysis.image_fields import ImageFields
-from felod_dolfinx.models.view import Datasets, Flux, OutputMesh
+from felod_dolfinx.forms.nonlinear_problem import NonlinearProblem
+from felod_dolfinx.forms.shown import shown
+from felod_dolfinx.models.view import Datasets, Flux, OutputMesh, View
 from felod_dolfinx.problem.coefficient import as_tensors
 from felod_dolfinx.runtime.arrays import Array
 from felod_dolfinx.runtime.atomic import PathLike, staged, write_on_root
 from felod_dolfinx.runtime.exceptions import warn_of_no_effect
 from felod_dolfinx.runtime.libraries import load_h5py
 from felod_dolfinx.runtime.parallel import from_root, in_turn
-from felod_dolfinx.solve.problem_solver import Solved, solution_of
-from felod_dolfinx.solve.solution import Solution
+from felod_dolfinx.solve.problem_solver import Solved
 
 #: For each kind of cell: its name in XDMF and in meshio, and Basix's corners in their order.
 _CELLS = {
@@ -192,28 +193,36 @@ def _of_mesh(mesh: OutputMesh, inside: Array) -> Datasets:
     return datasets
 
 
-def _of_values(solution: Solution) -> Datasets:
-    """Return u. XDMF has no type for more than three components, so those go one by one."""
-    datasets: Datasets = {}
-    for name, (at, values) in solution.view.datasets(solution.held).items():
-        rows = _in_3d(values)
-        if max(values.shape[1:], default=0) <= 3 and rows.shape[1:] in ((), (3,), (9,)):
-            datasets[name] = at, rows
-        else:
-            datasets |= {f"{name}_{i}": (at, column) for i, column in enumerate(rows.T)}
-    return datasets
+def _in_xdmf_types(name: str, values: Array) -> dict[str, Array]:
+    """XDMF has no type for complex numbers or for over three components, so those go in parts."""
+    if np.iscomplexobj(values):
+        real, imaginary = np.ascontiguousarray([values.real, values.imag])
+        return _in_xdmf_types(f"{name}_real", real) | _in_xdmf_types(f"{name}_imag", imaginary)
+    rows = _in_3d(values)
+    if max(values.shape[1:], default=0) <= 3 and rows.shape[1:] in ((), (3,), (9,)):
+        return {name: rows}
+    return {f"{name}_{i}": column for i, column in enumerate(rows.T)}
+
+
+def _of_values(view: View, held: Array) -> Datasets:
+    """Return u."""
+    return {
+        part: (at, rows)
+        for name, (at, values) in view.datasets(held).items()
+        for part, rows in _in_xdmf_types(name, values).items()
+    }
 
 
 def solution_datasets(
-    solution: Solution, flux: Flux | None, estimate: ErrorEstimate | None
+    view: View, held: Array, flux: Flux | None, estimate: ErrorEstimate | None
 ) -> tuple[str, Datasets]:
     """Return the kind of the cells, and all that `write_solution` writes. Collective."""
-    mesh = solution.view.output()
-    datasets = _of_mesh(mesh, solution.model.inside) | _of_values(solution)
+    mesh = view.output()
+    datasets = _of_mesh(mesh, view.model.inside) | _of_values(view, held)
     if flux is not None:
-        datasets["darcy_flux"] = "Cell", _in_3d(solution.view.velocities(flux))
+        datasets["darcy_flux"] = "Cell", _in_3d(view.velocities(flux))
     if estimate is not None:
-        datasets["error_estimate"] = "Cell", estimate.in_cells_of(solution.model)[mesh.parent]
+        datasets["error_estimate"] = "Cell", estimate.in_cells_of(view.model)[mesh.parent]
     return mesh.cell_type.name, datasets
 
 
@@ -232,7 +241,7 @@ def write_datasets(path: Path, comm: MPI.Comm, cell_type: str, datasets: Dataset
 
 def write_solution(
     path: PathLike,
-    solution: Solved | ImageFields,
+    solution: Solved | NonlinearProblem | ImageFields,
     *,
     flux: Flux | None = None,
     estimate: ErrorEstimate | None = None,
@@ -241,16 +250,18 @@ def write_solution(
 
     Args:
         path: The .xdmf file. If the name has another ending, .xdmf is added to it.
-        solution: The solution, a solved `LinearProblem`, or an image's `ImageFields`.
+        solution: The solution, a solved problem, or an image's `ImageFields`. The parts of a mixed
+            u are written as u_0, u_1 and so on, and those of a complex one as u_real and u_imag.
         flux: A result of `darcy_flux`, written at the cells' midpoints.
         estimate: A result of `estimate_error`, whose map is written.
     """
     if isinstance(solution, ImageFields):
         warn_of_no_effect("these are an image's fields", flux=flux, estimate=estimate)
         return write_datasets(_xdmf_path(path), solution.slab.comm, *_of_image(solution))
-    found = solution_of(solution)
-    datasets = solution_datasets(found, flux, estimate)
-    write_datasets(_xdmf_path(path), found.model.comm, *datasets)
+    view, held = shown(solution)
+    write_datasets(
+        _xdmf_path(path), view.model.comm, *solution_datasets(view, held, flux, estimate)
+    )
 
 
 @contextlib.contextmanager
@@ -266,11 +277,11 @@ def write_series(
     first: list[tuple[str, Datasets]] = []
 
     def observer(time: float, solution: Solved) -> None:
-        found = solution_of(solution)
-        new = {f"{len(series)}/{name}": each for name, each in _of_values(found).items()}
+        view, held = shown(solution)
+        new = {f"{len(series)}/{name}": each for name, each in _of_values(view, held).items()}
         if not first:
-            mesh = found.view.output()
-            first.append((mesh.cell_type.name, _of_mesh(mesh, found.model.inside)))
+            mesh = view.output()
+            first.append((mesh.cell_type.name, _of_mesh(mesh, view.model.inside)))
         cell_type, constant = first[0]
         written = new if len(series) else new | constant
         in_turn(comm, written, lambda part: _append(scratch / _data_file(path), part))

@@ -14,7 +14,7 @@ from felod_dolfinx.models.form.statement import why_not_nodal
 from felod_dolfinx.multilevel.method import Driver
 from felod_dolfinx.multilevel.nodes import Nodes
 from felod_dolfinx.runtime.arrays import Array
-from felod_dolfinx.runtime.environment import one_blas_thread
+from felod_dolfinx.runtime.environment import one_blas_thread, require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, require_choice
 from felod_dolfinx.runtime.parallel import own_communicator, total
 
@@ -67,8 +67,7 @@ class Preconditioner:
                 f"The matrix of a Preconditioner {reason}. In a fieldsplit, give each block of "
                 "Lagrange elements its own, with the collapsed space."
             )
-        if np.dtype(PETSc.ScalarType) != np.float64:
-            raise InputError("Preconditioner needs a PETSc with real numbers in double precision.")
+        require_real_petsc()
         self._nodes = V if isinstance(V, Nodes) else Nodes.of(own_communicator(V.mesh.comm), V)
         self._comm = self._nodes.index.comm
         self._driver: Driver | None = None

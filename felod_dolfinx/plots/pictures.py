@@ -16,6 +16,8 @@ import numpy.typing as npt
 from felod_dolfinx.analysis.errors import compared
 from felod_dolfinx.analysis.estimate import ErrorEstimate
 from felod_dolfinx.analysis.image_fields import ImageFields
+from felod_dolfinx.forms.nonlinear_problem import NonlinearProblem
+from felod_dolfinx.forms.shown import shown, view_of
 from felod_dolfinx.mesh.locate import checked_points
 from felod_dolfinx.models.view import UserField, View
 from felod_dolfinx.plots.labels import Labels, Units, write_coordinates
@@ -28,15 +30,18 @@ from felod_dolfinx.runtime.atomic import PathLike, write_on_root
 from felod_dolfinx.runtime.exceptions import InputError, require_point, warn_of_no_effect
 from felod_dolfinx.runtime.parallel import bounding_box
 from felod_dolfinx.solve.problem_solver import Solved, solution_of
-from felod_dolfinx.solve.reference import Problem, model_of
+from felod_dolfinx.solve.reference import Problem
+
+#: The colours and the scale of a field with both signs.
+_SIGNED = "RdBu_r", "centred"
 
 
 @dataclass(frozen=True)
 class _Panel:
     """A field to draw: `values` maps cells to their values, or to those at their corners.
 
-    The `scale` is "linear", "log", "centred" on zero, or "clipped" so that the peaks at wells do
-    not take all the colours.
+    The `scale` is "linear", "log", "centred" on zero, "from zero", or "clipped" so that the peaks
+    at wells do not take all the colours.
     """
 
     title: str
@@ -51,8 +56,8 @@ def _norm_for(scale: str, images: list[Array]) -> matplotlib.colors.Normalize:
     largest = float(np.abs(values).max(initial=0.0))
     if largest == 0:
         return matplotlib.colors.Normalize(-1, 1)
-    if scale == "centred":
-        return matplotlib.colors.Normalize(-largest, largest)
+    if scale in ("centred", "from zero"):
+        return matplotlib.colors.Normalize(-largest * (scale == "centred"), largest)
     if scale == "log" and values.min() < largest / 10:
         return matplotlib.colors.LogNorm(max(values[values > 0].min(), 1e-9 * largest), largest)
     low, high = np.percentile(values, [0.3, 99.7] if scale == "clipped" else [0, 100])
@@ -93,8 +98,21 @@ class _Canvas:
             Raster(mesh, section, 1, point[1]),
         ]
 
-    def components(self, values: Callable[[Array], Array], title: str, *style: str) -> list[_Panel]:
-        """Return a panel for each component of a function on the cells."""
+    def components(self, held: Array, title: str, *style: str) -> list[_Panel]:
+        """Return a panel for each component of a function, and two for a complex one."""
+        if np.iscomplexobj(held):
+            real = self._components(
+                lambda cells: self._on(held, cells).real, f"Re {title}", *_SIGNED
+            )
+            imaginary = self._components(
+                lambda cells: self._on(held, cells).imag, f"Im {title}", *_SIGNED
+            )
+            return real + imaginary
+        return self._components(functools.partial(self._on, held), title, *style)
+
+    def _components(
+        self, values: Callable[[Array], Array], title: str, *style: str
+    ) -> list[_Panel]:
         if not (shape := self.view.shape):
             return [_Panel(title, values, *style)]
         return [
@@ -102,9 +120,17 @@ class _Canvas:
             for at in np.ndindex(shape)
         ]
 
-    def on_cells(self, held: Array) -> Callable[[Array], Array]:
-        """Return what gives a function on some cells."""
-        return functools.partial(self.view.on_cells, held, self.mesh)
+    def magnitude(self, held: Array, scale: str) -> _Panel:
+        """Return the panel of a function's Euclidean length."""
+        axes = tuple(range(2, 2 + len(self.view.shape)))
+
+        def length(cells: Array) -> Array:
+            return (abs(self._on(held, cells)) ** 2).sum(axes) ** 0.5  # type: ignore[no-any-return]
+
+        return _Panel("its magnitude", length, "magma_r", scale)
+
+    def _on(self, held: Array, cells: Array) -> Array:
+        return self.view.on_cells(held, self.mesh, cells)
 
     def draw(self, path: PathLike, panels: list[_Panel], probes: Iterable[object] = ()) -> None:
         """Write the picture."""
@@ -139,7 +165,7 @@ class _Canvas:
             for axes, raster, picture, aspect in zip(
                 column, rasters, pictures, heights / shapes, strict=True
             ):
-                shown = axes.imshow(picture, aspect=aspect, extent=raster.extent, **style)
+                image = axes.imshow(picture, aspect=aspect, extent=raster.extent, **style)
                 axes.yaxis.set_inverted(label.downwards and raster.normal != 2)
                 marks.draw(axes, raster, 0.02 * np.ptp(self._bounds[:, raster.normal]))
                 where = (
@@ -150,7 +176,7 @@ class _Canvas:
                 axes.set(title=panel.title + where, xlabel=across, ylabel=up, facecolor=INACTIVE)
                 write_coordinates(axes, width)
             extend = "both" if panel.scale == "clipped" else "neither"
-            bar = figure.colorbar(shown, ax=list(column), shrink=0.85, extend=extend)
+            bar = figure.colorbar(image, ax=list(column), shrink=0.85, extend=extend)
             if isinstance(bar.formatter, matplotlib.ticker.ScalarFormatter):
                 bar.formatter.set_useOffset(False)
         legend = marks.legend
@@ -166,7 +192,7 @@ class _Canvas:
 
 def plot_solution(
     path: PathLike,
-    solution: Solved | ImageFields,
+    solution: Solved | NonlinearProblem | ImageFields,
     *,
     through: npt.ArrayLike | None = None,
     probes: Iterable[npt.ArrayLike] = (),
@@ -177,8 +203,9 @@ def plot_solution(
 
     Args:
         path: The picture's file.
-        solution: The solution, or a solved `LinearProblem`, which gets a panel for each component.
-            Of an image's `ImageFields`, it draws the phases and the stress or the flux.
+        solution: The solution, or a solved problem, which gets a panel for each component. A
+            complex one shows its real and imaginary parts and its magnitude. Of an image's
+            `ImageFields`, it draws the phases and the stress or the flux.
         through: In 3D, the point where the slices cross. Default: the middle of the first well.
         probes: Points to mark, with their numbers.
         units: The names of the units of "length", "time", "head", "rate" and "coefficient".
@@ -187,14 +214,12 @@ def plot_solution(
     if isinstance(solution, ImageFields):
         warn_of_no_effect("these are an image's fields", probes=list(probes), downwards=downwards)
         return plot_slices(path, solution, through, units)
-    found = solution_of(solution)
-    canvas = _Canvas(view := found.view, through, units, downwards)
-    panels = canvas.components(
-        canvas.on_cells(view.shown(found.held)),
-        canvas.label(view.title, "head"),
-        "RdYlBu_r",
-        "clipped",
-    )
+    view, held = shown(solution)
+    canvas = _Canvas(view, through, units, downwards)
+    title = canvas.label(view.title, "head")
+    panels = canvas.components(view.shown(held), title, "RdYlBu_r", "clipped")
+    if np.iscomplexobj(held):
+        panels.append(canvas.magnitude(held, "from zero"))
     if (rows := canvas.mesh.coefficient) is not None:
         dim = canvas.mesh.dim
         panels.insert(
@@ -222,13 +247,7 @@ def plot_error(
     view, error, _ = compared(solution_of(solution), reference)
     canvas = _Canvas(view, through, units, downwards)
     canvas.draw(
-        path,
-        canvas.components(
-            canvas.on_cells(error),
-            canvas.label("solution − reference", "head"),
-            "RdBu_r",
-            "centred",
-        ),
+        path, canvas.components(error, canvas.label("solution − reference", "head"), *_SIGNED)
     )
 
 
@@ -249,7 +268,7 @@ def plot_estimate(
 
 def plot_function(
     path: PathLike,
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     function: UserField,
     *,
     through: npt.ArrayLike | None = None,
@@ -266,12 +285,6 @@ def plot_function(
         units: Likewise.
         downwards: Likewise.
     """
-    canvas = _Canvas(view := model_of(problem).view, through, units, downwards)
-    values, title = canvas.on_cells(view.held_of(function)), getattr(function, "name", "function")
-    axes = tuple(range(2, 2 + len(view.shape)))
-    size = _Panel(
-        "its magnitude", lambda cells: (values(cells) ** 2).sum(axes) ** 0.5, "magma_r", "log"
-    )
-    canvas.draw(
-        path, [*canvas.components(values, title.replace("_", " "), "RdBu_r", "centred"), size]
-    )
+    canvas = _Canvas(view := view_of(problem), through, units, downwards)
+    held, title = view.held_of(function), getattr(function, "name", "function").replace("_", " ")
+    canvas.draw(path, [*canvas.components(held, title, *_SIGNED), canvas.magnitude(held, "log")])

@@ -23,9 +23,10 @@ def require_real_petsc() -> None:
     scalar = np.dtype(PETSc.ScalarType)
     if scalar != np.float64:
         raise InputError(
-            f"This PETSc build has {scalar} scalars, and felod_dolfinx needs real doubles, not "
-            "complex or single ones. Use a real build (in the DOLFINx Docker image: "
-            "`source dolfinx-real-mode`)."
+            f"This PETSc build has {scalar} scalars, and this call needs real doubles. On such a "
+            "build, LinearProblem and NonlinearProblem solve as DOLFINx does, and their results "
+            "can be written and drawn. For the rest, use a real build (in the DOLFINx Docker "
+            "image: `source dolfinx-real-mode`)."
         )
 
 

@@ -10,6 +10,15 @@ import numpy as np
 from felod_dolfinx.runtime.arrays import Array
 
 
+def _as_scalars(values: Array) -> Array:
+    """Return values as a Vec can share them. It would silently copy any others."""
+    return np.require(values, PETSc.ScalarType, ["C", "W"])
+
+
+def _like(model: Array, scalars: Array) -> Array:
+    return (scalars if np.iscomplexobj(model) else scalars.real).astype(model.dtype, copy=False)
+
+
 class Halo:
     """Moves rows between their owners and a rank's own selection of them.
 
@@ -31,7 +40,7 @@ class Halo:
         self._scatters: dict[int, PETSc.Scatter] = {}  # by the number of columns
 
     def _scatter(self, owned: Array, selected: Array, mode: int) -> None:
-        """Move rows between two contiguous arrays of floats: to the owners, unless it inserts."""
+        """Move rows between contiguous arrays of PETSc's scalars: to the owners, unless it inserts."""
         adding = mode != PETSc.InsertMode.INSERT
         width = math.prod(owned.shape[1:])
         owned, selected = owned.reshape(len(owned), width), selected.reshape(len(selected), width)
@@ -54,17 +63,17 @@ class Halo:
 
     def fetch(self, owned: Array) -> Array:
         """Return the selected rows of a distributed array. Integers are exact up to 2⁵³."""
-        result = np.empty((self.size, *owned.shape[1:]))
-        self._scatter(np.require(owned, float, ["C", "W"]), result, PETSc.InsertMode.INSERT)
-        return result.astype(owned.dtype, copy=False)
+        result = np.empty((self.size, *owned.shape[1:]), PETSc.ScalarType)
+        self._scatter(_as_scalars(owned), result, PETSc.InsertMode.INSERT)
+        return _like(owned, result)
 
     def add(
         self, selected: Array, owned: Array | None = None, mode: int = PETSc.InsertMode.ADD
     ) -> Array:
         """Add every rank's selected rows to their owners' rows, which default to zero."""
         owned = np.zeros((self.owned_size, *selected.shape[1:])) if owned is None else owned
-        sums = np.require(owned, float, "C")
-        self._scatter(sums, np.require(selected, float, ["C", "W"]), mode)
+        sums = _as_scalars(owned)
+        self._scatter(sums, _as_scalars(selected), mode)
         if sums is not owned:
-            owned[...] = sums
+            owned[...] = _like(owned, sums)
         return owned

@@ -1,5 +1,6 @@
 """A user's form in files and pictures. meshio reads the files back."""
 
+import basix.ufl
 import dolfinx
 import matplotlib.image
 import meshio
@@ -88,3 +89,45 @@ def test_errors_against_a_function():
     assert [errors.energy, errors.l2, errors.linf] == pytest.approx([0.2] * 3)
     with pytest.raises(felod.InputError, match="fine space"):
         felod.relative_errors(problem, projection(box([8, 8]), "DG", 1, ()).u)
+
+
+@pytest.mark.filterwarnings("ignore:The form a is")
+@pytest.mark.parametrize("is_blocked", [False, True])
+@pytest.mark.parametrize("family", ["Lagrange", "N2curl"])
+def test_each_part_of_a_mixed_solution_is_written_and_drawn(family, is_blocked, tmp_path):
+    mesh = box([3, 4])
+    elements = [
+        basix.ufl.element(family, "triangle", 2, shape=(2,) if family == "Lagrange" else None),
+        basix.ufl.element("Lagrange", "triangle", 1),
+    ]
+    if is_blocked:
+        space = ufl.MixedFunctionSpace(*(dolfinx.fem.functionspace(mesh, e) for e in elements))
+    else:
+        space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    *vector, scalar = linear(ufl.SpatialCoordinate(mesh))
+    forms = [(ufl.dot(w, v) + r * q) * ufl.dx for w, r in [(u, p), (ufl.as_vector(vector), scalar)]]
+    problem = felod.LinearProblem(*(map(ufl.extract_blocks, forms) if is_blocked else forms))
+    with pytest.raises(felod.InputError, match="Call solve"):
+        io.write_solution(tmp_path / "u", problem)
+    problem.solve()
+    io.write_solution(tmp_path / "u", problem)
+    plots.plot_solution(tmp_path / "u.png", problem)
+    found = meshio.read(tmp_path / "u.xdmf")
+    expected = np.transpose(linear(found.points.T))
+    close(found.point_data["u_0"], expected * [1, 1, 0])
+    close(found.point_data["u_1"], expected[:, 2])
+    close(volume(found.points, found.cells[0]), 1.0)
+
+
+def test_a_nonlinear_problem_is_written(tmp_path):
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(box([4, 4]), ("Lagrange", 1)))
+    given, v = (
+        linear(ufl.SpatialCoordinate(u.function_space.mesh))[0],
+        ufl.TestFunction(u.function_space),
+    )
+    problem = felod.NonlinearProblem((u + u**3 - given - given**3) * v * ufl.dx, u)
+    problem.solve()
+    io.write_solution(tmp_path / "u", problem)
+    found = meshio.read(tmp_path / "u.xdmf")
+    close(found.point_data["u"], linear(found.points.T)[0], 1e-7)

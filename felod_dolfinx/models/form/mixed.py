@@ -1,12 +1,11 @@
-"""A user's problem on any spaces, as far as vibrations need it: mixed, in blocks, or Nédélec's.
+"""A user's problem on any spaces: mixed, in blocks, or Nédélec's.
 
-It has matrices, loads, fields and probes, and no coarse cells.
+It has matrices, loads and fields, and no coarse cells. That serves vibrations, files and pictures.
 """
 
 import functools
-import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from petsc4py import PETSc
@@ -18,30 +17,16 @@ import ufl
 
 from felod_dolfinx.models.data import Boundary, Data
 from felod_dolfinx.models.form import checks
+from felod_dolfinx.models.form.mixed_view import MixedView, leaves_of, width_of
 from felod_dolfinx.models.form.null_space import null_space_of
 from felod_dolfinx.models.form.statement import NOT_FINITE, Statement, blocks_of
 from felod_dolfinx.models.interface import FineModel, is_form
-from felod_dolfinx.models.view import View
-from felod_dolfinx.problem.functions import cells_at
 from felod_dolfinx.runtime.arrays import Array, Sparse, offsets_of, scrambled, unrolled
-from felod_dolfinx.runtime.environment import require_real_petsc
-from felod_dolfinx.runtime.exceptions import InputError, place
+from felod_dolfinx.runtime.cpp_layer import unwrapped
+from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, rank_ranges, total
 from felod_dolfinx.wells.segments import Wells
-
-
-def _leaves(function: dolfinx.fem.Function) -> Iterator[dolfinx.fem.Function]:
-    """Give the parts of a function that are not mixed. They share its values."""
-    if not function.function_space.ufl_element().is_mixed:
-        yield function
-        return
-    for part in function.split():
-        yield from _leaves(part)
-
-
-def _width(function: dolfinx.fem.Function) -> int:
-    return math.prod(function.function_space.value_shape)
 
 
 class MixedModel(FineModel):
@@ -54,9 +39,9 @@ class MixedModel(FineModel):
 
     name = "unknowns that are not values at points of one mesh"
     is_nodal = takes_wells = False
+    inside = np.zeros(1, bool)
 
     def __init__(self, statement: Statement) -> None:
-        require_real_petsc()
         self.problem = self._statement = statement
         self.comm = comm = statement.comm
         self.blanks = [dolfinx.fem.Function(each.function_space) for each in blocks_of(statement.u)]
@@ -76,11 +61,11 @@ class MixedModel(FineModel):
         self.dofs = LocalIndex(comm, ranges, np.concatenate(others))
         self.fixed, values = np.zeros(self.dofs.size, bool), np.zeros(self.dofs.size)
         for space, at in zip(self._spaces, self.places, strict=True):
-            own = np.zeros(len(at))
-            for condition in dolfinx.fem.bcs_by_block([space._cpp_object], statement.bcs)[0]:
+            own = np.zeros(len(at), PETSc.ScalarType)
+            for condition in dolfinx.fem.bcs_by_block([unwrapped(space)], statement.bcs)[0]:
                 self.fixed[at[condition.dof_indices()[0]]] = True
                 condition.set(own)
-            values[at] = own
+            values[at] = own.real
         self.fixed, self._values = (
             self.dofs.anywhere(self.fixed),
             self.dofs.with_ghosts(values[: owned[-1]]),
@@ -89,7 +74,7 @@ class MixedModel(FineModel):
 
     def joined(self, arrays: Sequence[Array]) -> Array:
         """Return one vector, given that of each block."""
-        values = np.zeros(self.dofs.size)
+        values = np.zeros(self.dofs.size, np.result_type(*arrays))
         values[np.concatenate(self.places)] = np.concatenate(arrays)
         return values
 
@@ -107,9 +92,9 @@ class MixedModel(FineModel):
         return self.dofs.with_ghosts(x[: self.dofs.owned])
 
     @property
-    def view(self) -> "MixedView":
+    def view(self) -> MixedView:
         """Its functions as users see them."""
-        return MixedView(self)  # type: ignore[abstract]
+        return MixedView(self)
 
     def _matrix(self, forms: Any, name: str) -> Sparse:
         rows, count = forms if self._statement.is_blocked else [[forms]], len(self.places)
@@ -172,8 +157,8 @@ class MixedModel(FineModel):
     def translations(self) -> Array:
         """Interpolate 1 in each component."""
         functions, columns = [each.copy() for each in self.blanks], []
-        for leaf in (leaf for function in functions for leaf in _leaves(function)):
-            for unit in np.eye(_width(leaf)):
+        for leaf in (leaf for function in functions for leaf in leaves_of(function)):
+            for unit in np.eye(width_of(leaf)):
                 leaf.interpolate(lambda x, unit=unit: np.outer(unit, np.ones(x.shape[1])))
                 columns.append(self.joined([each.x.array for each in functions]))
                 leaf.x.array[:] = 0.0
@@ -195,63 +180,3 @@ class MixedModel(FineModel):
         raise self.unsupported("coarse cells")
 
     coarse_springs = fingerprints = storage = _refuse
-
-
-class MixedView(View):
-    """The fields and probes of a `MixedModel`. A probe has all their components in a row."""
-
-    model: MixedModel
-
-    def __init__(self, model: MixedModel) -> None:
-        super().__init__(model)
-        self._is_blocked = isinstance(model.problem.u, Sequence)  # type: ignore[attr-defined]
-        leaves = [leaf for function in model.blanks for leaf in _leaves(function)]
-        is_one = len(leaves) == 1 and not self._is_blocked
-        self.shape = (
-            tuple(leaves[0].function_space.value_shape) if is_one else (sum(map(_width, leaves)),)
-        )
-
-    def field(self, held: Array, name: str) -> Any:
-        """Return a Function, or a list with one for each block."""
-        functions = [each.copy() for each in self.model.blanks]
-        for function, at in zip(functions, self.model.places, strict=True):
-            function.x.array[:], function.name = held[at], name
-        return functions if self._is_blocked else functions[0]
-
-    def held_of(self, field: Any) -> Array:
-        """Do the opposite."""
-        model, given = self.model, list(blocks_of(field))
-        if [getattr(each, "function_space", None) for each in given] != [
-            each.function_space for each in model.blanks
-        ]:
-            raise InputError("The function must belong to the problem's fine space.")
-        return model.dofs.with_ghosts(
-            model.joined([each.x.array for each in given])[: model.dofs.owned]
-        )
-
-    def probes(self, points: Array) -> Sparse:
-        """Evaluate each basis function of the cells that hold the points."""
-        model, x = self.model, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-        width, first, is_found = math.prod(self.shape), 0, np.zeros(len(x), bool)
-        columns = scipy.sparse.lil_array((model.dofs.size, len(x) * width))
-        for blank, at in zip(model.blanks, model.places, strict=True):
-            function, space = blank.copy(), blank.function_space
-            leaves, (found, cells) = list(_leaves(function)), cells_at(space.mesh, x)
-            finders = total(model.comm, np.bincount(found, minlength=len(x)))
-            for probe, cell in zip(found, cells, strict=True):
-                for row in unrolled(space.dofmap.list[[cell]], space.dofmap.bs)[0]:
-                    function.x.array[row] = 1.0
-                    values = np.hstack([leaf.eval(x[probe], [cell]) for leaf in leaves])
-                    function.x.array[row], start = 0.0, width * probe + first
-                    columns[at[row], start : start + len(values)] = values / finders[probe]
-            first, is_found = first + sum(map(_width, leaves)), is_found | (finders > 0)
-        if not is_found.all():
-            outside = place(points[is_found.argmin()])
-            raise InputError(f"The probe at {outside} is outside the domain. Move it.")
-        return columns.tocsc()
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise self.model.unsupported("picture, file or norm of ours", "Take the parts of its u.")
-
-    has_cells_of = energies = sizes = coarse_field = _refuse
-    output = submesh = datasets = on_cells = _refuse

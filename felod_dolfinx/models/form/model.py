@@ -36,6 +36,7 @@ from felod_dolfinx.models.interface import (
 )
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import NONE, Array, Sparse
+from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import call_on_all_ranks, on_all_ranks, total
 from felod_dolfinx.wells.near_fields import NearFields
@@ -84,6 +85,7 @@ class UserForm:
         parts_load: bool,
         as_published: bool,
     ) -> None:
+        require_real_petsc()
         if reason := statement.why_not_nodal():
             raise refusal(reason)
         self.statement = statement

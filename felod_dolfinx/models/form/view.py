@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 import basix
 import dolfinx
 import numpy as np
@@ -26,6 +28,26 @@ if TYPE_CHECKING:
 #: The cells that are written as they are at degree 1. Others are cut into simplices.
 _PLAIN = (basix.CellType.quadrilateral, basix.CellType.hexahedron)
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
+
+
+def between_nodes(
+    space: dolfinx.fem.FunctionSpace, comm: MPI.Comm, x: Array, parents: Array
+) -> OutputMesh:
+    """Return cells between a space's nodes at `x`, given each local cell's coarse cell."""
+    mesh = space.mesh
+    owned, kind = mesh.topology.index_map(mesh.topology.dim).size_local, mesh.basix_cell()
+    if space.ufl_element().degree == 0:
+        reference, nodes = basix.geometry(kind), mesh.geometry.dofmaps[0][:owned]
+        x, index_map = mesh.geometry.x, mesh.geometry.index_map()
+    else:
+        reference, nodes = space.element.basix_element.points, space.dofmap.list[:owned]
+        index_map = space.dofmap.index_map
+    pieces = np.arange(len(reference))[None]
+    if not (kind in _PLAIN and np.array_equal(reference, basix.geometry(kind))):
+        pieces, kind = simplex.triangulation(reference), _SIMPLICES[mesh.topology.dim - 1]
+    cells = nodes[:, pieces].reshape(-1, pieces.shape[1])
+    parent = parents[:owned].repeat(len(pieces))
+    return OutputMesh(LocalIndex.of_map(comm, index_map), x, cells, kind, parent)
 
 
 class FormView(View):
@@ -105,21 +127,8 @@ class FormView(View):
 
     def output(self) -> OutputMesh:
         """Return cells between the space's own nodes, so that no degree and no jump is lost."""
-        cover, mesh = self._cover, self._space.mesh
-        owned, kind = cover.cell_index.owned, mesh.basix_cell()
-        if self._is_cellwise:
-            reference, nodes = basix.geometry(kind), mesh.geometry.dofmaps[0][:owned]
-            x, index_map = mesh.geometry.x, mesh.geometry.index_map()
-        else:
-            reference = self._space.element.basix_element.points
-            nodes = self._space.dofmap.list[:owned]
-            x, index_map = cover.x, self._space.dofmap.index_map
-        pieces = np.arange(len(reference))[None]
-        if not (kind in _PLAIN and np.array_equal(reference, basix.geometry(kind))):
-            pieces, kind = simplex.triangulation(reference), _SIMPLICES[cover.dim - 1]
-        cells = nodes[:, pieces].reshape(-1, pieces.shape[1])
-        parent = cover.from_local[:owned].repeat(len(pieces))
-        return OutputMesh(LocalIndex.of_map(cover.comm, index_map), x, cells, kind, parent)
+        cover = self._cover
+        return between_nodes(self._space, cover.comm, cover.x, cover.from_local)
 
     def submesh(self, chosen: Array) -> Submesh:
         """Return the fine cells in a mask of coarse cells."""

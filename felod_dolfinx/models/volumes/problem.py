@@ -30,6 +30,7 @@ from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.problem.sampling import call_at
 from felod_dolfinx.problem.well import Well
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError, place
 from felod_dolfinx.runtime.parallel import on_all_ranks, own_communicator
 from felod_dolfinx.wells.timeline import Timeline
@@ -162,6 +163,7 @@ class VolumeProblem:
         return other
 
     def _set_grid(self, grid: Grid, comm: MPI.Comm) -> None:
+        require_real_petsc()
         if not isinstance(grid, Grid) or grid.bounds is None:
             raise InputError("Finite volumes need a Grid with `bounds` as the coefficient.")
         self.coefficient = grid
