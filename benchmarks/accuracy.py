@@ -1,15 +1,11 @@
 """Measurements of accuracy at full size, with the times that go with them."""
 
-import os
-import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
-from harness import COMM, export, serve, timed, without_zeros
+from harness import COMM, serve
 
 import dolfinx
-import numpy as np
 from speed import million
 
 import felod_dolfinx as felod
@@ -102,67 +98,6 @@ def bounds(data: str) -> list[dict[str, Any]]:
         rows.append(
             {"refinement": name, "unknowns": mesh.dofs.global_size, "kx": kx, "estimate": estimate}
         )
-    return rows
-
-
-def _iterate(
-    name: str, folder: str, mesh: Any, A: Any, source: float, wells: Any = (), boundary: Any = None
-) -> dict[str, Any]:
-    problem = felod.DiffusionProblem(mesh, A, source, wells=wells, boundary=boundary)
-    reference = felod.ReferenceSolver(problem)
-    exact, plain = reference.solve(), felod.FELOD(problem, layers=2).solve()
-    row = {
-        "case": name,
-        "error": felod.relative_errors(plain, exact).energy,
-        "estimate": felod.estimate_error(plain).energy,
-    }
-    ratios = []
-    for tolerance in (1e-3, 1e-8):
-        seconds, solver = timed(lambda t=tolerance: felod.FELOD(problem, tolerance=t))
-        first, solution = timed(solver.solve)
-        first += seconds
-        ratios.append(felod.relative_errors(solution, exact).energy / tolerance)
-    # BoomerAMG gets the conforming problem, as the penalty on Γ would only slow it.
-    plain_mesh = felod.TwoScaleMesh(problem.mesh.coarse, problem.mesh.refinement)
-    options = {"wells": problem.wells, "boundary": boundary}
-    fine = felod.ReferenceSolver(felod.DiffusionProblem(plain_mesh, A, problem.source, **options))
-    rows = without_zeros(fine.matrix)
-    export(path := f"{folder}/{len(os.listdir(folder))}.npz", rows, rows @ fine.solve().u.x.array)
-    times = {"first": first, "path": path}
-    return row | {"error ÷ tolerance": max(ratios), "iterations": solution.iterations} | times
-
-
-def tolerance(data: str | None, folder: str) -> list[dict[str, Any]]:
-    """Iterate on SPE10 layers, on the channel example, and on streaks of rising contrast."""
-    sys.path.append(str(Path(__file__).parents[1] / "demos"))
-    from media import channel_field, channel_region
-
-    warnings.simplefilter("ignore", felod.FelodWarning)
-    rows = []
-    if data is not None:
-        grid, coarse = _spe10(data)
-        wells = [
-            felod.Well("I", (510, 405), 0.25, rate=1e3),
-            felod.Well("P", (910, 1725), 0.25, rate=-1e3),
-        ]
-        mesh = felod.TwoScaleMesh(coarse, 10, felod.around(wells))
-        for layer in (36, 85):
-            name, sides = f"SPE10 layer {layer}", {"xmin": CLOSED, "xmax": CLOSED}
-            rows.append(
-                _iterate(f"{name}, wells", folder, mesh, grid.layer(layer), 0, wells, sides)
-            )
-        rows.append(_iterate(f"{name}, f = 1", folder, mesh, grid.layer(layer), 1.0))
-    square = dolfinx.mesh.create_unit_square(COMM, 32, 32)
-    mesh = felod.TwoScaleMesh(square, 16, channel_region(32))
-    rows.append(_iterate("channels, h = 2⁻⁹", folder, mesh, channel_field(), 1.0))
-    streaks = (
-        felod.lognormal_field((256, 256), variance=1, lengths=(0.1, 0.01), angle=0.4, seed=1).values
-        > 2.2
-    )
-    mesh = felod.TwoScaleMesh(square, 8)
-    for power in (0, 4, 8):
-        A = felod.Grid(np.where(streaks, 10.0**power, 1.0))
-        rows.append(_iterate(f"streaks, contrast 1e{power}", folder, mesh, A, 1.0))
     return rows
 
 

@@ -7,13 +7,14 @@ from launching import Rows, measure, ratio
 
 
 def voxels(_: argparse.Namespace) -> Rows:
-    """The default on the block's voxels against assembly and GAMG, to an energy error of 1e-8."""
+    """The default on the block's voxels against two multigrids, to an energy error of 1e-8."""
     first = measure("images.py", "block", cells=64, rival=True)
     design = measure("images.py", "topology", cells=64, steps=10)
     return [
-        ratio(what, found["GAMG"], found["ours"], target)
-        | {key: found[key] for key in ("assembly", "setup", "steps", "error")}
+        ratio(f"{what}, {rival}", found[rival], found["ours"], target * (rival == "GAMG"))
+        | {"steps": found[steps]}
         for what, found, target in (("64³", first, "≥ 10"), ("the tenth design", design, "≥ 20"))
+        for rival, steps in (("by hand", "steps by hand"), ("GAMG", "steps"))
     ]
 
 

@@ -1,5 +1,6 @@
-"""Forms on voxels beside assembly and GAMG, and an image's tensor beside FANS."""
+"""Forms on voxels beside GAMG and geometric multigrid, and an image's tensor beside FANS."""
 
+import itertools
 import json
 import resource
 import subprocess
@@ -16,6 +17,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 from dolfinx import fem
+from geometric import Multigrid, kernels, to_nodes
 from rivals import ksp_for
 from structures import Structure, strain_energy, structure
 
@@ -67,6 +69,33 @@ def _gamg(made: Structure, exact: PETSc.Vec, start: np.ndarray, most: int) -> di
     return times | {"GAMG": sum(times.values()), "steps": len(tests) - 1, "error": errors[-1]}
 
 
+def _by_hand(made: Structure, exact: PETSc.Vec, start: np.ndarray, most: int) -> dict[str, float]:
+    """Time the same for geometric multigrid. Sorting the unknowns onto its grid is free."""
+    cells = round(len(made.coefficient.x.array) ** (1 / 3))
+
+    def on_grid(space: fem.FunctionSpace, values: np.ndarray) -> np.ndarray:
+        at = (space.tabulate_dof_coordinates() * cells + 0.25).astype(int)
+        grid = np.empty((space.dofmap.bs, *at.max(axis=0) + 1))
+        grid[:, *at.T] = values.reshape(len(at), -1).T
+        return grid
+
+    moduli, force = (on_grid(f.function_space, f.x.array) for f in (made.coefficient, made.load))
+    u, first = on_grid(made.space, exact.array), on_grid(made.space, start)
+    for precision in (np.float32, np.float64):
+        kernels(np.dtype(precision))
+    setup, (solver, load) = timed(lambda: (Multigrid(moduli[0]), to_nodes(force) / (8 * cells**3)))
+    goal = 1e-16 * np.vdot(u, load)
+    tried = enumerate(itertools.islice(solver.iterates(load, first.copy()), most), start=1)
+    steps = next(step for step, x in tried if np.vdot(x - u, solver.times(x - u)) <= goal)
+    solve = timed(lambda: [*itertools.islice(solver.iterates(load, first), steps)])[0]
+    return {"by hand": setup + solve, "steps by hand": steps}
+
+
+def _rivals(made: Structure, problem: felod.LinearProblem, start: np.ndarray) -> dict[str, float]:
+    exact = _tight(problem, made)
+    return _by_hand(made, exact, start, 1000) | _gamg(made, exact, start, 300)
+
+
 def _tight(problem: felod.LinearProblem, made: Structure) -> PETSc.Vec:
     """Return a solution that is far better than the problem's."""
     u = problem.u.copy()
@@ -80,13 +109,11 @@ def block(cells: int, rival: bool = False) -> dict[str, float]:
     made = structure("block", cells)
     seconds, problem = timed(lambda: _ours(made))
     found = {"ours": seconds, "memory": peak_gb()}
-    return (
-        found | _gamg(made, _tight(problem, made), 0 * problem.u.x.array, 300) if rival else found
-    )
+    return found | _rivals(made, problem, 0 * problem.u.x.array) if rival else found
 
 
 def topology(cells: int, steps: int) -> dict[str, float]:
-    """Optimise a cantilever by SIMP. Both solve the last design from the one before."""
+    """Optimise a cantilever by SIMP. All solve the last design from the one before."""
     _ours(structure("block", 24))
     made = structure("block", cells)
     k, space = made.coefficient.x.array, made.coefficient.function_space
@@ -109,9 +136,7 @@ def topology(cells: int, steps: int) -> dict[str, float]:
 
         design = moved(scipy.optimize.brentq(lambda t: moved(t).mean() - 0.2, -80, 80, xtol=1e-4))
     assert problem.settings["method"] == "voxels"
-    return {"ours": times[-1], "mean": np.mean(times)} | _gamg(
-        made, _tight(problem, made), start, 300
-    )
+    return {"ours": times[-1], "mean": np.mean(times)} | _rivals(made, problem, start)
 
 
 def tensor(path: str, cells: int, kind: str, tolerance: float | None = None) -> dict[str, Any]:

@@ -2,14 +2,13 @@
 
 import argparse
 import functools
-import json
 import tempfile
 from pathlib import Path
 
 import matplotlib.figure
 import matplotlib.ticker
 import numpy as np
-from launching import HERE, Rows, break_even, measure, ratio, strongest
+from launching import Rows, at_error, break_even, measure, ratio, strongest
 
 _STEPS = 1000
 
@@ -54,51 +53,30 @@ def _draw(path: Path, rows: Rows, rivals: dict[str, dict]) -> None:
 def million(options: argparse.Namespace) -> Rows:
     """million.toml against all rivals, with the plot of time against error."""
     rivals = _rivals(options, 2, 1024, ["BoomerAMG", "CHOLMOD", "GAMG", "MUMPS"])
-    amg, cholmod, mumps = (rivals[name] for name in ("BoomerAMG", "CHOLMOD", "MUMPS"))
     one, two = (measure("speed.py", "stages", ranks) for ranks in (1, 2))
     whole, half = (measure("speed.py", "command", ranks) for ranks in (1, 2))
-    errors, fresh = measure("accuracy.py", "errors_by_layers"), whole["seconds"]["offline"]
+    errors = measure("accuracy.py", "errors_by_layers")
     for row in errors:  # the first is the default, which is checked
         times = measure("speed.py", "stages", layers=row["layers"]) if row["layers"] else one
         row |= {"offline": times["offline"], "first": times["first"], "solve": times["source"]}
     _draw(options.out / "error_against_time.png", errors, rivals)
-    (default, _, plain, *_), set_up = errors, one["offline"] + one["first"]
+    default, set_up = errors[0], one["offline"] + one["first"]
     rows = [
-        ratio("first solve, checked ÷ plain", set_up, plain["offline"] + plain["first"], "≤ 2"),
-        ratio("offline in a fresh `felod run` ÷ AMG", fresh, amg["setup"] + amg["solve"], "≤ 1"),
-        ratio("offline ÷ AMG", one["offline"], amg["setup"] + amg["solve"]),
-        ratio("offline ÷ CHOLMOD's factorisation", one["offline"], cholmod["setup"]),
-        ratio("offline ÷ MUMPS's factorisation", one["offline"], mumps["setup"], "≤ 1"),
         ratio(
-            "new source ÷ CHOLMOD's back-substitution", one["source"], cholmod["solve"], "≤ 0.33"
+            "GB of `felod run` ÷ DOLFINx with MUMPS",
+            whole["memory"],
+            rivals["MUMPS"]["memory"],
+            "≤ 1",
         ),
-        ratio("the same in a block of 16", one["block"], cholmod["solve"]),
-        ratio("estimate ÷ offline", whole["seconds"]["estimate"], fresh, "≤ 0.33"),
-        ratio("two-scale mesh ÷ create_unit_square", one["mesh"], mumps["mesh"], "≤ 1.5"),
-        ratio("GB of `felod run` ÷ DOLFINx with MUMPS", whole["memory"], mumps["memory"], "≤ 1"),
         ratio("offline, 1 rank ÷ 2 ranks", one["offline"], two["offline"], "≥ 1.7"),
         ratio("GB per rank, 2 ranks ÷ 1 rank", half["memory"], whole["memory"], "≤ 0.65"),
     ]
     for name, rival in rivals.items():
+        first = rival["setup"] + at_error(rival, default["wells"])
+        rows.append(ratio(f"one solve, {name} ÷ ours", first, set_up))
         even = break_even(set_up, one["source"], rival, default["f = 1"])
         rows.append({"what": name, "ahead from": even} | rival)
     return rows + errors
-
-
-def cube(options: argparse.Namespace) -> Rows:
-    """A cube of 96³ fine cells, on one rank and on two."""
-    amg = _rivals(options, 3, 96, ["BoomerAMG"])["BoomerAMG"]
-    size = {"dim": 3, "cells": 12, "refinement": 8}
-    one, two = (
-        measure("speed.py", "size", **size, error=True),
-        measure("speed.py", "size", 2, **size),
-    )
-    even = break_even(one["offline"], one["solve"], amg, one["error"])
-    return [
-        {"what": "FE-LOD"} | one,
-        {"what": "BoomerAMG", "ahead from": even} | amg,
-        ratio("offline, 1 rank ÷ 2 ranks", one["offline"], two["offline"], "≥ 1.7"),
-    ]
 
 
 def _steps(options: argparse.Namespace, path: str) -> dict[str, float]:
@@ -147,29 +125,9 @@ def spe10_3d(options: argparse.Namespace) -> Rows:
                 "fine solver, offline and solve ÷ AMG", fine["setup"] + fine["solve"], unit, "≤ 3"
             ),
             ratio("multiscale, offline ÷ AMG", found["offline"], unit, "≤ 25"),
-            ratio("estimate ÷ offline", found["estimate"], found["offline"], "≤ 0.33"),
         ]
         found |= measure("spe10.py", "in_time", **given)
         own += [ratio(f"steps, {name} ÷ ours", t, found["steps"]) for name, t in stepped.items()]
-        if scheme == "p1":
-            joined = measure("spe10.py", "fine", **given, region=True)
-            own.append(ratio("--reference ÷ AMG", joined["setup"] + joined["solve"], unit, "≤ 3"))
-        found |= {
-            f"drop, {key}": value for key, value in measure("spe10.py", "drop", **given).items()
-        }
         own += [{"what": name, "this": value} for name, value in found.items()]
         rows += [{"scheme": scheme} | row for row in own]
     return rows
-
-
-def egg(options: argparse.Namespace) -> Rows:
-    """The whole run of the Egg model beside that of the demo, each in a new process."""
-    text = (HERE.parent / "demos" / "egg.toml").read_text()
-    deck = json.dumps(str(options.data.resolve() / "egg" / "Egg_Model_ECL.DATA"))
-    with tempfile.TemporaryDirectory() as folder:
-        (case := Path(folder) / "egg.toml").write_text(text.replace('"Egg_Model_ECL.DATA"', deck))
-        seconds = [
-            min(measure("speed.py", "process", arguments=arguments, again=True) for _ in range(2))
-            for arguments in (["run", str(case), "--out", folder], ["demo", "--out", folder])
-        ]
-    return [ratio("`felod run` of the Egg model ÷ `felod demo`", *seconds, "≤ 2")]

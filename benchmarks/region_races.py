@@ -48,13 +48,3 @@ def everywhere(_: argparse.Namespace) -> Rows:
         what = f"{name}, {cells} cells wide, {loads} load steps to {last}" + ", Ω₁ given" * given
         rows.append(ratio(what, found.pop("ours"), found.pop("theirs"), "≤ 1.2") | found)
     return rows
-
-
-def design(_: argparse.Namespace) -> Rows:
-    """Assembly, a new factor by MUMPS and a solve ÷ the median change of a inside Ω₁."""
-    rows = []
-    for name, loops in (("plate", ["growing", "random"]), ("block", ["random"])):
-        for loop, found in measure("regions.py", "design", name=name, loops=loops).items():
-            row = ratio(f"{name}, {loop} holes", found.pop("MUMPS"), found.pop("change"), "≥ 20")
-            rows.append(row | found)
-    return rows

@@ -1,4 +1,4 @@
-"""Race Newton's method in Ω₁, and a design loop there, on the elastic bodies of structures.py."""
+"""Race Newton's method in Ω₁ on the elastic bodies of structures.py."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,14 +8,10 @@ from harness import serve, timed
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
-from forms import Assembler, exact_solution, set_up
-from softening import MIDDLE, SHARES, Softening, half_width, zone
-from strongest import energy_error
-from structures import structure
+from softening import SHARES, Softening, zone
 
 import felod_dolfinx as felod
 
-_DESIGNS = 30
 _SMALL = {"plate": 240, "block": 18}
 #: The default line search would cut the rivals' steps short, and make them take more.
 _MUMPS = {
@@ -82,41 +78,5 @@ def everywhere(name: str, cells: int, loads: int, last: float, given: bool) -> d
     return {"ours": ours["seconds"], "theirs": theirs["seconds"], "steps": steps, "error": error}
 
 
-def design(name: str, loops: list[str]) -> dict[str, Any]:
-    """Cut holes into the zone: one that grows, or each at a random place and of a random size."""
-    found = {}
-    for cells, loop in [(_SMALL[name], loops[0]), *((None, each) for each in loops)]:
-        made, rng = structure(name, cells), np.random.default_rng(0)
-        dim, whole = made.space.mesh.topology.dim, made.coefficient.x.array.copy()
-        x = (
-            made.coefficient.function_space.tabulate_dof_coordinates()[:, :dim] - MIDDLE
-        ) / half_width(dim)
-        problem = felod.LinearProblem(made.a, made.L, bcs=made.bcs, fine_region=zone(dim))
-        first, seconds = timed(problem.solve)[0], []
-        for number in range(_DESIGNS if cells is None else 2):
-            centre, radius = 0.0, 0.3 + 0.6 * number / _DESIGNS
-            if loop == "random":
-                centre, radius = rng.uniform(-0.3, 0.3, dim), rng.uniform(0.3, 0.6)
-            before = made.coefficient.x.array.copy()
-            made.coefficient.x.array[:] = whole * np.where(
-                np.linalg.norm(x - centre, axis=1) < radius, 1e-3, 1
-            )
-            if (before != made.coefficient.x.array).any():
-                seconds.append(timed(problem.solve)[0])
-        assembler = Assembler(made)
-        (assembly, (_, matrix)), (_, load) = assembler.matrix(), assembler.load()
-        factorising, factor = set_up(matrix, "mumps")
-        substitution, exact = exact_solution(factor, load)
-        found[loop] = {
-            "first solve": first,
-            "first change": seconds[:1],
-            "change": float(np.median(seconds or [0])),
-            "MUMPS": assembly + factorising + substitution,
-            "error": energy_error(matrix, problem.u.x.petsc_vec, exact),
-        }
-        factor.destroy()
-    return found
-
-
 if __name__ == "__main__":
-    serve({"newton": newton, "everywhere": everywhere, "design": design})
+    serve({"newton": newton, "everywhere": everywhere})

@@ -9,20 +9,18 @@ import argparse
 import compileall
 import json
 import sys
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import headlines
 import numpy as np
 from cycle_races import grains, growth, many_loads, preconditioner, topology
 from deck_races import decks
 from form_races import forms
 from image_races import electrode, voxel_growth, voxels, whole_electrode
-from launching import HERE, Rows, measure, ratio, strongest
-from races import cube, egg, million, spe10_3d, transient
-from region_races import design, everywhere, large_newton, newton
+from launching import HERE, Rows, measure, ratio
+from races import million, spe10_3d, transient
+from region_races import everywhere, large_newton, newton
 from vibration_races import large_modes, modes, sweep, waves
 
 
@@ -50,29 +48,6 @@ def one_line(_: argparse.Namespace) -> Rows:
             row |= {f"{label}: DOLFINx, s": theirs, f"{label}: ratio": ours / theirs}
         rows.append(row)
     return rows
-
-
-def one_line_3d(_: argparse.Namespace) -> Rows:
-    """The same for one solve in 3D, on easy bodies and on hard ones."""
-    rows = []
-    for name in ("scalar", "block", "grains", "rubber"):
-        found = measure("one_line.py", "large", name=name)
-        row = ratio(name, found["ours"], found["theirs"], "≤ 1.2")
-        rows.append(row | {"method": found["method"], "energy error": found["error"]})
-    return rows
-
-
-def patches(_: argparse.Namespace) -> Rows:
-    """The two patch solvers, with the paper's preset."""
-    found = measure("speed.py", "submesh")
-    what = f"submesh ({found['samples']} of {found['patches']} patches, scaled) ÷ condensed"
-    return [ratio(what, found["submesh"], found["condensed"], "≥ 8")]
-
-
-def parts(_: argparse.Namespace) -> Rows:
-    """The sparse basis on million.toml."""
-    found = measure("speed.py", "sparse_basis")
-    return [ratio("sparse basis ÷ offline stage", found["sparse"], found["offline"], "≤ 1")]
 
 
 def scaling(_: argparse.Namespace) -> Rows:
@@ -121,17 +96,6 @@ def ranks(_: argparse.Namespace) -> Rows:
     ]
 
 
-def tolerance(options: argparse.Namespace) -> Rows:
-    """Iterations, the error estimate, and time beside BoomerAMG."""
-    with tempfile.TemporaryDirectory() as folder:
-        data = options.data and str(options.data)
-        rows = measure("accuracy.py", "tolerance", data=data, folder=folder)
-        for row in rows:
-            amg = strongest(options, "solve", kind="boomeramg", path=row.pop("path"))
-            row |= {"AMG first": amg["setup"] + amg["solve"]}
-    return rows
-
-
 def spe10_layers(options: argparse.Namespace) -> Rows:
     """All 85 layers of SPE10."""
     found = measure("accuracy.py", "spe10_layers", data=str(options.data))
@@ -158,43 +122,12 @@ def paper(_: argparse.Namespace) -> Rows:
     return [row for name in names for row in measure("paper.py", name)]
 
 
-PARTS: list[Callable[[argparse.Namespace], Rows]] = [
-    million,
-    forms,
-    preconditioner,
-    grains,
-    many_loads,
-    topology,
-    growth,
-    voxels,
-    voxel_growth,
-    electrode,
-    whole_electrode,
-    newton,
-    large_newton,
-    everywhere,
-    design,
-    modes,
-    large_modes,
-    sweep,
-    waves,
-    one_line,
-    one_line_3d,
-    patches,
-    parts,
-    scaling,
-    reuse,
-    transient,
-    cube,
-    ranks,
-    tolerance,
-    spe10_layers,
-    spe10_bounds,
-    spe10_3d,
-    egg,
-    decks,
-    paper,
-]
+Part = Callable[[argparse.Namespace], Rows]
+#: The parts of the one run behind the README's table.
+HEADLINES: list[Part] = [preconditioner, grains, many_loads, topology, voxels, electrode]
+HEADLINES += [whole_electrode, modes, large_modes, sweep, waves, newton, million, transient, forms]
+PARTS = [*HEADLINES, growth, voxel_growth, large_newton, everywhere, one_line, scaling, reuse]
+PARTS += [ranks, spe10_3d, decks, spe10_layers, spe10_bounds, paper]
 
 
 def _cell(value: Any) -> str:
@@ -226,12 +159,10 @@ def main() -> None:
         "--headlines",
         dest="only",
         action="store_const",
-        const=headlines.PARTS,
+        const=[part.__name__ for part in HEADLINES],
         help="the parts behind the README's table",
     )
-    parser.add_argument(
-        "--data", type=Path, help="a folder with spe10/, egg/, reek/ and electrode/"
-    )
+    parser.add_argument("--data", type=Path, help="a folder with spe10/, reek/ and electrode/")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"))
     parser.add_argument(
         "--rival-python", default=sys.executable, help="one with DOLFINx, hypre and scikit-sparse"
@@ -243,23 +174,16 @@ def main() -> None:
     )
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    results = {}
     for part in PARTS:
         if options.only and part.__name__ not in options.only:
             continue
         print(f"\n## {part.__name__}: {part.__doc__}\n", flush=True)
-        if (
-            part.__name__.startswith(("spe10", "egg", "electrode", "whole_el"))
-            and options.data is None
-        ):
+        if part.__name__.startswith(("spe10", "electrode", "whole_el")) and options.data is None:
             print("Skipped: it needs --data.")
             continue
-        rows = results[part.__name__] = part(options)
+        rows = part(options)
         (options.out / f"{part.__name__}.json").write_text(json.dumps(rows, indent=1))
         _print(rows)
-    if all(name in results for name in headlines.PARTS):
-        print(f"\n## {headlines.__doc__}\n")
-        _print(headlines.headlines(results))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,6 @@ warnings.simplefilter("ignore", felod.FelodWarning)
 
 SIZE = np.array([1200.0, 2200.0, 170.0])
 CLOSED = {"default": felod.FixedFlux()}
-DROP = CLOSED | {"ymin": felod.FixedValue(1.0), "ymax": felod.FixedValue(0.0)}
 #: The steps span about twice the time in which the pressure builds up.
 CAPACITY, STEP, STEPS = 1e-4, 5e-3, 1000
 
@@ -28,10 +27,10 @@ def _grid(data: str) -> felod.Grid:
     return felod.Grid(values, diagonal=True, bounds=[0 * SIZE, SIZE])
 
 
-def _problem(grid: felod.Grid, scheme: str, *, wells: bool, region: bool) -> tuple[float, Any]:
-    """Return the five-spot or the pressure drop, and the time from the finished mesh to it."""
-    given = Case(HERE / "cases" / "spe10_3d.toml", COMM).wells if wells else []
-    options = {"wells": given, "boundary": CLOSED if wells else DROP}
+def _problem(grid: felod.Grid, scheme: str, *, region: bool) -> tuple[float, Any]:
+    """Return the five-spot, and the time from the finished mesh to it."""
+    given = Case(HERE / "cases" / "spe10_3d.toml", COMM).wells
+    options = {"wells": given, "boundary": CLOSED}
     if scheme == "finite_volume":
         return timed(lambda: felod.VolumeProblem(grid, **options))
     coarse = dolfinx.mesh.create_box(COMM, [0 * SIZE, SIZE], [12, 44, 17])
@@ -39,14 +38,14 @@ def _problem(grid: felod.Grid, scheme: str, *, wells: bool, region: bool) -> tup
     return timed(lambda: felod.DiffusionProblem(mesh, grid, **options))
 
 
-def _solver(problem: Any, kind: str, **options: Any) -> Any:
+def _solver(problem: Any, kind: str) -> Any:
     """Return the fine solver, or the plain method with the default's layers."""
     if kind == "fine":
         is_p1 = isinstance(problem, felod.DiffusionProblem)
         return felod.ReferenceSolver(problem) if is_p1 else felod.VolumeSolver(problem)
     if isinstance(problem, felod.VolumeProblem):
         return felod.VolumeSolver(problem, layers=2)
-    return felod.FELOD(problem, layers=1, **options)
+    return felod.FELOD(problem, layers=1)
 
 
 def _error(solution: Any, exact: Any) -> float:
@@ -57,29 +56,27 @@ def _results(solution: Any) -> np.ndarray:
     return np.array([well.pressure or well.rate for well in solution.wells.values()])
 
 
-def fine(data: str, scheme: str, region: bool = False, path: str = "") -> dict[str, float]:
-    """Time the five-spot's fine solver, with Ω₁ as for --reference or not; export its matrix."""
-    seconds, problem = _problem(_grid(data), scheme, wells=True, region=region)
+def fine(data: str, scheme: str, path: str) -> dict[str, float]:
+    """Time the five-spot's fine solver, and export its matrix."""
+    seconds, problem = _problem(_grid(data), scheme, region=False)
     setup, solver = timed(lambda: _solver(problem, "fine"))
     each, solution = timed(solver.solve)
     result = {"setup": seconds + setup, "solve": each, "memory": peak_gb()}
-    if path:
-        given = np.array([well.pressure is not None for well in problem.wells])
-        matrix, u = solver.layer.bores.solver(given).matrix, solution.values
-        volumes = solution.model.null_space.means.sum(axis=1) * SIZE.prod()
-        rows = without_zeros(matrix)
-        export(f"{path}.npz", rows, rows @ u)
-        export_steps(f"{path}_step.npz", rows, u, CAPACITY * volumes / STEP)
+    given = np.array([well.pressure is not None for well in problem.wells])
+    matrix, u = solver.layer.bores.solver(given).matrix, solution.values
+    volumes = solution.model.null_space.means.sum(axis=1) * SIZE.prod()
+    rows = without_zeros(matrix)
+    export(f"{path}.npz", rows, rows @ u)
+    export_steps(f"{path}_step.npz", rows, u, CAPACITY * volumes / STEP)
     return result
 
 
 def five_spot(data: str, scheme: str) -> dict[str, float]:
-    """Time the multiscale solver and its estimate, and find their errors."""
-    seconds, problem = _problem(_grid(data), scheme, wells=True, region=True)
+    """Time the multiscale solver, and find its errors."""
+    seconds, problem = _problem(_grid(data), scheme, region=True)
     offline, solver = timed(lambda: _solver(problem, "multiscale"))
     result = {"offline": seconds + offline, "memory": peak_gb()}
     solution, exact = solver.solve(), _solver(problem, "fine").solve()
-    result["estimate"] = timed(lambda: felod.estimate_error(solution))[0]
     result["wells"] = float(np.abs(_results(solution) / _results(exact) - 1).max())
     result["energy"] = _error(solution, exact)
     return result
@@ -87,24 +84,11 @@ def five_spot(data: str, scheme: str) -> dict[str, float]:
 
 def in_time(data: str, scheme: str) -> dict[str, float]:
     """Time a default run of the five-spot, and find its errors."""
-    seconds, problem = _problem(_grid(data), scheme, wells=True, region=False)
+    seconds, problem = _problem(_grid(data), scheme, region=False)
     times = STEP * np.arange(1, STEPS + 1)
     more, history = timed(lambda: felod.solve_transient(problem, times, capacity=CAPACITY))
     result = {"steps": seconds + more, "solves": history.fine_steps, "memory in time": peak_gb()}
     return result | errors_in_time(problem, history, CAPACITY)
-
-
-def drop(data: str, scheme: str) -> dict[str, float]:
-    """Find the energy errors under a pressure drop, and for a well that is given as a source."""
-    grid = _grid(data)
-    problem = _problem(grid, scheme, wells=False, region=False)[1]
-    offline, solver = timed(lambda: _solver(problem, "multiscale", source_correctors=True))
-    result, reference = {"offline": offline, "memory": peak_gb()}, _solver(problem, "fine")
-    column = np.zeros(grid.shape)
-    column[19, 71] = 1e3 * grid.values[19, 71, :, 0]  # so much that it drowns the drop
-    for name, source in (("drop", None), ("well", felod.Grid(column))):
-        result[name] = _error(solver.solve(source=source), reference.solve(source=source))
-    return result
 
 
 if __name__ == "__main__":

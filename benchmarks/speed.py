@@ -3,9 +3,6 @@
 import contextlib
 import io
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -20,9 +17,6 @@ from whole_run import errors_in_time
 import felod_dolfinx as felod
 from felod_dolfinx.command.case import Case
 from felod_dolfinx.command.main import main
-from felod_dolfinx.linalg.options import SolverOptions
-from felod_dolfinx.lod.functions import Functions
-from felod_dolfinx.lod.submesh import SubmeshPatchSolver
 from felod_dolfinx.mesh.construct import coordinate_domain
 
 MILLION = HERE / "cases" / "million.toml"
@@ -58,11 +52,10 @@ def _coarse(dim: int, cells: int, unstructured: bool = False) -> dolfinx.mesh.Me
 def stages(layers: int | None = None) -> dict[str, float]:
     """Time each stage on million.toml. The offline stage includes sampling the coefficient.
 
-    With no `layers`, the first solve includes the set-up and the trial of the check.
+    With no `layers`, the first solve includes the set-up and the calibration of the check.
     """
     problem, coefficient = million(), periodic(2, 1024)
-    region = felod.Region(lambda _: problem.mesh.inside)
-    result = {"mesh": timed(lambda: felod.TwoScaleMesh(_coarse(2, 32), 32, region).midpoints, 2)[0]}
+    result = {}
     result["offline"], solver = timed(
         lambda: felod.FELOD(
             felod.DiffusionProblem(problem.mesh, coefficient, wells=problem.wells), layers=layers
@@ -71,10 +64,6 @@ def stages(layers: int | None = None) -> dict[str, float]:
     )
     result["first"] = timed(lambda: solver.solve().u)[0]
     result["source"] = timed(lambda: solver.solve(source=lambda x: 1 + 0 * x[0]).u, 5)[0]
-    block = [{"source": lambda x, k=k: x[0] * x[1] + k} for k in range(16)]
-    result["block"] = (
-        timed(lambda: [solution.u for solution in solver.solve_many(block)], 2)[0] / 16
-    )
     return result
 
 
@@ -89,13 +78,6 @@ def sources(count: int) -> dict[str, float]:
         return max(each.error for each in felod.FELOD(made).solve_many(scenarios) if each.u)
 
     return dict(zip(("seconds", "error"), timed(work), strict=True))
-
-
-def sparse_basis() -> dict[str, float]:
-    """Time the default offline stage on million.toml, and its basis as a sparse matrix."""
-    problem = million()
-    offline, solver = timed(lambda: felod.FELOD(problem), 2)
-    return {"offline": offline, "sparse": timed(solver.sparse_basis, 2)[0]}
 
 
 def reuse() -> dict[str, float]:
@@ -138,19 +120,11 @@ def command(case: str = str(MILLION)) -> dict[str, Any]:
     return summary | {"wall": seconds, "memory": peak_gb()}
 
 
-def process(arguments: list[str]) -> float:
-    """Time the command in a new process."""
-    clean = {key: value for key, value in os.environ.items() if not key.startswith("PMI")}
-    line = [sys.executable, "-m", "felod_dolfinx", *arguments]
-    return timed(lambda: subprocess.run(line, check=True, capture_output=True, env=clean))[0]
-
-
 def size(
     dim: int,
     cells: int,
     refinement: int,
     unstructured: bool = False,
-    error: bool = False,
     wells: bool = True,
     **options: Any,
 ) -> dict[str, float]:
@@ -165,29 +139,7 @@ def size(
     offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
     each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
     result = {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs
-    if error:
-        reference = felod.solve_reference(problem)
-        result["error"] = felod.relative_errors(solution, reference).energy
     return result
-
-
-def submesh(samples: int = 24) -> dict[str, float]:
-    """Time the paper's preset with condensed patches, and a sample of them with `submesh`."""
-    problem = million()
-    seconds, solver = timed(lambda: felod.FELOD(problem, preset="paper", layers=3))
-    space = solver.engine.multiscale.stage
-    layout = space.correctors.layout
-    chosen = np.random.default_rng(0).choice(len(layout), samples, replace=False)
-    functions = Functions(space.model.decomposition, space.basis.data)
-    solve = SubmeshPatchSolver(space.model, functions, layout.cells_of(chosen), SolverOptions())
-    solve(layout.patch(chosen[0]))
-    sampled = timed(lambda: [solve(layout.patch(cluster))[0] for cluster in chosen])[0]
-    return {
-        "condensed": seconds,
-        "submesh": sampled * len(layout) / samples,
-        "samples": samples,
-        "patches": len(layout),
-    }
 
 
 def transient(count: int, offline: bool = False) -> dict[str, float]:
