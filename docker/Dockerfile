@@ -9,9 +9,10 @@ RUN bash /opt/felod/docker/install.sh \
     && install -d -o felod /results
 
 USER felod
+# DOLFINx looks for its options in the working folder, and the base image's is closed to this user.
+WORKDIR /results
 # Compile the kernels and forms once, into this user's cache.
 RUN python3 -m felod_dolfinx.command.warm_up
 
 VOLUME /results
-WORKDIR /results
 CMD ["felod", "demo", "--out", "/results"]

@@ -1,19 +1,13 @@
-"""FE-LOD for FEniCSx: rough diffusion problems with wells, corners and channels."""
+"""FE-LOD for FEniCSx: elliptic problems with rough coefficients and singularities."""
 
-# ruff: noqa: F405
+# ruff: noqa: E402, F405
 import importlib
 from typing import TYPE_CHECKING, Any
 
-try:
-    from mpi4py import MPI as _MPI  # noqa: F401, I001  (some DOLFINx builds need it first)
-    import dolfinx as _dolfinx  # noqa: F401
-    import petsc4py as _petsc4py  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ImportError(
-        f"felod_dolfinx needs DOLFINx 0.11 with petsc4py, and '{error.name}' is missing. Install "
-        "DOLFINx from conda-forge, Spack or its Docker image, or get a binary build by installing "
-        "this package with its extra: pip install '.[dolfinx]' in its source folder."
-    ) from error
+from felod_dolfinx.runtime import stack as _stack
+
+_stack.require_dolfinx()
+_stack.find_room_for_caches()
 
 from felod_dolfinx.forms.linear_problem import LinearProblem
 from felod_dolfinx.forms.nonlinear_problem import NonlinearProblem
@@ -22,7 +16,7 @@ from felod_dolfinx.runtime.exceptions import FelodError, FelodWarning, InputErro
 if TYPE_CHECKING:
     from felod_dolfinx.names import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Conductance",

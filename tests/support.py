@@ -21,7 +21,7 @@ SHARED = Path(os.environ.get("FELOD_SHARED", ROOT.parent / "shared"))
 needs_data = pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the public data is absent")
 quiet = pytest.mark.filterwarnings("ignore::felod_dolfinx.FelodWarning")
 #: Open MPI 4 and 5 each need a variable to start more ranks than cores, and two to run as root.
-_OPEN_MPI = {
+OPEN_MPI = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -104,7 +104,7 @@ def command(*arguments, ranks=1):
 def launch(*arguments, ranks=1, check=True, **options):
     """Run Python in new processes. A hang fails by the time limit."""
     clean = {key: value for key, value in os.environ.items() if not key.startswith("PMI")}
-    clean |= {"OPENBLAS_NUM_THREADS": "1"} | _OPEN_MPI
+    clean |= {"OPENBLAS_NUM_THREADS": "1"} | OPEN_MPI
     result = subprocess.run(
         command(*arguments, ranks=ranks),
         capture_output=True,

@@ -4,8 +4,6 @@
 and keeping it makes a function's array the solver's vector.
 """
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -13,6 +11,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from felod_dolfinx.runtime import cpp_layer
 from felod_dolfinx.runtime.arrays import NONE, Array
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import owners_of, rank_ranges
@@ -37,20 +36,11 @@ def distributed_mesh(
 ) -> dolfinx.mesh.Mesh:
     """Make a mesh from local vertices and cells, ghosts last. Collective."""
     dim = x.shape[1]
-    kind = dolfinx.mesh.to_type(CELL_NAMES[dim])
-    vertex_map = _index_map(comm, vertex_index)
+    element = dolfinx.fem.coordinate_element(dolfinx.mesh.to_type(CELL_NAMES[dim]), 1)
+    vertex_map, cell_map = _index_map(comm, vertex_index), _index_map(comm, cell_index)
     cells = np.ascontiguousarray(cells, dtype=np.int32)
-    topology = dolfinx.cpp.mesh.Topology(
-        kind,
-        vertex_map,
-        _index_map(comm, cell_index),
-        dolfinx.cpp.graph.AdjacencyList_int32(cells),
-        cell_index.numbers(),
-    )
-    element = dolfinx.fem.coordinate_element(kind, 1)
     geometry = dolfinx.mesh.create_geometry(vertex_map, cells, element, x, vertex_index.numbers())
-    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-    return dolfinx.mesh.Mesh(mesh, coordinate_domain(dim))
+    return cpp_layer.numbered_mesh(geometry, cell_map, cell_index.numbers(), coordinate_domain(dim))
 
 
 def unshared_mesh(comm: MPI.Comm, x: Array, cells: Array) -> dolfinx.mesh.Mesh:
@@ -76,21 +66,9 @@ def linear_space(
     mesh: dolfinx.mesh.Mesh, dofs: Array, index: LocalIndex
 ) -> dolfinx.fem.FunctionSpace:
     """Make the P1 space whose cells have the given local unknowns. Collective."""
-    dofmap = dolfinx.cpp.fem.DofMap(
-        mesh.geometry.cmaps[0].create_dof_layout(),
-        _index_map(mesh.comm, index),
-        1,
-        dolfinx.cpp.graph.AdjacencyList_int32(dofs),
-        1,
-    )
-    return space_with(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), 1), dofmap)
-
-
-def space_with(mesh: dolfinx.mesh.Mesh, element: Any, dofmap: Any) -> dolfinx.fem.FunctionSpace:
-    """Make a space from a UFL element and a dofmap of DOLFINx's C++ layer."""
-    compiled = dolfinx.fem.finiteelement(mesh.topology.cell_type, element, np.float64)
-    space = dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, compiled._cpp_object, dofmap)
-    return dolfinx.fem.FunctionSpace(mesh, element, space)
+    layout = mesh.geometry.cmaps[0].create_dof_layout()
+    dofmap = cpp_layer.numbered_dofmap(layout, _index_map(mesh.comm, index), dofs)
+    return cpp_layer.space_with(mesh, basix.ufl.element("Lagrange", mesh.basix_cell(), 1), dofmap)
 
 
 def cellwise_function(mesh: dolfinx.mesh.Mesh, values: Array) -> dolfinx.fem.Function:

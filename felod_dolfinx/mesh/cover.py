@@ -90,7 +90,7 @@ class Cover(CellTable):
         owned = self.cell_index.owned
         self.cell_dofs = unrolled(space.dofmap.list, size)
         self.x = space.tabulate_dof_coordinates()
-        corner_count = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
+        corner_count = len(basix.geometry(mesh.basix_cell()))
         self._corner_nodes = mesh.geometry.dofmaps[0][:, :corner_count]
         bounds = bounding_box(self.comm, mesh.geometry.x)
         self.bounds = bounds[:, : mesh.geometry.dim]

@@ -10,6 +10,7 @@ import ufl
 
 from felod_dolfinx.mesh import construct, simplex
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.cpp_layer import space_with
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks
 
@@ -87,4 +88,4 @@ def split_space(mesh: "TwoScaleMesh", element: Any) -> dolfinx.fem.FunctionSpace
         )
     if numbered.ufl_element() == mesh.space.ufl_element():
         return mesh.space  # type: ignore[no-any-return]
-    return construct.space_with(mesh.fine, numbered.ufl_element(), numbered.dofmap._cpp_object)
+    return space_with(mesh.fine, numbered.ufl_element(), numbered.dofmap)

@@ -25,6 +25,7 @@ from felod_dolfinx.linalg.options import SolverOptions
 from felod_dolfinx.models.form.statement import Statement
 from felod_dolfinx.models.form.terms import FormTerms
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.cpp_layer import coefficient_arrays
 from felod_dolfinx.runtime.exceptions import SolverError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import total
@@ -94,7 +95,7 @@ class LocalModel:
     def _true_residual(self) -> Array:
         """Return F(u), from the whole mesh. A new load in a Constant needs no new packing."""
         form = self._statement.L
-        arrays = [each.x.array for each in form._cpp_object.coefficients]
+        arrays = coefficient_arrays(form)
         if self._packed is None or not all(map(np.array_equal, arrays, self._packed[0])):
             self._packed = None
             self._packed = [*map(np.copy, arrays)], dolfinx.fem.pack_coefficients(form)

@@ -25,6 +25,7 @@ from felod_dolfinx.models.form.statement import (
 from felod_dolfinx.models.interface import FineModel
 from felod_dolfinx.problem.inputs import FieldLike
 from felod_dolfinx.runtime.arrays import Array, Sparse, scrambled, sum_blocks
+from felod_dolfinx.runtime.cpp_layer import unwrapped
 from felod_dolfinx.runtime.exceptions import IndefiniteError, InputError, SingularError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.parallel import on_all_ranks, total
@@ -93,8 +94,8 @@ def as_coefficient(value: FieldLike, mesh: dolfinx.mesh.Mesh, name: str) -> ufl.
 
 def require_on(space: Any, form: object, name: str, trial: Any = None) -> None:
     """Refuse what is not a bilinear form on a space, or on that and a trial space."""
-    found = [getattr(each, "_cpp_object", each) for each in spaces_of(form, 2, f"The {name}")]
-    if found != [space._cpp_object, (space if trial is None else trial)._cpp_object]:
+    found = [unwrapped(each) for each in spaces_of(form, 2, f"The {name}")]
+    if found != [unwrapped(space), unwrapped(space if trial is None else trial)]:
         raise InputError(f"The form of the {name} must be on the space of the solution.")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from felod_dolfinx.models.form.statement import blocks_of
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.cpp_layer import coefficient_arrays, constant_arrays
 
 
 class Snapshot:
@@ -22,8 +23,8 @@ class Snapshot:
     def _arrays(self) -> Iterator[Array]:
         for form in self._forms:
             yield form.mesh.geometry.x
-            yield from (np.asarray(each.x.array) for each in form._cpp_object.coefficients)
-            yield from (np.asarray(each.value) for each in form._cpp_object.constants)
+            yield from coefficient_arrays(form)
+            yield from constant_arrays(form)
 
     def is_current(self, masks: Sequence[Array] | None = None, but: Any = None) -> bool:
         """Tell whether they are as they were: all, or a mask of each array, `but` a Function's."""

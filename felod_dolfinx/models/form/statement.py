@@ -11,6 +11,8 @@ import numpy as np
 import ufl
 
 from felod_dolfinx.runtime.arrays import Array
+from felod_dolfinx.runtime.cpp_layer import coefficient_arrays, coefficient_spaces, unwrapped
+from felod_dolfinx.runtime.environment import require_real_petsc
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.indexing import LocalIndex
 from felod_dolfinx.runtime.jit import compile_forms
@@ -81,14 +83,9 @@ def _require_scalar_type(form: ufl.Form | ufl.ZeroBaseForm, name: str) -> None:
         )
 
 
-def _cpp(item: Any) -> Any:
-    """Return the object of DOLFINx's C++ layer, which is all that a compiled form knows."""
-    return getattr(item, "_cpp_object", item)
-
-
 def _are_alike(first: Any, second: Any) -> bool:
     """Tell whether two spaces have the same unknowns."""
-    first, second = _cpp(first), _cpp(second)
+    first, second = unwrapped(first), unwrapped(second)
     if first.mesh is not second.mesh or first.element.signature != second.element.signature:
         return False
     return _layout(first) == _layout(second)
@@ -202,6 +199,7 @@ class Statement:
         self.given_load = L
         self.outside = self._why_outside()
         if self.outside and refuses:
+            require_real_petsc()
             raise refusal(self.outside)
         self.coupling = self._coupling([own, *(each for pair in spaces for each in pair)], couple)
         self._freed = None if self.coupling is None else self.coupling.not_to_fix(self._bcs)
@@ -244,7 +242,7 @@ class Statement:
         return ufl.ZeroBaseForm((ufl.TestFunction(space),))
 
     def _why_outside(self) -> str | None:
-        test, *others = map(_cpp, self._spaces)
+        test, *others = map(unwrapped, self._spaces)
         if np.dtype(PETSc.ScalarType).kind == "c":
             return "is complex, as this build of PETSc is"
         if np.dtype(PETSc.ScalarType) != np.float64:
@@ -281,8 +279,9 @@ class Statement:
         for condition in self.bcs:
             if not isinstance(condition, dolfinx.fem.DirichletBC):
                 raise InputError("bcs must be a list of conditions from dolfinx.fem.dirichletbc.")
-            own = _cpp(condition.function_space)
-            if not self.is_blocked and not any(_cpp(each).contains(own) for each in self._spaces):
+            own = unwrapped(condition.function_space)
+            is_known = any(unwrapped(each).contains(own) for each in self._spaces)
+            if not self.is_blocked and not is_known:
                 raise InputError("A condition in bcs belongs to another space than the form's.")
 
     def require_conditions(self) -> None:
@@ -337,10 +336,11 @@ class Statement:
     def states(self) -> list[Array]:
         """Copy the owned values of the Functions in L that could hold an earlier solution."""
         owned = self.space.dofmap.index_map.size_local * self.space.dofmap.index_map_bs
+        functions = zip(coefficient_spaces(self.L), coefficient_arrays(self.L), strict=True)
         return [
-            f.x.array[:owned, None].copy()
-            for f in self.L._cpp_object.coefficients
-            if _are_alike(f.function_space, self.space)
+            array[:owned, None].copy()
+            for space, array in functions
+            if _are_alike(space, self.space)
         ]
 
 

@@ -19,6 +19,7 @@ from ufl.algorithms import expand_derivatives, extract_type
 from felod_dolfinx.decomposition.shares import assemble_terms
 from felod_dolfinx.models.form.measures import NO_TAGS
 from felod_dolfinx.models.form.statement import CoupledForm, Statement, refusal
+from felod_dolfinx.runtime import cpp_layer
 from felod_dolfinx.runtime.arrays import Array, sum_blocks, unrolled
 from felod_dolfinx.runtime.exceptions import InputError
 from felod_dolfinx.runtime.parallel import on_all_ranks
@@ -75,7 +76,7 @@ class FormTerms:
 
     def __init__(self, form: dolfinx.fem.Form, statement: Statement) -> None:
         self._form = form
-        self._mesh = form.mesh
+        self._mesh = dolfinx.mesh.Mesh(form.mesh, None)
         self._statement = statement
         pairs = [np.empty((0, 2), dtype=np.int32)]
         with on_all_ranks(statement.comm):
@@ -87,11 +88,13 @@ class FormTerms:
 
     def _cells_of_space(self, cells: Array) -> Array:
         """Turn cells of the mesh that is integrated over into those of the space's mesh."""
-        own, other = self._statement.space.mesh._cpp_object.topology, self._mesh.topology
+        own, other = map(
+            cpp_layer.unwrapped, (self._statement.space.mesh.topology, self._mesh.topology)
+        )
         if own is other:
             return cells
         for each in self._statement.entity_maps:
-            ends = each.sub_topology._cpp_object, each.topology._cpp_object
+            ends = tuple(map(cpp_layer.unwrapped, (each.sub_topology, each.topology)))
             if own.dim == other.dim and ends in ((own, other), (other, own)):
                 found = each.sub_topology_to_topology(cells.ravel().copy(), inverse=ends[0] is own)
                 if (found >= 0).all():
@@ -105,12 +108,12 @@ class FormTerms:
         description, ffi = self._form.ufcx_form, self._form.module.ffi
         for kind in _TOLD:
             first, stop = (description.form_integral_offsets[kind.value + i] for i in (0, 1))
-            if stop - first != self._form._cpp_object.num_integrals(kind, 0):
+            if stop - first != self._form.num_integrals(kind, 0):
                 raise InputError(NO_TAGS)
             for number in range(stop - first):
                 function = description.form_integrals[first + number].tabulate_tensor_float64
                 kernel = _KERNEL(int(ffi.cast("uintptr_t", function)))
-                domain = np.asarray(self._form._cpp_object.domains(kind, number))
+                domain = cpp_layer.domain_of(self._form, kind, number)
                 if kind == _Kind.cell:
                     domain = np.column_stack([domain, 0 * domain])
                 domain = domain.reshape(len(domain), 2 if kind == _Kind.interior_facet else 1, 2)
@@ -123,23 +126,14 @@ class FormTerms:
 
     def within(self, inside: Array) -> dolfinx.fem.Form:
         """Return the form with only the terms whose cells are all in a mask of the local ones."""
-        whole, integrals = self._form._cpp_object, defaultdict(list)
+        integrals = defaultdict(list)
         for kind, number, kernel, cells, entities in self._integrals():
             kept = inside[self._cells_of_space(cells)].all(axis=1)
             domain = cells[kept] if kind == _Kind.cell else np.dstack([cells, entities])[kept]
             address = ctypes.cast(kernel, ctypes.c_void_p).value
             used = np.array(self._used_coefficients(kind, number), dtype=np.int8)
             integrals[kind].append((number, address, domain.ravel().astype(np.int32), used))
-        part = type(whole)(
-            spaces=whole.function_spaces,
-            integrals=integrals,
-            coefficients=whole.coefficients,
-            constants=whole.constants,
-            need_permutation_data=whole.needs_facet_permutations,
-            entity_maps=[each._cpp_object for each in self._statement.entity_maps],
-            mesh=whole.mesh,
-        )
-        return dolfinx.fem.Form(part, module=self._form.module)
+        return cpp_layer.with_integrals(self._form, integrals, self._statement.entity_maps)
 
     def _used_coefficients(self, kind: Any, number: int) -> list[int]:
         form = self._form.ufcx_form
@@ -153,19 +147,20 @@ class FormTerms:
             inside: As for `within`.
             given: The form before it was compiled. UFL tells which integrals have a constant.
         """
-        whole, geometry = self._form._cpp_object, self._mesh.geometry
+        form, geometry = self._form, self._mesh.geometry
+        spaces = cpp_layer.coefficient_spaces(form)
         nodes = np.zeros((len(geometry.x), 1), dtype=bool)
-        values = [np.zeros(len(each.x.array), dtype=bool) for each in whole.coefficients]
-        constants = np.zeros(len(whole.constants), dtype=bool)
+        values = [np.zeros(len(each), dtype=bool) for each in cpp_layer.coefficient_arrays(form)]
+        constants = np.zeros(len(cpp_layer.constant_arrays(form)), dtype=bool)
         for kind, number, _, cells, _ in self._integrals():
             cells = cells[~inside[self._cells_of_space(cells)].all(axis=1)].ravel()
             if len(cells) == 0:
                 continue
             nodes[geometry.dofmaps[0][cells]] = True
             for index in self._used_coefficients(kind, number):
-                space = whole.coefficients[index].function_space
-                if space.mesh is self._mesh:
-                    values[index].reshape(-1, space.dofmap.bs)[space.dofmap.map()[cells]] = True
+                if (space := spaces[index]).mesh is form.mesh:
+                    read = cpp_layer.cell_nodes(space)[cells]
+                    values[index].reshape(-1, space.dofmap.bs)[read] = True
                 else:
                     values[index][:] = True
             constants |= self._used_constants(kind, number, given)
@@ -247,7 +242,7 @@ class FormTerms:
             if chosen is not None and kind != _Kind.cell:
                 continue
             permutations = np.zeros(cells.shape, dtype=np.uint8)
-            if kind != _Kind.cell and form._cpp_object.needs_facet_permutations:
+            if kind != _Kind.cell and cpp_layer.needs_facet_permutations(form):
                 self._mesh.topology.create_entity_permutations()
                 if len(cells):
                     table = self._mesh.topology.get_facet_permutations()
