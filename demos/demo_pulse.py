@@ -6,10 +6,10 @@ A pulse from a point source runs through a square whose speed of sound c is log-
 
 .. math::
     \ddot u - \nabla\cdot(c^2 \nabla u) = a(t)\, \delta(x - x_0), \qquad
-    c^2\, \partial u / \partial n = -c\, \dot u \quad \text{on the sides}.
+    \partial u / \partial n = 0 \quad \text{on the sides}.
 
-Here a(t) is Ricker's wavelet, and the dashpots on the sides let most of the wave out. The run also
-writes pulse.xdmf for ParaView.
+Here a(t) is Ricker's wavelet. The steps run on a few hundred functions, so they cost next to
+nothing and can be short. The run also writes pulse.xdmf for ParaView.
 """
 
 from mpi4py import MPI
@@ -33,10 +33,10 @@ rock = felod.lognormal_field((count, count), variance=0.6, lengths=(0.02, 0.02),
 modulus = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
 modulus.interpolate(lambda x: rock[tuple((x[:2] * count).astype(int))])
 
-# Step 2: the forms of the stiffness, the damping and the load.
+# Step 2: the forms of the stiffness and the load.
 V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-a, dashpots = modulus * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, modulus**0.5 * u * v * ufl.ds
+a = modulus * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 vertex = dolfinx.mesh.locate_entities(mesh, 0, lambda x: np.isclose(x[:2].T, source).all(axis=1))
 mesh.topology.create_connectivity(0, 2)
 L = v * ufl.Measure("dP", mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 0, vertex, 1))(1)
@@ -48,9 +48,9 @@ def ricker(t: float) -> float:
     return float((1 - 2 * square) * np.exp(-square))
 
 
-# Step 3: the steps. The observer writes every 25th, and keeps it for the picture.
-times, fields = np.linspace(0, 1.6, 641), {}
-run = {"damping": dashpots, "amplitude": ricker, "probes": probes}
+# Step 3: the steps. The observer writes every 100th, and keeps it for the picture.
+times, fields = np.linspace(0, 1.6, 2561), {}
+run = {"amplitude": ricker, "probes": probes}
 with io.write_series(given.out / "pulse.xdmf") as write:
 
     def observer(time: float, solution: felod.Solution) -> None:
@@ -59,7 +59,7 @@ with io.write_series(given.out / "pulse.xdmf") as write:
         fields[round(time, 4)] = solution.u
 
     waves = felod.solve_waves(
-        felod.LinearProblem(a, L), times, observer=observer, observe_every=25, **run
+        felod.LinearProblem(a, L), times, observer=observer, observe_every=100, **run
     )
 say(f"The steps have {waves.settings['size']} unknowns, and an error of {waves.error:.1e}.")
 
@@ -88,7 +88,7 @@ for axes, time in zip(maps[1:], (0.625, 0.875, 1.125), strict=True):
 upper.colorbar(colours, ax=maps[1:], extend="both")
 for number, axes in enumerate(lower.subplots(1, 3)):
     axes.plot(times, waves.probes[:, number], label="felod.solve_waves")
-    axes.plot(times[::10], exact[::10, number], "k.", markersize=4, label="fine mesh")
+    axes.plot(times[::40], exact[::40, number], "k.", markersize=4, label="fine mesh")
     axes.set(title=f"u at probe {number + 1}", xlabel="t")
 axes.legend(loc="upper left")
 save(figure, given.out / "pulse.png")

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from felod_dolfinx.dynamics.krylov import lowest_pairs
+from felod_dolfinx.dynamics.modes import MASSLESS
 from felod_dolfinx.dynamics.pencil import Pencil
 from felod_dolfinx.dynamics.subspace import times
 from felod_dolfinx.forms.kept import BlockOperator, calibrated
@@ -31,7 +32,6 @@ _ROUGHLY = 0.05
 _STIFFER = 1.3
 #: `solve` leaves about this share of the energy.
 _LEFT = 0.01
-_MOST_STEPS = 2000
 
 
 class CycleInverse:
@@ -65,7 +65,7 @@ class CycleInverse:
         driver = Driver(nodes, PetscOptions(None, None), "always" if corrects else "auto")
         driver.follow(system.matrix, system.free.reshape(-1, n), False)
         system.cycle = driver.stage
-        most = costs.SLOW_CYCLE if pencil.can_factorise else _MOST_STEPS
+        most = costs.SLOW_CYCLE if pencil.can_factorise else costs.MOST_STEPS
         self.lowest = calibrated(system, nodes.irregular.reshape(-1, 1) * system.free, most).lowest
         self._levels: dict[int, CoarsePencil] = {}
 
@@ -82,10 +82,10 @@ class CycleInverse:
 
     def iterates(self, loads: Array) -> Iterator[Iterate]:
         """Give the steps of conjugate gradients from zero, for a block of loads."""
-        for iterate in self.system.iterates(loads, None, _MOST_STEPS):
+        for iterate in self.system.iterates(loads, None, costs.MOST_STEPS):
             yield iterate
             for column in np.flatnonzero(iterate.product).tolist():
-                require_progress(iterate.column(column), _MOST_STEPS)
+                require_progress(iterate.column(column), costs.MOST_STEPS)
 
     def solve(self, loads: Array, left: float = _LEFT) -> Array:
         """Return about A⁻¹ ℓ at the local unknowns, for this rank's part of loads."""
@@ -178,7 +178,7 @@ class CoarsePencil:
             count,
             lambda pairs: bool((pairs.residuals <= _ROUGHLY * pairs.values).all()),
         )
-        count = int((pairs.values > 1e-13 * pairs.values[0]).sum())
+        count = int((pairs.values > MASSLESS * pairs.values[0]).sum())
         values = 1 / pairs.values[:count]
         return self._comm.bcast((values, pairs.vectors(count) * np.sqrt(values)))  # type: ignore[no-any-return]
 

@@ -17,8 +17,6 @@ from felod_dolfinx.linalg.error_bound import Stalled
 from felod_dolfinx.runtime.exceptions import IndefiniteError, SolverError
 from felod_dolfinx.runtime.progress import Stages
 
-#: The cycle takes so many components.
-_COMPONENTS = 4
 #: The cycle finds the modes of a response to this tolerance.
 _ROUGHLY = 0.025
 
@@ -36,7 +34,7 @@ class ModeFinder:
         self._cycle: CycleInverse | None = None
         self._stall = (
             ""
-            if pencil.suits_hats and pencil.components <= _COMPONENTS
+            if pencil.suits_hats and pencil.components <= costs.MOST_COMPONENTS
             else "needs values at points, with a mass"
         )
 

@@ -30,8 +30,6 @@ if TYPE_CHECKING:  # it takes longer to load than a small problem takes to solve
     from felod_dolfinx.forms.voxels import VoxelReader
 
 IS_SINGULAR, NOT_DEFINITE = "is singular", "is not positive definite"
-#: The cycle takes so many components. Its memory grows with their square.
-_COMPONENTS = 4
 
 
 def suits_cycle(statement: Statement) -> bool:
@@ -40,7 +38,7 @@ def suits_cycle(statement: Statement) -> bool:
         return False
     dofmap = statement.space.dofmap
     unknowns = dofmap.index_map.size_global * dofmap.bs
-    return bool(dofmap.bs <= _COMPONENTS and unknowns >= costs.SMALL)
+    return bool(dofmap.bs <= costs.MOST_COMPONENTS and unknowns >= costs.SMALL)
 
 
 def voxels_of(statement: Statement) -> "VoxelReader | None":
@@ -55,7 +53,10 @@ def voxels_of(statement: Statement) -> "VoxelReader | None":
     is_linear = space.dofmap.list.shape[1] == corners and element.degree == 1
     if not (is_linear and isinstance(form, ufl.Form)) or element.discontinuous:
         return None
-    if space.dofmap.bs > _COMPONENTS or (frame := VoxelFrame.of(comm, space.mesh)) is None:
+    if (
+        space.dofmap.bs > costs.MOST_COMPONENTS
+        or (frame := VoxelFrame.of(comm, space.mesh)) is None
+    ):
         return None
     if not (costs.Costs.on_voxels(comm, space).voxels_pay or frame.falls_apart(comm, space.mesh)):
         return None
@@ -278,8 +279,8 @@ class FineProblem:
         if self.exists and self.ksp.is_users:
             return False
         names_direct, is_ours = method_in(self.options.of("reference").values, self.statement)
-        fits = costs.Costs.on_voxels(self.statement.comm, self.statement.space).fits
-        return is_ours and not (names_direct and fits)
+        comm, space = self.statement.comm, self.statement.space
+        return is_ours and not (names_direct and costs.Costs.on_voxels(comm, space).fits)
 
     @property
     def exists(self) -> bool:

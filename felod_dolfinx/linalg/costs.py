@@ -42,7 +42,9 @@ _WASTE = 0.3
 #: The steps that an iteration needs on an easy problem.
 _EASY_STEPS = {"jacobi": 60, "multigrid": 45, "compact": 45, "voxels": 30}
 #: A cycle whose calibration takes more steps is slow. None goes on beyond the second number.
-SLOW_CYCLE, _MOST_STEPS = 80, 2000
+SLOW_CYCLE, MOST_STEPS = 80, 2000
+#: The cycle takes so many components. Its memory grows with their square.
+MOST_COMPONENTS = 4
 #: A cycle serves a changed matrix while that is within this factor of its own, and for at most so
 #: many steps. A new one on the same basis costs about 40.
 STALE_CYCLE, STALE_STEPS = 1.4, 400
@@ -143,14 +145,14 @@ class Costs:
         setup, step = _ITERATIONS[method]
         steps = int((_WASTE * self.factorisation / self.entries - setup) / step)
         if method == "jacobi":  # a mass matrix takes few steps, whatever the mesh
-            return int(np.clip(steps, _EASY_STEPS[method], _MOST_STEPS // 2))
-        return min(steps, _MOST_STEPS) if self.fits else _MOST_STEPS
+            return int(np.clip(steps, _EASY_STEPS[method], MOST_STEPS // 2))
+        return min(steps, MOST_STEPS) if self.fits else MOST_STEPS
 
     @property
     def cycles_for_a_factor(self) -> int:
         """The steps that cost as much as a factor. So far, a slow cycle is the cheaper way on."""
         steps = self.factorisation / self.entries / _ITERATIONS["compact"][1]
-        return int(np.clip(steps, SLOW_CYCLE, _MOST_STEPS)) if self.fits else _MOST_STEPS
+        return int(np.clip(steps, SLOW_CYCLE, MOST_STEPS)) if self.fits else MOST_STEPS
 
     def pays(self, method: str) -> bool:
         """Tell whether an iteration is worth a try."""

@@ -261,7 +261,7 @@ class BoundedCG:
         noises, peaks, corrections = self.scale.of_block(block.values, block.correction)
         for j, goal in goals.items():
             bounds = np.array([self.in_energy(block.column(j)), corrections[j] / self.lowest])
-            floors = np.array([noises[j], system.round_off * peaks[j] / self.lowest])
+            floors = np.array([noises[j], system.round_off * peaks[j]])
             sizes = np.array([np.sqrt(abs(block.energy[j])), 2 * peaks[j]])
             most = allowed(goal.tolerance, sizes if goal.sizes is None else goal.sizes)
             if (bounds <= np.maximum(np.minimum(most, 1.4 * goal.latest), floors)).all():

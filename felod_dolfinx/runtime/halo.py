@@ -40,7 +40,7 @@ class Halo:
         self._scatters: dict[int, PETSc.Scatter] = {}  # by the number of columns
 
     def _scatter(self, owned: Array, selected: Array, mode: int) -> None:
-        """Move rows between contiguous arrays of PETSc's scalars: to the owners, unless it inserts."""
+        """Move rows between arrays from `_as_scalars`: to the owners, unless it inserts."""
         adding = mode != PETSc.InsertMode.INSERT
         width = math.prod(owned.shape[1:])
         owned, selected = owned.reshape(len(owned), width), selected.reshape(len(selected), width)

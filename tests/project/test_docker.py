@@ -92,5 +92,5 @@ def test_the_image_builds_and_runs_also_with_no_home(tmp_path):
     folders = ("results", "results/on_ranks", "homeless")
     summaries = [json.loads((tmp_path / each / "summary.json").read_text()) for each in folders]
     assert all((tmp_path / each / "solution.png").exists() for each in folders)
-    pressures = [[well["pressure"] for well in each["wells"].values()] for each in summaries]
+    pressures = [[well["pressure"] for well in each["wells"]] for each in summaries]
     assert pressures[1:] == [pytest.approx(pressures[0], rel=1e-6)] * 2
