@@ -36,15 +36,9 @@ def test_examples(page, ranks, tmp_path):
 def test_no_example_escapes_the_tests(page):
     fences = re.findall(r"(?m)^```(.*)", page.read_text())
     kinds = [kind for kind in fences[::2] if not kind.startswith("{")]
-    assert len([kind for kind in kinds if kind not in ("python", "sh", "diff")]) == len(files(page))
+    assert len([kind for kind in kinds if kind not in ("python", "sh")]) == len(files(page))
     prose = re.sub(r"(?s)```.*?```", "", page.read_text())
     assert not re.search(r"\n\n {4}", prose), "an indented block is not run"
-
-
-def test_the_changed_line_of_the_readme_runs_in_the_tutorial():
-    script = "".join(blocks(DOCS / "tutorials" / "fenicsx.md", "python")).splitlines()
-    old, new = blocks(ROOT / "README.md", "diff")[0].splitlines()
-    assert {old.removeprefix("- "), new.removeprefix("+ ")} <= set(script)
 
 
 @pytest.mark.parametrize("page", LESSONS, ids=named)
