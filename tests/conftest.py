@@ -1,3 +1,6 @@
+import functools
+import gc
+
 import mpi4py.MPI  # noqa: F401  (some DOLFINx builds need it first)
 
 import hypothesis
@@ -12,6 +15,19 @@ pytest.register_assert_rewrite("support")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _meshes_are_freed():
+    """Python 3.13.0 keeps all that UFL's dispatchers have seen (CPython's issue 127750).
+
+    That includes each form's mesh with its communicators, and MPICH aborts at 2048 of those.
+    """
+    yield
+    for each in gc.get_objects():
+        if type(each) is functools.singledispatchmethod and vars(each).get("_method_cache"):
+            each._method_cache.clear()
+    gc.collect()
 
 
 @pytest.fixture
