@@ -120,6 +120,23 @@ def test_each_part_of_a_mixed_solution_is_written_and_drawn(family, is_blocked, 
     close(volume(found.points, found.cells[0]), 1.0)
 
 
+@pytest.mark.filterwarnings("ignore:The form a is")
+def test_a_symmetric_tensor_in_a_mixed_space_is_written_whole(tmp_path):
+    stress = basix.ufl.element("DG", "triangle", 1, shape=(2, 2), symmetry=True)
+    mixed = basix.ufl.mixed_element([stress, basix.ufl.element("DG", "triangle", 1)])
+    space = dolfinx.fem.functionspace(mesh := box([2, 2]), mixed)
+    (s, p), (t, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    a, b, c = linear(ufl.SpatialCoordinate(mesh))
+    load = ufl.inner(ufl.as_matrix([[a, b], [b, c]]), t) * ufl.dx
+    problem = felod.LinearProblem((ufl.inner(s, t) + p * q) * ufl.dx, load)
+    problem.solve()
+    io.write_solution(tmp_path / "u", problem)
+    found = meshio.read(tmp_path / "u.xdmf")
+    close(
+        found.point_data["u_0"][:, [0, 1, 3, 4]].T, np.array(linear(found.points.T))[[0, 1, 1, 2]]
+    )
+
+
 def test_a_nonlinear_problem_is_written(tmp_path):
     u = dolfinx.fem.Function(dolfinx.fem.functionspace(box([4, 4]), ("Lagrange", 1)))
     given, v = (

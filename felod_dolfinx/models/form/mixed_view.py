@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import scipy.sparse
@@ -17,6 +16,7 @@ from felod_dolfinx.models.view import Datasets, OutputMesh, View
 from felod_dolfinx.problem.functions import cells_at
 from felod_dolfinx.runtime.arrays import Array, Sparse, unrolled
 from felod_dolfinx.runtime.exceptions import InputError, place
+from felod_dolfinx.runtime.jit import compiling
 from felod_dolfinx.runtime.parallel import total
 
 if TYPE_CHECKING:
@@ -114,15 +114,16 @@ class MixedView(View):
 
     def _at_nodes(self, held: Array) -> Iterator[Array]:
         """Give each part at those nodes."""
-        shown, element = self._shown, self._shown.ufl_element()
+        shown, nodes = self._shown, self._shown.dofmap.list
+        cells, index_map = np.arange(len(nodes), dtype=np.int32), shown.dofmap.index_map
         for function in blocks_of(self.field(held, "u")):
             for leaf in leaves_of(function):
-                shape = tuple(leaf.function_space.value_shape)
-                blocked = basix.ufl.blocked_element(element, shape) if shape else element
-                nodal = dolfinx.fem.Function(dolfinx.fem.functionspace(shown.mesh, blocked))
-                nodal.interpolate(leaf)
-                values = nodal.x.array.reshape(-1, *shape)
-                values[shown.dofmap.list] = values[nodal.function_space.dofmap.list]
+                with compiling(self.model.comm) as options:
+                    points = shown.element.interpolation_points
+                    part = dolfinx.fem.Expression(leaf, points, jit_options=options)
+                count = index_map.size_local + index_map.num_ghosts
+                values = np.zeros((count, *leaf.ufl_shape), held.dtype)
+                values[nodes] = part.eval(shown.mesh, cells)
                 yield values
 
     def datasets(self, held: Array) -> Datasets:
