@@ -19,8 +19,8 @@ from public import reference  # noqa: E402
 #: Where a demo draws while the gallery runs it.
 DRAWN = HERE.parent / "build" / "drawn"
 DEMOS = (
-    "one_line heat_sink plate topology plasticity modes pulse pumping_test forchheimer "
-    "reuse tolerance layers decay convergence corner_and_channels wells grading nonmatching notch"
+    "layers decay convergence corner_and_channels wells grading nonmatching notch reuse tolerance "
+    "one_line heat_sink plate topology plasticity modes pulse pumping_test forchheimer"
 )
 
 project = "felod_dolfinx"
