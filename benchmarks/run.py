@@ -52,12 +52,11 @@ def one_line(_: argparse.Namespace) -> Rows:
 
 def scaling(_: argparse.Namespace) -> Rows:
     """Ten times the coarse cells, and an unstructured coarse mesh."""
-    fixed = {"dim": 2, "refinement": 32, "layers": 2}
-    small, large = (measure("speed.py", "size", cells=cells, **fixed) for cells in (20, 64))
+    small, large = (measure("speed.py", "size", cells=cells) for cells in (20, 64))
     regular, irregular = (
-        measure("speed.py", "size", cells=32, unstructured=kind, **fixed) for kind in (False, True)
+        measure("speed.py", "size", cells=32, unstructured=kind) for kind in (False, True)
     )
-    bare = [measure("speed.py", "size", cells=n, wells=False, **fixed) for n in (20, 64)]
+    bare = [measure("speed.py", "size", cells=n, wells=False) for n in (20, 64)]
     return [
         ratio(
             "offline with no wells, 4.2 ÷ 0.41 million",

@@ -27,20 +27,19 @@ def million() -> felod.DiffusionProblem:
     case = Case(MILLION, COMM)
     coarse = case.given_mesh()
     coefficient = case.coefficient(coarse)
-    _warm_up(2)
+    _warm_up()
     return case.problem(coarse, case.two_scale_mesh(coarse, coefficient), coefficient)
 
 
-def _warm_up(dim: int) -> None:
+def _warm_up() -> None:
     wells = [felod.Well("w", (0.5, 0.5), 1e-5, rate=1.0)]
-    mesh = felod.TwoScaleMesh(_coarse(dim, 4), 4, felod.around(wells, layers=0))
+    mesh = felod.TwoScaleMesh(_coarse(4), 4, felod.around(wells, layers=0))
     felod.FELOD(felod.DiffusionProblem(mesh, 1.0, 1.0, wells=wells)).solve().u  # noqa: B018
 
 
-def _coarse(dim: int, cells: int, unstructured: bool = False) -> dolfinx.mesh.Mesh:
+def _coarse(cells: int, unstructured: bool = False) -> dolfinx.mesh.Mesh:
     if not unstructured:
-        create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
-        return create(COMM, *[cells] * dim)
+        return dolfinx.mesh.create_unit_square(COMM, cells, cells)
     x = np.indices((cells + 1, cells + 1)).reshape(2, -1).T / cells
     x += (np.minimum(x, 1 - x) > 0) * np.random.default_rng(0).uniform(-0.4, 0.4, x.shape) / cells
     kept = slice(None if COMM.rank == 0 else 0)
@@ -120,32 +119,21 @@ def command(case: str = str(MILLION)) -> dict[str, Any]:
     return summary | {"wall": seconds, "memory": peak_gb()}
 
 
-def size(
-    dim: int,
-    cells: int,
-    refinement: int,
-    unstructured: bool = False,
-    wells: bool = True,
-    **options: Any,
-) -> dict[str, float]:
-    """Time the offline stage and one solve for f = 1, in 2D with the wells of million.toml."""
-    _warm_up(dim)
-    given = Case(MILLION, COMM).wells if dim == 2 and wells else []
-    mesh = felod.TwoScaleMesh(
-        _coarse(dim, cells, unstructured), refinement, felod.around(given, layers=0)
-    )
-    problem = felod.DiffusionProblem(mesh, periodic(dim, cells * refinement), 1.0, wells=given)
-    options = {"layers": 4 - dim} | options  # the plain method
-    offline, solver = timed(lambda: felod.FELOD(problem, **options), 2 if dim == 2 else 1)
-    each, solution = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)
-    result = {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs
-    return result
+def size(cells: int, unstructured: bool = False, wells: bool = True) -> dict[str, float]:
+    """Time the plain method's offline stage for f = 1, with the wells of million.toml."""
+    _warm_up()
+    given = Case(MILLION, COMM).wells if wells else []
+    mesh = felod.TwoScaleMesh(_coarse(cells, unstructured), 32, felod.around(given, layers=0))
+    problem = felod.DiffusionProblem(mesh, periodic(2, cells * 32), 1.0, wells=given)
+    offline, solver = timed(lambda: felod.FELOD(problem, layers=2), 2)
+    each = timed(lambda: (found := solver.solve(source=1.0), found.u)[0], 2)[0]
+    return {"offline": offline, "solve": each, "memory": peak_gb()} | solver.dofs
 
 
 def transient(count: int, offline: bool = False) -> dict[str, float]:
     """Time a default run, after an `offline` stage that it does not need if so asked."""
     problem, times = million(), np.arange(1, count + 1) / count
-    small = felod.DiffusionProblem(felod.TwoScaleMesh(_coarse(2, 16), 8), 1.0, wells=problem.wells)
+    small = felod.DiffusionProblem(felod.TwoScaleMesh(_coarse(16), 8), 1.0, wells=problem.wells)
     felod.solve_transient(small, times[:3])  # loads the kernels
     seconds, history = timed(
         lambda: felod.solve_transient(felod.FELOD(problem) if offline else problem, times)

@@ -36,7 +36,7 @@ def numbered_dofmap(
     layout: Any, index_map: dolfinx.common.IndexMap, dofs: Array
 ) -> dolfinx.fem.DofMap:
     """Make the dofmap of a scalar space whose cells have the given local unknowns."""
-    cells = dolfinx.cpp.graph.AdjacencyList_int32(dofs)
+    cells = unwrapped(dolfinx.graph.adjacencylist(dofs))
     return dolfinx.fem.DofMap(dolfinx.cpp.fem.DofMap(layout, index_map, 1, cells, 1))
 
 

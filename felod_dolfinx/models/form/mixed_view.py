@@ -41,6 +41,8 @@ class MixedView(View):
     """The view of a `MixedModel`. A probe has the components of all its parts in a row."""
 
     model: "MixedModel"
+    #: The latest function that was drawn, and its values at the nodes.
+    _drawn: tuple[Array, Array] | None = None
 
     def __init__(self, model: "MixedModel") -> None:
         super().__init__(model)
@@ -133,9 +135,11 @@ class MixedView(View):
         return {name: ("Node", part[:owned]) for name, part in zip(names, parts, strict=True)}
 
     def on_cells(self, held: Array, mesh: OutputMesh, cells: Array) -> Array:
-        """Return the values at the corners of some cells."""
-        rows = [part.reshape(-1, math.prod(part.shape[1:])) for part in self._at_nodes(held)]
-        return np.hstack(rows).reshape(-1, *self.shape)[mesh.cells[cells]]
+        """Return the values at the corners of some cells. A picture asks for each of its panels."""
+        if self._drawn is None or self._drawn[0] is not held:
+            rows = [part.reshape(-1, math.prod(part.shape[1:])) for part in self._at_nodes(held)]
+            self._drawn = held, np.hstack(rows).reshape(-1, *self.shape)
+        return self._drawn[1][mesh.cells[cells]]
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise self.model.unsupported("norm or coarse cell of ours", "Take the parts of its u.")
